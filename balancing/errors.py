@@ -1,0 +1,78 @@
+"""What the library raises, and how it warns."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collecting: ContextVar[list[str] | None] = ContextVar("collecting", default=None)
+
+
+class BalancingError(Exception):
+    """The base of every error that the library raises."""
+
+
+class DataError(BalancingError, ValueError):
+    """The data, an option or a function of yours cannot be used as given."""
+
+
+class InfeasibleError(BalancingError):
+    """No weights meet the request.
+
+    Attributes:
+        covariates: Columns that cannot be balanced together, with none to spare. Empty when the
+            constraints conflict whatever the covariates.
+        tolerance: The smallest uniform tolerance at which weights exist, or None if none helps.
+    """
+
+    def __init__(self, message: str, covariates: Iterable[Hashable] = (), tolerance: float | None = None):
+        super().__init__(message)
+        self.covariates = list(covariates)
+        self.tolerance = tolerance
+
+
+class SolveError(BalancingError):
+    """A solver did not reach a verified answer. That does not mean that there is none."""
+
+
+class BalanceWarning(UserWarning):
+    """The result stands, but needs a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a BalanceWarning that points at the caller's code, however deep we are."""
+    if (messages := _collecting.get()) is not None:
+        messages.append(message)
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("balancing."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BalanceWarning, stacklevel=level)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather our warnings instead of issuing them. Unlike `catch_warnings`, this is safe in threads."""
+    messages: list[str] = []
+    token = _collecting.set(messages)
+    try:
+        yield messages
+    finally:
+        _collecting.reset(token)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    shown = [repr(item) for item in items]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[Hashable]) -> str:
+    """A sentence with the nearest known name, or with the known names if none is near."""
+    known = list(known)
+    plain = {str(label).strip().casefold(): label for label in known}
+    near = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1)
+    return f"Did you mean {plain[near[0]]!r}?" if near else f"There are: {listing(known, 12)}."

@@ -1,0 +1,8 @@
+"""Choose a solver, solve, verify and start warm. Knows no method and no DataFrame of users' data."""
+
+from balancing.solving.alternation import Alternation, alternate
+from balancing.solving.attempt import Start
+from balancing.solving.internals import LeanVariable, dumps, loads, store
+from balancing.solving.solver import Solver
+
+__all__ = ["Alternation", "LeanVariable", "Solver", "Start", "alternate", "dumps", "loads", "store"]

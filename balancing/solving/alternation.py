@@ -1,0 +1,80 @@
+"""Block minimisation: solve declared problems in turn until their common objective stops falling."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import pandas as pd
+
+from balancing.errors import DataError, warn
+from balancing.options import check_count, check_number
+from balancing.solving.solver import Solver
+
+
+@dataclass(frozen=True)
+class Alternation:
+    """What `alternate` did. The solution itself is in your variables.
+
+    Attributes:
+        history: The objective after each round.
+        converged: Whether it stopped on the tolerance.
+        solves: One row a solve, as in `Fit.solves`.
+    """
+
+    history: list[float]
+    converged: bool
+    solves: pd.DataFrame
+
+
+def alternate(
+    steps: Mapping[Hashable, tuple[cp.Problem, Callable[[], object]]],
+    objective: Callable[[], float] | None = None,
+    *,
+    max_iter: int = 100,
+    tol: float = 1e-8,
+    solver: str | Solver = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+) -> Alternation:
+    """Minimise an objective block by block, with warm starts and without compiling again.
+
+    Args:
+        steps: For each block, `name: (problem, feed)`. `feed()` runs just before the problem is
+            solved, and sets its parameters from the other blocks' current values.
+        objective: Gives the whole objective after a round. By default, the last problem's value.
+        max_iter: The most rounds. Running out of them gives a `BalanceWarning`.
+        tol: Stop when a round lowers the objective by less than `tol × max(1, |objective|)`.
+        solver: "auto", or any solver that CVXPY has.
+        solver_options: Passed to the solver.
+    """
+    check_count("max_iter", max_iter)
+    check_number("tol", tol)
+    if not (isinstance(steps, Mapping) and steps and all(map(_is_step, steps.values()))):
+        raise DataError("steps must map each block's name to a pair: (cp.Problem, function that sets its parameters).")
+    session = solver if isinstance(solver, Solver) else Solver(solver, solver_options)
+    earlier = len(session.log)
+    history: list[float] = []
+    converged = False
+    for _ in range(max_iter):
+        for name, (problem, feed) in steps.items():
+            feed()
+            session.solve(name, problem)
+        history.append(float(problem.value if objective is None else objective()))
+        if len(history) < 2:
+            continue
+        fall = (history[-2] - history[-1]) / max(1.0, abs(history[-1]))
+        if fall < -1e-6:
+            warn(
+                f"The objective rose from {history[-2]:.8g} to {history[-1]:.8g} in round {len(history)}, so the "
+                "alternation stopped. Each step must minimise the same objective over its own block."
+            )
+            break
+        if converged := fall <= tol:
+            break
+    else:
+        warn(f"The alternation has not converged after max_iter={max_iter} rounds. Raise max_iter, or tol.")
+    return Alternation(history, converged, session.table(since=earlier))
+
+
+def _is_step(step: Any) -> bool:
+    return isinstance(step, tuple | list) and len(step) == 2 and isinstance(step[0], cp.Problem) and callable(step[1])

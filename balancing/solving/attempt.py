@@ -1,0 +1,34 @@
+"""What one solver made of one problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from balancing.arrays import Array
+
+
+class Unsuitable(Exception):
+    """This solver cannot take this problem, or these options. Nothing was solved."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a solve leaves for the next solve of the same problem."""
+
+    solver: str
+    state: Array | None = None  # Newton's last iterate
+    shape: frozenset[str] = frozenset()  # the functions in the objective that it belongs to
+    compiled: cp.Problem | None = None
+    settings: dict[str, Any] | None = None  # of the general solver that solved it
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """`converged` is the solver's claim, which still has to be verified."""
+
+    status: str
+    converged: bool
+    iterations: int | None
+    warm: bool
+    start: Start

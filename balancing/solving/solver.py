@@ -1,0 +1,123 @@
+"""Try solvers until one gives a verified answer, and keep the record."""
+
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from balancing.errors import DataError, InfeasibleError, SolveError, suggestion
+from balancing.solving.attempt import Attempt, Start, Unsuitable
+from balancing.solving.general import candidates, installed, solve_general
+from balancing.solving.structured import NEWTON, distance_from_optimum, solve_structured
+from balancing.solving.verification import TOLERANCE, worst_gap
+
+
+class Solve(NamedTuple):
+    """One row of the log."""
+
+    problem: Hashable
+    solver: str
+    status: str
+    iterations: int | None
+    seconds: float
+    violation: float
+    warm: bool
+
+
+class Solver:
+    """Solves the problems of one fit. A problem starts warm from the last one of the same name."""
+
+    def __init__(
+        self,
+        name: str = "auto",
+        options: Mapping[str, Any] | None = None,
+        starts: Mapping[Hashable, Start] | None = None,
+    ):
+        self.name = str(name).upper()
+        if self.name not in ("AUTO", NEWTON) and self.name not in installed():
+            known = ["auto", NEWTON, *installed()]
+            raise DataError(f"solver={name!r} is not installed. {suggestion(name, known)}")
+        if not isinstance(options, Mapping | None):
+            raise DataError(f"solver_options must be a mapping such as {{'max_iter': 500}}, not {options!r}.")
+        self.options = dict(options or {})
+        self.starts = dict(starts or {})
+        self.problems: dict[Hashable, cp.Problem] = {}
+        self.log: list[Solve] = []
+
+    def solve(self, name: Hashable, problem: cp.Problem, tidy: Callable[[], None] | None = None) -> None:
+        """Leave verified values in the problem's variables, or raise.
+
+        `tidy` may round the solution before it is verified.
+        """
+        failures, refusals = [], []
+        for solver in self._candidates(problem):
+            began = time.perf_counter()
+            try:
+                with np.errstate(all="ignore"):
+                    attempt = self._attempt(solver, problem, self.starts.get(name))
+                    if attempt.converged and tidy:
+                        tidy()
+                    has_values = attempt.status.startswith((cp.OPTIMAL, cp.USER_LIMIT))
+                    gap, where = worst_gap(problem) if has_values else (np.nan, "")
+            except Unsuitable as reason:
+                refusals.append(f"{solver} cannot be used: {reason}.")
+                continue
+            seconds = time.perf_counter() - began
+            self.log.append(Solve(name, solver, attempt.status, attempt.iterations, seconds, gap, attempt.warm))
+            if attempt.converged and gap <= TOLERANCE:
+                self.problems[name], self.starts[name] = problem, attempt.start
+                return
+            if attempt.status == cp.INFEASIBLE:
+                raise InfeasibleError(f"The constraints of problem {name!r} cannot all hold, says {solver}.")
+            if attempt.status == cp.UNBOUNDED:
+                raise SolveError(f"Problem {name!r} is unbounded, says {solver}: its objective has no optimum.")
+            found = f"a worst gap of {gap:.3g}" + (f" (in {where})" if where else "")
+            failures.append(f"{solver} ended with status {attempt.status!r} and {found if has_values else 'no values'}")
+        if not failures:
+            raise DataError(" ".join(refusals))
+        raise SolveError(
+            f"No verified solution for problem {name!r}: {'; '.join(failures)}. A solution must be optimal "
+            f"and meet every constraint to {TOLERANCE:g}. Try another solver, or allow more iterations."
+        )
+
+    def table(self, since: int = 0) -> pd.DataFrame:
+        return pd.DataFrame(self.log[since:], columns=Solve._fields)
+
+    def portable_starts(self) -> dict[Hashable, Start]:
+        """The starts that help on other data: a compiled problem holds its own."""
+        return {name: replace(start, compiled=None) for name, start in self.starts.items()}
+
+    def _candidates(self, problem: cp.Problem) -> Iterator[str]:
+        if self.name in ("AUTO", NEWTON):
+            yield NEWTON
+        # The reader checks convexity as it goes; CVXPY's own check scans all the data.
+        check_convex(problem)
+        if self.name != NEWTON:
+            yield from candidates(problem) if self.name == "AUTO" else [self.name]
+
+    def _attempt(self, solver: str, problem: cp.Problem, start: Start | None) -> Attempt:
+        if solver == NEWTON:
+            return solve_structured(problem, self.options, start)
+        try:
+            attempt = solve_general(problem, solver, self.options, start)
+        except (ValueError, cp.error.ParameterError) as error:
+            raise DataError(f"CVXPY cannot compile the problem: {error}") from None
+        # At tolerances that are not ours, weights can meet every constraint and still be the wrong ones.
+        if attempt.converged and self.options and (distance := distance_from_optimum(problem)) > 1e-3:
+            return replace(attempt, status=f"{attempt.status}, but {distance:.2g} from the optimum", converged=False)
+        return attempt
+
+
+def check_convex(problem: cp.Problem) -> None:
+    """Name the part of a problem that breaks CVXPY's rules of convexity."""
+    advice = "Minimise a convex expression, and write constraints as convex <= concave, or affine == affine."
+    if not problem.objective.is_dcp():
+        raise DataError(f"The objective is not convex by CVXPY's rules (DCP). {advice}")
+    for place, constraint in enumerate(problem.constraints):
+        if not constraint.is_dcp():
+            name = constraint.label or f"number {place + 1}"
+            raise DataError(f"The constraint {name} is not convex by CVXPY's rules (DCP). {advice}")

@@ -1,0 +1,60 @@
+"""The solver that the log calls NEWTON: read a problem's structure, solve that, write the values back."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from balancing.errors import listing
+from balancing.options import check_count, check_number
+from balancing.solving.attempt import Attempt, Start, Unsuitable
+from balancing.solving.dual import solve_dual
+from balancing.solving.internals import write_back
+from balancing.solving.newton import Settings
+from balancing.solving.reader import read
+from balancing.solving.regression import solve_regression
+from balancing.solving.structure import Unrecognised
+
+NEWTON = "NEWTON"
+
+
+def solve_structured(problem: cp.Problem, options: Mapping[str, Any], start: Start | None) -> Attempt:
+    """Solve a problem of a recognised shape."""
+    began = time.perf_counter()
+    settings = _settings(options)
+    try:
+        structure = read(problem)
+        shape = frozenset(term.function for term in structure.terms)
+        solve = solve_dual if structure.limits or structure.nonneg else solve_regression
+        answer = solve(structure, start.state if start and start.shape == shape else None, settings)
+    except Unrecognised as reason:
+        raise Unsuitable(f"it does not recognise the problem, because {reason}") from None
+    except np.linalg.LinAlgError:
+        return Attempt("numerical_error", False, None, False, Start(NEWTON))
+    if answer.status in ("optimal", "user_limit"):
+        write_back(problem, answer, NEWTON, time.perf_counter() - began)
+    left = Start(NEWTON, answer.state, shape)
+    return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, left)
+
+
+def distance_from_optimum(problem: cp.Problem) -> float:
+    """How far another solver's weights are from ours, in relative root mean square; 0 if we cannot tell."""
+    try:
+        answer = solve_dual(read(problem), None, Settings())
+    except (Unrecognised, np.linalg.LinAlgError):
+        return 0.0
+    difference = np.ravel(problem.variables()[0].value, order="F") - answer.x
+    return float(np.sqrt(np.mean(difference**2)) / np.abs(answer.x).mean()) if answer.status == "optimal" else 0.0
+
+
+def _settings(options: Mapping[str, Any]) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    if unknown := [name for name in options if name not in known]:
+        raise Unsuitable(f"it has no option {listing(unknown)} (its solver_options are {listing(known)})")
+    settings = Settings(**options)
+    check_count("max_iter", settings.max_iter, least=0)
+    check_number("tol", settings.tol, above=0)
+    return settings
