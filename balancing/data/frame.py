@@ -1,0 +1,107 @@
+"""Accept a table and find its columns."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.arrays import Array
+from balancing.errors import DataError, suggestion
+
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A snapshot of the user's table, which their later edits cannot reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not COPY_ON_WRITE)
+    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
+        return frame
+    raise DataError(f"{name} must be a pandas DataFrame, or have to_pandas(); it is a {type(data).__name__}.")
+
+
+def has_column(frame: pd.DataFrame, label: Any) -> bool:
+    try:
+        return label in frame.columns
+    except TypeError:
+        return False
+
+
+def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> pd.Series:
+    """The one column with this label."""
+    if not has_column(frame, label):
+        if not np.isscalar(label) and not isinstance(label, tuple):
+            raise DataError(f"The {role} must be a column label, not a {type(label).__name__}.")
+        cause = _misreading(frame, label) or suggestion(label, frame.columns)
+        raise DataError(f"The {role} {label!r} is not a column of the {table}. {cause}")
+    found = frame[label]
+    if isinstance(found, pd.DataFrame):
+        raise DataError(f"The {table} has {found.shape[1]} columns labelled {label!r}. Rename the duplicates.")
+    return found
+
+
+def vector(frame: pd.DataFrame, given: Any, role: str) -> pd.Series:
+    """A value for each row, given as a column label, an array, or a Series with the frame's index."""
+    if isinstance(given, pd.Series):
+        if not given.index.equals(frame.index):
+            raise DataError(
+                f"The {role} is a Series with another index than the data's. Align it with "
+                ".reindex(data.index), or pass .to_numpy() to go by position."
+            )
+        return given
+    if np.isscalar(given) or given is None or has_column(frame, given):
+        return column(frame, given, role)
+    values = np.asarray(given, dtype=None if hasattr(given, "__array__") else object)
+    if values.shape != (len(frame),):
+        raise DataError(f"The {role} has shape {values.shape}, but the data has {len(frame):,} rows.")
+    return pd.Series(values)
+
+
+def empty_rows(frame: pd.DataFrame, suspects: Array) -> Array:
+    """Those of the suspect positions at which every cell is missing or blank."""
+    for place in range(frame.shape[1]):
+        if not len(suspects):
+            break
+        cells = frame.iloc[suspects, place]
+        blank = cells.isna().to_numpy()
+        if not pd.api.types.is_numeric_dtype(cells.dtype):
+            blank = blank | np.array([isinstance(cell, str) and not cell.strip() for cell in cells])
+        suspects = suspects[blank]
+    return suspects
+
+
+def _misreading(frame: pd.DataFrame, label: Hashable) -> str | None:
+    """Why a file that has this column may have been read without it."""
+    names = [str(name) for name in frame.columns]
+    if str(label).casefold() in (name.strip().casefold() for name in names):
+        return None
+    for name in names:
+        for separator in ";\t|,":
+            if separator in name and (len(names) == 1 or str(label) in _fields(name, separator)):
+                if _among_first_rows(frame, label):
+                    break
+                return (
+                    f"The file seems misread: one column is named {name[:60]!r}, so its separator was missed. "
+                    f"Read it with read_csv(sep={separator!r})."
+                )
+    if _among_first_rows(frame, label):
+        return (
+            "The file seems misread: that name is in one of the first rows, so a title row was taken for the "
+            "header. Skip the lines above the header with read_csv(skiprows=...)."
+        )
+    if any("\x00" in name or "ÿþ" in name or "ï»¿" in name for name in names):
+        return "The file seems misread: its names hold stray bytes. Pass the right read_csv(encoding=...)."
+    return None
+
+
+def _fields(text: str, separator: str) -> list[str]:
+    return [field.strip(" \"'") for field in text.split(separator)]
+
+
+def _among_first_rows(frame: pd.DataFrame, label: Hashable) -> bool:
+    head = frame.iloc[:10, :500]
+    # With a short title line, pandas moves most fields into the index.
+    index: Iterable[Any] = (part for key in head.index for part in (key if isinstance(key, tuple) else [key]))
+    cells = [cell for cell in (*head.to_numpy(dtype=object).ravel(), *index) if isinstance(cell, str)]
+    return any(str(label) in _fields(cell, separator) for cell in cells for separator in ";\t,")

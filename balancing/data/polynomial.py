@@ -1,0 +1,69 @@
+"""Powers and products of a study's terms."""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from balancing.arrays import Array
+from balancing.data.columns import Term
+from balancing.data.covariates import named_apart
+from balancing.data.study import Study
+from balancing.errors import DataError
+from balancing.limits import check_matrix
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    M: Array
+    terms: list[Term]
+    parents: list[list[int]]  # for each term, those of lower degree that divide it
+
+
+def polynomial(study: Study, degree: int) -> Polynomial:
+    """All terms up to a degree, each centred on the target and divided by the whole sample's SD.
+
+    The factors are centred first, so that a shift of a covariate changes nothing.
+    """
+    Z = (study.X - study.scaling.target) / study.scaling.sd
+    if degree == 1:
+        return Polynomial(Z, study.terms, [[] for _ in study.terms])
+    if study.means_only:
+        raise DataError(f"degree={degree} needs the target as a DataFrame: means do not give the higher moments.")
+    most = math.comb(len(study.terms) + degree, degree) - 1
+    check_matrix(f"degree={degree} on {len(study.terms):,} terms", study.size, most, "Use a lower degree.")
+    s, target = study.shares(), study.shares(study.target_rows)
+    Z -= s @ Z
+    orders = (itertools.combinations_with_replacement(range(Z.shape[1]), order) for order in range(1, degree + 1))
+    M, terms = np.empty((study.size, most), order="F"), list[Term]()
+    places: dict[tuple[int, ...], int] = {}
+    for factors in itertools.chain.from_iterable(orders):
+        if _is_redundant(study, factors):
+            continue
+        values = Z[:, factors].prod(axis=1)
+        if (sd := np.sqrt(s @ np.square(values - s @ values))) > 1e-9:
+            M[:, len(terms)] = (values - target @ values[study.target_rows]) / sd
+            places[factors] = len(terms)
+            terms.append(_name(study, factors))
+    divisors = (
+        {part for order in range(1, len(factors)) for part in itertools.combinations(factors, order)}
+        for factors in places
+    )
+    parents = [[places[part] for part in parts if part in places] for parts in divisors]
+    return Polynomial(M[:, : len(terms)], named_apart(terms), parents)
+
+
+def _is_redundant(study: Study, factors: tuple[int, ...]) -> bool:
+    """A power of a two-valued term, or a product of two levels of one factor, adds nothing."""
+    indicators = [study.terms[place].column for place in factors if study.scaling.two_valued[place]]
+    return len(set(indicators)) < len(indicators)
+
+
+def _name(study: Study, factors: tuple[int, ...]) -> Term:
+    if len(factors) == 1:
+        return study.terms[factors[0]]
+    powers = Counter(factors).items()
+    name = "*".join(f"{study.terms[place].name}{f'^{power}' if power > 1 else ''}" for place, power in powers)
+    return Term(name, None)

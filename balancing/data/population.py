@@ -1,0 +1,63 @@
+"""A target population that is known only by its means and its levels' shares."""
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.arrays import Array
+from balancing.data.columns import Term, plain
+from balancing.errors import DataError, InfeasibleError, listing
+
+
+def is_shares(value: Any) -> bool:
+    return isinstance(value, Mapping | pd.Series)
+
+
+def target_means(target: Mapping[Hashable, Any], terms: list[Term]) -> Array:
+    """Each term's mean in the population."""
+    by_column: dict[Hashable, list[Term]] = {}
+    for term in terms:
+        by_column.setdefault(term.column, []).append(term)
+    means: dict[Hashable, float] = {}
+    for label, group in by_column.items():
+        given = target[label]
+        if is_shares(given):
+            shares = _shares(label, given, [term.level for term in group])
+            means |= {term.name: shares.get(term.level, 0.0) for term in group}
+        elif group[0].level is not None:
+            levels = listing(term.level for term in group)
+            raise DataError(f"{label!r} is a factor, so its target must map levels to shares. It has {levels}.")
+        else:
+            means[group[0].name] = _number(given, f"The target mean of {label!r}")
+    return np.array([means[term.name] for term in terms])
+
+
+def _number(value: Any, what: str) -> float:
+    if not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise DataError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+class _MissingLevel(InfeasibleError, DataError):
+    """Both a mistake in the target and a target out of reach."""
+
+
+def _shares(label: Hashable, given: Any, levels: list[Hashable]) -> dict[Hashable, float]:
+    shares: dict[Hashable, float] = {}
+    for level, share in given.items():
+        shares[plain(level)] = shares.get(plain(level), 0) + _number(share, f"The share of {label!r} = {level!r}")
+    total = sum(shares.values())
+    if min(shares.values(), default=0) < 0:
+        raise DataError(f"The target shares of {label!r} must not be negative.")
+    if abs(total - 1) > 1e-6:
+        raise DataError(f"The target shares of {label!r} sum to {total:.7g}, and must sum to 1. Divide by their sum.")
+    if lacking := [level for level, share in shares.items() if share > 0 and level not in levels]:
+        raise _MissingLevel(
+            f"The target gives a share to level {listing(lacking)} of {label!r}, which the sample lacks: it has "
+            f"{listing(levels)}. Check the spelling, or merge that level with another.",
+            [label],
+        )
+    return {level: share / total for level, share in shares.items()}

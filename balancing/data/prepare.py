@@ -1,0 +1,198 @@
+"""Choose the rows in use, sort them by arm, and build the study."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.arrays import Array
+from balancing.data import covariates as terms
+from balancing.data.columns import Column, is_category, read_numbers
+from balancing.data.formula import Product, Source
+from balancing.data.frame import column, empty_rows, vector
+from balancing.data.population import is_shares, target_means
+from balancing.data.study import Sample, Study, build, slices
+from balancing.data.treatment import arrange, read_treatment
+from balancing.errors import DataError, listing, warn
+from balancing.options import check_choice
+
+SAMPLE, TARGET = "sample", "target"
+
+
+def prepare(
+    frame: pd.DataFrame,
+    treatment: Hashable,
+    covariates: Any,
+    *,
+    estimand: str,
+    treated: Any = None,
+    sample_weights: Any = None,
+    missing: str = "raise",
+) -> Study:
+    """The study of a treatment's arms."""
+    arms = read_treatment(column(frame, treatment, "treatment"), treatment)
+    products = terms.specify(frame, covariates, treatment)
+    if any(source.label == treatment for source in terms.sources_of(products)):
+        raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out.")
+    rows = _Rows(frame)
+    rows.leave_out_empty(np.flatnonzero(arms.values < 0))
+    rows.weigh(sample_weights)
+    # Named before rows are dropped for their covariates, so that an arm cannot vanish unnoticed.
+    codes, treated = arrange(arms if rows.kept is None else arms.take(rows.kept), estimand, treated)
+    recipes = rows.encode(products, missing)
+    about = {"estimand": estimand, "treatment": treatment, "treated": treated}
+    return rows.study(arms, codes, products, recipes, **about)
+
+
+def prepare_population(
+    frame: pd.DataFrame, target: Any, covariates: Any, *, sample_weights: Any = None, missing: str = "raise"
+) -> Study:
+    """The study of one sample and a known population, which stands in for a treated arm."""
+    rows = _Rows(frame)
+    means_only = not isinstance(target, pd.DataFrame)
+    products = _specify_means(frame, target, covariates) if means_only else _specify_rows(frame, target, covariates)
+    labels = list(dict.fromkeys(source.label for source in terms.sources_of(products)))
+    first = column(frame, labels[0], "covariate")
+    rows.leave_out_empty(np.flatnonzero(first.isna() | (first.astype(object) == "")))
+    rows.weigh(sample_weights)
+    if means_only and missing == "indicator":
+        raise DataError("missing='indicator' needs the target as a DataFrame: means do not give the missingness.")
+    if not means_only:
+        rows.append(target, labels)
+    recipes = rows.encode(products, missing)
+    if means_only:
+        means = target_means(target, [recipe.term for recipe in recipes])
+        recipes = [_with_mean(recipe, mean) for recipe, mean in zip(recipes, means, strict=True)]
+        rows.extend(np.arange(1), size=1)
+    arms = Column(None, (np.arange(rows.size) >= len(frame)).view(np.int8))
+    about = {"estimand": "ATT", "treated": TARGET, "population": True, "means_only": means_only}
+    return rows.study(arms, {SAMPLE: 0, TARGET: 1}, products, recipes, **about)
+
+
+def _specify_rows(frame: pd.DataFrame, target: pd.DataFrame, covariates: Any) -> list[Product]:
+    if covariates is None:
+        raise DataError("With a DataFrame as the target, name the covariates: its columns may hold the outcome.")
+    return terms.specify(frame, covariates, None)
+
+
+def _specify_means(frame: pd.DataFrame, target: Mapping[Hashable, Any], covariates: Any) -> list[Product]:
+    products = terms.specify(frame, list(target) if covariates is None else covariates, None)
+    if not all(len(product) == 1 and isinstance(product[0], Source) for product in products):
+        raise DataError("A target of means needs plain columns as covariates. Add the formula's terms as columns.")
+    labels = [product[0].label for product in products]
+    if odd := [label for label in (*labels, *target) if (label in labels) != (label in target)]:
+        raise DataError(f"The target and the covariates must name the same columns, but only one has {listing(odd)}.")
+    return [(Source(label, as_factor=is_shares(target[label])),) for label in labels]
+
+
+def _with_mean(recipe: terms.Recipe, mean: float) -> terms.Recipe:
+    ((values, level),) = recipe.parts
+    return terms.Recipe(recipe.term, ((np.append(values if level is None else values == level, mean), None),))
+
+
+@dataclass
+class _Rows:
+    """The rows still in use, as each check leaves some out."""
+
+    frame: pd.DataFrame
+    kept: Array | None = None  # positions; None for all
+    weights: Array | None = None  # of the kept rows
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.source, self.size = self.frame, len(self.frame)
+        if not self.size:
+            raise DataError("The data has 0 rows.")
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.size) if self.kept is None else self.kept
+
+    def leave_out(self, mask: Array, reason: str) -> None:
+        self.kept = self.positions[~mask]
+        self.weights = None if self.weights is None else self.weights[~mask]
+        self.notes.append(f"{np.count_nonzero(mask):,} rows {reason}")
+        if not len(self.kept):
+            raise DataError(f"No rows are left: all {self.notes[-1]}.")
+
+    def leave_out_empty(self, suspects: Array) -> None:
+        if len(empty := empty_rows(self.frame, suspects)):
+            self.leave_out(np.isin(self.positions, empty), "are wholly empty, and get weight 0")
+            warn(f"{self.notes[-1]}.")
+
+    def weigh(self, given: Any) -> None:
+        if given is None:
+            return
+        series = vector(self.frame, given, "sample_weights")
+        weights = read_numbers(series.iloc[self.positions], series.name or "sample_weights", "sample_weights")
+        if count := np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))):
+            raise DataError(f"sample_weights is negative, missing or infinite in {count:,} rows.")
+        self.weights = weights / (weights.max() or 1)
+        if not weights.all():
+            self.leave_out(weights == 0, "have sample_weights of 0")
+
+    def extend(self, kept: Array, size: int) -> None:
+        """Add a population's rows after the frame's."""
+        self.kept = np.concatenate([self.positions, self.size + kept])
+        self.size += size
+        if self.weights is not None:
+            self.weights = np.concatenate([self.weights, np.full(len(kept), self.weights.mean())])
+
+    def append(self, target: pd.DataFrame, labels: list[Hashable]) -> None:
+        stacked = {}
+        for label in labels:
+            pair = [column(self.frame, label, "covariate"), column(target, label, "covariate", table="target")]
+            if any(map(is_category, pair)):
+                stacked[label] = pd.concat([part.astype(object) for part in pair], ignore_index=True).astype("category")
+            else:
+                same = pair[0].dtype == pair[1].dtype
+                stacked[label] = pd.concat([part if same else part.astype(object) for part in pair], ignore_index=True)
+        self.source = pd.DataFrame(stacked)
+        population = _Rows(target) if len(target) else None
+        if population is None:
+            raise DataError("The target has 0 rows.")
+        population.leave_out_empty(population.positions)
+        self.extend(population.positions, len(target))
+
+    def encode(self, products: list[Product], missing: str) -> list[terms.Recipe]:
+        check_choice("missing", missing, ("raise", "drop", "indicator"))
+        columns = terms.read(self.source, products, self.kept)
+        gaps = terms.gaps_in(columns, missing)
+        indicators = []
+        if gaps and missing == "drop":
+            incomplete = np.logical_or.reduce(list(gaps.values()))
+            self.leave_out(incomplete, "dropped for missing covariates")
+            columns = {source: values.take(~incomplete) for source, values in columns.items()}
+        elif gaps:
+            indicators = terms.fill(columns, gaps, self.weights)
+            self.notes.append(f"missing values filled in {listing(source.label for source in gaps)}")
+        return terms.encode(products, columns, self.size if self.kept is None else len(self.kept)) + indicators
+
+    def study(
+        self,
+        arms: Column,
+        codes: dict[Hashable, int],
+        products: list[Product],
+        recipes: list[terms.Recipe],
+        **about: Any,
+    ) -> Study:
+        values = arms.values if self.kept is None else arms.values[self.kept]
+        members = [np.flatnonzero(values == code) for code in codes.values()]
+        order = np.concatenate(members)
+        sample = Sample(
+            frame=self.frame,
+            positions=order if self.kept is None else self.kept[order],
+            arms=slices(list(codes), np.array([len(rows) for rows in members]), arms.label),
+            weights=None if self.weights is None else self.weights[order] / self.weights.mean(),
+            covariates=frozenset(source.label for source in terms.sources_of(products)),
+            notes=tuple(self.notes),
+            **about,
+        )
+        named = terms.named_apart([recipe.term for recipe in recipes])
+        study = build(sample, named, lambda place, out: recipes[place].write(order, out))
+        varying = {term.column for term in study.terms}
+        if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
+            warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")
+        return study

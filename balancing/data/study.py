@@ -1,0 +1,192 @@
+"""The data as the methods and the estimators see it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.arrays import Array, frozen
+from balancing.data.columns import Term, plain, read_labels, read_numbers
+from balancing.data.frame import has_column, vector
+from balancing.data.scaling import Scaling, standardise
+from balancing.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows in use, sorted by arm so that each arm is a slice. Every array of a study has this order."""
+
+    frame: pd.DataFrame
+    positions: Array  # in the frame; a population's rows come after its end
+    arms: dict[Hashable, slice]
+    weights: Array | None  # the sampling weights, with mean 1
+    estimand: str
+    treatment: Hashable = None
+    treated: Hashable | None = None
+    covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read
+    population: bool = False  # whether the treated arm is a known population, as for `reweight`
+    means_only: bool = False  # and whether that is one row that holds its means
+    notes: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    @property
+    def control(self) -> Hashable:
+        """The first of two arms."""
+        return next(iter(self.arms))
+
+    @property
+    def target_arm(self) -> Hashable | None:
+        """The arm that keeps its weights, or None if the target is the whole sample."""
+        return {"ATT": self.treated, "ATC": self.control}.get(self.estimand)
+
+    @property
+    def target_rows(self) -> slice:
+        return slice(0, self.size) if self.target_arm is None else self.arms[self.target_arm]
+
+    @property
+    def reweighted(self) -> list[Hashable]:
+        return [self.treated] if self.estimand == "AO" else [arm for arm in self.arms if arm != self.target_arm]
+
+    @property
+    def observed(self) -> list[Hashable]:
+        """The arms that have outcomes."""
+        return self.reweighted if self.estimand == "AO" or self.population else list(self.arms)
+
+    def count(self, arm: Hashable) -> int:
+        return self.arms[arm].stop - self.arms[arm].start
+
+    def s(self, rows: slice = slice(None)) -> Array:
+        """The sampling weights of some rows, with mean 1 among them."""
+        if self.weights is None:
+            return np.ones(len(range(self.size)[rows]))
+        return self.weights[rows] / self.weights[rows].mean()
+
+    def shares(self, rows: slice = slice(None)) -> Array:
+        """The same, with sum 1."""
+        s = self.s(rows)
+        s /= len(s)
+        return s
+
+    def base(self, arm: Hashable) -> Array | None:
+        """An arm's base weights, as `problems` takes them."""
+        return None if self.weights is None else self.s(self.arms[arm])
+
+    def numbers(self, given: Any, role: str, arms: list[Hashable], advice: str) -> Array:
+        """A numeric column on some arms, where it must be complete, and 0 on the others."""
+        series = vector(self.frame, given, role)
+        name = series.name if series.name is not None else role
+        values = np.zeros(self.size)
+        for arm in arms:
+            values[self.arms[arm]] = read_numbers(series.iloc[self.positions[self.arms[arm]]], name, role)
+        if count := np.count_nonzero(~np.isfinite(values)):
+            raise DataError(f"The {role} {name!r} is missing or infinite in {count:,} rows. {advice}")
+        return values
+
+    def check_outcome(self, given: Any) -> None:
+        """Refuse an effect on the treatment or on a covariate."""
+        if has_column(self.frame, given) and (given in self.covariates or given == self.treatment):
+            where = "among the covariates" if given in self.covariates else "the treatment"
+            raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
+
+    def outcome(self, given: Any, arms: list[Hashable]) -> Array:
+        advice = "No row is dropped in silence: remove those rows and fit again, or estimate a mean of a partly "
+        advice += "missing outcome with estimand='AO' and a treatment that flags the observed rows."
+        return self.numbers(given, "outcome", arms, advice)
+
+    @property
+    def sampled(self) -> slice:
+        """The rows that are random: all but a known population's."""
+        return self.arms[self.control] if self.population else slice(0, self.size)
+
+    def clusters(self, given: Any) -> Array:
+        """A cluster number for each sampled row."""
+        series = vector(self.frame, given, "cluster")
+        found = read_labels(series.iloc[self.positions[self.sampled]], plain(series.name))
+        if found.missing() is not None:
+            raise DataError(f"The cluster is missing in {np.count_nonzero(found.values < 0):,} rows.")
+        if len(found.levels or []) < 2:
+            raise DataError("cluster= needs at least two clusters, but all rows are in one.")
+        return found.values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Study(Sample):
+    """A sample with its standardised terms."""
+
+    design: Array  # a column of ones, then the terms
+    terms: list[Term]
+    skipped: list[Term]  # the constant ones
+    scaling: Scaling
+    cache: dict[Hashable, Any] = field(default_factory=dict)  # costly things that refits can share
+
+    @property
+    def X(self) -> Array:
+        return self.design[:, 1:]
+
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index([term.name for term in self.terms], name="term", tupleize_cols=False)
+
+    def range_of(self, arm: Hashable) -> tuple[Array, Array]:
+        """Each term's least and greatest value in an arm."""
+        place = list(self.arms).index(arm)
+        return self.scaling.low[place], self.scaling.high[place]
+
+    def in_units(self, values: Array) -> Array:
+        """Standardised values of the terms, in the user's units."""
+        return values * self.scaling.scale + self.scaling.centre
+
+    def take(self, rows: Array) -> "Study":
+        """The study of some rows, which are sorted and may repeat: a bootstrap draw, or a fold."""
+        ends = np.searchsorted(rows, [part.stop for part in self.arms.values()])
+        arms = slices(list(self.arms), np.diff(ends, prepend=0), self.treatment)
+        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
+        sample = replace(_sample_of(self), positions=self.positions[rows], arms=arms, weights=weights)
+
+        def write(place: int, out: Array) -> None:
+            out[:] = self.X[:, place][rows] * self.scaling.scale[place] + self.scaling.centre[place]
+
+        study = build(sample, self.terms, write)
+        return replace(study, skipped=self.skipped + study.skipped)
+
+
+def _sample_of(study: Study) -> Sample:
+    return Sample(**{name: getattr(study, name) for name in Sample.__dataclass_fields__})
+
+
+def slices(labels: list[Hashable], sizes: Array, treatment: Hashable) -> dict[Hashable, slice]:
+    """Consecutive slices of the given sizes, none of them empty."""
+    for label, size in zip(labels, sizes, strict=True):
+        if not size:
+            raise DataError(f"Arm {label!r}{'' if treatment is None else f' of {treatment!r}'} has 0 rows in use.")
+    ends = np.cumsum(sizes).tolist()
+    return {label: slice(end - int(size), end) for label, size, end in zip(labels, sizes, ends, strict=True)}
+
+
+def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None]) -> Study:
+    """Standardise the terms that `write` gives, and set the constant ones aside."""
+    design = np.empty((sample.size, 1 + len(terms)), order="F")
+    design[:, 0] = 1
+    target = None if sample.target_arm is None else list(sample.arms).index(sample.target_arm)
+    scaling = standardise(design[:, 1:], write, list(sample.arms.values()), sample.weights, target, sample.means_only)
+    if not np.isfinite(scaling.scale + scaling.centre).all():
+        name = terms[np.flatnonzero(~np.isfinite(scaling.scale + scaling.centre))[0]].name
+        raise DataError(f"The values of {name!r} are too large for float64 arithmetic. Rescale them.")
+    kept = np.flatnonzero(~scaling.constant)
+    if not len(kept):
+        raise DataError("Every covariate is constant, so there is nothing to balance.")
+    for place, source in enumerate(kept):
+        if place != source:
+            design[:, 1 + place] = design[:, 1 + source]
+    return Study(
+        **vars(sample),
+        design=frozen(design)[:, : 1 + len(kept)],
+        terms=[terms[place] for place in kept],
+        skipped=[terms[place] for place in np.flatnonzero(scaling.constant)],
+        scaling=scaling.keep(kept),
+    )

@@ -1,0 +1,73 @@
+"""Tell labels from text that is really numbers, dates or identifiers."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+from balancing.errors import DataError, listing
+
+NUMBER = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?(\d[\d\s.,'’_]*|[.,]\d+)([eE][-+]?\d+)?\s*[$€£¥%)-]?")
+DATE = re.compile(
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})([ T].*)?"
+)
+
+
+def refuse_date(label: Hashable) -> DataError:
+    return DataError(
+        f"Column {label!r} holds dates or times, which have no mean to balance. Turn them into numbers, such "
+        "as days since a fixed date, or into a category, such as the year."
+    )
+
+
+def refuse_identifier(label: Hashable, distinct: int, rows: int, otherwise: str) -> DataError:
+    return DataError(
+        f"Column {label!r} looks like an identifier: it has {distinct:,} distinct values in {rows:,} rows. "
+        f"Leave it out of the covariates. {otherwise}"
+    )
+
+
+def check_not_numbers(label: Hashable, values: Sequence[object], codes_allowed: bool) -> None:
+    """Refuse a column whose distinct values are mostly dates, or numbers written as text."""
+    sample = [str(value) for value in values[:: max(1, len(values) // 2000)]]
+    if 2 * sum(bool(DATE.fullmatch(text)) for text in sample) > len(sample):
+        raise refuse_date(label)
+    if 2 * sum(bool(NUMBER.fullmatch(text)) for text in sample) < len(sample):
+        return
+    odd = next((text for text in map(str, values) if not _is_float(text)), None)
+    codes = " If they are codes, use .astype('category')." if codes_allowed else ""
+    raise DataError(f"Column {label!r} holds numbers as text, such as {odd or sample[0]!r}. {_fix(odd)}{codes}")
+
+
+def check_case(label: Hashable, levels: Sequence[object]) -> None:
+    """Refuse labels that differ only in case: they may be one level, or two, as genotypes are."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            spellings.setdefault(level.casefold(), []).append(level)
+    if clashes := [level for same in spellings.values() if len(same) > 1 for level in same]:
+        raise DataError(
+            f"Column {label!r} has labels that differ only in case: {listing(clashes)}. If they mean the same, "
+            "use .str.lower(); if they differ, use .astype('category')."
+        )
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _fix(value: str | None) -> str:
+    if value is None:
+        return "Convert it with pd.to_numeric."
+    if not NUMBER.fullmatch(value):
+        return (
+            f"If that marks a missing value, use read_csv(na_values={value!r}) or "
+            "pd.to_numeric(..., errors='coerce'); if the row is a heading or a total, remove it."
+        )
+    if re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d+)?", value):
+        return "Use read_csv(thousands=','), or read_csv(decimal=',') if the comma is the decimal mark."
+    if re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value):
+        return """Use read_csv(decimal=","), with thousands="." if it has such marks."""
+    return "Remove the symbols, for instance with pd.to_numeric(column.str.replace(r'[^0-9.-]', '', regex=True))."
