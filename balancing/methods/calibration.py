@@ -1,0 +1,56 @@
+"""Calibration weights."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+import problems
+from balancing.arm import Arm
+from balancing.arrays import Array
+from balancing.errors import warn
+from balancing.methods.base import Task
+from balancing.methods.linearization import Response
+from balancing.methods.per_arm import PerArm
+from balancing.options import check_choice
+from balancing.solving import LeanVariable
+from balancing.weighting import Weighting
+
+# A weight's slope in its linear predictor is base × (w / base) to this power.
+POWERS = {"entropy": 1, "empirical_likelihood": 2, "linear": 0}
+
+
+@dataclass(frozen=True)
+class Calibration(PerArm):
+    """The weights nearest to the base weights that balance the means exactly.
+
+    Args:
+        distance: "entropy" (raking), "empirical_likelihood", or "linear" (the regression estimator,
+            whose weights may be negative).
+    """
+
+    distance: str = "entropy"
+
+    def __post_init__(self) -> None:
+        check_choice("distance", self.distance, POWERS)
+
+    def arm(self, task: Task, label: Hashable) -> Arm:
+        signed = self.distance == "linear"
+        return Arm(task.study, label, LeanVariable(task.study.count(label), name="w") if signed else None)
+
+    def declare(self, arm: Arm) -> cp.Problem:
+        return problems.calibration(arm.w, arm.X, arm.target, self.distance, arm._study.base(arm.label))
+
+    def response(self, arm: Arm, w: Array) -> Response:
+        return replace(super().response(arm, w), slope=arm.base * (w / arm.base) ** POWERS[self.distance])
+
+    def weigh(self, task: Task) -> Weighting:
+        weighting = super().weigh(task)
+        for label, p in weighting.arms.items():
+            if count := np.count_nonzero(p.values * len(p.values) < -1e-6):
+                warn(
+                    f"{count:,} weights of arm {label!r} are negative, so the estimate extrapolates. "
+                    "Stable() is the same distance without negative weights."
+                )
+        return weighting
