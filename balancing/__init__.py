@@ -1,0 +1,51 @@
+"""Covariate balancing weights, each method declared as a CVXPY problem."""
+
+from balancing import _shadowing  # noqa: F401  (must run before anything imports `problems`)
+
+# isort: split
+from balancing import datasets, plots
+from balancing.api import balance, reweight
+from balancing.arm import Arm
+from balancing.constraints import MaxKernelDistance, MaxWeight, MinESS
+from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
+from balancing.estimation import Estimate
+from balancing.fit import Fit
+from balancing.methods import ARB, CBPS, D2VD, DCB, IPW, KDB, NAWT, Calibration, Direct, Entropy, Stable
+from balancing.solving import alternate
+from balancing.workflows import compare, match, rank_features, tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARB",
+    "CBPS",
+    "D2VD",
+    "DCB",
+    "IPW",
+    "KDB",
+    "NAWT",
+    "Arm",
+    "BalanceWarning",
+    "BalancingError",
+    "Calibration",
+    "DataError",
+    "Direct",
+    "Entropy",
+    "Estimate",
+    "Fit",
+    "InfeasibleError",
+    "MaxKernelDistance",
+    "MaxWeight",
+    "MinESS",
+    "SolveError",
+    "Stable",
+    "alternate",
+    "balance",
+    "compare",
+    "datasets",
+    "match",
+    "plots",
+    "rank_features",
+    "reweight",
+    "tune",
+]

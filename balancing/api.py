@@ -1,0 +1,83 @@
+"""The two front doors."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+
+from balancing.arm import Arm
+from balancing.constraints import Constraint
+from balancing.fit import Fit
+from balancing.methods import Entropy, Method
+from balancing.request import Request
+
+AnyMethod: TypeAlias = Method | Callable[[Arm], cp.Problem]
+Covariates: TypeAlias = Sequence[Hashable] | str
+
+
+def balance(
+    data: Any,
+    treatment: Hashable,
+    covariates: Covariates,
+    method: AnyMethod = Entropy(),
+    *,
+    estimand: str = "ATT",
+    treated: Hashable | None = None,
+    outcome: Any = None,
+    sample_weights: Any = None,
+    constraints: Sequence[Constraint] = (),
+    missing: str = "raise",
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Find weights that make a treatment's arms comparable.
+
+    Args:
+        data: A pandas DataFrame, or anything with `to_pandas()`. It is never changed.
+        treatment: The column that holds each row's arm.
+        covariates: A list of column labels, or a formula such as `"age + I(age**2) + C(educ)"`.
+            A formula is code: do not take one from someone you do not trust.
+        method: A method such as `Entropy()`, or any function `arm -> cp.Problem`.
+        estimand: "ATT", "ATC", "ATE", "ATO" (the overlap population), or "AO" (the mean of a partly
+            missing outcome; `treatment` then flags the observed rows with 1).
+        treated: The treated label. Implied for 0/1 and booleans. With three or more arms, the ATT's target.
+        outcome: Only for methods that learn from it: DCB, ARB, D2VD and adaptive NAWT.
+        sample_weights: A column label, an array, or a Series with the frame's index.
+        constraints: Such as `MaxWeight(40)`, or any function `arm -> constraint(s)`. Each applies to
+            every reweighted arm.
+        missing: For covariates: "raise", "drop" (weight 0) or "indicator" (fill, and balance the missingness).
+        solver: "auto", "NEWTON", or any solver that CVXPY has. A named solver is never replaced.
+        solver_options: Passed to the solver, over our tolerances.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+        InfeasibleError: No weights meet the request.
+        SolveError: The solver gave no verified answer.
+    """
+    return Fit(Request.of(**locals()))
+
+
+def reweight(
+    data: Any,
+    target: Any,
+    covariates: Covariates | None = None,
+    method: AnyMethod = Entropy(),
+    *,
+    outcome: Any = None,
+    sample_weights: Any = None,
+    constraints: Sequence[Constraint] = (),
+    missing: str = "raise",
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Weight one sample to a known population. Estimate with `fit.mean(outcome)`.
+
+    The other arguments are those of `balance`.
+
+    Args:
+        data: The sample.
+        target: The population's rows as a DataFrame, or a mapping from each column to its mean, or
+            to its levels' shares: `{"age": 41.5, "region": {"north": 0.4, "south": 0.6}}`.
+        covariates: Required with a DataFrame. With a mapping, its keys by default.
+    """
+    return Fit(Request.of(**locals()))

@@ -1,0 +1,7 @@
+"""Effects and their standard errors, in NumPy. Knows what a method hands on, never which method it is."""
+
+from balancing.estimation.estimate import Estimate
+from balancing.estimation.inference import DRAWS, Settings, answer
+from balancing.estimation.question import Question, effect_question, mean_question
+
+__all__ = ["DRAWS", "Estimate", "Question", "Settings", "answer", "effect_question", "mean_question"]

@@ -1,0 +1,75 @@
+"""Estimators of the target's mean outcome under one arm.
+
+Each gives its value, and its derivative in everything estimated that it uses. The chain rule then
+gives each row's influence.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from balancing.arrays import Array, gram, solve_symmetric
+from balancing.data import Study
+from balancing.weighting import Estimated, OutcomeModel, regression_predictions
+
+Mean: TypeAlias = tuple[float, list[tuple[Estimated, Array]]]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    study: Study
+    arm: Hashable
+    y: Array
+    weights: Estimated
+    target: Estimated
+    model: OutcomeModel | None
+
+
+def weighted(inputs: Inputs) -> Mean:
+    """Σ p y / Σ p"""
+    value, slopes = inputs.weights.mean(inputs.y)
+    return value, [(inputs.weights, slopes)]
+
+
+def horvitz_thompson(inputs: Inputs) -> Mean:
+    """Σ p y, where inverse probabilities need not sum to 1."""
+    y = inputs.y[inputs.weights.rows]
+    return float(inputs.weights.values @ y), [(inputs.weights, y)]
+
+
+def augmented(inputs: Inputs) -> Mean:
+    """The target's mean prediction, plus the weighted mean residual."""
+    study, weights, target, model = inputs.study, inputs.weights, inputs.target, inputs.model
+    if model is None:
+        predictions = regression_predictions(study.design, weights.rows, study.s(weights.rows), inputs.y)
+    else:
+        predictions = model.predictions[inputs.arm]
+    residuals = inputs.y - predictions.values
+    predicted, in_target = target.mean(predictions.values)
+    if model is None or model.normalise:
+        (correction, in_weights), total = weights.mean(residuals), weights.values.sum()
+    else:
+        correction, in_weights, total = weights.values @ residuals[weights.rows], residuals[weights.rows], 1
+    in_predictions = 0 * residuals
+    in_predictions[target.rows] += target.values
+    in_predictions[weights.rows] -= weights.values / total
+    return predicted + correction, [(weights, in_weights), (target, in_target), (predictions, in_predictions)]
+
+
+def wls(inputs: Inputs) -> Mean:
+    """The target's mean prediction from the arm's regression under the final weights."""
+    design, weights, target = inputs.study.design, inputs.weights, inputs.target
+    X, (centre, _) = design[weights.rows], weights.mean(inputs.y)
+    y, information = inputs.y[weights.rows] - centre, gram(X, weights.values)
+    predictions = design @ solve_symmetric(information, (weights.values * y) @ X)
+    predicted, in_target = target.mean(predictions)
+    leverage = X @ solve_symmetric(information, target.values @ design[target.rows])
+    return centre + predicted, [(weights, leverage * (y - predictions[weights.rows])), (target, in_target)]
+
+
+ESTIMATORS: dict[str, Callable[[Inputs], Mean]] = {
+    "weighted": weighted,
+    "horvitz_thompson": horvitz_thompson,
+    "augmented": augmented,
+    "wls": wls,
+}

@@ -1,0 +1,239 @@
+"""The result of `balance` and `reweight`."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from balancing import diagnostics, display, estimation
+from balancing.arrays import effective_size
+from balancing.data import Study
+from balancing.errors import DataError, InfeasibleError, warn
+from balancing.estimation import Estimate
+from balancing.methods import Method
+from balancing.options import as_values
+from balancing.request import AFTER_THE_DATA, Request
+from balancing.solving import Solver, Start, dumps, loads
+from balancing.weighting import Model, Weighting
+
+
+class Fit:
+    """Verified weights, with their diagnostics and estimators. Made by `balance` and `reweight`.
+
+    A Fit is immutable. It can be pickled to pass it to another process of the same version, but
+    that is no format for storage.
+    """
+
+    _request: Request
+    _study: Study
+    _weighting: Weighting
+    _solver: Solver
+
+    def __init__(self, request: Request, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None):
+        request.check()
+        study = study or request.prepare()
+        weighting, solver = request.weigh(study, starts)
+        vars(self).update(_request=request, _study=study, _weighting=weighting, _solver=solver)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise dataclasses.FrozenInstanceError("A Fit is immutable. Use refit() for a changed one.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> bytes:
+        return dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(loads(state))
+
+    @property
+    def method(self) -> Method:
+        """The method, with its options."""
+        return self._request.method
+
+    @property
+    def estimand(self) -> str:
+        """The estimand in capitals, or "target mean" after `reweight`."""
+        return "target mean" if self._study.population else self._study.estimand
+
+    @property
+    def weights(self) -> pd.Series:
+        """The final weights, sampling weights included, with the input's index and order.
+
+        They have mean 1 over each arm's rows in use. Rows that are left out have weight 0.
+        """
+        study = self._study
+        values = np.zeros(len(study.frame))
+        for arm in study.observed:
+            p = self._weighting.of(study, arm).values
+            values[study.positions[study.arms[arm]]] = p / p.mean()
+        return pd.Series(values, index=study.frame.index, name="weight", copy=False)
+
+    @property
+    def ess(self) -> pd.Series:
+        """Kish's effective sample size, by arm label."""
+        sizes = {arm: effective_size(self._weighting.of(self._study, arm).values) for arm in self._study.observed}
+        return pd.Series(list(sizes.values()), pd.Index(list(sizes), name="arm", tupleize_cols=False), name="ess")
+
+    @property
+    def problems(self) -> Mapping[Hashable, cp.Problem]:
+        """The solved problems, by arm label or step name, with their variable and dual values."""
+        return MappingProxyType(self._solver.problems)
+
+    @property
+    def solves(self) -> pd.DataFrame:
+        """One row a solve: problem, solver, status, iterations, seconds, violation and warm."""
+        return self._solver.table()
+
+    @property
+    def duals(self) -> pd.DataFrame:
+        """What balance costs, by term and arm: the objective's fall for each unit that a constraint gives.
+
+        It has no columns if the method has no balance constraints.
+        """
+        return pd.DataFrame(dict(self._weighting.duals), index=self._study.names, copy=True)
+
+    @property
+    def model(self) -> Model:
+        """What only this method has, such as `model.propensity`. Each method's page lists it."""
+        return Model(self._weighting.model)
+
+    def balance_table(self) -> pd.DataFrame:
+        """One row a term: means in your units, and `smd_`, `variance_ratio_` and `ks_`, before and after.
+
+        With three or more arms, each statistic is that of its worst pair.
+        """
+        return diagnostics.balance_table(self._study, self._weighting)
+
+    def diagnostics(self) -> pd.Series:
+        """Summaries of the balance after weighting, and of the weights."""
+        return diagnostics.summarise(self._study, self._weighting)
+
+    def effect(
+        self,
+        outcome: Any,
+        *,
+        estimator: str = "auto",
+        se: str = "auto",
+        contrast: tuple[Hashable, Hashable] | None = None,
+        scale: str = "difference",
+        cluster: Any = None,
+        level: float = 0.95,
+        draws: int = estimation.DRAWS,
+        seed: int = 0,
+    ) -> Estimate:
+        """Estimate the treatment's effect on an outcome.
+
+        Args:
+            outcome: A column label, an array, or a Series with the frame's index.
+            estimator: "weighted" (Hájek), "horvitz_thompson", "augmented" (doubly robust) or "wls".
+                "auto" is "weighted", or "augmented" for a method with its own outcome model.
+            se: "linearized" (allows for the estimated weights and target), "fixed" (takes the weights
+                as known), "bootstrap" (refits) or "none". "auto" is "linearized" where that exists.
+            contrast: `(a, b)` is arm `a` against arm `b`. Required with three or more arms.
+            scale: "difference", or for a 0/1 outcome "ratio" or "odds_ratio".
+            cluster: Each row's cluster, given as the outcome is.
+            level: The interval's confidence.
+            draws: The bootstrap's number of draws.
+            seed: The bootstrap's seed.
+        """
+        question = estimation.effect_question(self._study, outcome, contrast, scale)
+        return self._answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed))
+
+    def mean(
+        self,
+        outcome: Any,
+        arm: Hashable | None = None,
+        *,
+        estimator: str = "auto",
+        se: str = "auto",
+        cluster: Any = None,
+        level: float = 0.95,
+        draws: int = estimation.DRAWS,
+        seed: int = 0,
+    ) -> Estimate:
+        """Estimate the target's mean outcome under one arm. The options are those of `effect`.
+
+        `arm` may be left out for the AO and after `reweight`, where only one arm has outcomes.
+        """
+        question = estimation.mean_question(self._study, outcome, arm)
+        return self._answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed))
+
+    def _answer(self, question: estimation.Question, settings: estimation.Settings) -> Estimate:
+        request, starts = self._request, self._solver.portable_starts()
+        return estimation.answer(
+            question, settings, self._study, self._weighting, lambda draw: request.weigh(draw, starts)[0]
+        )
+
+    def _estimate(self, outcome: Any, **options: Any) -> Estimate:
+        """The effect, or the mean where only one arm has outcomes."""
+        return self.mean(outcome, **options) if len(self._study.observed) == 1 else self.effect(outcome, **options)
+
+    def _ess(self) -> float:
+        """The effective size of the reweighted arms together."""
+        return sum(effective_size(p.values) for p in self._weighting.arms.values())
+
+    def _max_asmd(self) -> float:
+        return float(np.abs(diagnostics.differences(self._study, self._weighting)).max())
+
+    def refit(self, **changes: Any) -> "Fit":
+        """A new Fit with some of the call's arguments changed. It starts warm from this one."""
+        study = self._study if AFTER_THE_DATA.issuperset(changes) else None
+        return Fit(self._request.changed(changes), study, self._solver.starts)
+
+    def path(self, outcome: Any = None, **grid: Iterable[Any]) -> pd.DataFrame:
+        """Sweep one of the method's options, each fit starting warm from the last.
+
+        `fit.path("re78", tolerance=[0, 0.01, 0.1])` gives one row a value: the option, `ess` (of the
+        reweighted arms), `max_asmd` and `estimate`. A value with no weights gives NaN and a warning.
+        """
+        if len(grid) != 1:
+            raise DataError(f"path() sweeps exactly one option, as in path(tolerance=[0, 0.1]); it got {len(grid)}.")
+        ((option, values),) = grid.items()
+        outcome = self._request.outcome if outcome is None else outcome
+        methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
+        fit, rows = self, []
+        for method in methods:
+            row = [getattr(method, option), np.nan, np.nan, np.nan]
+            learned = self._request.outcome if self.method.needs_outcome else outcome
+            try:
+                fit = fit.refit(method=method, outcome=learned if method.needs_outcome else None)
+                row[1:] = (
+                    fit._ess(),
+                    fit._max_asmd(),
+                    np.nan if outcome is None else fit._estimate(outcome, se="none").estimate,
+                )
+            except InfeasibleError as error:
+                warn(f"At {option}={row[0]!r} the path has no weights. {error}")
+            rows.append(row)
+        return pd.DataFrame(rows, columns=[option, "ess", "max_asmd", "estimate"])
+
+    def _summary(self) -> display.Summary:
+        study, differences = self._study, diagnostics.differences
+        before, after = (np.abs(differences(study, weighting)) for weighting in (None, self._weighting))
+        sizes = [f"{arm!r}: {study.count(arm):,} rows, effective {ess:,.1f}" for arm, ess in self.ess.items()]
+        worst = "" if after.max() < 5e-5 else f" ({study.terms[after.argmax()].name})"
+        solves = self.solves
+        lines = [
+            ("Method", repr(self.method)),
+            ("Estimand", self.estimand + ("" if study.population else f" of {study.treatment}")),
+            *(("Arm", size) for size in sizes),
+            (
+                "Worst |SMD|",
+                f"{before.max():.4f} before ({study.terms[before.argmax()].name}), {after.max():.4f} after{worst}",
+            ),
+            ("Solver", ", ".join(dict.fromkeys(solves["solver"])) or "none"),
+            *(("Note", note) for note in (*study.notes, *self._weighting.notes)),
+        ]
+        return display.Summary("Balancing weights", lines)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()

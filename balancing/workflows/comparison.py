@@ -1,0 +1,84 @@
+"""Methods side by side."""
+
+import time
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from balancing.api import AnyMethod, Covariates
+from balancing.diagnostics import kernel_distance
+from balancing.errors import DataError
+from balancing.fit import Fit
+from balancing.methods import Entropy, Method, as_method
+from balancing.request import Request
+from balancing.workflows.rows import (
+    BALANCE_OPTIONS,
+    EFFECT_OPTIONS,
+    ESTIMATE_COLUMNS,
+    estimate_cells,
+    split_options,
+    tabulate,
+)
+
+
+def compare(
+    data: Any,
+    treatment: Hashable,
+    covariates: Covariates,
+    methods: Iterable[AnyMethod] | Mapping[Hashable, AnyMethod],
+    outcome: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit several methods to the same data.
+
+    Args:
+        data: As for `balance`.
+        treatment: As for `balance`.
+        covariates: As for `balance`.
+        methods: A list of methods, or a mapping from the rows' names to methods.
+        outcome: The outcome to estimate the effect on. Methods that learn from it get it too.
+        **options: Other arguments of `balance` and of `Fit.effect`.
+
+    Returns:
+        One row a method: `estimate`, `se`, `ci_low`, `ci_high`, `ess` (of the reweighted arms),
+        `max_asmd`, `kernel_distance`, `seconds` (of the fit), `warning` and `error`. A method that
+        fails has NaN, and its reason in `error`.
+    """
+    fitting, estimating = split_options(options, BALANCE_OPTIONS, EFFECT_OPTIONS)
+    if estimating and outcome is None:
+        raise DataError(f"{', '.join(estimating)} does nothing without outcome=.")
+    named = _named(methods)
+    # Faults in the data are every method's, so they raise.
+    request = Request.of(data=data, treatment=treatment, covariates=covariates, method=Entropy(), **fitting)
+    study = request.prepare()
+    if outcome is not None:
+        study.check_outcome(outcome)
+        study.outcome(outcome, study.observed)
+    if len(study.observed) == 1 and {"contrast", "scale"} & set(estimating):
+        raise DataError("contrast= and scale= need two arms with outcomes.")
+
+    def row(method: Method) -> dict[str, Any]:
+        changes = {"method": method, "outcome": outcome if method.needs_outcome else None}
+        began = time.perf_counter()
+        fit = Fit(request.changed(changes), study)
+        cells = {"seconds": time.perf_counter() - began, "ess": fit._ess(), "max_asmd": fit._max_asmd()}
+        cells["kernel_distance"] = kernel_distance(study, fit._weighting)
+        return cells if outcome is None else cells | estimate_cells(fit._estimate(outcome, **estimating))
+
+    columns = [*ESTIMATE_COLUMNS, "ess", "max_asmd", "kernel_distance", "seconds"]
+    table = tabulate(row, list(named.values()), columns, "methods").set_axis(pd.Index(list(named), name="method"))
+    table.attrs["scale"] = estimating.get("scale", "difference")
+    return table
+
+
+def _named(methods: Any) -> dict[Hashable, Method]:
+    if isinstance(methods, str) or not isinstance(methods, Iterable) or not methods:
+        raise DataError("methods must be a list of methods, or a mapping from names to methods.")
+    if isinstance(methods, Mapping):
+        return {name: as_method(method) for name, method in methods.items()}
+    named: dict[Hashable, Method] = {}
+    for method in map(as_method, methods):
+        name = method.short_name
+        named[name if name not in named else f"{name} #{len(named) + 1}"] = method
+    return named

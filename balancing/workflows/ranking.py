@@ -1,0 +1,99 @@
+"""Rank features by their effect, as in the advertising study of Kuang et al. (2019)."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.api import AnyMethod, balance
+from balancing.data import as_frame
+from balancing.data.columns import read_covariate
+from balancing.data.frame import column, has_column, vector
+from balancing.errors import DataError
+from balancing.methods import Entropy, as_method
+from balancing.workflows.rows import (
+    BALANCE_OPTIONS,
+    EFFECT_OPTIONS,
+    ESTIMATE_COLUMNS,
+    estimate_cells,
+    split_options,
+    tabulate,
+)
+
+
+def rank_features(
+    data: Any,
+    features: Sequence[Hashable],
+    outcome: Any,
+    method: AnyMethod = Entropy(),
+    *,
+    covariates: Sequence[Hashable] = (),
+    **options: Any,
+) -> pd.DataFrame:
+    """Take each feature in turn as the treatment, with the others as covariates, and rank the effects.
+
+    A feature with two values is treated at its later one. Any other number is split at its median.
+
+    Args:
+        data: As for `balance`.
+        features: The columns to rank.
+        outcome: The outcome.
+        method: As for `balance`. The paper uses DCB.
+        covariates: More columns to balance, which are not ranked.
+        **options: Other arguments of `balance` and of `Fit.effect`.
+
+    Returns:
+        One row a feature, largest absolute effect first: `treated` (the split), `estimate`, `se`,
+        `ci_low`, `ci_high`, `ess`, `max_asmd`, `warning` and `error`. A feature that cannot be balanced
+        comes last, with its reason in `error`.
+    """
+    fitting, estimating = split_options(
+        options,
+        *(
+            [name for name in group if name not in ("treated", "contrast")]
+            for group in (BALANCE_OPTIONS, EFFECT_OPTIONS)
+        ),
+    )
+    if isinstance(features, str) or isinstance(covariates, str) or not len(features):
+        raise DataError("features and covariates must be lists of column labels, with at least one feature.")
+    frame, chosen, labels = as_frame(data), as_method(method), list(dict.fromkeys([*features, *covariates]))
+    for label in labels:
+        column(frame, label, "feature")
+    vector(frame, outcome, "outcome")
+    if has_column(frame, outcome) and outcome in labels:
+        raise DataError(f"The outcome {outcome!r} is among the features or the covariates. Leave it out.")
+
+    def row(feature: Hashable) -> dict[str, Any]:
+        split, treated = _split(frame[feature], feature)
+        table = frame.copy(deep=False)
+        table[feature] = treated
+        others = [label for label in labels if label != feature]
+        fit = balance(table, feature, others, chosen, outcome=outcome if chosen.needs_outcome else None, **fitting)
+        cells = {"treated": split, "ess": fit._ess(), "max_asmd": fit._max_asmd()}
+        return cells | estimate_cells(fit.effect(outcome, **estimating))
+
+    ranked = list(dict.fromkeys(features))
+    table = tabulate(row, ranked, ["treated", *ESTIMATE_COLUMNS, "ess", "max_asmd"], "features")
+    table.index = pd.Index(ranked, name="feature", tupleize_cols=False)
+    effects = table["estimate"].to_numpy(dtype=float)
+    size = np.abs(effects if estimating.get("scale", "difference") == "difference" else np.log(effects))
+    return table.iloc[np.argsort(-size, kind="stable")]
+
+
+def _split(series: pd.Series, label: Hashable) -> tuple[str, np.ndarray]:
+    """How a feature becomes a treatment, and that treatment: 0, 1, or NaN where it is missing."""
+    feature = read_covariate(series, label)
+    missing = feature.missing()
+    present = feature.values if missing is None else feature.values[~missing]
+    distinct = np.unique(present)
+    if len(distinct) < 2 or (feature.levels is not None and len(distinct) > 2):
+        raise DataError(
+            f"Feature {label!r} has {len(distinct)} levels, and needs two. Recode it, or pass it in covariates=."
+        )
+    if len(distinct) == 2:
+        cut, name = distinct[0], f"= {distinct[1] if feature.levels is None else feature.levels[distinct[1]]}"
+    else:
+        cut = min(np.median(present), distinct[-2])
+        name = f"> {cut:.6g}"
+    return name, np.where(False if missing is None else missing, np.nan, feature.values > cut)

@@ -1,0 +1,45 @@
+"""A table with a row for each of many fits, some of which may fail."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from balancing.errors import BalancingError, DataError, suggestion
+from balancing.estimation import Estimate
+from balancing.parallel import run_all
+
+Item = TypeVar("Item")
+BALANCE_OPTIONS = ("estimand", "treated", "sample_weights", "constraints", "missing", "solver", "solver_options")
+EFFECT_OPTIONS = ("estimator", "se", "contrast", "scale", "cluster", "level", "draws", "seed")
+ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
+
+
+def split_options(options: Mapping[str, Any], *groups: Sequence[str]) -> list[dict[str, Any]]:
+    """Keyword arguments, sorted by the function that they are for."""
+    known = [name for group in groups for name in group]
+    for name in options:
+        if name not in known:
+            raise DataError(f"There is no argument {name!r}. {suggestion(name, known)}")
+    return [{name: options[name] for name in group if name in options} for group in groups]
+
+
+def estimate_cells(estimate: Estimate) -> dict[str, float]:
+    return dict(zip(ESTIMATE_COLUMNS, (estimate.estimate, estimate.se, *estimate.ci), strict=True))
+
+
+def tabulate(
+    row: Callable[[Item], dict[str, Any]], items: Sequence[Item], columns: list[str], title: str
+) -> pd.DataFrame:
+    """The given columns, then each row's `warning` and, if it failed, its `error`. Both are "" otherwise."""
+
+    def attempt(item: Item) -> dict[str, Any]:
+        try:
+            return {**row(item), "error": ""}
+        except BalancingError as error:
+            return {"error": f"{type(error).__name__}: {error}"}
+
+    rows = [
+        {**cells, "warning": " ".join(dict.fromkeys(messages))} for cells, messages in run_all(attempt, items, title)
+    ]
+    return pd.DataFrame(rows, columns=[*columns, "warning", "error"])

@@ -1,0 +1,102 @@
+"""Choose a method's options by the cross-validated grid search of Kuang et al. (2019, section 4.4)."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.api import Covariates
+from balancing.errors import DataError, SolveError
+from balancing.fit import Fit
+from balancing.methods import Method, as_method
+from balancing.methods.matching import Matching
+from balancing.options import as_values, check_count
+from balancing.request import Request
+from balancing.workflows.rows import BALANCE_OPTIONS, split_options, tabulate
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `tune` found.
+
+    Attributes:
+        best: The method with the best options.
+        fit: That method, fitted to all the data.
+        reference: The matching estimate that the search aimed at.
+        table: One row a combination: the options, `estimate` (the folds' mean), `rmse` (the folds'
+            distance from the reference), `warning` and `error`.
+    """
+
+    best: Method
+    fit: Fit
+    reference: float
+    table: pd.DataFrame
+
+
+def tune(
+    data: Any,
+    treatment: Hashable,
+    covariates: Covariates,
+    method: Method,
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    outcome: Any,
+    caliper: float | None = None,
+    folds: int = 3,
+    seed: int = 0,
+    **options: Any,
+) -> Tuning:
+    """Find the options whose estimates, with each fold left out in turn, are nearest to matching's.
+
+    Matching is only a rough truth, and the chosen fit's standard error does not allow for the search.
+
+    Args:
+        data: As for `balance`.
+        treatment: As for `balance`.
+        covariates: As for `balance`.
+        method: Gives the options that the grid does not.
+        grid: The values to try for each option, such as `{"l1": [0.001, 0.1], "l2": [0.001, 0.1]}`.
+        outcome: The outcome.
+        caliper: As for `match`.
+        folds: The number of folds, each with its share of every arm.
+        seed: Of the split into folds.
+        **options: Other arguments of `balance`.
+    """
+    (fitting,) = split_options(options, BALANCE_OPTIONS)
+    check_count("folds", folds, least=2)
+    check_count("seed", seed, least=0)
+    if not isinstance(grid, Mapping) or not grid:
+        raise DataError("grid must map option names to lists of values.")
+    values = itertools.product(*(as_values(name, each) for name, each in grid.items()))
+    settings = [dict(zip(grid, combination, strict=True)) for combination in values]
+    methods = [as_method(method).with_options(setting) for setting in settings]
+
+    learned = outcome if methods[0].needs_outcome else None
+    request = Request.of(
+        data=data, treatment=treatment, covariates=covariates, method=methods[0], outcome=learned, **fitting
+    )
+    study = request.prepare()
+    reference = (
+        Fit(request.changed({"method": Matching(caliper), "constraints": ()}), study)
+        ._estimate(outcome, se="none")
+        .estimate
+    )
+    generator = np.random.default_rng(seed)
+    numbers = np.concatenate([generator.permutation(study.count(arm)) % folds for arm in study.arms])
+
+    def asking(candidate: Method) -> Request:
+        return request.changed({"method": candidate, "outcome": outcome if candidate.needs_outcome else None})
+
+    def row(candidate: Method) -> dict[str, Any]:
+        fits = (Fit(asking(candidate), study.take(np.flatnonzero(numbers != fold))) for fold in range(folds))
+        estimates = np.array([fit._estimate(outcome, se="none").estimate for fit in fits])
+        return {"estimate": estimates.mean(), "rmse": np.sqrt(np.mean((estimates - reference) ** 2))}
+
+    table = pd.concat([pd.DataFrame(settings), tabulate(row, methods, ["estimate", "rmse"], "grid")], axis=1)
+    if table["rmse"].isna().all():
+        raise SolveError(f"Every point of the grid failed. The first said: {table['error'].iloc[0]}")
+    best = methods[int(table["rmse"].argmin())]
+    return Tuning(best, Fit(asking(best), study), reference, table)
