@@ -71,6 +71,7 @@ class Fit:
         values = np.zeros(len(study.frame))
         for arm in study.observed:
             p = self._weighting.of(study, arm).values
+            p = p / p.max()  # so that equal weights come out as exactly 1
             values[study.positions[study.arms[arm]]] = p / p.mean()
         return pd.Series(values, index=study.frame.index, name="weight", copy=False)
 

@@ -12,7 +12,7 @@ from balancing.arrays import Array
 from balancing.errors import warn
 from balancing.methods.base import Task
 from balancing.methods.linearization import Response
-from balancing.methods.per_arm import PerArm
+from balancing.methods.per_arm import PerArm, outside_target
 from balancing.options import check_choice
 from balancing.solving import LeanVariable
 from balancing.weighting import Weighting
@@ -36,11 +36,26 @@ class Calibration(PerArm):
         check_choice("distance", self.distance, POWERS)
 
     def arm(self, task: Task, label: Hashable) -> Arm:
-        signed = self.distance == "linear"
-        return Arm(task.study, label, LeanVariable(task.study.count(label), name="w") if signed else None)
+        arm = Arm(task.study, label)
+        if self.distance == "linear":
+            arm.w = LeanVariable(arm.w.size, name="w")
+        elif (rows := self._rows_in_play(arm)) is not None:
+            inner = LeanVariable(int(rows.sum()), nonneg=True, name="w")
+            arm.w = cp.hstack([np.zeros(1), inner])[np.cumsum(rows) * rows] / rows.mean()
+        return arm
 
     def declare(self, arm: Arm) -> cp.Problem:
-        return problems.calibration(arm.w, arm.X, arm.target, self.distance, arm._study.base(arm.label))
+        if (rows := self._rows_in_play(arm)) is None:
+            return problems.calibration(arm.w, arm.X, arm.target, self.distance, arm._study.base(arm.label))
+        base = arm.base[rows] / arm.base[rows].mean()
+        return problems.calibration(arm.w.variables()[0], arm.X[rows], arm.target, self.distance, base)
+
+    def _rows_in_play(self, arm: Arm) -> Array | None:
+        """−log w cannot reach a weight of 0, so rows that must get one stay out of its problem. None for all rows."""
+        if self.distance != "empirical_likelihood":
+            return None
+        rows = ~np.logical_or.reduce([np.zeros(len(arm.X), dtype=bool), *outside_target(arm)])
+        return rows if 0 < rows.sum() < len(rows) else None
 
     def response(self, arm: Arm, w: Array) -> Response:
         return replace(super().response(arm, w), slope=arm.base * (w / arm.base) ** POWERS[self.distance])

@@ -203,6 +203,8 @@ class _ArmFit:
         options, study, p, e = self.options, self.task.study, self.p, self.residuals()
         active = np.abs(self.beta) > 1e-7
         k, lam = int(active.sum()), options.fit_penalty
+        if 2 * k > len(p):
+            warn(f"DCB fits {k:,} terms to {len(p):,} rows, so its residuals and its standard error are too small.")
         kappa = -p @ self.M @ self.beta
         zeros = np.zeros((study.size, 1))
         design = np.hstack([zeros + 1, self.all_rows[:, active], zeros, zeros])

@@ -33,7 +33,7 @@ def explain(
             if isinstance(failure, SolveError):
                 return failure
             return SolveError(f"{failure} But weights that meet them exist, so the solver failed. Try another.")
-    except SolveError:
+    except BalancingError:
         if isinstance(failure, SolveError):
             return failure
     own = problem.constraints[: len(problem.constraints) - len(extra)]
@@ -41,7 +41,7 @@ def explain(
     lead = f"No weights exist for arm {names}."
     try:
         return _diagnose(lead, arms, own, extra, allowance)
-    except SolveError:
+    except BalancingError:
         return InfeasibleError(f"{lead} The constraints cannot all hold. Allow a tolerance, or drop some.")
 
 

@@ -133,9 +133,10 @@ def _navigate(task: Task, name: str, plain: Logit, omega: Powers) -> Logit:
             share = max(share / 2, 0.1)  # the rounds overshoot each other
         eta, last = eta + share * (model.eta - eta), move
     alpha = max(omega[0])
+    sizes = " and ".join(f"{study.count(arm):,} rows in arm {arm!r}" for arm in study.arms)
     raise SolveError(
-        f"NAWT found no finite solution at alpha={alpha:g}: its score weights pile up on a few rows where the arms "
-        "barely overlap. Use a smaller alpha (0 is IPW), or alpha='adaptive'."
+        f"NAWT found no finite solution at alpha={alpha:g}, with {sizes}: its score weights pile up on a few rows "
+        "where the arms barely overlap. Use a smaller alpha (0 is IPW), or alpha='adaptive'."
     )
 
 

@@ -1,7 +1,7 @@
 """Methods that solve one declared problem for each reweighted arm."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 import cvxpy as cp
@@ -101,14 +101,17 @@ def solve_arm(
     return weights
 
 
+def outside_target(arm: Arm) -> Iterator[Array]:
+    """For each term whose target is at an end of the arm's range, the rows that exact balance excludes."""
+    low, high = arm._study.range_of(arm.label)
+    edges = (np.minimum(np.abs(low - arm.target), np.abs(high - arm.target)) < 1e-12) & (low < high)
+    return (np.abs(arm.X[:, place] - arm.target[place]) > 1e-12 for place in np.flatnonzero(edges))
+
+
 def _zero_outside_target(arms: list[Arm]) -> None:
-    """Where the target sits at an end of a term's range, the other rows' weights tend to 0. Make them 0."""
+    """A solver only brings such rows' weights near 0. Make them 0."""
     for arm in arms:
-        if not isinstance(arm.w, cp.Variable) or not arm.w.is_nonneg():
-            continue
-        low, high = arm._study.range_of(arm.label)
-        edges = (np.minimum(np.abs(low - arm.target), np.abs(high - arm.target)) < 1e-12) & (low < high)
-        for place in np.flatnonzero(edges):
-            outside = np.abs(arm.X[:, place] - arm.target[place]) > 1e-12
-            if np.abs(arm.w.value[outside]).sum() < 1e-8 * arm.w.size:
-                store(arm.w, np.where(outside, 0.0, arm.w.value))
+        if isinstance(arm.w, cp.Variable) and arm.w.is_nonneg():
+            for outside in outside_target(arm):
+                if np.abs(arm.w.value[outside]).sum() < 1e-8 * arm.w.size:
+                    store(arm.w, np.where(outside, 0.0, arm.w.value))

@@ -1,0 +1,120 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist, squareform
+
+import balancing as bl
+from balancing import kernel
+from tests.support import LALONDE, assert_same_weights, point, toy
+
+COVARIATES = ["a", "b", "flag"]
+
+
+def kernel_matrix(data, covariates, bandwidth="median_squared", standardize=True):
+    X = data[covariates].to_numpy(float)
+    squares = pdist(X / X.std(axis=0, ddof=1) if standardize else X, "sqeuclidean")
+    s = np.median(squares[squares > 0])
+    return np.exp(-squareform(squares) / {"median_squared": s**2, "median": s}.get(bandwidth, 4.0))
+
+
+@pytest.mark.parametrize(
+    ("options", "estimand"),
+    [
+        ({}, "ATT"),
+        ({"moments": None, "bandwidth": "median"}, "ATC"),
+        ({"bandwidth": 2.0, "ridge": 0.1}, "ATE"),
+        ({"standardize": False, "bandwidth": "median"}, "AO"),
+        ({"two_way": True}, "ATE"),
+        ({"two_way": True, "moments": "propensity"}, "ATE"),
+    ],
+)
+def test_against_the_dense_programme(options, estimand):
+    data, method = toy(120), bl.KDB(**options)
+    K, t = kernel_matrix(data, COVARIATES, method.bandwidth, method.standardize), data.treat.to_numpy()
+    G = data[COVARIATES].to_numpy(float) / [1, 20, 1]
+    if method.moments == "propensity":
+        G = bl.balance(data, "treat", COVARIATES, bl.IPW()).model.propensity.to_numpy()
+    p, q = cp.Variable(len(t), nonneg=True), 1 / np.bincount(t)[t]
+    arms = [cp.multiply(t == arm, p) for arm in (0, 1)]
+    targets = {"ATT": (t == 1) * q, "ATC": (t == 0) * q}
+    gaps = [arm - targets.get(estimand, 1 / len(t)) for arm in arms]
+    gaps = [arms[1] - arms[0]] if method.two_way else gaps
+    objective = sum(cp.quad_form(gap, cp.psd_wrap(K)) for gap in gaps) + method.ridge * cp.sum_squares(p - q)
+    constraints = [cp.sum(arm) == 1 for arm in arms] + [gap @ G == 0 for gap in gaps if method.moments]
+    cp.Problem(cp.Minimize(1e6 * objective), constraints).solve("CLARABEL")
+    expected = p.value / q * (t == 1 if estimand == "AO" else 1)
+    assert_same_weights(bl.balance(data, "treat", COVARIATES, method, estimand=estimand), expected, atol=2e-3)
+
+
+def test_presets_are_two_way_only_for_the_ate(data):
+    for preset, moments in ((bl.KDB.kdbc, None), (bl.KDB.kdm1, "first"), (bl.KDB.kdps, "propensity")):
+        for estimand in ("ATT", "ATE"):
+            spelt = bl.KDB(1, moments, standardize=False, two_way=estimand == "ATE")
+            fits = [bl.balance(data, "treat", ["a", "flag"], each, estimand=estimand) for each in (preset(1), spelt)]
+            assert_same_weights(*fits)
+
+
+def test_two_way_takes_constraints_and_sampling_weights(data):
+    method = bl.KDB(1e6, None, two_way=True)
+    fit = bl.balance(data, "treat", COVARIATES, method, estimand="ATE", sample_weights="b")
+    assert_same_weights(fit, data.b / data.b.groupby(data.treat).transform("mean"), atol=1e-3)
+    capped = fit.refit(constraints=[bl.MaxWeight(1.3)])
+    assert capped.weights.groupby(data.treat).max().tolist() == pytest.approx([1.3, 1.3])
+
+
+def test_the_factor_is_within_its_reported_error():
+    Z = np.random.default_rng(0).normal(size=(1500, 4)) / 4
+    for cap in (20, 1500):
+        factor = kernel.factorise(Z, 1e-9, cap)
+        error = np.abs(np.exp(-squareform(pdist(Z, "sqeuclidean"))) - factor.F @ factor.F.T).max()
+        assert error == pytest.approx(factor.error, rel=1e-3)
+    assert factor.error <= 1e-9
+
+
+def test_a_spoiling_rank_cap_warns(data):
+    with pytest.warns(bl.BalanceWarning, match="rank 3, with an approximation error"):
+        fit = bl.balance(data, "treat", COVARIATES, bl.KDB(rank=3))
+    assert fit.model.rank == fit.model["rank"] == 3
+
+
+def test_row_order_on_many_rows(lalonde):
+    data = lalonde.iloc[:6000]
+    fits = [bl.balance(frame, "treat", LALONDE, bl.KDB()) for frame in (data, data.sample(frac=1, random_state=0))]
+    assert_same_weights(fits[0], fits[1].weights.sort_index(), atol=0.01)
+
+
+def test_kernel_distance_against_the_dense_matrix(monkeypatch):
+    data = toy(1200)
+    fit = bl.balance(data, "treat", COVARIATES)
+    signed = (fit.weights * (2 * data.treat - 1) / data.groupby("treat").y.transform("size")).to_numpy()
+    expected = np.sqrt(signed @ kernel_matrix(data, COVARIATES) @ signed)
+    assert fit.diagnostics()["kernel_distance"] == pytest.approx(expected, rel=1e-8)
+    monkeypatch.setattr(kernel, "EXACT_DISTANCE_ROWS", 100)
+    assert fit.diagnostics()["kernel_distance"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("estimand", "least"), [("ATT", 0.99), ("ATE", 0.5)])
+def test_max_kernel_distance(data, estimand, least):
+    free = bl.balance(data, "treat", COVARIATES, estimand=estimand)
+    bound = free.diagnostics()["kernel_distance"] / 2
+    distance = free.refit(constraints=[bl.MaxKernelDistance(bound)]).diagnostics()["kernel_distance"]
+    assert least * bound < distance <= bound
+
+
+def test_ridge_path_shares_the_factor(data, monkeypatch):
+    fit = bl.balance(data, "treat", COVARIATES, bl.KDB())
+    cold = point(bl.balance(data, "treat", COVARIATES, bl.KDB(1)))
+    monkeypatch.setattr(kernel, "factorise", lambda *_: pytest.fail("factorised again"))
+    path = fit.path("y", ridge=[0.001, 0.1, 1])
+    assert path["ess"].is_monotonic_increasing
+    assert path["estimate"].iloc[-1] == pytest.approx(cold)
+
+
+def test_kernel_balance_removes_the_bias_that_means_leave():
+    draws = [bl.datasets.kdb_simulation_1(treatment="U", outcome="U", seed=seed) for seed in range(25)]
+    kdbc, entropy = (
+        np.mean([point(bl.balance(draw, "treat", draw.attrs["covariates"], method, estimand="ATE")) for draw in draws])
+        for method in (bl.KDB.kdbc(), bl.Entropy())
+    )
+    assert kdbc == pytest.approx(20 - 0.1, abs=0.45)
+    assert entropy == pytest.approx(20 - 4.2, abs=1.6)

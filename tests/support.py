@@ -1,0 +1,78 @@
+"""Data and shortcuts that many tests share."""
+
+import functools
+import warnings
+from contextlib import contextmanager
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import balancing as bl
+
+LALONDE = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+NHEFS = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
+TOY = ["a", "b", "flag", "group"]
+
+
+def least_squares(arm):
+    """A user's own method."""
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(arm.w / np.sqrt(arm.base)) / arm.w.size),
+        [cp.mean(arm.w) == 1, arm.w @ arm.X / arm.w.size == arm.target],
+    )
+
+
+EXACT = {
+    "Entropy": bl.Entropy(),
+    "Stable": bl.Stable(),
+    "Calibration": bl.Calibration("empirical_likelihood"),
+    "KDB": bl.KDB(),
+    "own": least_squares,
+}
+APPROXIMATE = {"Direct": bl.Direct(), "ARB": bl.ARB(), "DCB": bl.DCB()}
+PROPENSITY = {"IPW": bl.IPW(), "CBPS": bl.CBPS(), "NAWT": bl.NAWT(alpha=1), "D2VD": bl.D2VD()}
+METHODS = EXACT | APPROXIMATE | PROPENSITY
+
+
+def toy(n=400, seed=0, arms=2):
+    """Mild confounding by two numbers, a flag and a factor. The effect of each further arm is 2."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.normal(size=n), rng.integers(18, 100, n)
+    flag, group = rng.integers(0, 2, n), rng.choice(["north", "south", "west"], n)
+    index = 0.5 * a + (b - 60) / 100 + 0.3 * flag - 0.3 * (group == "west") - 0.4
+    treat = rng.binomial(arms - 1, expit(index))
+    y = 2 * a + b / 20 + 1.5 * flag + 1.5 * (group == "west") + 2 * treat + rng.normal(size=n)
+    return pd.DataFrame({"a": a, "b": b, "flag": flag, "group": group, "treat": treat, "y": y})
+
+
+def fit_with(method, data, covariates=TOY, treatment="treat", y="y", **options):
+    """`balance`, with the outcome and the estimand that the method needs."""
+    if getattr(method, "needs_outcome", False):
+        options.setdefault("outcome", y)
+    if isinstance(method, bl.D2VD):
+        options.setdefault("estimand", "ATE")
+    return bl.balance(data, treatment, covariates, method, **options)
+
+
+@functools.cache
+def clean_fit(name):
+    return fit_with(METHODS[name], toy())
+
+
+def point(fit, outcome="y", **options):
+    return fit.effect(outcome, se="none", **options).estimate
+
+
+def assert_same_weights(first, second, atol=1e-6):
+    first, second = (getattr(each, "weights", each) for each in (first, second))
+    np.testing.assert_allclose(np.asarray(first), np.asarray(second), atol=atol, rtol=1e-6)
+
+
+@contextmanager
+def quietly():
+    """Allow our own warnings. Any other is still an error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bl.BalanceWarning)
+        yield
