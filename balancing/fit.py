@@ -33,10 +33,16 @@ class Fit:
     _weighting: Weighting
     _solver: Solver
 
-    def __init__(self, request: Request, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None):
+    def __init__(
+        self,
+        request: Request,
+        study: Study | None = None,
+        starts: Mapping[Hashable, Start] | None = None,
+        declared: dict[Hashable, Any] | None = None,
+    ):
         request.check()
         study = study or request.prepare()
-        weighting, solver = request.weigh(study, starts)
+        weighting, solver = request.weigh(study, starts, declared)
         vars(self).update(_request=request, _study=study, _weighting=weighting, _solver=solver)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -198,12 +204,15 @@ class Fit:
         ((option, values),) = grid.items()
         outcome = self._request.outcome if outcome is None else outcome
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
-        fit, rows = self, []
+        fit, rows, declared = self, [], dict[Hashable, Any]()
         for method in methods:
             row = [getattr(method, option), np.nan, np.nan, np.nan]
             learned = self._request.outcome if self.method.needs_outcome else outcome
             try:
-                fit = fit.refit(method=method, outcome=learned if method.needs_outcome else None)
+                request = self._request.changed(
+                    {"method": method, "outcome": learned if method.needs_outcome else None}
+                )
+                fit = Fit(request, self._study, fit._solver.starts, declared)
                 row[1:] = (
                     fit._ess(),
                     fit._max_asmd(),

@@ -73,7 +73,9 @@ class Request:
                 self.data, self.treatment, self.covariates, estimand=self.estimand, treated=self.treated, **shared
             )
 
-    def weigh(self, study: Study, starts: Mapping[Hashable, Start] | None = None) -> tuple[Weighting, Solver]:
+    def weigh(
+        self, study: Study, starts: Mapping[Hashable, Start] | None = None, declared: dict[Hashable, Any] | None = None
+    ) -> tuple[Weighting, Solver]:
         """Run the method, from the solutions of an earlier fit if there is one."""
         solver = Solver(self.solver, self.solver_options, starts)
         outcome = None
@@ -82,7 +84,9 @@ class Request:
             outcome = study.outcome(self.outcome, study.observed)
         self.method.check_study(study)
         with np.errstate(all="ignore"):
-            weighting = self.method.weigh(Task(study, solver, self.constraints, outcome))
+            weighting = self.method.weigh(
+                Task(study, solver, self.constraints, outcome, {} if declared is None else declared)
+            )
         for arm, p in weighting.arms.items():
             if (size := effective_size(p.values)) < SMALL_SAMPLE - 1e-6:
                 warn(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,6 +24,8 @@ class Task:
     solver: Solver
     constraints: tuple[Constraint, ...] = ()
     outcome: Array | None = None
+    # Problems that the fits of one sweep may solve again in place, since no user sees those fits.
+    declared: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
     def y(self) -> Array:
@@ -62,19 +64,14 @@ class Method(ABC):
 
     @property
     def options(self) -> list[str]:
-        return [field.name for field in fields(self)]
+        return [option.name for option in fields(self)]
 
     @property
     def short_name(self) -> str:
         """The name, with the options that are not at their defaults."""
-        changed = [
-            field.name
-            for field in fields(self)
-            if field.name in self.options and getattr(self, field.name) != field.default
-        ]
-        return (
-            f"{self.name}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})" if changed else self.name
-        )
+        values = {option: getattr(self, option.name) for option in fields(self) if option.name in self.options}
+        changed = [f"{option.name}={value!r}" for option, value in values.items() if value != option.default]
+        return f"{self.name}({', '.join(changed)})" if changed else self.name
 
     def with_options(self, changes: Mapping[str, Any]) -> Self:
         for name in changes:

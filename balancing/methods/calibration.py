@@ -12,7 +12,8 @@ from balancing.arrays import Array
 from balancing.errors import warn
 from balancing.methods.base import Task
 from balancing.methods.linearization import Response
-from balancing.methods.per_arm import PerArm, outside_target
+from balancing.methods.per_arm import PerArm
+from balancing.methods.posed import outside_target
 from balancing.options import check_choice
 from balancing.solving import LeanVariable
 from balancing.weighting import Weighting

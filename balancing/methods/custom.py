@@ -46,11 +46,11 @@ class Custom(PerArm):
     def allowance(self, arm: Arm) -> None:
         return None
 
-    def costs(self, task: Task, arm: Arm) -> Array | None:
+    def costs(self, arm: Arm, problem: cp.Problem) -> Array | None:
         """The dual values of whatever constraints have an entry for each term and read arm.X."""
         duals = [
             np.abs(constraint.dual_value)
-            for constraint in task.solver.problems[arm.label].constraints
+            for constraint in problem.constraints
             if constraint.shape == arm.target.shape and constraint.dual_value is not None and _reads(constraint, arm.X)
         ]
         return np.add.reduce(duals) if duals else None

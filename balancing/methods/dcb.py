@@ -15,7 +15,7 @@ from balancing.errors import warn
 from balancing.methods import lasso
 from balancing.methods.base import Method, Task, by_arm
 from balancing.methods.linearization import free
-from balancing.methods.per_arm import constrain, solve_arm
+from balancing.methods.posed import Posed
 from balancing.options import check_choice, check_count, check_number
 from balancing.solving import Solver, alternate, store
 from balancing.weighting import Estimated, OutcomeModel, Weighting
@@ -127,7 +127,7 @@ class _ArmFit:
         )
         beta = cp.Variable(k, name="beta")
         declared = problems.dcb_weights(arm.w, score, misfit, options.weight_penalty, task.study.base(arm.label))
-        weight_step, extra = constrain(task, declared, [arm])
+        weight_step = Posed.of(task, declared, [arm])
 
         def feed_weights() -> None:
             store(score, self.M @ self.beta)
@@ -147,9 +147,9 @@ class _ArmFit:
 
         # A first solve outside the loop, so that constraints that cannot hold are explained.
         feed_weights()
-        solve_arm(task, task.step("weights", arm.label), [arm], weight_step, extra, None)
+        weight_step.solve(task, task.step("weights", arm.label), None)
         steps: dict[Hashable, tuple[cp.Problem, object]] = {
-            task.step("weights", arm.label): (weight_step, feed_weights),
+            task.step("weights", arm.label): (weight_step.problem, feed_weights),
             task.step("confounders", arm.label): (
                 problems.dcb_confounders(beta, gap, R, r, options.l2, options.l1),
                 feed_confounders,

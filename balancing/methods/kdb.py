@@ -16,7 +16,8 @@ from balancing.data import Study
 from balancing.errors import DataError, InfeasibleError, warn
 from balancing.methods.base import Task
 from balancing.methods.linearization import Response, free, regress
-from balancing.methods.per_arm import PerArm, constrain, solve_arm
+from balancing.methods.per_arm import PerArm
+from balancing.methods.posed import Posed
 from balancing.methods.propensity import logistic_scores
 from balancing.options import check_choice, check_count, check_number
 from balancing.solving import LeanVariable
@@ -118,8 +119,8 @@ class KDB(PerArm):
     def allowance(self, arm: Arm) -> Array | None:
         return np.zeros(len(arm.target)) if self.moments == "first" else None
 
-    def costs(self, task: Task, arm: Arm) -> Array | None:
-        return super().costs(task, arm) if self.moments == "first" else None
+    def costs(self, arm: Arm, problem: cp.Problem) -> Array | None:
+        return super().costs(arm, problem) if self.moments == "first" else None
 
     def response(self, arm: Arm, w: Array) -> Response:
         study, none = arm._study, np.zeros(len(arm.target), dtype=bool)
@@ -148,7 +149,7 @@ class KDB(PerArm):
         base = None if study.weights is None else np.concatenate([arm.base for arm in arms])
         F, moments = self._factor(study).F, self._moments(study)
         problem = problems.two_way_kernel_balancing(w, F, treated, self._ridge(), moments, base)
-        weights = solve_arm(task, "two_way", arms, *constrain(task, problem, arms), self.allowance(arms[0]))
+        weights = Posed.of(task, problem, arms).solve(task, "two_way", self.allowance(arms[0]))
 
         p = np.concatenate([part / len(part) for part in weights])
         slope = 1.0 * np.concatenate([free(part) for part in weights])

@@ -12,10 +12,14 @@ from balancing.arm import Arm
 from balancing.arrays import Array
 from balancing.data import Study
 from balancing.errors import DataError, suggestion
+from balancing.methods.base import Task
 from balancing.methods.infeasibility import arm_share
 from balancing.methods.per_arm import PerArm
+from balancing.methods.posed import Posed
 from balancing.options import check_number
 from balancing.solving import store
+
+PARAMETER = "balance tolerance"
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,23 @@ class WithinTolerance(PerArm):
         given = _by_term(self.tolerance, study) if isinstance(self.tolerance, Mapping) else float(self.tolerance)
         return np.full(len(study.terms), given * arm_share(study))
 
+    def pose(self, task: Task, label: Hashable) -> Posed:
+        """Along a path, set the last problem's parameter instead of declaring it again."""
+        posed: Posed | None = task.declared.get(label)
+        if posed and (allowance := self.allowance(posed.arms[0])).any():
+            for parameter in posed.problem.parameters():
+                if parameter.name() == PARAMETER:
+                    store(parameter, allowance)
+                    return posed
+        task.declared[label] = posed = super().pose(task, label)
+        return posed
+
     def bound(self, arm: Arm) -> cp.Parameter | float:
         """The tolerance as a parameter, so that another value compiles nothing again."""
         allowance = self.allowance(arm)
         if not allowance.any():
             return 0
-        parameter = cp.Parameter(len(allowance), nonneg=True, name="tolerance")
+        parameter = cp.Parameter(len(allowance), nonneg=True, name=PARAMETER)
         store(parameter, allowance)
         return parameter
 

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from balancing.arrays import Array
+from balancing.solving.newton import State
 
 
 class Unsuitable(Exception):
@@ -13,11 +14,23 @@ class Unsuitable(Exception):
 
 
 @dataclass(frozen=True)
+class Answer:
+    """A structured solve: the variable, a dual value for each constraint, and where to start next time."""
+
+    status: str
+    iterations: int
+    x: Array
+    duals: list[Array]
+    state: State | None
+    warm: bool
+
+
+@dataclass(frozen=True)
 class Start:
     """What a solve leaves for the next solve of the same problem."""
 
     solver: str
-    state: Array | None = None  # Newton's last iterate
+    state: State | None = None  # Newton's last iterate
     shape: frozenset[str] = frozenset()  # the functions in the objective that it belongs to
     compiled: cp.Problem | None = None
     settings: dict[str, Any] | None = None  # of the general solver that solved it

@@ -11,11 +11,12 @@ import numpy as np
 
 from balancing.arrays import Array
 from balancing.limits import MAX_KERNEL_RANK, MAX_TERMS
+from balancing.solving.attempt import Answer
 from balancing.solving.losses import Conjugate, EntropyConjugate, LogConjugate, SquareConjugate
 from balancing.solving.matrix import Matrix
-from balancing.solving.newton import Newton, Result, Settings
+from balancing.solving.newton import Newton, Result, Settings, State
 from balancing.solving.penalty import Penalty
-from balancing.solving.structure import Answer, Entries, Forms, Limit, Structure, Unrecognised, Values
+from balancing.solving.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
 
 CONJUGATES: dict[str, type[Conjugate]] = {
     "xlogx": EntropyConjugate,
@@ -24,20 +25,21 @@ CONJUGATES: dict[str, type[Conjugate]] = {
 }
 
 
-def solve_dual(structure: Structure, start: Array | None, settings: Settings) -> Answer:
+def solve_dual(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from an earlier dual if there is one, and afresh if that fails."""
     dual = _Dual(structure)
     if np.any(dual.loss.lower > dual.loss.upper) or np.any(dual.penalty.lower > dual.penalty.upper):
-        return Answer("infeasible", 0, np.zeros(structure.size), [], dual.cold_start(), warm=False)
+        return Answer("infeasible", 0, np.zeros(structure.size), [], None, warm=False)
     newton = Newton([dual.loss], dual.penalty, [dual.mass], settings, dual.proves_infeasible)
     if start is not None:
         # Constraints that were added since come last, and start at 0.
         y = np.zeros_like(dual.penalty.ridge)
-        y[: len(start)] = start[: len(y)]
-        result = newton.solve(dual.penalty.allowed(y), warm=True)
+        y[: len(start.y)] = start.y[: len(y)]
+        hessian = start.hessian if len(y) == len(start.y) else None
+        result = newton.solve(State(dual.penalty.allowed(y), hessian), warm=True)
         if result.status in ("optimal", "unbounded"):
             return dual.answer(result, warm=True)
-    return dual.answer(newton.solve(dual.cold_start(), warm=False), warm=False)
+    return dual.answer(newton.solve(State(dual.cold_start()), warm=False), warm=False)
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class _Dual:
     def answer(self, result: Result, warm: bool) -> Answer:
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes
         if result.status == "unbounded":
-            return Answer("infeasible", result.iterations, w, [], y, warm)
+            return Answer("infeasible", result.iterations, w, [], None, warm)
         duals, place, unclaimed = [], self.soft, None
         for limit in self.structure.limits:
             if isinstance(limit.argument, Forms):
@@ -125,7 +127,7 @@ class _Dual:
                 dual = np.where(binding, unclaimed, 0)[limit.argument.rows] / limit.argument.scale
                 unclaimed[binding] = 0
             duals.append(np.abs(dual) if limit.absolute else dual)
-        return Answer(result.status, result.iterations, w, duals, y, warm)
+        return Answer(result.status, result.iterations, w, duals, result.state, warm)
 
 
 def _separable(structure: Structure) -> tuple[str, Values, Values]:

@@ -14,7 +14,7 @@ from cvxpy.problems.problem import Cache, SolverStats
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
-from balancing.solving.structure import Answer
+from balancing.solving.attempt import Answer
 
 
 def _shared(operand: Any) -> Any:

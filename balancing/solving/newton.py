@@ -5,7 +5,7 @@ function values, which lose half their digits near the optimum: it works on slop
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,15 @@ class Settings:
     """The options that `solver_options` may set."""
 
     max_iter: int = 200
-    tol: float = 1e-10
+    tol: float | None = None  # by default 1e-10, or 1e-8 on many rows, where each digit costs a pass
+
+
+@dataclass(frozen=True)
+class State:
+    """Where to start. The Hessian only shapes the first step, so a stale one does no harm."""
+
+    y: Array
+    hessian: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,11 @@ class Result:
     status: str
     point: Point
     iterations: int
+    hessian: Array | None
+
+    @property
+    def state(self) -> State:
+        return State(self.point.y, self.hessian)
 
 
 @dataclass(frozen=True)
@@ -51,25 +64,28 @@ class Newton:
     settings: Settings
     is_unbounded: Callable[[Array], bool] = lambda y: False
 
-    def solve(self, y: Array, warm: bool) -> Result:
-        """Minimise from y."""
-        rows = self.losses[0].matrix.rows
-        if rows < max(MANY_ROWS, 200 * len(y)) or any(loss.matrix.rows != rows for loss in self.losses):
-            return self._iterate(y, None, None)
+    def solve(self, start: State, warm: bool) -> Result:
+        """Minimise from a start."""
+        rows, size = self.losses[0].matrix.rows, len(start.y)
+        if rows < max(MANY_ROWS, 200 * size) or any(loss.matrix.rows != rows for loss in self.losses):
+            return self._iterate(self._at(start.y), start.hessian, self.settings.tol or 1e-10)
         # Runs of neighbouring rows are gathered several times faster than single rows.
-        stride = min(16, rows // max(12_000, 100 * len(y)))
+        stride = min(16, rows // max(12_000, 100 * size))
         sample = (np.arange(0, rows - 64, 64 * stride)[:, None] + np.arange(64)).ravel()
         share = len(sample) / rows
-        coarse = Newton(
-            [loss.take(sample) for loss in self.losses],
-            self.penalty.times(share),
-            [mass * share for mass in self.mass],
-            replace(self.settings, max_iter=min(15, self.settings.max_iter), tol=1e-3),
-        )
-        if not warm and (rough := coarse._iterate(y, None, None)).status == "optimal":
-            y = rough.point.y if np.isfinite(self._gradient(start := self._at(rough.point.y))).all() else y
-            return self._iterate(y, coarse, sample, start if y is rough.point.y else None)
-        return self._iterate(y, coarse if warm else None, sample)
+        losses, mass = [loss.take(sample) for loss in self.losses], [each * share for each in self.mass]
+        coarse = Newton(losses, self.penalty.times(share), mass, Settings(min(15, self.settings.max_iter)))
+        y = start.y
+        if not warm and (rough := coarse._iterate(coarse._at(y), None, 1e-2)).status == "optimal":
+            y = rough.point.y
+
+        def sampled_hessian(point: Point) -> Array:
+            return coarse._hessian(point, sample) / share
+
+        tol = self.settings.tol or 1e-8
+        result = self._iterate(self._at(y), start.hessian, tol, sampled_hessian)
+        # The sample's solution can be out of bounds, or wild, on the other rows.
+        return self._iterate(self._at(start.y), None, tol) if result.status == "numerical_error" else result
 
     def _at(self, y: Array) -> Point:
         z = [loss.argument(y) for loss in self.losses]
@@ -83,49 +99,49 @@ class Newton:
         parts = zip(self.losses, point.z, point.slopes, strict=True)
         return np.add.reduce([loss.hessian(z[rows], slope[rows]) for loss, z, slope in parts])
 
-    def _iterate(self, y: Array, coarse: "Newton | None", sample: Array | None, point: Point | None = None) -> Result:
-        penalty, tol = self.penalty, self.settings.tol
+    def _iterate(
+        self, point: Point, hessian: Array | None, tol: float, sampled_hessian: Callable[[Point], Array] | None = None
+    ) -> Result:
+        penalty, zeros = self.penalty, np.zeros_like(point.y)
         magnitudes = [loss.magnitudes() for loss in self.losses]
         unit = sum(size * mass for size, mass in zip(magnitudes, self.mass, strict=True))
-        unit = unit + np.abs(penalty.residual(np.zeros_like(y), np.zeros_like(y)))
+        unit = unit + np.abs(penalty.residual(zeros, zeros))
         unit = np.where(unit > 0, unit, 1.0)
         squares = sum(np.square(size) for size in magnitudes)
         squares = np.where(squares > 0, squares, 1.0)
-        point = point or self._at(y)
-        previous, damping, stiffness = np.inf, 0.0, 0.0
+        previous, damping, stiffness, status = np.inf, 0.0, 0.0, "user_limit"
         for iteration in range(self.settings.max_iter + 1):
             gradient = self._gradient(point)
             error = np.max(np.abs(penalty.residual(point.y, gradient)) / unit)
-            if error <= tol or previous / 1.5 < error <= max(tol, ROUND_OFF) >= previous:
-                return Result("optimal", point, iteration)
-            if not np.isfinite(error):
-                return Result("numerical_error", point, iteration)
-            if iteration >= 3 and error > previous / 2 and self.is_unbounded(point.y):
-                return Result("unbounded", point, iteration)
-            if iteration == self.settings.max_iter:
+            if error <= tol or previous / 1.5 < error <= previous <= ROUND_OFF:
+                status = "optimal"
+            elif not np.isfinite(error):
+                status = "numerical_error"
+            elif iteration >= 3 and error > previous / 2 and self.is_unbounded(point.y):
+                status = "unbounded"
+            if status != "user_limit" or iteration == self.settings.max_iter:
                 break
+
             if error > 0.4 * previous:
-                coarse = None  # the weight sits on rows that the sample misses
-            if coarse is None or sample is None:
-                hessian = self._hessian(point, slice(None))
-            else:
-                hessian = coarse._hessian(point, sample) * (self.losses[0].matrix.rows / len(sample))
+                sampled_hessian = None  # the weight sits on rows that the sample misses
+            # Near the solution the Hessian barely changes, and it is the costly part of a step.
+            still_good = error < 0.1 * previous and (previous < 1e-3 or (iteration == 0 and error < 0.02))
+            if hessian is None or not still_good:
+                hessian = self._hessian(point, slice(None)) if sampled_hessian is None else sampled_hessian(point)
             # Collinear columns and weights at their bounds make the Hessian singular.
-            diagonal = hessian.diagonal()
-            stiffness = max(stiffness, np.max(diagonal / squares))
-            extra = 1e-12 * diagonal + (damping + 1e-16) * (stiffness or 1.0) * squares
-            hessian[np.diag_indices_from(hessian)] += penalty.ridge + extra
-            step = penalty.step(point.y, gradient, hessian, slack=0.1 * tol * unit)
+            stiffness = max(stiffness, np.max(hessian.diagonal() / squares))
+            extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
+            step = penalty.step(point.y, gradient, hessian + np.diag(penalty.ridge + extra), slack=0.1 * tol * unit)
             length, point = self._search(point, step, gradient)
             damping = max(10 * damping, 1e-9) if length < 0.05 else damping / 10 if length >= 0.5 else damping
             previous = error
-        return Result("user_limit", point, self.settings.max_iter)
+        return Result(status, point, iteration, hessian)
 
     def _search(self, point: Point, step: Array, gradient: Array) -> tuple[float, Point]:
         """Go along a step until the objective has nearly stopped falling."""
         y, penalty = point.y, self.penalty
         directions = [loss.direction(step) for loss in self.losses]
-        start = -(gradient + penalty.slopes(np.where(y == 0, step, y))) @ step
+        start = -float((gradient + penalty.slopes(np.where(y == 0, step, y))) @ step)
         if not start > 0:
             return 0.0, point
         # Where the solution runs off to infinity, longer steps save many iterations.
@@ -137,7 +153,7 @@ class Newton:
             z = [old + (new if length == 1 else length * new) for old, new in zip(point.z, directions, strict=True)]
             here = Point(moved, z, [loss.slope(each) for loss, each in zip(self.losses, z, strict=True)])
             slope: float = sum(float(np.vdot(a, b)) for a, b in zip(here.slopes, directions, strict=True))
-            slope += (penalty.ridge * moved + penalty.slopes(np.where(moved == 0, y, moved))) @ step
+            slope += float((penalty.ridge * moved + penalty.slopes(np.where(moved == 0, y, moved))) @ step)
             slope = slope / start if np.isfinite(slope) else np.inf
             if -0.3 <= slope <= 0.1:
                 return length, here

@@ -4,14 +4,15 @@ import numpy as np
 
 from balancing.arrays import Array
 from balancing.limits import MAX_TERMS
+from balancing.solving.attempt import Answer
 from balancing.solving.losses import Exponential, Logistic, Loss, Softmax, Square
 from balancing.solving.matrix import Matrix
-from balancing.solving.newton import Newton, Settings
+from balancing.solving.newton import Newton, Settings, State
 from balancing.solving.penalty import Penalty
-from balancing.solving.structure import Answer, Entries, Forms, Structure, Term, Unrecognised
+from balancing.solving.structure import Entries, Forms, Structure, Term, Unrecognised
 
 
-def solve_regression(structure: Structure, start: Array | None, settings: Settings) -> Answer:
+def solve_regression(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from earlier coefficients if there are some, and afresh if that fails."""
     size = structure.size
     if size > MAX_TERMS + 1:
@@ -37,11 +38,11 @@ def solve_regression(structure: Structure, start: Array | None, settings: Settin
 
     mass = [float(np.abs(loss.slope(_at_zero(loss))).sum()) for loss in losses]
     newton = Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), mass, settings)
-    result = newton.solve(start, warm=True) if start is not None and len(start) == size else None
+    result = newton.solve(State(start.y), warm=True) if start is not None and len(start.y) == size else None
     warm = result is not None and result.status == "optimal"
     if result is None or not warm:
-        result = newton.solve(np.zeros(size), warm=False)
-    return Answer(result.status, result.iterations, result.point.y, [], result.point.y, warm)
+        result = newton.solve(State(np.zeros(size)), warm=False)
+    return Answer(result.status, result.iterations, result.point.y, [], State(result.point.y), warm)
 
 
 def _at_zero(loss: Loss) -> Array:

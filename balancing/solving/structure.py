@@ -101,15 +101,3 @@ class Structure:
         if isinstance(argument, Entries):
             return self.spread(weight * argument.scale, argument.rows)
         return argument.matrix @ np.full(argument.matrix.shape[1], weight * argument.scale)
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A structured solve: the variable, a dual value for each limit, and where to start next time."""
-
-    status: str
-    iterations: int
-    x: Array
-    duals: list[Array]
-    state: Array
-    warm: bool

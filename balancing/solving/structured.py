@@ -56,5 +56,6 @@ def _settings(options: Mapping[str, Any]) -> Settings:
         raise Unsuitable(f"it has no option {listing(unknown)} (its solver_options are {listing(known)})")
     settings = Settings(**options)
     check_count("max_iter", settings.max_iter, least=0)
-    check_number("tol", settings.tol, above=0)
+    if settings.tol is not None:
+        check_number("tol", settings.tol, above=0)
     return settings
