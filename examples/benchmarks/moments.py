@@ -41,7 +41,9 @@ for work, options in {
 }.items():
     (ours, theirs), answers = race(
         [
-            lambda solver=solver, options=options: bl.balance(lalonde, "treat", LALONDE, solver=solver, **options).weights
+            lambda solver=solver, options=options: (
+                bl.balance(lalonde, "treat", LALONDE, solver=solver, **options).weights
+            )
             for solver in ("auto", "CLARABEL")
         ]
     )
