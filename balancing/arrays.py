@@ -28,6 +28,13 @@ def weighted_variance(values: Array, weights: Array) -> Array:
     return squares / correction if correction > 1e-12 else np.zeros_like(squares)
 
 
+def canonical_order(Z: Array, *first: Array) -> Array:
+    """An order of standardised rows, after any `first` key, that the order of rows or columns does not change."""
+    squares = np.einsum("ij,ij->i", Z, Z)
+    keys = (Z @ (squares @ Z), squares, *first)
+    return np.lexsort([np.round(key / (np.abs(key).max() or 1), 7) for key in keys])
+
+
 def gram(matrix: Array, weights: Array) -> Array:
     """matrixᵀ diag(weights) matrix, without a copy of the whole matrix."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
@@ -35,6 +42,13 @@ def gram(matrix: Array, weights: Array) -> Array:
         block = matrix[start : start + 8192]
         total += (block.T * weights[start : start + 8192]) @ block
     return total
+
+
+def whitener(covariance: Array, floor: float = RANK_TOLERANCE) -> Array:
+    """W with Wᵀ covariance W = I, on the directions with more than `floor` of the largest variance."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > floor * values.max()
+    return vectors[:, kept] / np.sqrt(values[kept])
 
 
 def solve_symmetric(matrix: Array, right: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from balancing.arrays import Array, frozen
+from balancing.arrays import Array, canonical_order, frozen
 from balancing.data import Study
 from balancing.errors import DataError
 from balancing.limits import MAX_KERNEL_RANK, check_matrix
@@ -41,17 +41,10 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
     return study.cache[key]
 
 
-def _canonical_order(Z: Array) -> Array:
-    """An order of the rows that does not depend on the order of rows or columns, or on signs."""
-    squares = np.einsum("ij,ij->i", Z, Z)
-    keys = [Z @ (squares @ Z), squares]
-    return np.lexsort([np.round(key / (np.abs(key).max() or 1), 7) for key in keys])
-
-
 def _median_squared_distance(Z: Array) -> float:
     if len(Z) > EXACT_MEDIAN_ROWS:
         # The ends are kept, so that a rare distinct row leaves some positive distance.
-        Z = Z[_canonical_order(Z)[np.linspace(0, len(Z) - 1, MEDIAN_SAMPLE).astype(int)]]
+        Z = Z[canonical_order(Z)[np.linspace(0, len(Z) - 1, MEDIAN_SAMPLE).astype(int)]]
     distances = pdist(Z, "sqeuclidean")
     return float(np.median(distances[distances > 1e-24 * distances.max()], overwrite_input=True))
 
@@ -73,7 +66,7 @@ def rank_cap(rows: int, rank: int | None) -> int:
 
 def factorise(Z: Array, tolerance: float, cap: int) -> Factor:
     """Pivoted Cholesky, a block of pivots at a time so that the work is in matrix products."""
-    order = _canonical_order(Z)[::-1]  # breaks ties among pivots
+    order = canonical_order(Z)[::-1]  # breaks ties among pivots
     Ft = np.empty((cap, len(Z)))  # pages beyond the final rank are never touched
     residual = np.ones(len(Z))
     pivots: list[int] = []
@@ -138,7 +131,7 @@ def squared_distance(Z: Array, signed: Array) -> float:
     used = np.flatnonzero(signed)
     Z, v = Z[used], signed[used]
     if len(Z) > EXACT_DISTANCE_ROWS:
-        sample = Z[_canonical_order(Z)[np.linspace(0, len(Z) - 1, 10_000).astype(int)]]
+        sample = Z[canonical_order(Z)[np.linspace(0, len(Z) - 1, 10_000).astype(int)]]
         small = factorise(sample, 1e-9, 1000)
         blocks = (slice(start, start + 1024) for start in range(0, len(Z), 1024))
         embedding = sum(_kernel(sample[small.pivots], Z[rows]) @ v[rows] for rows in blocks)

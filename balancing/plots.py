@@ -60,6 +60,7 @@ def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         label = _text(f"arm {arm}: effective size {fit.ess[arm]:,.0f} of {len(values):,}")
         ax.stairs(np.histogram(values, bins)[0], bins, color=colour, linestyle=line, linewidth=1.6, label=label)
     ax.set(xlabel="Weight (mean 1)", ylabel="Rows", yscale="log")
+    ax.set_ylim(0.7, ax.get_ylim()[1] ** (1 + 0.1 * len(arms)))  # room for the legend
     ax.legend()
     return ax
 

@@ -32,6 +32,17 @@ def test_every_fit_survives_pickling(name):
     assert_same_weights(copy.refit(), fit, atol=1e-5)
 
 
+def test_pickling_does_not_depend_on_what_the_users_script_imports(tmp_path):
+    write = (
+        "import multiprocessing, pickle; from scipy.special import expit; import balancing as bl;"
+        "pickle.dump(bl.balance(bl.datasets.nsw(), 'treat', ['age'], bl.IPW()), open('fit', 'wb'))"
+    )
+    read = "import pickle; print(len(pickle.load(open('fit', 'rb')).model.propensity))"
+    for code in (write, read):
+        printed = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert printed.stdout.strip() == "445"
+
+
 def test_a_fit_with_lambdas_works_in_another_process(data, tmp_path):
     fit = bl.balance(data, "treat", TOY, bl.Stable(0.05), solver="OSQP", constraints=[lambda arm: arm.w <= 2])
     (tmp_path / "fit").write_bytes(pickle.dumps(fit))

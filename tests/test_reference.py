@@ -1,7 +1,10 @@
 """Values from independent implementations: R's WeightIt, optweight and nawtilus, and dense NumPy and CVXPY."""
 
+import os
+
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import balancing as bl
@@ -118,6 +121,25 @@ def test_nhefs(nhefs, method, expected, se):
     effect = bl.balance(nhefs, "qsmk", NHEFS, method).effect("wt82_71")
     assert effect.estimate == pytest.approx(expected, abs=1e-6)
     assert se is None or effect.se == se
+
+
+LINEAR = "age + educ + black + hisp + married + nodegr + re74 + re75 + I(re75 == 0)"
+
+
+@pytest.mark.skipif("LALONDE_PSID_CSV" not in os.environ, reason="needs the LaLonde data of the R package nawtilus")
+@pytest.mark.parametrize(
+    ("formula", "roots"),
+    [
+        (LINEAR, [1391.18, 162.29, 399.48]),
+        (f"{LINEAR} + I(age**2) + I(educ**2)", [999.79, -151.57, 322.36]),
+        ("age + educ + re74 + re75", [1504.96, -2038.77, -680.43]),
+    ],
+)
+def test_nawts_table_1(formula, roots):
+    data = pd.read_csv(os.environ["LALONDE_PSID_CSV"])
+    fits = [bl.balance(data, "exper", formula, method) for method in (bl.NAWT(), bl.IPW(), bl.CBPS())]
+    found = [data.re78[data.treat == 1].mean() - fit.mean("re78", 0).estimate for fit in fits]
+    assert found == pytest.approx(roots, abs=0.05)
 
 
 def test_data_sets(lalonde, nsw, nhefs):

@@ -1,6 +1,7 @@
 """Read one column as numbers or as a factor."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -52,7 +53,7 @@ def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
-    return value.strip() if isinstance(value, str) else value
+    return unicodedata.normalize("NFC", value).strip() if isinstance(value, str) else value
 
 
 def read_labels(series: pd.Series, label: Hashable) -> Column:

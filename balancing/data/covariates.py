@@ -42,12 +42,12 @@ class Recipe:
 def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[Product]:
     """A list of labels or a formula, as products of columns."""
     if isinstance(covariates, str) and not has_column(frame, covariates):
-        products = parse(covariates, len(frame), treatment)
+        products = parse(covariates, frame, treatment)
     elif isinstance(covariates, str):
         products = [(Source(covariates),)]
     elif isinstance(covariates, Iterable) and not isinstance(covariates, pd.DataFrame | Mapping):
         labels = list(covariates)
-        check_matrix("The covariates", len(frame), len(labels), "Use fewer covariates.")
+        check_matrix("Encoding the covariates", len(frame), len(labels), "Use fewer covariates.")
         for label in labels:
             if not has_column(frame, label):
                 column(frame, label, "covariate")
@@ -113,7 +113,7 @@ def encode(products: list[Product], columns: Mapping[Source, Column], rows: int)
         for part in dict.fromkeys(itertools.chain.from_iterable(products))
     }
     count = sum(math.prod(len(variants[part]) for part in product) for product in products)
-    check_matrix("The covariates", rows, count, "Use fewer covariates, or group the levels of factors.")
+    check_matrix("Encoding the covariates", rows, count, "Use fewer covariates, or group the levels of factors.")
     recipes = []
     for product in products:
         for choice in itertools.product(*(variants[part] for part in product)):

@@ -1,5 +1,6 @@
 """Formulas. Formulaic parses them and evaluates their code; columns and factors are ours to encode."""
 
+import builtins
 import math
 import re
 import warnings
@@ -35,11 +36,11 @@ class Code:
 Product = tuple[Source | Code, ...]
 
 
-def parse(formula: str, rows: int, treatment: Hashable) -> list[Product]:
+def parse(formula: str, frame: pd.DataFrame, treatment: Hashable) -> list[Product]:
     """A formula's terms, without the intercept."""
     from formulaic import Formula
 
-    _check_size(formula, rows)
+    _check_size(formula, len(frame))
     left, tilde, right = formula.partition("~")
     if tilde and "(" not in left and "`" not in left:
         if left.strip() not in ("", str(treatment)):
@@ -55,7 +56,7 @@ def parse(formula: str, rows: int, treatment: Hashable) -> list[Product]:
                 elif match := CATEGORICAL.fullmatch(factor.expr):
                     parts.append(Source(match[1] or match[2], as_factor=True))
                 elif factor.eval_method.value == "python":
-                    parts.append(Code(factor.expr, _variables(factor.expr)))
+                    parts.append(Code(factor.expr, _variables(factor.expr, frame.columns)))
             products += [tuple(parts)] if parts else []
         return products
     except Exception as error:  # the parser raises Python's own errors too
@@ -65,7 +66,7 @@ def parse(formula: str, rows: int, treatment: Hashable) -> list[Product]:
         ) from None
 
 
-def _variables(code: str) -> tuple[str, ...]:
+def _variables(code: str, columns: pd.Index) -> tuple[str, ...]:
     """The columns that an expression reads."""
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.code import sanitize_variable_names
@@ -74,18 +75,23 @@ def _variables(code: str) -> tuple[str, ...]:
     aliases: dict[str, str] = {}
     found = get_expression_variables(sanitize_variable_names(code, {}, aliases), {})
     roots = {name.split(".")[0] for name in found if "value" in name.roles or "." in name}
+    # A column may share its name with one of the formula's functions, such as `scale`.
+    functions = {*TRANSFORMS, *vars(builtins)}
+    roots = {name for name in roots if name not in functions or (name in columns and name in found)}
     quoted = re.findall(r"""\bQ\(['"](.+?)['"]\)""", code)
-    return tuple(sorted({aliases.get(name, name) for name in roots if name not in TRANSFORMS} | set(quoted)))
+    return tuple(sorted({aliases.get(name, name) for name in roots} | set(quoted)))
 
 
 def evaluate(code: Code, columns: Mapping[Hashable, Column], rows: int) -> list[Column]:
     """The numeric columns that an expression gives. It sees the data, NumPy and nothing of the caller's."""
     from formulaic import model_matrix
+    from formulaic.errors import DataMismatchWarning
 
     frame = pd.DataFrame({name: _series(columns[name]) for name in code.variables}, index=range(rows))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            warnings.simplefilter("error", DataMismatchWarning)  # values outside C(x, levels=...)
             # Sparse, so that an accidental factor with a level for each row is refused before it is built.
             matrix = model_matrix(
                 f"0 + {{{code.label}}}", frame, context={}, na_action="raise", ensure_full_rank=False, output="sparse"
@@ -124,6 +130,14 @@ def _check_size(formula: str, rows: int) -> None:
         raise DataError("The formula's power is too high to expand. Use a lower one, or DCB's degree.")
 
 
+def _skip_call(tokens: list[str]) -> None:
+    """A call's arguments are Python, and give one term."""
+    depth = 1
+    while tokens and depth:
+        token = tokens.pop()
+        depth += token.endswith("(") - (token == ")")
+
+
 def _expansion(tokens: list[str], depth: int) -> tuple[int, int]:
     """The most terms in a bracket, and the most products that the parser forms for one power."""
     total, product, last, work, operator = 0, 0, 0, 0, "+"
@@ -132,11 +146,15 @@ def _expansion(tokens: list[str], depth: int) -> tuple[int, int]:
             operator = token
             continue
         size = 1
-        if token.endswith("(") and depth < 100:
+        if token == "(" and depth < 100:
             inner, effort = _expansion(tokens, depth + 1)
-            size, work = (inner, max(work, effort)) if token == "(" else (1, work)
+            size, work = inner, max(work, effort)
+        elif token.endswith("("):
+            _skip_call(tokens)
         if operator in ("**", "^"):
             power = min(int(token), 60) if token.isdigit() else 1
+            if last == 1 and power > 1:
+                raise DataError("In a formula, x**2 and x^2 mean x crossed with itself: x. Write a power as I(x**2).")
             grown = sum(math.comb(last, order) for order in range(1, power + 1))
             product, work = product // max(last, 1) * grown, max(work, last**power)
         elif operator in ("+", "-"):

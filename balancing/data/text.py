@@ -1,6 +1,7 @@
 """Tell labels from text that is really numbers, dates or identifiers."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 
 from balancing.errors import DataError, listing
@@ -61,6 +62,8 @@ def _is_float(text: str) -> bool:
 def _fix(value: str | None) -> str:
     if value is None:
         return "Convert it with pd.to_numeric."
+    if _is_float(unicodedata.normalize("NFKC", value)):
+        return "Its digits are not plain ones: use pd.to_numeric(column.str.normalize('NFKC'))."
     if not NUMBER.fullmatch(value):
         return (
             f"If that marks a missing value, use read_csv(na_values={value!r}) or "
@@ -70,4 +73,6 @@ def _fix(value: str | None) -> str:
         return "Use read_csv(thousands=','), or read_csv(decimal=',') if the comma is the decimal mark."
     if re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value):
         return """Use read_csv(decimal=","), with thousands="." if it has such marks."""
-    return "Remove the symbols, for instance with pd.to_numeric(column.str.replace(r'[^0-9.-]', '', regex=True))."
+    if re.search(r"[−(]|-$", value):
+        return "It marks a negative number in its own way: rewrite that with a leading '-', then use pd.to_numeric."
+    return "Remove the symbols, for instance with pd.to_numeric(column.str.replace(r'[^0-9.()−-]', '', regex=True))."

@@ -35,8 +35,8 @@ def arrange(arms: Column, estimand: str, treated: Any) -> tuple[dict[Hashable, i
     levels = arms.levels or []
     if count := np.count_nonzero(arms.values < 0):
         raise DataError(
-            f"The treatment {arms.label!r} is missing in {count:,} rows. They belong to no arm: remove them, "
-            "for instance with data.dropna(subset=[...])."
+            f"The treatment {arms.label!r} is missing in {count:,} rows. They belong to no arm, and may be a file's "
+            "notes, units or totals. Remove them, for instance with data.dropna(subset=[...])."
         )
     present = range(len(levels)) if len(levels) <= 2 else np.flatnonzero(np.bincount(arms.values))
     codes = {levels[code]: int(code) for code in present}

@@ -11,7 +11,7 @@ from balancing.errors import BalancingError, InfeasibleError, SolveError
 from balancing.methods.base import Task
 from balancing.methods.infeasibility import explain
 from balancing.methods.propensity import Logit, Powers, Propensity, fit_logit, inverse_probability
-from balancing.solving import LeanVariable
+from balancing.solving import LeanVariable, Solver
 from balancing.weighting import Weighting
 
 # ω for each estimand. The AO's observed rows stand for the missing ones, as the treated do for the ATC.
@@ -50,7 +50,7 @@ def _explain(task: Task, failure: SolveError) -> BalancingError:
     """The loss has no minimum when no positive weights balance the means."""
     study = task.study
     if study.estimand == "AO":
-        fit_logit(Task(study, type(task.solver)())).separated(study.reweighted)
+        fit_logit(Task(study, Solver())).separated(study.reweighted)
     w = LeanVariable(sum(map(study.count, study.reweighted)), nonneg=True)
     whole = len(study.reweighted) == 1
     arms = [Arm(study, label, w if whole else w[study.arms[label]]) for label in study.reweighted]

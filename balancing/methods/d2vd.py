@@ -140,7 +140,7 @@ def _minimise(task: Task, J: Objective) -> tuple[Array, list[float]]:
         "adjustment": (problems.d2vd_adjustment(alpha, U, W, rest, overlap, J.l1[ALPHA], s), feed_adjustment),
         "effect": (problems.d2vd_effect(gamma, U, transformed, J.l1[GAMMA], s), feed_effect),
     }
-    history = alternate(steps, lambda: J(theta()), max_iter=500, tol=1e-11, solver=task.solver).history  # type: ignore[arg-type]
+    history = alternate(steps, lambda: J(theta()), max_iter=500, tol=1e-11, solver=task.solver).history
     return theta(), history
 
 

@@ -83,7 +83,7 @@ def _cross_validate(study: Study) -> float:
     s, T = study.s(), multinomial.membership(study)
     Z = (study.X - s @ study.X / study.size) / study.scaling.sd
     grid = max(np.abs(Z.T @ (s[:, None] * T)).max() / study.size, 1e-6) * np.logspace(0, -3, 16)
-    numbers = np.concatenate([fold_numbers(Z[rows], np.zeros(len(Z[rows]))) for rows in study.arms.values()])
+    numbers = np.concatenate([fold_numbers(Z[rows]) for rows in study.arms.values()])
     weights, penalty = cp.Parameter(study.size, nonneg=True), lasso_penalty(study, 1)
     problem = _declare(study, weights, penalty)
     solvers = [Solver() for _ in range(FOLDS)]

@@ -39,6 +39,7 @@ class KDB(PerArm):
             the paper's exp(−d²/s²) and "median" is exp(−d²/s). A number h gives exp(−d²/h²).
         standardize: Whether distances are taken after dividing by the whole sample's SD.
         two_way: For the ATE, match the arms to each other as the paper does, not each to the whole sample.
+            True is refused for another estimand; the presets' "if ATE" is not.
         rank: The most columns of the kernel's factor. By default 2,000, or what fits in 1.6 GB.
     """
 
@@ -46,7 +47,7 @@ class KDB(PerArm):
     moments: str | None = "first"
     bandwidth: str | float = "median_squared"
     standardize: bool = True
-    two_way: bool = False
+    two_way: bool | str = False
     rank: int | None = None
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class KDB(PerArm):
     @classmethod
     def kdbc(cls, ridge: float = 0) -> Self:
         """The paper's KDBC: no moment constraints, covariates as given, and two-way for the ATE."""
-        return cls(ridge, None, standardize=False, two_way="if ATE")  # type: ignore[arg-type]
+        return cls(ridge, None, standardize=False, two_way="if ATE")
 
     @classmethod
     def kdm1(cls, ridge: float = 0) -> Self:

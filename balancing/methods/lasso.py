@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from balancing.arrays import Array
+from balancing.arrays import Array, canonical_order
 
 FOLDS = 5
 
 
-def fold_numbers(X: Array, strata: Array, folds: int = FOLDS) -> Array:
-    """Deal the rows into folds in an order that row order, column order and units do not change."""
-    squares = np.einsum("ij,ij->i", X, X)
-    order = np.lexsort([np.round(key / (np.abs(key).max() or 1), 7) for key in (X @ (squares @ X), squares, strata)])
+def fold_numbers(X: Array, *strata: Array) -> Array:
+    """Deal the rows into folds, in an order that comes from their values and not from the frame."""
     numbers = np.empty(len(X), dtype=int)
-    numbers[order] = np.arange(len(X)) % folds
+    numbers[canonical_order(X, *strata)] = np.arange(len(X)) % FOLDS
     return numbers
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import expit
 
 import problems
-from balancing.arrays import Array, gram
+from balancing.arrays import Array, gram, whitener
 from balancing.data import Study
 from balancing.errors import DataError, SolveError
+from balancing.methods import gmm
 from balancing.methods.base import Task
 from balancing.methods.propensity import (
     Logit,
@@ -21,7 +22,6 @@ from balancing.methods.propensity import (
     inverse_probability,
     is_treated,
     power,
-    score,
 )
 from balancing.options import check_choice, check_number
 from balancing.solving import LeanVariable, store
@@ -100,8 +100,11 @@ class NAWT(Propensity):
 
     def _overidentify(self, study: Study, models: dict[Hashable, Logit]) -> dict[Hashable, Logit]:
         if self.ate == "combined":
-            return dict.fromkeys(models, _gmm(models[study.treated], ((-1, -1),)))
-        return {arm: _gmm(model, ((-1, 0) if arm == study.treated else (0, -1),)) for arm, model in models.items()}
+            return dict.fromkeys(models, gmm.overidentified(models[study.treated], ((-1, -1),)))
+        return {
+            arm: gmm.overidentified(model, ((-1, 0) if arm == study.treated else (0, -1),))
+            for arm, model in models.items()
+        }
 
 
 def _navigate(task: Task, name: str, plain: Logit, omega: Powers) -> Logit:
@@ -143,7 +146,7 @@ def _navigate(task: Task, name: str, plain: Logit, omega: Powers) -> Logit:
 def _is_finite(model: Logit, plain: Logit, omega: Array) -> bool:
     """The equation also holds at infinity, where ω has silenced all the rows that pinned some coefficient."""
     design, s = model.study.design, model.study.s()
-    basis = _whitener(gram(design, s * power(plain.eta, 1, 1)), floor=1e-7)
+    basis = whitener(gram(design, s * power(plain.eta, 1, 1)), floor=1e-7)
     return bool(np.linalg.eigvalsh(basis.T @ gram(design, omega * power(model.eta, 1, 1)) @ basis).min() > 1e-7)
 
 
@@ -154,35 +157,3 @@ def _variance(task: Task, weighting: Weighting) -> float:
         assert weights.influence is not None
         total += (1 if arm == study.treated else -1) * weights.influence(weights.mean(task.y)[1])
     return float(total[study.sampled] @ total[study.sampled])
-
-
-def _gmm(start: Logit, balance: Powers) -> Logit:
-    """Two-step GMM on the score and the balance conditions, from the exactly identified fit."""
-    from scipy.optimize import least_squares
-
-    assert start.omega is not None
-    study, s, conditions = start.study, start.study.shares(), (start.omega, balance)
-    # An orthonormal basis of the design: collinear terms would repeat conditions.
-    basis = _whitener(gram(study.design, s))
-    X = study.design @ basis
-    # The covariance of the conditions, with t integrated out: equation 57, whose first block needs ω².
-    omegas = [sum(power(start.eta, a + 0.5, b + 0.5) for a, b in each) for each in conditions]
-    whitener = _whitener(np.block([[gram(X, s * left * right) for right in omegas] for left in omegas]))
-
-    def moments(step: Array) -> Array:
-        return np.concatenate([(s * score(study, start.eta + X @ step, each)[0]) @ X for each in conditions]) @ whitener
-
-    def jacobian(step: Array) -> Array:
-        return whitener.T @ np.vstack([gram(X, s * score(study, start.eta + X @ step, each)[1]) for each in conditions])
-
-    result = least_squares(moments, np.zeros(X.shape[1]), jacobian, xtol=1e-14, ftol=1e-14, gtol=1e-12, max_nfev=2000)
-    if not result.success or result.optimality > 1e-6:
-        raise SolveError(f"NAWT's over-identified GMM did not converge: {result.message} Use overidentified=False.")
-    return Logit(study, start.beta + basis @ result.x, omega=None)
-
-
-def _whitener(covariance: Array, floor: float = 1e-11) -> Array:
-    """W with Wᵀ covariance W = I, on the covariance's range."""
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > floor * values.max()
-    return vectors[:, kept] / np.sqrt(values[kept])

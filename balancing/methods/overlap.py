@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from balancing.arrays import Array, gram
+from balancing.arrays import Array, gram, whitener
 from balancing.data import Study
 from balancing.errors import InfeasibleError, listing
 
@@ -53,8 +53,7 @@ def separated_rows(study: Study, certain: Array, arms: list[Hashable]) -> Array:
     rest = gram(study.design, 1.0 * ~certain)
     whole = rest + gram(study.design[certain], np.ones(np.count_nonzero(certain)))
     scale = np.sqrt(np.diag(whole))
-    values, vectors = np.linalg.eigh(whole / np.outer(scale, scale))
-    basis = vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]) / scale[:, None]
+    basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]
     shares, directions = np.linalg.eigh(basis.T @ rest @ basis)
     loose = basis @ directions[:, shares < 1e-9]
     if not loose.size:

@@ -1,6 +1,6 @@
 """Block minimisation: solve declared problems in turn until their common objective stops falling."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +28,7 @@ class Alternation:
 
 
 def alternate(
-    steps: Mapping[Hashable, tuple[cp.Problem, Callable[[], object]]],
+    steps: Mapping[Any, tuple[cp.Problem, Callable[[], object]]],
     objective: Callable[[], float] | None = None,
     *,
     max_iter: int = 100,

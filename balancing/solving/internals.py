@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import Cache, SolverStats
 from cvxpy.reductions.solution import Solution
-from scipy import sparse
+from scipy import sparse, special
 
 from balancing.solving.attempt import Answer
 
@@ -122,6 +122,9 @@ class _Pickler(cloudpickle.Pickler):
             # Solvers' workspaces cannot be pickled, and a compiled problem is large.
             state = {**vars(obj), "_solver_cache": {}, "_cache": Cache(), "_solution": None, "_solver_stats": None}
             return object.__new__, (type(obj),), state
+        if isinstance(obj, np.ufunc) and getattr(special, obj.__name__, None) is obj:
+            # These do not know their module, so pickle may look for them in the user's script.
+            return getattr, (special, obj.__name__)
         return super().reducer_override(obj)
 
 

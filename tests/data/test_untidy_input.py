@@ -44,6 +44,9 @@ SAME = {
     "extreme units": lambda d: d.assign(a=d.a * 1e9, flag=d.flag * 1e-9, b=d.b + 1e9),
     "units that would overflow": lambda d: d.assign(a=d.a * 1e170, b=d.b * 1e-170),
     "stray spaces": lambda d: d.assign(group=d.group.where(d.index % 3 > 0, " " + d.group + " ")),
+    "two spellings of an accent": lambda d: d.assign(
+        group=d.group.mask(d.group == "west", np.where(d.index % 2, "w\u00e9st", "we\u0301st"))
+    ),
     "small dtypes": lambda d: d.astype({"b": "int8", "flag": bool, "group": "category"}),
     "nullable dtypes": lambda d: d.convert_dtypes(),
     "arrow dtypes": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
@@ -73,6 +76,8 @@ BAD_COVARIATES = {
     "thousands": (lambda d: d.assign(b=(d.b * 100.5).map("{:,.1f}".format)), r"'b'.*'\d,\d{3}\.\d'.*thousands="),
     "decimal comma": (lambda d: d.assign(b=d.b.map("{},5".format)), r"'b'.*'\d+,5'.*decimal="),
     "currency": (lambda d: d.assign(b=d.b.map("${}".format)), r"'b'.*'\$\d+'.*to_numeric"),
+    "accounting": (lambda d: d.assign(b=d.b.map("({})".format)), r"'b'.*negative number"),
+    "wide digits": (lambda d: with_value(d, "a", "５．７"), r"'a'.*NFKC"),
     "one n/a": (lambda d: with_value(d, "a", "n/a"), r"'a'.*'n/a'.*na_values"),
     "one n/a in a flag": (lambda d: with_value(d.astype({"flag": str}), "flag", "n/a"), r"'flag'.*'n/a'"),
     "digits": (lambda d: d.astype({"b": str}), r"'b'.*to_numeric.*category"),
@@ -341,6 +346,17 @@ def test_formulas_take_quoted_names_and_see_nothing_of_the_caller(data):
         data.rename(columns={"a": "a b"}), "treat", "`a b` + I(`a b`**2) + {b / 2} + I(group == 'west')"
     )
     assert_same_weights(spaced, bl.balance(data.assign(west=data.group == "west"), "treat", "a + I(a**2) + b + west"))
+
+
+def test_a_column_may_have_the_name_of_a_formulas_function(data):
+    renamed = bl.balance(data.rename(columns={"a": "scale"}), "treat", "scale + I(scale**2) + center(b)")
+    assert_same_weights(renamed, bl.balance(data, "treat", "a + I(a**2) + scale(b)"))
+
+
+@pytest.mark.parametrize(("formula", "message"), [("a + a^2", "I\\(x"), ("C(flag, levels=[1, 2])", "Cannot evaluate")])
+def test_formulas_that_would_lose_something_in_silence(data, formula, message):
+    with pytest.raises(bl.DataError, match=message):
+        bl.balance(data, "treat", formula)
 
 
 def wide(columns, rows=2000):
