@@ -35,15 +35,21 @@ def _fit(task: Task) -> Logit:
     study = task.study
     mirrored = study.estimand in ("ATC", "AO")
     ones, zeros = (study.arms[arm] for arm in (list(study.arms) if mirrored else reversed(study.arms)))
-    # Scaled by the smaller arm, so that the solver's tolerance is in units of a mean.
-    s = study.s() / min(study.s()[rows].sum() for rows in (ones, zeros))
-    loss = problems.cbps_ate if study.estimand == "ATE" else problems.cbps_att
+    s1, s0 = study.s()[ones], study.s()[zeros]
+    if study.estimand == "ATE":
+        loss, totals = problems.cbps_ate, (study.size, study.size)
+    else:
+        # With each arm's weights at sum 1 the gradient is a gap in means. That only shifts the intercept.
+        loss, totals = problems.cbps_att, (s1.sum(), s0.sum())
     beta = LeanVariable(study.design.shape[1], name="beta")
+    problem = loss(beta, study.design[ones], study.design[zeros], s1 / totals[0], s0 / totals[1])
     try:
-        task.solver.solve("propensity", loss(beta, study.design[ones], study.design[zeros], s[ones], s[zeros]))
+        task.solver.solve("propensity", problem)
     except SolveError as failure:
         raise _explain(task, failure) from None
-    return Logit(study, -beta.value if mirrored else np.array(beta.value), BALANCING[study.estimand])
+    coefficients = np.array(beta.value)
+    coefficients[0] += np.log(totals[0] / totals[1])
+    return Logit(study, -coefficients if mirrored else coefficients, BALANCING[study.estimand])
 
 
 def _explain(task: Task, failure: SolveError) -> BalancingError:

@@ -16,7 +16,7 @@ from balancing.solving.losses import Conjugate, EntropyConjugate, LogConjugate, 
 from balancing.solving.matrix import Matrix
 from balancing.solving.newton import Newton, Result, Settings, State
 from balancing.solving.penalty import Penalty
-from balancing.solving.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
+from balancing.solving.structure import Ball, Entries, Forms, Limit, Structure, Unrecognised, Values
 
 CONJUGATES: dict[str, type[Conjugate]] = {
     "xlogx": EntropyConjugate,
@@ -40,6 +40,12 @@ def solve_dual(structure: Structure, start: State | None, settings: Settings) ->
         if result.status in ("optimal", "unbounded"):
             return dual.answer(result, warm=True)
     return dual.answer(newton.solve(State(dual.cold_start()), warm=False), warm=False)
+
+
+def ball_is_out_of_reach(penalised: Structure, ball: Ball, y: Array) -> bool:
+    """Whether the dual of a problem whose first term penalises a ball's forms proves that no weights are in it."""
+    assert isinstance(ball.argument, Forms)
+    return _Dual(penalised).proves_infeasible(y, ball.argument.matrix.shape[1], ball.radius)
 
 
 @dataclass(frozen=True)
@@ -99,9 +105,9 @@ class _Dual:
             y[self.total.column] = shift / self.total.coefficient
         return y
 
-    def proves_infeasible(self, y: Array) -> bool:
+    def proves_infeasible(self, y: Array, in_ball: int = 0, radius: float = 0) -> bool:
         """Farkas: whether yᵀAᵀw exceeds, for every w in bounds, the most that the limits allow."""
-        y = np.concatenate([np.zeros(self.soft), y[self.soft :]])
+        y = np.concatenate([y[:in_ball], np.zeros(self.soft - in_ball), y[self.soft :]])
         cost = -self.loss.direction(y)
         lower, upper = self.loss.lower, self.loss.upper
         least = np.sum(cost * np.where(cost > 0, lower, np.where(cost < 0, upper, 0)))
@@ -109,7 +115,7 @@ class _Dual:
             spare = self.total.value - np.sum(np.broadcast_to(lower, cost.shape))
             least = max(least, np.sum(cost * lower) + spare * cost.min())
         margin = 1e-9 * self.mass * (np.abs(y) @ self.loss.magnitudes())
-        return bool(least > self.penalty.slopes(y) @ y + margin)
+        return bool(least > self.penalty.slopes(y) @ y + radius * np.linalg.norm(y[:in_ball]) + margin)
 
     def answer(self, result: Result, warm: bool) -> Answer:
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes

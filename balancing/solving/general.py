@@ -43,7 +43,7 @@ def solve_general(problem: cp.Problem, solver: str, options: Mapping[str, Any], 
 
 def _solve(problem: cp.Problem, solver: str, options: Mapping[str, Any], start: Start | None) -> Attempt:
     """Try the solver's settings in turn, beginning with those that worked last time."""
-    every = settings_of(solver, options)
+    every = settings_of(solver, options, bool(problem.constraints))
     if start is not None and start.settings in every:
         every.sort(key=lambda settings: settings != start.settings)
     cells = sum(leaf.size for leaf in problem.parameters()) * sum(leaf.size for leaf in problem.variables())

@@ -122,9 +122,9 @@ class _Pickler(cloudpickle.Pickler):
             # Solvers' workspaces cannot be pickled, and a compiled problem is large.
             state = {**vars(obj), "_solver_cache": {}, "_cache": Cache(), "_solution": None, "_solver_stats": None}
             return object.__new__, (type(obj),), state
-        if isinstance(obj, np.ufunc) and getattr(special, obj.__name__, None) is obj:
+        if isinstance(obj, np.ufunc) and obj is vars(special).get(name := obj.__name__):
             # These do not know their module, so pickle may look for them in the user's script.
-            return getattr, (special, obj.__name__)
+            return getattr, (special, name)
         return super().reducer_override(obj)
 
 

@@ -20,6 +20,7 @@ from scipy import sparse
 from balancing.arrays import Array
 from balancing.solving.structure import (
     Affine,
+    Ball,
     Entries,
     Forms,
     Function,
@@ -49,7 +50,11 @@ def read(problem: cp.Problem) -> Structure:
     """The structure of a problem in one variable."""
     structure = _blank(problem.variables())
     _add(structure, problem.objective.expr, 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0)
-    structure.limits = [_limit(constraint, structure.size) for constraint in problem.constraints]
+    for place, constraint in enumerate(problem.constraints):
+        if structure.ball is None and (ball := _ball(constraint, place, structure.size)):
+            structure.ball = ball
+        else:
+            structure.limits.append(_limit(constraint, structure.size))
     return structure
 
 
@@ -240,6 +245,25 @@ def _add_divergence(structure: Structure, expr: cp.Expression, weight: Values) -
     else:
         _add_term(structure, "neglog", weight * base, y)
         _add(structure, y, weight * extra)
+
+
+def _ball(constraint: cp.Constraint, place: int, size: int) -> Ball | None:
+    """A positive multiple of a 2-norm or of a sum of squares, at most a positive constant."""
+    if type(constraint) is not Inequality or constraint.size != 1 or not _is_fixed(constraint.args[1]):
+        return None
+    (left, right), factor = constraint.args, 1.0
+    while scaling := _scaling(left):
+        left, factor = scaling[0], factor * float(scaling[1])
+    squared = type(left) is cp.quad_over_lin and _is_fixed(left.args[1]) and left.args[1].is_nonneg()
+    if _is_fixed(left) or not (squared or (isinstance(left, Pnorm) and left.p == 2)):
+        return None
+    if squared:
+        factor = float(np.divide(factor, _values(left.args[1], ())))
+    bound = _values(right, ())
+    if not (0 < factor < np.inf and 0 < bound < np.inf):
+        return None
+    radius = float(np.sqrt(bound / factor) if squared else bound / factor)
+    return Ball(_affine(left.args[0], size), radius, (1 if squared else 2 * radius) / factor, place)
 
 
 def _limit(constraint: cp.Constraint, size: int) -> Limit:

@@ -27,11 +27,15 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000}],
 }
 
+# A regression's gradient is about the root of the duality gap. Shorter steps keep Clarabel from stalling first.
+FOR_REGRESSIONS = {"CLARABEL": [{**_CLARABEL, "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "max_step_fraction": 0.8}]}
 
-def settings_of(solver: str, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+
+def settings_of(solver: str, options: Mapping[str, Any], constrained: bool) -> list[dict[str, Any]]:
     """Our settings, under the user's. `max_iter` is understood whichever way the solver spells it."""
     found = []
-    for ours in SETTINGS.get(solver, [{}]):
+    first = [] if constrained else FOR_REGRESSIONS.get(solver, [])
+    for ours in first + SETTINGS.get(solver, [{}]):
         settings = {**ours, **options}
         if "max_iter" in options and "max_iters" in ours:
             settings["max_iters"] = settings.pop("max_iter")

@@ -12,6 +12,7 @@ import pandas as pd
 from balancing.errors import DataError, InfeasibleError, SolveError, suggestion
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.general import candidates, installed, solve_general
+from balancing.solving.settings import INTERIOR_POINT
 from balancing.solving.structured import NEWTON, distance_from_optimum, solve_structured
 from balancing.solving.verification import TOLERANCE, worst_gap
 
@@ -106,8 +107,9 @@ class Solver:
             attempt = solve_general(problem, solver, self.options, start)
         except (ValueError, cp.error.ParameterError) as error:
             raise DataError(f"CVXPY cannot compile the problem: {error}") from None
-        # At tolerances that are not ours, weights can meet every constraint and still be the wrong ones.
-        if attempt.converged and self.options and (distance := distance_from_optimum(problem)) > 1e-3:
+        # A first-order method, or loose tolerances, can meet every constraint with the wrong weights.
+        doubtful = bool(self.options) or solver not in INTERIOR_POINT
+        if attempt.converged and doubtful and (distance := distance_from_optimum(problem)) > 1e-3:
             return replace(attempt, status=f"{attempt.status}, but {distance:.2g} from the optimum", converged=False)
         return attempt
 

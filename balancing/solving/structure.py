@@ -77,9 +77,23 @@ class Limit:
     absolute: bool = False
 
 
+@dataclass(frozen=True)
+class Ball:
+    """‖argument‖ ≤ radius, the constraint at `place`. A penalty κ‖argument‖² stands for a dual value of κ × price."""
+
+    argument: Affine
+    radius: float
+    price: float
+    place: int
+
+    def norm(self, x: Array) -> float:
+        values = x[self.argument.rows] if isinstance(self.argument, Entries) else x @ self.argument.matrix
+        return float(np.linalg.norm(self.argument.scale * values + self.argument.offset))
+
+
 @dataclass
 class Structure:
-    """minimise  linearᵀx + Σ terms   subject to one limit for each of the problem's constraints."""
+    """minimise  linearᵀx + Σ terms   subject to the limits, and to at most one ball."""
 
     size: int
     nonneg: bool
@@ -87,6 +101,7 @@ class Structure:
     terms: list[Term] = field(default_factory=list)
     softmax: list[SoftmaxTerm] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
+    ball: Ball | None = None
 
     def spread(self, values: Values, rows: slice | Array) -> Values:
         """Values on some entries of the variable, and 0 on the others."""

@@ -10,13 +10,14 @@ import numpy as np
 
 from balancing.errors import listing
 from balancing.options import check_count, check_number
-from balancing.solving.attempt import Attempt, Start, Unsuitable
+from balancing.solving.attempt import Answer, Attempt, Start, Unsuitable
+from balancing.solving.ball import solve_with_ball
 from balancing.solving.dual import solve_dual
 from balancing.solving.internals import write_back
-from balancing.solving.newton import Settings
+from balancing.solving.newton import Settings, State
 from balancing.solving.reader import read
 from balancing.solving.regression import solve_regression
-from balancing.solving.structure import Unrecognised
+from balancing.solving.structure import Structure, Unrecognised
 
 NEWTON = "NEWTON"
 
@@ -28,8 +29,7 @@ def solve_structured(problem: cp.Problem, options: Mapping[str, Any], start: Sta
     try:
         structure = read(problem)
         shape = frozenset(term.function for term in structure.terms)
-        solve = solve_dual if structure.limits or structure.nonneg else solve_regression
-        answer = solve(structure, start.state if start and start.shape == shape else None, settings)
+        answer = _solve(structure, start.state if start and start.shape == shape else None, settings)
     except Unrecognised as reason:
         raise Unsuitable(f"it does not recognise the problem, because {reason}") from None
     except np.linalg.LinAlgError:
@@ -40,10 +40,18 @@ def solve_structured(problem: cp.Problem, options: Mapping[str, Any], start: Sta
     return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, left)
 
 
+def _solve(structure: Structure, start: State | None, settings: Settings) -> Answer:
+    if structure.ball:
+        return solve_with_ball(structure, structure.ball, start, settings)
+    return (solve_dual if structure.limits or structure.nonneg else solve_regression)(structure, start, settings)
+
+
 def distance_from_optimum(problem: cp.Problem) -> float:
     """How far another solver's weights are from ours, in relative root mean square; 0 if we cannot tell."""
     try:
-        answer = solve_dual(read(problem), None, Settings())
+        if not (structure := read(problem)).limits:
+            return 0.0  # a regression's coefficients need not be unique
+        answer = _solve(structure, None, Settings())
     except (Unrecognised, np.linalg.LinAlgError):
         return 0.0
     difference = np.ravel(problem.variables()[0].value, order="F") - answer.x

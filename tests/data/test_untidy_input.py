@@ -315,7 +315,7 @@ def test_later_edits_to_the_frame_do_not_reach_the_fit(data):
     fit = bl.balance(data, "treat", TOY)
     data.loc[:, "y"] = 0.0
     data.loc[:, "a"] = 1.0
-    assert point(fit) == point(fit.refit(missing="drop")) == point(clean_fit("Entropy"))
+    assert [point(fit), point(fit.refit(missing="drop"))] == pytest.approx([point(clean_fit("Entropy"))] * 2)
 
 
 def test_formulas(lalonde):

@@ -101,6 +101,18 @@ def test_max_kernel_distance(data, estimand, least):
     assert least * bound < distance <= bound
 
 
+def test_a_kernel_distance_out_of_reach_is_blamed(data):
+    with pytest.raises(bl.InfeasibleError, match="MaxKernelDistance"):
+        bl.balance(
+            data.assign(a=data.a * (1 + 2 * data.treat)), "treat", ["a"], constraints=[bl.MaxKernelDistance(1e-3)]
+        )
+
+
+def test_a_first_order_solver_that_stops_short_raises(nsw):
+    with pytest.raises(bl.SolveError, match="from the optimum"):
+        bl.balance(nsw, "treat", LALONDE, bl.KDB.kdm1(), estimand="ATE", solver="OSQP")
+
+
 def test_ridge_path_shares_the_factor(data, monkeypatch):
     fit = bl.balance(data, "treat", COVARIATES, bl.KDB())
     cold = point(bl.balance(data, "treat", COVARIATES, bl.KDB(1)))

@@ -38,6 +38,13 @@ def test_estimating_equation_and_weights(data, method, estimand, omega, weight):
     assert_same_weights(fit, (raw / raw.groupby(data.treat).transform("mean")).fillna(0))
 
 
+@pytest.mark.parametrize("method", [bl.IPW(), bl.CBPS()], ids=repr)
+def test_clarabel_meets_the_estimating_equation(method):
+    for seed in range(20):
+        fit = fit_with(method, toy(seed=seed), solver="CLARABEL")
+        assert_same_weights(fit, fit.refit(solver="auto"))
+
+
 def test_special_cases(data):
     assert_same_weights(fit_with(bl.NAWT(alpha=0), data), clean_fit("IPW"))
     assert_same_weights(clean_fit("CBPS"), clean_fit("Entropy"))

@@ -87,6 +87,23 @@ def test_same_answer_as_clarabel(seed):
             np.testing.assert_allclose(constraint.dual_value, dual, atol=1e-3, rtol=2e-3)
 
 
+@pytest.mark.parametrize("seed", range(300, 360))
+def test_a_ball_gives_the_same_answer_as_clarabel(seed):
+    w, objective, constraints, _ = draw(seed)
+    rng = np.random.default_rng(seed)
+    gap, radius = rng.normal(size=(6, w.size)) @ w / w.size - rng.normal(size=6) / 3, rng.uniform(0.1, 1)
+    ball = [cp.norm(gap) <= radius, 3 * cp.sum_squares(gap) <= 3 * radius**2, cp.norm(gap) / radius <= 1][seed % 3]
+    problem = cp.Problem(cp.Minimize(objective), [constraints[0], ball, *constraints[1:]])
+    if clarabel(problem).startswith("infeasible"):
+        with pytest.raises(bl.InfeasibleError):
+            Solver("NEWTON").solve("ball", problem)
+        return
+    value, duals = problem.value, [ball.dual_value, constraints[0].dual_value]
+    Solver("NEWTON").solve("ball", problem)
+    assert problem.value == pytest.approx(value, rel=1e-6, abs=1e-6)
+    np.testing.assert_allclose([ball.dual_value, constraints[0].dual_value], np.hstack(duals), atol=1e-3, rtol=2e-3)
+
+
 NEAR_MISSES = {
     "extra atom": lambda w, f, c: (cp.Minimize(f + cp.max(w) / 10), c),
     "two kinds": lambda w, f, c: (cp.Minimize(f + cp.sum_squares(w) / w.size - cp.mean(cp.entr(w))), c),
@@ -104,6 +121,8 @@ NEAR_MISSES = {
     "changed sign": lambda w, f, c: (cp.Minimize(-f), c),
     "concave term": lambda w, f, c: (cp.Minimize(f - cp.square(w[0]) / 1000), c),
     "ball": lambda w, f, c: (cp.Minimize(f), [*c, cp.sum_squares(w) <= 1.5 * w.size]),
+    "two balls": lambda w, f, c: (cp.Minimize(f), [*c, cp.norm(w[:9] - 1) <= 1, cp.norm(w[9:20] - 1) <= 1]),
+    "outside of a ball": lambda w, f, c: (cp.Minimize(f), [*c, -cp.norm(w) <= -1]),
     "outside of abs": lambda w, f, c: (cp.Minimize(f), [*c, cp.abs(w[0] - 1) >= 0.5]),
     "fixed entry": lambda w, f, c: (cp.Minimize(f), [*c, w[3] == 0.7]),
     "ordered": lambda w, f, c: (cp.Minimize(f), [*c, w[0] <= w[1] - 0.3]),
