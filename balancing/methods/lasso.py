@@ -58,12 +58,14 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
     A, b = np.asfortranarray(A / spread), b / noise
     model = Lasso(fit_intercept=False, warm_start=True, tol=1e-10, max_iter=5000, copy_X=False)
     level, sigma = plug_in_level(*X.shape), 0.5  # from the full SD, a few strong terms can hide each other
+    relief = np.ones(X.shape[1])
     for _ in range(30):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model.set_params(alpha=level * sigma).fit(A, b)
+            model.set_params(alpha=level * sigma).fit(A * relief, b)
+        pull = np.abs((b - A @ (relief * model.coef_)) @ A) * relief / len(b)
         # Terms tied with a chosen one are kept too, so that the order of the columns has no say.
-        kept = np.flatnonzero(np.abs((b - A @ model.coef_) @ A) / len(b) >= level * sigma * (1 - 1e-5))
+        kept = np.flatnonzero(pull >= level * sigma * (1 - 1e-5))
         if parents:
             kept = np.union1d(kept, [parent for term in kept for parent in parents[term]]).astype(int)
         coefficients, _, rank, _ = np.linalg.lstsq(A[:, kept], b, rcond=1e-9)
@@ -72,6 +74,10 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
         found = Screen(kept, coefficients * noise / spread[kept], sigma * noise)
         if abs(sigma - previous) < 1e-6 * sigma:
             break
+        # A strong term is penalised less next time. Its shrinkage would pull in idle terms that it correlates with.
+        earlier, relief = relief, np.ones(X.shape[1])
+        relief[kept] = np.maximum(1, np.abs(coefficients) / (level * sigma))
+        model.coef_ *= earlier / relief
     return found
 
 
