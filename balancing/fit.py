@@ -200,7 +200,7 @@ class Fit:
         reweighted arms), `max_asmd` and `estimate`. A value with no weights gives NaN and a warning.
         """
         if len(grid) != 1:
-            raise DataError(f"path() sweeps exactly one option, as in path(tolerance=[0, 0.1]); it got {len(grid)}.")
+            raise DataError(f"path() sweeps exactly one option, as in path(tolerance=[0, 0.1]); it got {list(grid)}.")
         ((option, values),) = grid.items()
         outcome = self._request.outcome if outcome is None else outcome
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]

@@ -37,6 +37,11 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
         if isinstance(bandwidth, str):
             median = _median_squared_distance(Z)
             bandwidth = median if bandwidth == "median_squared" else np.sqrt(median)
+        if np.abs(Z).max() > 1e5 * bandwidth:
+            raise DataError(
+                f"The kernel's bandwidth, {bandwidth:.3g}, is so small beside the covariates that round-off would "
+                "decide its values. Use a wider bandwidth, or standardize=True."
+            )
         study.cache[key] = frozen(Z / bandwidth)
     return study.cache[key]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.diagnostics import differences, groups
+from balancing.display import numbered
 from balancing.errors import DataError, suggestion
 from balancing.fit import Fit
 from balancing.options import check_number
@@ -27,7 +28,8 @@ def love(
     """Each term's absolute standardised difference, before and after weighting.
 
     Args:
-        fits: One Fit, a list of fits to the same data, or a mapping from names to fits.
+        fits: One Fit, a list of fits to the same data, or a mapping from names to fits. "Before" is
+            the first fit's, so give them one estimand.
         threshold: Where to draw a line, or None for no line.
         ax: Where to draw. By default, a new figure whose height suits the terms.
     """
@@ -201,6 +203,8 @@ def _axes(ax: "Axes | None", height: float = 4) -> "Axes":
 
         ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
+    elif not hasattr(ax, "set_yticks"):
+        raise DataError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     return ax
 
 
@@ -244,8 +248,10 @@ def _check_table(table: Any, columns: list[str], source: str) -> None:
 
 
 def _named(fits: Any) -> list[tuple[Hashable, Fit]]:
-    if isinstance(fits, Mapping) and fits:
+    if isinstance(fits, Mapping | list | tuple) and not fits:
+        raise DataError("There are no fits to plot.")
+    if isinstance(fits, Mapping):
         return [(name, _check(fit)) for name, fit in fits.items()]
-    if isinstance(fits, list | tuple) and fits:
-        return [(_check(fit).method.short_name, fit) for fit in fits]
+    if isinstance(fits, list | tuple):
+        return list(zip(numbered([_check(fit).method.short_name for fit in fits]), fits, strict=True))
     return [("after", _check(fits))]

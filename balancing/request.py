@@ -50,7 +50,7 @@ class Request:
         known = [field.name for field in fields(self) if field.name not in others]
         for name in changes:
             if name not in known:
-                hint = f"It is the method's option: pass method={self.method.name}({name}=...)."
+                hint = f"It is an option of the method {self.method.name}: pass a changed method=."
                 raise DataError(
                     f"There is no argument {name!r}. {hint if hasattr(self.method, name) else suggestion(name, known)}"
                 )

@@ -87,6 +87,7 @@ class Weighting:
     duals: Mapping[Hashable, Array] = field(default_factory=dict)
     model: Mapping[str, Any] = field(default_factory=dict)
     fallback_se: str = "bootstrap"  # where an influence is unknown
+    can_bootstrap: bool = True
     notes: tuple[str, ...] = ()
 
     def of_target(self, study: Study) -> Estimated:

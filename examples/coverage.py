@@ -53,7 +53,7 @@ def covered(design, rows, seed, estimand, truth):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two draws, to see that it runs")
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--rows", type=int, default=1000)
     parser.add_argument("--estimand", default="ATT", choices=["ATT", "ATE"], help="D2VD always takes the ATE")
     arguments = parser.parse_args()

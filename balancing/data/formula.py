@@ -46,6 +46,8 @@ def parse(formula: str, frame: pd.DataFrame, treatment: Hashable) -> list[Produc
         if left.strip() not in ("", str(treatment)):
             raise DataError(f"The formula may have only the treatment left of '~', not {left.strip()!r}.")
         formula = right
+    if re.search(r"[|~]|(?<![\w.)])\.(?![\w.])", re.sub(r"`[^`]*`|\{.*\}|\w\(.*\)", "x", formula)):
+        raise DataError("A formula here has one part, with no '|' and no '.': list the covariates, joined by '+'.")
     try:
         products = []
         for term in Formula(formula, _ordering="none"):
@@ -97,7 +99,9 @@ def evaluate(code: Code, columns: Mapping[Hashable, Column], rows: int) -> list[
                 f"0 + {{{code.label}}}", frame, context={}, na_action="raise", ensure_full_rank=False, output="sparse"
             )
     except Exception as error:  # a formula is the user's code, and may raise anything
-        raise DataError(f"Cannot evaluate {code.label!r} in the formula: {_first_line(error)}") from None
+        cause = "it is undefined in some rows." if "null" in str(error) else _first_line(error)
+        hint = " In Python, write a power as **, not ^." if "^" in code.label else ""
+        raise DataError(f"Cannot evaluate {code.label!r} in the formula: {cause}{hint}") from None
     check_matrix(f"The formula's term {code.label!r}", rows, matrix.shape[1], "Use fewer levels.")
     values = np.asarray(matrix.toarray(), dtype=float)
     if count := np.count_nonzero(~np.isfinite(values).all(axis=1)):

@@ -34,6 +34,8 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
         if not np.isscalar(label) and not isinstance(label, tuple):
             raise DataError(f"The {role} must be a column label, not a {type(label).__name__}.")
         cause = _misreading(frame, label) or suggestion(label, frame.columns)
+        if role in ("outcome", "cluster"):
+            cause += " A Fit keeps the data as it was: pass a column that was added since as a Series."
         raise DataError(f"The {role} {label!r} is not a column of the {table}. {cause}")
     found = frame[label]
     if isinstance(found, pd.DataFrame):
@@ -54,7 +56,10 @@ def vector(frame: pd.DataFrame, given: Any, role: str) -> pd.Series:
         return column(frame, given, role)
     values = np.asarray(given, dtype=None if hasattr(given, "__array__") else object)
     if values.shape != (len(frame),):
-        raise DataError(f"The {role} has shape {values.shape}, but the data has {len(frame):,} rows.")
+        raise DataError(
+            f"The {role} must be one column label, or a value for each of the {len(frame):,} rows. "
+            f"It has shape {values.shape}."
+        )
     return pd.Series(values)
 
 

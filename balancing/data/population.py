@@ -41,7 +41,7 @@ def _number(value: Any, what: str) -> float:
     return float(value)
 
 
-class _MissingLevel(InfeasibleError, DataError):
+class MissingLevelError(InfeasibleError, DataError):
     """Both a mistake in the target and a target out of reach."""
 
 
@@ -55,7 +55,7 @@ def _shares(label: Hashable, given: Any, levels: list[Hashable]) -> dict[Hashabl
     if abs(total - 1) > 1e-6:
         raise DataError(f"The target shares of {label!r} sum to {total:.7g}, and must sum to 1. Divide by their sum.")
     if lacking := [level for level, share in shares.items() if share > 0 and level not in levels]:
-        raise _MissingLevel(
+        raise MissingLevelError(
             f"The target gives a share to level {listing(lacking)} of {label!r}, which the sample lacks: it has "
             f"{listing(levels)}. Check the spelling, or merge that level with another.",
             [label],

@@ -1,5 +1,6 @@
 """The bootstrap: draw rows, refit the method, and take the spread of the estimates."""
 
+import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -32,7 +33,7 @@ def bootstrap(
             raise SolveError(message)
         if len(failures) > TOLERATED_FAILURES * draws:
             warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
-    return float(np.std(values, ddof=1)), len(failures)
+    return statistics.stdev(values), len(failures)
 
 
 def resample(study: Study, clusters: Array | None, generator: np.random.Generator) -> Array:

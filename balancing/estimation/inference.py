@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from balancing.arrays import Array
 from balancing.data import Study
@@ -116,10 +116,12 @@ def influence(parts: list[tuple[Estimated, Array]]) -> Array:
 
 def _sandwich(rows: Array, clusters: Array | None) -> float:
     if clusters is None:
-        return float(np.linalg.norm(rows))
+        return float(linalg.norm(rows, check_finite=False))
     totals = np.bincount(clusters, rows)
     # The small-sample factor is 1 when every row is its own cluster.
-    return float(np.linalg.norm(totals) * np.sqrt(len(totals) / (len(totals) - 1) * (len(rows) - 1) / len(rows)))
+    return float(
+        linalg.norm(totals, check_finite=False) * np.sqrt(len(totals) / (len(totals) - 1) * (len(rows) - 1) / len(rows))
+    )
 
 
 def _se_method(se: str, weighting: Weighting) -> str:
@@ -128,9 +130,11 @@ def _se_method(se: str, weighting: Weighting) -> str:
         return "linearized" if derivable else weighting.fallback_se
     if se == "linearized" and not derivable:
         raise DataError(
-            "se='linearized' needs to know how the weights follow the sample, and for this method that is not "
-            "known. Use se='bootstrap', or se='fixed' to take the weights as given."
+            "se='linearized' needs to know how the weights follow the sample, and for this method that is not known. "
+            "Use se='fixed' to take the weights as given" + (", or se='bootstrap'." if weighting.can_bootstrap else ".")
         )
+    if se == "bootstrap" and not weighting.can_bootstrap:
+        warn("The bootstrap is not valid for weights that jump with the data, as matches do. Use se='fixed'.")
     return se
 
 

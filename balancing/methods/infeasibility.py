@@ -82,12 +82,11 @@ def _diagnose(
     remedy = (
         "relax the constraint" if blamed else "leave a covariate out, or narrow the target to where the arms overlap"
     )
-    return InfeasibleError(
-        f"{lead} {cause} The smallest tolerance that works is {tolerance:.6g}, as in "
-        f"Entropy(tolerance={tolerance:.6g}); or {remedy}.",
-        conflict,
-        tolerance,
-    )
+    if len(arms) == 1:
+        nearest = f"The smallest tolerance that works is {tolerance:.6g}, as in Entropy(tolerance={tolerance:.6g}); or"
+    else:
+        nearest = f"The arms' means come no closer than a tolerance of {tolerance:.6g}, so"
+    return InfeasibleError(f"{lead} {cause} {nearest} {remedy}.", conflict, tolerance)
 
 
 @dataclass(frozen=True)
@@ -168,7 +167,7 @@ def _out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tupl
     lacking = np.array([term.level is not None for term in study.terms]) & (high < target) & (excess > 1e-9)
     place = int(np.argmax(np.where(lacking, excess, -1) if lacking.any() else excess))
     term = study.terms[place]
-    goal, least, most = (round(float(study.in_units(values)[place]), 12) for values in (target, low, high))
+    goal, least, most = (round(float(study.in_units(values)[place]), 12) + 0.0 for values in (target, low, high))
     if lacking[place]:
         text = f"No row of arm {arm!r} has level {term.level!r} of {term.column!r}, whose target share is {goal:.4g}."
     else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from balancing.arrays import Array
-from balancing.errors import InfeasibleError
+from balancing.errors import DataError, InfeasibleError
 from balancing.methods.base import Method, Task
 from balancing.options import check_number
 from balancing.weighting import Estimated, Weighting
@@ -25,6 +25,8 @@ class Matching(Method):
             check_number("caliper", self.caliper)
 
     def weigh(self, task: Task) -> Weighting:
+        if task.solver.name != "AUTO" or task.solver.options:
+            raise DataError("Matching solves no problem, so it cannot honour solver= or solver_options=.")
         study = task.study
         Z, target = study.X / study.scaling.sd, study.target_rows
         neighbours = {arm: _Neighbours(Z[study.arms[arm]], Z[target]) for arm in study.reweighted}
@@ -45,8 +47,9 @@ class Matching(Method):
             () if matched.all() else (f"{np.count_nonzero(~matched):,} target rows have no match, and are left out",)
         )
         model = {"matched": int(matched.sum()), "unmatched": int((~matched).sum())}
-        # The bootstrap is not valid for matching.
-        return Weighting(arms, Estimated(target, shares, None), model=model, fallback_se="fixed", notes=notes)
+        return Weighting(
+            arms, Estimated(target, shares, None), model=model, fallback_se="fixed", can_bootstrap=False, notes=notes
+        )
 
 
 class _Neighbours:

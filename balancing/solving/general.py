@@ -72,7 +72,7 @@ def _run(
 ) -> str:
     data, chain, inverse = compiled
     settings = dict(settings)
-    verbose = settings.pop("verbose", False)
+    verbose, warm = settings.pop("verbose", False), settings.pop("warm_start", True) and warm  # CVXPY's own options
 
     def solve(data: dict[str, Any]) -> Any:
         return chain.solve_via_data(problem, data, warm, verbose, settings)

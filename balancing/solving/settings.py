@@ -30,15 +30,16 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
 # A regression's gradient is about the root of the duality gap. Shorter steps keep Clarabel from stalling first.
 FOR_REGRESSIONS = {"CLARABEL": [{**_CLARABEL, "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "max_step_fraction": 0.8}]}
 
+# Without these, a user's spelling would stand beside ours, and the solver would choose between them.
+ALIASES = {"max_iter": "max_iters", "max_iters": "max_iter", "polish": "polishing"}
+
 
 def settings_of(solver: str, options: Mapping[str, Any], constrained: bool) -> list[dict[str, Any]]:
-    """Our settings, under the user's. `max_iter` is understood whichever way the solver spells it."""
+    """Our settings, under the user's."""
     found = []
     first = [] if constrained else FOR_REGRESSIONS.get(solver, [])
     for ours in first + SETTINGS.get(solver, [{}]):
-        settings = {**ours, **options}
-        if "max_iter" in options and "max_iters" in ours:
-            settings["max_iters"] = settings.pop("max_iter")
-        found.append(settings)
+        renamed = {ALIASES[name] if ALIASES.get(name) in ours else name: value for name, value in options.items()}
+        found.append({**ours, **renamed})
     # A cap on the iterations would mean nothing if each setting had its own.
     return found[:1] if {"max_iter", "max_iters", "time_limit"} & set(options) else found

@@ -8,7 +8,9 @@ import pandas as pd
 
 from balancing.api import AnyMethod, Covariates
 from balancing.diagnostics import kernel_distance
+from balancing.display import numbered
 from balancing.errors import DataError
+from balancing.estimation import effect_question, mean_question
 from balancing.fit import Fit
 from balancing.methods import Entropy, Method, as_method
 from balancing.request import Request
@@ -49,14 +51,15 @@ def compare(
     if estimating and outcome is None:
         raise DataError(f"{', '.join(estimating)} does nothing without outcome=.")
     named = _named(methods)
-    # Faults in the data are every method's, so they raise.
+    # Faults in the data or the question are every method's, so they raise.
     request = Request.of(data=data, treatment=treatment, covariates=covariates, method=Entropy(), **fitting)
     study = request.prepare()
-    if outcome is not None:
-        study.check_outcome(outcome)
-        study.outcome(outcome, study.observed)
     if len(study.observed) == 1 and {"contrast", "scale"} & set(estimating):
         raise DataError("contrast= and scale= need two arms with outcomes.")
+    if outcome is not None and len(study.observed) == 1:
+        mean_question(study, outcome, None)
+    elif outcome is not None:
+        effect_question(study, outcome, estimating.get("contrast"), estimating.get("scale", "difference"))
 
     def row(method: Method) -> dict[str, Any]:
         changes = {"method": method, "outcome": outcome if method.needs_outcome else None}
@@ -77,8 +80,5 @@ def _named(methods: Any) -> dict[Hashable, Method]:
         raise DataError("methods must be a list of methods, or a mapping from names to methods.")
     if isinstance(methods, Mapping):
         return {name: as_method(method) for name, method in methods.items()}
-    named: dict[Hashable, Method] = {}
-    for method in map(as_method, methods):
-        name = method.short_name
-        named[name if name not in named else f"{name} #{len(named) + 1}"] = method
-    return named
+    chosen = list(map(as_method, methods))
+    return dict(zip(numbered([method.short_name for method in chosen]), chosen, strict=True))

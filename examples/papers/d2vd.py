@@ -35,7 +35,7 @@ def simulation(effect, size, seed):
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, draws=200).parse_args()
+    arguments = parser(__doc__, draws=100).parse_args()
     size = (300, 10) if arguments.quick else (1000, 50)
     results = [repeat(partial(simulation, effect, size), arguments, f"effect {effect}").T for effect in EFFECTS]
     rows = [

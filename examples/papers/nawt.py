@@ -44,7 +44,7 @@ def empirical(data):
 
 
 if __name__ == "__main__":
-    options = parser(__doc__, draws=1000)
+    options = parser(__doc__, draws=500)
     options.add_argument("csv", nargs="?", help="the data of Table 1")
     arguments = options.parse_args()
     rows = []

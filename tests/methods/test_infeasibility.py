@@ -199,8 +199,17 @@ REFUSED = {
     "must have mean 1": lambda d: bl.balance(
         d, "treat", TOY, lambda arm: cp.Problem(cp.Minimize(cp.sum_squares(arm.w)), [cp.sum(arm.w) == 1])
     ),
-    "method's option": lambda d: bl.balance(d, "treat", TOY).refit(tolerance=0.1),
+    "option of the method Entropy": lambda d: bl.balance(d, "treat", TOY).refit(tolerance=0.1),
     "no option 'ridge'": lambda d: bl.balance(d, "treat", TOY).path(ridge=[1]),
+    "bandwidth.*round-off": lambda d: bl.balance(d, "treat", TOY, bl.KDB(bandwidth=1e-9)),
+    "solves no problem": lambda d: bl.match(d, "treat", TOY).refit(solver="OSQP"),
+    "contrast=": lambda d: bl.compare(d.assign(treat=d.index % 3), "treat", TOY, [bl.IPW()], "y", estimand="ATE"),
+    "added since": lambda d: bl.balance(d, "treat", TOY).effect("y2"),
+    "one column label": lambda d: bl.balance(d, "treat", TOY).effect(["y", "b"]),
+    "list the covariates": lambda d: bl.balance(d, "treat", "a | b"),
+    "write a power": lambda d: bl.balance(d, "treat", "I(a^2)"),
+    "undefined": lambda d: bl.balance(d, "treat", "np.log(a)"),
+    "ax must": lambda d: bl.plots.love(bl.balance(d, "treat", TOY), ax=[1, 2]),
     "exactly one option": lambda d: bl.balance(d, "treat", TOY).path(),
 }
 

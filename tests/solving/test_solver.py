@@ -42,7 +42,7 @@ def test_a_false_claim_of_infeasibility_is_a_failed_solve(data, monkeypatch):
 
 
 def test_loose_tolerances_raise_rather_than_mislead(lalonde):
-    options = {"eps_abs": 1e-3, "eps_rel": 1e-3, "polishing": False}
+    options = {"eps_abs": 1e-3, "eps_rel": 1e-3, "polish": False, "warm_start": False}
     with pytest.raises(bl.SolveError, match="worst gap"):
         bl.balance(lalonde, "treat", LALONDE, bl.Stable(), solver="OSQP", solver_options=options)
 

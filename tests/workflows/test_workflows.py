@@ -35,6 +35,8 @@ def test_match_against_all_distances(data, caliper):
     assert_same_weights(fit.weights[treated], kept / kept.mean())
     assert fit.model.unmatched == (~kept).sum()
     assert fit.effect("y").se_method == "fixed"
+    with pytest.warns(bl.BalanceWarning, match="not valid"):
+        fit.effect("y", se="bootstrap", draws=3)
 
 
 def test_match_with_nothing_in_the_caliper(data):
