@@ -1,0 +1,44 @@
+site_name: balancing
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            members_order: __all__
+            filters: ["!^_", "!^(weigh|declare|pose|arm|allowance|response|costs|check_study)$"]
+nav:
+  - index.md
+  - choosing.md
+  - data.md
+  - Methods:
+      - methods/entropy.md
+      - methods/stable.md
+      - methods/calibration.md
+      - methods/direct.md
+      - methods/arb.md
+      - methods/kdb.md
+      - methods/dcb.md
+      - methods/ipw.md
+      - methods/cbps.md
+      - methods/nawt.md
+      - methods/d2vd.md
+  - constraints.md
+  - solvers.md
+  - standard-errors.md
+  - diagnostics.md
+  - workflows.md
+  - own-method.md
+  - replication.md
+  - benchmarks.md
+  - troubleshooting.md
+  - weightit.md
+  - compatibility.md
+  - contributing.md
+  - api.md
