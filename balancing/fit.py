@@ -181,10 +181,6 @@ class Fit:
         """The effect, or the mean where only one arm has outcomes."""
         return self.mean(outcome, **options) if len(self._study.observed) == 1 else self.effect(outcome, **options)
 
-    def _ess(self) -> float:
-        """The effective size of the reweighted arms together."""
-        return sum(effective_size(p.values) for p in self._weighting.arms.values())
-
     def _max_asmd(self) -> float:
         return float(np.abs(diagnostics.differences(self._study, self._weighting)).max())
 
@@ -214,7 +210,7 @@ class Fit:
                 )
                 fit = Fit(request, self._study, fit._solver.starts, declared)
                 row[1:] = (
-                    fit._ess(),
+                    fit._weighting.ess,
                     fit._max_asmd(),
                     np.nan if outcome is None else fit._estimate(outcome, se="none").estimate,
                 )

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from balancing.arrays import Array, gram, solve_symmetric
+from balancing.arrays import Array, effective_size, gram, solve_symmetric
 from balancing.data import Study
 
 # Given u, each row's influence on u·values. The result has an entry for every row of the study.
@@ -89,6 +89,11 @@ class Weighting:
     fallback_se: str = "bootstrap"  # where an influence is unknown
     can_bootstrap: bool = True
     notes: tuple[str, ...] = ()
+
+    @property
+    def ess(self) -> float:
+        """The effective size of the reweighted arms together."""
+        return sum(effective_size(p.values) for p in self.arms.values())
 
     def of_target(self, study: Study) -> Estimated:
         rows = study.target_rows

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from balancing import kernel
-from balancing.arrays import effective_size
 from balancing.data import Study
 from balancing.diagnostics.groups import groups, pairs, signed_weights
 from balancing.diagnostics.table import differences, ks_statistics, t_statistics
@@ -32,7 +31,7 @@ def summarise(study: Study, weighting: Weighting) -> pd.Series:
         "mean_t": t_statistics(study, compared).mean(),
         "kernel_distance": distance,
         "squared_kernel_distance": distance**2,
-        "ess": sum(effective_size(p.values) for p in weighting.arms.values()),
+        "ess": weighting.ess,
         "min_weight": weights.min(),
         "max_weight": weights.max(),
         "weight_cv": weights.std(),

@@ -65,7 +65,7 @@ def compare(
         changes = {"method": method, "outcome": outcome if method.needs_outcome else None}
         began = time.perf_counter()
         fit = Fit(request.changed(changes), study)
-        cells = {"seconds": time.perf_counter() - began, "ess": fit._ess(), "max_asmd": fit._max_asmd()}
+        cells = {"seconds": time.perf_counter() - began, "ess": fit._weighting.ess, "max_asmd": fit._max_asmd()}
         cells["kernel_distance"] = kernel_distance(study, fit._weighting)
         return cells if outcome is None else cells | estimate_cells(fit._estimate(outcome, **estimating))
 

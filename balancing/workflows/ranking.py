@@ -70,7 +70,7 @@ def rank_features(
         table[feature] = treated
         others = [label for label in labels if label != feature]
         fit = balance(table, feature, others, chosen, outcome=outcome if chosen.needs_outcome else None, **fitting)
-        cells = {"treated": split, "ess": fit._ess(), "max_asmd": fit._max_asmd()}
+        cells = {"treated": split, "ess": fit._weighting.ess, "max_asmd": fit._max_asmd()}
         return cells | estimate_cells(fit.effect(outcome, **estimating))
 
     ranked = list(dict.fromkeys(features))
