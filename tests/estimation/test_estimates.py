@@ -62,10 +62,17 @@ def test_clusters_undo_repeated_rows(data):
     assert fit.effect("y", cluster="person", se="bootstrap", draws=200).se == pytest.approx(expected, rel=0.15)
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW(), bl.CBPS()], ids=repr)
+@pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW(), bl.CBPS(), bl.NAWT(alpha=1)], ids=repr)
 def test_linearized_agrees_with_the_bootstrap(nhefs, method):
     fit = bl.balance(nhefs, "qsmk", NHEFS, method)
     assert fit.effect("wt82_71", se="bootstrap").se == pytest.approx(fit.effect("wt82_71").se, rel=0.1)
+
+
+def test_the_bootstrap_warns_where_nawts_root_vanishes(nhefs):
+    """At the default α the two errors do not agree on NHEFS, because many resamples have no solution."""
+    fit = bl.balance(nhefs, "qsmk", NHEFS, bl.NAWT())
+    with pytest.warns(bl.BalanceWarning, match="bootstrap draws failed.*smaller alpha"):
+        assert fit.effect("wt82_71", se="bootstrap", draws=20).failed_draws > 0
 
 
 def test_the_mean_of_a_partly_missing_outcome():
