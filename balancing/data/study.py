@@ -141,6 +141,10 @@ class Study(Sample):
         """Standardised values of the terms, in the user's units."""
         return values * self.scaling.scale + self.scaling.centre
 
+    def for_message(self, values: Array, place: int) -> float:
+        """One term's value in the user's units, rounded so that 0 prints as neither 1e-17 nor -0."""
+        return round(float(self.in_units(values)[place]), 12) + 0.0
+
     def take(self, rows: Array) -> "Study":
         """The study of some rows, which are sorted and may repeat: a bootstrap draw, or a fold."""
         ends = np.searchsorted(rows, [part.stop for part in self.arms.values()])

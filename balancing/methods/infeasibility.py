@@ -167,7 +167,7 @@ def _out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tupl
     lacking = np.array([term.level is not None for term in study.terms]) & (high < target) & (excess > 1e-9)
     place = int(np.argmax(np.where(lacking, excess, -1) if lacking.any() else excess))
     term = study.terms[place]
-    goal, least, most = (round(float(study.in_units(values)[place]), 12) + 0.0 for values in (target, low, high))
+    goal, least, most = (study.for_message(values, place) for values in (target, low, high))
     if lacking[place]:
         text = f"No row of arm {arm!r} has level {term.level!r} of {term.column!r}, whose target share is {goal:.4g}."
     else:

@@ -31,7 +31,7 @@ def check_columns(study: Study) -> None:
         if term.level is not None and above[place]:
             detail = f"no row of arm {arm!r} has level {term.level!r}, which arm {other!r} has"
         else:
-            ends = [round(float(study.in_units(end)[place]), 12) + 0.0 for end in (low, high, other_low, other_high)]
+            ends = [study.for_message(end, place) for end in (low, high, other_low, other_high)]
             mean = study.in_units(study.scaling.target)[place]
             detail = "it runs from {:.6g} to {:.6g} in arm {arm!r}, and from {:.6g} to {:.6g} in arm {other!r}"
             detail = detail.format(*ends, arm=arm, other=other) + f" (target mean {mean:.6g})"
