@@ -33,6 +33,7 @@ def bootstrap(
             raise SolveError(message)
         if len(failures) > TOLERATED_FAILURES * draws:
             warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
+    # Unlike np.std, this does not overflow or underflow for an outcome in extreme units.
     return statistics.stdev(values), len(failures)
 
 

@@ -115,6 +115,7 @@ def influence(parts: list[tuple[Estimated, Array]]) -> Array:
 
 
 def _sandwich(rows: Array, clusters: Array | None) -> float:
+    # SciPy's norm, unlike NumPy's, does not overflow or underflow for an outcome in extreme units.
     if clusters is None:
         return float(linalg.norm(rows, check_finite=False))
     totals = np.bincount(clusters, rows)
