@@ -6,7 +6,7 @@ import pandas as pd
 from balancing.data import Study
 from balancing.modelling.weighting import Weighting
 from balancing.reporting.groups import Group, groups, pairs, signed_weights, worst
-from balancing.support.arrays import Array, weighted_variance
+from balancing.support.arrays import Array, sort_with_order, weighted_variance
 
 
 def _means(study: Study, compared: list[Group]) -> Array:
@@ -24,7 +24,7 @@ def differences(study: Study, weighting: Weighting | None) -> Array:
 
 def _variances(study: Study, compared: list[Group]) -> Array:
     """By group and term. A two-valued term has the population form, as on the scale of imbalance."""
-    found = np.array([[weighted_variance(column, group.p) for column in study.X[group.rows].T] for group in compared])
+    found = np.array([weighted_variance(study.X[group.rows], group.p) for group in compared])
     found *= np.where(study.scaling.two_valued, np.array([[1 - group.p @ group.p] for group in compared]), 1)
     if not study.target.has_rows:
         found[-1] = np.nan
@@ -52,10 +52,17 @@ def ks_statistics(study: Study, *stages: list[Group]) -> Array:
     signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
     found = []
     for column in study.X.T:
-        order = np.argsort(column)
-        last_of_ties = np.append(np.diff(column[order]) > 0, True)
-        found.append([max(np.abs(np.cumsum(v[order])[last_of_ties]).max() for v in stage) for stage in signed])
+        ordered, order = sort_with_order(column)
+        steps = np.append(ordered[:-1] < ordered[1:], True)
+        last_of_ties = slice(None) if steps.all() else np.flatnonzero(steps)
+        found.append([max(_largest_total(v[order], last_of_ties) for v in stage) for stage in signed])
     return np.array(found).T
+
+
+def _largest_total(values: Array, places: Array | slice) -> float:
+    """The largest size of the running total at some places. Overwrites the values."""
+    totals = np.cumsum(values, out=values)[places]
+    return float(np.abs(totals, out=totals).max())
 
 
 def balance_table(study: Study, weighting: Weighting) -> pd.DataFrame:

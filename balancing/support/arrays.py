@@ -39,15 +39,38 @@ def weighted_variance(values: Array, weights: Array) -> Array:
     """The variance by column: ddof 1 for equal weights, and free of the weights' scale."""
     p = weights / weights.sum()
     correction = 1 - p @ p
-    squares = p @ np.square(values - p @ values)
+    mean, blocks = p @ values, (slice(start, start + 4096) for start in range(0, len(p), 4096))
+    squares = np.add.reduce([p[rows] @ np.square(values[rows] - mean) for rows in blocks])
     return squares / correction if correction > 1e-12 else np.zeros_like(squares)
+
+
+def sort_with_order(values: Array) -> tuple[Array, Array]:
+    """The sorted values and their stable argsort.
+
+    NumPy sorts integers several times faster than it argsorts. So each value becomes an integer of the same
+    rank, whose last bits give way to its place.
+    """
+    keys = np.add(values, 0.0, dtype=float).view(np.int64)  # the sum turns −0 into 0
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max  # a negative float's bits run backwards
+    last_bits = (1 << len(keys).bit_length()) - 1
+    keys &= ~last_bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = np.bitwise_and(keys, last_bits, out=keys)
+    ordered = values[order]
+    if not (ordered[:-1] <= ordered[1:]).all():  # some differ only in those bits
+        mended = np.argsort(ordered, kind="stable")  # quick on what is nearly sorted
+        return ordered[mended], order[mended]
+    return ordered, order
 
 
 def canonical_order(Z: Array, *first: Array) -> Array:
     """An order of standardised rows, after any `first` key, that the order of rows or columns does not change."""
     squares = np.einsum("ij,ij->i", Z, Z)
-    keys = (Z @ (squares @ Z), squares, *first)
-    return np.lexsort([np.round(key / (np.abs(key).max() or 1), 7) for key in keys])
+    order = np.arange(len(Z))
+    for key in (Z @ (squares @ Z), squares, *first):
+        order = order[sort_with_order(np.round(key[order] / (np.abs(key).max() or 1), 7))[1]]
+    return order
 
 
 def gram(matrix: Array, weights: Array) -> Array:

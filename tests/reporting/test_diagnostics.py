@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 import balancing as bl
+from balancing.reporting import Group
+from balancing.reporting.table import ks_statistics
 from tests.helpers import TOY, clean_fit, toy
 
 
@@ -35,6 +37,18 @@ def test_weighted_ks_is_that_of_repeated_rows(data):
     expected = stats.ks_2samp(repeated.b[repeated.treat == 1], repeated.b[repeated.treat == 0]).statistic
     table = bl.balance(data, "treat", TOY, sample_weights=counts).balance_table()
     assert table.loc["b", "ks_before"] == pytest.approx(expected)
+
+
+def test_ks_with_zero_and_negative_weights_against_the_definition(data):
+    data["tied"] = data.a.round()
+    w = np.random.default_rng(0).choice([-0.5, 0, 1, 3], len(data))
+    study = bl.balance(data, "treat", ["b", "flag", "tied"]).internals.study
+    compared = [Group(str(arm), rows, w[rows] / w[rows].sum()) for arm, rows in study.arms.items()]
+    expected = []
+    for x in study.X.T:
+        first, second = (group.p @ (x[group.rows, None] <= x) for group in compared)
+        expected.append(np.abs(first - second).max())
+    assert ks_statistics(study, compared)[0] == pytest.approx(expected, rel=1e-12)
 
 
 def test_summaries(data):
