@@ -93,13 +93,18 @@ def cross_validated_penalty(X: Array, y: Array, s: Array, l1_share: float) -> fl
         return float(largest) or 1.0
     grid = largest * np.logspace(0, -4 if len(b) > X.shape[1] else -2.5, 25)
     errors, numbers = np.zeros(len(grid)), fold_numbers(X, np.abs(b))
-    for fold in range(FOLDS):
-        train, test = numbers != fold, numbers == fold
+    whole = np.column_stack([np.sqrt(s), A, b])  # the first column is the intercept's
+    folds = (whole[numbers == fold] for fold in range(FOLDS))
+    # A fold's triangle has the same sums of squares and products as its rows, so it stands in for them.
+    triangles = [np.asarray(np.linalg.qr(rows, mode="r")) for rows in folds]
+    for fold, test in enumerate(triangles):
+        train = np.vstack(triangles[:fold] + triangles[fold + 1 :])
+        mass = train[:, 0] @ train[:, 0]
+        means = train[:, 0] @ train[:, 1:] / mass
+        train, test = (part[:, 1:] - np.outer(part[:, 0], means) for part in (train, test))
+        train = np.asfortranarray(train * np.sqrt(len(train) / mass))  # scikit-learn divides by the number of rows
         with silenced():
-            path = enet_path(
-                *centred(X[train], y[train], s[train] / s[train].mean()), l1_ratio=l1_share, alphas=grid, tol=1e-7
-            )[1]
-        p = s[train] / s[train].sum()
-        errors += s[test] @ np.square((y[test] - p @ y[train])[:, None] - (X[test] - p @ X[train]) @ path)
+            path = enet_path(train[:, :-1], train[:, -1], l1_ratio=l1_share, alphas=grid, tol=1e-7)[1]
+        errors += np.square(test[:, -1:] - test[:, :-1] @ path).sum(axis=0)
     # The largest penalty that ties with the best, so that round-off does not choose.
     return float(grid[np.argmax(errors <= errors.min() * (1 + 1e-4))])
