@@ -4,7 +4,7 @@ from balancing.support import shadowing as _shadowing  # noqa: F401  (must run b
 
 # isort: split
 from balancing import _released, datasets, plots  # noqa: F401
-from balancing.api import balance, reweight
+from balancing.api import balance, reweight, solve
 from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
 from balancing.estimation import Estimate
 from balancing.fit import Fit
@@ -48,5 +48,6 @@ __all__ = [
     "plots",
     "rank_features",
     "reweight",
+    "solve",
     "tune",
 ]

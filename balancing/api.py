@@ -1,14 +1,19 @@
-"""The two front doors."""
+"""The front doors."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import cvxpy as cp
+import pandas as pd
+
 from balancing.data import Population, Treatment
+from balancing.errors import DataError
 from balancing.fit import Fit
 from balancing.methods import Entropy
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.function import AnyMethod
 from balancing.request import Request
+from balancing.solving import Solver
 
 Covariates: TypeAlias = Sequence[Hashable] | str
 
@@ -103,3 +108,25 @@ def reweight(
         solver_options=solver_options,
     )
     return Fit(request.run())
+
+
+def solve(
+    problem: cp.Problem, solver: str = "auto", *, solver_options: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """Solve and verify a bare CVXPY problem, as a fit would. The values and dual values are left in the problem.
+
+    Args:
+        problem: Any convex problem.
+        solver: "auto", "NEWTON", or a solver that CVXPY has.
+        solver_options: Options for the solver, over our own.
+
+    Returns:
+        The record that `Fit.solves` holds: a row for each solver that ran.
+    """
+    if not isinstance(problem, cp.Problem):
+        raise DataError(f"solve() takes a cp.Problem, not a {type(problem).__name__}.")
+    if not problem.variables():
+        raise DataError("The problem has no variable, so there is nothing to solve.")
+    chooser = Solver(solver, solver_options)
+    chooser.solve(0, problem)
+    return chooser.table()

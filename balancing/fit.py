@@ -82,7 +82,10 @@ class Fit:
 
     @property
     def solves(self) -> pd.DataFrame:
-        """One row a solve: problem, solver, status, iterations, seconds, violation and warm."""
+        """One row a solve: problem, solver, status, iterations, seconds, violation, warm and note.
+
+        The note says why our own solver passed a problem on to a general one.
+        """
         return self.internals.solver.table()
 
     @property

@@ -2,7 +2,7 @@
 
 from balancing.solving.alternation import Alternation, alternate
 from balancing.solving.attempt import Start
+from balancing.solving.ours import regression_gaps
 from balancing.solving.solver import Solver
-from balancing.solving.structured.solve import regression_gaps
 
 __all__ = ["Alternation", "Solver", "Start", "alternate", "regression_gaps"]

@@ -1,9 +1,10 @@
 """What one solver made of one problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from balancing.solving.general.workspace import Workspace
+from balancing.solving.interior.method import Iterate
 from balancing.solving.structured.newton import State
 from balancing.support.arrays import Array
 
@@ -14,13 +15,13 @@ class Unsuitable(Exception):
 
 @dataclass(frozen=True)
 class Answer:
-    """A structured solve: the variable, a dual value for each constraint, and where to start next time."""
+    """One of our solves: the variables end to end, a dual value for each constraint, and where to start next time."""
 
     status: str
     iterations: int
     x: Array
     duals: list[Array]
-    state: State | None
+    state: State | Iterate | None
     warm: bool
 
 
@@ -29,10 +30,14 @@ class Start:
     """What a solve leaves for the next solve of the same problem."""
 
     solver: str
-    state: State | None = None  # Newton's last iterate
+    state: State | Iterate | None = None  # Newton's last iterate
     shape: frozenset[str] = frozenset()  # the functions in the objective that it belongs to
     workspace: Workspace | None = None
     settings: dict[str, Any] | None = None  # of the general solver that solved it
+
+    def portable(self) -> "Start":
+        """Without what belongs to one set of rows."""
+        return replace(self, state=self.state if isinstance(self.state, State) else None, workspace=None)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def _refusal(name: str, parts: list[tuple[cp.Expression, Curvature]]) -> DataErr
     if found := next((_culprit(part, wanted) for part, wanted in parts if not _is(part, wanted)), None):
         term, wanted = found
         has = "is convex" if term.is_convex() else "is concave" if term.is_concave() else "has no known curvature"
-        detail = f": the term {_text(term)} {has}, and must be {wanted} where it stands"
+        detail = f": the term {quoted(term)} {has}, and must be {wanted} where it stands"
     return DataError(f"{name} is not convex by CVXPY's rules (DCP){detail}. {ADVICE}")
 
 
@@ -52,7 +52,7 @@ def _culprit(expr: cp.Expression, wanted: Curvature) -> tuple[cp.Expression, Cur
     return expr, wanted
 
 
-def _text(expr: cp.Expression) -> str:
+def quoted(expr: cp.Expression) -> str:
     """An expression nearly as it was typed."""
     text = str(_abridged(expr))
     for printed, typed in SPELLINGS.items():

@@ -13,9 +13,11 @@ from balancing.errors import DataError, InfeasibleError, SolveError, listing, su
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.convexity import check_convex
 from balancing.solving.general.solve import NONLINEAR_INTEGER, candidates, installed, solve_general
+from balancing.solving.ours import NEWTON, can_solve, distance_from_optimum, solve_ours
 from balancing.solving.structured.reader import Limits
-from balancing.solving.structured.solve import NEWTON, can_solve, distance_from_optimum, solve_structured
 from balancing.solving.verification import TOLERANCE, worst_gap
+
+LEAST_PATIENCE = 10.0  # seconds for each solver that "auto" tries after Clarabel, which seldom does better
 
 
 class Solve(NamedTuple):
@@ -28,6 +30,7 @@ class Solve(NamedTuple):
     seconds: float
     violation: float
     warm: bool
+    note: str  # why our own solver passed the problem on
 
 
 class Solver:
@@ -60,11 +63,12 @@ class Solver:
         if unset := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
             raise DataError(f"Problem {name!r} has no value for the Parameter {listing(unset)}. Set its .value.")
         failures, refusals, limits = [], [], limits or Limits()
+        patience = None
         for solver in self._candidates(problem):
             began = time.perf_counter()
             try:
                 with np.errstate(all="ignore"):
-                    attempt = self._attempt(solver, problem, self.starts.get(name), limits)
+                    attempt = self._attempt(solver, problem, self.starts.get(name), limits, patience)
                     if attempt.converged and tidy:
                         tidy()
                     has_values = attempt.status.startswith((cp.OPTIMAL, cp.USER_LIMIT))
@@ -73,7 +77,10 @@ class Solver:
                 refusals.append(f"{solver} cannot be used: {reason}.")
                 continue
             seconds = time.perf_counter() - began
-            self.log.append(Solve(name, solver, attempt.status, attempt.iterations, seconds, gap, attempt.warm))
+            note = refusals[0] if refusals and refusals[0].startswith(NEWTON) else ""
+            self.log.append(Solve(name, solver, attempt.status, attempt.iterations, seconds, gap, attempt.warm, note))
+            if self.name == "AUTO" and solver != NEWTON:
+                patience = patience or LEAST_PATIENCE + 2 * seconds
             if attempt.converged and gap <= TOLERANCE:
                 self.problems[name], self.starts[name] = problem, attempt.start
                 return
@@ -116,8 +123,8 @@ class Solver:
         return pd.DataFrame(self.log[since:], columns=list(Solve.__annotations__))
 
     def portable_starts(self) -> dict[Hashable, Start]:
-        """The starts that help on other data: a compiled problem holds its own."""
-        return {name: replace(start, workspace=None) for name, start in self.starts.items()}
+        """The starts that help on other data."""
+        return {name: start.portable() for name, start in self.starts.items()}
 
     def _candidates(self, problem: cp.Problem) -> Iterator[str]:
         if self.name in ("AUTO", NEWTON):
@@ -127,11 +134,13 @@ class Solver:
         if self.name != NEWTON:
             yield from candidates(problem) if self.name == "AUTO" else [self.name]
 
-    def _attempt(self, solver: str, problem: cp.Problem, start: Start | None, limits: Limits) -> Attempt:
+    def _attempt(
+        self, solver: str, problem: cp.Problem, start: Start | None, limits: Limits, patience: float | None
+    ) -> Attempt:
         if solver == NEWTON:
-            return solve_structured(problem, self.options, start, limits)
+            return solve_ours(problem, self.options, start, limits)
         try:
-            attempt = solve_general(problem, solver, self.options, start)
+            attempt = solve_general(problem, solver, self.options, start, patience)
         except (ValueError, cp.error.ParameterError) as error:
             raise DataError(f"CVXPY cannot compile the problem: {error}") from None
         # Another solver, or loose tolerances, can meet every constraint with the wrong weights.

@@ -26,7 +26,7 @@ def test_a_false_claim_of_optimality_is_caught_and_auto_moves_on(data, monkeypat
         problem.variables()[0].value = np.ones(problem.variables()[0].size)
         return Attempt("optimal", True, 1, False, Start("NEWTON"))
 
-    monkeypatch.setattr(solver_module, "solve_structured", boastful)
+    monkeypatch.setattr(solver_module, "solve_ours", boastful)
     fit = bl.balance(data, "treat", TOY)
     assert fit.solves["solver"].tolist() == ["NEWTON", "CLARABEL"]
     assert fit.solves["violation"][0] > 0.1 > 1e-6 > fit.solves["violation"][1]

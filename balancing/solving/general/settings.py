@@ -46,6 +46,7 @@ FOR_REGRESSIONS = {"CLARABEL": [{**_CLARABEL, "tol_gap_abs": 1e-13, "tol_gap_rel
 
 # Without these, a user's spelling would stand beside ours, and the solver would choose between them.
 ALIASES = {"max_iter": "max_iters", "max_iters": "max_iter", "polish": "polishing"}
+TIME_LIMITS = {"OSQP": "time_limit", "SCS": "time_limit_secs"}
 
 
 def settings_of(solver: str, options: Mapping[str, Any], problem: cp.Problem) -> list[dict[str, Any]]:

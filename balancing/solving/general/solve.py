@@ -1,6 +1,7 @@
 """CVXPY's own solvers, with tolerances at which they give right answers."""
 
 import functools
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import cvxpy as cp
 from balancing.errors import silenced
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.general.equilibration import solve_equilibrated, with_typical_cost
-from balancing.solving.general.settings import COST, INTERIOR_POINT, settings_of
+from balancing.solving.general.settings import COST, INTERIOR_POINT, TIME_LIMITS, settings_of
 from balancing.solving.general.workspace import Workspace
 from balancing.solving.repeats import reconciled
 
@@ -31,8 +32,11 @@ def candidates(problem: cp.Problem) -> list[str]:
     return ["CLARABEL", "OSQP", "SCS"] if problem.is_qp() else ["CLARABEL", "SCS"]
 
 
-def solve_general(problem: cp.Problem, solver: str, options: Mapping[str, Any], start: Start | None) -> Attempt:
+def solve_general(
+    problem: cp.Problem, solver: str, options: Mapping[str, Any], start: Start | None, seconds: float | None = None
+) -> Attempt:
     """Solve a problem, through an earlier compilation of the same declaration if there is one."""
+    deadline = None if options or seconds is None else time.perf_counter() + seconds
     earlier = start.workspace if start and start.solver == solver else None
     with silenced():  # we verify the answer, and say ourselves what is wrong with it
         workspace = earlier if earlier and earlier.suits(problem) else Workspace(problem)
@@ -40,7 +44,7 @@ def solve_general(problem: cp.Problem, solver: str, options: Mapping[str, Any], 
         once_only = cells > MOST_PARAMETER_CELLS or not workspace.problem.is_dpp()
         with workspace.lock:
             workspace.load(problem)
-            status, warm = _solve(workspace, solver, options, once_only, start.settings if start else None)
+            status, warm = _solve(workspace, solver, options, once_only, start.settings if start else None, deadline)
             iterations = None
             if status.startswith((cp.OPTIMAL, cp.USER_LIMIT)):
                 workspace.deliver(problem)
@@ -55,7 +59,12 @@ def _has_converged(status: str, solver: str) -> bool:
 
 
 def _solve(
-    workspace: Workspace, solver: str, options: Mapping[str, Any], once_only: bool, favourite: dict[str, Any] | None
+    workspace: Workspace,
+    solver: str,
+    options: Mapping[str, Any],
+    once_only: bool,
+    favourite: dict[str, Any] | None,
+    deadline: float | None,
 ) -> tuple[str, bool]:
     """Try the solver's settings in turn, beginning with those that worked last time. Says if the start was warm."""
     problem = workspace.problem
@@ -72,7 +81,12 @@ def _solve(
     last, workspace.settings = workspace.settings, None
     for settings in every:
         scaled, workspace.cost = with_typical_cost(data, settings.get(COST))
-        status = _run(problem, (scaled, *way_back), solver, settings, settings == last == every[0], options)
+        limit = (
+            {TIME_LIMITS[solver]: max(deadline - time.perf_counter(), 1e-3)}
+            if deadline and solver in TIME_LIMITS
+            else {}
+        )
+        status = _run(problem, (scaled, *way_back), solver, settings | limit, settings == last == every[0], options)
         if _has_converged(status, solver):
             workspace.settings = settings
             break

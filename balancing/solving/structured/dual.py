@@ -16,7 +16,7 @@ from balancing.solving.structured.losses import Conjugate, EntropyConjugate, Log
 from balancing.solving.structured.matrix import Matrix
 from balancing.solving.structured.newton import Newton, Result, Settings, State, Trail
 from balancing.solving.structured.penalty import Penalty
-from balancing.solving.structured.structure import Ball, Entries, Forms, Limit, Structure, Unrecognised, Values
+from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_KERNEL_RANK, MAX_TERMS
 
@@ -67,12 +67,6 @@ def _ahead(trail: Trail, penalty: Penalty) -> Array | None:
         return None
     y = last + ratio * (last - first)
     return np.where((y * last > 0) | (penalty.lower == penalty.upper), y, 0)
-
-
-def ball_is_out_of_reach(penalised: Structure, ball: Ball, y: Array) -> bool:
-    """Whether the dual of a problem whose first term penalises a ball's forms proves that no weights are in it."""
-    assert isinstance(ball.argument, Forms)
-    return _Dual(penalised).proves_infeasible(y, ball.argument.matrix.shape[1], ball.radius)
 
 
 @dataclass(frozen=True)
@@ -161,9 +155,9 @@ class _Dual:
     def has_no_optimum(self, y: Array) -> bool:
         return self.proves_infeasible(y) or self.disagreement is not None
 
-    def proves_infeasible(self, y: Array, in_ball: int = 0, radius: float = 0) -> bool:
+    def proves_infeasible(self, y: Array) -> bool:
         """Farkas: whether yᵀAᵀw exceeds, for every w in bounds, the most that the limits allow."""
-        y = np.concatenate([y[:in_ball], np.zeros(self.soft - in_ball), y[self.soft :]])
+        y = np.concatenate([np.zeros(self.soft), y[self.soft :]])
         cost = -self.loss.direction(y)
         lower, upper = self.loss.lower, self.loss.upper
         least = np.sum(cost * np.where(cost > 0, lower, np.where(cost < 0, upper, 0)))
@@ -171,7 +165,7 @@ class _Dual:
             spare = self.total.value - np.sum(np.broadcast_to(lower, cost.shape))
             least = max(least, np.sum(cost * lower) + spare * cost.min())
         margin = 1e-9 * np.abs(y) @ self.sizes
-        return bool(least > self.penalty.slopes(y) @ y + radius * np.linalg.norm(y[:in_ball]) + margin)
+        return bool(least > self.penalty.slopes(y) @ y + margin)
 
     def answer(self, result: Result, warm: bool, trail: Trail = ()) -> Answer:
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes

@@ -12,7 +12,7 @@ Function: TypeAlias = Literal["square", "xlogx", "neglog", "exp", "logistic", "a
 
 
 class Unrecognised(Exception):
-    """The problem is not of a shape that the structured solver knows."""
+    """The problem is not of a shape that this method knows."""
 
 
 def pick(values: Values, rows: slice | Array) -> Values:
@@ -77,23 +77,9 @@ class Limit:
     absolute: bool = False
 
 
-@dataclass(frozen=True)
-class Ball:
-    """‖argument‖ ≤ radius, the constraint at `place`. A penalty κ‖argument‖² stands for a dual value of κ × price."""
-
-    argument: Affine
-    radius: float
-    price: float
-    place: int
-
-    def norm(self, x: Array) -> float:
-        values = x[self.argument.rows] if isinstance(self.argument, Entries) else x @ self.argument.matrix
-        return float(np.linalg.norm(self.argument.scale * values + self.argument.offset))
-
-
 @dataclass
 class Structure:
-    """minimise  linearᵀx + Σ terms   subject to the limits, and to at most one ball."""
+    """minimise  linearᵀx + Σ terms   subject to the limits."""
 
     size: int
     nonneg: bool
@@ -101,7 +87,6 @@ class Structure:
     terms: list[Term] = field(default_factory=list)
     softmax: list[SoftmaxTerm] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
-    ball: Ball | None = None
 
     def spread(self, values: Values, rows: slice | Array) -> Values:
         """Values on some entries of the variable, and 0 on the others."""

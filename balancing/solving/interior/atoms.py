@@ -1,0 +1,91 @@
+"""CVXPY's atoms on the rows. A smooth one becomes a term, and a kinked one a variable that lies above its pieces."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.utilities.power_tools import is_power2
+
+from balancing.solving.interior.rows import Place, Programme, Rows, Term, common_place
+from balancing.solving.interior.smooth import EXP, LOGISTIC, NEGLOG, SQUARE, XEXP, XLOGX, Smooth, power
+from balancing.solving.structured.structure import Unrecognised
+
+# atom: (its function, the sign of that function in it)
+SMOOTH: dict[type, tuple[Smooth, float]] = {
+    cp.entr: (XLOGX, -1.0),
+    cp.log: (NEGLOG, -1.0),
+    cp.exp: (EXP, 1.0),
+    cp.xexp: (XEXP, 1.0),
+    cp.logistic: (LOGISTIC, 1.0),
+}
+
+
+class Atoms:
+    """Adds to a programme what the atoms on one set of rows need. The rules of convexity make each bound tight."""
+
+    def __init__(self, programme: Programme, place: Place):
+        self.programme, self.place = programme, place
+
+    def apply(self, atom: cp.Expression, args: list[Rows]) -> Rows:
+        """An atom that acts entry by entry, on its arguments as rows."""
+        kind, x = type(atom), self.affine(args[0], atom.args[0])
+        if kind in SMOOTH:
+            return self.term(SMOOTH[kind][0], x) * SMOOTH[kind][1]
+        if kind is cp.log1p:
+            return self.term(NEGLOG, x + Rows(constant=1.0)) * -1.0
+        if isinstance(atom, Power):
+            p = float(atom.p.value)
+            return x if p == 1 else self.term(power(p, not (p > 1 and is_power2(atom.p_used))), x) * _sign(atom)
+        if kind is cp.abs:
+            return self.absolute(x)
+        if kind is cp.huber:  # the least of inner² + 2M|x − inner|
+            inner = self.programme.variable(self.place, start=0) * x.unit()
+            return self.term(SQUARE, inner) + self.absolute(x - inner) * (2 * float(atom.M.value))
+        others = [self.affine(rows, arg) for rows, arg in zip(args[1:], atom.args[1:], strict=True)]
+        if kind in (cp.maximum, cp.minimum):
+            return self.above(*(each * _sign(atom) for each in (x, *others))) * _sign(atom)
+        if kind is cp.rel_entr:
+            return self._divergence(x, *others)
+        if kind is cp.kl_div:
+            return self._divergence(x, *others) - x + others[0]
+        raise Unrecognised("is not an atom that it knows on the rows")
+
+    def affine(self, rows: Rows, expr: cp.Expression) -> Rows:
+        """A function's argument. If that is curved itself, a variable stands for it."""
+        if not rows.terms:
+            return rows
+        stand_in = self.programme.variable(self.place)
+        self.programme.side((stand_in - rows) * _sign(expr), "positive")
+        return stand_in
+
+    def term(self, function: Smooth, x: Rows, per: Rows | None = None) -> Rows:
+        argument = self.programme.side(self._placed(x), "positive" if function.needs_positive else "free")
+        divisor = None if per is None else self.programme.side(self._placed(per), "positive")
+        return Rows(self.place, terms=(Term(1.0, function, argument, divisor),))
+
+    def absolute(self, x: Rows) -> Rows:
+        return self.above(x, x * -1.0)
+
+    def above(self, *pieces: Rows) -> Rows:
+        """The largest of some pieces."""
+        top = self.programme.variable(self.place) * next(each for each in pieces if each.coefficients).unit()
+        for piece in pieces:
+            self.programme.side(top - piece, "positive")
+        return top
+
+    def _divergence(self, x: Rows, y: Rows) -> Rows:
+        """x log(x / y)"""
+        if x.coefficients and y.coefficients:
+            return self.term(XLOGX, x, per=y)
+        base = (y if x.coefficients else x).constant
+        if not np.all(np.greater(base, 0)):
+            raise Unrecognised("has a base weight that is not positive")
+        return (self.term(XLOGX, x * (1 / base)) if x.coefficients else self.term(NEGLOG, y * (1 / base))) * base
+
+    def _placed(self, rows: Rows) -> Rows:
+        return replace(rows, place=common_place(rows, Rows(self.place)))
+
+
+def _sign(expr: cp.Expression) -> float:
+    return 1.0 if expr.is_convex() else -1.0

@@ -1,0 +1,279 @@
+"""The interior point's work on one part of the rows. It gives the small problem sums, and gets a few numbers back.
+
+Each side has a slack s, which its expression exceeds by a residual. Terms are evaluated at the slacks, which are
+always inside their domains. A side that is held has a dual value z. All totals have dual values y.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from balancing.solving.interior.columns import Columns, add_gram, ones
+from balancing.solving.interior.elimination import Elimination
+from balancing.solving.interior.partition import Part
+from balancing.solving.interior.rows import Coefficients, Key, Rows, Term, add_to, times
+from balancing.solving.structured.structure import Values
+from balancing.support.arrays import Array
+
+SOFTEST, STIFFEST = 1e-11, 1e11  # in prices per level: stand-ins for no curvature, and for an equality's
+KEPT = 0.3  # of its slack or dual value, by a row that a bold step would take past 0
+
+
+class Point(NamedTuple):
+    """By key, and then by side."""
+
+    x: Coefficients
+    slacks: Coefficients
+    residuals: Coefficients
+    duals: Coefficients
+
+
+@dataclass
+class Sums:
+    """Over all rows, with their own variables eliminated. B is the totals' gradient, and g the Lagrangian's."""
+
+    totals: Array
+    gram: Array  # [B g]ᵀ H⁻¹ [B g]
+    coupling: Array  # how the totals, and last the Lagrangian, move with the shared variables
+    curvature: Array  # in the shared variables
+    gap: float = 0.0
+    force: float = 0.0  # the size of the terms that must cancel in g
+    residual: float = 0.0
+
+
+class Block:
+    """`importance` multiplies its barrier, so that a few rows of long totals weigh as much as many of weights."""
+
+    def __init__(self, part: Part, importance: float, columns: int):
+        self.part, self.importance, self.last = part, importance, columns
+        self.columns = [
+            ones(part.size, each.columns[0]) if each.matrix is None else Columns(each.matrix, each.columns)
+            for each in part.totals
+        ]
+        self.positive = [number for number, side in part.sides.items() if side.kind == "positive"]
+        self.zero = [number for number, side in part.sides.items() if side.kind == "zero"]
+        every = [part.cost, *(each.rows for each in (*part.sides.values(), *part.totals))]
+        keys = sorted({key for rows in every for key in rows.coefficients if key >= 0}, reverse=True)
+        # Whatever a variable adds to the totals passes to those after it, so the weights go last.
+        self.order = sorted(
+            keys, key=lambda key: sum(len(t.columns) for t in part.totals if key in t.rows.coefficients)
+        )
+        terms = [term for rows in every for term in rows.terms]
+        self.reaches = [(term.argument, term.function.reach) for term in terms if term.function.reach < np.inf]
+        self.steep = {term.argument.side for term in terms if term.function.is_steep}
+        self.steep |= {term.per.side for term in terms if term.per}
+
+    def start(self, x: Coefficients, shared: Array, level: float, earlier: Point | None = None) -> None:
+        """Begin at x, with each slack well inside or else where it was earlier."""
+        self.point = point = Point({key: x[key] for key in self.order}, {}, {}, dict(earlier.duals) if earlier else {})
+        self._begin(shared)
+        for number, side in self.part.sides.items():  # a side's arguments come before it
+            value = slack = self._expand(side.rows, 0.0)[1]
+            if side.kind == "positive":
+                slack = earlier.slacks[number] if earlier else np.maximum(value, level)
+            point.slacks[number] = slack = 0.0 if side.kind == "zero" else slack
+            point.residuals[number] = value - slack if np.any(value != slack) else 0.0
+
+    def measure(self, level: float, sizes: Array) -> float:
+        """How far the costs can move if each variable moves by a level. That of each total is added to `sizes`."""
+
+        def moves(rows: Rows) -> Values:
+            self._bends = {}
+            slopes = self._expand(rows, 1.0)[0].values()
+            return level * sum(np.abs(each) for each in (*slopes, *(level * bend for bend in self._bends.values())))
+
+        for total, (matrix, numbers) in zip(self.part.totals, self.columns, strict=True):
+            sizes[numbers] += Columns(abs(matrix), numbers).totals(moves(total.rows))
+        return self._sum(moves(self.part.cost))
+
+    def centre(self, mu: float) -> None:
+        self.point.duals.update({n: mu * self.importance / self.point.slacks[n] for n in self.positive})
+        self.point.duals.update(dict.fromkeys(self.zero, 0.0))
+
+    def linearise(self, y: Array, shared: Array, stiffness: float, sums: Sums) -> None:
+        """Factorise the Newton system at this point, and add to the sums. `stiffness` is a price per level."""
+        (_, slacks, residuals, duals), part = self.point, self.part
+        self._begin(shared)
+        gradient = self._expand(part.cost, 1.0, with_value=False)[0]
+        sums.force += sum(self._sum(np.abs(each)) for each in gradient.values())
+        for number, side in part.sides.items():
+            self.normals[number] = side.rows.coefficients
+            if side.rows.terms:
+                self.normals[number], value = self._expand(side.rows, -duals[number])
+                residuals[number] = value - slacks[number]
+        slopes = []
+        for total, columns in zip(part.totals, self.columns, strict=True):
+            slope, value = self._expand(total.rows, y[total.columns[0]])
+            sums.totals[columns.numbers] += columns.totals(value)
+            add_to(gradient, slope, columns.times(y))
+            slopes.append(slope)
+
+        self.stiffness = stiffness * self.importance
+        self.system = system = Elimination(self.order, SOFTEST * self.stiffness)
+        for number, side in part.sides.items():
+            if side.kind == "positive":
+                bend = duals[number] / slacks[number]
+                sums.gap += self._dot(slacks[number], duals[number])
+                sums.force += self._sum(duals[number])
+            else:
+                bend = (STIFFEST if side.kind == "zero" else SOFTEST) * self.stiffness
+            bend = bend + self._bends[number] if number in self._bends else bend
+            self._resist(gradient, bend, self.normals[number], residuals[number])
+            sums.residual = max(sums.residual, np.max(np.abs(residuals[number])))
+        for number in self.zero:
+            add_to(gradient, self.normals[number], -duals[number])
+        for twist in self._twists:
+            self._resist(gradient, *twist)
+        self._bends, self._twists, self._values = {}, [], {}
+
+        self.inverse = {key: 1 / system.pivots.get(key, system.floor) for key in self.order}
+        self.gradient, self.slopes = system.forward(gradient), [system.forward(slope) for slope in slopes]
+        pairs = [*zip(self.columns, self.slopes, strict=True), (ones(part.size, self.last), self.gradient)]
+        for key in self.order:
+            if present := [(columns, slope[key]) for columns, slope in pairs if key in slope]:
+                add_gram(sums.gram, present, self.inverse[key])
+        for columns, slope in pairs:
+            for key in _shared(slope):
+                sums.coupling[columns.numbers, ~key] += columns.totals(slope[key])
+        for bend, normal in system.rest:
+            add_gram(sums.curvature, [(ones(part.size, ~key), value) for key, value in normal.items()], bend)
+
+    def predict(self, dy: Array, dv: Array) -> tuple[float, float]:
+        """Try the step that aims at no gap. Gives how many times it overshoots a bound, and Σ Δs Δz."""
+        self._direct(dy, dv)
+        self.aims, overshoot, cross = {}, 0.0, 0.0
+        for number in self.positive:
+            slack = self.point.slacks[number]
+            ratio = self.moves[number] / slack
+            overshoot = max(overshoot, -np.min(ratio), 1 + np.max(ratio))
+            self.aims[number] = self.point.duals[number] * ratio * (1 + ratio)
+            cross -= self._dot(self.aims[number], slack)
+        return overshoot, cross
+
+    def aim(self, mu: float, trust: float, sums: Sums) -> None:
+        """Aim at s z = μ instead, and allow for the Δs Δz that was predicted."""
+        change: Coefficients = {}
+        for number in self.positive:
+            self.aims[number] = mu * self.importance / self.point.slacks[number] + times(self.aims[number], trust)
+            add_to(change, self.normals[number], self.aims[number])
+        for key, value in self.system.forward(change).items():
+            if key < 0:
+                sums.coupling[-1, ~key] -= self._sum(value)
+                continue
+            self.gradient[key] = self.gradient.get(key, 0.0) - value
+            value = value * self.inverse[key]
+            for columns, slope in zip(self.columns, self.slopes, strict=True):
+                if key in slope:
+                    sums.gram[columns.numbers, -1] -= columns.totals(times(slope[key], value))
+
+    def correct(self, dy: Array, dv: Array, is_bold: bool) -> float:
+        """Find the step to take. Gives how many times it overshoots: in the worst row, or if bold in a typical one."""
+        self._direct(dy, dv)
+        _, slacks, _, duals = self.point
+        self.turns = {number: -STIFFEST * self.stiffness * self.moves[number] for number in self.zero}
+        overshoot = max((np.max(np.abs(self.moves[a.side] * a.factor)) / reach for a, reach in self.reaches), default=0)
+        for number in self.positive:
+            ratio = self.moves[number] / slacks[number]
+            self.turns[number] = turn = self.aims[number] - duals[number] * (1 + ratio)
+            if is_bold:
+                falls = np.minimum(np.minimum(ratio, turn / duals[number]), 0)
+                overshoot = max(overshoot, np.sqrt(self._dot(falls, falls) / self.part.size))
+            else:
+                overshoot = max(overshoot, -np.min(ratio), -np.min(turn / duals[number]))
+        return overshoot
+
+    def advance(self, length: float, is_bold: bool) -> None:
+        old = self.point
+        self.point = new = Point({key: value + length * self.step[key] for key, value in old.x.items()}, {}, {}, {})
+        for number, move in self.moves.items():
+            slack, residual = old.slacks[number], old.residuals[number]
+            if number in self.zero:
+                new.slacks[number], new.residuals[number] = 0.0, residual + length * (move - residual)
+            else:
+                new.slacks[number], new.residuals[number] = slack + length * move, (1 - length) * residual
+        new.duals.update({number: dual + length * self.turns[number] for number, dual in old.duals.items()})
+        for number in self.positive if is_bold else ():
+            kept = np.maximum(new.slacks[number], KEPT * old.slacks[number])
+            new.residuals[number] = new.residuals[number] + (new.slacks[number] - kept)
+            new.slacks[number], new.duals[number] = kept, np.maximum(new.duals[number], KEPT * old.duals[number])
+        del self.step, self.moves, self.turns, self.aims, self.system, self.gradient, self.slopes, self.inverse
+
+    def _begin(self, shared: Array) -> None:
+        self._values = {**self.point.x, **{~number: value for number, value in enumerate(shared)}}
+        self._bends: Coefficients = {}  # the terms' curvature, by side
+        self._twists: list[tuple[Values, Coefficients, Values]] = []  # that of perspectives, which join two sides
+        self.normals: dict[int, Coefficients] = {}  # each side's gradient
+
+    def _direct(self, dy: Array, dv: Array) -> None:
+        """The step in each variable and each slack, given those in the totals' duals and the shared variables."""
+        pull = dict(self.gradient)
+        for columns, slope in zip(self.columns, self.slopes, strict=True):
+            add_to(pull, {key: value for key, value in slope.items() if key >= 0}, columns.times(dy))
+        step: Coefficients = {key: -pull.get(key, 0.0) * self.inverse[key] for key in self.order}
+        self.step = self.system.back({**step, **{~number: value for number, value in enumerate(dv)}})
+        self.moves = {n: _affine(normal, self.step, self.point.residuals[n]) for n, normal in self.normals.items()}
+
+    def _resist(self, gradient: Coefficients, bend: Values, normal: Coefficients, residual: Values) -> None:
+        """Add  bend × (normal · step + residual)² / 2  to the Newton system."""
+        self.system.add(bend, normal)
+        if not _is_zero(residual):
+            add_to(gradient, normal, bend * residual)
+
+    def _expand(self, rows: Rows, multiplier: Values, with_value: bool = True) -> tuple[Coefficients, Values]:
+        """An expression's gradient and value. Its curvature, times the multiplier, is kept for the Newton system."""
+        gradient = dict(rows.coefficients)
+        value = _affine(rows.coefficients, self._values, rows.constant) if with_value else 0.0
+        for term in rows.terms:
+            height, slopes = self._term(term, times(term.weight, multiplier))
+            for side, slope in slopes:
+                add_to(gradient, self.part.sides[side].rows.coefficients, slope)
+            if with_value:
+                value = value + term.weight * height + sum(slope * self.point.residuals[n] for n, slope in slopes)
+        return gradient, value
+
+    def _term(self, term: Term, weight: Values) -> tuple[Values, list[tuple[int, Values]]]:
+        """A term's function, and its slope in each side."""
+        (side, factor), slacks = term.argument, self.point.slacks
+        argument = times(factor, slacks[side])
+        if term.per is None:
+            height, slope, bend = term.function.at(argument)
+            add_to(self._bends, {side: bend}, weight * factor * factor)
+            return height, [(side, term.weight * factor * slope)]
+        per = term.per.factor * slacks[term.per.side]
+        height, slope, bend = term.function.at(ratio := argument / per)
+        normal: Coefficients = {}
+        shares = (side, factor), (term.per.side, -ratio * term.per.factor)
+        for number, share in shares:
+            add_to(normal, self.part.sides[number].rows.coefficients, share)
+        self._twists.append((weight * bend / per, normal, sum(a * self.point.residuals[n] for n, a in shares)))
+        other = term.weight * term.per.factor * (height - ratio * slope)
+        return per * height, [(side, term.weight * factor * slope), (term.per.side, other)]
+
+    def _sum(self, values: Values) -> float:
+        return float(values.sum() if np.ndim(values) else values * self.part.size)
+
+    def _dot(self, first: Values, second: Values) -> float:
+        return float(np.dot(first, second)) if np.ndim(first) and np.ndim(second) else self._sum(first * second)
+
+
+def _shared(coefficients: Coefficients) -> list[Key]:
+    return [key for key in coefficients if key < 0]
+
+
+def _is_zero(values: Values) -> bool:
+    return np.ndim(values) == 0 and values == 0
+
+
+def _or_zero(values: Values) -> Values:
+    return values if np.any(values) else 0.0
+
+
+def _affine(coefficients: Coefficients, values: Coefficients, constant: Values) -> Values:
+    total = constant
+    for key, coefficient in coefficients.items():
+        if type(coefficient) is float and coefficient == -1:
+            total = total - values[key]
+        else:
+            total = times(coefficient, values[key]) if _is_zero(total) else total + times(coefficient, values[key])
+    return total

@@ -1,0 +1,354 @@
+"""Cut a problem's tree where a long expression shrinks to a short one.
+
+What lies below the cut becomes a `Programme` on the rows. What lies above it stays a CVXPY problem, in which a small
+variable, a link, stands for each total of the rows. Every case that is not listed here raises `Unrecognised`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
+from scipy import sparse
+
+from balancing.solving.convexity import quoted
+from balancing.solving.interior.atoms import Atoms
+from balancing.solving.interior.layout import as_map, is_rearrangement, pieces, source
+from balancing.solving.interior.rows import Kind, Place, Programme, Rows, Total, common_place
+from balancing.solving.interior.smooth import EXP, SQUARE, power
+from balancing.solving.structured.structure import Unrecognised, Values, pick
+from balancing.solving.structured.syntax import as_scaling, as_values
+from balancing.solving.tracing import is_fixed, nodes
+from balancing.support.arrays import Array
+
+FEW = 64  # entries: a longer expression is kept below the cut
+MOST_LINKS = 500  # each step gives Clarabel a dense matrix of this size
+MOST_INNER = 3000  # each step factorises one of this size
+
+
+class Quoted(Unrecognised):
+    """The reason quotes its expression already."""
+
+
+class Link(NamedTuple):
+    """A variable of the small problem that equals some totals, or some shared variables."""
+
+    variable: cp.Variable
+    numbers: Array
+
+
+class Held(NamedTuple):
+    """Some entries of a constraint on the rows: their dual value is factor × that of a side."""
+
+    entries: Array
+    side: int
+    factor: Values
+
+
+class Cut:
+    """`small` and `on_rows` say, by each constraint's place in the problem, where it has gone."""
+
+    def __init__(self, problem: cp.Problem):
+        self.programme = Programme()
+        self.totals: list[Link] = []
+        self.shared: list[Link] = []
+        self.ties: list[cp.Constraint] = []  # between the links and what they stand for
+        self.small: dict[int, cp.Constraint] = {}
+        self.on_rows: dict[int, list[Held]] = {}
+        self._known: dict[Any, Any] = {}
+        every = [node for node in nodes(problem.objective, *problem.constraints) if isinstance(node, cp.Expression)]
+        self._few = max(1, min(FEW, max(node.size for node in every if not is_fixed(node)) // 2))
+        if any(node.is_complex() for node in every if not node.args) or problem.is_mixed_integer():
+            raise Unrecognised("it has integer variables or complex numbers")
+        self.keys = {each.id: self._declare(each) for each in problem.variables() if each.size > self._few}
+        self.objective = self._minimised(
+            problem.objective.expr, 1.0 if type(problem.objective) is cp.Minimize else -1.0
+        )
+        for number, constraint in enumerate(problem.constraints):
+            if constraint.size > self._few and type(constraint) in (Equality, Inequality, NonNeg, Zero):
+                self.on_rows[number] = list(self._hold(constraint))
+            else:
+                self.small[number] = constraint.copy([self._above(arg) for arg in constraint.args])
+
+    def _declare(self, variable: cp.Variable) -> int:
+        attributes = {name: on for name, on in variable.attributes.items() if on is not None and on is not False}
+        if unknown := set(attributes) - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
+            raise Unrecognised(f"the variable {variable.name()} is declared {', '.join(sorted(unknown))}")
+        everywhere = np.arange(variable.size)
+        rows = self.programme.variable(Place(variable.size, everywhere))
+        ends = [(1.0, 0.0)] * variable.is_nonneg() + [(-1.0, 0.0)] * variable.is_nonpos()
+        for sign, end in zip((1.0, -1.0), attributes.get("bounds", ()), strict=False):
+            ends.append((sign, as_values(cp.Expression.cast_to_const(end), variable.shape)))
+        for sign, end in ends:
+            self._bound((rows - Rows(constant=end)) * sign, everywhere, "positive")
+        return next(iter(rows.coefficients))
+
+    # Above the cut
+
+    def _minimised(self, expr: cp.Expression, weight: float) -> cp.Expression:
+        """weight × expr, less the sums over rows in it, which become the rows' costs."""
+        if is_fixed(expr):
+            return cp.Constant(0.0)
+        if type(expr) is AddExpression:
+            parts = [part for arg in expr.args if not is_fixed(part := self._minimised(arg, weight))]
+            return sum(parts[1:], parts[0]) if parts else cp.Constant(0.0)
+        if scaling := as_scaling(expr):
+            return self._minimised(scaling[0], weight * float(scaling[1]))
+        if (summands := self._summands(expr)) is None:
+            return weight * cp.sum(self._above(expr))
+        self.programme.costs += [rows * weight for rows in summands]
+        return cp.Constant(0.0)
+
+    def _above(self, expr: cp.Expression) -> cp.Expression:
+        """An expression for the small problem, with links for whatever it reads from the rows."""
+        if is_fixed(expr) or (not expr.args and expr.id not in self.keys):
+            return expr
+        if id(expr) not in self._known:
+            if (link := self._link(expr)) is None:
+                try:
+                    link = expr.copy([self._above(arg) for arg in expr.args])
+                except Unrecognised as reason:
+                    raise _quoting(expr, reason) from None
+            else:
+                link = link if link.shape == expr.shape else cp.reshape(link, expr.shape, order="F")
+                # The atoms above may be convex only because of this sign.
+                link = nonneg_wrap(link) if expr.is_nonneg() else nonpos_wrap(link) if expr.is_nonpos() else link
+            self._known[id(expr)] = expr, link
+        return self._known[id(expr)][1]
+
+    def _link(self, expr: cp.Expression) -> cp.Expression | None:
+        """What stands for an expression, if the cut runs through it."""
+        if not expr.args:
+            return self._linked(expr, sparse.eye_array(expr.size, format="csr"))
+        if is_rearrangement(expr) and len(expr.args) == 1 and expr.args[0].size > max(expr.size, self._few):
+            ones = np.ones(expr.size), (source(expr, np.arange(expr.size))[1], np.arange(expr.size))
+            return self._linked(expr.args[0], sparse.csr_array(ones, (expr.args[0].size, expr.size)))
+        if (product := as_map(expr)) and product[0].size > self._few:
+            return self._linked(*product)
+        if expr.size > 1 or expr.args[0].size <= self._few:
+            return None
+        return self._extreme(expr) if (summands := self._summands(expr)) is None else self._sum(summands)
+
+    def _linked(self, inner: cp.Expression, matrix: Any) -> cp.Expression:
+        """inner @ matrix"""
+        # Each read of arm.imbalance is a new product with the same matrix.
+        name = (id(inner), matrix.ctypes.data, matrix.shape, matrix.strides) if type(matrix) is np.ndarray else object()
+        if name not in self._known:
+            if inner.is_affine():
+                columns, offset = self._product(inner, matrix)
+                link = self._new_link(columns) + offset if np.any(offset) else self._new_link(columns)
+            else:
+                link = cp.hstack([self._sum(self._weighted(inner, column)) for column in _columns(matrix)])
+            self._known[name] = matrix, link
+        return self._known[name][1]
+
+    def _new_link(self, columns: Array) -> cp.Variable:
+        if self.programme.columns - len(self.programme.inner) > MOST_LINKS:
+            raise Unrecognised(f"needs more than {MOST_LINKS} numbers from the rows")
+        self.totals.append(Link(cp.Variable(len(columns)), columns))
+        return self.totals[-1].variable
+
+    def _product(self, inner: cp.Expression, matrix: Any) -> tuple[Array, Values]:
+        """New totals, and what must be added to them to give inner @ matrix."""
+        parts, offset = list(self._parts(inner)), 0.0
+        columns = self.programme.new_columns(matrix.shape[1])
+        for entries, rows in parts:
+            part = matrix if len(parts) == 1 else matrix[entries]
+            if np.any(rows.constant):
+                offset = offset + np.full(len(entries), rows.constant) @ part
+            if rows.coefficients:
+                self.programme.totals.append(Total(replace(rows, constant=0.0), columns, part))
+        return columns, offset
+
+    def _sum(self, summands: list[Rows]) -> cp.Expression:
+        """A link for a sum over rows. It lies above a convex sum, and below a concave one."""
+        weights = [term.weight for rows in summands for term in rows.terms]
+        sign = -1.0 if any(np.any(np.less(weight, 0)) for weight in weights) else 1.0
+        columns = self.programme.new_columns(1)
+        self.programme.totals += [Total(rows * sign, columns) for rows in summands]
+        self.programme.curved += list(columns) if weights else []
+        return sign * self._new_link(columns)[0]
+
+    def _summands(self, expr: cp.Expression) -> list[Rows] | None:
+        """The rows whose sum is a scalar expression, if it is such a sum."""
+        if (product := as_map(expr)) and product[0].size > self._few:
+            return self._weighted(product[0], next(_columns(product[1])))
+        if not expr.args or expr.args[0].size <= self._few:
+            return None
+        if type(expr) is cp.norm1:
+            return [atoms.absolute(x) for atoms, x in self._arguments(expr)]
+        if type(expr) is cp.quad_over_lin and is_fixed(expr.args[1]):
+            return [atoms.term(SQUARE, x) * (1 / as_values(expr.args[1], ())) for atoms, x in self._arguments(expr)]
+        if type(expr) is cp.quad_over_lin:
+            per = self._share(expr.args[1], np.zeros(1, dtype=int))
+            return [atoms.term(SQUARE, x, per) for atoms, x in self._arguments(expr)]
+        return None
+
+    def _extreme(self, expr: cp.Expression) -> cp.Expression | None:
+        """A largest entry, a norm or the like, through a variable t that the rows share."""
+        kind, count = type(expr), expr.args[0].size
+        is_norm = isinstance(expr, Pnorm) and expr.p > 1
+        if not (is_norm or kind in (cp.max, cp.min, cp.norm_inf, cp.sum_largest, cp.log_sum_exp)):
+            return None
+        parts = self._arguments(expr)
+        unit = max(float(np.max(x.unit())) for _, x in parts) * (count ** (1 / float(expr.p)) if is_norm else 1)
+        (number,), link = self._new_shared(1)
+        t, top = Rows(coefficients={~int(number): unit}), unit * link[0]
+        if kind is cp.sum_largest:
+            return expr.k * top + self._sum([atoms.above(x - t, Rows()) for atoms, x in parts])
+        if kind is cp.log_sum_exp:
+            self.ties.append(self._sum([atoms.term(EXP, x - t) for atoms, x in parts]) <= 1)
+        elif is_norm:  # t ≥ Σ t |x / t|ᵖ
+            terms = [a.term(power(float(expr.p)), x if expr.p == 2 else a.absolute(x), per=t) for a, x in parts]
+            self.ties.append(self._sum(terms) <= top)
+        else:
+            for sign in {cp.max: [1.0], cp.min: [-1.0], cp.norm_inf: [1.0, -1.0]}[kind]:
+                for _, x in parts:
+                    self.programme.side(t - x * sign, "positive")
+        return -top if kind is cp.min else top
+
+    def _new_shared(self, count: int) -> tuple[Array, cp.Variable]:
+        self.programme.shared += count
+        self.shared.append(Link(cp.Variable(count), np.arange(self.programme.shared - count, self.programme.shared)))
+        return self.shared[-1].numbers, self.shared[-1].variable
+
+    # Below the cut
+
+    def _hold(self, constraint: cp.Constraint) -> Iterator[Held]:
+        """A constraint on the rows, as sides."""
+        if type(constraint) in (Equality, Zero):
+            forms: list[tuple[cp.Expression, Kind]] = [(-constraint.expr, "zero")]
+        elif type(constraint) is NonNeg:
+            forms = [(constraint.expr, "positive")]
+        elif type(left := constraint.args[0]) is cp.abs and left.args[0].is_affine():
+            forms = [(constraint.args[1] - left.args[0], "positive"), (constraint.args[1] + left.args[0], "positive")]
+        else:
+            forms = [(-constraint.expr, "positive")]
+        for expr, kind in forms:
+            if is_fixed(expr):
+                raise Unrecognised("a long constraint has no variable")
+            for entries, rows in self._parts(expr):
+                yield from self._bound(rows, entries, kind)
+
+    def _bound(self, rows: Rows, entries: Array, kind: Kind) -> list[Held]:
+        assert rows.place
+        if not np.all(finite := rows.constant != np.inf):  # an infinite bound is none
+            if not np.any(finite):
+                return []
+            rows, entries = (
+                replace(rows.take(finite), place=Place(rows.place.frame, rows.place.index[finite])),
+                entries[finite],
+            )
+        side, unit = self.programme.side(rows, kind)
+        return [Held(entries, side, 1 / unit)]
+
+    def _parts(self, expr: cp.Expression) -> Iterator[tuple[Array, Rows]]:
+        """A long expression, as some of its entries with their rows. It has several parts if it stacks others."""
+        for entries in pieces(expr, self._few):
+            rows = self._below(expr, entries)
+            yield entries, rows if rows.place else replace(rows, place=Place(expr.size, entries))
+
+    def _weighted(self, expr: cp.Expression, weights: Values) -> list[Rows]:
+        return [rows * pick(weights, entries) for entries, rows in self._parts(expr)]
+
+    def _arguments(self, atom: cp.Expression) -> list[tuple[Atoms, Rows]]:
+        """The parts of an atom's first argument, made affine."""
+        parts = [(Atoms(self.programme, rows.place), rows) for _, rows in self._parts(atom.args[0]) if rows.place]
+        return [(atoms, atoms.affine(rows, atom.args[0])) for atoms, rows in parts]
+
+    def _below(self, expr: cp.Expression, entries: Array) -> Rows:
+        """Some entries of an expression, as rows."""
+        if is_fixed(expr):
+            return Rows(constant=pick(as_values(expr, expr.shape), entries))
+        try:
+            return self._read(expr, entries)
+        except Unrecognised as reason:
+            raise _quoting(expr, reason) from None
+
+    def _read(self, expr: cp.Expression, entries: Array) -> Rows:
+        if is_rearrangement(expr) and expr.size > 1:
+            parts, chosen = source(expr, entries)
+            return self._below(expr.args[parts[0]], chosen)
+        if expr.size <= self._few:
+            return self._share(expr, entries)
+        if not expr.args:
+            return Rows(_place(expr.size, entries), {self.keys[expr.id]: 1.0})
+        if product := as_map(expr):
+            return self._long_product(expr, *product, entries)
+        if type(expr) is not AddExpression and (scaling := as_scaling(expr)):
+            return self._below(scaling[0], entries) * pick(scaling[1], entries)
+        if not isinstance(expr, AddExpression | Elementwise | cp.multiply):
+            raise Unrecognised("is not an atom that it knows on the rows")
+        args = [self._below(arg, _broadcast(arg, expr, entries)) for arg in expr.args]
+        if type(expr) is AddExpression:
+            return sum(args[1:], args[0])
+        if type(expr) is cp.multiply:
+            factor, rows = args if is_fixed(expr.args[0]) else args[::-1]
+            return rows * factor.constant
+        return Atoms(self.programme, common_place(*args) or Place(expr.size, entries)).apply(expr, args)
+
+    def _share(self, expr: cp.Expression, entries: Array) -> Rows:
+        """A short expression that the rows read, as variables that they share."""
+        if ("shared", id(expr)) not in self._known:
+            above, (numbers, link) = cp.vec(self._above(expr), order="F"), self._new_shared(expr.size)
+            self.ties.append(
+                link == above if expr.is_affine() else link >= above if expr.is_convex() else link <= above
+            )
+            self._known["shared", id(expr)] = expr, numbers
+        numbers = self._known["shared", id(expr)][1]
+        if expr.size == 1:
+            return Rows(coefficients={~int(numbers[0]): 1.0})
+        return Rows(coefficients={~int(number): 1.0 * (entries == each) for each, number in enumerate(numbers)})
+
+    def _long_product(self, expr: cp.Expression, inner: cp.Expression, matrix: Any, entries: Array) -> Rows:
+        """inner @ matrix, with many columns: X @ beta, or the means of a kernel's many features."""
+        if inner.size <= max(self._few, min(MOST_LINKS // 2, expr.size // 4)):
+            keys = self._share(inner, np.arange(inner.size)).coefficients
+            return Rows(
+                coefficients={key: pick(row, entries) for key, row in zip(keys, _columns(matrix.T), strict=True)}
+            )
+        if not inner.is_affine():
+            raise Unrecognised("has many sums of a curved function")
+        if ("long", id(expr)) not in self._known:
+            # A general solver would keep a sparse product sparse.
+            if len(self.programme.inner) + expr.size > (MOST_LINKS if sparse.issparse(matrix) else MOST_INNER):
+                raise Unrecognised("has too many entries that each read several rows")
+            # Its entries become rows of their own, tied to the totals. So Clarabel never sees a wide matrix.
+            columns, offset = self._product(inner, matrix)
+            self.programme.inner += list(columns)
+            sizes = np.ravel(abs(matrix).sum(axis=0))
+            rows = self.programme.variable(Place(expr.size, np.arange(expr.size)), start=0) * np.where(sizes, sizes, 1)
+            self.programme.totals.append(Total(rows, columns, -sparse.eye_array(expr.size, format="csr")))
+            self._known["long", id(expr)] = expr, rows + Rows(constant=offset)
+        return replace(self._known["long", id(expr)][1].take(entries), place=_place(expr.size, entries))
+
+
+def _place(frame: int, entries: Array) -> Place:
+    if np.bincount(entries).max() > 1:
+        raise Unrecognised("is read twice in the same row")
+    return Place(frame, entries)
+
+
+def _broadcast(arg: cp.Expression, expr: cp.Expression, entries: Array) -> Array:
+    """The entries of an argument that some entries of an expression read."""
+    if arg.size == expr.size:
+        return entries
+    numbers = np.arange(arg.size).reshape(arg.shape, order="F")
+    return np.broadcast_to(numbers, expr.shape).ravel(order="F")[entries]
+
+
+def _columns(matrix: Any) -> Iterator[Values]:
+    for number in range(matrix.shape[1]):
+        column = matrix[:, [number]].toarray()[:, 0] if sparse.issparse(matrix) else matrix[:, number]
+        yield column if column.strides[0] else float(column[0])
+
+
+def _quoting(expr: cp.Expression, reason: Unrecognised) -> Unrecognised:
+    """The reason, with the smallest atom that it concerns."""
+    return reason if isinstance(reason, Quoted) or not expr.args else Quoted(f"{quoted(expr)} {reason}")

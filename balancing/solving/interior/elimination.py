@@ -1,0 +1,58 @@
+"""Each row's own small Hessian, factorised for all rows at once."""
+
+import numpy as np
+
+from balancing.solving.interior.rows import Coefficients, Key, add_to, times
+from balancing.solving.structured.structure import Values
+
+
+class Elimination:
+    """H = Σ stiffness × a aᵀ = Uᵀ diag(pivots) U over a row's own variables, and `rest` in the shared ones.
+
+    The stiffnesses span twenty powers of ten, so forming H would lose the small ones. Gentleman's rotations add
+    one term at a time, and never subtract to get a pivot.
+    """
+
+    def __init__(self, order: list[Key], floor: float):
+        self.order, self.floor = order, floor
+        self.pivots: Coefficients = {}
+        self.upper: dict[Key, Coefficients] = {key: {} for key in order}
+        self.rest: list[tuple[Values, Coefficients]] = []
+
+    def add(self, stiffness: Values, a: Coefficients) -> None:
+        a = dict(a)
+        for key in self.order:
+            if key not in a:
+                continue
+            lead, row = a.pop(key), self.upper[key]
+            pull = times(stiffness, lead)
+            if key not in self.pivots and np.ndim(lead) == 0 and lead != 0:
+                self.pivots[key] = times(pull, lead)
+                add_to(row, a, 1 / lead)
+                return
+            old = self.pivots.get(key, self.floor)
+            self.pivots[key] = new = old + times(pull, lead)
+            if not (a or row):
+                return
+            kept = old / new
+            self.upper[key] = {other: times(value, kept) for other, value in row.items()}
+            add_to(self.upper[key], a, pull / new)
+            add_to(a, row, -lead)
+            stiffness = stiffness * kept
+        if a:
+            self.rest.append((stiffness, a))
+
+    def forward(self, gradient: Coefficients) -> Coefficients:
+        """U⁻ᵀ gradient"""
+        gradient = dict(gradient)
+        for key in self.order:
+            if key in gradient and self.upper[key]:
+                add_to(gradient, self.upper[key], -gradient[key])
+        return gradient
+
+    def back(self, step: Coefficients) -> Coefficients:
+        """U⁻¹ step, in place. The shared variables' steps are in it already."""
+        for key in reversed(self.order):
+            for other, value in self.upper[key].items():
+                step[key] = step[key] - times(value, step[other])
+        return step

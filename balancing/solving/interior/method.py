@@ -1,0 +1,197 @@
+"""Mehrotra's predictor and corrector, on the blocks of rows and the small problem together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from balancing.solving.interior.block import Block, Point, Sums
+from balancing.solving.interior.cut import Cut
+from balancing.solving.interior.partition import partition
+from balancing.solving.interior.small import Failed, Small, Step
+from balancing.solving.structured.structure import Values
+from balancing.support.arrays import Array
+
+TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
+ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
+WELL_INSIDE = 1e-2  # the error of the iterate that a later solve starts from: the last is too near the bounds
+CS, FL, CI = 0.5, 1e-16, 0.1
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Where a problem of the same layout can start."""
+
+    layout: Any
+    points: list[Point]
+    y: Array
+    v: Array
+    room: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # it is several times the size of the weights
+
+
+class Method:
+    """`level` is a typical weight, and `scale` how far the objective's parts move if each weight moves by that.
+
+    y has the totals' dual values, v the shared variables, and u the small problem's variables. A curved total is at
+    most its link. The difference is its `room`, which has a barrier as a row's slack does.
+    """
+
+    def __init__(self, cut: Cut, level: float | None = None):
+        self.programme, self.small = cut.programme, Small(cut)
+        parts = list(partition(self.programme))
+        self.rows = max(part.frame for part in parts)
+        self.blocks = [Block(part, self.rows / part.frame, self.programme.columns) for part in parts]
+        self.curved = np.array(self.programme.curved, dtype=int)
+        self.importance = CI * self.rows / max(len(self.curved), 1)  # of a room's barrier, in rows
+        self.pairs = sum(block.importance * block.part.size * len(block.positive) for block in self.blocks)
+        self.pairs += self.importance * len(self.curved)
+        self.level = level or self._level()
+        shapes = [(block.part.size, block.order, block.positive, block.zero) for block in self.blocks]
+        self.layout = shapes, self.programme.columns, self.programme.shared, self.programme.curved, self.level
+        self.iterations = 0
+
+    def _level(self) -> float:
+        """The weights' mean, if a constraint fixes their sum."""
+        small, counts = self.small, np.zeros(self.programme.columns)
+        for block in self.blocks:
+            for total, columns in zip(block.part.totals, block.columns, strict=True):
+                if total.matrix is not None and columns.is_repeated():
+                    counts[columns.numbers] += columns.totals(sum(total.rows.coefficients.values()))
+        A, b = small.A[: small.equalities], small.b[: small.equalities]
+        levels = np.abs(b / (A[:, small.linked] @ counts[small.columns]))
+        levels = levels[(np.count_nonzero(A, axis=1) == 1) & (levels > 0) & (levels < np.inf)]
+        return float(np.median(levels)) if len(levels) else 1.0
+
+    def start(self, earlier: Iterate | None = None) -> None:
+        """Begin with equal weights, and a gap as large as the objective's scale; or at an earlier iterate."""
+        programme, small, level = self.programme, self.small, self.level
+        self.y, self.v, self.sizes = (
+            np.zeros(programme.columns),
+            np.zeros(programme.shared),
+            np.zeros(programme.columns),
+        )
+        self.u, self.duals = np.zeros(len(small.q)), np.zeros(len(small.b))
+        self.kept: Iterate | None = None
+        self.error, self._has_stepped = np.inf, False
+        for block in self.blocks:
+            block.start({key: level * start for key, start in enumerate(programme.starts)}, self.v, level)
+        below = sum(block.measure(level, self.sizes) for block in self.blocks)
+        self.sizes[self.sizes == 0] = level
+        units = np.ones(len(small.q))
+        units[small.linked], units[small.shared] = self.sizes[small.columns], level
+        scales = [each for each in (below, np.abs(small.q * units).max()) if each > 0]
+        scales = scales or [(small.P.diagonal() * units**2).max() or 1.0]
+        self.scale = self.first_scale = max(scales)
+        self.least_scale = 1e-4 * min(scales)  # all forces vanish at an optimum that nothing resists
+        self.room = self.sizes[self.curved]
+        self.y[self.curved] = self.scale / self.rows * self.importance / self.room
+        for block in self.blocks:
+            block.centre(self.scale / self.rows)
+        if earlier:
+            self.y, self.v, self.room = earlier.y, earlier.v, earlier.room
+            for block, point in zip(self.blocks, earlier.points, strict=True):
+                block.start(point.x, self.v, level, point)
+
+    def run(self, most: int, tolerance: float, is_bold: bool) -> str:
+        """Step until there is a verdict. A bold run takes longer steps, and gives up at the first sign of trouble."""
+        short = runaway = 0
+        while True:
+            previous = self.error
+            try:
+                sums, step = self._predict()
+                self.error = self._error(sums, step)
+                if step.is_exact and (self.error <= tolerance or previous / 2 < self.error <= ROUND_OFF):
+                    return "optimal"
+                if self.iterations >= most:
+                    return "user_limit"
+                if self.kept is None and self.error <= WELL_INSIDE:
+                    points = [block.point._replace(residuals={}) for block in self.blocks]
+                    self.kept = Iterate(self.layout, points, self.y, self.v, self.room)
+                length = self._correct(sums, step, is_bold)
+            except Failed as failure:
+                if failure.args[0] == "DualInfeasible" and not self._has_stepped:
+                    return "unbounded"
+                return "optimal" if self.error <= ROUND_OFF else "numerical_error"
+            self.iterations += 1
+            short = short + 1 if length < 0.02 else 0
+            runaway = runaway + 1 if self.error > previous / 2 > ROUND_OFF and self._is_far() else 0
+            if runaway >= 3:
+                return "unbounded"
+            if short >= (5 if is_bold else 20) or (is_bold and self.scale > 1e6 * self.first_scale):
+                return "stalled"
+
+    def _is_far(self) -> bool:
+        """Whether some variable has outgrown every constant that could have stopped it."""
+        values = (
+            [np.abs(each).max(initial=0) for b in self.blocks for each in b.point.x.values()]
+            if self.iterations > 3
+            else []
+        )
+        if not (largest := max(*values, *np.abs(self.v), 0, 0)) > 1e9 * self.level:
+            return False
+        constants = [self.small.b, *(side.rows.constant for side in self.programme.sides)]
+        return all(largest > 1e9 * np.abs(each).max(initial=0) for each in constants)
+
+    def _predict(self) -> tuple[Sums, Step]:
+        """Take the sums at this point, and find the step that aims at no gap."""
+        columns, shared, kappa = len(self.y), len(self.v), self.y[self.curved]
+        sums = Sums(*map(np.zeros, (columns, (columns + 1, columns + 1), (columns + 1, shared), (shared, shared))))
+        for block in self.blocks:
+            block.linearise(self.y, self.v, self.scale / self.rows / self.level**2, sums)
+        sums.gap += self.room @ kappa
+        self.scale = self.level * sums.force + self.sizes[self.curved] @ kappa + self.least_scale
+        gram = sums.gram[:-1, :-1] + np.diag(FL * self.sizes**2 / self.scale)
+        gram[self.curved, self.curved] += self.room / kappa
+        # Clarabel's tolerances are absolute, and the steps shrink with the gap.
+        self.small.factorise(gram, sums, self.scale * np.clip(sums.gap / self.scale or 1, 1e-10, 1) ** CS)
+        return sums, self._step(sums, 0.0)
+
+    def _step(self, sums: Sums, room: Values) -> Step:
+        drift = sums.totals - sums.gram[:-1, -1]
+        drift[self.curved] += room
+        return self.small.step(drift, sums.coupling[-1], self.y, self.v, self.u)
+
+    def _error(self, sums: Sums, step: Step) -> float:
+        """The worst of the gap, of what a Newton step would still gain, and of the constraints' residuals."""
+        small, misses = self.small, sums.totals.copy()
+        misses[small.columns] -= self.u[small.linked]
+        misses[self.curved] = np.maximum(misses[self.curved], 0)
+        residual = max(sums.residual, np.abs(self.v - self.u[small.shared]).max(initial=0)) / self.level
+        residual = max(residual, np.abs(misses / self.sizes).max(initial=0))
+        gain = sums.gram[-1, -1] + step.dy @ sums.gram[:-1, :-1] @ step.dy + step.dv @ sums.curvature @ step.dv
+        gap = sums.gap + small.gap(self.u, self.duals)
+        if not np.isfinite(gap + gain + residual):
+            raise Failed("NumericalError")
+        # Dual values that run off to infinity must not loosen the test.
+        error = max(max(gap, gain) / min(self.scale, 1e3 * self.first_scale), residual / 10)
+        return error if self._has_stepped else max(error, 1.0)
+
+    def _correct(self, sums: Sums, step: Step, is_bold: bool) -> float:
+        """Aim at a gap that is the smaller the further the predictor could go, and step. Gives the step's length."""
+        kappa, room = self.y[self.curved], self.room
+        ratio = step.dy[self.curved] / kappa
+        overshoots, crosses = zip(*(block.predict(step.dy, step.dv) for block in self.blocks), strict=True)
+        length = 1 / max(1, *overshoots, *-ratio, *1 + ratio)
+        aims = room * ratio * (1 + ratio)
+        if self.pairs:
+            shrinks = 1 - length + length**2 * (sum(crosses) - aims @ kappa) / sums.gap
+            mu, trust = np.clip(shrinks**3, 1e-4, 1) * sums.gap / self.pairs, np.sqrt(length)
+            for block in self.blocks:
+                block.aim(mu, trust, sums)
+            aims = mu * self.importance / kappa + trust * aims
+            step = self._step(sums, aims)
+        # Among many rows, a few always block the step. A bold one lets those fall behind, to catch up later.
+        is_bold = is_bold and length < 0.5
+        ratio = step.dy[self.curved] / kappa
+        move = aims - room * (1 + ratio)
+        overshoots = tuple(block.correct(step.dy, step.dv, is_bold) for block in self.blocks)
+        length = 0.995 / max(0.995, *overshoots, *-ratio, *-move / room)
+        for block in self.blocks:
+            block.advance(length, is_bold)
+        self.y, self.v, self.room = self.y + length * step.dy, self.v + length * step.dv, room + length * move
+        share, self._has_stepped = length if self._has_stepped else 1.0, True
+        self.u, self.duals = self.u + share * (step.u - self.u), self.duals + share * (step.duals - self.duals)
+        return length

@@ -1,0 +1,92 @@
+"""Deal a programme's rows into parts whose rows all hold the same expressions, and are few enough to stay in cache."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from balancing.solving.interior.rows import Place, Programme, Rows, Side, Total
+from balancing.solving.structured.structure import Unrecognised
+from balancing.support.arrays import Array
+
+MOST_ROWS = 20_000
+MOST_PATTERNS = 100  # each costs a step as much as a few thousand rows do
+
+
+class Part(NamedTuple):
+    """`rows` are places in the frame, and `positions` says which rows of each side these are."""
+
+    frame: int
+    rows: slice | Array
+    size: int
+    cost: Rows
+    sides: dict[int, Side]
+    positions: dict[int, slice | Array]
+    totals: list[Total]
+
+
+def partition(programme: Programme) -> Iterator[Part]:
+    costs, sides, totals = programme.costs, programme.sides, _with_subtotals_joined(programme.totals)
+    every = [*costs, *(each.rows for each in (*sides, *totals))]
+    places = {id(rows.place): rows.place for rows in every if rows.place}
+    for frame in dict.fromkeys(place.frame for place in places.values()):
+        inverses = {name: _inverse(place) for name, place in places.items() if place.frame == frame}
+        for rows in _alike(frame, [each for each in inverses.values() if each is not None]):
+            found = {name: rows if each is None else each[rows] for name, each in inverses.items()}
+            at = {name: _as_slice(each) for name, each in found.items() if each[0] >= 0}
+            cost = sum((each.take(at[id(each.place)]) for each in costs if id(each.place) in at), Rows())
+            positions = {n: at[id(side.rows.place)] for n, side in enumerate(sides) if id(side.rows.place) in at}
+            here = {n: Side(sides[n].rows.take(chosen), sides[n].kind) for n, chosen in positions.items()}
+            shares = [each.take(at[id(each.rows.place)]) for each in totals if id(each.rows.place) in at]
+            yield Part(frame, _as_slice(rows), len(rows), cost, here, positions, shares)
+
+
+def _inverse(place: Place) -> Array | None:
+    """Each row's position in a place, or −1. None if the place is the whole frame, in order."""
+    if len(place.index) == place.frame and np.all(place.index[1:] > place.index[:-1]):
+        return None
+    positions = np.full(place.frame, -1)
+    positions[place.index] = np.arange(len(place.index))
+    return positions
+
+
+def _alike(frame: int, inverses: list[Array]) -> Iterator[Array]:
+    groups = [np.arange(frame)]
+    for positions in inverses:
+        halves = (group[(positions[group] >= 0) == is_in] for group in groups for is_in in (True, False))
+        groups = [half for half in halves if len(half)]
+        if len(groups) > MOST_PATTERNS:
+            raise Unrecognised(f"it treats more than {MOST_PATTERNS} sets of rows differently")
+    for group in groups:
+        yield from np.array_split(group, -(-len(group) // MOST_ROWS))
+
+
+def _as_slice(rows: Array) -> slice | Array:
+    """A slice of a matrix is no copy."""
+    is_run = rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+
+
+def _with_subtotals_joined(totals: list[Total]) -> list[Total]:
+    """Narrow totals over some rows, such as each region's, become one sparse matrix over all rows."""
+    kept, joined = [], {}  # type: ignore[var-annotated]
+    for total in totals:
+        rows = total.rows
+        assert rows.place
+        is_narrow = len(total.columns) == 1 or 8 * len(rows.place.index) < rows.place.frame
+        if rows.terms or total.matrix is None or not is_narrow or len(rows.place.index) == rows.place.frame:
+            kept.append(total)
+            continue
+        cells = sparse.coo_array(total.matrix)
+        for key, values in rows.coefficients.items():
+            entries = cells.data * np.broadcast_to(values, len(rows.place.index))[cells.row]
+            found = entries, rows.place.index[cells.row], total.columns[cells.col]
+            joined.setdefault((rows.place.frame, key), []).append(found)
+    for (frame, key), parts in joined.items():
+        entries, places, numbers = map(np.concatenate, zip(*parts, strict=True))
+        columns, numbers = np.unique(numbers, return_inverse=True)
+        matrix = sparse.csr_array((entries, (places, numbers)), (frame, len(columns)))
+        kept.append(Total(replace(Rows(Place(frame, np.arange(frame))), coefficients={key: 1.0}), columns, matrix))
+    return kept

@@ -1,0 +1,159 @@
+"""The problem above the cut. CVXPY compiles it once, and each step hands Clarabel its matrices with the rows' sums."""
+
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy import linalg, sparse
+
+from balancing.solving.general.restating import Restated
+from balancing.solving.interior.block import Sums
+from balancing.solving.interior.cut import Cut, Link
+from balancing.solving.structured.structure import Unrecognised
+from balancing.support.arrays import Array
+
+MOST_CELLS = 5_000_000
+
+
+class Failed(Exception):
+    """Clarabel found no step. The argument is its status."""
+
+
+class Step(NamedTuple):
+    """In the totals' duals and the shared variables; and where the small problem's own variables and duals go."""
+
+    dy: Array
+    dv: Array
+    u: Array
+    duals: Array
+    is_exact: bool
+
+
+class Small:
+    """G:  minimise uᵀPu/2 + qᵀu  subject to  b − Au in some cones.  `linked` and `shared` are places in u."""
+
+    def __init__(self, cut: Cut):
+        self._restated = {number: Restated(each) for number, each in cut.small.items()}
+        constraints = [*cut.ties, *(part for each in self._restated.values() for _, part in each.parts)]
+        problem = cp.Problem(cp.Minimize(cut.objective), constraints)
+        known = {variable.id for variable in problem.variables()}
+        links = [link.variable for link in (*cut.totals, *cut.shared)] or [cp.Variable()]
+        if absent := [variable for variable in links if variable.id not in known]:
+            problem = cp.Problem(cp.Minimize(cut.objective + 0 * cp.sum(cp.hstack(absent))), constraints)
+        try:
+            data, self._chain, self._inverse = problem.get_problem_data("CLARABEL", ignore_dpp=True, solver_opts={})
+        except (cp.SolverError, cp.DCPError, ValueError) as error:
+            raise Unrecognised(f"CVXPY cannot compile what is not on the rows ({error})") from None
+        self.q, self.b, self.equalities = data["c"], data["b"], data["dims"].zero
+        if len(self.q) * max(len(self.b), len(self.q)) > MOST_CELLS:
+            raise Unrecognised("too much of it is not on the rows")
+        self.A = data["A"].toarray()
+        self.P = data["P"].toarray() if "P" in data else np.zeros((len(self.q), len(self.q)))
+        self._cones = dims_to_solver_cones(data["dims"])
+        starts = data[cp.settings.PARAM_PROB].var_id_to_col
+        self.columns, self.linked = _places(cut.totals, starts)
+        self.shared = _places(cut.shared, starts)[1]
+        self.inner = np.array(cut.programme.inner, dtype=int)
+        self._own = np.setdiff1d(np.arange(len(self.q)), np.concatenate([self.linked, self.shared]))
+        self._settings = settings = clarabel.DefaultSettings()
+        settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-6
+        settings.direct_solve_method = "qdldl" if len(self.q) < 200 else "auto"
+        settings.max_threads = 1
+
+    def factorise(self, gram: Array, sums: Sums, scale: float) -> None:
+        """With gram = LLᵀ, the totals can be  (where they drift to) + Lξ + coupling × Δv  at a cost of ‖ξ‖²/2."""
+        order, inner, linked = np.concatenate([self.inner, self.columns]), len(self.inner), len(self.linked)
+        self._order, self._scale, self._solver = order, scale, None
+        self._L = L = _cholesky(gram[order[:, None], order])
+        coupling = sums.coupling[order]
+        # The inner totals must be 0, which fixes their part of ξ.
+        self._tied = _solve(L[:inner, :inner], coupling[:inner])
+        self._stiff = sums.curvature + self._tied.T @ self._tied
+        # u = base + J × (ξ, Δv, the step in its own variables), each in units that cost about `scale`.
+        J, shared = np.zeros_like(self.P), slice(linked, linked + len(self.shared))
+        J[self.linked, :linked] = L[inner:, inner:]
+        J[self.linked, shared] = coupling[inner:] - L[inner:, :inner] @ self._tied
+        J[self.shared, shared] = np.eye(len(self.shared))
+        J[self._own, shared.stop :] = np.eye(len(self._own))
+        P = J.T @ self.P @ J
+        P[:linked, :linked] += np.eye(linked)
+        P[shared, shared] += self._stiff
+        self._units = np.ones(len(P))
+        self._units[: shared.stop] = np.where(P.diagonal() > 0, np.sqrt(scale / P.diagonal()), 1)[: shared.stop]
+        self._J = J * self._units
+        self._matrices = np.triu(P * np.outer(self._units, self._units / scale)), self.A @ self._J
+
+    def step(self, drift: Array, slope: Array, y: Array, v: Array, u: Array) -> Step:
+        """`drift` is where the totals go, and `slope` the Lagrangian's in v, if neither y nor v moves."""
+        inner, linked, L = len(self.inner), len(self.linked), self._L
+        shared = slice(linked, linked + len(self.shared))
+        fixed = _solve(L[:inner, :inner], drift[self.inner])
+        base = u.copy()
+        base[self.linked], base[self.shared] = drift[self.columns] - L[inner:, :inner] @ fixed, v
+        gradient = self.P @ base + self.q
+        gradient[self.linked] -= y[self.columns]
+        q = gradient @ self._J
+        q[shared] += (slope + fixed @ self._tied) * self._units[shared]
+        x, duals, is_exact = self._run(q / self._scale, self.b - self.A @ base)
+        xi, dv = (x * self._units)[:linked], (x * self._units)[shared]
+        dy = np.empty(len(y))
+        dy[self._order] = -_solve(L, np.concatenate([-fixed - self._tied @ dv, xi]), transposed=True)
+        return Step(dy, dv, base + self._J @ x, duals * self._scale, is_exact)
+
+    def _run(self, q: Array, b: Array) -> tuple[Array, Array, bool]:
+        P, A = self._matrices
+        if not np.isfinite(q.sum() + b.sum() + P.sum() + A.sum()):
+            raise Failed("NumericalError")
+        if self._solver is None:
+            self._solver = clarabel.DefaultSolver(_sparse(P), q, _sparse(A), b, self._cones, self._settings)
+        else:
+            self._solver.update(q=q, b=b)
+        solution = self._solver.solve()
+        if "Infeasible" in (status := str(solution.status)):
+            raise Failed(status)
+        return np.array(solution.x), np.array(solution.z), "Solved" in status
+
+    def gap(self, u: Array, duals: Array) -> float:
+        return abs(float((self.b - self.A @ u)[self.equalities :] @ duals[self.equalities :]))
+
+    def read(self, u: Array, duals: Array) -> tuple[dict[int, Array], dict[int, Any]]:
+        """The value of each variable by its id, and the dual value of each constraint by its number."""
+        solved = SimpleNamespace(status="Solved", x=u, z=duals, obj_val=0.0, solve_time=0.0, iterations=0)
+        solution = self._chain.invert(solved, self._inverse)
+        return solution.primal_vars, {n: each.dual(solution.dual_vars) for n, each in self._restated.items()}
+
+
+def _places(links: list[Link], starts: dict[int, int]) -> tuple[Array, Array]:
+    """The links' numbers, and their places in u."""
+    numbers = [number for link in links for number in link.numbers]
+    places = [starts[link.variable.id] + entry for link in links for entry in range(link.variable.size)]
+    return np.array(numbers, dtype=int), np.array(places, dtype=int)
+
+
+def _cholesky(gram: Array) -> Array:
+    """Totals that repeat each other make it singular."""
+    for slack in (1e-14, 1e-12):
+        try:
+            return np.linalg.cholesky(gram + np.diag(slack * gram.diagonal()))
+        except np.linalg.LinAlgError:
+            continue
+    raise Failed("NumericalError")
+
+
+def _solve(lower: Array, right: Array, transposed: bool = False) -> Array:
+    if not right.size:
+        return right
+    return linalg.solve_triangular(lower, right, trans=int(transposed), lower=True, check_finite=False)
+
+
+def _sparse(matrix: Array) -> Any:
+    """Several times faster than SciPy's own conversion."""
+    columns, rows = np.nonzero(matrix.T)
+    return sparse.csc_array(
+        (matrix[rows, columns], rows, np.searchsorted(columns, np.arange(matrix.shape[1] + 1))), matrix.shape
+    )

@@ -1,0 +1,106 @@
+"""Solve a problem by the interior point, tell why if that fails, and read off the values and dual values."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from balancing.solving.attempt import Answer
+from balancing.solving.convexity import check_convex
+from balancing.solving.interior.block import Block
+from balancing.solving.interior.cut import Cut
+from balancing.solving.interior.method import TOLERANCE, Iterate, Method
+from balancing.solving.repeats import SLIGHT
+from balancing.solving.structured.newton import Settings
+from balancing.solving.structured.structure import Unrecognised
+from balancing.support.arrays import Array
+
+MOST_BOLD_STEPS = 70
+
+
+def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
+    """Start warm if that can be, then cold and boldly, and last with the short steps that the theory covers."""
+    check_convex(problem)
+    method = Method(cut := Cut(problem))
+    start = start if start and start.layout == method.layout else None
+    if not (warm := start is not None and _run(method, settings, True, start) == "optimal"):
+        status = _run(method, settings, True)
+    if warm or status == "optimal":
+        status = "optimal"
+    elif method.iterations < settings.max_iter:
+        if (is_feasible := _is_feasible(problem, method.level)) is False:
+            status = "infeasible"
+        elif status != "unbounded":
+            status = _run(method, settings, False)
+        status = "stalled" if status == "unbounded" and not is_feasible else status
+    if status not in ("optimal", "user_limit"):
+        return Answer(status, method.iterations, np.zeros(0), [], None, warm)
+    return Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
+
+
+def _run(method: Method, settings: Settings, is_bold: bool, start: Iterate | None = None) -> str:
+    method.start(start)
+    most = min(settings.max_iter, method.iterations + MOST_BOLD_STEPS) if is_bold else settings.max_iter
+    return method.run(most, settings.tol or TOLERANCE, is_bold)
+
+
+def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
+    """Let every constraint be missed by the same amount, and minimise that. None if this fails too."""
+    miss = cp.Variable(nonneg=True)
+    relaxed = list(problem.objective.expr.domain)
+    for each in problem.constraints:
+        if type(each) is Inequality:
+            relaxed.append(each.args[0] <= each.args[1] + miss)
+        else:
+            relaxed.append(cp.abs(each.expr) <= miss if type(each) is Equality else each)
+    try:
+        method = Method(Cut(cp.Problem(cp.Minimize(miss), relaxed)), level)
+    except Unrecognised:
+        return None
+    if all(_run(method, Settings(), is_bold) != "optimal" for is_bold in (True, False)):
+        return None
+    least = float(method.small.read(method.u, method.duals)[0][miss.id])
+    return least - 10 * method.error * method.scale <= SLIGHT
+
+
+def _read(problem: cp.Problem, cut: Cut, method: Method) -> tuple[Array, list[Any]]:
+    """The variables end to end, and each constraint's dual value."""
+    values, duals = method.small.read(method.u, method.duals)
+    settled = [_settled(block, method.level, method.scale / method.rows) for block in method.blocks]
+    for variable in problem.variables():
+        if (key := cut.keys.get(variable.id)) is not None:
+            values[variable.id] = whole = np.zeros(variable.size)
+            for block, x in zip(method.blocks, settled, strict=True):
+                if key in x:
+                    whole[block.part.rows] = x[key]
+    paid: set[int] = set()  # a side that two constraints share has its dual value in the first
+    for number, held in cut.on_rows.items():
+        duals[number] = np.zeros(problem.constraints[number].size)
+        for entries, side, factor in held:
+            dual = np.zeros(len(entries))
+            for block in method.blocks:
+                if side in block.part.sides and side not in paid:
+                    dual[block.part.positions[side]] = block.point.duals[side]
+            duals[number][entries] += factor * dual
+            paid.add(side)
+    x = np.concatenate([np.ravel(values.get(each.id, np.zeros(each.size)), order="F") for each in problem.variables()])
+    return x, [duals[number] for number in range(len(problem.constraints))]
+
+
+def _settled(block: Block, level: float, worth: float) -> dict[int, Any]:
+    """The rows' variables, exactly on each bound that holds them. `worth` is a row's share of the objective's scale."""
+    x, slacks, _, duals = block.point
+    x = dict(x)
+    for number, side in block.part.sides.items():
+        (key, coefficient), *others = side.rows.coefficients.items() or [(-1, 0.0)]
+        if others or key < 0 or side.rows.terms or side.kind == "free":
+            continue
+        slack, value = slacks[number], coefficient * x[key] + side.rows.constant
+        if number in block.steep:  # the optimum is never on this bound, and the function has no value beyond it
+            is_moved, goal = value <= 0, slack
+        else:
+            is_moved, goal = (value <= 1e-7 * level) & (slack * worth <= np.abs(duals[number]) * level**2), 0.0
+        is_moved = is_moved & (coefficient != 0) & (value >= -1e-7 * level)
+        x[key] = np.where(is_moved, (goal - side.rows.constant) / coefficient + 0.0, x[key])
+    return x

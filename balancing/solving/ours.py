@@ -1,0 +1,124 @@
+"""The solver that the log calls NEWTON: Newton's method on the dual where that applies, and else the interior point."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from balancing.errors import listing
+from balancing.solving.attempt import Answer, Attempt, Start, Unsuitable
+from balancing.solving.interior.method import Iterate
+from balancing.solving.interior.solve import solve_interior
+from balancing.solving.structured.dual import solve_dual
+from balancing.solving.structured.newton import Settings, State
+from balancing.solving.structured.reader import Limits, read
+from balancing.solving.structured.regression import least_subgradient, solve_regression
+from balancing.solving.structured.structure import Entries, Unrecognised
+from balancing.support.arrays import Array
+from balancing.support.internals import SolverStats, write_back
+from balancing.support.options import check_count, check_number
+
+NEWTON = "NEWTON"
+
+
+def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | None, limits: Limits) -> Attempt:
+    """Solve a problem of a recognised shape, and write the values back."""
+    began = time.perf_counter()
+    try:
+        answer, shape = _solve(problem, _settings(options), start or Start(NEWTON), limits)
+    except Unrecognised as reason:
+        raise Unsuitable(f"it does not recognise the problem, because {reason}") from None
+    if answer.status in ("optimal", "user_limit"):
+        variables = problem.variables()
+        parts = np.split(answer.x, np.cumsum([variable.size for variable in variables[:-1]], dtype=int))
+        values = [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
+        shaped = zip(answer.duals, problem.constraints, strict=True)
+        duals = [
+            dual.reshape(each.shape, order="F")[()]
+            if np.size(dual) == each.size and isinstance(dual, np.ndarray)
+            else dual
+            for dual, each in shaped
+        ]
+        stats = SolverStats(NEWTON, solve_time=time.perf_counter() - began, num_iters=answer.iterations)
+        write_back(problem, answer.status, values, duals, stats)
+    left = Start(NEWTON, answer.state, shape)
+    return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, left)
+
+
+def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits) -> tuple[Answer, frozenset[str]]:
+    """The answer, and the functions in the objective if a later start must have the same."""
+    stalled = None
+    try:
+        structure = read(problem, limits)
+        shape: frozenset[str] = frozenset(term.function for term in structure.terms)
+        state = start.state if start.shape == shape and isinstance(start.state, State) else None
+        if not (structure.limits or structure.nonneg):
+            return solve_regression(structure, state, settings), shape
+        answer = solve_dual(structure, state, settings)
+        if answer.status in ("optimal", "infeasible") or settings != Settings():
+            return answer, shape
+        stalled = answer
+    except (Unrecognised, np.linalg.LinAlgError):
+        pass
+    try:
+        answer = solve_interior(problem, start.state if isinstance(start.state, Iterate) else None, settings)
+    except Unrecognised:
+        if stalled is None:
+            raise
+        return stalled, shape
+    return replace(answer, iterations=answer.iterations + (stalled.iterations if stalled else 0)), frozenset()
+
+
+def _optimum(problem: cp.Problem) -> Array | None:
+    """Our solution, if we find one. The problem stays as it is."""
+    try:
+        with np.errstate(all="ignore"):
+            answer, _ = _solve(problem, Settings(), Start(NEWTON), Limits())
+    except Unrecognised:
+        return None
+    return answer.x if answer.status == "optimal" else None
+
+
+def can_solve(problem: cp.Problem) -> bool:
+    return _optimum(problem) is not None
+
+
+def distance_from_optimum(problem: cp.Problem) -> float:
+    """How far another solver's weights are from ours, in relative root mean square; 0 if we cannot tell."""
+    try:
+        terms = read(cp.Problem(problem.objective)).terms
+    except Unrecognised:
+        return 0.0
+    # Only a strictly convex function of each weight makes the optimum unique.
+    arguments = [term.argument for term in terms if term.function != "abs" and np.all(term.weight)]
+    is_unique = any(isinstance(each, Entries) and isinstance(each.rows, slice) for each in arguments)
+    if not (is_unique and problem.constraints and len(problem.variables()) == 1) or (ours := _optimum(problem)) is None:
+        return 0.0
+    difference = np.ravel(problem.variables()[0].value, order="F") - ours
+    return float(np.sqrt(np.mean(difference**2)) / np.abs(ours).mean())
+
+
+def regression_gaps(problem: cp.Problem) -> Array | None:
+    """How far a regression's present coefficients are from each one's estimating equation; None if we cannot tell."""
+    (variable,) = problem.variables()
+    if variable.value is None:
+        return None
+    try:
+        gaps = least_subgradient(read(problem), np.ravel(variable.value, order="F"))
+    except Unrecognised:
+        return None
+    return np.abs(gaps).reshape(variable.shape, order="F")
+
+
+def _settings(options: Mapping[str, Any]) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    if unknown := [name for name in options if name not in known]:
+        raise Unsuitable(f"it has no option {listing(unknown)} (its solver_options are {listing(known)})")
+    settings = Settings(**options)
+    check_count("max_iter", settings.max_iter, least=0)
+    if settings.tol is not None:
+        check_number("tol", settings.tol, above=0)
+    return settings

@@ -1,0 +1,60 @@
+"""The many ways to write a constant, a multiple and a product. Matrices are flattened in column order, as in CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from scipy import sparse
+
+from balancing.solving.structured.structure import Unrecognised, Values
+from balancing.solving.tracing import is_fixed
+from balancing.support.arrays import Array
+
+MOST_CELLS = 250_000_000  # of a matrix that a reader has to build itself
+
+
+def as_array(expr: cp.Expression) -> Array:
+    value = expr.value
+    if value is None or np.iscomplexobj(value) or (sparse.issparse(value) and expr.size > MOST_CELLS):
+        raise Unrecognised("a constant has no value, or is complex, or is a large sparse matrix")
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+
+
+def as_values(expr: cp.Expression, shape: tuple[int, ...]) -> Values:
+    """A constant's entries when it is broadcast to a shape; a float if it has only one."""
+    if type(expr) is Promote:
+        return as_values(expr.args[0], ())
+    if type(expr) is NegExpression:
+        return -as_values(expr.args[0], shape)
+    value = as_array(expr)
+    return value.item() if value.size == 1 else np.broadcast_to(value, shape).ravel(order="F")
+
+
+def as_scaling(expr: cp.Expression) -> tuple[cp.Expression, Values] | None:
+    """(inner, factor) if the expression is a constant times an inner one, entry by entry."""
+    kind, args = type(expr), expr.args
+    if kind is NegExpression:
+        return args[0], -1.0
+    if kind is cp.conj or (kind in (cp.reshape, cp.transpose) and max(expr.ndim, args[0].ndim) <= 1):
+        return args[0], 1.0
+    if kind is DivExpression and is_fixed(args[1]) and args[0].size == expr.size:
+        return args[0], np.divide(1.0, as_values(args[1], expr.shape))
+    if kind is cp.multiply:
+        for factor, inner in (args, args[::-1]):
+            if is_fixed(factor) and inner.size == expr.size:
+                return inner, as_values(factor, expr.shape)
+    return None
+
+
+def as_product(expr: cp.Expression) -> tuple[cp.Expression, Array] | None:
+    """(inner, matrix) if the expression is inner @ matrix for a vector, whichever way it is written."""
+    if type(expr) is Sum and expr.size == 1:
+        return expr.args[0], np.broadcast_to(1.0, (expr.args[0].size, 1))
+    if type(expr) is MulExpression:
+        for side, (constant, inner) in enumerate((expr.args, expr.args[::-1])):
+            if is_fixed(constant) and inner.ndim == 1 and constant.ndim in (1, 2):
+                matrix = as_array(constant) if side else as_array(constant).T
+                return inner, matrix.reshape(inner.size, -1)
+    return None
