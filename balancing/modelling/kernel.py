@@ -1,11 +1,13 @@
 """The Gaussian kernel: its bandwidth, a low-rank factor of its matrix, and the kernel distance."""
 
 from dataclasses import dataclass
+from math import factorial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import pdist
+from scipy.special import gammainc
 
 from balancing.data import Study
 from balancing.errors import DataError
@@ -15,7 +17,9 @@ from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
 EXACT_MEDIAN_ROWS = 5_000
 MEDIAN_SAMPLE = 3_000
 EXACT_DISTANCE_ROWS = 50_000
-CENTRAL = 0.05  # the squared norm up to which a point's kernel values come from a short series
+LANDMARKS = ((1e-3, 300), (1e-5, 1_000))  # the tolerance and the most landmarks, of a first try and of a second
+LANDMARK_SAMPLE = 4_000
+CUBIC_COLUMNS = 64  # beyond, third moments cost more than the landmarks and add little
 DEFAULT_RANK = 2_000
 DEFAULT_FACTOR_BYTES = 1.6e9
 
@@ -70,11 +74,25 @@ def _squares(Z: Array) -> Array:
     return np.einsum("ij,ij->i", Z, Z)
 
 
-def _kernel(A: Array, B: Array) -> Array:
+def _kernel(A: Array, B: Array, skip: int = 0) -> Array:
+    """exp(−‖a − b‖²) = exp(−‖a‖² − ‖b‖²) Σ (2aᵀb)ᵏ/k!, without the first `skip` terms. Each term is a kernel too."""
     # The norms ride in the product, which saves two passes over K.
     left = np.column_stack([2 * A, -_squares(A), np.ones(len(A))])
     K = left @ np.column_stack([B, np.ones(len(B)), -_squares(B)]).T
-    return np.exp(np.minimum(K, 0, out=K), out=K)
+    np.exp(np.minimum(K, 0, out=K), out=K)
+    if skip:
+        t, head = 2 * A @ B.T, np.full(K.shape, 1 / factorial(skip - 1))
+        for k in reversed(range(skip - 1)):
+            head *= t
+            head += 1 / factorial(k)
+        head *= np.outer(np.exp(-_squares(A)), np.exp(-_squares(B)))
+        K -= head
+    return K
+
+
+def _diagonal(Z: Array, skip: int) -> Array:
+    """The diagonal of `_kernel`, on which the series' terms are Poisson probabilities."""
+    return gammainc(skip, 2 * _squares(Z)) if skip else np.ones(len(Z))
 
 
 def _blocks(count: int, size: int) -> list[slice]:
@@ -89,11 +107,11 @@ def rank_cap(rows: int, rank: int | None) -> int:
     return cap
 
 
-def factorise(Z: Array, tolerance: float, cap: int) -> Factor:
-    """Pivoted Cholesky, a block of pivots at a time so that the work is in matrix products."""
+def factorise(Z: Array, tolerance: float, cap: int, skip: int = 0) -> Factor:
+    """Pivoted Cholesky, a block of pivots at a time so that the work is in matrix products. `skip` is `_kernel`'s."""
     order = canonical_order(Z)[::-1]  # breaks ties among pivots
     Ft = np.empty((cap, len(Z)))  # pages beyond the final rank are never touched
-    residual = np.ones(len(Z))
+    residual = _diagonal(Z, skip)
     pivots: list[int] = []
     while len(pivots) < cap and residual.max() > tolerance:
         rank = len(pivots)
@@ -102,11 +120,12 @@ def factorise(Z: Array, tolerance: float, cap: int) -> Factor:
         pooled = Ft[:rank].take(pool, axis=1)
         # A pivot far below a residual outside the pool would magnify round-off there.
         floor = max(tolerance, 0.03 * residual[ranked[len(pool)]]) if len(pool) < len(Z) else tolerance
-        chosen, L = _greedy_pivots(Z[pool], pooled, residual[pool], floor, min(64, cap - rank))
+        K = _kernel(Z[pool], Z[pool], skip)
+        chosen, L = _greedy_pivots(K, pooled, residual[pool], floor, min(64, cap - rank))
         inverse, new = np.linalg.inv(L), pool[chosen]
         known = pooled[:, chosen].T
         for rows in _blocks(len(Z), 2048):
-            block = _kernel(Z[new], Z[rows])
+            block = _kernel(Z[new], Z[rows], skip)
             block -= known @ Ft[:rank, rows]
             block = np.matmul(inverse, block, out=Ft[rank : rank + len(new), rows])
             residual[rows] -= _squares(block.T)
@@ -115,16 +134,16 @@ def factorise(Z: Array, tolerance: float, cap: int) -> Factor:
     return Factor(frozen(Ft)[: len(pivots)].T, np.array(pivots), max(float(residual.max()), 0.0))
 
 
-def _greedy_pivots(Z: Array, Ft: Array, diagonal: Array, floor: float, most: int) -> tuple[list[int], Array]:
+def _greedy_pivots(K: Array, Ft: Array, diagonal: Array, floor: float, most: int) -> tuple[list[int], Array]:
     """Plain pivoted Cholesky of what the factor so far leaves of a few rows' kernel: the pivots, and their triangle."""
-    columns = np.zeros((most, len(Z)))
+    columns = np.zeros((most, len(K)))
     chosen: list[int] = []
     floor = max(floor, 1e-4 * diagonal.max())  # keeps the triangle well conditioned
     while len(chosen) < most:
         pivot, done = int(diagonal.astype(np.float32).argmax()), len(chosen)
         if chosen and diagonal[pivot] <= floor:
             break
-        schur = np.exp(-_squares(Z - Z[pivot])) - Ft[:, pivot] @ Ft
+        schur = K[pivot] - Ft[:, pivot] @ Ft
         columns[done] = (schur - columns[:done, pivot] @ columns[:done]) / np.sqrt(diagonal[pivot])
         columns[done, pivot] = np.sqrt(diagonal[pivot])
         diagonal = diagonal - columns[done] ** 2
@@ -151,18 +170,11 @@ def kernel_factor(
 
 
 def squared_distance(Z: Array, signed: Array) -> float:
-    """vᵀKv for signed weights v, in blocks, so that memory is linear in the rows.
-
-    Exact for up to 50,000 weighted rows. Beyond, it is the part of the distance that the span of up
-    to 1,000 landmark rows holds, which is a lower bound.
-    """
+    """vᵀKv for signed weights v, in memory linear in the rows. Beyond 50,000 weighted rows, a close lower bound."""
     used = np.flatnonzero(signed)
-    Z, v = Z[used], signed[used]
+    Z, v = (Z, signed) if len(used) == len(Z) else (Z[used], signed[used])
     if len(Z) > EXACT_DISTANCE_ROWS:
-        sample = Z[canonical_order(Z)[np.linspace(0, len(Z) - 1, 10_000).astype(int)]]
-        small = factorise(sample, 1e-9, 1000)
-        embedding = _embedding(sample[small.pivots], Z, v)
-        return float(np.square(solve_triangular(small.F[small.pivots], embedding, lower=True)).sum())
+        return _lower_bound(Z, v)
     total = 0.0
     for rows in _blocks(len(Z), 256):
         own, later = Z[rows], slice(rows.stop, None)
@@ -170,34 +182,42 @@ def squared_distance(Z: Array, signed: Array) -> float:
     return max(float(total), 0.0)
 
 
-def _sums(A: Array, B: Array, v: Array) -> Array:
+def _sums(A: Array, B: Array, v: Array, skip: int = 0) -> Array:
     """K(A, B) v."""
-    return sum((_kernel(A, B[rows]) @ v[rows] for rows in _blocks(len(B), 256)), np.zeros(len(A)))
+    blocks = _blocks(len(B), max(256, 32_768 // len(A)))
+    return sum((_kernel(A, B[rows], skip) @ v[rows] for rows in blocks), np.zeros(len(A)))
 
 
-def _embedding(landmarks: Array, Z: Array, v: Array) -> Array:
-    """K(landmarks, Z) v. With many terms nearly all points are central, and the exponentials would be the cost."""
-    near, central = _squares(landmarks) <= CENTRAL, _squares(Z) <= CENTRAL
-    found = np.empty(len(landmarks))
-    found[~near] = _sums(landmarks[~near], Z, v)
-    found[near] = _sums(landmarks[near], Z[~central], v[~central])
-    found[near] += _series_sums(landmarks[near], Z[central], v[central])
-    return found
+def _lower_bound(Z: Array, v: Array) -> float:
+    """The series' first terms in full, and as much of the rest as the span of some landmark rows holds.
 
-
-def _series_sums(A: Array, B: Array, v: Array) -> Array:
-    """K(A, B) v for central points, from exp(−‖a − b‖²) = exp(−‖a‖²) exp(−‖b‖²) Σ tᵏ/k!, where t = 2aᵀb.
-
-    The terms up to t² need only B's moments. As |t| ≤ 0.1, the rest is so small that single precision and
-    the terms up to t⁶ leave each kernel value within 1e-10, and most within 1e-13.
+    An estimate that could overshoot would break MaxKernelDistance's promise.
     """
-    u = v * np.exp(-_squares(B))
-    total = u.sum() + 2 * A @ (u @ B) + 2 * np.einsum("ij,ij->i", A @ gram(B, u), A)
-    left, right, u = B.astype(np.float32), (2 * A.T).astype(np.float32, order="C"), u.astype(np.float32)
-    for rows in _blocks(len(B), 192):
-        t = left[rows] @ right
-        power = t * t
-        for factorial in (6, 24, 120, 720):
-            power *= t
-            total += u[rows] @ power / factorial
-    return total * np.exp(-_squares(A))
+    skip = 4 if Z.shape[1] <= CUBIC_COLUMNS else 3
+    head = _first_terms(Z, v, skip)
+    # Heavy rows and far rows hold most of the rest, so they are the likeliest candidates.
+    order = canonical_order(Z)
+    mass = np.cumsum((np.abs(v) * np.sqrt(_diagonal(Z, skip)))[order])
+    sample = Z[order[np.unique(np.searchsorted(mass, np.linspace(0, mass[-1], LANDMARK_SAMPLE)))]]
+    # What is left out must be slight beside the distance, and beside what chance would give with the means balanced.
+    scale = min(head, np.square(v) @ _diagonal(Z, 2)) / (v @ v)
+    for tolerance, cap in LANDMARKS:
+        rest = factorise(sample, max(tolerance * scale, 1e-12), cap, skip)
+        if not len(rest.pivots):
+            return head
+        embedding = _sums(sample[rest.pivots], Z, v, skip)
+        gains = np.square(solve_triangular(rest.F[rest.pivots], embedding, lower=True))
+        total = head + float(gains.sum())
+        if gains[len(gains) // 2 :].sum() <= 3e-3 * total:  # the later landmarks added little, so more would too
+            break
+    return total
+
+
+def _first_terms(Z: Array, v: Array, count: int) -> float:
+    """vᵀKv for the series' first 3 or 4 terms. Term k is 2ᵏ/k! times the sum of the squared moments of order k."""
+    u, Z = v * np.exp(-_squares(Z)), np.asfortranarray(Z)
+    total = u.sum() ** 2 + 2 * np.square(u @ Z).sum() + 2 * np.square(gram(Z, u)).sum()
+    for j in range(Z.shape[1] if count == 4 else 0):
+        third = gram(Z[:, j:], u * Z[:, j])  # those whose lowest index is j, which may stand in any of three places
+        total += 4 / 3 * (third[0, 0] ** 2 + 3 * np.square(third[1:]).sum())
+    return float(total)
