@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, frozen
 
 SMALL = 1_000_000  # cells, below which one copy costs less than looping over blocks
 CHUNK = 50_000  # cells of a Gram matrix's work buffer, which should stay in cache
+WIDE = 100  # columns, from which a Gram matrix costs far more than finding the weights that changed
 
 
 class Matrix:
@@ -23,6 +24,7 @@ class Matrix:
             self.blocks = [np.concatenate(self.blocks, out=np.empty((len(scale), self.rows)))]
         ends = np.cumsum([len(block) for block in self.blocks])
         self.spans = [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
+        self._last: tuple[Array, Array, Array] | None = None  # weights, their Gram matrix, and its largest diagonal
 
     def times(self, y: Array) -> Array:
         """matrix @ y"""
@@ -43,22 +45,45 @@ class Matrix:
         return np.concatenate(parts) * self.scale
 
     def gram(self, weights: Array) -> Array:
-        """matrixᵀ diag(weights) matrix, for weights that are not negative. Rows of weight 0 are free."""
+        """matrixᵀ diag(weights) matrix, for weights that are not negative. Rows of weight 0 are free.
+
+        Where few weights changed, as when rows reach a bound, a wide matrix updates its last result.
+        """
+        if len(self.scale) < WIDE:
+            return self._gram(weights)
+        if self._last is not None:
+            old, total, peak = self._last
+            change = weights - old
+            if np.count_nonzero(change) < 0.7 * np.count_nonzero(weights):
+                for sign, combine in ((1, np.add), (-1, np.subtract)):
+                    if (part := np.maximum(sign * change, 0)).any():
+                        total = combine(total, self._gram(part))
+                        peak = np.maximum(peak, total.diagonal())
+                if (total.diagonal() >= 0.01 * peak).all():  # or else cancellation has cost too many digits
+                    self._last = weights.copy(), frozen(total), peak
+                    return total
+        total = frozen(self._gram(weights))
+        self._last = weights.copy(), total, total.diagonal()
+        return total
+
+    def _gram(self, weights: Array) -> Array:
         width = len(self.scale)
         step = max(CHUNK // width, 2048)
+        sparse = 0.4 if width < WIDE else 0.9  # the share of rows below which it pays to gather them
         total = np.zeros((width, width))
         buffer = np.empty(width * min(step, self.rows))
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)
             chunk = weights[rows]
             positive = chunk > 0
-            used = np.flatnonzero(positive) if np.count_nonzero(positive) < 0.4 * len(chunk) else None
+            used = np.flatnonzero(positive) if np.count_nonzero(positive) < sparse * len(chunk) else None
             root = np.sqrt(chunk if used is None else chunk[used])
             work = buffer[: width * len(root)].reshape(width, len(root))
             for span, block in zip(self.spans, self.blocks, strict=True):
                 np.multiply(block[:, rows] if used is None else _take(block[:, rows], used), root, out=work[span])
             total += work @ work.T
-        return total * np.outer(self.scale, self.scale)
+        total *= np.outer(self.scale, self.scale)
+        return total
 
     def magnitudes(self) -> Array:
         """Each column's root mean square; of a large matrix, roughly."""

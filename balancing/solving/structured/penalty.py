@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrs
 
 from balancing.support.arrays import Array
 
@@ -40,7 +41,7 @@ class Penalty:
         """
         kinked = self.lower < self.upper
         if not kinked.any():
-            return np.linalg.solve(hessian, -gradient - self.upper)
+            return _solve(hessian, -gradient - self.upper)
 
         def value(d: Array) -> float:
             return float(d @ (gradient + hessian @ d / 2) + self.slopes(y + d) @ (y + d))
@@ -52,7 +53,7 @@ class Penalty:
             free = np.flatnonzero(sign)
             move = np.zeros_like(y)
             right = -(gradient + hessian @ d + self.slopes(sign))[free]
-            move[free] = np.linalg.solve(hessian[free[:, None], free], right)
+            move[free] = _solve(hessian[free[:, None], free], right)
             crossing = kinked & (sign * (y + d + move) < 0)
             if crossing.any():
                 clipped = np.where(crossing, -y, d + move)
@@ -74,3 +75,14 @@ class Penalty:
             entering = entering[order[: 1 if one_at_a_time else max(16, len(free))]]
             sign[entering], one_at_a_time = -np.sign(gain[entering]), False
         return d
+
+
+def _solve(hessian: Array, right: Array) -> Array:
+    """By Cholesky, unless round-off has left the matrix indefinite."""
+    if not len(right):
+        return right
+    try:
+        # NumPy factorises, because SciPy's BLAS has threads of its own that would compete with NumPy's.
+        return dpotrs(np.linalg.cholesky(hessian).T, right)[0]
+    except np.linalg.LinAlgError:
+        return np.linalg.solve(hessian, right)
