@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints.cones import Cone
 
 from balancing.errors import listing
 from balancing.solving.attempt import Answer, Attempt, Start, Unsuitable
@@ -35,13 +36,9 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
         variables = problem.variables()
         parts = np.split(answer.x, np.cumsum([variable.size for variable in variables[:-1]], dtype=int))
         values = [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
+        # A cone's dual value has a layout of its own.
         shaped = zip(answer.duals, problem.constraints, strict=True)
-        duals = [
-            dual.reshape(each.shape, order="F")[()]
-            if np.size(dual) == each.size and isinstance(dual, np.ndarray)
-            else dual
-            for dual, each in shaped
-        ]
+        duals = [dual if isinstance(each, Cone) else np.reshape(dual, each.shape, order="F")[()] for dual, each in shaped]
         stats = SolverStats(NEWTON, solve_time=time.perf_counter() - began, num_iters=answer.iterations)
         write_back(problem, answer.status, values, duals, stats)
     left = Start(NEWTON, answer.state, shape)

@@ -17,6 +17,7 @@ from balancing.solving.structured.structure import Values
 from balancing.support.arrays import Array
 
 SOFTEST, STIFFEST = 1e-11, 1e11  # in prices per level: stand-ins for no curvature, and for an equality's
+RS = 0.5
 KEPT = 0.3  # of its slack or dual value, by a row that a bold step would take past 0
 
 
@@ -101,6 +102,7 @@ class Block:
             self.normals[number] = side.rows.coefficients
             if side.rows.terms:
                 self.normals[number], value = self._expand(side.rows, -duals[number])
+                slacks[number] = np.where(value > RS * slacks[number], value, slacks[number])
                 residuals[number] = value - slacks[number]
         slopes = []
         for total, columns in zip(part.totals, self.columns, strict=True):

@@ -15,7 +15,7 @@ from balancing.support.arrays import Array
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
 WELL_INSIDE = 1e-2  # the error of the iterate that a later solve starts from: the last is too near the bounds
-CS, FL, CI = 0.5, 1e-16, 0.1
+CS, FL, CI, LG = 0.5, 1e-16, 0.1, 1e-4
 
 
 @dataclass(frozen=True)
@@ -97,13 +97,15 @@ class Method:
 
     def run(self, most: int, tolerance: float, is_bold: bool) -> str:
         """Step until there is a verdict. A bold run takes longer steps, and gives up at the first sign of trouble."""
-        short = runaway = 0
+        short = runaway = inexact = 0
         while True:
             previous = self.error
             try:
                 sums, step = self._predict()
                 self.error = self._error(sums, step)
-                if step.is_exact and (self.error <= tolerance or previous / 2 < self.error <= ROUND_OFF):
+                inexact = 0 if step.is_exact else inexact + 1
+                is_stuck = inexact or self.error > previous / 2
+                if inexact <= 2 and self.error <= (max(ROUND_OFF, tolerance) if is_stuck else tolerance):
                     return "optimal"
                 if self.iterations >= most:
                     return "user_limit"
@@ -178,7 +180,9 @@ class Method:
         aims = room * ratio * (1 + ratio)
         if self.pairs:
             shrinks = 1 - length + length**2 * (sum(crosses) - aims @ kappa) / sums.gap
-            mu, trust = np.clip(shrinks**3, 1e-4, 1) * sums.gap / self.pairs, np.sqrt(length)
+            # A gap far below the other errors would leave no barrier to guide the steps that mend them.
+            least = min(sums.gap, LG * self.error * self.scale)
+            mu, trust = max(min(shrinks, 1) ** 3 * sums.gap, least) / self.pairs, np.sqrt(length)
             for block in self.blocks:
                 block.aim(mu, trust, sums)
             aims = mu * self.importance / kappa + trust * aims

@@ -48,7 +48,7 @@ def _run(method: Method, settings: Settings, is_bold: bool, start: Iterate | Non
 def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
     """Let every constraint be missed by the same amount, and minimise that. None if this fails too."""
     miss = cp.Variable(nonneg=True)
-    relaxed = list(problem.objective.expr.domain)
+    relaxed = [each for each in problem.objective.expr.domain if each.variables()]
     for each in problem.constraints:
         if type(each) is Inequality:
             relaxed.append(each.args[0] <= each.args[1] + miss)
@@ -61,7 +61,7 @@ def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
     if all(_run(method, Settings(), is_bold) != "optimal" for is_bold in (True, False)):
         return None
     least = float(method.small.read(method.u, method.duals)[0][miss.id])
-    return least - 10 * method.error * method.scale <= SLIGHT
+    return bool(least - 10 * method.error * method.scale <= SLIGHT)
 
 
 def _read(problem: cp.Problem, cut: Cut, method: Method) -> tuple[Array, list[Any]]:
