@@ -20,7 +20,6 @@ from balancing.solving.tracing import has_product
 from balancing.support.arrays import Array
 
 T = TypeVar("T")
-MOST_LINEAR_PROGRAMME_CELLS = 2_000_000
 
 
 def explain(
@@ -133,41 +132,21 @@ class _Means:
     def smallest_tolerance(self, others: list[cp.Constraint]) -> tuple[float, Array]:
         """The tolerance, rounded up so that a refit has room, and each term's dual value there."""
         gap, arm = cp.abs(self.gap(slice(None))), self.compared[0]
-        if arm.X.size <= MOST_LINEAR_PROGRAMME_CELLS:
-            width = cp.Variable()
-            balance = gap <= width
-            Solver().solve("tolerance", cp.Problem(cp.Minimize(width), [*others, balance]))
-            least, costs = float(width.value), 0 * arm.target if balance.dual_value is None else balance.dual_value
-        else:
-            least, costs = (
-                _bisect(lambda value: _is_feasible(self.arms, [*others, gap <= value], "NEWTON")),
-                0 * arm.target,
-            )
+        width = cp.Variable()
+        balance = gap <= width
+        Solver().solve("tolerance", cp.Problem(cp.Minimize(width), [*others, balance]))
+        least, costs = float(width.value), 0 * arm.target if balance.dual_value is None else balance.dual_value
         least = (max(least, 0) * (1 + 2e-5) + 1e-7) / (arm_share(arm.study) if len(self.compared) == 1 else 1)
         unit = 10.0 ** (math.floor(math.log10(least)) - 5)
         return float(f"{math.ceil(least / unit) * unit:.6g}"), costs
 
 
-def _bisect(works: Callable[[float], bool]) -> float:
-    """The least width that is seen to work, to a thousandth. A linear programme this large takes minutes."""
-    low, high = 0.0, math.inf
-    for _ in range(60):
-        middle = max(2 * low, 1.0) if high == math.inf else (low + high) / 2
-        try:
-            low, high = (low, middle) if works(middle) else (middle, high)
-        except BalancingError:
-            low = middle
-        if high - low <= 1e-3 * low:
-            return high
-    raise SolveError("The search for a tolerance did not end.")
-
-
-def _is_feasible(arms: list[Arm], constraints: list[cp.Constraint], solver: str = "auto") -> bool:
-    # A square is what the structured solver needs, and what HiGHS cannot take beside integers.
+def _is_feasible(arms: list[Arm], constraints: list[cp.Constraint]) -> bool:
+    # A square makes for our fastest solve, but HiGHS cannot take it beside integers.
     has_integers = cp.Problem(cp.Minimize(0), constraints).is_mixed_integer()
     objective = cp.Minimize(0 if has_integers else sum(cp.sum_squares(arm.w) / arm.w.size for arm in arms))
     try:
-        Solver(solver).solve("feasibility", cp.Problem(objective, constraints))
+        Solver().solve("feasibility", cp.Problem(objective, constraints))
     except InfeasibleError:
         return False
     return True

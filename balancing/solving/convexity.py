@@ -1,5 +1,6 @@
 """Name the term of a problem that breaks CVXPY's rules of convexity."""
 
+import re
 from typing import Literal
 
 import cvxpy as cp
@@ -54,7 +55,7 @@ def _culprit(expr: cp.Expression, wanted: Curvature) -> tuple[cp.Expression, Cur
 
 def quoted(expr: cp.Expression) -> str:
     """An expression nearly as it was typed."""
-    text = str(_abridged(expr))
+    text = re.sub(r"\[[\d\s,.]{30,}\]", "[rows]", str(_abridged(expr)))
     for printed, typed in SPELLINGS.items():
         text = text.replace(printed, typed)
     return text if len(text) <= LONGEST else f"{text[:LONGEST]}…"

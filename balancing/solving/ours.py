@@ -38,7 +38,9 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
         values = [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
         # A cone's dual value has a layout of its own.
         shaped = zip(answer.duals, problem.constraints, strict=True)
-        duals = [dual if isinstance(each, Cone) else np.reshape(dual, each.shape, order="F")[()] for dual, each in shaped]
+        duals = [
+            dual if isinstance(each, Cone) else np.reshape(dual, each.shape, order="F")[()] for dual, each in shaped
+        ]
         stats = SolverStats(NEWTON, solve_time=time.perf_counter() - began, num_iters=answer.iterations)
         write_back(problem, answer.status, values, duals, stats)
     left = Start(NEWTON, answer.state, shape)

@@ -11,10 +11,10 @@ import pandas as pd
 LALONDE = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
 
-def race(runs, rounds=5):
+def race(runs, rounds=5, warm_up=True):
     """Each run's median seconds and last result. The runs take turns, after one round of warming up."""
     seconds, results = [[] for _ in runs], [None] * len(runs)
-    for _ in range(rounds + 1):
+    for _ in range(rounds + warm_up):
         for place, run in enumerate(runs):
             results[place] = None
             gc.collect()
@@ -22,7 +22,7 @@ def race(runs, rounds=5):
             began = time.perf_counter()
             results[place] = run()
             seconds[place].append(time.perf_counter() - began)
-    return [statistics.median(each[1:]) for each in seconds], results
+    return [statistics.median(each[warm_up:]) for each in seconds], results
 
 
 def peak_bytes(run):

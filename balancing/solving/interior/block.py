@@ -17,7 +17,6 @@ from balancing.solving.structured.structure import Values
 from balancing.support.arrays import Array
 
 SOFTEST, STIFFEST = 1e-11, 1e11  # in prices per level: stand-ins for no curvature, and for an equality's
-RS = 0.5
 KEPT = 0.3  # of its slack or dual value, by a row that a bold step would take past 0
 
 
@@ -46,6 +45,12 @@ class Sums:
 class Block:
     """`importance` multiplies its barrier, so that a few rows of long totals weigh as much as many of weights."""
 
+    normals: dict[int, Coefficients]  # each side's gradient
+    moves: Coefficients  # each slack's step
+    _values: Coefficients  # of the rows' variables and the shared ones
+    _bends: Coefficients  # the terms' curvature, by side
+    _twists: list[tuple[Values, Coefficients, Values]]  # that of perspectives, which join two sides
+
     def __init__(self, part: Part, importance: float, columns: int):
         self.part, self.importance, self.last = part, importance, columns
         self.columns = [
@@ -54,7 +59,7 @@ class Block:
         ]
         self.positive = [number for number, side in part.sides.items() if side.kind == "positive"]
         self.zero = [number for number, side in part.sides.items() if side.kind == "zero"]
-        every = [part.cost, *(each.rows for each in (*part.sides.values(), *part.totals))]
+        every = [part.cost, *(side.rows for side in part.sides.values()), *(total.rows for total in part.totals)]
         keys = sorted({key for rows in every for key in rows.coefficients if key >= 0}, reverse=True)
         # Whatever a variable adds to the totals passes to those after it, so the weights go last.
         self.order = sorted(
@@ -82,7 +87,8 @@ class Block:
         def moves(rows: Rows) -> Values:
             self._bends = {}
             slopes = self._expand(rows, 1.0)[0].values()
-            return level * sum(np.abs(each) for each in (*slopes, *(level * bend for bend in self._bends.values())))
+            bends = [level * bend for bend in self._bends.values()]
+            return level * sum((np.abs(each) for each in (*slopes, *bends)), 0.0)
 
         for total, (matrix, numbers) in zip(self.part.totals, self.columns, strict=True):
             sizes[numbers] += Columns(abs(matrix), numbers).totals(moves(total.rows))
@@ -102,7 +108,8 @@ class Block:
             self.normals[number] = side.rows.coefficients
             if side.rows.terms:
                 self.normals[number], value = self._expand(side.rows, -duals[number])
-                slacks[number] = np.where(value > RS * slacks[number], value, slacks[number])
+                # A curved side's slack drifts from its value at each step. Where there is room, take the value.
+                slacks[number] = np.where(value > 0.5 * slacks[number], value, slacks[number])
                 residuals[number] = value - slacks[number]
         slopes = []
         for total, columns in zip(part.totals, self.columns, strict=True):
@@ -203,9 +210,7 @@ class Block:
 
     def _begin(self, shared: Array) -> None:
         self._values = {**self.point.x, **{~number: value for number, value in enumerate(shared)}}
-        self._bends: Coefficients = {}  # the terms' curvature, by side
-        self._twists: list[tuple[Values, Coefficients, Values]] = []  # that of perspectives, which join two sides
-        self.normals: dict[int, Coefficients] = {}  # each side's gradient
+        self._bends, self._twists, self.normals = {}, [], {}
 
     def _direct(self, dy: Array, dv: Array) -> None:
         """The step in each variable and each slack, given those in the totals' duals and the shared variables."""
@@ -253,7 +258,7 @@ class Block:
         return per * height, [(side, term.weight * factor * slope), (term.per.side, other)]
 
     def _sum(self, values: Values) -> float:
-        return float(values.sum() if np.ndim(values) else values * self.part.size)
+        return float(values.sum() if isinstance(values, np.ndarray) and values.ndim else values * self.part.size)
 
     def _dot(self, first: Values, second: Values) -> float:
         return float(np.dot(first, second)) if np.ndim(first) and np.ndim(second) else self._sum(first * second)
@@ -265,10 +270,6 @@ def _shared(coefficients: Coefficients) -> list[Key]:
 
 def _is_zero(values: Values) -> bool:
     return np.ndim(values) == 0 and values == 0
-
-
-def _or_zero(values: Values) -> Values:
-    return values if np.any(values) else 0.0
 
 
 def _affine(coefficients: Coefficients, values: Coefficients, constant: Values) -> Values:

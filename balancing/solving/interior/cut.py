@@ -82,7 +82,8 @@ class Cut:
             raise Unrecognised(f"the variable {variable.name()} is declared {', '.join(sorted(unknown))}")
         everywhere = np.arange(variable.size)
         rows = self.programme.variable(Place(variable.size, everywhere))
-        ends = [(1.0, 0.0)] * variable.is_nonneg() + [(-1.0, 0.0)] * variable.is_nonpos()
+        signs = [1.0] * variable.is_nonneg() + [-1.0] * variable.is_nonpos()
+        ends: list[tuple[float, Values]] = [(sign, 0.0) for sign in signs]
         for sign, end in zip((1.0, -1.0), attributes.get("bounds", ()), strict=False):
             ends.append((sign, as_values(cp.Expression.cast_to_const(end), variable.shape)))
         for sign, end in ends:
@@ -238,11 +239,11 @@ class Cut:
 
     def _bound(self, rows: Rows, entries: Array, kind: Kind) -> list[Held]:
         assert rows.place
-        if not np.all(finite := rows.constant != np.inf):  # an infinite bound is none
+        if not np.all(finite := np.not_equal(rows.constant, np.inf)):  # an infinite bound is none
             if not np.any(finite):
                 return []
             rows, entries = (
-                replace(rows.take(finite), place=Place(rows.place.frame, rows.place.index[finite])),
+                replace(rows.take(finite), place=Place(rows.place.frame, rows.place.members[finite])),
                 entries[finite],
             )
         side, unit = self.programme.side(rows, kind)

@@ -68,10 +68,12 @@ def _labels(expr: cp.Expression, few: int) -> Array | None:
     ]
     if type(expr) not in STACKS and all(each is None for each in inner):
         return None
-    inner = [np.zeros(arg.size, int) if each is None else each for each, arg in zip(inner, expr.args, strict=True)]
-    shaped = [each.reshape(arg.shape, order="F") for each, arg in zip(inner, expr.args, strict=True)]
+    shaped = [
+        np.zeros(arg.shape, int) if each is None else each.reshape(arg.shape, order="F")
+        for each, arg in zip(inner, expr.args, strict=True)
+    ]
     if is_entrywise:
-        labels = np.ravel_multi_index(np.broadcast_arrays(*shaped), [each.max() + 1 for each in inner])
+        labels = np.ravel_multi_index(list(np.broadcast_arrays(*shaped)), [each.max() + 1 for each in shaped])
     else:
         labels = expr.numeric([each * len(shaped) + number for number, each in enumerate(shaped)])
     return np.unique(np.ravel(labels, order="F"), return_inverse=True)[1]

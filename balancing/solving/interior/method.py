@@ -15,7 +15,6 @@ from balancing.support.arrays import Array
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
 WELL_INSIDE = 1e-2  # the error of the iterate that a later solve starts from: the last is too near the bounds
-CS, FL, CI, LG = 0.5, 1e-16, 0.1, 1e-4
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Method:
         self.rows = max(part.frame for part in parts)
         self.blocks = [Block(part, self.rows / part.frame, self.programme.columns) for part in parts]
         self.curved = np.array(self.programme.curved, dtype=int)
-        self.importance = CI * self.rows / max(len(self.curved), 1)  # of a room's barrier, in rows
+        self.importance = 0.1 * self.rows / max(len(self.curved), 1)  # of a room's barrier, in rows
         self.pairs = sum(block.importance * block.part.size * len(block.positive) for block in self.blocks)
         self.pairs += self.importance * len(self.curved)
         self.level = level or self._level()
@@ -110,7 +109,9 @@ class Method:
                 if self.iterations >= most:
                     return "user_limit"
                 if self.kept is None and self.error <= WELL_INSIDE:
-                    points = [block.point._replace(residuals={}) for block in self.blocks]
+                    points = [
+                        Point(x, slacks, {}, duals) for x, slacks, _, duals in (each.point for each in self.blocks)
+                    ]
                     self.kept = Iterate(self.layout, points, self.y, self.v, self.room)
                 length = self._correct(sums, step, is_bold)
             except Failed as failure:
@@ -119,7 +120,8 @@ class Method:
                 return "optimal" if self.error <= ROUND_OFF else "numerical_error"
             self.iterations += 1
             short = short + 1 if length < 0.02 else 0
-            runaway = runaway + 1 if self.error > previous / 2 > ROUND_OFF and self._is_far() else 0
+            is_slow = self.iterations > 3 and self.error > previous / 2 > ROUND_OFF
+            runaway = runaway + 1 if is_slow and self._is_far() else 0
             if runaway >= 3:
                 return "unbounded"
             if short >= (5 if is_bold else 20) or (is_bold and self.scale > 1e6 * self.first_scale):
@@ -127,28 +129,24 @@ class Method:
 
     def _is_far(self) -> bool:
         """Whether some variable has outgrown every constant that could have stopped it."""
-        values = (
-            [np.abs(each).max(initial=0) for b in self.blocks for each in b.point.x.values()]
-            if self.iterations > 3
-            else []
-        )
-        if not (largest := max(*values, *np.abs(self.v), 0, 0)) > 1e9 * self.level:
-            return False
-        constants = [self.small.b, *(side.rows.constant for side in self.programme.sides)]
+        values = [self.v, *(each for block in self.blocks for each in block.point.x.values())]
+        constants = [self.level, self.small.b, *(side.rows.constant for side in self.programme.sides)]
+        largest = max(np.abs(each).max(initial=0) for each in values)
         return all(largest > 1e9 * np.abs(each).max(initial=0) for each in constants)
 
     def _predict(self) -> tuple[Sums, Step]:
         """Take the sums at this point, and find the step that aims at no gap."""
         columns, shared, kappa = len(self.y), len(self.v), self.y[self.curved]
-        sums = Sums(*map(np.zeros, (columns, (columns + 1, columns + 1), (columns + 1, shared), (shared, shared))))
+        wide = columns + 1
+        sums = Sums(np.zeros(columns), np.zeros((wide, wide)), np.zeros((wide, shared)), np.zeros((shared, shared)))
         for block in self.blocks:
             block.linearise(self.y, self.v, self.scale / self.rows / self.level**2, sums)
         sums.gap += self.room @ kappa
         self.scale = self.level * sums.force + self.sizes[self.curved] @ kappa + self.least_scale
-        gram = sums.gram[:-1, :-1] + np.diag(FL * self.sizes**2 / self.scale)
+        gram = sums.gram[:-1, :-1] + np.diag(1e-16 * self.sizes**2 / self.scale)
         gram[self.curved, self.curved] += self.room / kappa
         # Clarabel's tolerances are absolute, and the steps shrink with the gap.
-        self.small.factorise(gram, sums, self.scale * np.clip(sums.gap / self.scale or 1, 1e-10, 1) ** CS)
+        self.small.factorise(gram, sums, self.scale * np.sqrt(np.clip(sums.gap / self.scale or 1, 1e-10, 1)))
         return sums, self._step(sums, 0.0)
 
     def _step(self, sums: Sums, room: Values) -> Step:
@@ -181,7 +179,7 @@ class Method:
         if self.pairs:
             shrinks = 1 - length + length**2 * (sum(crosses) - aims @ kappa) / sums.gap
             # A gap far below the other errors would leave no barrier to guide the steps that mend them.
-            least = min(sums.gap, LG * self.error * self.scale)
+            least = min(sums.gap, 1e-4 * self.error * self.scale)
             mu, trust = max(min(shrinks, 1) ** 3 * sums.gap, least) / self.pairs, np.sqrt(length)
             for block in self.blocks:
                 block.aim(mu, trust, sums)

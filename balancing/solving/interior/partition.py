@@ -1,13 +1,12 @@
 """Deal a programme's rows into parts whose rows all hold the same expressions, and are few enough to stay in cache."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.interior.rows import Place, Programme, Rows, Side, Total
+from balancing.solving.interior.rows import Key, Place, Programme, Rows, Side, Total
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
@@ -29,7 +28,7 @@ class Part(NamedTuple):
 
 def partition(programme: Programme) -> Iterator[Part]:
     costs, sides, totals = programme.costs, programme.sides, _with_subtotals_joined(programme.totals)
-    every = [*costs, *(each.rows for each in (*sides, *totals))]
+    every = [*costs, *(side.rows for side in sides), *(total.rows for total in totals)]
     places = {id(rows.place): rows.place for rows in every if rows.place}
     for frame in dict.fromkeys(place.frame for place in places.values()):
         inverses = {name: _inverse(place) for name, place in places.items() if place.frame == frame}
@@ -45,10 +44,10 @@ def partition(programme: Programme) -> Iterator[Part]:
 
 def _inverse(place: Place) -> Array | None:
     """Each row's position in a place, or −1. None if the place is the whole frame, in order."""
-    if len(place.index) == place.frame and np.all(place.index[1:] > place.index[:-1]):
+    if len(place.members) == place.frame and np.all(place.members[1:] > place.members[:-1]):
         return None
     positions = np.full(place.frame, -1)
-    positions[place.index] = np.arange(len(place.index))
+    positions[place.members] = np.arange(len(place.members))
     return positions
 
 
@@ -71,22 +70,23 @@ def _as_slice(rows: Array) -> slice | Array:
 
 def _with_subtotals_joined(totals: list[Total]) -> list[Total]:
     """Narrow totals over some rows, such as each region's, become one sparse matrix over all rows."""
-    kept, joined = [], {}  # type: ignore[var-annotated]
+    kept = []
+    joined: dict[tuple[int, Key], list[tuple[Array, Array, Array]]] = {}
     for total in totals:
         rows = total.rows
         assert rows.place
-        is_narrow = len(total.columns) == 1 or 8 * len(rows.place.index) < rows.place.frame
-        if rows.terms or total.matrix is None or not is_narrow or len(rows.place.index) == rows.place.frame:
+        is_narrow = len(total.columns) == 1 or 8 * len(rows.place.members) < rows.place.frame
+        if rows.terms or total.matrix is None or not is_narrow or len(rows.place.members) == rows.place.frame:
             kept.append(total)
             continue
         cells = sparse.coo_array(total.matrix)
         for key, values in rows.coefficients.items():
-            entries = cells.data * np.broadcast_to(values, len(rows.place.index))[cells.row]
-            found = entries, rows.place.index[cells.row], total.columns[cells.col]
+            entries = cells.data * np.broadcast_to(values, len(rows.place.members))[cells.row]
+            found = entries, rows.place.members[cells.row], total.columns[cells.col]
             joined.setdefault((rows.place.frame, key), []).append(found)
     for (frame, key), parts in joined.items():
         entries, places, numbers = map(np.concatenate, zip(*parts, strict=True))
         columns, numbers = np.unique(numbers, return_inverse=True)
         matrix = sparse.csr_array((entries, (places, numbers)), (frame, len(columns)))
-        kept.append(Total(replace(Rows(Place(frame, np.arange(frame))), coefficients={key: 1.0}), columns, matrix))
+        kept.append(Total(Rows(Place(frame, np.arange(frame)), {key: 1.0}), columns, matrix))
     return kept

@@ -31,10 +31,12 @@ class Place(NamedTuple):
     """Some rows of a frame. All variables of one length share a frame, which that length names."""
 
     frame: int
-    index: Array
+    members: Array
 
     def is_same(self, other: "Place") -> bool:
-        return self.frame == other.frame and (self.index is other.index or np.array_equal(self.index, other.index))
+        return self.frame == other.frame and (
+            self.members is other.members or np.array_equal(self.members, other.members)
+        )
 
 
 class Argument(NamedTuple):

@@ -68,7 +68,8 @@ class Small:
     def factorise(self, gram: Array, sums: Sums, scale: float) -> None:
         """With gram = LLᵀ, the totals can be  (where they drift to) + Lξ + coupling × Δv  at a cost of ‖ξ‖²/2."""
         order, inner, linked = np.concatenate([self.inner, self.columns]), len(self.inner), len(self.linked)
-        self._order, self._scale, self._solver = order, scale, None
+        self._order, self._scale = order, scale
+        self._solver: Any = None
         self._L = L = _cholesky(gram[order[:, None], order])
         coupling = sums.coupling[order]
         # The inner totals must be 0, which fixes their part of ξ.

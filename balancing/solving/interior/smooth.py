@@ -1,7 +1,7 @@
 """The smooth convex functions of one number that a row may hold."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from balancing.support.arrays import Array
 class Smooth(NamedTuple):
     """`at` gives f, f′ and f″. `reach` is how far one Newton step may trust them, if that does not grow with x."""
 
-    at: Callable[[Array], tuple[Array, Array, Values]]
+    at: Callable[[Any], tuple[Array, Array, Values]]
     needs_positive: bool
     reach: float = np.inf
     is_steep: bool = False  # whether its slope at 0 is infinite

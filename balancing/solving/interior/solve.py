@@ -84,8 +84,8 @@ def _read(problem: cp.Problem, cut: Cut, method: Method) -> tuple[Array, list[An
                     dual[block.part.positions[side]] = block.point.duals[side]
             duals[number][entries] += factor * dual
             paid.add(side)
-    x = np.concatenate([np.ravel(values.get(each.id, np.zeros(each.size)), order="F") for each in problem.variables()])
-    return x, [duals[number] for number in range(len(problem.constraints))]
+    flat = [np.ravel(values.get(each.id, np.zeros(each.size)), order="F") for each in problem.variables()]
+    return np.concatenate(flat), [duals[number] for number in range(len(problem.constraints))]
 
 
 def _settled(block: Block, level: float, worth: float) -> dict[int, Any]:

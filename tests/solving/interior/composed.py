@@ -111,7 +111,11 @@ def composed(seed, rows=(70, 200)):
     penalty, balance = BALANCE[rng.integers(len(BALANCE))](d)
     objective = sum(rng.choice([0.1, 1, 1]) * term(d) for term in terms) + penalty
     constraints = [cp.mean(w) == 1, *balance, *(extra(d) for extra in EXTRAS if rng.random() < 0.1)]
-    return cp.Problem(cp.Minimize(objective) if rng.random() < 0.8 else cp.Maximize(-objective), constraints), w, is_unique
+    return (
+        cp.Problem(cp.Minimize(objective) if rng.random() < 0.8 else cp.Maximize(-objective), constraints),
+        w,
+        is_unique,
+    )
 
 
 def least_lagrangian(problem, duals, near):
