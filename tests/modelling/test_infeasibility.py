@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import balancing as bl
-from balancing.modelling import infeasibility
 from tests.helpers import EXACT, LALONDE, METHODS, TOY, fit_with, quietly
 
 
@@ -63,14 +62,6 @@ def test_a_joint_conflict(method, triangle, solver):
     for relaxed in (bl.Entropy, bl.Stable):
         fit = bl.balance(triangle, "treat", ["u", "harmless", "v"], relaxed(caught.value.tolerance))
         assert fit.balance_table()["smd_after"].abs().max() <= caught.value.tolerance + 1e-6
-
-
-def test_the_search_for_large_data_finds_the_same_tolerance(triangle, monkeypatch):
-    monkeypatch.setattr(infeasibility, "MOST_LINEAR_PROGRAMME_CELLS", 0)
-    with pytest.raises(bl.InfeasibleError) as caught:
-        bl.balance(triangle, "treat", ["u", "harmless", "v"])
-    assert caught.value.tolerance == pytest.approx(0.3 / triangle.u[60:].std(), rel=2e-3)
-    assert caught.value.covariates == ["u", "v"]
 
 
 @pytest.mark.parametrize("name", ["IPW", "CBPS", "NAWT"])

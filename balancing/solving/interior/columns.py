@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.structured.matrix import CHUNK
 from balancing.solving.structured.structure import Values, pick
 from balancing.support.arrays import Array
+
+CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 
 
 class Columns(NamedTuple):
@@ -41,7 +42,7 @@ def add_gram(total: Array, parts: list[tuple[Columns, Values]], weights: Values)
     thin = [matrix.multiply(factor[:, None]) for matrix, factor in pairs[len(dense) :]]
     numbers = np.concatenate([columns.numbers for columns, _ in parts])
     gram, width = np.zeros((len(numbers), len(numbers))), sum(len(matrix) for matrix, _ in dense)
-    step = rows if thin else max(CHUNK // width, 2048)
+    step = rows if thin else CHUNK
     buffer = np.empty((width, min(step, rows)))
     for start in range(0, rows, step):
         work, first, span = buffer[:, : rows - start], 0, slice(start, start + step)

@@ -102,17 +102,17 @@ class Method:
             try:
                 sums, step = self._predict()
                 self.error = self._error(sums, step)
+                if self.kept is None and self.error <= WELL_INSIDE:
+                    points = [
+                        Point(x, slacks, {}, duals) for x, slacks, _, duals in (each.point for each in self.blocks)
+                    ]
+                    self.kept = Iterate(self.layout, points, self.y, self.v, self.room)
                 inexact = 0 if step.is_exact else inexact + 1
                 is_stuck = inexact or self.error > previous / 2
                 if inexact <= 2 and self.error <= (max(ROUND_OFF, tolerance) if is_stuck else tolerance):
                     return "optimal"
                 if self.iterations >= most:
                     return "user_limit"
-                if self.kept is None and self.error <= WELL_INSIDE:
-                    points = [
-                        Point(x, slacks, {}, duals) for x, slacks, _, duals in (each.point for each in self.blocks)
-                    ]
-                    self.kept = Iterate(self.layout, points, self.y, self.v, self.room)
                 length = self._correct(sums, step, is_bold)
             except Failed as failure:
                 if failure.args[0] == "DualInfeasible" and not self._has_stepped:

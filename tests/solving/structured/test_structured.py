@@ -153,9 +153,15 @@ def test_near_misses_are_solved_rightly_or_passed_on(kind):
     assert checked
 
 
-@pytest.mark.parametrize("attributes", [{"integer": True}, {"bounds": [0.5, 1.2]}, {"nonpos": True}])
-def test_other_kinds_of_variable_are_passed_on(attributes):
+@pytest.mark.parametrize(("attributes", "best"), [({"bounds": [0.5, 1.2]}, 1.2), ({"nonpos": True}, 0)])
+def test_a_variables_own_bounds_hold(attributes, best):
     w = cp.Variable(5, **attributes)
+    Solver("NEWTON").solve("other", cp.Problem(cp.Minimize(cp.sum_squares(w - 2)), [cp.sum(w) <= 7]))
+    np.testing.assert_array_equal(w.value, best)
+
+
+def test_integers_are_passed_on():
+    w = cp.Variable(5, integer=True)
     with pytest.raises(bl.DataError, match="does not recognise"):
         Solver("NEWTON").solve("other", cp.Problem(cp.Minimize(cp.sum_squares(w - 2)), [cp.sum(w) <= 7]))
 
