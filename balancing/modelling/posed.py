@@ -43,7 +43,10 @@ class Posed:
         except (InfeasibleError, SolveError) as failure:
             if not self.arms:
                 raise
-            raise explain(failure, self.arms, self.declared.constraints, self.extra, self.on_means) from None
+            # An objective such as entr(30 - w) bounds the weights too.
+            domain = [each for each in self.declared.objective.expr.domain if each.variables() and each.is_dcp()]
+            own = [*self.declared.constraints, *domain]
+            raise explain(failure, self.arms, own, self.extra, self.on_means) from None
         share_result(self.problem, self.declared)
         for arm in self.arms:
             w = np.array(arm.w.value, dtype=float)

@@ -80,7 +80,7 @@ class Solver:
             note = refusals[0] if refusals and refusals[0].startswith(NEWTON) else ""
             self.log.append(Solve(name, solver, attempt.status, attempt.iterations, seconds, gap, attempt.warm, note))
             if self.name == "AUTO" and solver != NEWTON:
-                patience = patience or LEAST_PATIENCE + 2 * seconds
+                patience = patience or LEAST_PATIENCE + seconds / 4
             if attempt.converged and gap <= TOLERANCE:
                 self.problems[name], self.starts[name] = problem, attempt.start
                 return
