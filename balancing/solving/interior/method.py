@@ -123,7 +123,8 @@ class Method:
             is_slow = self.iterations > 3 and self.error > previous / 2 > ROUND_OFF
             runaway = runaway + 1 if is_slow and self._is_far() else 0
             if runaway >= 3:
-                return "unbounded"
+                # Along a ray the forces stay bounded. If they grew, or a bold run failed first, the fault is ours.
+                return "unbounded" if is_bold and self.scale <= 1e3 * self.first_scale else "stalled"
             if short >= (5 if is_bold else 20) or (is_bold and self.scale > 1e6 * self.first_scale):
                 return "stalled"
 

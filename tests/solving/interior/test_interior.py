@@ -127,6 +127,14 @@ def test_an_unbounded_problem_and_an_unfinished_one_are_told_apart():
         bl.solve(around(lambda w, rng: cp.max(w))[0], "NEWTON", solver_options={"max_iter": 2})
 
 
+def test_steps_that_diverge_do_not_make_a_problem_unbounded():
+    """Probabilities stand beside variables near 1, and every term is at least 0."""
+    solver = choosing.Solver("NEWTON")
+    with contextlib.suppress(bl.SolveError):
+        solver.solve(0, composed(7008, (1000, 8000))[0])
+    assert solver.log[0].status in ("optimal", "stalled")
+
+
 def test_a_weight_on_its_bound_is_exactly_there():
     """The linear programme fills the 25 cheapest rows to the cap."""
     cost, w = np.random.default_rng(0).permutation(100), cp.Variable(100, nonneg=True)
