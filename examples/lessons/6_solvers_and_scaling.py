@@ -66,7 +66,7 @@ errors = np.abs(np.array(list(estimates.values())) - reference)
 figure, ax = plt.subplots(layout="constrained")
 ax.barh(list(estimates), np.maximum(errors, 1e-9), log=True)
 ax.invert_yaxis()
-ax.set_xlabel("Distance from the structured solver's ATT, in dollars")
+ax.set_xlabel("Distance from NEWTON's ATT, in dollars")
 plt.show()
 
 # %% [markdown]
