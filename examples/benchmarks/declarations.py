@@ -5,7 +5,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
-from timing import LALONDE, agree, header, peak_bytes, race, row, synthetic
+from timing import LALONDE, header, peak_bytes, race, row, synthetic
 
 import balancing as bl
 
@@ -30,7 +30,7 @@ TWELVE = {
         [cp.abs(g) <= t],
     ),
 }
-NOT_UNIQUE = ["One-norm of the weights", "Largest weight"]
+NOT_UNIQUE = ["Huber", "One-norm of the weights"]  # on LaLonde, many weights share the optimum
 
 
 def bound(arm):
@@ -66,7 +66,7 @@ def on_lalonde():
     data = bl.datasets.lalonde()
     for name in TWELVE:
         time, found = beside_entropy(data, LALONDE, name, rounds=5)
-        att = "not unique" if name == NOT_UNIQUE[0] else f"{found.effect('re78').estimate:.2f}"
+        att = "not unique" if name in NOT_UNIQUE else f"{found.effect('re78').estimate:.2f}"
         print(f"| {name} | {time} | {found.solves['iterations'].sum()} | {att} |", flush=True)
 
 
@@ -79,15 +79,23 @@ def on_a_million():
         print(f"| {name} | {time} | {found.solves['iterations'].sum()} | {memory:.1f} |", flush=True)
 
 
+def by_clarabel(data, columns, name):
+    try:
+        return fit(data, columns, name, "CLARABEL")
+    except bl.SolveError:
+        return None
+
+
 def against_clarabel():
     header()
     data, columns = synthetic(50_000, 20)
     for name in TWELVE:
         (ours,), (first,) = race([partial(fit, data, columns, name)], rounds=3)
-        (theirs,), (second,) = race([partial(fit, data, columns, name, "CLARABEL")], rounds=1, warm_up=False)
-        if name not in NOT_UNIQUE:
-            agree(first.weights, second.weights, 0.01)
-        row(f"{name}, 50,000 × 20", ours, "Clarabel", theirs)
+        (theirs,), (second,) = race([partial(by_clarabel, data, columns, name)], rounds=1, warm_up=False)
+        excess = 0 if second is None else second.problems[0].value - first.problems[0].value
+        if not -1e-6 <= excess <= 1e-4:
+            raise SystemExit(f"Clarabel's optimum of {name} exceeds ours by {excess:.2g}.")
+        row(f"{name}, 50,000 × 20", ours, "Clarabel, which fails" if second is None else "Clarabel", theirs)
 
 
 def explained(data, columns):
