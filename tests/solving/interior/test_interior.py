@@ -20,13 +20,17 @@ TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
 def by_cvxpy(problem):
-    """With none of our code. Clarabel's exponential cones sometimes need shorter steps, and then may still fail."""
-    tries = [("CLARABEL", TIGHT), ("CLARABEL", {**TIGHT, "max_step_fraction": 0.7}), ("CLARABEL", {})]
-    for solver, options in [*tries, ("SCS", {"eps": 1e-8})]:
+    """With none of our code. Clarabel's exponential cones sometimes need shorter steps."""
+    for options in (TIGHT, {**TIGHT, "max_step_fraction": 0.7}, {}):
         with contextlib.suppress(cp.SolverError):
-            problem.solve(solver, warm_start=False, **options)
+            problem.solve("CLARABEL", warm_start=False, **options)
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             break
+    if problem.status is None:  # it can fail on an infeasible problem, and see that without the objective
+        bare = cp.Problem(cp.Minimize(0), [*problem.constraints, *problem.objective.expr.domain])
+        bare.solve("CLARABEL")
+        assert bare.status == cp.INFEASIBLE, "Clarabel gives no reference"
+        return bare.status
     return problem.status
 
 
