@@ -11,7 +11,7 @@ from scipy.special import gammainc
 
 from balancing.data import Study
 from balancing.errors import DataError
-from balancing.support.arrays import Array, canonical_order, frozen, gram, sort_with_order
+from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, sort_with_order
 from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
 
 EXACT_MEDIAN_ROWS = 5_000
@@ -95,10 +95,6 @@ def _diagonal(Z: Array, skip: int) -> Array:
     return gammainc(skip, 2 * _squares(Z)) if skip else np.ones(len(Z))
 
 
-def _blocks(count: int, size: int) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, count, size)]
-
-
 def rank_cap(rows: int, rank: int | None) -> int:
     """The most columns that a factor may have. Refuses a cap that would not fit in memory."""
     default = min(DEFAULT_RANK, max(100, int(DEFAULT_FACTOR_BYTES / (8 * rows))))
@@ -124,7 +120,7 @@ def factorise(Z: Array, tolerance: float, cap: int, skip: int = 0) -> Factor:
         chosen, L = _greedy_pivots(K, pooled, residual[pool], floor, min(64, cap - rank))
         inverse, new = np.linalg.inv(L), pool[chosen]
         known = pooled[:, chosen].T
-        for rows in _blocks(len(Z), 2048):
+        for rows in chunks(len(Z), 2048):
             block = _kernel(Z[new], Z[rows], skip)
             block -= known @ Ft[:rank, rows]
             block = np.matmul(inverse, block, out=Ft[rank : rank + len(new), rows])
@@ -176,7 +172,7 @@ def squared_distance(Z: Array, signed: Array) -> float:
     if len(Z) > EXACT_DISTANCE_ROWS:
         return _lower_bound(Z, v)
     total = 0.0
-    for rows in _blocks(len(Z), 256):
+    for rows in chunks(len(Z), 256):
         own, later = Z[rows], slice(rows.stop, None)
         total += v[rows] @ (_sums(own, own, v[rows]) + 2 * _sums(own, Z[later], v[later]))
     return max(float(total), 0.0)
@@ -184,7 +180,7 @@ def squared_distance(Z: Array, signed: Array) -> float:
 
 def _sums(A: Array, B: Array, v: Array, skip: int = 0) -> Array:
     """K(A, B) v."""
-    blocks = _blocks(len(B), max(256, 32_768 // len(A)))
+    blocks = chunks(len(B), max(256, 32_768 // len(A)))
     return sum((_kernel(A, B[rows], skip) @ v[rows] for rows in blocks), np.zeros(len(A)))
 
 

@@ -35,12 +35,17 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
+def chunks(count: int, size: int) -> list[slice]:
+    """Slices of at most `size` that cover `count` rows."""
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def weighted_variance(values: Array, weights: Array) -> Array:
     """The variance by column: ddof 1 for equal weights, and free of the weights' scale."""
     p = weights / weights.sum()
     correction = 1 - p @ p
-    mean, blocks = p @ values, (slice(start, start + 4096) for start in range(0, len(p), 4096))
-    squares = np.add.reduce([p[rows] @ np.square(values[rows] - mean) for rows in blocks])
+    mean = p @ values
+    squares = np.add.reduce([p[rows] @ np.square(values[rows] - mean) for rows in chunks(len(p), 4096)])
     return squares / correction if correction > 1e-12 else np.zeros_like(squares)
 
 
@@ -76,9 +81,8 @@ def canonical_order(Z: Array, *first: Array) -> Array:
 def gram(matrix: Array, weights: Array) -> Array:
     """matrixᵀ diag(weights) matrix, without a copy of the whole matrix."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for start in range(0, len(matrix), 8192):
-        block = matrix[start : start + 8192]
-        total += (block.T * weights[start : start + 8192]) @ block
+    for rows in chunks(len(matrix), 8192):
+        total += (matrix[rows].T * weights[rows]) @ matrix[rows]
     return total
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.structured.structure import Values, pick
-from balancing.support.arrays import Array
+from balancing.solving.structured.structure import Values
+from balancing.support.arrays import Array, chunks
 
 CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 
@@ -44,10 +44,10 @@ def add_gram(total: Array, parts: list[tuple[Columns, Values]], weights: Values)
     gram, width = np.zeros((len(numbers), len(numbers))), sum(len(matrix) for matrix, _ in dense)
     step = rows if thin else CHUNK
     buffer = np.empty((width, min(step, rows)))
-    for start in range(0, rows, step):
-        work, first, span = buffer[:, : rows - start], 0, slice(start, start + step)
+    for span in chunks(rows, step):
+        work, first = buffer[:, : rows - span.start], 0
         for matrix, factor in dense:
-            np.multiply(matrix[:, span], pick(factor, span), out=work[first : (first := first + len(matrix))])
+            np.multiply(matrix[:, span], factor[span], out=work[first : (first := first + len(matrix))])
         gram[:width, :width] += work @ work.T
     if thin:
         stacked = sparse.hstack(thin, format="csr")

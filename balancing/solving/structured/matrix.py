@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from balancing.support.arrays import Array, frozen
+from balancing.support.arrays import Array, chunks, frozen
 
 SMALL = 1_000_000  # cells, below which one copy costs less than looping over blocks
 CHUNK = 50_000  # cells of a Gram matrix's work buffer, which should stay in cache
@@ -72,8 +72,7 @@ class Matrix:
         sparse = 0.4 if width < WIDE else 0.9  # the share of rows below which it pays to gather them
         total = np.zeros((width, width))
         buffer = np.empty(width * min(step, self.rows))
-        for start in range(0, self.rows, step):
-            rows = slice(start, start + step)
+        for rows in chunks(self.rows, step):
             chunk = weights[rows]
             positive = chunk > 0
             used = np.flatnonzero(positive) if np.count_nonzero(positive) < sparse * len(chunk) else None
