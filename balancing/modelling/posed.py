@@ -13,6 +13,7 @@ from balancing.modelling.infeasibility import explain
 from balancing.modelling.linearization import Solution
 from balancing.modelling.means import OnMeans, bounds, on_means
 from balancing.solving import Solver
+from balancing.solving.convexity import implied_constraints
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE
 from balancing.support.internals import share_result, store
@@ -43,9 +44,7 @@ class Posed:
         except (InfeasibleError, SolveError) as failure:
             if not self.arms:
                 raise
-            # An objective such as entr(30 - w) bounds the weights too.
-            domain = [each for each in self.declared.objective.expr.domain if each.variables() and each.is_dcp()]
-            own = [*self.declared.constraints, *domain]
+            own = [*self.declared.constraints, *implied_constraints(self.declared)]
             raise explain(failure, self.arms, own, self.extra, self.on_means) from None
         share_result(self.problem, self.declared)
         for arm in self.arms:

@@ -1,4 +1,4 @@
-"""Name the term of a problem that breaks CVXPY's rules of convexity."""
+"""CVXPY's rules of convexity: the term of a problem that breaks them, and the bounds that its atoms imply."""
 
 import re
 from typing import Literal
@@ -27,6 +27,11 @@ def check_convex(problem: cp.Problem) -> None:
                 sides = ["convex", "concave"]
             name = f"The constraint {constraint.label or f'number {place + 1}'}"
             raise _refusal(name, list(zip(constraint.args, sides, strict=True)))
+
+
+def implied_constraints(problem: cp.Problem) -> list[cp.Constraint]:
+    """What the objective's domain asks of the variables, as entr(30 - w) asks for w <= 30."""
+    return [each for each in problem.objective.expr.domain if each.variables() and each.is_dcp()]
 
 
 def _refusal(name: str, parts: list[tuple[cp.Expression, Curvature]]) -> DataError:

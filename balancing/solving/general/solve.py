@@ -81,11 +81,9 @@ def _solve(
     last, workspace.settings = workspace.settings, None
     for settings in every:
         scaled, workspace.cost = with_typical_cost(data, settings.get(COST))
-        limit = (
-            {TIME_LIMITS[solver]: max(deadline - time.perf_counter(), 1e-3)}
-            if deadline and solver in TIME_LIMITS
-            else {}
-        )
+        limit = {}
+        if deadline and solver in TIME_LIMITS:
+            limit[TIME_LIMITS[solver]] = max(deadline - time.perf_counter(), 1e-3)
         status = _run(problem, (scaled, *way_back), solver, settings | limit, settings == last == every[0], options)
         if _has_converged(status, solver):
             workspace.settings = settings

@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from balancing.solving.attempt import Answer
-from balancing.solving.convexity import check_convex
+from balancing.solving.convexity import check_convex, implied_constraints
 from balancing.solving.interior.block import Block
 from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.method import TOLERANCE, Iterate, Method
@@ -24,19 +24,22 @@ def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Setting
     check_convex(problem)
     method = Method(cut := Cut(problem))
     start = start if start and start.layout == method.layout else None
-    if not (warm := start is not None and _run(method, settings, True, start) == "optimal"):
-        status = _run(method, settings, True)
-    if warm or status == "optimal":
-        status = "optimal"
-    elif method.iterations < settings.max_iter:
-        if (is_feasible := _is_feasible(problem, method.level)) is False:
-            status = "infeasible"
-        elif status != "unbounded":
-            status = _run(method, settings, False)
-        status = "stalled" if status == "unbounded" and not is_feasible else status
+    warm = start is not None and _run(method, settings, True, start) == "optimal"
+    status = "optimal" if warm else _run(method, settings, True)
+    if status != "optimal" and method.iterations < settings.max_iter:
+        status = _after_failure(problem, method, settings, status)
     if status not in ("optimal", "user_limit"):
         return Answer(status, method.iterations, np.zeros(0), [], None, warm)
     return Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
+
+
+def _after_failure(problem: cp.Problem, method: Method, settings: Settings, status: str) -> str:
+    """The verdict when a bold run has found no optimum. Only a problem known to be feasible is called unbounded."""
+    if (is_feasible := _is_feasible(problem, method.level)) is False:
+        return "infeasible"
+    if status != "unbounded":
+        status = _run(method, settings, False)
+    return "stalled" if status == "unbounded" and not is_feasible else status
 
 
 def _run(method: Method, settings: Settings, is_bold: bool, start: Iterate | None = None) -> str:
@@ -48,7 +51,7 @@ def _run(method: Method, settings: Settings, is_bold: bool, start: Iterate | Non
 def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
     """Let every constraint be missed by the same amount, and minimise that. None if this fails too."""
     miss = cp.Variable(nonneg=True)
-    relaxed = [each for each in problem.objective.expr.domain if each.variables()]
+    relaxed = implied_constraints(problem)
     for each in problem.constraints:
         if type(each) is Inequality:
             relaxed.append(each.args[0] <= each.args[1] + miss)
