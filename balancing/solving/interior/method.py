@@ -108,7 +108,7 @@ class Method:
                     ]
                     self.kept = Iterate(self.layout, points, self.y, self.v, self.room)
                 inexact = 0 if step.is_exact else inexact + 1
-                is_stuck = inexact or self.error > previous / 2
+                is_stuck = inexact == 2 or self.error > previous / 2
                 if inexact <= 2 and self.error <= (max(ROUND_OFF, tolerance) if is_stuck else tolerance):
                     return "optimal"
                 if self.iterations >= most:

@@ -16,6 +16,7 @@ from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
 MOST_CELLS = 5_000_000
+SHORT_STEP = 0.9  # of the way to a cone's edge. Clarabel's own 0.99 is faster, but can stall on a Euclidean norm
 
 
 class Failed(Exception):
@@ -117,6 +118,9 @@ class Small:
         solution = self._solver.solve()
         if "Infeasible" in (status := str(solution.status)):
             raise Failed(status)
+        if "Solved" not in status and self._settings.max_step_fraction > SHORT_STEP:
+            self._settings.max_step_fraction, self._solver = SHORT_STEP, None
+            return self._run(q, b)
         return np.array(solution.x), np.array(solution.z), "Solved" in status
 
     def gap(self, u: Array, duals: Array) -> float:

@@ -170,6 +170,25 @@ def test_declarations_on_lalonde_match_another_implementation(lalonde, att, part
     assert outcomes[1] - outcomes[0] == pytest.approx(att, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("sample", "budget"),
+    [
+        ("lalonde", lambda w: cp.mean(-cp.entr(w)) <= 0.25),
+        ("lalonde", lambda w: cp.mean(cp.square(w)) <= 1.001),
+        ("nsw", lambda w: cp.mean(-cp.entr(w)) <= 0.1),
+        ("nsw", lambda w: cp.mean(cp.log(w)) >= -0.1),
+    ],
+)
+def test_the_least_distance_on_a_budget_is_the_root_of_the_least_square(request, sample, budget):
+    """Only the norm puts a second-order cone in the small problem."""
+
+    def least(loss):
+        method = declared(lambda w, g: (loss(g), [budget(w)]))
+        return bl.balance(request.getfixturevalue(sample), "treat", LALONDE, method, solver="NEWTON").problems[0].value
+
+    assert least(cp.norm) == pytest.approx(np.sqrt(least(cp.sum_squares)), rel=1e-4)
+
+
 def test_a_refit_starts_warm_and_ends_where_a_cold_fit_does(lalonde):
     def method(arm, price=1e-3):
         return declared(lambda w, g: (cp.norm(g, 1.5) + price * cp.mean(cp.power(w, 1.5)), []))(arm)
