@@ -122,6 +122,7 @@ class Fit:
         contrast: tuple[Hashable, Hashable] | None = None,
         scale: str = "difference",
         cluster: Any = None,
+        strata: Any = None,
         level: float = 0.95,
         draws: int = estimation.DRAWS,
         seed: int = 0,
@@ -132,18 +133,20 @@ class Fit:
             outcome: A column label, an array, or a Series with the frame's index.
             estimator: "weighted" (Hájek), "horvitz_thompson", "augmented" (doubly robust) or "wls".
                 "auto" is "weighted", or "augmented" for a method with its own outcome model.
-            se: "linearized" (allows for the estimated weights and target), "fixed" (takes the weights
-                as known), "bootstrap" (refits) or "none". "auto" is "linearized" where that exists.
+            se: "linearized" (allows for the estimated weights and target), "corrected" (also for few rows
+                carrying the weight), "fixed" (takes the weights as known), "bootstrap" (refits) or "none".
+                "auto" is "corrected" where that applies, and otherwise the bootstrap.
             contrast: `(a, b)` is arm `a` against arm `b`. Required with three or more arms.
             scale: "difference", or for a 0/1 outcome "ratio" or "odds_ratio".
             cluster: Each row's cluster, given as the outcome is.
+            strata: Each row's stratum, likewise. Clusters lie within strata, so their labels may repeat.
             level: The interval's confidence.
             draws: The bootstrap's number of draws.
             seed: The bootstrap's seed.
         """
-        self._check_labels(outcome=outcome, cluster=cluster)
+        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         question = estimation.effect_question(self.internals.study, outcome, contrast, scale)
-        return self.internals.answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed))
+        return self.internals.answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed, strata))
 
     def mean(
         self,
@@ -153,6 +156,7 @@ class Fit:
         estimator: str = "auto",
         se: str = "auto",
         cluster: Any = None,
+        strata: Any = None,
         level: float = 0.95,
         draws: int = estimation.DRAWS,
         seed: int = 0,
@@ -161,9 +165,9 @@ class Fit:
 
         `arm` may be left out for the AO and after `reweight`, where only one arm has outcomes.
         """
-        self._check_labels(outcome=outcome, cluster=cluster)
+        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         question = estimation.mean_question(self.internals.study, outcome, arm)
-        return self.internals.answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed))
+        return self.internals.answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed, strata))
 
     def _check_labels(self, **given: Any) -> None:
         """A label that is not found may be that of a column which the user added after the fit."""

@@ -1,12 +1,15 @@
-"""How often each method's default 95% interval covers the truth, on a design where all are consistent.
+"""Whether the default standard errors and 95% intervals are right, by simulation. There are three tables.
 
-The outcome is linear and the propensity logistic in four covariates. The truth is the population's
-effect. With clusters, ten rows share part of their covariates, of their noise and of their effect.
+methods: every built-in method, on designs with good overlap where all are consistent.
+small: Entropy, Stable and IPW, where few rows or few clusters carry the weight.
+declarations: the mean standard error over the true SD, for constraints and for methods of a user's own.
 """
 
 import argparse
+import functools
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -22,6 +25,7 @@ METHODS += [bl.IPW(), bl.CBPS(), bl.NAWT(), bl.D2VD()]
 
 
 def simulate(design, rows, seed):
+    """A linear outcome and a logistic propensity. In a cluster, ten rows share part of everything but the treatment."""
     rng = np.random.default_rng(seed)
     cluster = np.arange(rows) // 10
     noise = rng.normal(size=(rows, 6))
@@ -34,36 +38,157 @@ def simulate(design, rows, seed):
     return pd.DataFrame(X, columns=COVARIATES).assign(treat=treat, y=y, effect=effect, cluster=cluster)
 
 
-def covered(design, rows, seed, estimand, truth):
-    """For each method, whether its interval holds the truth; NaN if it has none."""
-    warnings.simplefilter("ignore", bl.BalanceWarning)
-    data, results = simulate(design, rows, [DESIGNS.index(design), seed]), []
-    for method in METHODS:
-        wanted = estimand if estimand in method.estimands else "ATE"
-        try:
-            outcome = "y" if method.needs_outcome else None
-            fit = bl.balance(data, "treat", COVARIATES, method, estimand=wanted, outcome=outcome)
-            low, high = fit.effect("y", cluster="cluster" if design == "clusters" else None).ci
-            results.append(low <= truth[wanted] <= high)
-        except bl.BalancingError:
-            results.append(np.nan)
-    return results
+def holds(estimate, truth):
+    return estimate.ci[0] <= truth <= estimate.ci[1]
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two draws, to see that it runs")
-    parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--rows", type=int, default=1000)
-    parser.add_argument("--estimand", default="ATT", choices=["ATT", "ATE"], help="D2VD always takes the ATE")
-    arguments = parser.parse_args()
-    draws, table, failures = 2 if arguments.quick else arguments.draws, {}, 0
+def covered(design, rows, estimand, truth, method, seed):
+    data = simulate(design, rows, [DESIGNS.index(design), seed])
+    wanted, outcome = estimand if estimand in method.estimands else "ATE", "y" if method.needs_outcome else None
+    fit = bl.balance(data, "treat", COVARIATES, method, estimand=wanted, outcome=outcome)
+    return holds(fit.effect("y", cluster="cluster" if design == "clusters" else None), truth[wanted])
+
+
+def methods(arguments):
+    table = {}
     for design in DESIGNS:
         population = simulate(design, 100_000 if arguments.quick else 4_000_000, 0)
         truth = {"ATT": population["effect"][population["treat"]].mean(), "ATE": population["effect"].mean()}
-        tasks = (delayed(covered)(design, arguments.rows, seed, arguments.estimand, truth) for seed in range(draws))
-        results = Parallel(1 if arguments.quick else -1, return_as="generator")(tasks)
-        hits = np.array(list(tqdm(results, design, draws, leave=False, disable=None)), dtype=float)
-        table[design], failures = 100 * np.nanmean(hits, axis=0), failures + np.isnan(hits).sum(axis=0)
-    print(pd.DataFrame(table, [method.name for method in METHODS]).round(1).assign(failed=failures))
-    print(f"\nPer cent of {draws} draws; the Monte Carlo error is {100 * (0.95 * 0.05 / draws) ** 0.5:.1f}.")
+        one = functools.partial(covered, design, arguments.rows, arguments.estimand, truth)
+        table[design] = {each.name: 100 * repeat(arguments, design, one, each).mean() for each in METHODS}
+    return pd.DataFrame(table).round(1)
+
+
+POLITICIANS = ["medianhhincom", "blackpercent", "leg_democrat", "totalpop", "leg_senator", "south"]
+POLITICIANS += ["statessquireindex", "urbanpercent"]
+
+
+def legislators(estimand, method, seed):
+    """Broockman's (2013) legislators as they are, with 0/1 outcomes that nothing affects."""
+    from causaldata import black_politicians
+
+    data = black_politicians.load_pandas().data
+    fit = bl.balance(data, "leg_black", POLITICIANS, method, estimand=estimand)
+    return holds(fit.effect(np.random.default_rng([3, seed]).random(len(data)) < 0.4), 0)
+
+
+def rare_level(count, method, seed):
+    """A level with a few of 200 rows is weighted to a share of 0.15."""
+    y = np.random.default_rng([4, count, seed]).normal(size=200)
+    sample = pd.DataFrame({"level": ["b"] * count + ["a"] * (200 - count), "y": y})
+    target = pd.DataFrame({"level": ["b"] * 150 + ["a"] * 850})
+    return holds(bl.reweight(sample, target, ["level"], method).mean("y"), 0)
+
+
+def whole_clusters(estimand, method, seed):
+    """Half of 20 clusters, of 20 to 80 rows, are treated. A cluster shares part of its covariates and of its noise."""
+    rng = np.random.default_rng([5, seed])
+    cluster = np.repeat(np.arange(20), rng.integers(20, 81, 20))
+    noise = np.sqrt(0.8) * rng.normal(size=(len(cluster), 5)) + np.sqrt(0.2) * rng.normal(size=(20, 5))[cluster]
+    treat = cluster < 10
+    X = noise[:, :4] + 0.2 * treat[:, None]
+    data = pd.DataFrame(X, columns=COVARIATES).assign(treat=treat, y=X.sum(axis=1) / 2 + treat + noise[:, 4])
+    return holds(bl.balance(data, "treat", COVARIATES, method, estimand=estimand).effect("y", cluster=cluster), 1)
+
+
+def small(arguments):
+    designs = {f"legislators, {each}": (legislators, each) for each in ("ATT", "ATE")}
+    designs |= {f"a level of {count}": (rare_level, count) for count in (1, 2, 3, 5, 10)}
+    designs |= {f"20 clusters, {each}": (whole_clusters, each) for each in ("ATT", "ATE")}
+    table = {
+        method.name: {name: 100 * repeat(arguments, name, *design, method).mean() for name, design in designs.items()}
+        for method in (bl.Entropy(), bl.Stable(), bl.IPW())
+    }
+    return pd.DataFrame(table).round(1)
+
+
+def least(objective, arm, *constraints):
+    return cp.Problem(cp.Minimize(objective), [cp.mean(arm.w) == 1, *constraints])
+
+
+def ball(arm):
+    return least(cp.mean(cp.square(arm.w)), arm, cp.norm(arm.imbalance) <= 0.3)
+
+
+def lasso(arm):
+    return least(cp.norm1(arm.imbalance) + 3 * cp.mean(-cp.entr(arm.w)), arm)
+
+
+def largest_weight(arm):
+    return least(cp.mean(cp.power(arm.w, 1.5)) + 0.1 * cp.max(arm.w), arm, cp.abs(arm.imbalance) <= 0.2)
+
+
+def second_moments(arm):
+    squares, goal = arm.split(arm.study.X**2)
+    gaps = cp.hstack([arm.imbalance, arm.w @ squares / len(squares) - goal])
+    return least(cp.norm(gaps, "inf"), arm, cp.mean(cp.square(arm.w)) <= 1.5)
+
+
+CAP = {"constraints": bl.MaxWeight(1.5)}
+# name: (rows, the method, other arguments of the call)
+DECLARATIONS = {
+    "Direct, MaxWeight(1.5)": (800, bl.Direct(), CAP),
+    "Direct, MinESS(420)": (800, bl.Direct(), {"constraints": bl.MinESS(420)}),
+    "KDB(moments=None), MaxWeight(1.5)": (400, bl.KDB(moments=None), CAP),
+    "DCB, MaxWeight(1.5)": (800, bl.DCB(), {**CAP, "outcome": "y"}),
+    "Entropy, ATE, a known mean": (
+        800,
+        bl.Entropy(),
+        {"estimand": "ATE", "constraints": lambda arm: arm.mean("z") == 0},
+    ),
+    **{each.__name__: (800, each, {}) for each in (ball, lasso, largest_weight, second_moments)},
+}
+
+
+def estimated(name, seed):
+    """Three normals with sum s, a treatment with logit 0.5 s − 0.7, and y = 3 s + t + noise."""
+    rows, method, options = DECLARATIONS[name]
+    rng = np.random.default_rng([6, seed])
+    X, z = rng.normal(size=(rows, 3)), rng.normal(size=rows)
+    treat = rng.random(rows) < special.expit(0.5 * X.sum(axis=1) - 0.7)
+    y = 3 * X.sum(axis=1) + treat + rng.normal(size=rows) + 4 * z * ("known mean" in name)
+    data = pd.DataFrame(X, columns=COVARIATES[:3]).assign(treat=treat, y=y, z=z)
+    effect = bl.balance(data, "treat", COVARIATES[:3], method, **options).effect("y")
+    return effect.estimate, effect.se, effect.se_method == "corrected"
+
+
+def declarations(arguments):
+    table = {}
+    for name in DECLARATIONS:
+        estimates, errors, analytic = repeat(arguments, name, estimated, name).T
+        sd = estimates.std(ddof=1)
+        table[name] = {"true SD": sd, "mean SE over it": errors.mean() / sd, "analytic": analytic.mean()}
+    return pd.DataFrame(table).T.round(3)
+
+
+def repeat(arguments, title, function, *given):
+    """The function's result for each seed. A fit that fails is counted, and left out."""
+
+    def one(seed):
+        warnings.simplefilter("ignore", bl.BalanceWarning)
+        try:
+            return function(*given, seed)
+        except bl.BalancingError:
+            return None
+
+    results = Parallel(1 if arguments.quick else -1, return_as="generator")(map(delayed(one), range(arguments.draws)))
+    kept = [each for each in tqdm(results, title, arguments.draws, leave=False, disable=None) if each is not None]
+    if len(kept) < arguments.draws:
+        print(f"{title}, {given[-1]}: {arguments.draws - len(kept)} fits failed.")
+    return np.array(kept, dtype=float)
+
+
+if __name__ == "__main__":
+    tables = {each.__name__: each for each in (methods, small, declarations)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--table", choices=tables, help="only this one")
+    parser.add_argument("--quick", action="store_true", help="two draws, to see that it runs")
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--rows", type=int, default=1000, help="for the table of methods")
+    parser.add_argument("--estimand", default="ATT", choices=["ATT", "ATE"], help="likewise; D2VD always takes the ATE")
+    arguments = parser.parse_args()
+    arguments.draws = draws = 2 if arguments.quick else arguments.draws
+    for name in [arguments.table] if arguments.table else tables:
+        print(tables[name](arguments), end="\n\n", flush=True)
+    print(f"Per cent of {draws} draws; the Monte Carlo error is {100 * (0.95 * 0.05 / draws) ** 0.5:.1f}.", end=" ")
+    print(f"That of a ratio is {(2 * draws) ** -0.5:.2f}.")

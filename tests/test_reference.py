@@ -14,7 +14,7 @@ from tests.helpers import LALONDE, NHEFS, point, quietly
 
 def test_entropy_on_lalonde(lalonde):
     fit = bl.balance(lalonde, "treat", LALONDE)
-    effect = fit.effect("re78")
+    effect = fit.effect("re78", se="linearized")
     assert (effect.estimate, effect.se) == pytest.approx((1270.735, 644.975), abs=1e-3)
     assert (fit.ess[0], fit.weights.max()) == pytest.approx((417.677, 87.712), abs=1e-3)
     before = fit.balance_table().loc[["age", "black", "re75"], "smd_before"]
@@ -31,7 +31,9 @@ def test_lalonde(lalonde, method, expected):
 
 
 def test_ipw_standard_error_on_lalonde(lalonde):
-    assert bl.balance(lalonde, "treat", LALONDE, bl.IPW()).effect("re78").se == pytest.approx(644.782, abs=1e-3)
+    assert bl.balance(lalonde, "treat", LALONDE, bl.IPW()).effect("re78", se="linearized").se == pytest.approx(
+        644.782, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(("tolerance", "expected"), [(0.02, 1124.984), (0.1, 863.719)])
@@ -103,7 +105,7 @@ def test_nsw(nsw, method, estimand, expected):
 
 
 def test_nsw_uncertainty(nsw):
-    assert bl.balance(nsw, "treat", LALONDE).effect("re78").se == pytest.approx(668.816, abs=1e-3)
+    assert bl.balance(nsw, "treat", LALONDE).effect("re78", se="linearized").se == pytest.approx(668.816, abs=1e-3)
     assert bl.balance(nsw, "treat", LALONDE, bl.KDB()).ess[0] == pytest.approx(150.04, abs=0.01)
 
 
@@ -118,7 +120,7 @@ def test_nsw_uncertainty(nsw):
     ],
 )
 def test_nhefs(nhefs, method, expected, se):
-    effect = bl.balance(nhefs, "qsmk", NHEFS, method).effect("wt82_71")
+    effect = bl.balance(nhefs, "qsmk", NHEFS, method).effect("wt82_71", se="linearized")
     assert effect.estimate == pytest.approx(expected, abs=1e-6)
     assert se is None or effect.se == se
 

@@ -55,7 +55,23 @@ def test_a_subclass_of_per_arm(data, tolerance):
 
     mine, ours = (bl.balance(data, "treat", TOY, kind(tolerance)).effect("y") for kind in (Mine, bl.Entropy))
     assert (mine.se_method, mine.estimate, mine.se) == (
-        "linearized",
+        "corrected",
         pytest.approx(ours.estimate),
         pytest.approx(ours.se),
     )
+
+
+def test_a_subclass_of_per_arm_with_its_own_response(data):
+    from balancing.methods.linearization import Response, free
+    from balancing.methods.per_arm import PerArm
+
+    class Mine(PerArm):
+        def declare(self, arm):
+            return problems.direct_balancing(arm.w, arm.X, arm.target, 20.0)
+
+        def response(self, arm, w):
+            k = arm.X.shape[1]
+            return Response(1.0 * free(w), np.zeros(k, dtype=bool), arm.study.X, 20 * np.eye(k))
+
+    mine, ours = (bl.balance(data, "treat", TOY, m).effect("y", se="linearized") for m in (Mine(), bl.Direct(ridge=20)))
+    assert (mine.se, mine.se_reason) == (pytest.approx(ours.se), "From the method's response.")

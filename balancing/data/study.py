@@ -128,16 +128,14 @@ class Sample:
         advice += "missing outcome with estimand='AO' and a treatment that flags the observed rows."
         return self.numbers(given, "outcome", arms, advice)
 
-    def clusters(self, given: Any) -> Array:
-        """A cluster number for each sampled row."""
-        series = vector(self.frame, given, "cluster")
+    def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
+        """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
+        series = vector(self.frame, given, role)
         positions = self.positions[self.sampled]
-        found = read_labels(series.iloc[positions], "cluster" if series.name is None else plain(series.name))
+        found = read_labels(series.iloc[positions], role if series.name is None else plain(series.name))
         if (gaps := found.missing()) is not None:
-            raise DataError(f"The cluster is missing in {rows_named(self.frame, positions[gaps])}.")
-        if len(found.levels or []) < 2:
-            raise DataError("cluster= needs at least two clusters, but all rows are in one.")
-        return found.values
+            raise DataError(f"The {role} is missing in {rows_named(self.frame, positions[gaps])}.")
+        return found.values.astype(np.int64), found.levels or []
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,15 +1,20 @@
-"""What an interval takes for granted: that the arms are balanced, and that a 0/1 outcome has events."""
+"""What an interval takes for granted: balanced arms, enough rows, and events in a 0/1 outcome."""
+
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
 from balancing.data import Study
-from balancing.errors import warn
+from balancing.data.frame import rows_named
+from balancing.errors import listing, warn
 from balancing.estimation.intervals import has_few_events
 from balancing.estimation.question import Question
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 
 LARGE_IMBALANCE = 0.25
+FEW_ROWS, FEW_IN_A_LEVEL = 3, 5  # degrees of freedom. A level's rows also spend one on their own mean
+NEGLIGIBLE = 0.01  # of a variance
 
 
 def target_gaps(question: Question, study: Study, weighting: Weighting) -> Array:
@@ -55,3 +60,45 @@ def warn_of_few_events(question: Question, study: Study, weighting: Weighting) -
                 f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
                 f"p-value are unreliable. fit.mean(outcome, arm={arm!r}) allows for this."
             )
+
+
+def warn_of_few_rows(
+    question: Question, study: Study, weighting: Weighting, df: float, lone: Mapping[Hashable, Array]
+) -> None:
+    """`df` is that of the rows, and `lone` has by arm the rows that have borrowed a variance."""
+    if df >= FEW_IN_A_LEVEL and not any(rows.any() for rows in lone.values()):
+        return
+    weights = {arm: weighting.of(study, arm).values for arm in question.arms}
+    squares = {arm: np.square(p / p.sum()) for arm, p in weights.items()}
+    total, largest = sum(each.sum() for each in squares.values()), max(each.max() for each in squares.values())
+    for arm, own in squares.items():
+        if own.max() > 1 - 1e-5 and own.sum() < 1 + 1e-5:
+            continue  # an arm of one row has its own warning
+        has_borrowed = arm in lone and own[lone[arm]].sum() > NEGLIGIBLE * total
+        chosen, rows = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4, study.arms[arm]
+        sides = ((name, side[rows]) for name, side in levels_of(study))
+        levels = [name for name, side in sides if side.any() and not side.all() and not (side & ~chosen).any()]
+        if not chosen.any() or not (has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS)):
+            continue
+        named = rows_named(study.frame, study.positions[rows][chosen]) + f" of arm {arm!r}" * (len(study.arms) > 1)
+        named += f", alone in the level{'s' * (len(levels) > 1)} {listing(levels)}" if levels else ""
+        if has_borrowed:
+            why = "Balance leaves such a row no residual, so it borrows the arm's variance."
+        else:
+            why = f"That leaves only {df:.1f} degrees of freedom."
+        warn(
+            f"The standard error rests on too few rows to be trusted: {own[chosen].sum() / total:.0%} of the variance "
+            f"comes from {named}. {why} Merge rare levels, allow a tolerance, or cap the weights."
+        )
+
+
+def levels_of(study: Study) -> Iterator[tuple[Hashable, Array]]:
+    """Each level of a factor or a flag, with the rows that have it."""
+    low, high = study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
+    for place in np.flatnonzero(study.scaling.two_valued).tolist():
+        term, upper = study.terms[place], study.X[:, place] > (low[place] + high[place]) / 2
+        if term.level is not None:
+            yield term.name, upper
+        else:  # a flag has one term for its two levels
+            for ends, side in ((high, upper), (low, ~upper)):
+                yield f"{term.name} = {study.for_message(ends, place):g}", side

@@ -35,6 +35,9 @@ class Estimate:
             mean between the arm and the target.
         min_ess: The smallest effective sample size among `arms`.
         scope: Whom the estimate is for, if that is only a part of the estimand's target. Otherwise "".
+        se_reason: A sentence that says what the standard error rests on, or why `"auto"` took no analytic one.
+        df: The degrees of freedom of the interval's t distribution, which are infinite for the normal one.
+        strata: The number of strata, if there are several.
     """
 
     estimate: float
@@ -54,6 +57,9 @@ class Estimate:
     max_asmd: float | None = field(default=None, compare=False)
     min_ess: float | None = field(default=None, compare=False)
     scope: str = field(default="", compare=False)
+    se_reason: str = field(default="", compare=False)
+    df: float = field(default=math.inf, compare=False)
+    strata: int | None = field(default=None, compare=False)
 
     def _summary(self) -> Summary:
         # A share of 0 or 1 has an interval, but a standard error of 0 but for round-off.
@@ -71,8 +77,11 @@ class Estimate:
             heading.append("SE unknown" if math.isnan(self.se) else f"SE {number(self.se)}")
             how = [self.se_method]
             how += [counted(self.clusters, "cluster")] if self.clusters else []
+            how += [f"{self.strata:,} strata"] if self.strata else []
+            how += [f"{self.df:,.1f} degrees of freedom"] if self.se_method == "corrected" else []
             how += [f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"] if self.draws else []
             lines.append(("Standard error", ", ".join(how)))
+            lines += [("Why", self.se_reason)] if self.se_reason else []
             if not math.isnan(self.se):
                 test = "" if self.scale == "mean" else f", p = {self.p_value:.3g}"
                 lines.insert(0, (f"{100 * self.level:g}% interval", " to ".join(map(number, self.ci)) + test))

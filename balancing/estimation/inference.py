@@ -1,6 +1,6 @@
 """From a question to an Estimate: choose the estimator and the standard error, and form the interval."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +10,15 @@ from balancing.data import Study
 from balancing.errors import DataError, warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.bootstrap import bootstrap
+from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import ESTIMATORS, evaluate
 from balancing.estimation.question import Question
 from balancing.estimation.replication import noise_is_seen
-from balancing.estimation.sandwich import as_known, influence, sandwich
+from balancing.estimation.sampling import Sampling
+from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array, effective_size
+from balancing.support.arrays import Array
 from balancing.support.options import check_choice, check_count, check_number
 
 DRAWS = 500
@@ -30,17 +32,19 @@ class Settings:
     level: float = 0.95
     draws: int = DRAWS
     seed: int = 0
+    strata: Any = None
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ("auto", *ESTIMATORS))
-        check_choice("se", self.se, ("auto", "linearized", "fixed", "bootstrap", "none"))
+        check_choice("se", self.se, ("auto", "corrected", "linearized", "fixed", "bootstrap", "none"))
         check_number("level", self.level, above=0, below=1)
         check_count("draws", self.draws, least=2)
         check_count("seed", self.seed, least=0)
         if self.se not in ("auto", "bootstrap") and (self.draws, self.seed) != (DRAWS, 0):
             raise DataError(f"draws= and seed= belong to se='bootstrap', and do nothing under se={self.se!r}.")
-        if self.se == "none" and self.cluster is not None:
-            raise DataError("cluster= does nothing under se='none'.")
+        for name in ("cluster", "strata"):
+            if self.se == "none" and getattr(self, name) is not None:
+                raise DataError(f"{name}= does nothing under se='none'.")
 
 
 def answer(
@@ -51,37 +55,43 @@ def answer(
     estimator = settings.estimator
     if estimator == "auto":
         estimator = "weighted" if weighting.outcome_model is None else "augmented"
-    method = _se_method(settings.se, weighting)
-    clusters = None if settings.cluster is None else study.clusters(settings.cluster)
-    groups = None if clusters is None else int(clusters.max()) + 1
-    if method == "fixed":
-        weighting = as_known(study, weighting)
-
-    value, parts = evaluate(question, estimator, study, weighting, own_model)
+    sampling = Sampling.of(study, settings.cluster, settings.strata)
+    value, means = evaluate(question, estimator, study, weighting, own_model)
     gaps = cautions.target_gaps(question, study, weighting)
     if estimator in ("weighted", "horvitz_thompson"):  # the others adjust for what is left
         cautions.warn_of_imbalance(gaps, question, study, weighting)
+    # Even under the bootstrap, the influences tell which noise the clusters hide.
+    is_needed = settings.se not in ("fixed", "none") and (settings.se != "bootstrap" or sampling.is_clustered)
+    basis = basis_of(means, weighting) if is_needed else Basis()
+    (method, reason), influences = _se_method(settings.se, basis, weighting), basis.influences
+    if method == "fixed":
+        weighting = as_known(study, weighting)
+        means = evaluate(question, estimator, study, weighting, own_model)[1]
+        influences = influence(means)
 
     def statistic(rows: Array) -> float:
         draw = study.take(rows)
         return evaluate(replace(question, y=question.y[rows]), estimator, draw, refit(draw), own_model)[0]
 
-    se, draws, failed = np.nan, 0, 0
-    influences = influence(parts)[study.sampled] if method != "none" and weighting.has_influence else None
-    has_se = method != "none" and noise_is_seen(question, estimator, study, weighting, clusters, influences)
-    if has_se and method == "bootstrap":
-        draws = settings.draws
-        se, failed = bootstrap(statistic, study, clusters, draws, settings.seed)
-    elif has_se and influences is not None:
-        se = sandwich(influences, clusters)
+    se, df, draws, failed = np.nan, sampling.df, 0, 0
+    has_se = method != "none" and noise_is_seen(question, estimator, study, weighting, sampling.clusters, influences)
+    if has_se:
+        lone: dict[Hashable, Array] = {}
+        if method == "bootstrap" or influences is None:
+            se, failed = bootstrap(statistic, study, sampling, draws := settings.draws, settings.seed)
+        elif method == "corrected":
+            se, lone = corrected_error(means, influences, study, sampling)
+            df = degrees_of_freedom(means, sampling, lone)
+        else:
+            se = linearized_error(means, influences, study, sampling)
+        cautions.warn_of_few_rows(question, study, weighting, degrees_of_freedom(means, Sampling(), {}), lone)
 
-    df, weights = np.inf if groups is None else groups - 1, [weighting.of(study, arm).values for arm in question.arms]
     low, high = intervals.symmetric(value, se, settings.level, df)
     if has_se and question.is_binary:
         if question.scale != "mean":
             cautions.warn_of_few_events(question, study, weighting)
         elif intervals.is_share(value):
-            low, high = intervals.korn_graubard(value, se, settings.level, df, weights[0])
+            low, high = intervals.korn_graubard(value, se, settings.level, df := sampling.df, means[0].weights.values)
     with np.errstate(all="ignore"):
         estimate, low, high = (np.exp if question.is_ratio else np.asarray)([value, low, high])
     return Estimate(
@@ -96,26 +106,35 @@ def answer(
         arms=question.arms,
         scale=question.scale,
         level=settings.level,
-        clusters=groups,
+        clusters=sampling.cluster_count,
         draws=draws,
         failed_draws=failed,
         max_asmd=float(cautions.imbalance(gaps).max()),
-        min_ess=min(map(effective_size, weights)),
+        min_ess=min(mean.weights.effective_size for mean in means),
         scope=weighting.scope,
+        se_reason=reason,
+        df=df,
+        strata=sampling.strata_count,
     )
 
 
-def _se_method(se: str, weighting: Weighting) -> str:
-    if se == "auto":
-        return "linearized" if weighting.has_influence else weighting.fallback_se
-    if se == "linearized" and not weighting.has_influence:
-        raise DataError(
-            "se='linearized' needs to know how the weights follow the sample, and for this method that is not known. "
-            "Use se='fixed' to take the weights as given" + (", or se='bootstrap'." if weighting.can_bootstrap else ".")
-        )
+def _se_method(se: str, basis: Basis, weighting: Weighting) -> tuple[str, str]:
+    """The standard error to use, and a sentence on why."""
     if se == "bootstrap" and not weighting.can_bootstrap:
         warn("The bootstrap is not valid for weights that jump with the data, as matches do. Use se='fixed'.")
-    return se
+    if se in ("fixed", "bootstrap", "none"):
+        return se, ""
+    _, source, doubt = basis
+    if se == "auto" and doubt:
+        return weighting.fallback_se, f"No analytic error applies, as {doubt}."
+    if not source:
+        raise DataError(
+            f"se={se!r} needs to know how the weights follow the sample, and that is not known, as {doubt}. "
+            "Use se='fixed' to take the weights as given" + (", or se='bootstrap'." if weighting.can_bootstrap else ".")
+        )
+    if doubt:
+        warn(f"se={se!r} may be wrong here, as {doubt}. Use se='bootstrap'.")
+    return "corrected" if se == "auto" else se, f"From {source}."
 
 
 def _uses_own_model(question: Question, estimator: str, study: Study, weighting: Weighting) -> bool:

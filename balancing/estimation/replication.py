@@ -11,9 +11,11 @@ from scipy import linalg
 
 from balancing.data import Study
 from balancing.errors import counted, listing, warn
+from balancing.estimation.cautions import levels_of
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.question import Question
-from balancing.estimation.sandwich import as_known, influence, sandwich
+from balancing.estimation.sampling import Sampling
+from balancing.estimation.sandwich import as_known, influence
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 
@@ -30,10 +32,11 @@ def noise_is_seen(
     influences: Array | None,
 ) -> bool:
     """Warn of any noise that is hidden, and say whether enough is left for a standard error."""
-    hidden = [_hidden_share(arm, estimator, study, weighting, clusters) for arm in question.arms]
+    is_linear = influences is not None
+    hidden = [_hidden_share(arm, estimator, study, weighting, clusters, is_linear) for arm in question.arms]
     if min(hidden) > NEARLY_ALL:
         return False
-    if clusters is not None and influences is not None and _cancels(influences, clusters):
+    if clusters is not None and influences is not None and _cancels(influences[study.sampled], clusters):
         warn(
             f"Every cluster's residuals of {question.name!r} sum to 0, so the clusters' noise is unknown and there is "
             "no standard error. If the covariates tell all the clusters apart, balance fewer of them."
@@ -42,7 +45,9 @@ def noise_is_seen(
     return True
 
 
-def _hidden_share(arm: Hashable, estimator: str, study: Study, weighting: Weighting, clusters: Array | None) -> float:
+def _hidden_share(
+    arm: Hashable, estimator: str, study: Study, weighting: Weighting, clusters: Array | None, is_linear: bool
+) -> float:
     """How much of an arm's variance is hidden, were all its clusters equally noisy."""
     weights = weighting.of(study, arm)
     p, rows = weights.values, weights.rows
@@ -64,10 +69,10 @@ def _hidden_share(arm: Hashable, estimator: str, study: Study, weighting: Weight
     known = as_known(study, weighting)
 
     def error(estimator: str, weighting: Weighting) -> float:
-        return sandwich(influence(evaluate(trial, estimator, study, weighting, False)[1])[study.sampled], clusters)
+        return _clustered(influence(evaluate(trial, estimator, study, weighting, False)[1])[study.sampled], clusters)
 
     # Weights that we can only refit are taken to absorb the terms, as a regression does.
-    found = error(estimator, weighting) if weighting.has_influence else error("wls", known)
+    found = error(estimator, weighting) if is_linear else error("wls", known)
     whole = error("weighted", known)
     if found >= 0.9 * whole:
         return 0.0
@@ -84,23 +89,18 @@ def _hidden_share(arm: Hashable, estimator: str, study: Study, weighting: Weight
 
 def _lone_levels(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[Hashable, Array]]:
     """The levels that an arm has in one cluster only, each with its places in the arm."""
-    low, high = study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
-    for place in np.flatnonzero(study.scaling.two_valued).tolist():
-        term, upper = study.terms[place], study.X[:, place] > (low[place] + high[place]) / 2
-        sides = {term.name: upper}
-        if term.level is None:  # a flag has one term for its two levels
-            sides = {
-                f"{term.name} = {study.for_message(ends, place):g}": side
-                for ends, side in ((high, upper), (low, ~upper))
-            }
-        for name, side in sides.items():
-            members = np.flatnonzero(side[rows] & used)
-            if not len(members) or np.ptp(clusters[rows][members]):
-                continue
-            # A sampled target's rows take on the level's noise, and show all of it if they too lie in one cluster.
-            if study.target.known or len(np.unique(clusters[study.target_rows][side[study.target_rows]])) > 1:
-                yield name, members
+    for name, side in levels_of(study):
+        members = np.flatnonzero(side[rows] & used)
+        if not len(members) or np.ptp(clusters[rows][members]):
+            continue
+        # A sampled target's rows take on the level's noise, and show all of it if they too lie in one cluster.
+        if study.target.known or len(np.unique(clusters[study.target_rows][side[study.target_rows]])) > 1:
+            yield name, members
+
+
+def _clustered(rows: Array, clusters: Array) -> float:
+    return Sampling(clusters).error(np.bincount(clusters, rows))
 
 
 def _cancels(rows: Array, clusters: Array) -> bool:
-    return sandwich(rows, clusters) < 1e-6 * linalg.norm(rows, check_finite=False)
+    return _clustered(rows, clusters) < 1e-6 * linalg.norm(rows, check_finite=False)

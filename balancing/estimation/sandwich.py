@@ -1,30 +1,61 @@
-"""The linearized standard error: each row's influence on an estimate, and their root sum of squares."""
+"""Each row's influence on an estimate, and whether that is known."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from balancing.data import Study
-from balancing.modelling.weighting import Estimated, Weighting, known_weights
-from balancing.support.arrays import Array
+from balancing.estimation.estimators import Mean
+from balancing.modelling.influence.derivative import NoDerivative, derivative_of
+from balancing.modelling.weighting import Weighting, known_weights
+from balancing.support.arrays import Array, chunks
 
 
-def influence(parts: list[tuple[Estimated, Array]]) -> Array:
+def influence(means: list[Mean]) -> Array:
     """Each row's influence on an estimate, by the chain rule."""
     with np.errstate(all="ignore"):
-        return np.add.reduce([part.influence(u) for part, u in parts if part.influence is not None])
+        return np.add.reduce([part.influence(u) for mean in means for part, u in mean.parts if part.influence])
 
 
-def sandwich(rows: Array, clusters: Array | None) -> float:
-    # SciPy's norm, unlike NumPy's, does not overflow or underflow for an outcome in extreme units.
-    if clusters is None:
-        return float(linalg.norm(rows, check_finite=False))
-    totals = np.bincount(clusters, rows)
-    # The small-sample factor is 1 when every row is its own cluster.
-    return float(
-        linalg.norm(totals, check_finite=False) * np.sqrt(len(totals) / (len(totals) - 1) * (len(rows) - 1) / len(rows))
-    )
+def influence_through_scale(means: list[Mean], study: Study) -> Array | float:
+    """What the terms' scales add to each row's influence, since they are estimated too."""
+    parts = ((derivative_of(mean.weights.influence).scale_slopes, mean.slopes) for mean in means)
+    if not np.any(slopes := sum(function(u) for function, u in parts if function)):
+        return 0.0
+    groups = list(study.groups) if study.target.group is None else [study.target.group]
+    varies = np.any([np.less(*study.range_of(group)) for group in groups], axis=0)
+    pieces = [(study.groups[group], varies / len(groups)) for group in groups]
+    # A term that is constant there has the whole sample's SD, unless a known share gives it one.
+    whole = slice(0, study.size) if study.target.has_rows else study.sampled
+    pieces.append((whole, ~varies & (study.target.has_rows | ~study.scaling.two_valued)))
+    result = np.zeros(study.size)
+    for rows, counts in (piece for piece in pieces if piece[1].any()):
+        shares, X, own = study.shares(rows), study.X[rows], slopes * counts
+        mean = shares @ X
+        squares = np.concatenate([np.square(X[some] - mean) @ own for some in chunks(len(X), 4096)])
+        result[rows] += shares * (squares - shares @ squares) / 2
+    return result
+
+
+class Basis(NamedTuple):
+    """The influences if they are known, where they come from, and a clause if they are unknown or in doubt."""
+
+    influences: Array | None = None
+    source: str = ""
+    doubt: str = ""
+
+
+def basis_of(means: list[Mean], weighting: Weighting) -> Basis:
+    try:
+        derivatives = {mean.arm: (derivative_of(mean.weights.influence), mean.slopes) for mean in means}
+        influences = influence(means)
+    except NoDerivative as reason:
+        return Basis(doubt=str(reason))
+    doubts = (each.doubt(u) for each, u in derivatives.values() if each.doubt)
+    sources = (each.source for arm, (each, _) in derivatives.items() if arm in weighting.arms)
+    source = max(sources, key=len, default="the target's own rows")  # if they differ, the longer has a reason
+    return Basis(influences, source, next(filter(None, doubts), ""))
 
 
 def as_known(study: Study, weighting: Weighting) -> Weighting:

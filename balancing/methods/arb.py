@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 import problems
-from balancing.methods.direct import Direct
 from balancing.modelling import (
     Arm,
     Estimated,
     Method,
     OutcomeModel,
-    Response,
     Task,
     Weighting,
     by_arm,
@@ -42,9 +40,6 @@ class ARB(Method):
 
     def declare(self, arm: Arm) -> cp.Problem:
         return problems.residual_balancing(arm.w, arm.X, arm.target, self.zeta, arm.sample_weights)
-
-    def response(self, arm: Arm, w: np.ndarray) -> Response:
-        return Direct("inf", (1 - self.zeta) / self.zeta).response(arm, w)
 
     def weigh(self, task: Task) -> Weighting:
         weighting = self.solve_declared(task)

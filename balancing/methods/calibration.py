@@ -6,10 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 import problems
-from balancing.modelling import Arm, LeanVariable, Method, Response, Task, Weighting, check_choice, counted, warn
-
-# A weight's slope in its linear predictor is base × (w / base) to this power.
-POWERS = {"entropy": 1, "empirical_likelihood": 2, "linear": 0}
+from balancing.modelling import Arm, LeanVariable, Method, Task, Weighting, check_choice, counted, warn
 
 
 @dataclass(frozen=True)
@@ -24,7 +21,7 @@ class Calibration(Method):
     distance: str = "entropy"
 
     def __post_init__(self) -> None:
-        check_choice("distance", self.distance, POWERS)
+        check_choice("distance", self.distance, ("entropy", "empirical_likelihood", "linear"))
 
     @property
     def signed(self) -> bool:  # type: ignore[override]
@@ -37,9 +34,6 @@ class Calibration(Method):
         w = LeanVariable(int(rows.sum()), nonneg=True, name="w")
         arm.w = cp.hstack([np.zeros(1), w])[np.cumsum(rows) * rows] / rows.mean()
         return problems.calibration(w, arm.X[rows], arm.target, self.distance, arm.base[rows] / arm.base[rows].mean())
-
-    def response(self, arm: Arm, w: np.ndarray) -> Response:
-        return Response(slope=arm.base * (w / arm.base) ** POWERS[self.distance])
 
     def weigh(self, task: Task) -> Weighting:
         weighting = self.solve_declared(task)

@@ -18,7 +18,6 @@ from balancing.modelling import (
     check_choice,
     check_count,
     check_number,
-    free,
     gram,
     polynomial,
     screen,
@@ -128,7 +127,8 @@ class ArmFit:
         confounder_step = problems.dcb_confounders(beta, gap, R, r, options.l2, options.l1)
 
         def feed_weights() -> None:
-            score.value, misfit.value = self.M @ self.beta, options.fit_penalty * self.residuals() ** 2
+            self.score = self.all_rows @ self.beta
+            score.value, misfit.value = self.score[self.rows], options.fit_penalty * self.residuals() ** 2
 
         def feed_confounders() -> None:
             self.p = arm.w.value / n
@@ -144,6 +144,7 @@ class ArmFit:
 
         steps = {"weights": (weight_step, feed_weights), "confounders": (confounder_step, feed_confounders)}
         rounds = task.alternate(steps, objective, max_iter=options.max_iter, tol=options.tol)
+        self.step = task.differentiate(arm, self.score)
         self._warn_if_collapsed()
         self._warn_if_skewed(task.aside())
         return rounds.history
@@ -180,39 +181,33 @@ class ArmFit:
 
     def predictions(self) -> Estimated:
         values = self.centre + self.unit * (self.intercept() + self.all_rows @ self.beta)
-        return Estimated(slice(None), values, lambda v: self._influence(np.zeros(len(self.p)), v))
+        return Estimated(slice(None), values, lambda v: self._influence(np.zeros(len(self.p)), v), self._design())
 
     def _influence(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """Each row's influence on Σ u p + Σ v prediction, from the optimality conditions of both blocks.
+        """Each row's influence on Σ u p + Σ v prediction.
 
-        Their unknowns are the intercept and the nonzero β, the weighted gap κ = βᵀ(m − Mᵀp), and the
-        multiplier of Σ p = 1. A free weight is base × (2κ Mβ − λe² − multiplier) / 2δ.
+        The weight step says how p follows the sample, and how it follows θ: the intercept and the nonzero β. With p
+        eliminated so, θ follows from ∂J/∂θ = 0.
         """
         options, study, p, e = self.options, self.arm.study, self.p, self.residuals()
-        active = np.abs(self.beta) > 1e-7
-        k, lam = int(active.sum()), options.fit_penalty
+        design, score = self._design(), self.score
+        k, lam = design.shape[1] - 1, options.fit_penalty
         if 2 * k > len(p):
             warn(f"DCB fits {k:,} terms to {len(p):,} rows, so its residuals and its standard error are too small.")
-        kappa = -p @ self.M @ self.beta
-        zeros = np.zeros((study.size, 1))
-        design = np.hstack([zeros + 1, self.all_rows[:, active], zeros, zeros])
-        balance = 2 * np.hstack([zeros, kappa * self.all_rows[:, active], (self.all_rows @ self.beta)[:, None], zeros])
-        moves = balance[self.rows] + 2 * lam * e[:, None] * design[self.rows]
-        moves[:, -1] = -1
-        slope = self.base * free(p * len(p)) / (2 * options.weight_penalty)
+        own, is_term = design[self.rows], np.arange(k + 1) > 0
+        gap = p @ own * is_term
+        balance = 2 * (p @ score[self.rows] * design * is_term + np.outer(score, gap))
+        cross = balance[self.rows] - 2 * lam * e[:, None] * own  # ∂²J / ∂p ∂θ
+        moves = self.step.response(cross)
+        hessian = 2 * (lam * gram(own, self.c + p) + np.outer(gap, gap) + np.diag(options.l2 * is_term))
+        adjoint = solve_symmetric(hessian + cross.T @ moves, u @ moves + self.unit * v @ design)
 
-        hessian = 2 * lam * gram(design[self.rows], self.c + p) - gram(moves, slope)
-        hessian[range(1, k + 1), range(1, k + 1)] += 2 * options.l2
-        hessian[1 : k + 1, k + 1] -= 2 * p @ self.M[:, active]
-        hessian[k + 1, 1 : k + 1] -= 2 * p @ self.M[:, active]
-        hessian[k + 1, k + 1] -= 2
-        adjoint = solve_symmetric(hessian, (slope * u) @ moves + self.unit * v @ design)
-
-        influence = np.zeros(study.size)
-        errors = 2 * lam * self.c * e * (design[self.rows] @ adjoint)
-        influence[self.rows] = p * (u + moves @ adjoint) + errors
+        influence = self.step.influence(u - cross @ adjoint)
+        influence[self.rows] += (errors := 2 * lam * self.c * e * (own @ adjoint))
         through_size = errors.sum() if options.loss == "2019" else 0
-        influence[study.target_rows] -= study.shares(study.target_rows) * (
-            balance[study.target_rows] @ adjoint + through_size
-        )
+        target = study.target_rows
+        influence[target] += study.shares(target) * (balance[target] @ adjoint - through_size)
         return influence
+
+    def _design(self) -> np.ndarray:
+        return np.column_stack([np.ones(len(self.all_rows)), self.all_rows[:, np.abs(self.beta) > 1e-7]])

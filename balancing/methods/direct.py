@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 import problems
-from balancing.modelling import Arm, Method, Response, check_choice, check_number, free
+from balancing.modelling import Arm, Method, check_choice, check_number
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,3 @@ class Direct(Method):
     def declare(self, arm: Arm) -> cp.Problem:
         ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
         return problems.direct_balancing(arm.w, arm.X, arm.target, ridge, self.norm, arm.sample_weights)
-
-    def response(self, arm: Arm, w: np.ndarray) -> Response:
-        X, slope = arm.study.X, arm.base * free(w)
-        if self.norm == 2:
-            return Response(slope, soft=X, penalty=self.ridge * np.eye(X.shape[1]))
-        # Only the largest imbalances matter, and they move together.
-        gap = w @ arm.X / len(w) - arm.target
-        largest = np.abs(gap) >= np.abs(gap).max() * (1 - 1e-3) - 1e-8
-        signs = np.sign(gap[largest])
-        return Response(slope, soft=X[:, largest], penalty=self.ridge * np.outer(signs, signs))

@@ -13,7 +13,6 @@ from balancing.errors import DataError, InfeasibleError
 from balancing.modelling import (
     Arm,
     Method,
-    Response,
     Task,
     Weighting,
     check_choice,
@@ -21,7 +20,6 @@ from balancing.modelling import (
     check_number,
     check_overlap,
     fit_logit,
-    free,
     kernel_factor,
     warn,
 )
@@ -123,14 +121,9 @@ class OneWay(Method):
     ridge: float
 
     def declare(self, arm: Arm) -> cp.Problem:
-        F, moments, target = self.F, self.moments, arm.study.target_rows
-        shares, ridge = arm.study.shares(target), cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
-        X, goal = (None, 0) if moments is None else (moments[arm.index], shares @ moments[target])
-        return problems.kernel_balancing(arm.w, F[arm.index], shares @ F[target], ridge, X, goal, arm.sample_weights)
-
-    def response(self, arm: Arm, w: np.ndarray) -> Response:
-        penalty = self.ridge * np.eye(self.F.shape[1])
-        return Response(1.0 * free(w), hard=False, soft=self.F, penalty=penalty, extra=self.moments)
+        ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
+        X, goal = (None, 0) if self.moments is None else arm.split(self.moments)
+        return problems.kernel_balancing(arm.w, *arm.split(self.F), ridge, X, goal, arm.sample_weights)
 
 
 class TwoWay(OneWay):
@@ -142,7 +135,5 @@ class TwoWay(OneWay):
         control, treated = arms.values()
         w, ridge = cp.hstack([control.w, treated.w]), cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
         base = None if treated.sample_weights is None else np.concatenate([control.base, treated.base])
-        return problems.two_way_kernel_balancing(w, self.F, treated.study.is_treated == 1, ridge, self.moments, base)
-
-    def response(self, arm: Arm, w: np.ndarray) -> Response:
-        return replace(super().response(arm, w), between=True)
+        is_treated = np.arange(w.size) >= control.w.size
+        return problems.two_way_kernel_balancing(w, self.F, is_treated, ridge, self.moments, base)

@@ -4,10 +4,9 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import cvxpy as cp
-import numpy as np
 
 import problems
-from balancing.modelling import Arm, Method, Response, checked_tolerance, free
+from balancing.modelling import Arm, Method, checked_tolerance
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,3 @@ class Stable(Method):
 
     def declare(self, arm: Arm) -> cp.Problem:
         return problems.stable_weights(arm.w, arm.X, arm.target, arm.allowance(self.tolerance), arm.sample_weights)
-
-    def response(self, arm: Arm, w: np.ndarray) -> Response:
-        return Response(slope=arm.base * free(w))

@@ -6,7 +6,6 @@ from balancing.errors import counted, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.kernel import kernel_factor
 from balancing.modelling.lasso import cross_validated_penalty, fold_numbers, screen
-from balancing.modelling.linearization import Response, free
 from balancing.modelling.method import Method
 from balancing.modelling.propensity.logit import Logit, fit_logit
 from balancing.modelling.propensity.multinomial import inverse_multinomial
@@ -26,7 +25,6 @@ __all__ = [
     "Logit",
     "Method",
     "OutcomeModel",
-    "Response",
     "Study",
     "Target",
     "Task",
@@ -41,7 +39,6 @@ __all__ = [
     "cross_validated_penalty",
     "fit_logit",
     "fold_numbers",
-    "free",
     "gram",
     "inverse_multinomial",
     "inverse_probability",

@@ -1,6 +1,6 @@
 """The view of one arm that methods and constraints are written against."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import problems
 from balancing.data import Study
 from balancing.data.frame import has_column
-from balancing.errors import warn
+from balancing.errors import DataError, warn
 from balancing.modelling.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import Tolerance, allowance
@@ -26,16 +26,20 @@ class Arm:
         label: The arm's value in the treatment column.
         X: Its rows of the standardised terms. Read-only.
         target: The means that `X` should have. The terms are centred on them, so they are 0.
-        study: The whole study, for features that all rows share, such as a kernel's.
         index: The slice that picks the arm's rows from an array with a row for each row of the study.
     """
 
     def __init__(self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False):
-        self.study, self.label, self.index = study, label, study.arms[label]
+        self._study, self.label, self.index = study, label, study.arms[label]
         self.w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
         self.X: Array = study.X[self.index]
         self.target: Array = study.scaling.target.copy()
         self._outcome = outcome
+
+    @property
+    def study(self) -> Study:
+        """The whole study, for features that all rows share, such as a kernel's. Pass those to `split`."""
+        return self._study
 
     @property
     def imbalance(self) -> cp.Expression:
@@ -50,55 +54,65 @@ class Arm:
     @property
     def columns(self) -> list[Hashable]:
         """The names of the columns of `X`."""
-        return [term.name for term in self.study.terms]
+        return [term.name for term in self._study.terms]
 
     @property
     def rows(self) -> pd.DataFrame:
         """The arm's rows of your frame, in the order of `w`."""
-        return self.study.frame.iloc[self.study.positions[self.index]]
+        return self._study.frame.iloc[self._study.positions[self.index]]
 
     @property
     def base(self) -> Array:
         """The arm's sampling weights, with mean 1."""
-        return self.study.base(self.index)
+        return self._study.base(self.index)
 
     @property
     def sample_weights(self) -> Array | None:
         """The same as `base`, or None if the call has none. That lets `problems` state a simpler objective."""
-        return None if self.study.weights is None else self.base
+        return None if self._study.weights is None else self.base
 
     @property
     def target_X(self) -> Array:
         """The target's rows of the standardised terms, for methods that match more than means."""
-        if not self.study.target.has_rows:
+        if not self._study.target.has_rows:
             warn(
                 "The target is known only by its means, so arm.target_X is one row that holds them, and has no spread. "
                 "To match more than means, pass the target as a DataFrame."
             )
-        return self.study.X[self.study.target_rows]
+        return self._study.X[self._study.target_rows]
 
     @property
     def target_base(self) -> Array:
         """The sampling weights of `target_X`, with mean 1."""
-        return self.study.base(self.study.target_rows)
+        return self._study.base(self._study.target_rows)
 
     @property
     def outside_target(self) -> Array:
         """Which rows must get weight 0 under exact balance, because the target lacks a value that they have."""
-        excluded = (rows for _, rows in outside_target(self.study, self.label))
+        excluded = (rows for _, rows in outside_target(self._study, self.label))
         return np.logical_or.reduce([np.zeros(len(self.X), dtype=bool), *excluded])
 
     def mean(self, column: Hashable) -> cp.Expression:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
-        study = self.study
-        if not has_column(study.frame, column) and column in self.columns:
-            place = self.columns.index(column)
-            values = self.X[:, place] * study.scaling.scale[place] + study.scaling.centre[place]
-        else:
-            values = study.numbers(column, "column", [self.label], "arm.mean() needs all its values.")[self.index]
+        values = self._values(column, [self.label])[self.index]
         # The centre is kept out of the coefficients, where a large one would drown the spread.
         centre = values.mean()
         return self.w @ (values - centre) / len(values) + centre
+
+    def split(self, features: Array) -> tuple[Array, Array]:
+        """The arm's rows of some features of your own, and the target's means of them.
+
+        `features` has a row for each row of `study.X`. The standard error then allows for the noise in those means.
+        """
+        study, features = self._study, np.asarray(features, dtype=float)
+        if features.ndim not in (1, 2) or len(features) != study.size:
+            raise DataError(
+                f"arm.split() needs a row for each of the {study.size:,} rows of arm.study.X, not the shape "
+                f"{features.shape}."
+            )
+        if not study.target.has_rows:
+            raise DataError("arm.split() needs the target's rows: pass the target as a DataFrame, not as means.")
+        return features[self.index], study.shares(study.target_rows) @ features[study.target_rows]
 
     def allowance(self, tolerance: Tolerance) -> cp.Parameter | float:
         """The bound on `abs(imbalance)` that keeps the arms within a tolerance of each other.
@@ -106,12 +120,20 @@ class Arm:
         `tolerance` is a number, or a mapping from column to number. Where several arms are reweighted, each gets
         half of it. The bound is 0, or else a parameter, so that another value compiles nothing again.
         """
-        values = allowance(tolerance, self.study)
+        values = allowance(tolerance, self._study)
         if not values.any():
             return 0
         parameter = cp.Parameter(len(values), nonneg=True, name="balance tolerance")
         store(parameter, values)
         return parameter
+
+    def _values(self, column: Hashable, arms: Iterable[Hashable]) -> Array:
+        """A column or a term in the user's units, for each row of the study. A column is read only on these arms."""
+        study = self._study
+        if has_column(study.frame, column) or column not in self.columns:
+            return study.numbers(column, "column", arms, "arm.mean() needs all its values.")
+        place = self.columns.index(column)
+        return study.X[:, place] * study.scaling.scale[place] + study.scaling.centre[place]
 
     def __repr__(self) -> str:
         return f"Arm({self.label!r}: {len(self.X):,} rows, {self.X.shape[1]} terms)"

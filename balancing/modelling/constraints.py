@@ -66,8 +66,7 @@ class MaxKernelDistance:
                 f"MaxKernelDistance({self.d:g}) cannot be verified: at its largest rank the kernel's factor has "
                 f"an error of {factor.error:.2g}. Use a larger distance, or fewer covariates."
             )
-        embedding = study.shares(study.target_rows) @ factor.F[study.target_rows]
-        gap = problems.imbalance(arm.w, factor.F[arm.index], embedding)
+        gap = problems.imbalance(arm.w, *arm.split(factor.F))
         return (cp.norm(gap) / np.sqrt(room) <= 1).set_label(f"MaxKernelDistance({self.d:g})")
 
 

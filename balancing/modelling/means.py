@@ -11,8 +11,7 @@ from balancing.modelling.arm import Arm
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Limit, Unrecognised
 from balancing.solving.tracing import nodes, sources, uses
-from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, is_same
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +45,6 @@ class Bounds:
     def allowance(self) -> Array:
         """How far each mean may be from its target. It is infinite where no bound is known."""
         return np.maximum(-self.low, self.high)
-
-    def binding(self, imbalance: Array) -> Array:
-        return (imbalance <= self.low + TOLERANCE) | (imbalance >= self.high - TOLERANCE)
 
 
 def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) -> Iterator[OnMeans]:
@@ -121,13 +117,8 @@ def _is_means(source: cp.Expression, arms: list[Arm]) -> bool:
 
 
 def _holds_terms(matrix: Array, arm: Arm) -> bool:
-    if any(matrix.shape == X.shape and _same(matrix, X) for X in (arm.X, arm.study.X)):
+    if any(is_same(matrix, X) for X in (arm.X, arm.study.X)):
         return True
     # A method may have replaced arm.w, so that only some rows have a variable.
     is_part = len(matrix) < len(arm.X) and [len(matrix)] == [variable.size for variable in arm.w.variables()]
     return is_part and bool(np.isin(matrix, arm.X).all())
-
-
-def _same(first: Array, second: Array) -> bool:
-    is_view = first.ctypes.data == second.ctypes.data and first.strides == second.strides
-    return is_view or np.array_equal(first, second)

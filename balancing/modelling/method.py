@@ -4,6 +4,8 @@ import dataclasses
 import math
 import reprlib
 from collections.abc import Hashable, Mapping
+from functools import partial
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import cvxpy as cp
@@ -11,7 +13,6 @@ import cvxpy as cp
 from balancing.errors import DataError, InfeasibleError, suggestion
 from balancing.modelling.arm import Arm
 from balancing.modelling.calling import call
-from balancing.modelling.linearization import Response
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Weighting
 from balancing.solving.tracing import uses
@@ -50,10 +51,6 @@ class Method:
         """One problem in the weights of all the reweighted arms, which `arms` holds by label."""
         raise DataError(f"{self.name} declares no joint problem.")
 
-    def response(self, arm: Arm, w: Array) -> Response:
-        """Optional: how the declared weights `w` follow the sample, for a linearized standard error."""
-        raise DataError(f"{self.name} does not say how its weights follow the sample.")
-
     def weigh(self, task: Task) -> Weighting | Mapping[Hashable, Array]:
         """Find the weights: each reweighted arm's on any scale, or a `Weighting`. By default, `solve_declared`.
 
@@ -65,23 +62,18 @@ class Method:
         """Solve what `declare` or `declare_jointly` gives. A `weigh` of your own may build on the result."""
         task.declarers.append(self)
         if _is_in_force(self, "declare_jointly"):
-            arms = task.join()
-            task.solve(self.joint_name, _declared(self, self.declare_jointly, arms, list(arms.values())))
+            task.solve_declared(self.joint_name, partial(_declared, self, True), list(task.join().values()))
         else:
             failures = []
             for label, arm in task.arms.items():
                 try:
-                    task.solve(label, _declared(self, self.declare, arm, [arm]))
+                    task.solve_declared(label, partial(_declared, self, False), [arm])
                 except InfeasibleError as error:
                     failures.append(error)
             if failures:
                 # The hardest arm's tolerance works for all of them.
                 raise max(failures, key=lambda error: math.inf if error.tolerance is None else error.tolerance)
-        return task.weighting(
-            {label: task.solved[label].solutions[label].w for label in task.arms},
-            self.response if _is_in_force(self, "response") else None,
-            fallback_se="bootstrap" if task.outcome.was_read else "fixed",
-        )
+        return task.weighting({label: task.solved[label].solutions[label].w for label in task.arms})
 
     @property
     def name(self) -> str:
@@ -176,8 +168,10 @@ def _declaration_depth(method: Method) -> int:
     return min(_depth(method, "declare"), _depth(method, "declare_jointly"))
 
 
-def _declared(method: Method, declare: Any, argument: Any, arms: list[Arm]) -> cp.Problem:
+def _declared(method: Method, is_joint: bool, arms: list[Arm]) -> cp.Problem:
     """A declaration's problem, or an error that names its mistake."""
+    declare: Any = method.declare_jointly if is_joint else method.declare
+    argument = MappingProxyType({arm.label: arm for arm in arms}) if is_joint else arms[0]
     problem = call(declare, argument, f"method {method.name}", arms)
     if not isinstance(problem, cp.Problem):
         raise DataError(

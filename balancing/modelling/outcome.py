@@ -13,6 +13,7 @@ class Outcome:
     def __init__(self, study: Study, given: Any = None, method: str = "The method"):
         self._study, self._given, self._method = study, given, method
         self._values: Array | None = None
+        self.was_seen = False  # by the method itself, which `needs_outcome` alone does not say
 
     @property
     def was_read(self) -> bool:
@@ -20,6 +21,10 @@ class Outcome:
 
     def read(self) -> Array:
         """A value for each row of the study, with 0 for the rows that are in no arm."""
+        self.was_seen = True
+        return self.load()
+
+    def load(self) -> Array:
         if self._values is None:
             if self._given is None:
                 raise DataError(f"{self._method} learns from the outcome: pass outcome=.")

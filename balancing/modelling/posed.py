@@ -1,6 +1,9 @@
 """A problem in some arms' weights, with the user's constraints added."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,13 +13,32 @@ from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint, declare
 from balancing.modelling.exclusion import outside_target
 from balancing.modelling.infeasibility import explain
-from balancing.modelling.linearization import Solution
-from balancing.modelling.means import OnMeans, bounds, on_means
+from balancing.modelling.means import Bounds, OnMeans, bounds, on_means
 from balancing.solving import Solver
 from balancing.solving.convexity import implied_constraints
+from balancing.solving.derivative import differentiate
+from balancing.solving.sensitivity import Sensitivity
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array
 from balancing.support.internals import share_result, store
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An arm's weights, with mean 1, and the bounds on its means under which they were found."""
+
+    arm: Arm
+    w: Array
+    bounds: Bounds
+
+    @cached_property
+    def p(self) -> Array:
+        return self.w / len(self.w)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        return bool(np.abs(self.p @ self.arm.X - self.arm.target).max() <= TOLERANCE)
 
 
 class Posed:
@@ -33,6 +55,8 @@ class Posed:
         self.name: Hashable = None
         self.on_means: list[OnMeans] = []
         self.solutions: dict[Hashable, Solution] = {}
+        self._state: Any = None
+        self._parameters: list[tuple[cp.Parameter, Any]] = []
 
     def solve(self, solver: Solver, name: Hashable) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""
@@ -47,6 +71,8 @@ class Posed:
             own = [*self.declared.constraints, *implied_constraints(self.declared)]
             raise explain(failure, self.arms, own, self.extra, self.on_means) from None
         share_result(self.problem, self.declared)
+        self._state = solver.starts[name].state
+        self._parameters = [(each, each.value) for each in self.problem.parameters() if type(each) is cp.Parameter]
         for arm in self.arms:
             w = np.array(arm.w.value, dtype=float)
             self.solutions[arm.label] = Solution(arm, w, bounds(self.on_means, arm))
@@ -55,6 +81,17 @@ class Posed:
                     f"The weights of arm {arm.label!r} have mean {mean:.6g}, and must have mean 1. Add the "
                     "constraint cp.mean(arm.w) == 1 to your problem, and write a mean as arm.w @ arm.X / arm.w.size."
                 )
+
+    def sensitivity(self) -> Sensitivity:
+        """That of the last solve, though a user may have changed a parameter since. Raises `Unrecognised`."""
+        changed = [(each, value, each.value) for each, value in self._parameters if each.value is not value]
+        try:
+            for parameter, then, _ in changed:
+                store(parameter, then)
+            return differentiate(self.problem, [arm.w for arm in self.arms], self._state)
+        finally:
+            for parameter, _, now in changed:
+                store(parameter, now)
 
     def _zero_outside_target(self) -> None:
         """A solver only brings such rows' weights near 0. Make them 0."""

@@ -25,7 +25,7 @@ def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
     _check_study(method, task.study)
     if method.needs_outcome:
-        task.outcome.read()
+        task.outcome.load()
     with np.errstate(all="ignore"):
         weighting = _as_weighting(call(method.weigh, task, f"method {method.name}", task.arms.values()), method, task)
     weights = checked_weights({arm: p.values for arm, p in weighting.arms.items()}, task.study)

@@ -14,9 +14,11 @@ from balancing.modelling import means
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.infeasibility import with_worst_term
-from balancing.modelling.linearization import Responder, Solution, exact_response, influence
+from balancing.modelling.influence.choice import Declaration, Step, choose
+from balancing.modelling.influence.derivative import Deferred
+from balancing.modelling.influence.provenance import Declare
 from balancing.modelling.outcome import Outcome
-from balancing.modelling.posed import Posed
+from balancing.modelling.posed import Posed, Solution
 from balancing.modelling.weighting import Estimated, Weighting, checked_weights
 from balancing.solving import Alternation, Solver, regression_gaps
 from balancing.solving.alternation import Steps, check_steps, run_rounds
@@ -47,6 +49,7 @@ class Task:
         self.solved: dict[Hashable, Posed] = {}  # by arm: the last problem that held its weights
         self.declarers: list[object] = []  # the methods whose declarations have been solved
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
+        self._declarations: dict[int, Declaration] = {}  # by the id of the Posed
 
     @property
     def y(self) -> Array:
@@ -71,6 +74,12 @@ class Task:
         posed.solve(self.solver, name)
         self.solved |= {arm.label: posed for arm in posed.arms}
 
+    def solve_declared(self, name: Hashable, declare: Declare, arms: list[Arm]) -> None:
+        """Solve `declare(arms)`. The standard error reads that problem, and may declare it again."""
+        self.solve(name, declare(arms))
+        posed = self.solved[arms[0].label]
+        self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed)
+
     def solve_model(self, name: Hashable, problem: cp.Problem) -> Array:
         """Solve a problem in the coefficients of `study.design`, and return them. A failure names the worst term."""
         if len(variables := self._pose(problem).declared.variables()) != 1:
@@ -94,6 +103,16 @@ class Task:
             steps = {self.step(name, *labels): step for name, step in steps.items()}
         return run_rounds(steps, objective, max_iter, tol, self.solver, self.solve)
 
+    def differentiate(self, arm: Arm, *features: Array) -> Step:
+        """How the last problem in this arm alone follows the sample, for an influence that the method builds on it.
+
+        `features` are the vectors or matrices, on all the study's rows, whose gaps from the target the problem holds.
+        """
+        if (posed := self.solved.get(arm.label)) is None or posed.arms != [arm]:
+            raise DataError(f"differentiate() needs a solved problem in the weights of arm {arm.label!r} alone.")
+        columns = tuple(np.reshape(each, (self.study.size, -1)) for each in features)
+        return Step(Declaration(posed, lambda _: cp.Problem(cp.Minimize(0)), self.constraints, self.signed, columns))
+
     def step(self, name: str, arm: Hashable) -> str:
         """A name for a problem that is solved once for each arm: it has the arm's label if there are several."""
         return name if len(self.arms) == 1 else f"{name}[{arm}]"
@@ -102,21 +121,17 @@ class Task:
         """A task on the same data, for a search or a check. It has no constraints, and the Fit shows none of it."""
         return Task(self.study, Solver(solver), (), self.outcome, self.signed)
 
-    def weighting(self, weights: Mapping[Hashable, Any], response: Responder | None = None, **parts: Any) -> Weighting:
-        """A method's result, from each arm's weights on any scale. `parts` are other fields of `Weighting`.
-
-        The standard error is linearized if `response` is given, as `Method.response` describes, or if the weights
-        balance every mean and were found without the outcome. Otherwise it is a bootstrap.
-        """
+    def weighting(self, weights: Mapping[Hashable, Any], **parts: Any) -> Weighting:
+        """A method's result, from each arm's weights on any scale. `parts` are other fields of `Weighting`."""
         solutions = [self._solution(label, w) for label, w in checked_weights(weights, self.study).items()]
-        if response is None and not self.outcome.was_read and all(each.is_exact for each in solutions):
-            response = exact_response
-        arms = {
-            each.arm.label: Estimated(
-                each.arm.index, each.p, response and partial(influence, each, solutions, response)
-            )
-            for each in solutions
-        }
+        arms = {}
+        for each in solutions:
+            posed = self.solved.get(each.arm.label)
+            # Weights that were changed after the solve follow the sample in their own way.
+            is_solved = posed is not None and posed.solutions[each.arm.label] is each
+            declaration = self._declarations.get(id(posed)) if is_solved else None
+            find = partial(choose, each, solutions, declaration, posed, self.outcome.was_seen)
+            arms[each.arm.label] = Estimated(each.arm.index, each.p, Deferred(find))
         return Weighting(arms, **parts)
 
     def _solution(self, label: Hashable, w: Array) -> Solution:

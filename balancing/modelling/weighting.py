@@ -4,21 +4,19 @@ Standard errors come from each row's influence: the derivative of an estimate in
 that row's sampling weight. A method supplies the part that only it knows.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError, listing
+from balancing.modelling.influence.derivative import Influence
 from balancing.support.arrays import Array, effective_size, gram, solve_symmetric
 from balancing.support.options import check_choice
-
-# Given u, each row's influence on u·values. The result has an entry for every row of the study.
-Influence: TypeAlias = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,14 @@ class Estimated:
         values: One for each of them.
         influence: Given u, the derivative of `u @ values` in the logarithm of the sampling weight of each row of
             the study. None if it is not known.
+        design: For predictions, the features that were fitted, with an intercept. Their leverage corrects the
+            standard error.
     """
 
     rows: slice
     values: Array
     influence: Influence | None = None
+    design: Array | None = None
 
     def mean(self, y: Array) -> tuple[float, Array]:
         """As weights: the weighted mean of y, and its derivative in each weight."""
@@ -107,7 +108,7 @@ def regression_predictions(
         result[rows] = scores * (design[rows] @ solve_symmetric(information, u @ design))
         return result
 
-    return Estimated(slice(None), values, influence)
+    return Estimated(slice(None), values, influence, design)
 
 
 @dataclass(frozen=True)
@@ -162,11 +163,6 @@ class Weighting:
     def ess(self) -> float:
         """The effective size of the reweighted arms together."""
         return sum(p.effective_size for p in self.arms.values())
-
-    @property
-    def has_influence(self) -> bool:
-        """Whether it is known how the weights follow the sample."""
-        return all(p.influence is not None for p in self.arms.values())
 
     def sizes(self, study: Study) -> dict[Hashable, float]:
         """The effective size of each arm that has outcomes."""

@@ -30,6 +30,14 @@ def _owner(values: Any) -> Any:
     return values
 
 
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two dense arrays are equal. Views of the same memory need no pass."""
+    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and first.shape == second.shape):
+        return False
+    is_view = first.ctypes.data == second.ctypes.data and first.strides == second.strides
+    return is_view or (np.array_equal(first.flat[:8], second.flat[:8]) and np.array_equal(first, second))
+
+
 def effective_size(weights: Array) -> float:
     """Kish's effective sample size."""
     return float(weights.sum() ** 2 / (weights @ weights))
@@ -38,6 +46,12 @@ def effective_size(weights: Array) -> float:
 def chunks(count: int, size: int) -> list[slice]:
     """Slices of at most `size` that cover `count` rows."""
     return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def as_slice(rows: Array) -> slice | Array:
+    """Row numbers, as a slice if they are a run. A slice of a matrix is no copy."""
+    is_run = rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
 def weighted_variance(values: Array, weights: Array) -> Array:

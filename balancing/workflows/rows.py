@@ -14,7 +14,7 @@ from balancing.support.parallel import run_all
 
 Item = TypeVar("Item")
 BALANCE_OPTIONS = ("estimand", "treated", "sample_weights", "constraints", "missing", "solver", "solver_options")
-EFFECT_OPTIONS = ("estimator", "se", "contrast", "scale", "cluster", "level", "draws", "seed")
+EFFECT_OPTIONS = ("estimator", "se", "contrast", "scale", "cluster", "strata", "level", "draws", "seed")
 ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 
 

@@ -66,8 +66,31 @@ def on_lalonde():
     data = bl.datasets.lalonde()
     for name in TWELVE:
         time, found = beside_entropy(data, LALONDE, name, rounds=5)
-        att = "not unique" if name in NOT_UNIQUE else f"{found.effect('re78').estimate:.2f}"
+        att = "not unique" if name in NOT_UNIQUE else f"{found.effect('re78', se='none').estimate:.2f}"
         print(f"| {name} | {time} | {found.solves['iterations'].sum()} | {att} |", flush=True)
+
+
+def standard_errors():
+    header()
+    data, columns = synthetic(1_000_000, 20)
+    data["y"] = data[columns[:5]].sum(axis=1) + np.random.default_rng(1).normal(size=len(data))
+    balance = partial(bl.balance, data, "treat", columns)
+    runs = {
+        "Entropy": balance,
+        "`Stable(0.02)`, ATE": partial(balance, bl.Stable(0.02), estimand="ATE"),
+        "IPW, ATE": partial(balance, bl.IPW(), estimand="ATE"),
+        **{
+            name: partial(fit, data, columns, name) for name in ("Bound on the variance", "Two balls", "Largest weight")
+        },
+    }
+    for name, run in runs.items():
+        fitting, error = fit_then_error(run)
+        row(f"The default standard error, 1,000,000 × 20: {name}", error, "its fit", fitting)
+
+
+def fit_then_error(run):
+    fits = []  # each error gets a new fit, since a Fit keeps what its first error has worked out
+    return race([lambda: fits.append(run()), lambda: fits.pop().effect("y")])[0]
 
 
 def on_a_million():
@@ -123,6 +146,7 @@ def own_work():
 
 if __name__ == "__main__":
     parts = {"lalonde": on_lalonde, "million": on_a_million, "clarabel": against_clarabel, "own": own_work}
+    parts |= {"errors": standard_errors}
     for part in sys.argv[1:] or parts:
         parts[part]()
         print()

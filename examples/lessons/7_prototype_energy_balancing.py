@@ -6,7 +6,8 @@
 # target's, that distance is −vᵀDv.
 #
 # −D is not positive semidefinite, so CVXPY would refuse it. But v sums to 0, and on such vectors D
-# equals its doubly centred form, whose negative is. Centring makes the hidden convexity plain.
+# equals its doubly centred form, whose negative is. Centring makes the hidden convexity plain:
+# with that negative written as FFᵀ, the distance is ‖Fᵀv‖², a squared imbalance in the features F.
 
 # %%
 import cvxpy as cp
@@ -19,14 +20,12 @@ import problems
 
 
 def energy(arm):
-    n, rows = arm.w.size, np.vstack([arm.X, arm.target_X])
-    D = cdist(rows, rows)
-    K = -(D - D.mean(axis=0) - D.mean(axis=1, keepdims=True) + D.mean())
-    target = arm.target_base / len(arm.target_X)
-    p = arm.w / n
-    distance = cp.quad_form(p, cp.psd_wrap(K[:n, :n])) - 2 * p @ (K[:n, n:] @ target)
+    D = cdist(arm.study.X, arm.study.X)
+    values, vectors = np.linalg.eigh(-(D - D.mean(axis=0) - D.mean(axis=1, keepdims=True) + D.mean()))
+    own, goal = arm.split(vectors * np.sqrt(np.maximum(values, 0)))  # the arm's rows of F, and the target's means
+    distance = cp.sum_squares(problems.imbalance(arm.w, own, goal))
     ridge = 1e-3 * problems.dispersion(arm.w, arm.base)
-    return cp.Problem(cp.Minimize(n * (distance + ridge)), problems.simplex(arm.w))
+    return cp.Problem(cp.Minimize(arm.w.size * (distance + ridge)), problems.simplex(arm.w))
 
 
 # %% [markdown]
@@ -43,8 +42,8 @@ table = bl.compare(data, "treat", covariates, methods, outcome="y", estimand="AT
 print(table.drop(columns=["warning", "error"]).round(3).to_string())
 
 # %% [markdown]
-# The prototype's interval is wide because the library cannot know how its weights follow the sample,
-# and so takes them as fixed. `se="bootstrap"` would refit it instead.
+# The prototype's standard error is read from its solved problem. `arm.split` told the library that
+# `goal` is the target's mean of F, and so has noise of its own.
 
 # %%
 bl.plots.forest(table, reference=20)
@@ -52,4 +51,5 @@ plt.show()
 
 # %% [markdown]
 # **Exercise.** Add `problems.moment_balance(arm.w, arm.X, arm.target)` to the constraints. What
-# happens to the estimate, to the effective size, and to the kind of standard error that you get?
+# happens to the estimate, to the effective size, and to the standard error? Compare that with
+# `se="bootstrap"`.

@@ -58,7 +58,9 @@ def test_every_method_has_every_estimator_and_takes_clusters(name, data):
 def test_clusters_undo_repeated_rows(data):
     fit = bl.balance(data.loc[data.index.repeat(4)].reset_index(names="person"), "treat", TOY)
     expected = clean_fit("Entropy").effect("y").se
-    assert fit.effect("y").se == pytest.approx(expected / 2)
+    assert fit.effect("y", se="linearized").se == pytest.approx(
+        clean_fit("Entropy").effect("y", se="linearized").se / 2
+    )
     assert fit.effect("y", cluster="person").se == pytest.approx(expected, rel=0.01)
     assert fit.effect("y", cluster="person", se="bootstrap", draws=200).se == pytest.approx(expected, rel=0.15)
 
@@ -117,11 +119,11 @@ def test_failed_draws_are_counted(data):
     assert 5 < estimate.failed_draws < 25
 
 
-def test_a_users_inexact_method_falls_back_to_fixed(data):
+def test_a_users_inexact_method_has_the_built_in_ones_error(data):
     import problems
 
     fit = fit_with(lambda arm: problems.stable_weights(arm.w, arm.X, arm.target, 0.1), data)
-    assert fit.effect("y") == fit.effect("y", se="fixed")
+    assert fit.effect("y").se == pytest.approx(fit_with(bl.Stable(0.1), data).effect("y").se)
 
 
 @pytest.mark.parametrize(

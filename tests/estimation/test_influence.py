@@ -16,7 +16,7 @@ from balancing.estimation.sandwich import influence
 from balancing.methods import dcb
 from balancing.methods.propensity import d2vd
 from balancing.methods.propensity.d2vd_objective import Objective
-from balancing.modelling import lasso, linearization
+from balancing.modelling import lasso
 from tests.helpers import TOY, fit_with, point, toy
 
 STEP = 1e-4
@@ -98,9 +98,8 @@ def test_tolerances_and_penalties(method):
     ],
     ids=repr,
 )
-def test_penalised_imbalance(method, estimand, monkeypatch, data):
+def test_penalised_imbalance(method, estimand, data):
     """A penalty on ‖p‖² treats a heavier row unlike a repeated one, so here rows are repeated and removed."""
-    monkeypatch.setattr(linearization, "_inflation", lambda leverage: 1)
     fit = fit_with(method, data, estimand=estimand)
     study = fit.internals.study
     question = effect_question(study, "y", None, "difference")
@@ -143,8 +142,8 @@ def test_d2vd_gradient_and_hessian():
     np.testing.assert_allclose(J.hessian(theta), hessian, rtol=1e-6, atol=1e-6)
 
 
-def test_a_users_exactly_balancing_method_is_linearized_as_entropy_is(data):
+def test_a_users_exactly_balancing_method_has_entropys_error(data):
     import problems
 
     own = bl.balance(data, "treat", TOY, lambda arm: problems.entropy_balancing(arm.w, arm.X, arm.target)).effect("y")
-    assert (own.se_method, own.se) == ("linearized", pytest.approx(bl.balance(data, "treat", TOY).effect("y").se))
+    assert (own.se_method, own.se) == ("corrected", pytest.approx(bl.balance(data, "treat", TOY).effect("y").se))

@@ -17,7 +17,7 @@ def equal_weights(rows):
 
 
 @pytest.mark.parametrize(
-    ("events", "printed"), [(0, "0.0000 to 0.0362"), (1, "0.00025 to 0.05446"), (100, "0.9638 to 1")]
+    ("events", "printed"), [(0, "0.0000 to 0.0362"), (1, "0.0002 to 0.0552"), (100, "0.9638 to 1")]
 )
 def test_none_one_and_all_of_a_hundred(events, printed):
     assert printed in str(equal_weights(100).mean(np.arange(100) < events))
@@ -27,7 +27,7 @@ def test_none_one_and_all_of_a_hundred(events, printed):
 @given(rows=st.integers(10, 300), share=st.floats(0, 1), level=st.sampled_from([0.8, 0.95, 0.99]))
 def test_equal_weights_give_clopper_and_pearsons_interval(rows, share, level):
     events = round(rows * share)
-    estimate = equal_weights(rows).mean(np.arange(rows) < events, level=level)
+    estimate = equal_weights(rows).mean(np.arange(rows) < events, level=level, se="linearized")
     assert estimate.ci == pytest.approx(tuple(stats.binomtest(events, rows).proportion_ci(level)), abs=1e-6)
 
 
@@ -45,7 +45,7 @@ def test_clusters_cost_degrees_of_freedom():
     variance = pd.Series(y).groupby(cluster).mean().var() / 10 * 199 / 200
     size = 0.25 * 0.75 / variance * (stats.t.ppf(0.975, 199) / stats.t.ppf(0.975, 9)) ** 2
     expected = proportion_confint(size / 4, size, method="beta")
-    assert equal_weights(200).mean(y, cluster=cluster).ci == pytest.approx(expected)
+    assert equal_weights(200).mean(y, cluster=cluster, se="linearized").ci == pytest.approx(expected)
 
 
 def test_an_event_on_a_light_row_does_not_narrow_the_interval(lalonde):
@@ -66,11 +66,11 @@ def test_a_share_that_was_balanced_is_known(data):
     assert bl.reweight(data, {"flag": 0.4}).mean("flag").ci == pytest.approx((0.4, 0.4), abs=1e-6)
 
 
-def test_an_estimate_below_zero_keeps_the_normal_interval():
+def test_an_estimate_below_zero_keeps_the_symmetric_interval():
     data = pd.DataFrame({"x": np.linspace(0, 1, 100)})
     estimate = bl.reweight(data, {"x": 0.1}, method=bl.Stable(5)).mean(data.x > 0.5, estimator="augmented")
     assert estimate.estimate < 0
-    assert estimate.ci == pytest.approx(stats.norm.interval(0.95, estimate.estimate, estimate.se))
+    assert estimate.ci == pytest.approx(stats.t.interval(0.95, estimate.df, estimate.estimate, estimate.se))
 
 
 @pytest.mark.parametrize(

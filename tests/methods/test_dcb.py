@@ -92,7 +92,7 @@ def test_more_terms_than_rows(screened):
     if screened:
         assert point(fit) == pytest.approx(data.attrs["ATT"], abs=2)
     else:
-        with pytest.warns(bl.BalanceWarning, match="standard error are too small"):
+        with pytest.warns(bl.BalanceWarning, match="standard error are too small|borrows the arm's variance"):
             assert np.isfinite(fit.effect("y").estimate)
 
 

@@ -97,7 +97,7 @@ def test_signed_weights_are_a_regression_with_its_sandwich(lalonde):
     fit = bl.balance(lalonde, "treat", LALONDE, Signed())
     X, y, treated = sm.add_constant(lalonde[LALONDE].astype(float)), lalonde.re78.astype(float), lalonde.treat == 1
     model, means = sm.OLS(y[~treated], X[~treated]).fit(cov_type="HC0"), X[treated].mean()
-    effects, estimate = y[treated] - model.predict(X[treated]), fit.effect("re78")
+    effects, estimate = y[treated] - model.predict(X[treated]), fit.effect("re78", se="linearized")
     assert estimate.estimate == pytest.approx(effects.mean())
     assert estimate.se**2 == pytest.approx(effects.var(ddof=0) / len(effects) + means @ model.cov_params() @ means)
     assert f"{(fit.weights < -1e-6).sum():,} weights are negative" in repr(fit)
@@ -222,7 +222,7 @@ class Odds(bl.Method):
         return {0: np.exp(study.design[task.arms[0].index] @ beta.value)}
 
 
-@pytest.mark.parametrize(("form", "se"), [("arrays", "bootstrap"), ("model", "linearized")])
+@pytest.mark.parametrize(("form", "se"), [("arrays", "bootstrap"), ("model", "corrected")])
 def test_a_problem_in_coefficients(data, form, se):
     fit, ours = (bl.balance(data, "treat", TOY, each) for each in (Odds(form), bl.IPW()))
     assert_same_weights(fit, ours)
@@ -255,15 +255,7 @@ def test_a_method_may_supply_its_own_influence(data):
 
     with quietly():
         estimate = bl.balance(data, "treat", TOY, Equal()).effect("y")
-    assert estimate.se == pytest.approx(sm.OLS(data.y, sm.add_constant(data.treat)).fit(cov_type="HC0").bse["treat"])
-
-
-def test_a_new_declaration_does_not_inherit_its_parents_response(data):
-    class Loose(bl.Stable):
-        def declare(self, arm):
-            return nearest(arm, cp.norm(arm.imbalance) <= 0.1)
-
-    assert bl.balance(data, "treat", TOY, Loose()).effect("y").se_method == "fixed"
+    assert estimate.se == pytest.approx(sm.OLS(data.y, sm.add_constant(data.treat)).fit(cov_type="HC3").bse["treat"])
 
 
 @pytest.mark.parametrize("solver", ["auto", "CLARABEL"])

@@ -32,7 +32,7 @@ def power(eta: Array, a: float, b: float) -> Array:
 
 def log_slope(eta: Array, a: float, b: float) -> Array:
     """The derivative of the logarithm of `power` in eta."""
-    return a * expit(-eta) - b * expit(eta)
+    return a - (a + b) * expit(eta) if a + b else np.full(len(eta), float(a))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +74,19 @@ class Logit:
                 slopes[rows] += part * log_slope(self.eta[rows], a, b)
         return values, slopes
 
-    def influence(self, gradient: Array) -> Array:
-        """Each row's influence, through β, on something with this gradient in eta: the sandwich's bread."""
+    @cached_property
+    def sandwich(self) -> tuple[Array, Array, Array]:
+        """The columns whose coefficients are free, each row's weighted score, and the inverse of the information."""
         design = self.study.design if self.active is None else self.study.design[:, self.active]
-        values, slopes = self.scores()
-        s = self.study.base()
-        influence = -s * values * (design @ solve_symmetric(gram(design, s * slopes), gradient @ design))
+        (values, slopes), s = self.scores(), self.study.base()
+        return design, s * values, solve_symmetric(gram(design, -s * slopes), np.eye(design.shape[1]))
+
+    def influence(self, gradient: Array) -> Array:
+        """Each row's influence, through β, on something with this gradient in eta."""
+        design, scores, inverse = self.sandwich
+        influence = scores * (design @ (inverse @ (gradient @ design)))
         # A lasso's scores do not sum to 0: its penalty grows with the sample.
-        return influence if self.active is None else influence - s * influence.mean()
+        return influence if self.active is None else influence - self.study.base() * influence.mean()
 
     def gap(self) -> float:
         """How far the estimating equation is from 0, in standardised units."""

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import log_softmax
 
 from balancing.data import Study
+from balancing.modelling.influence.derivative import Deferred, Derivative
 from balancing.modelling.propensity import overlap
 from balancing.modelling.propensity.logit import CERTAIN
-from balancing.modelling.propensity.weights import clipping_notes, in_user_units
+from balancing.modelling.propensity.weights import clipping_notes, in_user_units, model_leverage
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.solving.structured.losses import Softmax
 from balancing.support.arrays import Array, solve_symmetric
@@ -38,7 +39,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
             overlap.separated_rows(study, certain, [arm])
         p = s[rows] * np.exp(clipped[rows] @ exponents) / s[study.target_rows].sum()
         moving = exponents * (clipped[rows] == logs[rows])
-        arms[arm] = Estimated(rows, p, partial(_influence, study, logs, active, rows, p, moving))
+        arms[arm] = Estimated(rows, p, Deferred(partial(_derivative, study, logs, active, Estimated(rows, p), moving)))
     model = {
         "propensity": lambda: by_arm({arm: study.by_row(np.exp(clipped[:, k]), arm) for k, arm in enumerate(labels)}),
         "coefficients": lambda: by_arm({arm: in_user_units(study, B[:, k] - B[:, 0]) for k, arm in enumerate(labels)}),
@@ -46,16 +47,25 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
     return Weighting(arms, model=model, notes=clipping_notes(study, (clipped != logs).any(axis=1), clip))
 
 
-def _influence(study: Study, logs: Array, active: Array, rows: slice, p: Array, exponents: Array, u: Array) -> Array:
-    X, s, pi = study.design, study.base(), np.exp(logs)
-    loss = Softmax.of(X, s, pi.shape[1])
-    information = loss.hessian(logs, loss.slope(logs))
+def _inverse_information(study: Study, logs: Array, active: Array) -> Array:
+    """With 0 for the coefficients that a lasso holds there."""
+    loss = Softmax.of(study.design, study.base(), logs.shape[1])
+    free, inverse = np.ix_(*[np.flatnonzero(active.ravel(order="F"))] * 2), np.zeros((active.size, active.size))
+    inverse[free] = solve_symmetric(loss.hessian(logs, loss.slope(logs))[free], np.eye(int(active.sum())))
+    return inverse
+
+
+def _derivative(study: Study, logs: Array, active: Array, weights: Estimated, exponents: Array) -> Derivative:
+    X, s, pi, rows, p = study.design, study.base(), np.exp(logs), weights.rows, weights.values
+    scores, inverse = s[:, None] * (study.membership - pi), _inverse_information(study, logs, active)
     log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * pi[rows]
-    gradient = (X[rows].T @ ((p * u)[:, None] * log_slopes)).ravel(order="F")
-    free, adjoint = active.ravel(order="F"), np.zeros(active.size)
-    adjoint[free] = solve_symmetric(information[np.ix_(free, free)], gradient[free])
-    influence = s * ((study.membership - pi) * (X @ adjoint.reshape(active.shape, order="F"))).sum(axis=1)
-    influence -= s * influence.mean()
-    influence[rows] += p * u
-    influence[study.target_rows] -= (p @ u) * study.shares(study.target_rows)
-    return influence
+
+    def influence(u: Array) -> Array:
+        adjoint = inverse @ (X[rows].T @ ((p * u)[:, None] * log_slopes)).ravel(order="F")
+        result = (scores * (X @ adjoint.reshape(active.shape, order="F"))).sum(axis=1)
+        result -= s * result.mean()
+        result[rows] += p * u
+        result[study.target_rows] -= (p @ u) * study.shares(study.target_rows)
+        return result
+
+    return Derivative(influence, leverage=partial(model_leverage, weights, X, scores, log_slopes, inverse))

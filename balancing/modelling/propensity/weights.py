@@ -5,10 +5,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from scipy.special import expit
 
 from balancing.data import Study
 from balancing.errors import SolveError, counted
+from balancing.modelling.influence.derivative import Derivative
+from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.propensity.logit import Logit, log_slope, power, tilt
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array, gram, independent
@@ -85,7 +88,38 @@ def _weights(
     p /= _target_mass(study, eta).sum()
     if not (np.isfinite(total := p.sum()) and total > 0):
         raise SolveError("The propensity model gives infinite or vanishing weights: the arms barely overlap.")
-    return Estimated(rows, p, None if model.omega is None else partial(_influence, model, rows, p, powers, limit))
+    influence = partial(_influence, model, rows, p, powers, limit)
+
+    def leverage() -> Leverage:
+        design, scores, inverse = model.sandwich
+        slopes = log_slope(eta[rows], *powers) * (eta[rows] == model.eta[rows])
+        return model_leverage(Estimated(rows, p), design, scores[:, None], slopes[:, None], inverse)
+
+    return Estimated(rows, p, None if model.omega is None else Derivative(influence, leverage=leverage))
+
+
+def model_leverage(weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array) -> Leverage:
+    """A row's noise is taken up by the model's coefficients, and by the mean that its residual is measured from.
+
+    `scores` and the weights' `log_slopes` have a column for each linear predictor. `inverse` is the information's.
+    """
+    rows, p, width = weights.rows, weights.values, design.shape[1]
+    # For each block of coefficients: its features, each row's factor in its influence, and its pull on them.
+    parts = [
+        (design, np.arange(width) + width * place, -scores[:, place], p * log_slopes[:, place])
+        for place in range(scores.shape[1])
+    ]
+    adjoint = inverse @ np.concatenate([pull @ design[rows] for *_, pull in parts])
+    on_total = (scores * (design @ adjoint.reshape((width, -1), order="F"))).sum(axis=1)
+    on_total[rows] += p
+    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / p.sum()))
+    fits, feeds, others = [], [], []
+    for features, numbers, factor, pull in parts:
+        fits.append(Block(rows, features[rows], numbers, np.divide(factor[rows], p, out=0 * p, where=p > 0)))
+        feeds.append(Block(rows, features[rows], numbers, pull))
+        factor[rows] = 0
+        others.append(Block(slice(None), features, numbers, factor))
+    return Leverage(linalg.block_diag(inverse, 1), fits, feeds, tuple(others))
 
 
 def _target_mass(study: Study, eta: Array) -> Array:
@@ -97,7 +131,7 @@ def _target_mass(study: Study, eta: Array) -> Array:
 
 def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], limit: float, u: Array) -> Array:
     study = model.study
-    eta = np.clip(model.eta, -limit, limit)
+    eta = model.eta if limit == np.inf else np.clip(model.eta, -limit, limit)
     mass = _target_mass(study, eta)
     through_total = -(p @ u) * mass / mass.sum()
     influence, gradient = np.zeros(study.size), np.zeros(study.size)

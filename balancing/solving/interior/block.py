@@ -29,6 +29,14 @@ class Point(NamedTuple):
     duals: Coefficients
 
 
+class Moves(NamedTuple):
+    """Under a cost on the rows' variables: each row's compliance, and its (value, pull) in each coupling."""
+
+    compliance: Values
+    totals: list[tuple[Values, Values]]
+    shared: dict[Key, tuple[Values, Values]]
+
+
 @dataclass
 class Sums:
     """Over all rows, with their own variables eliminated. B is the totals' gradient, and g the Lagrangian's."""
@@ -207,6 +215,31 @@ class Block:
             new.residuals[number] = new.residuals[number] + (new.slacks[number] - kept)
             new.slacks[number], new.duals[number] = kept, np.maximum(new.duals[number], KEPT * old.duals[number])
         del self.step, self.moves, self.turns, self.aims, self.system, self.gradient, self.slopes, self.inverse
+
+    def differentiate(self, cost: Coefficients, y: Array, shared: Array) -> Moves:
+        """After `linearise`, and with no step to follow. A shared variable's value is the Lagrangian's slope in it."""
+        normals, forward = self.normals, self.system.forward(cost)
+        self._begin(shared)
+        self.normals = normals
+
+        def pull(slope: Coefficients) -> Values:
+            return sum(
+                (
+                    slope[key] * forward[key] * self.inverse[key]
+                    for key in self.order
+                    if key in slope and key in forward
+                ),
+                0.0,
+            )
+
+        gradient, totals = self._expand(self.part.cost, 1.0, with_value=False)[0], []
+        for total, columns, eliminated in zip(self.part.totals, self.columns, self.slopes, strict=True):
+            slope, value = self._expand(total.rows, 0.0)
+            add_to(gradient, {key: slope[key] for key in _shared(slope)}, columns.times(y))
+            totals.append((value, pull(eliminated)))
+        for number, dual in self.point.duals.items():
+            add_to(gradient, normals[number], -dual)
+        return Moves(pull(forward), totals, {key: (gradient[key], forward.get(key, 0.0)) for key in _shared(gradient)})
 
     def _begin(self, shared: Array) -> None:
         self._values = {**self.point.x, **{~number: value for number, value in enumerate(shared)}}

@@ -54,7 +54,7 @@ class Held(NamedTuple):
 class Cut:
     """`small` and `on_rows` say, by each constraint's place in the problem, where it has gone."""
 
-    def __init__(self, problem: cp.Problem):
+    def __init__(self, problem: cp.Problem, few: int = FEW):
         self.programme = Programme()
         self.totals: list[Link] = []
         self.shared: list[Link] = []
@@ -63,7 +63,7 @@ class Cut:
         self.on_rows: dict[int, list[Held]] = {}
         self._known: dict[Any, Any] = {}
         every = [node for node in nodes(problem.objective, *problem.constraints) if isinstance(node, cp.Expression)]
-        self._few = max(1, min(FEW, max(node.size for node in every if not is_fixed(node)) // 2))
+        self._few = max(1, min(few, max(node.size for node in every if not is_fixed(node)) // 2))
         if any(node.is_complex() for node in every if not node.args) or problem.is_mixed_integer():
             raise Unrecognised("it has integer variables or complex numbers")
         self.keys = {each.id: self._declare(each) for each in problem.variables() if each.size > self._few}
@@ -75,6 +75,15 @@ class Cut:
                 self.on_rows[number] = list(self._hold(constraint))
             else:
                 self.small[number] = constraint.copy([self._above(arg) for arg in constraint.args])
+
+    def on_the_rows(self, expr: cp.Expression) -> tuple[Array, Rows]:
+        """The entries of an affine expression that have variables, and their rows. Each reads only its own row."""
+        is_own = all(each.id in self.keys for each in expr.variables()) and expr.is_affine()
+        if is_own and not any(as_map(node) for node in nodes(expr) if not is_fixed(node)):
+            parts = [(entries, rows) for entries, rows in self._parts(expr) if rows.coefficients]
+            if len(parts) == 1 and min(parts[0][1].coefficients) >= 0:
+                return parts[0]
+        raise Unrecognised("a weight is not a variable of its own")
 
     def _declare(self, variable: cp.Variable) -> int:
         attributes = {name: on for name, on in variable.attributes.items() if on is not None and on is not False}

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
-from balancing.solving.interior.block import Block, Point, Sums
+from balancing.solving.interior.block import SOFTEST, Block, Point, Sums
 from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.partition import partition
 from balancing.solving.interior.small import Failed, Small, Step
 from balancing.solving.structured.structure import Values
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, whitener
 
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
@@ -127,6 +128,18 @@ class Method:
                 return "unbounded" if is_bold and self.scale <= 1e3 * self.first_scale else "stalled"
             if short >= (5 if is_bold else 20) or (is_bold and self.scale > 1e6 * self.first_scale):
                 return "stalled"
+
+    def differentiate(self) -> tuple[Array, float]:
+        """At the optimum: the gain of a `Sensitivity`, over the totals and then the shared variables, and μ."""
+        sums, _ = self._predict()
+        gram, drift = sums.gram[:-1, :-1], sums.totals - sums.gram[:-1, -1]
+        # Totals that repeat each other move together, and only such moves have a derivative.
+        units = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+        whitening = whitener(gram / np.outer(units, units)) / units[:, None] if gram.any() else gram
+        moves = linalg.block_diag(gram @ whitening, np.eye(len(self.v)))
+        slopes = self.small.differentiate(drift, sums.coupling[-1], self.y, self.v, self.u, moves)
+        mu = max(sums.gap / max(self.pairs, 1), SOFTEST * self.scale / self.rows)
+        return -slopes @ linalg.block_diag(whitening.T, np.eye(len(self.v))), mu
 
     def _is_far(self) -> bool:
         """Whether some variable has outgrown every constant that could have stopped it."""

@@ -8,14 +8,17 @@ from scipy import sparse
 
 from balancing.solving.interior.rows import Key, Place, Programme, Rows, Side, Total
 from balancing.solving.structured.structure import Unrecognised
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, as_slice
 
 MOST_ROWS = 20_000
 MOST_PATTERNS = 100  # each costs a step as much as a few thousand rows do
 
 
 class Part(NamedTuple):
-    """`rows` are places in the frame, and `positions` says which rows of each side these are."""
+    """`rows` are places in the frame, and `positions` says which rows of each side these are.
+
+    Each of `totals` is these rows' share of one of `wholes`.
+    """
 
     frame: int
     rows: slice | Array
@@ -24,6 +27,7 @@ class Part(NamedTuple):
     sides: dict[int, Side]
     positions: dict[int, slice | Array]
     totals: list[Total]
+    wholes: list[Total]
 
 
 def partition(programme: Programme) -> Iterator[Part]:
@@ -31,18 +35,19 @@ def partition(programme: Programme) -> Iterator[Part]:
     every = [*costs, *(side.rows for side in sides), *(total.rows for total in totals)]
     places = {id(rows.place): rows.place for rows in every if rows.place}
     for frame in dict.fromkeys(place.frame for place in places.values()):
-        inverses = {name: _inverse(place) for name, place in places.items() if place.frame == frame}
+        inverses = {name: inverse(place) for name, place in places.items() if place.frame == frame}
         for rows in _alike(frame, [each for each in inverses.values() if each is not None]):
             found = {name: rows if each is None else each[rows] for name, each in inverses.items()}
-            at = {name: _as_slice(each) for name, each in found.items() if each[0] >= 0}
+            at = {name: as_slice(each) for name, each in found.items() if each[0] >= 0}
             cost = sum((each.take(at[id(each.place)]) for each in costs if id(each.place) in at), Rows())
             positions = {n: at[id(side.rows.place)] for n, side in enumerate(sides) if id(side.rows.place) in at}
             here = {n: Side(sides[n].rows.take(chosen), sides[n].kind) for n, chosen in positions.items()}
-            shares = [each.take(at[id(each.rows.place)]) for each in totals if id(each.rows.place) in at]
-            yield Part(frame, _as_slice(rows), len(rows), cost, here, positions, shares)
+            wholes = [each for each in totals if id(each.rows.place) in at]
+            shares = [each.take(at[id(each.rows.place)]) for each in wholes]
+            yield Part(frame, as_slice(rows), len(rows), cost, here, positions, shares, wholes)
 
 
-def _inverse(place: Place) -> Array | None:
+def inverse(place: Place) -> Array | None:
     """Each row's position in a place, or −1. None if the place is the whole frame, in order."""
     if len(place.members) == place.frame and np.all(place.members[1:] > place.members[:-1]):
         return None
@@ -60,12 +65,6 @@ def _alike(frame: int, inverses: list[Array]) -> Iterator[Array]:
             raise Unrecognised(f"it treats more than {MOST_PATTERNS} sets of rows differently")
     for group in groups:
         yield from np.array_split(group, -(-len(group) // MOST_ROWS))
-
-
-def _as_slice(rows: Array) -> slice | Array:
-    """A slice of a matrix is no copy."""
-    is_run = rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
-    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
 def _with_subtotals_joined(totals: list[Total]) -> list[Total]:

@@ -16,6 +16,7 @@ from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
 MOST_CELLS = 5_000_000
+NUDGE = 0.1  # in the units of the last step, in which 300 would move the weights by their own size
 SHORT_STEP = 0.9  # of the way to a cone's edge. Clarabel's own 0.99 is faster, but can stall on a Euclidean norm
 
 
@@ -106,6 +107,29 @@ class Small:
         dy = np.empty(len(y))
         dy[self._order] = -_solve(L, np.concatenate([-fixed - self._tied @ dv, xi]), transposed=True)
         return Step(dy, dv, base + self._J @ x, duals * self._scale, is_exact)
+
+    def differentiate(self, drift: Array, slope: Array, y: Array, v: Array, u: Array, moves: Array) -> Array:
+        """The derivative of a step's (dy, dv) along each column of `moves`, which holds (−drift, slope).
+
+        What is above the cut may be any cone, so it gets central differences. The inner totals need none.
+        """
+        inner, linked, L, order = len(self.inner), len(self.linked), self._L, self._order
+        sizes = np.concatenate([self._units[:linked], self._scale / self._units[linked : linked + len(v)]])
+
+        def answer(push: Array) -> Array:
+            shifted = drift.copy()
+            shifted[order] += L[:, inner:] @ push[:linked]
+            step = self.step(shifted, slope + push[linked:], y, v, u)
+            return np.concatenate([-step.dy[order] @ L[:, inner:], step.dv])
+
+        pushes = np.diag(NUDGE * sizes)
+        differences = np.reshape([answer(push) - answer(-push) for push in pushes], pushes.shape)
+        whitened = -_solve(L, moves[order])
+        pushed = np.vstack([whitened[inner:], moves[len(y) :] + self._tied.T @ whitened[:inner]])
+        xi, dv = np.split(differences.T / (2 * NUDGE * sizes) @ pushed, [linked])
+        dy = np.empty((len(y), moves.shape[1]))
+        dy[order] = -_solve(L, np.vstack([-whitened[:inner] - self._tied @ dv, xi]), transposed=True)
+        return np.vstack([dy, dv])
 
     def _run(self, q: Array, b: Array) -> tuple[Array, Array, bool]:
         P, A = self._matrices

@@ -20,17 +20,25 @@ MOST_BOLD_STEPS = 70
 
 
 def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
-    """Start warm if that can be, then cold and boldly, and last with the short steps that the theory covers."""
     check_convex(problem)
     method = Method(cut := Cut(problem))
+    status, warm = optimise(problem, method, start, settings)
+    if status not in ("optimal", "user_limit"):
+        return Answer(status, method.iterations, np.zeros(0), [], None, warm)
+    return Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
+
+
+def optimise(problem: cp.Problem, method: Method, start: Iterate | None, settings: Settings) -> tuple[str, bool]:
+    """Start warm if that can be, then cold and boldly, and last with the short steps that the theory covers.
+
+    Gives the status, and whether the warm start served.
+    """
     start = start if start and start.layout == method.layout else None
     warm = start is not None and _run(method, settings, True, start) == "optimal"
     status = "optimal" if warm else _run(method, settings, True)
     if status != "optimal" and method.iterations < settings.max_iter:
         status = _after_failure(problem, method, settings, status)
-    if status not in ("optimal", "user_limit"):
-        return Answer(status, method.iterations, np.zeros(0), [], None, warm)
-    return Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
+    return status, warm
 
 
 def _after_failure(problem: cp.Problem, method: Method, settings: Settings, status: str) -> str:

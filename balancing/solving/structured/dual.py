@@ -29,7 +29,7 @@ CONJUGATES: dict[str, type[Conjugate]] = {
 
 def solve_dual(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from an earlier dual if there is one, and afresh if that fails."""
-    dual = _Dual(structure)
+    dual = Dual(structure)
     if np.any(dual.loss.lower > dual.loss.upper) or np.any(dual.penalty.lower > dual.penalty.upper):
         return Answer("infeasible", 0, np.zeros(structure.size), [], None, warm=False)
     answer = _solve(dual, start, settings)
@@ -40,7 +40,7 @@ def solve_dual(structure: Structure, start: State | None, settings: Settings) ->
     return answer
 
 
-def _solve(dual: "_Dual", start: State | None, settings: Settings) -> Answer:
+def _solve(dual: "Dual", start: State | None, settings: Settings) -> Answer:
     newton = Newton([dual.loss], dual.penalty, [dual.mass], settings, dual.has_no_optimum)
     if start is not None:
         # Constraints that were added since come last, and start at 0.
@@ -78,7 +78,9 @@ class _Total:
     value: float
 
 
-class _Dual:
+class Dual:
+    """`blocks` are the matrices of the forms, as they were declared."""
+
     def __init__(self, structure: Structure):
         self.structure = structure
         function, weight, linear = _separable(structure)
@@ -95,7 +97,7 @@ class _Dual:
         self.penalty = Penalty(*(np.concatenate([column[part] for column in columns]) for part in (1, 2, 3)))
         if len(self.penalty.ridge) > min(MAX_TERMS + MAX_KERNEL_RANK + 100, 4 * structure.size + 2000):
             raise Unrecognised("it has too many linear forms")
-        blocks = [forms.matrix for forms, *_ in columns]
+        self.blocks = blocks = [forms.matrix for forms, *_ in columns]
         scale = np.concatenate([np.full(forms.matrix.shape[1], forms.scale) for forms, *_ in columns])
         self.loss = CONJUGATES[function](Matrix(blocks, -scale), -linear, weight, lower, upper)
         self.limited = [forms.matrix for forms, ridge, _, _ in columns if not ridge.any()], scale[self.soft :]

@@ -68,6 +68,13 @@ def read(problem: cp.Problem, limits: Limits | None = None) -> Structure:
     return structure
 
 
+def entries_of(expr: cp.Expression, size: int) -> Entries:
+    """An expression that only picks and scales entries of a problem's one variable."""
+    if not isinstance(found := _affine(expr, size), Entries):
+        raise Unrecognised("a weight reads several entries of the variable")
+    return found
+
+
 def _blank(variables: list[cp.Variable]) -> Structure:
     if len(variables) != 1:
         raise Unrecognised("it has more than one variable")

@@ -1,0 +1,134 @@
+"""The corrected standard error and its degrees of freedom, for when few rows carry the weight.
+
+A heavy row pulls the fit toward itself, so its residual understates its noise. Dividing the residual by 1 − h, for the
+row's leverage h, gives the one that a fit without that row would leave.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from balancing.data import Study
+from balancing.estimation.estimators import Mean
+from balancing.estimation.sampling import Sampling, membership
+from balancing.estimation.sandwich import influence_through_scale
+from balancing.modelling.influence.derivative import derivative_of
+from balancing.modelling.influence.leverage import Leverage
+from balancing.support.arrays import Array, effective_size
+
+ALONE = 0.99  # a leverage from which a row's residual shows too little to be scaled up
+WHOLE = 0.9999  # one that round-off cannot tell from 1
+
+
+@dataclass(frozen=True)
+class Noise:
+    """One arm's weights, and its rows' residuals in the regression that has this leverage.
+
+    `is_exact` says that the residuals are that regression's own, so that even a small one can be scaled up.
+    """
+
+    rows: slice
+    p: Array
+    residuals: Array
+    leverage: Leverage
+    is_exact: bool = False
+    is_penalised: bool = False
+
+    @cached_property
+    def lone(self) -> Array:
+        """Which rows borrow a variance. Where most would, as under a rich kernel, there is none to borrow."""
+        lone = self.leverage.by_row > ALONE
+        is_most = self.is_exact and lone.any() and np.abs(self.p[lone]).sum() > np.abs(self.p).sum() / 2
+        return self.leverage.by_row > WHOLE if is_most else lone
+
+    def hidden_by_row(self) -> Array:
+        """What each row's influence gains, when its residual is divided by 1 − h."""
+        h, lone = self.leverage.by_row, self.lone
+        shown = self.p * h
+        if self.is_penalised:  # h may then be so large that it matters how much the row shows as one of the target's
+            shown += self.leverage.shown_by_others()
+        return np.divide(shown * self.residuals, 1 - h, out=np.zeros(len(h)), where=~lone)
+
+    def hidden_by_unit(self, study: Study, sampling: Sampling) -> Array:
+        assert sampling.units is not None
+        members = membership(sampling.units)
+        members.resize(members.shape[0], study.size)  # a known target's rows are in no cluster
+        room = 1 - (WHOLE if self.is_exact else ALONE)
+        return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.centred, room)
+
+
+def noises_of(means: list[Mean], influences: Array, with_regressions: bool = True) -> list[Noise]:
+    """By arm: of the regressions that its mean goes through, the one that hides the most."""
+    derivatives, noises = [derivative_of(mean.weights.influence) for mean in means], []
+    # In a joint problem, a row's residual has a part from each arm's outcomes.
+    known = sum(each.residuals(mean.slopes) for each, mean in zip(derivatives, means, strict=True) if each.residuals)
+    for derivative, mean in zip(derivatives, means, strict=True):
+        rows, p = mean.weights.rows, mean.weights.values
+        leverage = derivative.leverage() if derivative.leverage else Leverage.of_mean(rows, np.abs(p))
+        if derivative.residuals and isinstance(known, np.ndarray):
+            noise = Noise(rows, p, known[rows], leverage, True, derivative.is_penalised)
+        else:
+            noise = Noise(rows, p, np.divide(influences[rows], p, out=np.zeros(len(p)), where=p != 0), leverage)
+        if with_regressions and mean.regression and (regression := mean.regression()):
+            other = Noise(rows, p, mean.slopes, Leverage.of_regression(rows, *regression))
+            noise = max(noise, other, key=lambda each: np.square(each.p) @ each.leverage.by_row)
+        noises.append(noise)
+    return noises
+
+
+def linearized_error(means: list[Mean], influences: Array, study: Study, sampling: Sampling) -> float:
+    """The plain sandwich, but for a penalised imbalance. That may have a feature for each row, and gets √(1 − h)."""
+    rows = influences.copy()
+    if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
+        for noise in (each for each in noises_of(means, influences, with_regressions=False) if each.is_penalised):
+            rows[noise.rows] += noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, ALONE)) ** -0.5 - 1)
+    return sampling.error(sampling.totals(rows[study.sampled]))
+
+
+def corrected_error(
+    means: list[Mean], influences: Array, study: Study, sampling: Sampling
+) -> tuple[float, dict[Hashable, Array]]:
+    """The standard error, and by arm the rows that have borrowed a variance."""
+    rows, noises = influences + influence_through_scale(means, study), noises_of(means, influences)
+    is_by_row = sampling.units is None or (sampling.strata is None and sampling.cluster_count == len(sampling.units))
+    for noise in noises if is_by_row else ():
+        rows[noise.rows] += noise.hidden_by_row()
+    totals = sampling.totals(rows[study.sampled])
+    if not is_by_row:
+        totals = sum((noise.hidden_by_unit(study, sampling) for noise in noises), totals)
+    borrowed = [_norm(noise.p[noise.lone]) * _spread(noise, noises) for noise in noises if noise.lone.any()]
+    lone = {mean.arm: noise.lone for mean, noise in zip(means, noises, strict=True)}
+    return _norm(np.array([sampling.error(totals), *borrowed])), lone
+
+
+def _spread(noise: Noise, noises: list[Noise]) -> float:
+    """The SD of an arm's residuals, from the rows that show any. With none, the other arm's stands in."""
+    for each in (noise, *noises):
+        if (shares := np.abs(each.p) * ~each.lone).sum() > 1e-6:
+            return _norm(each.residuals * np.sqrt(shares / shares.sum() / (1 - each.leverage.by_row * ~each.lone)))
+    return np.nan
+
+
+def _norm(values: Array) -> float:
+    return float(linalg.norm(values, check_finite=False))
+
+
+def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hashable, Array]) -> float:
+    """(Σ p²)² / Σ p⁴ over the rows of both arms. For a cluster, p is its total in an arm.
+
+    A variance that `lone` rows have borrowed is as well known as the effective size of the other rows makes it.
+    """
+    squares, borrowed, spread = [], 0.0, 0.0
+    for mean in means:
+        p = mean.weights.values / mean.weights.values.sum()
+        if mean.arm in lone and (rows := lone[mean.arm]).any() and p[~rows].any():
+            variance, p = np.square(p[rows]).sum(), p * ~rows
+            borrowed, spread = borrowed + variance, spread + variance**2 / effective_size(np.abs(p))
+        if sampling.clusters is not None:
+            p = np.bincount(sampling.clusters[mean.weights.rows], p, sampling.cluster_count or 0)
+        squares.append(np.square(p))
+    units = np.concatenate(squares) if sampling.clusters is None else np.add.reduce(squares)
+    return min(float((units.sum() + borrowed) ** 2 / (units @ units + spread)), sampling.df)

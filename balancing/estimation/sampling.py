@@ -1,0 +1,116 @@
+"""How the rows were sampled: one by one or in clusters, and perhaps within strata."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from balancing.data import Study
+from balancing.errors import DataError, counted, listing
+from balancing.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """`units` has each sampled row's cluster, or is None for single rows in no strata. `strata` has each unit's."""
+
+    units: Array | None = None
+    strata: Array | None = None
+    is_clustered: bool = False
+
+    @classmethod
+    def of(cls, study: Study, cluster: Any, strata: Any) -> "Sampling":
+        units = None if cluster is None else study.labels(cluster, "cluster")[0]
+        by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
+        if by_row is None or len(names) == 1:
+            if units is not None and not units.any():
+                raise DataError("cluster= needs at least two clusters, but all rows are in one.")
+            return cls(units, None, units is not None)
+        if units is None:
+            units, by_unit = np.arange(len(by_row)), by_row
+        else:  # surveys number their clusters afresh in each stratum
+            _, first, units = np.unique(by_row * (units.max() + 1) + units, return_index=True, return_inverse=True)
+            by_unit = by_row[first]
+        if lonely := [names[place] for place in np.flatnonzero(np.bincount(by_unit) == 1)]:
+            unit = "row" if cluster is None else "cluster"
+            subject = "The stratum {} has" if len(lonely) == 1 else "The strata {} each have"
+            raise DataError(
+                f"{subject.format(listing(lonely))} only {counted(1, unit)} in use, so the noise there is unknown. "
+                "Merge any such stratum with a similar one."
+            )
+        return cls(units, by_unit, cluster is not None)
+
+    @property
+    def clusters(self) -> Array | None:
+        return self.units if self.is_clustered else None
+
+    @property
+    def cluster_count(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def strata_count(self) -> int | None:
+        return None if self.strata is None else int(self.strata.max()) + 1
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the design alone."""
+        return np.inf if self.units is None else int(self.units.max()) + 1 - (self.strata_count or 1)
+
+    def totals(self, rows: Array) -> Array:
+        """Sums by unit, of a value for each sampled row."""
+        return rows if self.units is None else np.bincount(self.units, rows)
+
+    def centred(self, totals: Array) -> Array:
+        """Each unit's totals less the mean of the other units in its stratum."""
+        if self.strata is None:
+            return totals
+        sizes, members = np.bincount(self.strata), membership(self.strata)
+        return ((totals.T - ((members @ totals).T / sizes)[..., self.strata]) * (sizes / (sizes - 1))[self.strata]).T
+
+    def error(self, totals: Array) -> float:
+        """The standard error, from the units' totals of influence."""
+        if self.units is not None:
+            sizes = len(totals) if self.strata is None else np.bincount(self.strata)[self.strata]
+            factor = sizes / (sizes - 1) if self.strata is None else (sizes - 1) / sizes
+            # The small-sample factor is 1 when every row is its own cluster.
+            totals = self.centred(totals) * np.sqrt(factor * (1 - 1 / len(self.units)))
+        # SciPy's norm, unlike NumPy's, does not overflow or underflow for an outcome in extreme units.
+        return float(linalg.norm(totals, check_finite=False))
+
+    def resample(self, study: Study, generator: np.random.Generator) -> Array:
+        """Sorted row numbers: drawn by unit, or else by arm. A known population stays as it is."""
+        counts, sampled = np.ones(study.size, dtype=int), study.sampled
+        if self.strata is not None:
+            counts[sampled] = _draw_within(self.strata, generator)[self.units]
+        elif self.units is not None:
+            counts[sampled] = _draw(int(self.units.max()) + 1, generator)[self.units]
+        else:
+            # When the whole sample is the target, the arms' shares are part of what is estimated.
+            for rows in [sampled] if study.target.group is None else study.arms.values():
+                counts[rows] = _draw(rows.stop - rows.start, generator)
+        return np.repeat(np.arange(study.size), counts)
+
+
+def membership(groups: Array) -> Any:
+    """A 0/1 matrix with a row for each group."""
+    return sparse.csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+
+
+def _draw(size: int, generator: np.random.Generator) -> Array:
+    return np.bincount(generator.integers(size, size=size), minlength=size)
+
+
+def _draw_within(strata: Array, generator: np.random.Generator) -> Array:
+    """How often each unit is drawn.
+
+    n draws from a stratum of n have only (n − 1) / n of the variance: half, for the usual two clusters. Letting the
+    second draw repeat the first, with the chance n / (2n − 2), restores it and needs no rescaled weights.
+    """
+    order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+    starts = np.cumsum(sizes) - sizes
+    drawn = np.repeat(starts, sizes) + generator.integers(np.repeat(sizes, sizes))
+    repeating = starts[generator.random(len(sizes)) < sizes / (2 * sizes - 2)]
+    drawn[repeating + 1] = drawn[repeating]
+    return np.bincount(order[drawn], minlength=len(strata))

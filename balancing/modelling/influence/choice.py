@@ -1,0 +1,146 @@
+"""Choose how some solved weights are linearized: by the rule, or else as a regression on the terms."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from balancing.modelling.arm import Arm
+from balancing.modelling.constraints import Constraint
+from balancing.modelling.influence.derivative import Derivative, NoDerivative
+from balancing.modelling.influence.provenance import Declare, as_columns, constants_of, loadings, trace
+from balancing.modelling.influence.rule import Followed, Rule, Solved
+from balancing.modelling.posed import Posed, Solution
+from balancing.solving.sensitivity import Weights
+from balancing.solving.structured.structure import Unrecognised
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, effective_size, gram, is_same, solve_symmetric
+
+READS_OUTCOME = "the weights were found with the outcome"
+UNDECLARED = "the weights are not the solution of one declared problem"
+NOT_STRICT = "the objective is not strictly convex in the weights"
+EXPLAINED = 0.25  # of the residuals' variance, by features other than the terms: the standard error is then 15% off
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """A solved problem, with the functions that declared it. `features` are more that it measures from the target."""
+
+    posed: Posed
+    method: Declare
+    constraints: Sequence[Constraint]
+    signed: bool
+    features: tuple[Array, ...] = ()
+
+    @cached_property
+    def rule(self) -> tuple[Rule, str]:
+        """The rule, and a clause if it may be wrong. Raises `NoDerivative` if there is none."""
+        posed = self.posed
+        try:
+            found = posed.sensitivity()
+        except Unrecognised as reason:
+            raise NoDerivative(f"our solver cannot differentiate the problem: {reason}") from None
+        if found.is_flat and posed.problem.objective.expr.is_pwl():
+            raise NoDerivative(NOT_STRICT)
+        for arm, weights in zip(posed.arms, found.weights, strict=True):
+            if not np.abs(weights.w - posed.solutions[arm.label].w).mean() <= 0.05:
+                raise NoDerivative("the problem has other optima than these weights")
+        probes, doubt = trace(self.method, self.constraints, posed.arms, self.signed)
+        arms = []
+        for place, (arm, weights) in enumerate(zip(posed.arms, found.weights, strict=True)):
+            features = probes[place].features_at(posed.solutions[arm.label].w) if probes else ()
+            arms.append(_solved(arm, weights, [*self.features, *features], len(found.gain)))
+        return Rule(posed.arms[0].study, arms, found.gain, found.prices), NOT_STRICT if found.is_flat else doubt
+
+    def derivative(self, label: Hashable) -> tuple[Derivative, str]:
+        (rule, doubt), arms = self.rule, self.posed.arms
+        arm = rule.arms[[each.label for each in arms].index(label)]
+        matrices = (each for each in constants_of(self.posed.problem.objective) if np.ndim(each) == 2)
+        sizes = {*(len(each.X) for each in arms), sum(len(each.X) for each in arms)}
+        is_penalised = any(sizes & set(matrix.shape) for matrix in matrices)
+        derivative = rule.derivative(arm, "the solved problem")
+        return replace(derivative, doubt=lambda _: doubt, is_penalised=is_penalised), doubt
+
+
+@dataclass(frozen=True)
+class Step:
+    """A problem in one arm's weights p, with its parameters held at their last values. `Task.differentiate` gives it.
+
+    Each u has a row for each weight, and may have several columns. If the rule does not apply, these raise an error
+    that sends `se="auto"` on to the bootstrap.
+    """
+
+    declaration: Declaration
+
+    def influence(self, u: Array) -> Array:
+        """Each row's influence on Σ p u, for all the rows of the study."""
+        return self._rule.influence(self._rule.arms[0], u)
+
+    def response(self, u: Array) -> Array:
+        """The derivative of p in ε, as ε Σ p u is added to the objective."""
+        return self._rule.response(self._rule.arms[0], u)
+
+    @property
+    def _rule(self) -> Rule:
+        rule, doubt = self.declaration.rule
+        if doubt:
+            raise NoDerivative(doubt)
+        return rule
+
+
+def choose(
+    own: Solution, every: list[Solution], declaration: Declaration | None, posed: Posed | None, saw_outcome: bool
+) -> Derivative:
+    """For one of the arms' weights. `posed` is the last problem that held them."""
+    if saw_outcome:
+        raise NoDerivative(READS_OUTCOME)
+    derivative = None
+    try:
+        derivative, doubt = declaration.derivative(own.arm.label) if declaration else (None, UNDECLARED)
+    except NoDerivative as reason:
+        doubt = str(reason)
+    if doubt and all(each.is_exact for each in every):
+        arm, w = own.arm, own.w
+        slope = w if w.min() > -TOLERANCE else arm.base
+        rule = Rule.of_regression(arm.study, arm.index, w, slope, arm.study.design)
+        derivative = rule.derivative(rule.arms[0], f"a regression on the terms, which are balanced exactly, as {doubt}")
+        return replace(derivative, doubt=partial(_other_features, own, slope, rule, posed, doubt))
+    if derivative is None:
+        raise NoDerivative(doubt)
+    return derivative
+
+
+def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> Solved:
+    """Find which of an arm's couplings are measured from the target."""
+    study, rows, candidates = arm.study, arm.index, [None, *others]
+    found = [np.zeros((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
+    for coupling in weights.couplings:
+        is_open = np.full(len(coupling.numbers), coupling.slope is not None)
+        for features, total in zip(candidates, found, strict=True):
+            if is_open.any():
+                part = loadings(coupling.matrix, coupling.slope, study, rows, features) * is_open
+                total[:, coupling.numbers] += part
+                is_open &= ~part.any(axis=0)
+    followed = (Followed(each, total) for each, total in zip(candidates, found, strict=True) if each is not None)
+    return Solved(rows, weights, found[0], tuple(each for each in followed if each.loadings.any()))
+
+
+def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:
+    """The regression knows only the terms. Say so if the problem holds other features that predict its residuals."""
+    arm, roots = own.arm, () if posed is None else (posed.problem.objective, *posed.problem.constraints)
+    found = (as_columns(value, len(u)) for value in constants_of(*roots) if not is_same(value, arm.X))
+    others = [each for each in found if each is not None]
+    doubt, count = f"{reason}, and the problem holds more than the terms", sum(each.shape[1] for each in others)
+    if not count or not (residuals := rule.residuals(rule.arms[0], u)[arm.index]).any():
+        return ""
+    if count > min(len(u) / 4, 500):
+        return doubt
+    Z = np.hstack(
+        [arm.study.design[arm.index], *(each.toarray() if sparse.issparse(each) else each for each in others)]
+    )
+    Z, residuals = np.nan_to_num(Z, posinf=0, neginf=0), residuals / np.abs(residuals).max()
+    products = (slope * residuals) @ Z
+    explained = products @ solve_symmetric(gram(Z, slope), products) / (slope @ residuals**2)
+    return doubt if explained - count / effective_size(slope) > EXPLAINED else ""

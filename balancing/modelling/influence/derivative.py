@@ -1,0 +1,68 @@
+"""An influence, with what the standard errors need to know about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+from balancing.errors import DataError
+from balancing.modelling.influence.leverage import Leverage
+from balancing.support.arrays import Array
+
+# Given u, each row's influence on u·values. The result has an entry for every row of the study.
+Influence: TypeAlias = Callable[[Array], Array]
+
+
+class NoDerivative(DataError):
+    """It is not known how some weights follow the sample. The message is a clause that says why."""
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """Call it as an `Influence`.
+
+    Attributes:
+        source: Where it comes from, as words that follow "From".
+        leverage: Gives the regression that the weights imply. By default that is only their own mean.
+        residuals: Given u, each row's residual in that regression. By default its whole influence is its residual's.
+        scale_slopes: Given u, the derivative in the logarithm of each term's scale, which `influence` takes as given.
+        doubt: Given u, a clause that says why the influence may be wrong, or "".
+        is_penalised: Whether the objective penalises imbalance, and so may hold as many features as there are rows.
+    """
+
+    influence: Influence
+    source: str = "the method's own estimating equations"
+    leverage: Callable[[], Leverage] | None = None
+    residuals: Influence | None = None
+    scale_slopes: Callable[[Array], Array] | None = None
+    doubt: Callable[[Array], str] | None = None
+    is_penalised: bool = False
+
+    def __call__(self, u: Array) -> Array:
+        return self.influence(u)
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A `Derivative` that is found when it is first needed, since most fits of a path or a bootstrap need none."""
+
+    find: Callable[[], Derivative]
+
+    @cached_property
+    def found(self) -> Derivative | str:
+        """The derivative, or why there is none."""
+        try:
+            return self.find()
+        except NoDerivative as reason:
+            return str(reason)
+
+    def __call__(self, u: Array) -> Array:
+        return derivative_of(self)(u)
+
+
+def derivative_of(influence: Influence | None) -> Derivative:
+    """Raises `NoDerivative` if there is none."""
+    found = influence.found if isinstance(influence, Deferred) else influence
+    if found is None or isinstance(found, str):
+        raise NoDerivative(found or "the method does not say how its weights follow the sample")
+    return found if isinstance(found, Derivative) else Derivative(found)

@@ -1,0 +1,134 @@
+"""The regression that some weights imply. It takes up part of each row's noise, which the residual then lacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from balancing.support.arrays import Array, as_slice, chunks, gram, solve_symmetric
+
+SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
+
+
+class Block(NamedTuple):
+    """Features of some rows of a study: `matrix` times a `factor` for each row.
+
+    `numbers` says which of all the features its columns are. A matrix in its place gives them as combinations.
+    """
+
+    rows: slice
+    matrix: Any
+    numbers: Array
+    factor: Any = 1.0
+
+    def own(self, coefficients: Array) -> Array:
+        """The coefficients of `matrix`, given those of all the features."""
+        return coefficients[self.numbers] if self.numbers.ndim == 1 else self.numbers @ coefficients
+
+    def times(self, coefficients: Array) -> Array:
+        """features @ coefficients, for a vector or a matrix of them."""
+        own = self.own(coefficients)
+        # NumPy is slow on a repeated row.
+        return (self.factor * (self.matrix[:1] @ own if self._is_repeated() else self.matrix @ own).T).T
+
+    def add_totals(self, totals: Array, weights: Any) -> None:
+        """totals += weights @ features, where each row of `weights` gives a row of totals."""
+        weights = weights * self.factor
+        sums = np.multiply.outer(weights.sum(axis=-1), self.matrix[0]) if self._is_repeated() else weights @ self.matrix
+        sums = sums.toarray() if sparse.issparse(sums) else sums
+        if self.numbers.ndim == 1:
+            totals[..., self.numbers] += sums
+        else:
+            totals += sums @ self.numbers
+
+    def _is_repeated(self) -> bool:
+        return not sparse.issparse(self.matrix) and self.matrix.strides[0] == 0
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """An arm's residuals are (I − H) × its noise, with H = B gain Cᵀ. `fits` make up B, and `feeds` C.
+
+    Through `others`, the same coefficients reach the influence of the target's rows, or of another arm's.
+    """
+
+    gain: Array
+    fits: list[Block]
+    feeds: list[Block]
+    others: tuple[Block, ...] = ()
+
+    @classmethod
+    def of_regression(cls, rows: slice, design: Array, weights: Array) -> "Leverage":
+        """That of weighted least squares."""
+        block = Block(rows, design, np.arange(design.shape[1]))
+        inverse = solve_symmetric(gram(design, weights), np.eye(design.shape[1]))
+        return cls(inverse, [block], [Block(rows, design, block.numbers, weights)])
+
+    @classmethod
+    def of_mean(cls, rows: slice, weights: Array) -> "Leverage":
+        return cls.of_regression(rows, np.broadcast_to(1.0, (len(weights), 1)), weights)
+
+    @cached_property
+    def by_row(self) -> Array:
+        """The diagonal of H."""
+        parts = chunks(self.fits[0].matrix.shape[0], max(1024, 100_000 // len(self.gain)))
+        return np.clip(np.concatenate([np.einsum("ji,ji->i", *self._sides(rows)) for rows in parts]), 0, 1)
+
+    def shown_by_others(self) -> Array:
+        """What a row adds to p × h by being among the `others` too. It is worked out only where h is not slight."""
+        chosen, shown, start = np.flatnonzero(self.by_row > SLIGHT), np.zeros(len(self.by_row)), self.fits[0].rows.start
+        moves = self.gain @ _features(self.feeds, chosen, len(self.gain))
+        for block in (each for each in self.others if each.rows.start <= start < each.rows.stop):
+            places = chosen + start - block.rows.start
+            shown[chosen] += block.factor[places] * np.einsum("ij,ji->i", block.matrix[places], block.own(moves))
+        return shown
+
+    def hidden(self, residuals: Array, p: Array, members: Any, centred: Callable[[Array], Array], room: float) -> Array:
+        """What each cluster's influence would gain, were its residuals taken from a fit without it.
+
+        `members` has a 0/1 row for each cluster. `centred` allows for the others in its stratum taking its place.
+        Directions in which the leverage is within `room` of 1 are left out.
+        """
+        rows = self.fits[0].rows
+        own, (shown, fed) = members[:, rows], np.zeros((2, members.shape[0], len(self.gain)))
+        for fit, feed in zip(self.fits, self.feeds, strict=True):
+            fit.add_totals(shown, own * p)
+            feed.add_totals(fed, own * residuals)
+        for block in self.others:
+            block.add_totals(shown, members[:, block.rows])
+        shown, own = centred(shown) @ self.gain, own.tocsr()
+        for cluster in np.flatnonzero(own @ self.by_row > SLIGHT):
+            chosen = own.indices[own.indptr[cluster] : own.indptr[cluster + 1]]
+            left, right = self._sides(chosen)
+            if len(chosen) <= len(self.gain):
+                fed[cluster] = right @ _undo(left.T @ right, residuals[chosen], room)
+            else:
+                fed[cluster] = _undo(right @ left.T, right @ residuals[chosen], room)
+        return np.einsum("ij,ij->i", shown, fed)
+
+    def _sides(self, rows: slice | Array) -> tuple[Array, Array]:
+        """(B gain)ᵀ and Cᵀ, on some rows of the arm."""
+        return self.gain.T @ _features(self.fits, rows, len(self.gain)), _features(self.feeds, rows, len(self.gain))
+
+
+def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
+    parts = [(block, block.matrix[rows]) for block in blocks]
+    features, is_written = np.zeros((width, parts[0][1].shape[0])), np.zeros(width, dtype=bool)
+    for block, matrix in parts:
+        matrix, places = (matrix.toarray() if sparse.issparse(matrix) else matrix).T, as_slice(block.numbers)
+        factor = block.factor[rows] if np.ndim(block.factor) else block.factor
+        if isinstance(places, slice) and not is_written[places].any():
+            np.multiply(matrix, factor, out=features[places])  # saves two passes
+        else:
+            features[places] += matrix * factor
+        is_written[places] = True
+    return features
+
+
+def _undo(H: Array, residuals: Array, room: float) -> Array:
+    """(I − H)⁻¹ residuals, without the directions that H takes up whole."""
+    rest = np.eye(len(H)) - H
+    return np.linalg.solve(rest @ rest + room**2 * np.eye(len(H)), rest @ residuals)

@@ -1,0 +1,198 @@
+"""Find which of a declaration's constants come from the sample, and whether the rule can follow them.
+
+CVXPY keeps only their values. So we declare the problem twice more, once with other rows in `arm.X` and
+`arm.target_X`, and see which constants change. The rule follows the terms, linear combinations of them, and what
+`arm.split` was given. It cannot follow any other that changes.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from balancing.data import Study
+from balancing.errors import DataError, collected
+from balancing.modelling.arm import Arm
+from balancing.modelling.constraints import Constraint, declare
+from balancing.modelling.outcome import Outcome
+from balancing.solving.tracing import nodes
+from balancing.support.arrays import Array, gram, is_same, solve_symmetric, whitener
+
+Declare = Callable[[list[Arm]], cp.Problem]
+UNFOLLOWED = "a constant in the declaration may come from the sample in a way that cannot be followed"
+
+
+class Probe(Arm):
+    """An arm that notes what is read of it. If it `is_changed`, it shows other rows of the study as its own."""
+
+    def __init__(self, arm: Arm, signed: bool, is_changed: bool):
+        super().__init__(arm.study, arm.label, Outcome(arm.study), signed)
+        self.was_left = False  # for the whole study
+        self.features: list[Array] = []
+        self.means: list[Hashable] = []
+        self._is_changed = is_changed
+        if is_changed:
+            self.X = arm.study.X[: len(arm.X)] if arm.index.start else arm.study.X[-len(arm.X) :]
+
+    @property
+    def study(self) -> Study:
+        self.was_left = True
+        return super().study
+
+    @property
+    def target_X(self) -> Array:
+        return super().target_X * (-2 if self._is_changed and not self._study.target.known else 1)
+
+    def split(self, features: Array) -> tuple[Array, Array]:
+        self.features.append(np.asarray(features, dtype=float).reshape(len(features), -1))
+        return super().split(features)
+
+    def mean(self, column: Hashable) -> cp.Expression:
+        self.means.append(column)
+        return super().mean(column)
+
+    def features_at(self, w: Array) -> Iterator[Array]:
+        """Those that were split, and each column whose `mean` the weights `w` hold at exactly the target's."""
+        yield from self.features
+        study, target = self._study, self._study.target_rows
+        for column in self.means if len(study.arms) == len(study.groups) else ():
+            with suppress(DataError):  # it is missing in some other arm
+                values = self._values(column, study.arms)
+                gap = w @ values[self.index] / len(w) - study.shares(target) @ values[target]
+                if abs(gap) <= 1e-6 * values.std():
+                    yield (values - values[self.index].mean())[:, None]
+
+
+class Declared(NamedTuple):
+    """`has_left` says that some function read the whole study, and did not say by `split` what it took."""
+
+    probes: list[Probe]
+    constants: list[Any]
+    has_left: bool
+
+
+def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], signed: bool) -> tuple[list[Probe], str]:
+    """The arms as the declaration read them, and a clause if the rule cannot follow all its constants."""
+
+    def declared(is_changed: bool) -> Declared | None:
+        try:
+            with collected(), np.errstate(all="ignore"):  # the fit has given these warnings already
+                return _declared(method, constraints, [Probe(arm, signed, is_changed) for arm in arms])
+        except Exception:  # a user's code may fail in any way on rows that are not its own
+            return None
+
+    # The true rows come last, in case the declaration sets parameters that outlive it.
+    changed, true = declared(True), declared(False)
+    if true is None:
+        return [], UNFOLLOWED
+    is_followed = (
+        changed is not None
+        and len(changed.constants) == len(true.constants)
+        and (arms[0].study.target.known or not true.has_left)
+        and all(_is_followed(*pair, arms) for pair in zip(true.constants, changed.constants, strict=True))
+    )
+    return true.probes, "" if is_followed else UNFOLLOWED
+
+
+def _declared(method: Declare, constraints: Sequence[Constraint], probes: list[Probe]) -> Declared:
+    def watched(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+        before = sum(len(probe.features) for probe in probes)
+        for probe in probes:
+            probe.was_left = False
+        result = function(*arguments)
+        return result, any(each.was_left for each in probes) and sum(len(each.features) for each in probes) == before
+
+    problem, has_left = watched(method, probes)
+    extra = [watched(declare, [function], probe) for probe in probes for function in constraints]
+    roots = [problem.objective, *problem.constraints, *(each for found, _ in extra for each in found)]
+    return Declared(probes, constants_of(*roots), has_left or any(left for _, left in extra))
+
+
+def constants_of(*roots: Any) -> list[Any]:
+    """The values of the constants and parameters in some expressions, and of their variables' bounds."""
+    leaves = [node for node in nodes(*roots) if not node.args]
+    bounds = [end for leaf in leaves if isinstance(leaf, cp.Variable) for end in leaf.attributes["bounds"] or ()]
+    return [getattr(each, "value", each) for each in (*leaves, *bounds) if not isinstance(each, cp.Variable)]
+
+
+def as_columns(value: Any, rows: int) -> Any:
+    """A constant as a matrix with this many rows, or None if it has no such side."""
+    if rows not in np.shape(value) or np.ndim(value) > 2:
+        return None
+    return value.reshape((rows, 1)) if np.ndim(value) == 1 else value if value.shape[0] == rows else value.T
+
+
+def _is_followed(true: Any, changed: Any, arms: list[Arm]) -> bool:
+    study = arms[0].study
+    if any(is_same(true, arm.X) for arm in arms) or _agree(true, changed):
+        return True
+    for arm in arms:
+        if (columns := as_columns(true, len(arm.X))) is not None:
+            is_linear = loadings(columns, 1.0, study, arm.index).any(axis=0) | _is_constant(columns)
+            if study.target.known or all(
+                _agree(columns[:, [j]], _column(changed, arm, j)) for j in np.flatnonzero(~is_linear).tolist()
+            ):
+                return True
+    if np.ndim(true) != 2 or sparse.issparse(true):
+        return False
+    # A metric on the terms is taken as given. Otherwise these may be rows of the terms, picked or stacked.
+    return max(true.shape) <= len(study.terms) or bool(np.isin(np.abs(true), np.abs(study.X)).all())
+
+
+def _column(value: Any, arm: Arm, place: int) -> Any:
+    columns = as_columns(value, len(arm.X))
+    return None if columns is None or place >= columns.shape[1] else columns[:, [place]]
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if first is None or second is None or np.shape(first) != np.shape(second):
+        return first is second
+    if sparse.issparse(first) or sparse.issparse(second):
+        return bool(abs(first - second).max() <= 1e-13)
+    return is_same(first, second) or np.allclose(first, second, rtol=1e-11, atol=1e-13)
+
+
+def _is_constant(columns: Any) -> Array:
+    low, high = (each.toarray() if sparse.issparse(each) else each for each in (columns.min(0), columns.max(0)))
+    return np.ravel(high - low <= 1e-12 * np.abs(high))
+
+
+def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Array | None = None) -> Array:
+    """L with features @ L = factor × matrix on an arm's rows, and 0 for any column that has none.
+
+    By default the features are the terms. Rows whose factor is 0 do not count.
+    """
+    own = (study.X if features is None else features)[rows]
+    found = np.zeros((own.shape[1], matrix.shape[1]))
+    level = np.max(factor) if np.ndim(factor) else factor
+    is_even = np.ndim(factor) == 0 or np.ptp(factor) <= 1e-12 * abs(level)
+    if is_even and is_same(matrix, own):
+        return level * np.eye(len(found))
+    if is_even and not sparse.issparse(matrix) and matrix.strides[0] == 0:
+        return found
+    present = np.broadcast_to(np.not_equal(factor, 0), len(own))
+    own, matrix = own[present], (matrix * np.broadcast_to(factor, len(present))[:, None])
+    matrix = (sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix)[np.flatnonzero(present)]
+    if not len(own):
+        return found
+    cross, squares = own.T @ matrix, np.ravel((matrix * matrix).sum(axis=0)) * (1 - 1e-10)
+    # A constant is the weights' total, even if some term is constant in this arm too.
+    varies, sizes = ~_is_constant(matrix), np.einsum("ij,ij->j", own, own)
+    fits = np.divide(cross**2, sizes[:, None], out=np.zeros_like(cross), where=sizes[:, None] > 0)
+    single = np.flatnonzero(varies & (fits.max(axis=0) >= squares))
+    best = fits.argmax(axis=0)[single]
+    found[best, single] = cross[best, single] / sizes[best]
+    if features is None and (rest := varies & ~found.any(axis=0)).any():
+        combined = solve_symmetric(own.T @ own, cross)
+        rest &= (combined * cross).sum(axis=0) >= squares
+        # A combination holds in the target too only if the arm's rows span as much as the study's.
+        if rest.any() and _rank(study.design[rows][present]) == _rank(study.design):
+            found[:, rest] = combined[:, rest]
+    return found
+
+
+def _rank(matrix: Array) -> int:
+    return whitener(gram(matrix, np.ones(len(matrix)))).shape[1]

@@ -1,0 +1,141 @@
+"""The one rule for a row's influence on a weighted sum, read from the solved problem.
+
+Put a cost of ε u on the weights. The sum Σ w u is then the optimal value's derivative in ε, and a row's part in the
+optimal value is its own term of the Lagrangian. So its influence is that term's derivative in ε:
+
+    w u  +  its part in each coupling × the derivative of that coupling's price,   less the arm's mean of this.
+
+A target's row has no term. It moves the right side of each coupling that is measured from the target's mean.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from balancing.data import Study
+from balancing.modelling.influence.derivative import Derivative
+from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.solving.sensitivity import Coupling, Weights
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, gram, solve_symmetric
+
+
+class Followed(NamedTuple):
+    """Features of all the study's rows. `features @ loadings` is what an arm's couplings measure from the target."""
+
+    features: Array
+    loadings: Array
+
+
+class Solved(NamedTuple):
+    """One arm of a problem. `terms` has the loadings of the study's terms, and `followed` those of other features."""
+
+    rows: slice
+    weights: Weights
+    terms: Array
+    followed: tuple[Followed, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """`gain` and `prices` are those of a `Sensitivity`. Each u may be a vector, or have a column for each outcome."""
+
+    study: Study
+    arms: list[Solved]
+    gain: Array
+    prices: Array
+
+    @classmethod
+    def of_regression(
+        cls, study: Study, rows: slice, w: Array, slope: Array, features: Array, penalty: Array | float = 0.0
+    ) -> "Rule":
+        """For weights that are a function h(zᵀy) of some features z, which hold an intercept. `slope` is h′."""
+        numbers, own = np.arange(features.shape[1]), features[rows]
+        gain = solve_symmetric(gram(own, slope) + penalty, np.eye(len(numbers)))
+        weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
+        terms, followed = np.zeros((len(study.terms), len(numbers))), Followed(features, np.eye(len(numbers)))
+        return cls(study, [Solved(rows, weights, terms, (followed,))], gain, 0 * numbers)
+
+    def derivative(self, arm: Solved, source: str) -> Derivative:
+        """That of one arm's weights, scaled to sum to 1."""
+        influence, residuals = partial(self.influence, arm), partial(self.residuals, arm)
+        return Derivative(influence, source, partial(self.leverage, arm), residuals, partial(self.scale_slopes, arm))
+
+    def influence(self, arm: Solved, u: Array) -> Array:
+        """Each row's influence on Σ p u."""
+        moves, result = self._moves(arm, u), np.zeros((self.study.size, *u.shape[1:]))
+        result[arm.rows] = (u.T * arm.weights.w).T / len(u)
+        for each in self.arms:
+            for block in _parts(each):
+                result[each.rows] += block.times(moves)
+            result[each.rows] -= np.multiply.outer(self.study.shares(each.rows), result[each.rows].sum(axis=0))
+        for block in self._target():
+            result[block.rows] += block.times(moves)
+        return result
+
+    def residuals(self, arm: Solved, u: Array) -> Array:
+        """Those of u in the regression that the problem implies, on the rows of all its arms. Elsewhere they are 0."""
+        moves, result = self._moves(arm, u), np.zeros((self.study.size, *u.shape[1:]))
+        result[arm.rows] = u
+        for block in (block for each in self.arms for block in _fits(each)):
+            result[block.rows] += block.times(moves)
+        return result
+
+    def leverage(self, arm: Solved) -> Leverage:
+        totals = (each for each in arm.weights.couplings if each.slope is not None)
+        feeds = [Block(arm.rows, each.matrix, each.numbers, each.pull / len(each.pull)) for each in totals]
+        others = (block for each in self.arms if each is not arm for block in _parts(each))
+        return Leverage(self.gain, _fits(arm), feeds, (*others, *self._target()))
+
+    def scale_slopes(self, arm: Solved, u: Array) -> Array:
+        """The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured."""
+        X, slopes = self.study.X, np.zeros((len(self.study.terms), *u.shape[1:]))
+        for each in self.arms:
+            gaps = each.weights.w @ X[each.rows] if each.terms.any() else np.zeros(1)
+            if np.abs(gaps).max() > TOLERANCE * len(each.weights.w):
+                moves = self._moves(arm, u)
+                falls = self._falls(each, moves, u if each is arm else None)
+                slopes += (each.terms @ self.prices * (falls.T @ X[each.rows]) - (each.terms @ moves).T * gaps).T
+        return slopes
+
+    def response(self, arm: Solved, u: Array) -> Array:
+        """The derivative of the arm's p, as ε Σ p u is added to the objective."""
+        return self._falls(arm, self._moves(arm, u), u) / -len(u)
+
+    def _falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
+        falls = np.add.reduce([block.times(moves) for block in _pulls(arm)])
+        return falls if u is None else falls + (u.T * arm.weights.compliance).T / len(u)
+
+    def _moves(self, arm: Solved, u: Array) -> Array:
+        """The derivative of the prices."""
+        pulls = np.zeros((*u.shape[1:], len(self.gain)))
+        for block in _pulls(arm):
+            block.add_totals(pulls, u.T)
+        return self.gain @ pulls.T / -len(u)
+
+    def _target(self) -> list[Block]:
+        study, blocks = self.study, []
+        rows = study.target_rows
+        for arm in () if study.target.known else self.arms:
+            shares = study.shares(rows)
+            factor, ones = -len(arm.weights.w) * shares, np.broadcast_to(1.0, (len(shares), 1))
+            blocks += [Block(rows, study.X[rows], arm.terms, factor)] if arm.terms.any() else []
+            for features, loadings in arm.followed:
+                mean = shares @ features[rows] @ loadings
+                blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
+        return blocks
+
+
+def _parts(arm: Solved) -> list[Block]:
+    return [Block(arm.rows, each.matrix, each.numbers, each.value) for each in arm.weights.couplings]
+
+
+def _fits(arm: Solved) -> list[Block]:
+    size, couplings = len(arm.weights.w), arm.weights.couplings
+    return [Block(arm.rows, *each[:2], size * each.slope) for each in couplings if each.slope is not None]
+
+
+def _pulls(arm: Solved) -> list[Block]:
+    return [Block(arm.rows, each.matrix, each.numbers, each.pull) for each in arm.weights.couplings]

@@ -1,0 +1,105 @@
+"""The sensitivity of any problem that the interior point solves, from the Newton system at its last iterate."""
+
+from collections import defaultdict
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from balancing.solving.interior.cut import FEW, Cut
+from balancing.solving.interior.method import Iterate, Method
+from balancing.solving.interior.partition import inverse
+from balancing.solving.interior.rows import Coefficients, Key, Programme, Rows, Total
+from balancing.solving.interior.small import Failed
+from balancing.solving.interior.solve import optimise
+from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
+from balancing.solving.structured.newton import Settings
+from balancing.solving.structured.structure import Unrecognised, pick
+from balancing.support.arrays import Array, as_slice
+
+# With no curvature but the barrier's, compliance × μ is a slack squared. Otherwise it is about the tolerance.
+FLAT = 1e-5
+
+
+def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], start: Iterate | None) -> Sensitivity:
+    """Solve the problem again, since the last iterate is too large to keep."""
+    cut = Cut(problem, min(FEW, *(expr.size - 1 for expr in weights)))
+    placed = [cut.on_the_rows(expr) for expr in weights]
+    method = Method(cut)
+    if (status := optimise(problem, method, start, Settings())[0]) != "optimal":
+        raise Unrecognised(f"the interior point ended with the status {status!r}")
+    try:
+        gain, mu = method.differentiate()
+    except Failed as failure:
+        raise Unrecognised(f"the interior point's last step failed ({failure})") from None
+    found = [_weights(method, expr.size, *each) for expr, each in zip(weights, placed, strict=True)]
+    is_flat = any(np.max(each.compliance * mu / np.maximum(each.w**2, 1)) > FLAT for each in found)
+    return Sensitivity(found, gain, np.concatenate([method.y, 0 * method.v]), is_flat)
+
+
+def _weights(method: Method, size: int, entries: Array, rows: Rows) -> Weights:
+    """Gather from the blocks what concerns some weights, whose `entries` are these `rows`."""
+    assert rows.place
+    own, columns = _tied_to(set(rows.coefficients), method.programme), len(method.y)
+    positions = inverse(rows.place)
+    positions = np.arange(rows.place.frame) if positions is None else positions
+    w, compliance = np.zeros((2, size))
+    totals: dict[int, Total] = {}
+    # By total or shared variable: each row's value and pull.
+    parts: dict[int, Array] = defaultdict(lambda: np.zeros((2, size)))
+    shared: dict[Key, Array] = defaultdict(lambda: np.zeros((2, size)))
+    for block in method.blocks:
+        if block.part.frame != rows.place.frame or not (inside := positions[block.part.rows] >= 0).any():
+            continue
+        at = positions[block.part.rows][inside]
+        cost: Coefficients = {key: np.zeros(block.part.size) for key in rows.coefficients}
+        for key, values in rows.coefficients.items():
+            cost[key][inside] = pick(values, at)  # type: ignore[index]
+        moves = block.differentiate(cost, method.y, method.v)
+        here = entries[at]
+        w[here] = pick(rows.constant, at) + pick(sum(cost[key] * block.point.x[key] for key in cost), inside)
+        compliance[here] = pick(moves.compliance, inside)
+        for whole, pair in zip(block.part.wholes, moves.totals, strict=True):
+            if _keys(whole.rows, method.programme) & own:
+                totals[id(whole)] = whole
+                parts[id(whole)][0, here], parts[id(whole)][1, here] = (pick(each, inside) for each in pair)
+        for key, pair in moves.shared.items():
+            shared[key][0, here], shared[key][1, here] = (pick(each, inside) for each in pair)
+
+    ones, couplings = np.broadcast_to(1.0, (size, 1)), []
+    for name, (value, pull) in parts.items():
+        total = totals[name]
+        matrix = ones if total.matrix is None else _on_entries(total, rows.place.members, entries, size)
+        slope = np.divide(pull, compliance, out=np.zeros(size), where=compliance > 0)
+        couplings.append(Coupling(matrix, total.columns, value, slope, pull))
+    couplings += [
+        Coupling(ones, np.array([columns + ~key]), value, None, pull) for key, (value, pull) in shared.items()
+    ]
+    return Weights(w, compliance, couplings)
+
+
+def _on_entries(total: Total, members: Array, entries: Array, size: int) -> Any:
+    """A total's matrix with a row for each weight, which is 0 if the total does not read that weight."""
+    assert total.rows.place
+    positions = inverse(total.rows.place)
+    at = members if positions is None else positions[members]
+    if len(entries) == size and at.min() >= 0:
+        return total.matrix[as_slice(at)]
+    cells = np.ones(np.count_nonzero(at >= 0)), (entries[at >= 0], at[at >= 0])
+    return sparse.csr_array(cells, (size, total.matrix.shape[0])) @ total.matrix
+
+
+def _keys(rows: Rows, programme: Programme) -> set[Key]:
+    """The rows' own variables that an expression reads."""
+    arguments = (each for term in rows.terms for each in (term.argument, term.per) if each)
+    inner = (_keys(programme.sides[each.side].rows, programme) for each in arguments)
+    return {key for key in rows.coefficients if key >= 0}.union(*inner)
+
+
+def _tied_to(keys: set[Key], programme: Programme) -> set[Key]:
+    """These variables and their helpers. Others may share their frame only because they are as many."""
+    sides = [_keys(side.rows, programme) for side in programme.sides]
+    while (more := keys.union(*(side for side in sides if side & keys))) != keys:
+        keys = more
+    return keys
