@@ -99,17 +99,20 @@ def corrected_error(
     totals = sampling.totals(rows[study.sampled])
     if not is_by_row:
         totals = sum((noise.hidden_by_unit(study, sampling) for noise in noises), totals)
-    borrowed = [_norm(noise.p[noise.lone]) * _spread(noise, noises) for noise in noises if noise.lone.any()]
-    lone = {mean.arm: noise.lone for mean, noise in zip(means, noises, strict=True)}
+    pairs = list(zip(means, noises, strict=True))
+    borrowed = [
+        _norm(noise.p[noise.lone]) * _spread([noise, *noises], mean) for mean, noise in pairs if noise.lone.any()
+    ]
+    lone = {mean.arm: noise.lone for mean, noise in pairs}
     return _norm(np.array([sampling.error(totals), *borrowed])), lone
 
 
-def _spread(noise: Noise, noises: list[Noise]) -> float:
-    """The SD of an arm's residuals, from the rows that show any. With none, the other arm's stands in."""
-    for each in (noise, *noises):
+def _spread(noises: list[Noise], mean: Mean) -> float:
+    """The SD of the residuals that show any noise, in the first of these arms that has some. Else the outcome's own."""
+    for each in noises:
         if (shares := np.abs(each.p) * ~each.lone).sum() > 1e-6:
             return _norm(each.residuals * np.sqrt(shares / shares.sum() / (1 - each.leverage.by_row * ~each.lone)))
-    return np.nan
+    return _norm(mean.slopes * np.sqrt(np.abs(mean.weights.values)))
 
 
 def _norm(values: Array) -> float:

@@ -117,6 +117,11 @@ def near(arm):
     [
         second_moment,
         lambda arm: mean_of(arm, arm.X[:, 0] ** 2) == 1,  # the target's variance, by way of the scale
+        lambda arm: cp.multiply(arm.rows["flag"].to_numpy(), arm.w) @ arm.X[:, 0] == 0,
+        lambda arm: arm.w[:100] @ arm.X[:100, :2] == 0,
+        lambda arm: (2 * arm.w - 0.1) @ arm.X[:, 0] == 0,
+        lambda arm: arm.w <= np.full(len(arm.X), 2 + arm.X[:, 0].std()),
+        lambda arm: mean_of(arm, (pair := arm.split(arm.study.X[:, :2] ** 2))[0] @ [1, 1]) == pair[1].sum(),
         lambda arm: mean_of(arm, np.abs(arm.X[:, 0])) <= 0.7,
         lambda arm: mean_of(arm, arm.X[:, 0] - arm.X[:, 0].mean() / 10) == 0,
         lambda arm: cp.norm(arm.imbalance) <= np.linalg.norm(arm.X.mean(axis=0)) / 10,

@@ -109,6 +109,15 @@ def test_a_kernel_that_fits_every_row_still_has_an_error():
         assert fit.effect("y").se == pytest.approx(np.std(left_out) * np.sqrt(119), rel=0.25)
 
 
+def test_more_terms_than_rows_leave_the_outcomes_own_variance():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(30, 60))).add_prefix("x")
+    with quietly():
+        fit = bl.reweight(data, data.mean().to_dict(), method=bl.Direct(ridge=1e-6))
+    with pytest.warns(bl.BalanceWarning, match="100% of the variance comes from 30 rows"):
+        assert fit.mean(y := rng.normal(size=30)).se == pytest.approx(y.std() / np.sqrt(30))
+
+
 def test_cbps_has_entropys_corrected_error(data):
     entropy, cbps = (bl.balance(data, "treat", TOY, method) for method in (bl.Entropy(), bl.CBPS()))
     for cluster in (None, np.arange(len(data)) % 15):

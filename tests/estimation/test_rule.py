@@ -3,6 +3,8 @@
 Each declaration here treats a row of weight 2 as two rows, so that the nudge measures what drawing a row again would.
 """
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -15,7 +17,11 @@ from balancing.estimation import effect_question
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.sandwich import influence, influence_through_scale
 from balancing.modelling.influence.derivative import derivative_of
+from balancing.modelling.influence.rule import Rule, Solved
+from balancing.solving.derivative import differentiate
+from balancing.solving.structured.structure import Unrecognised
 from tests.helpers import TOY, point, quietly, toy
+from tests.solving.interior.composed import composed
 
 STEP = 0.01
 
@@ -148,3 +154,40 @@ def test_several_outcomes_at_once(name):
     derivative, U = derivative_of(weights.influence), np.random.default_rng(0).normal(size=(len(weights.values), 3))
     for part in (derivative, derivative.residuals, derivative.scale_slopes):
         np.testing.assert_allclose(part(U), np.column_stack([part(u) for u in U.T]), atol=1e-9)
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+@pytest.mark.parametrize(
+    ("method", "rows", "levels"),
+    [(bl.KDB(), 60, 1), (bl.KDB(), 300, 3), (bl.Stable(0.05), 600, 12), (bl.Direct(), 1500, 70), (bl.Entropy(), 90, 2)],
+    ids=repr,
+)
+def test_the_interior_point_agrees_with_the_dual_method(method, rows, levels, estimand):
+    """A constraint that does not bind takes a problem from one to the other. The treated are a fifth of the rows."""
+    data = toy(rows).assign(level=np.arange(rows) % levels).astype({"level": "category"})
+    data["treat"] &= np.random.default_rng(1).random(rows) < 0.45
+    with quietly():
+        fit = bl.balance(data, "treat", ["a", "b", "level"], method, estimand=estimand)
+        other = fit.refit(constraints=lambda arm: cp.norm(arm.w) <= arm.w.size).effect("y")
+        assert (other.se_reason, other.se) == ("From the solved problem.", pytest.approx(fit.effect("y").se, rel=1e-3))
+
+
+def test_the_weights_response_in_problems_composed_at_random():
+    """Against two more solves, with a small cost on the weights."""
+    errors = []
+    for seed in range(60):
+        problem, w, is_unique = composed(seed)
+        with suppress(bl.BalancingError, Unrecognised):
+            if not is_unique or (found := differentiate(problem, [w], None)).is_flat:
+                continue
+            (weights,), cost = found.weights, np.random.default_rng(seed).normal(size=w.size) / w.size
+            rule = Rule(None, [arm := Solved(slice(None), weights, np.zeros((0, 0)))], found.gain, found.prices)
+            moved, sign = [], 1 if isinstance(problem.objective, cp.Minimize) else -1
+            expected = rule.response(arm, cost * w.size) * w.size
+            for step in np.array([1e-3, -1e-3]) / max(np.abs(expected).max(), 1e-3):
+                bl.solve(cp.Problem(cp.Minimize(sign * problem.objective.expr + step * cost @ w), problem.constraints))
+                moved.append(w.value / abs(step))
+            errors.append(np.linalg.norm((moved[0] - moved[1]) / 2 - expected) / (np.linalg.norm(expected) + 1e-3))
+    assert len(errors) > 25
+    assert np.median(errors) < 1e-3
+    assert np.quantile(errors, 0.9) < 0.05  # a row at a kink has two derivatives

@@ -10,7 +10,7 @@ from scipy import sparse
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.influence.derivative import Derivative, NoDerivative
-from balancing.modelling.influence.provenance import Declare, as_columns, constants_of, loadings, trace
+from balancing.modelling.influence.provenance import UNFOLLOWED, Declare, as_columns, constants_of, loadings, trace
 from balancing.modelling.influence.rule import Followed, Rule, Solved
 from balancing.modelling.posed import Posed, Solution
 from balancing.solving.sensitivity import Weights
@@ -50,8 +50,11 @@ class Declaration:
         probes, doubt = trace(self.method, self.constraints, posed.arms, self.signed)
         arms = []
         for place, (arm, weights) in enumerate(zip(posed.arms, found.weights, strict=True)):
-            features = probes[place].features_at(posed.solutions[arm.label].w) if probes else ()
-            arms.append(_solved(arm, weights, [*self.features, *features], len(found.gain)))
+            split, w = probes[place].features if probes else [], posed.solutions[arm.label].w
+            others = [*split, *self.features, *(probes[place].means_at_target(w) if probes else ())]
+            solved, is_found = _solved(arm, weights, others, len(found.gain))
+            arms.append(solved)
+            doubt = doubt if all(is_found[: len(split)]) else UNFOLLOWED
         return Rule(posed.arms[0].study, arms, found.gain, found.prices), NOT_STRICT if found.is_flat else doubt
 
     def derivative(self, label: Hashable) -> tuple[Derivative, str]:
@@ -112,19 +115,22 @@ def choose(
     return derivative
 
 
-def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> Solved:
-    """Find which of an arm's couplings are measured from the target."""
+def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[Solved, list[bool]]:
+    """Find which of an arm's couplings are measured from the target, and which of the other features they hold."""
     study, rows, candidates = arm.study, arm.index, [None, *others]
     found = [np.zeros((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
-    for coupling in weights.couplings:
-        is_open = np.full(len(coupling.numbers), coupling.slope is not None)
-        for features, total in zip(candidates, found, strict=True):
-            if is_open.any():
-                part = loadings(coupling.matrix, coupling.slope, study, rows, features) * is_open
-                total[:, coupling.numbers] += part
-                is_open &= ~part.any(axis=0)
-    followed = (Followed(each, total) for each, total in zip(candidates, found, strict=True) if each is not None)
-    return Solved(rows, weights, found[0], tuple(each for each in followed if each.loadings.any()))
+    is_found = [False] * len(candidates)
+    for coupling in (each for each in weights.couplings if each.slope is not None):
+        # A whole matrix tells more surely what a column is than the column alone, on few rows.
+        whole = [k for k, each in enumerate(others, 1) if is_same(coupling.matrix, each[rows])]
+        is_open = np.ones(len(coupling.numbers), dtype=bool)
+        for place in [0, *whole] if is_same(coupling.matrix, arm.X) else whole or range(len(candidates)):
+            part = loadings(coupling.matrix, coupling.slope, study, rows, candidates[place])
+            found[place][:, coupling.numbers] += part * is_open
+            is_found[place] |= bool(part.any())
+            is_open &= ~part.any(axis=0)
+    followed = (Followed(each, total) for each, total in zip(others, found[1:], strict=True) if total.any())
+    return Solved(rows, weights, found[0], tuple(followed)), is_found[1:]
 
 
 def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:

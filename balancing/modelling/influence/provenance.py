@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from scipy import sparse
 
 from balancing.data import Study
@@ -18,6 +19,7 @@ from balancing.errors import DataError, collected
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint, declare
 from balancing.modelling.outcome import Outcome
+from balancing.solving.structured.syntax import as_scaling
 from balancing.solving.tracing import nodes
 from balancing.support.arrays import Array, gram, is_same, solve_symmetric, whitener
 
@@ -54,9 +56,8 @@ class Probe(Arm):
         self.means.append(column)
         return super().mean(column)
 
-    def features_at(self, w: Array) -> Iterator[Array]:
-        """Those that were split, and each column whose `mean` the weights `w` hold at exactly the target's."""
-        yield from self.features
+    def means_at_target(self, w: Array) -> Iterator[Array]:
+        """Each column whose `mean` the weights `w` hold at exactly the target's, which is then no known number."""
         study, target = self._study, self._study.target_rows
         for column in self.means if len(study.arms) == len(study.groups) else ():
             with suppress(DataError):  # it is missing in some other arm
@@ -71,6 +72,7 @@ class Declared(NamedTuple):
 
     probes: list[Probe]
     constants: list[Any]
+    weighted: set[int]  # the ids of the constants that some arm's weights multiply, as in w @ X
     has_left: bool
 
 
@@ -92,7 +94,10 @@ def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], s
         changed is not None
         and len(changed.constants) == len(true.constants)
         and (arms[0].study.target.known or not true.has_left)
-        and all(_is_followed(*pair, arms) for pair in zip(true.constants, changed.constants, strict=True))
+        and all(
+            _is_followed(*pair, id(pair[0]) in true.weighted, arms)
+            for pair in zip(true.constants, changed.constants, strict=True)
+        )
     )
     return true.probes, "" if is_followed else UNFOLLOWED
 
@@ -108,7 +113,15 @@ def _declared(method: Declare, constraints: Sequence[Constraint], probes: list[P
     problem, has_left = watched(method, probes)
     extra = [watched(declare, [function], probe) for probe in probes for function in constraints]
     roots = [problem.objective, *problem.constraints, *(each for found, _ in extra for each in found)]
-    return Declared(probes, constants_of(*roots), has_left or any(left for _, left in extra))
+    products = (node.args for node in nodes(*roots) if isinstance(node, MulExpression))
+    pairs = (pair for args in products for pair in (args, args[::-1]) if isinstance(pair[0], cp.Constant))
+    weighted = {id(left.value) for left, right in pairs if any(_unscaled(right) is probe.w for probe in probes)}
+    return Declared(probes, constants_of(*roots), weighted, has_left or any(left for _, left in extra))
+
+
+def _unscaled(expr: cp.Expression) -> cp.Expression:
+    scaling = as_scaling(expr)
+    return _unscaled(scaling[0]) if scaling and np.ndim(scaling[1]) == 0 else expr
 
 
 def constants_of(*roots: Any) -> list[Any]:
@@ -125,33 +138,31 @@ def as_columns(value: Any, rows: int) -> Any:
     return value.reshape((rows, 1)) if np.ndim(value) == 1 else value if value.shape[0] == rows else value.T
 
 
-def _is_followed(true: Any, changed: Any, arms: list[Arm]) -> bool:
+def _is_followed(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) -> bool:
     study = arms[0].study
-    if any(is_same(true, arm.X) for arm in arms) or _agree(true, changed):
+    if (is_weighted and any(is_same(true, arm.X) for arm in arms)) or _agree(true, changed):
         return True
-    for arm in arms:
-        if (columns := as_columns(true, len(arm.X))) is not None:
-            is_linear = loadings(columns, 1.0, study, arm.index).any(axis=0) | _is_constant(columns)
-            if study.target.known or all(
-                _agree(columns[:, [j]], _column(changed, arm, j)) for j in np.flatnonzero(~is_linear).tolist()
-            ):
-                return True
-    if np.ndim(true) != 2 or sparse.issparse(true):
+    sides = [(arm, columns) for arm in arms if (columns := as_columns(true, len(arm.X))) is not None]
+    if sides and study.target.known:
+        return True
+    for arm, columns in sides if is_weighted and np.shape(true) == np.shape(changed) else ():
+        rest = np.flatnonzero(~loadings(columns, 1.0, study, arm.index).any(axis=0))
+        if _agree(columns[:, rest], as_columns(changed, len(arm.X))[:, rest]):
+            return True
+    if sides or np.ndim(true) != 2 or sparse.issparse(true):
         return False
-    # A metric on the terms is taken as given. Otherwise these may be rows of the terms, picked or stacked.
-    return max(true.shape) <= len(study.terms) or bool(np.isin(np.abs(true), np.abs(study.X)).all())
-
-
-def _column(value: Any, arm: Arm, place: int) -> Any:
-    columns = as_columns(value, len(arm.X))
-    return None if columns is None or place >= columns.shape[1] else columns[:, [place]]
+    # The terms may be stacked for all arms, or lack the rows that have no variable.
+    lengths = {sum(len(arm.X) for arm in arms), *(each.size for arm in arms for each in arm.w.variables())}
+    if lengths & set(true.shape):
+        return bool(np.isin(np.abs(true), np.abs(study.X)).all())
+    return true.shape[0] == true.shape[1] <= len(study.terms)  # a metric on the terms is taken as given
 
 
 def _agree(first: Any, second: Any) -> bool:
     if first is None or second is None or np.shape(first) != np.shape(second):
         return first is second
     if sparse.issparse(first) or sparse.issparse(second):
-        return bool(abs(first - second).max() <= 1e-13)
+        return 0 in first.shape or bool(abs(first - second).max() <= 1e-13)
     return is_same(first, second) or np.allclose(first, second, rtol=1e-11, atol=1e-13)
 
 

@@ -4,7 +4,7 @@ What lies below the cut becomes a `Programme` on the rows. What lies above it st
 variable, a link, stands for each total of the rows. Every case that is not listed here raises `Unrecognised`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from balancing.solving.interior.rows import Kind, Place, Programme, Rows, Total,
 from balancing.solving.interior.smooth import EXP, SQUARE, power
 from balancing.solving.structured.structure import Unrecognised, Values, pick
 from balancing.solving.structured.syntax import as_scaling, as_values
-from balancing.solving.tracing import is_fixed, nodes
+from balancing.solving.tracing import is_fixed, nodes, uses
 from balancing.support.arrays import Array
 
 FEW = 64  # entries: a longer expression is kept below the cut
@@ -52,9 +52,12 @@ class Held(NamedTuple):
 
 
 class Cut:
-    """`small` and `on_rows` say, by each constraint's place in the problem, where it has gone."""
+    """`small` and `on_rows` say, by each constraint's place in the problem, where it has gone.
 
-    def __init__(self, problem: cp.Problem, few: int = FEW):
+    The expressions in `kept` stay on the rows, however short they are.
+    """
+
+    def __init__(self, problem: cp.Problem, kept: Sequence[cp.Expression] = ()):
         self.programme = Programme()
         self.totals: list[Link] = []
         self.shared: list[Link] = []
@@ -63,7 +66,8 @@ class Cut:
         self.on_rows: dict[int, list[Held]] = {}
         self._known: dict[Any, Any] = {}
         every = [node for node in nodes(problem.objective, *problem.constraints) if isinstance(node, cp.Expression)]
-        self._few = max(1, min(few, max(node.size for node in every if not is_fixed(node)) // 2))
+        longest, self._kept = max(node.size for node in every if not is_fixed(node)), kept
+        self._few = max(1, min(FEW, longest // 2, *(each.size - 1 for each in kept)))
         if any(node.is_complex() for node in every if not node.args) or problem.is_mixed_integer():
             raise Unrecognised("it has integer variables or complex numbers")
         self.keys = {each.id: self._declare(each) for each in problem.variables() if each.size > self._few}
@@ -318,7 +322,8 @@ class Cut:
 
     def _long_product(self, expr: cp.Expression, inner: cp.Expression, matrix: Any, entries: Array) -> Rows:
         """inner @ matrix, with many columns: X @ beta, or the means of a kernel's many features."""
-        if inner.size <= max(self._few, min(MOST_LINKS // 2, expr.size // 4)):
+        is_short = inner.size <= min(MOST_LINKS // 2, expr.size // 4) and not any(uses(w, inner) for w in self._kept)
+        if is_short or inner.size <= self._few:
             keys = self._share(inner, np.arange(inner.size)).coefficients
             return Rows(
                 coefficients={key: pick(row, entries) for key, row in zip(keys, _columns(matrix.T), strict=True)}

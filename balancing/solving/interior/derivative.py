@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.interior.cut import FEW, Cut
+from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.method import Iterate, Method
 from balancing.solving.interior.partition import inverse
 from balancing.solving.interior.rows import Coefficients, Key, Programme, Rows, Total
@@ -24,7 +24,7 @@ FLAT = 1e-5
 
 def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], start: Iterate | None) -> Sensitivity:
     """Solve the problem again, since the last iterate is too large to keep."""
-    cut = Cut(problem, min(FEW, *(expr.size - 1 for expr in weights)))
+    cut = Cut(problem, weights)
     placed = [cut.on_the_rows(expr) for expr in weights]
     method = Method(cut)
     if (status := optimise(problem, method, start, Settings())[0]) != "optimal":
