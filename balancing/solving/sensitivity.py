@@ -1,8 +1,8 @@
 """How a solved problem's weights move when a small cost c is put on each.
 
-The rows meet only in a few couplings: totals over the rows, and variables that they share. Each coupling has a price,
-which for a total is its dual value. The cost moves the prices by  −gain @ Σ c pull matrix,  and each weight by
-−(compliance c + Σ pull matrix @ that move).
+The rows meet only in a few couplings: totals over the rows, and variables that they share. Each coupling has a price:
+a total's dual value, or the shared variable itself. The cost moves the prices by  −gain @ Σ c pull matrix.  A weight
+then falls by  compliance × c,  falls by  pull × matrix @ move  for each total, and rises by that for each variable.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ class Coupling(NamedTuple):
     """The couplings of these `numbers`, as some rows meet them. Each row's part is its row of `matrix` times `value`.
 
     `slope` is the derivative of the value in the row's weight, and is None for a shared variable. `pull` is how fast
-    the value falls with a cost on that weight.
+    a cost on that weight lowers a total's value, or raises a shared variable's.
     """
 
     matrix: Any

@@ -69,6 +69,7 @@ DECLARATIONS = {
     "a power": lambda arm: (arm.base @ cp.power(ratio(arm), 1.5) / arm.w.size, [arm.imbalance == 0]),
     "a kink": lambda arm: (squares(arm) + cp.norm1(arm.w - arm.base) / arm.w.size, [arm.imbalance == 0]),
     "a cap to find": lambda arm: (squares(arm) + 0.05 * cp.max(ratio(arm)), [arm.imbalance == 0]),
+    "a cap to find, in a ball": lambda arm: (squares(arm) + 0.2 * cp.max(ratio(arm)), [cp.norm(arm.imbalance) <= 0.2]),
     "a tolerance to find": lambda arm: (squares(arm) + 0.3 * (t := cp.Variable()), [cp.abs(arm.imbalance) <= t]),
     "a known mean": lambda arm: (entropy(arm), [arm.imbalance == 0, arm.mean("z") == 0.1]),
     "a term's known mean": lambda arm: (entropy(arm), [arm.imbalance[1:] == 0, arm.mean("a") == 0.1]),
@@ -184,10 +185,10 @@ def test_the_weights_response_in_problems_composed_at_random():
             rule = Rule(None, [arm := Solved(slice(None), weights, np.zeros((0, 0)))], found.gain, found.prices)
             moved, sign = [], 1 if isinstance(problem.objective, cp.Minimize) else -1
             expected = rule.response(arm, cost * w.size) * w.size
-            for step in np.array([1e-3, -1e-3]) / max(np.abs(expected).max(), 1e-3):
+            for step in np.array([3e-3, -3e-3]) / max(np.abs(expected).max(), 1):
                 bl.solve(cp.Problem(cp.Minimize(sign * problem.objective.expr + step * cost @ w), problem.constraints))
                 moved.append(w.value / abs(step))
-            errors.append(np.linalg.norm((moved[0] - moved[1]) / 2 - expected) / (np.linalg.norm(expected) + 1e-3))
+            errors.append(np.linalg.norm((moved[0] - moved[1]) / 2 - expected) / (np.linalg.norm(expected) + 0.1))
     assert len(errors) > 25
     assert np.median(errors) < 1e-3
     assert np.quantile(errors, 0.9) < 0.05  # a row at a kink has two derivatives

@@ -105,7 +105,8 @@ class Rule:
         return self._falls(arm, self._moves(arm, u), u) / -len(u)
 
     def _falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
-        falls = np.add.reduce([block.times(moves) for block in _pulls(arm)])
+        signs = (-1 if each.slope is None else 1 for each in arm.weights.couplings)
+        falls = np.add.reduce([sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)])
         return falls if u is None else falls + (u.T * arm.weights.compliance).T / len(u)
 
     def _moves(self, arm: Solved, u: Array) -> Array:
