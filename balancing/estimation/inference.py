@@ -91,7 +91,8 @@ def answer(
         if question.scale != "mean":
             cautions.warn_of_few_events(question, study, weighting)
         elif intervals.is_share(value):
-            low, high = intervals.korn_graubard(value, se, settings.level, df := sampling.df, means[0].weights.values)
+            df = sampling.df  # this interval makes its own allowance for few rows
+            low, high = intervals.korn_graubard(value, se, settings.level, df, means[0].weights.values)
     with np.errstate(all="ignore"):
         estimate, low, high = (np.exp if question.is_ratio else np.asarray)([value, low, high])
     return Estimate(

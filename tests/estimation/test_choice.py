@@ -245,3 +245,12 @@ def test_split_names_what_it_needs(frame):
         bl.balance(frame, "treat", TOY, constraints=lambda arm: arm.split(arm.X))
     with pytest.raises(bl.DataError, match="needs the target's rows"):
         bl.reweight(frame, {"a": 0.1}, constraints=lambda arm: arm.split(arm.study.X))
+
+
+def test_rows_that_have_no_variable(frame):
+    """Empirical likelihood leaves out the rows of a level that the target lacks, which is as if they were not there."""
+    data = frame[(frame.treat == 0) | (frame.group != "west")]
+    with quietly():
+        method = bl.Calibration("empirical_likelihood")
+        with_them, without = (effect(each, method) for each in (data, data[data.group != "west"]))
+    assert (with_them.se_reason, with_them.se) == (f"{RULE}.", pytest.approx(without.se, rel=1e-4))

@@ -10,7 +10,8 @@ from scipy import sparse
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.influence.derivative import Derivative, NoDerivative
-from balancing.modelling.influence.provenance import UNFOLLOWED, Declare, as_columns, constants_of, loadings, trace
+from balancing.modelling.influence.loadings import loadings
+from balancing.modelling.influence.provenance import UNFOLLOWED, Declare, as_columns, constants_of, trace
 from balancing.modelling.influence.rule import Followed, Rule, Solved
 from balancing.modelling.posed import Posed, Solution
 from balancing.solving.sensitivity import Weights
