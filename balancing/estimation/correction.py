@@ -50,7 +50,9 @@ class Noise:
         shown = self.p * h
         if self.is_penalised:  # h may then be so large that it matters how much the row shows as one of the target's
             shown += self.leverage.shown_by_others()
-        return np.divide(shown * self.residuals, 1 - h, out=np.zeros(len(h)), where=~lone)
+        shown *= self.residuals
+        shown[lone] = 0
+        return np.divide(shown, 1 - h, out=shown, where=~lone)
 
     def hidden_by_unit(self, study: Study, sampling: Sampling) -> Array:
         assert sampling.units is not None

@@ -32,8 +32,10 @@ def influence_through_scale(means: list[Mean], study: Study) -> Array | float:
     result = np.zeros(study.size)
     for rows, counts in (piece for piece in pieces if piece[1].any()):
         shares, X, own = study.shares(rows), study.X[rows], slopes * counts
-        mean = shares @ X
-        squares = np.concatenate([np.square(X[some] - mean) @ own for some in chunks(len(X), 4096)])
+        mean, squares = shares @ X, np.empty(len(X))
+        for some in chunks(len(X), 4096):
+            centred = X[some] - mean
+            np.matmul(np.square(centred, out=centred), own, out=squares[some])
         result[rows] += shares * (squares - shares @ squares) / 2
     return result
 

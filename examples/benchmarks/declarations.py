@@ -1,4 +1,4 @@
-"""Twelve declarations that no built-in method has, and our own slow work, beside Entropy and Clarabel."""
+"""Twelve declarations that no built-in method has, our own slow work, and the default standard error."""
 
 import sys
 from functools import partial
@@ -70,10 +70,14 @@ def on_lalonde():
         print(f"| {name} | {time} | {found.solves['iterations'].sum()} | {att} |", flush=True)
 
 
+def with_outcome(rows):
+    data, columns = synthetic(rows, 20)
+    return data.assign(y=data[columns[:5]].sum(axis=1) + np.random.default_rng(1).normal(size=rows)), columns
+
+
 def standard_errors():
     header()
-    data, columns = synthetic(1_000_000, 20)
-    data["y"] = data[columns[:5]].sum(axis=1) + np.random.default_rng(1).normal(size=len(data))
+    data, columns = with_outcome(1_000_000)
     balance = partial(bl.balance, data, "treat", columns)
     runs = {
         "Entropy": balance,
@@ -85,7 +89,7 @@ def standard_errors():
     }
     for name, run in runs.items():
         fitting, error = fit_then_error(run)
-        row(f"The default standard error, 1,000,000 × 20: {name}", error, "its fit", fitting)
+        row(f"The default error of {name}", error, "its fit", fitting)
 
 
 def fit_then_error(run):
@@ -131,8 +135,7 @@ def explained(data, columns):
 
 def own_work():
     header()
-    data, columns = synthetic(100_000, 20)
-    data["y"] = data[columns[:5]].sum(axis=1) + np.random.default_rng(1).normal(size=len(data))
+    data, columns = with_outcome(100_000)
     entropy = partial(bl.balance, data, "treat", columns)
     runs = {
         "ARB": partial(entropy, bl.ARB(), outcome="y"),

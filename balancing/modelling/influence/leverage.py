@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from balancing.solving.structured.structure import pick
 from balancing.support.arrays import Array, as_slice, chunks, gram, solve_symmetric
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
@@ -74,8 +75,10 @@ class Leverage:
     @cached_property
     def by_row(self) -> Array:
         """The diagonal of H."""
-        parts = chunks(self.fits[0].matrix.shape[0], max(1024, 100_000 // len(self.gain)))
-        return np.clip(np.concatenate([np.einsum("ji,ji->i", *self._sides(rows)) for rows in parts]), 0, 1)
+        h = np.empty(self.fits[0].matrix.shape[0])
+        for rows in chunks(len(h), max(1024, 100_000 // len(self.gain))):
+            np.einsum("ji,ji->i", *self._sides(rows), out=h[rows])
+        return np.clip(h, 0, 1, out=h)
 
     def shown_by_others(self) -> Array:
         """What a row adds to p × h by being among the `others` too. It is worked out only where h is not slight."""
@@ -83,7 +86,7 @@ class Leverage:
         moves = self.gain @ _features(self.feeds, chosen, len(self.gain))
         for block in (each for each in self.others if each.rows.start <= start < each.rows.stop):
             places = chosen + start - block.rows.start
-            shown[chosen] += block.factor[places] * np.einsum("ij,ji->i", block.matrix[places], block.own(moves))
+            shown[chosen] += pick(block.factor, places) * np.einsum("ij,ji->i", block.matrix[places], block.own(moves))
         return shown
 
     def hidden(self, residuals: Array, p: Array, members: Any, centred: Callable[[Array], Array], room: float) -> Array:
@@ -119,7 +122,7 @@ def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
     features, is_written = np.zeros((width, parts[0][1].shape[0])), np.zeros(width, dtype=bool)
     for block, matrix in parts:
         matrix, places = (matrix.toarray() if sparse.issparse(matrix) else matrix).T, as_slice(block.numbers)
-        factor = block.factor[rows] if np.ndim(block.factor) else block.factor
+        factor = pick(block.factor, rows)
         if isinstance(places, slice) and not is_written[places].any():
             np.multiply(matrix, factor, out=features[places])  # saves two passes
         else:

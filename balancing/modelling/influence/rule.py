@@ -9,7 +9,7 @@ A target's row has no term. It moves the right side of each coupling that is mea
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +70,8 @@ class Rule:
         for each in self.arms:
             for block in _parts(each):
                 result[each.rows] += block.times(moves)
-            result[each.rows] -= np.multiply.outer(self.study.shares(each.rows), result[each.rows].sum(axis=0))
-        for block in self._target():
+            result[each.rows] -= np.multiply.outer(self._shares(each.rows), result[each.rows].sum(axis=0))
+        for block in self._target:
             result[block.rows] += block.times(moves)
         return result
 
@@ -87,7 +87,7 @@ class Rule:
         totals = (each for each in arm.weights.couplings if each.slope is not None)
         feeds = [Block(arm.rows, each.matrix, each.numbers, each.pull / len(each.pull)) for each in totals]
         others = (block for each in self.arms if each is not arm for block in _parts(each))
-        return Leverage(self.gain, _fits(arm), feeds, (*others, *self._target()))
+        return Leverage(self.gain, _fits(arm), feeds, (*others, *self._target))
 
     def scale_slopes(self, arm: Solved, u: Array) -> Array:
         """The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured."""
@@ -116,15 +116,19 @@ class Rule:
             block.add_totals(pulls, u.T)
         return self.gain @ pulls.T / -len(u)
 
+    def _shares(self, rows: slice) -> Array | float:
+        return 1 / (rows.stop - rows.start) if self.study.weights is None else self.study.shares(rows)
+
+    @cached_property
     def _target(self) -> list[Block]:
         study, blocks = self.study, []
         rows = study.target_rows
         for arm in () if study.target.known else self.arms:
-            shares = study.shares(rows)
-            factor, ones = -len(arm.weights.w) * shares, np.broadcast_to(1.0, (len(shares), 1))
+            shares, size = self._shares(rows), len(arm.weights.w)
+            factor, ones = -size * shares, np.broadcast_to(1.0, (rows.stop - rows.start, 1))
             blocks += [Block(rows, study.X[rows], arm.terms, factor)] if arm.terms.any() else []
             for features, loadings in arm.followed:
-                mean = shares @ features[rows] @ loadings
+                mean = study.shares(rows) @ features[rows] @ loadings
                 blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
         return blocks
 
