@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import cvxpy as cp
+import numpy as np
 
 from balancing.errors import DataError, InfeasibleError, suggestion
 from balancing.modelling.arm import Arm
@@ -65,9 +66,10 @@ class Method:
             task.solve_declared(self.joint_name, partial(_declared, self, True), list(task.join().values()))
         else:
             failures = []
+            was_fed = self is not task.method and any(isinstance(each, np.ndarray) for each in vars(self).values())
             for label, arm in task.arms.items():
                 try:
-                    task.solve_declared(label, partial(_declared, self, False), [arm])
+                    task.solve_declared(label, partial(_declared, self, False), [arm], was_fed)
                 except InfeasibleError as error:
                     failures.append(error)
             if failures:

@@ -24,6 +24,7 @@ SMALL_SAMPLE = 10
 def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
     _check_study(method, task.study)
+    task.method = method
     if method.needs_outcome:
         task.outcome.load()
     with np.errstate(all="ignore"):

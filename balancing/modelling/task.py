@@ -47,6 +47,7 @@ class Task:
         self.constraints, self.outcome, self.signed = constraints, outcome or Outcome(study), signed
         self.arms = MappingProxyType({label: Arm(study, label, self.outcome, signed) for label in study.reweighted})
         self.solved: dict[Hashable, Posed] = {}  # by arm: the last problem that held its weights
+        self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
         self._declarations: dict[int, Declaration] = {}  # by the id of the Posed
@@ -74,11 +75,11 @@ class Task:
         posed.solve(self.solver, name)
         self.solved |= {arm.label: posed for arm in posed.arms}
 
-    def solve_declared(self, name: Hashable, declare: Declare, arms: list[Arm]) -> None:
+    def solve_declared(self, name: Hashable, declare: Declare, arms: list[Arm], was_fed: bool = False) -> None:
         """Solve `declare(arms)`. The standard error reads that problem, and may declare it again."""
         self.solve(name, declare(arms))
         posed = self.solved[arms[0].label]
-        self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed)
+        self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed, was_fed=was_fed)
 
     def solve_model(self, name: Hashable, problem: cp.Problem) -> Array:
         """Solve a problem in the coefficients of `study.design`, and return them. A failure names the worst term."""

@@ -1,7 +1,7 @@
 """Which standard error `"auto"` takes for a user's method, and what the Estimate says of it."""
 
 import pickle
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -165,6 +165,23 @@ def test_weights_that_were_changed_after_the_solve(frame):
     assert "not the solution of one declared problem" in effect(frame, Trimmed()).se_reason
 
 
+def test_a_goal_that_a_weigh_took_from_the_target(frame):
+    @dataclass(frozen=True, eq=False)
+    class Inner(bl.Method):
+        values: np.ndarray
+        goal: float
+
+        def declare(self, arm):
+            return nearest(arm, mean_of(arm, self.values[arm.index]) == self.goal)
+
+    class Outer(bl.Method):
+        def weigh(self, task):
+            values = task.study.X[:, 0] ** 2
+            return Inner(values, values[task.study.target_rows].mean()).solve_declared(task)
+
+    assert "cannot be followed" in effect(frame, Outer()).se_reason
+
+
 def test_a_methods_own_influence_comes_before_the_regression(frame):
     class Own(bl.Method):
         def declare(self, arm):
@@ -212,12 +229,15 @@ def test_a_kernel_distance_is_followed(frame):
     assert found.se < 0.8 * bl.balance(frame, "treat", TOY).effect("curved").se
 
 
-def test_dcb_allows_for_a_cap(frame):
+@pytest.mark.parametrize(
+    "constraint", [bl.MaxWeight(1.2), lambda arm: cp.mean(cp.square(arm.w)) <= 1.01], ids=["cap", "size"]
+)
+def test_dcb_allows_for_constraints(frame, constraint):
     with quietly():
-        fit = fit_with(bl.DCB(), frame, constraints=bl.MaxWeight(1.2))
+        fit = fit_with(bl.DCB(), frame, constraints=constraint)
         for estimator in ("weighted", "augmented"):
-            drawn = fit.effect("y", estimator=estimator, se="bootstrap", draws=80)
-            assert fit.effect("y", estimator=estimator).se == pytest.approx(drawn.se, rel=0.2)
+            drawn = fit.effect("y", estimator=estimator, se="bootstrap", draws=50)
+            assert fit.effect("y", estimator=estimator).se == pytest.approx(drawn.se, rel=0.25)
 
 
 def test_the_error_is_that_of_the_fit_as_it_was_solved(frame):

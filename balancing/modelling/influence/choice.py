@@ -27,13 +27,17 @@ EXPLAINED = 0.25  # of the residuals' variance, by features other than the terms
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """A solved problem, with the functions that declared it. `features` are more that it measures from the target."""
+    """A solved problem, with the functions that declared it. `features` are more that it measures from the target.
+
+    `was_fed` says that the method got arrays from a `weigh`, which may have worked them out from the target's rows.
+    """
 
     posed: Posed
     method: Declare
     constraints: Sequence[Constraint]
     signed: bool
     features: tuple[Array, ...] = ()
+    was_fed: bool = False
 
     @cached_property
     def rule(self) -> tuple[Rule, str]:
@@ -55,7 +59,8 @@ class Declaration:
             others = [*split, *self.features, *(probes[place].means_at_target(w) if probes else ())]
             solved, is_found = _solved(arm, weights, others, len(found.gain))
             arms.append(solved)
-            doubt = doubt if all(is_found[: len(split)]) else UNFOLLOWED
+            if not all(is_found[: len(split)]) or (self.was_fed and not split and not arm.study.target.known):
+                doubt = UNFOLLOWED
         return Rule(posed.arms[0].study, arms, found.gain, found.prices), NOT_STRICT if found.is_flat else doubt
 
     def derivative(self, label: Hashable) -> tuple[Derivative, str]:
