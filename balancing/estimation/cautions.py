@@ -7,6 +7,7 @@ import numpy as np
 from balancing.data import Study
 from balancing.data.frame import rows_named
 from balancing.errors import listing, warn
+from balancing.estimation.estimators import Mean
 from balancing.estimation.intervals import has_few_events
 from balancing.estimation.question import Question
 from balancing.modelling.weighting import Weighting
@@ -62,23 +63,22 @@ def warn_of_few_events(question: Question, study: Study, weighting: Weighting) -
             )
 
 
-def warn_of_few_rows(
-    question: Question, study: Study, weighting: Weighting, df: float, lone: Mapping[Hashable, Array]
-) -> None:
+def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[Hashable, Array]) -> None:
     """`df` is that of the rows, and `lone` has by arm the rows that have borrowed a variance."""
     if df >= FEW_IN_A_LEVEL and not any(rows.any() for rows in lone.values()):
         return
-    weights = {arm: weighting.of(study, arm).values for arm in question.arms}
-    squares = {arm: np.square(p / p.sum()) for arm, p in weights.items()}
+    squares = {mean.arm: np.square(mean.weights.values / mean.weights.values.sum()) for mean in means}
     total, largest = sum(each.sum() for each in squares.values()), max(each.max() for each in squares.values())
     for arm, own in squares.items():
         if own.max() > 1 - 1e-5 and own.sum() < 1 + 1e-5:
             continue  # an arm of one row has its own warning
         has_borrowed = arm in lone and own[lone[arm]].sum() > NEGLIGIBLE * total
         chosen, rows = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4, study.arms[arm]
+        if not chosen.any():
+            continue
         sides = ((name, side[rows]) for name, side in levels_of(study))
         levels = [name for name, side in sides if side.any() and not side.all() and not (side & ~chosen).any()]
-        if not chosen.any() or not (has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS)):
+        if not (has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS)):
             continue
         named = rows_named(study.frame, study.positions[rows][chosen]) + f" of arm {arm!r}" * (len(study.arms) > 1)
         named += f", alone in the level{'s' * (len(levels) > 1)} {listing(levels)}" if levels else ""

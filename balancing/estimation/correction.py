@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from balancing.data import Study
 from balancing.estimation.estimators import Mean
@@ -17,7 +16,7 @@ from balancing.estimation.sampling import Sampling, membership
 from balancing.estimation.sandwich import influence_through_scale
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.leverage import Leverage
-from balancing.support.arrays import Array, effective_size
+from balancing.support.arrays import Array, effective_size, norm
 
 ALONE = 0.99  # a leverage from which a row's residual shows too little to be scaled up
 WHOLE = 0.9999  # one that round-off cannot tell from 1
@@ -103,22 +102,18 @@ def corrected_error(
         totals = sum((noise.hidden_by_unit(study, sampling) for noise in noises), totals)
     pairs = list(zip(means, noises, strict=True))
     borrowed = [
-        _norm(noise.p[noise.lone]) * _spread([noise, *noises], mean) for mean, noise in pairs if noise.lone.any()
+        norm(noise.p[noise.lone]) * _spread([noise, *noises], mean) for mean, noise in pairs if noise.lone.any()
     ]
     lone = {mean.arm: noise.lone for mean, noise in pairs}
-    return _norm(np.array([sampling.error(totals), *borrowed])), lone
+    return norm(np.array([sampling.error(totals), *borrowed])), lone
 
 
 def _spread(noises: list[Noise], mean: Mean) -> float:
     """The SD of the residuals that show any noise, in the first of these arms that has some. Else the outcome's own."""
     for each in noises:
         if (shares := np.abs(each.p) * ~each.lone).sum() > 1e-6:
-            return _norm(each.residuals * np.sqrt(shares / shares.sum() / (1 - each.leverage.by_row * ~each.lone)))
-    return _norm(mean.slopes * np.sqrt(np.abs(mean.weights.values)))
-
-
-def _norm(values: Array) -> float:
-    return float(linalg.norm(values, check_finite=False))
+            return norm(each.residuals * np.sqrt(shares / shares.sum() / (1 - each.leverage.by_row * ~each.lone)))
+    return norm(mean.slopes * np.sqrt(np.abs(mean.weights.values)))
 
 
 def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hashable, Array]) -> float:

@@ -84,7 +84,7 @@ def answer(
             df = degrees_of_freedom(means, sampling, lone)
         else:
             se = linearized_error(means, influences, study, sampling)
-        cautions.warn_of_few_rows(question, study, weighting, degrees_of_freedom(means, Sampling(), {}), lone)
+        cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), lone)
 
     low, high = intervals.symmetric(value, se, settings.level, df)
     if has_se and question.is_binary:

@@ -7,7 +7,6 @@ own noise goes with the sum. It still moves the estimate, but neither the sandwi
 from collections.abc import Hashable, Iterator
 
 import numpy as np
-from scipy import linalg
 
 from balancing.data import Study
 from balancing.errors import counted, listing, warn
@@ -17,7 +16,7 @@ from balancing.estimation.question import Question
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import as_known, influence
 from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, norm
 
 # Shares of an arm's variance that are hidden: too little to mention, and too much to give a standard error.
 NEGLIGIBLE, NEARLY_ALL = 0.01, 0.95
@@ -103,4 +102,4 @@ def _clustered(rows: Array, clusters: Array) -> float:
 
 
 def _cancels(rows: Array, clusters: Array) -> bool:
-    return _clustered(rows, clusters) < 1e-6 * linalg.norm(rows, check_finite=False)
+    return _clustered(rows, clusters) < 1e-6 * norm(rows)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from balancing.data import Study
-from balancing.errors import DataError, counted, listing
-from balancing.support.arrays import Array
+from balancing.errors import DataError, listing
+from balancing.support.arrays import Array, norm
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Sampling:
             unit = "row" if cluster is None else "cluster"
             subject = "The stratum {} has" if len(lonely) == 1 else "The strata {} each have"
             raise DataError(
-                f"{subject.format(listing(lonely))} only {counted(1, unit)} in use, so the noise there is unknown. "
+                f"{subject.format(listing(lonely))} only 1 {unit} in use, so the noise there is unknown. "
                 "Merge any such stratum with a similar one."
             )
         return cls(units, by_unit, cluster is not None)
@@ -76,8 +76,7 @@ class Sampling:
             factor = sizes / (sizes - 1) if self.strata is None else (sizes - 1) / sizes
             # The small-sample factor is 1 when every row is its own cluster.
             totals = self.centred(totals) * np.sqrt(factor * (1 - 1 / len(self.units)))
-        # SciPy's norm, unlike NumPy's, does not overflow or underflow for an outcome in extreme units.
-        return float(linalg.norm(totals, check_finite=False))
+        return norm(totals)
 
     def resample(self, study: Study, generator: np.random.Generator) -> Array:
         """Sorted row numbers: drawn by unit, or else by arm. A known population stays as it is."""

@@ -1,6 +1,7 @@
 """Differentiated confounder balancing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -181,7 +182,7 @@ class ArmFit:
 
     def predictions(self) -> Estimated:
         values = self.centre + self.unit * (self.intercept() + self.all_rows @ self.beta)
-        return Estimated(slice(None), values, lambda v: self._influence(np.zeros(len(self.p)), v), self._design())
+        return Estimated(slice(None), values, lambda v: self._influence(np.zeros(len(self.p)), v), self._design)
 
     def _influence(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Each row's influence on Σ u p + Σ v prediction.
@@ -190,7 +191,7 @@ class ArmFit:
         eliminated so, θ follows from ∂J/∂θ = 0.
         """
         options, study, p, e = self.options, self.arm.study, self.p, self.residuals()
-        design, score = self._design(), self.score
+        design, score = self._design, self.score
         k, lam = design.shape[1] - 1, options.fit_penalty
         if 2 * k > len(p):
             warn(f"DCB fits {k:,} terms to {len(p):,} rows, so its residuals and its standard error are too small.")
@@ -209,5 +210,7 @@ class ArmFit:
         influence[target] += study.shares(target) * (balance[target] @ adjoint - through_size)
         return influence
 
+    @cached_property
     def _design(self) -> np.ndarray:
+        """An intercept and the terms whose final β is not 0."""
         return np.column_stack([np.ones(len(self.all_rows)), self.all_rows[:, np.abs(self.beta) > 1e-7]])

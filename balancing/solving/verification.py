@@ -6,7 +6,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Unrecognised, Values
-from balancing.support.arrays import Array, is_frozen
+from balancing.support.arrays import Array, is_frozen, is_repeated
 from balancing.support.internals import store
 
 TOLERANCE = 1e-6
@@ -53,7 +53,7 @@ def _units(constraint: cp.Constraint, limits: Limits) -> Values:
     if not isinstance(forms, Forms):
         return np.abs(forms.scale)
     spread: Array = np.ones(1)  # our own terms are standardised already
-    if forms.matrix.strides[0] == 0:  # a sum's coefficients, which are one row repeated
+    if is_repeated(forms.matrix):
         spread = np.abs(forms.matrix[0])
     elif not is_frozen(forms.matrix):
         spread = np.array([column.std() if np.ptp(column) else abs(column[0]) for column in forms.matrix.T])

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
+from scipy import linalg
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
@@ -36,6 +37,16 @@ def is_same(first: Any, second: Any) -> bool:
         return False
     is_view = first.ctypes.data == second.ctypes.data and first.strides == second.strides
     return is_view or (np.array_equal(first.flat[:8], second.flat[:8]) and np.array_equal(first, second))
+
+
+def is_repeated(matrix: Any) -> bool:
+    """Whether a matrix is one row broadcast over all, as a sum's coefficients are."""
+    return type(matrix) is np.ndarray and matrix.strides[0] == 0
+
+
+def norm(values: Array) -> float:
+    """The root sum of squares. SciPy's, unlike NumPy's, does not overflow or underflow in extreme units."""
+    return float(linalg.norm(values, check_finite=False))
 
 
 def effective_size(weights: Array) -> float:
@@ -125,3 +136,12 @@ def solve_symmetric(matrix: Array, right: Array) -> Array:
     kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max()
     basis = vectors[:, kept] / scale[:, None]
     return (basis / values[kept]) @ (basis.T @ right)
+
+
+def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
+    """The inverse that `solve_symmetric` applies. With a mask, that of the `free` rows and columns, and 0 elsewhere."""
+    if free is None:
+        return solve_symmetric(matrix, np.eye(len(matrix)))
+    inverse, part = np.zeros_like(matrix), np.ix_(free, free)
+    inverse[part] = invert_symmetric(matrix[part])
+    return inverse

@@ -148,8 +148,13 @@ def own_work():
 
 
 if __name__ == "__main__":
-    parts = {"lalonde": on_lalonde, "million": on_a_million, "clarabel": against_clarabel, "own": own_work}
-    parts |= {"errors": standard_errors}
+    parts = {
+        "lalonde": on_lalonde,
+        "million": on_a_million,
+        "clarabel": against_clarabel,
+        "own": own_work,
+        "errors": standard_errors,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()
         print()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.solving.structured.structure import pick
-from balancing.support.arrays import Array, as_slice, chunks, gram, solve_symmetric
+from balancing.support.arrays import Array, as_slice, chunks, gram, invert_symmetric, is_repeated
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
 
@@ -33,20 +33,18 @@ class Block(NamedTuple):
         """features @ coefficients, for a vector or a matrix of them."""
         own = self.own(coefficients)
         # NumPy is slow on a repeated row.
-        return (self.factor * (self.matrix[:1] @ own if self._is_repeated() else self.matrix @ own).T).T
+        return (self.factor * (self.matrix[:1] @ own if is_repeated(self.matrix) else self.matrix @ own).T).T
 
     def add_totals(self, totals: Array, weights: Any) -> None:
         """totals += weights @ features, where each row of `weights` gives a row of totals."""
         weights = weights * self.factor
-        sums = np.multiply.outer(weights.sum(axis=-1), self.matrix[0]) if self._is_repeated() else weights @ self.matrix
+        matrix = self.matrix
+        sums = np.multiply.outer(weights.sum(axis=-1), matrix[0]) if is_repeated(matrix) else weights @ matrix
         sums = sums.toarray() if sparse.issparse(sums) else sums
         if self.numbers.ndim == 1:
             totals[..., self.numbers] += sums
         else:
             totals += sums @ self.numbers
-
-    def _is_repeated(self) -> bool:
-        return not sparse.issparse(self.matrix) and self.matrix.strides[0] == 0
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Leverage:
     def of_regression(cls, rows: slice, design: Array, weights: Array) -> "Leverage":
         """That of weighted least squares."""
         block = Block(rows, design, np.arange(design.shape[1]))
-        inverse = solve_symmetric(gram(design, weights), np.eye(design.shape[1]))
+        inverse = invert_symmetric(gram(design, weights))
         return cls(inverse, [block], [Block(rows, design, block.numbers, weights)])
 
     @classmethod

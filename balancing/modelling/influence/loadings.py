@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.data import Study
-from balancing.support.arrays import Array, gram, is_same, solve_symmetric, whitener
+from balancing.support.arrays import Array, gram, is_repeated, is_same, solve_symmetric, whitener
 
 
 def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Array | None = None) -> Array:
@@ -20,7 +20,7 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
     is_even = np.ndim(factor) == 0 or np.ptp(factor) <= 1e-12 * abs(level)
     if is_even and is_same(matrix, own):
         return level * np.eye(len(found))
-    if is_even and not sparse.issparse(matrix) and matrix.strides[0] == 0:
+    if is_even and is_repeated(matrix):
         return found
     present = np.broadcast_to(np.not_equal(factor, 0), len(own))
     own, matrix = own[present], (matrix * np.broadcast_to(factor, len(present))[:, None])

@@ -19,7 +19,7 @@ from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, solve_symmetric
+from balancing.support.arrays import Array, gram, invert_symmetric
 
 
 class Followed(NamedTuple):
@@ -53,7 +53,7 @@ class Rule:
     ) -> "Rule":
         """For weights that are a function h(zᵀy) of some features z, which hold an intercept. `slope` is h′."""
         numbers, own = np.arange(features.shape[1]), features[rows]
-        gain = solve_symmetric(gram(own, slope) + penalty, np.eye(len(numbers)))
+        gain = invert_symmetric(gram(own, slope) + penalty)
         weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
         terms, followed = np.zeros((len(study.terms), len(numbers))), Followed(features, np.eye(len(numbers)))
         return cls(study, [Solved(rows, weights, terms, (followed,))], gain, 0 * numbers)

@@ -14,7 +14,7 @@ from balancing.errors import SolveError
 from balancing.modelling.propensity import overlap
 from balancing.modelling.task import Task
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, solve_symmetric
+from balancing.support.arrays import Array, gram, invert_symmetric
 from balancing.support.internals import LeanVariable
 
 # A sum of terms π^a (1 − π)^b, as its pairs (a, b). Every ω, weight and tilt has this form.
@@ -79,7 +79,7 @@ class Logit:
         """The columns whose coefficients are free, each row's weighted score, and the inverse of the information."""
         design = self.study.design if self.active is None else self.study.design[:, self.active]
         (values, slopes), s = self.scores(), self.study.base()
-        return design, s * values, solve_symmetric(gram(design, -s * slopes), np.eye(design.shape[1]))
+        return design, s * values, invert_symmetric(gram(design, -s * slopes))
 
     def influence(self, gradient: Array) -> Array:
         """Each row's influence, through β, on something with this gradient in eta."""

@@ -1,6 +1,7 @@
 """Inverse probability weights for three or more arms."""
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import log_softmax
@@ -12,7 +13,7 @@ from balancing.modelling.propensity.logit import CERTAIN
 from balancing.modelling.propensity.weights import clipping_notes, in_user_units, model_leverage
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.solving.structured.losses import Softmax
-from balancing.support.arrays import Array, solve_symmetric
+from balancing.support.arrays import Array, invert_symmetric
 
 
 def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float | None = None) -> Weighting:
@@ -26,7 +27,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
     clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
 
     labels, T = list(study.groups), study.membership
-    s, arms = study.base(), {}
+    s, arms, fitted = study.base(), {}, _Model(study, logs, active)
     for arm in study.reweighted:
         rows, place = study.groups[arm], labels.index(arm)
         # The weight is π_target / π_arm for the ATT, and 1 / π_arm for the ATE.
@@ -39,7 +40,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
             overlap.separated_rows(study, certain, [arm])
         p = s[rows] * np.exp(clipped[rows] @ exponents) / s[study.target_rows].sum()
         moving = exponents * (clipped[rows] == logs[rows])
-        arms[arm] = Estimated(rows, p, Deferred(partial(_derivative, study, logs, active, Estimated(rows, p), moving)))
+        arms[arm] = Estimated(rows, p, Deferred(partial(_derivative, fitted, Estimated(rows, p), moving)))
     model = {
         "propensity": lambda: by_arm({arm: study.by_row(np.exp(clipped[:, k]), arm) for k, arm in enumerate(labels)}),
         "coefficients": lambda: by_arm({arm: in_user_units(study, B[:, k] - B[:, 0]) for k, arm in enumerate(labels)}),
@@ -47,22 +48,31 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
     return Weighting(arms, model=model, notes=clipping_notes(study, (clipped != logs).any(axis=1), clip))
 
 
-def _inverse_information(study: Study, logs: Array, active: Array) -> Array:
-    """With 0 for the coefficients that a lasso holds there."""
-    loss = Softmax.of(study.design, study.base(), logs.shape[1])
-    free, inverse = np.ix_(*[np.flatnonzero(active.ravel(order="F"))] * 2), np.zeros((active.size, active.size))
-    inverse[free] = solve_symmetric(loss.hessian(logs, loss.slope(logs))[free], np.eye(int(active.sum())))
-    return inverse
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """`logs` are the log probabilities, and `active` marks the coefficients that a lasso has left free."""
+
+    study: Study
+    logs: Array
+    active: Array
+
+    @cached_property
+    def sandwich(self) -> tuple[Array, Array]:
+        """Each row's weighted scores, and the inverse of the information. All the arms share them."""
+        study, logs, s = self.study, self.logs, self.study.base()
+        loss = Softmax.of(study.design, s, logs.shape[1])
+        inverse = invert_symmetric(loss.hessian(logs, loss.slope(logs)), self.active.ravel(order="F"))
+        return s[:, None] * (study.membership - np.exp(logs)), inverse
 
 
-def _derivative(study: Study, logs: Array, active: Array, weights: Estimated, exponents: Array) -> Derivative:
-    X, s, pi, rows, p = study.design, study.base(), np.exp(logs), weights.rows, weights.values
-    scores, inverse = s[:, None] * (study.membership - pi), _inverse_information(study, logs, active)
-    log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * pi[rows]
+def _derivative(model: _Model, weights: Estimated, exponents: Array) -> Derivative:
+    study, (scores, inverse) = model.study, model.sandwich
+    X, s, rows, p = study.design, study.base(), weights.rows, weights.values
+    log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * np.exp(model.logs[rows])
 
     def influence(u: Array) -> Array:
         adjoint = inverse @ (X[rows].T @ ((p * u)[:, None] * log_slopes)).ravel(order="F")
-        result = (scores * (X @ adjoint.reshape(active.shape, order="F"))).sum(axis=1)
+        result = (scores * (X @ adjoint.reshape(model.active.shape, order="F"))).sum(axis=1)
         result -= s * result.mean()
         result[rows] += p * u
         result[study.target_rows] -= (p @ u) * study.shares(study.target_rows)

@@ -88,7 +88,7 @@ def _weights(
     p /= _target_mass(study, eta).sum()
     if not (np.isfinite(total := p.sum()) and total > 0):
         raise SolveError("The propensity model gives infinite or vanishing weights: the arms barely overlap.")
-    influence = partial(_influence, model, rows, p, powers, limit)
+    influence = partial(_influence, model, rows, p, powers, eta)
 
     def leverage() -> Leverage:
         design, scores, inverse = model.sandwich
@@ -129,9 +129,9 @@ def _target_mass(study: Study, eta: Array) -> Array:
     return s * power(eta, 1, 1) if study.target.overlap else s
 
 
-def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], limit: float, u: Array) -> Array:
+def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], eta: Array, u: Array) -> Array:
+    """`eta` has the log odds after any clipping."""
     study = model.study
-    eta = model.eta if limit == np.inf else np.clip(model.eta, -limit, limit)
     mass = _target_mass(study, eta)
     through_total = -(p @ u) * mass / mass.sum()
     influence, gradient = np.zeros(study.size), np.zeros(study.size)

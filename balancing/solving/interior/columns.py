@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.solving.structured.structure import Values
-from balancing.support.arrays import Array, chunks
+from balancing.support.arrays import Array, chunks, is_repeated
 
 CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 
@@ -17,15 +17,12 @@ class Columns(NamedTuple):
     matrix: Any
     numbers: Array
 
-    def is_repeated(self) -> bool:
-        return type(self.matrix) is np.ndarray and self.matrix.strides[0] == 0
-
     def times(self, y: Array) -> Values:
-        return float(self.matrix[0] @ y[self.numbers]) if self.is_repeated() else self.matrix @ y[self.numbers]
+        return float(self.matrix[0] @ y[self.numbers]) if is_repeated(self.matrix) else self.matrix @ y[self.numbers]
 
     def totals(self, weights: Values) -> Array:
         weights = weights if np.ndim(weights) else np.full(self.matrix.shape[0], weights)
-        return self.matrix[0] * np.sum(weights) if self.is_repeated() else weights @ self.matrix
+        return self.matrix[0] * np.sum(weights) if is_repeated(self.matrix) else weights @ self.matrix
 
 
 def ones(rows: int, number: int) -> Columns:

@@ -11,7 +11,7 @@ from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.partition import partition
 from balancing.solving.interior.small import Failed, Small, Step
 from balancing.solving.structured.structure import Values
-from balancing.support.arrays import Array, whitener
+from balancing.support.arrays import Array, is_repeated, whitener
 
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
@@ -58,7 +58,7 @@ class Method:
         small, counts = self.small, np.zeros(self.programme.columns)
         for block in self.blocks:
             for total, columns in zip(block.part.totals, block.columns, strict=True):
-                if total.matrix is not None and columns.is_repeated():
+                if total.matrix is not None and is_repeated(columns.matrix):
                     counts[columns.numbers] += columns.totals(sum(total.rows.coefficients.values()))
         A, b = small.A[: small.equalities], small.b[: small.equalities]
         levels = np.abs(b / (A[:, small.linked] @ counts[small.columns]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from balancing.solving.interior.smooth import Smooth
 from balancing.solving.structured.structure import Unrecognised, Values, pick
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, is_repeated
 
 Key: TypeAlias = int  # a variable with a value in each row, or if negative, the number ~key of one that all rows share
 Coefficients: TypeAlias = dict[Key, Values]
@@ -124,7 +124,7 @@ class Total:
 
     def take(self, rows: slice | Array) -> "Total":
         matrix = self.matrix
-        if type(matrix) is np.ndarray and matrix.strides[0] == 0 and not isinstance(rows, slice):
+        if is_repeated(matrix) and not isinstance(rows, slice):
             matrix = matrix[: len(rows)]  # one row repeated
         elif matrix is not None:
             matrix = matrix[rows]

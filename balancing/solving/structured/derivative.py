@@ -8,7 +8,7 @@ from balancing.solving.structured.dual import Dual, solve_dual
 from balancing.solving.structured.newton import Settings, State
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Unrecognised
-from balancing.support.arrays import as_slice, solve_symmetric
+from balancing.support.arrays import as_slice, invert_symmetric
 
 
 def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved: State | None) -> Sensitivity:
@@ -25,9 +25,8 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
     x = loss.slope(z := loss.argument(y))
     compliance = loss.curvature(z, x)
     # A limit that does not bind keeps its price of 0.
-    moving = np.ix_(*[np.flatnonzero((y != 0) | (penalty.lower == penalty.upper))] * 2)
-    hessian, gain = (loss.matrix.gram(compliance) + np.diag(penalty.ridge))[moving], np.zeros((len(y), len(y)))
-    gain[moving] = solve_symmetric(hessian, np.eye(len(hessian)))
+    is_moving = (y != 0) | (penalty.lower == penalty.upper)
+    gain = invert_symmetric(loss.matrix.gram(compliance) + np.diag(penalty.ridge), is_moving)
 
     # The matrices stay as they were declared, so their columns' scales move into the prices.
     scale, ends, found = -loss.matrix.scale, np.cumsum([block.shape[1] for block in dual.blocks]), []
