@@ -8,7 +8,7 @@ the problem is DPP, so a new value compiles nothing again.
 from problems.calibration import calibration
 from problems.cbps import cbps_ate, cbps_att
 from problems.d2vd import d2vd_adjustment, d2vd_effect
-from problems.dcb import dcb_confounders, dcb_weights
+from problems.dcb import dcb_balance, dcb_confounders, dcb_weights
 from problems.direct import direct_balancing, residual_balancing
 from problems.entropy import entropy_balancing
 from problems.kernel import kernel_balancing, two_way_kernel_balancing
@@ -22,6 +22,7 @@ __all__ = [
     "cbps_att",
     "d2vd_adjustment",
     "d2vd_effect",
+    "dcb_balance",
     "dcb_confounders",
     "dcb_weights",
     "direct_balancing",

@@ -21,6 +21,7 @@ class Polynomial:
     M: Array
     terms: list[Term]
     parents: list[list[int]]  # for each term, those of lower degree that divide it
+    units: Array
 
     @property
     def names(self) -> pd.Index:
@@ -31,11 +32,13 @@ def polynomial(study: Study, degree: int) -> Polynomial:
     """All terms up to a degree, each centred on the target and divided by the whole sample's SD.
 
     The factors are centred first, so that a shift of a covariate changes nothing. The result has the matrix `M`,
-    its columns' `names`, and for each column its `parents`: the columns of lower degree that divide it.
+    its columns' `names`, and for each column its `parents`: the columns of lower degree that divide it. `units` has
+    what one unit of each column is in the user's units.
     """
     Z = (study.X - study.scaling.target) / study.scaling.sd
+    unit = study.sd * study.scale
     if degree == 1:
-        return Polynomial(Z, study.terms, [[] for _ in study.terms])
+        return Polynomial(Z, study.terms, [[] for _ in study.terms], unit)
     if not study.target.has_rows:
         raise DataError(f"degree={degree} needs the target as a DataFrame: means do not give the higher moments.")
     most = math.comb(len(study.terms) + degree, degree) - 1
@@ -43,7 +46,7 @@ def polynomial(study: Study, degree: int) -> Polynomial:
     s, target = study.shares(), study.shares(study.target_rows)
     Z -= s @ Z
     orders = (itertools.combinations_with_replacement(range(Z.shape[1]), order) for order in range(1, degree + 1))
-    M, terms = np.empty((study.size, most), order="F"), list[Term]()
+    M, terms, units = np.empty((study.size, most), order="F"), list[Term](), list[float]()
     places: dict[tuple[int, ...], int] = {}
     for factors in itertools.chain.from_iterable(orders):
         if _is_redundant(study, factors):
@@ -53,12 +56,13 @@ def polynomial(study: Study, degree: int) -> Polynomial:
             M[:, len(terms)] = (values - target @ values[study.target_rows]) / sd
             places[factors] = len(terms)
             terms.append(_name(study, factors))
+            units.append(sd * unit[list(factors)].prod())
     divisors = (
         {part for order in range(1, len(factors)) for part in itertools.combinations(factors, order)}
         for factors in places
     )
     parents = [[places[part] for part in parts if part in places] for parts in divisors]
-    return Polynomial(M[:, : len(terms)], named_apart(terms), parents)
+    return Polynomial(M[:, : len(terms)], named_apart(terms), parents, np.array(units))
 
 
 def _is_redundant(study: Study, factors: tuple[int, ...]) -> bool:

@@ -15,8 +15,10 @@ from balancing.modelling import (
     Task,
     Weighting,
     by_arm,
+    check_count,
     check_number,
     cross_validated_penalty,
+    polynomial,
     regression_predictions,
 )
 
@@ -29,21 +31,27 @@ class ARB(Method):
 
     Args:
         zeta: The weight on the largest imbalance, against 1 − zeta on ‖p‖².
+        degree: Both steps use all powers and products of the covariates up to this degree.
     """
 
     zeta: float = 0.5
+    degree: int = 1
 
     needs_outcome = True
 
     def __post_init__(self) -> None:
         check_number("zeta", self.zeta, above=0, below=1)
+        check_count("degree", self.degree)
 
     def declare(self, arm: Arm) -> cp.Problem:
-        return problems.residual_balancing(arm.w, arm.X, arm.target, self.zeta, arm.sample_weights)
+        X, target = (arm.X, arm.target) if self.degree == 1 else arm.split(polynomial(arm.study, self.degree).M)
+        return problems.residual_balancing(arm.w, X, target, self.zeta, arm.sample_weights)
 
     def weigh(self, task: Task) -> Weighting:
         weighting = self.solve_declared(task)
-        fits = {label: _elastic_net(task, arm) for label, arm in task.arms.items()}
+        terms = polynomial(task.study, self.degree)
+        design, units = np.column_stack([np.ones(len(terms.M)), terms.M]), pd.Series(terms.units, terms.names)
+        fits = {label: _elastic_net(task, arm, design, units) for label, arm in task.arms.items()}
         return replace(
             weighting,
             outcome_model=OutcomeModel(task.y, {arm: predictions for arm, (predictions, _) in fits.items()}),
@@ -51,10 +59,9 @@ class ARB(Method):
         )
 
 
-def _elastic_net(task: Task, arm: Arm) -> tuple[Estimated, pd.Series]:
+def _elastic_net(task: Task, arm: Arm, design: np.ndarray, units: pd.Series) -> tuple[Estimated, pd.Series]:
     """One arm's outcome model: its predictions, and its slopes in the user's units."""
-    study, rows = task.study, arm.index
-    design, s = study.design / np.append(1, study.sd), arm.base
+    rows, s = arm.index, arm.base
     centre = s @ arm.y / len(s)
     spread = np.sqrt(s @ np.square(arm.y - centre) / len(s))
     y = (arm.y - centre) / spread if spread > 1e-13 * abs(centre) else np.zeros(len(s))
@@ -66,6 +73,5 @@ def _elastic_net(task: Task, arm: Arm) -> tuple[Estimated, pd.Series]:
     active = np.append(True, np.abs(beta.value[1:]) > 1e-7)
     values = centre + spread * (design @ beta.value)
     ridge = len(s) * l2 * np.diag(np.arange(active.sum()) > 0)
-    slopes = spread * beta.value[1:] / (study.sd * study.scale)
     predictions = regression_predictions(design[:, active], rows, s, task.y, values, ridge)
-    return predictions, pd.Series(slopes, study.names, name="coefficient")
+    return predictions, (spread * beta.value[1:] / units).rename("coefficient")

@@ -19,6 +19,7 @@ from balancing.modelling import (
     check_choice,
     check_count,
     check_number,
+    double_selection,
     gram,
     polynomial,
     screen,
@@ -40,10 +41,12 @@ class DCB(Method):
         weight_penalty: δ, on ‖p‖².
         l2: μ, on ‖β‖².
         l1: ν, on ‖β‖₁.
-        screen: Whether a lasso first drops the terms that do not predict the outcome.
-        loss: "2019" weighs each squared error by 1/n_target + p, and "2017" by 1 + p.
+        screen: Whether a lasso first drops the terms that do not matter.
+        loss: Each squared error's weight has 1/n_target added under "2019", and 1 under "2017".
         max_iter: The most rounds of the alternation.
         tol: The relative fall of J at which it stops.
+        misfit: True is the objective as printed, whose weights favour rows with small errors. That biases it for
+            skewed and 0/1 outcomes, and its screen looks at the outcome alone.
     """
 
     degree: int = 1
@@ -55,6 +58,7 @@ class DCB(Method):
     loss: str = "2019"
     max_iter: int = 500
     tol: float = 1e-10
+    misfit: bool = False
 
     needs_outcome = True
 
@@ -64,7 +68,8 @@ class DCB(Method):
         for name in ("fit_penalty", "l2", "l1", "tol"):
             check_number(name, getattr(self, name))
         check_number("weight_penalty", self.weight_penalty, above=0)
-        check_choice("screen", self.screen, (True, False))
+        for name in ("screen", "misfit"):
+            check_choice(name, getattr(self, name), (True, False))
         check_choice("loss", self.loss, ("2019", "2017"))
 
     def weigh(self, task: Task) -> Weighting:
@@ -87,8 +92,10 @@ class ArmFit:
     def __init__(self, options: DCB, arm: Arm, M: np.ndarray, parents: list[list[int]]):
         self.options, self.arm, self.rows, self.base = options, arm, arm.index, arm.base
         found = screen(M[self.rows], arm.y, self.base, parents)
-        # With no term left the β step would be empty; one column of zeros keeps it well formed.
         self.kept = found.kept if options.screen else np.arange(M.shape[1])
+        if options.screen and not options.misfit:
+            self.kept = double_selection(M, arm, found, parents)
+        # With no term left the β step would be empty; one column of zeros keeps it well formed.
         self.all_rows = M[:, self.kept] if len(self.kept) else np.zeros((len(M), 1))
         self.M = self.all_rows[self.rows]
         self.centre, self.unit = float(np.average(arm.y, weights=self.base)), found.noise
@@ -96,27 +103,33 @@ class ArmFit:
         # The size of a target of means is unknown, so the arm's stands in.
         target_size = len(arm.target_X) if arm.study.target.has_rows else len(arm.X)
         self.c = self.base / (target_size if options.loss == "2019" else 1)
+        # At 1/n, the weights' part of J cannot shrink β to hide an imbalance. And with no misfit to hold down, the
+        # default δ comes to 1, at which that part is the squared bias plus the variance.
+        self.emphasis = 1.0 if options.misfit else 1 / len(self.base)
+        self.delta = options.weight_penalty / (1 if options.misfit else 100)
 
         # Starting from least squares matters: from equal weights, the first β would only hide the imbalance.
         self.beta = np.zeros(self.M.shape[1])
         self.beta[np.searchsorted(self.kept, found.kept)] = found.coefficients / self.unit
-        self.p = self.base / len(self.base)
+        self.p = self.q = self.base / len(self.base)
         self.first_spread = np.std(self.M @ self.beta)
+
+    @property
+    def error_weights(self) -> np.ndarray:
+        return self.c + (self.p if self.options.misfit else self.q)
 
     def intercept(self) -> float:
         """The unpenalised intercept that is best for the current β and p."""
-        return float(np.average(self.y - self.M @ self.beta, weights=self.c + self.p))
+        return float(np.average(self.y - self.M @ self.beta, weights=self.error_weights))
 
     def residuals(self) -> np.ndarray:
         return self.y - self.M @ self.beta - self.intercept()
 
     def objective(self) -> float:
         options, beta, p = self.options, self.beta, self.p
-        misfit = options.fit_penalty * (self.c + p) @ self.residuals() ** 2
-        penalties = (
-            options.weight_penalty * p @ (p / self.base) + options.l2 * beta @ beta + options.l1 * np.abs(beta).sum()
-        )
-        return float((p @ self.M @ beta) ** 2 + misfit + penalties)
+        balance = (p @ self.M @ beta) ** 2 + self.delta * p @ (p / self.base)
+        errors = options.fit_penalty * self.error_weights @ self.residuals() ** 2
+        return float(self.emphasis * balance + errors + options.l2 * beta @ beta + options.l1 * np.abs(beta).sum())
 
     def alternate(self, task: Task) -> list[float]:
         """Minimise J over the weights and over β in turn, and return J by round."""
@@ -124,7 +137,10 @@ class ArmFit:
         score, misfit = cp.Parameter(n, name="score"), cp.Parameter(n, name="misfit")
         gap, beta = cp.Parameter(k, name="gap"), cp.Variable(k, name="beta")
         R, r = cp.Parameter((min(n, k), k), name="R"), cp.Parameter(min(n, k), name="r")
-        weight_step = problems.dcb_weights(arm.w, score, misfit, options.weight_penalty, arm.sample_weights)
+        if options.misfit:
+            weight_step = problems.dcb_weights(arm.w, score, misfit, self.delta, arm.sample_weights)
+        else:
+            weight_step = problems.dcb_balance(arm.w, score, self.delta, arm.sample_weights)
         confounder_step = problems.dcb_confounders(beta, gap, R, r, options.l2, options.l1)
 
         def feed_weights() -> None:
@@ -134,10 +150,10 @@ class ArmFit:
         def feed_confounders() -> None:
             self.p = arm.w.value / n
             # Centring takes out the intercept. The triangle is shorter than the rows, with the same Gram matrix.
-            rows, weights = np.column_stack([self.M, self.y]), options.fit_penalty * (self.c + self.p)
-            rows -= (self.c + self.p) @ rows / (self.c + self.p).sum()
+            rows, weights = np.column_stack([self.M, self.y]), options.fit_penalty * self.error_weights
+            rows -= self.error_weights @ rows / self.error_weights.sum()
             triangle = np.asarray(np.linalg.qr(rows * np.sqrt(weights)[:, None], mode="r"))[: min(n, k)]
-            gap.value, R.value, r.value = -self.p @ self.M, triangle[:, :k], triangle[:, k]
+            gap.value, R.value, r.value = -np.sqrt(self.emphasis) * self.p @ self.M, triangle[:, :k], triangle[:, k]
 
         def objective() -> float:
             self.beta = np.array(beta.value)
@@ -147,7 +163,8 @@ class ArmFit:
         rounds = task.alternate(steps, objective, max_iter=options.max_iter, tol=options.tol)
         self.step = task.differentiate(arm, self.score)
         self._warn_if_collapsed()
-        self._warn_if_skewed(task.aside())
+        if options.misfit:
+            self._warn_if_skewed(task.aside())
         return rounds.history
 
     def _warn_if_collapsed(self) -> None:
@@ -161,15 +178,14 @@ class ArmFit:
     def _warn_if_skewed(self, aside: Task) -> None:
         """J's term Σ p e² favours rows with small errors, which moves a skewed outcome from its mean to its mode."""
         w, e = cp.Variable(len(self.p), nonneg=True), self.residuals()
-        problem = problems.dcb_weights(w, self.M @ self.beta, 0 * e, self.options.weight_penalty, self.base)
-        aside.solve("balance alone", problem)
+        aside.solve("balance alone", problems.dcb_balance(w, self.M @ self.beta, self.delta, self.base))
         tilt = self.p - w.value / w.size
         shift = tilt @ e
         if abs(shift) > max(4 * np.linalg.norm(tilt * e), 0.5 * np.linalg.norm(self.p)):
             warn(
                 f"The outcome is skewed in arm {self.arm.label!r}, and DCB's weights favour rows with small errors. "
                 f"That moves the arm's mean by about {shift * self.unit:.3g}, which is bias. Raise weight_penalty "
-                "until this warning stops, or use ARB."
+                "until this warning stops, or leave misfit=True out."
             )
 
     def confounder_weights(self, names: pd.Index) -> pd.Series:
@@ -198,14 +214,17 @@ class ArmFit:
         own, is_term = design[self.rows], np.arange(k + 1) > 0
         gap = p @ own * is_term
         balance = 2 * (p @ score[self.rows] * design * is_term + np.outer(score, gap))
-        cross = balance[self.rows] - 2 * lam * e[:, None] * own  # ∂²J / ∂p ∂θ
-        moves = self.step.response(cross)
-        hessian = 2 * (lam * gram(own, self.c + p) + np.outer(gap, gap) + np.diag(options.l2 * is_term))
+        cross = balance[self.rows] - 2 * lam * options.misfit * e[:, None] * own  # the weight step's ∂² / ∂p ∂θ
+        moves = self.step.response(cross) * (1 if options.misfit else len(p))  # dcb_balance has a factor n
+        cross, balance = self.emphasis * cross, self.emphasis * balance  # as they count in J
+        hessian = 2 * (lam * gram(own, self.error_weights) + np.diag(options.l2 * is_term))
+        hessian += 2 * self.emphasis * np.outer(gap, gap)
         adjoint = solve_symmetric(hessian + cross.T @ moves, u @ moves + self.unit * v @ design)
 
         influence = self.step.influence(u - cross @ adjoint)
-        influence[self.rows] += (errors := 2 * lam * self.c * e * (own @ adjoint))
-        through_size = errors.sum() if options.loss == "2019" else 0
+        errors = 2 * lam * e * (own @ adjoint)
+        influence[self.rows] += self.c * errors + (0 if options.misfit else self.q * (errors - self.q @ errors))
+        through_size = self.c @ errors if options.loss == "2019" else 0
         target = study.target_rows
         influence[target] += study.shares(target) * (balance[target] @ adjoint - through_size)
         return influence

@@ -11,6 +11,7 @@ from balancing.modelling.propensity.logit import Logit, fit_logit
 from balancing.modelling.propensity.multinomial import inverse_multinomial
 from balancing.modelling.propensity.overlap import check_overlap
 from balancing.modelling.propensity.weights import inverse_probability
+from balancing.modelling.selection import double_selection
 from balancing.modelling.task import Task
 from balancing.modelling.tolerance import checked_tolerance
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, by_arm, regression_predictions
@@ -37,6 +38,7 @@ __all__ = [
     "checked_tolerance",
     "counted",
     "cross_validated_penalty",
+    "double_selection",
     "fit_logit",
     "fold_numbers",
     "gram",

@@ -112,16 +112,20 @@ def test_penalised_imbalance(method, estimand, data):
 
 
 @pytest.mark.parametrize("loss", ["2019", "2017"])
-def test_dcb(loss, monkeypatch):
+@pytest.mark.parametrize(("misfit", "estimand"), [(True, "ATT"), (False, "ATT"), (False, "ATC"), (False, "ATE")])
+def test_dcb(loss, misfit, estimand, monkeypatch):
     """With the screen's choice and scale held, as the standard error holds them."""
-    found, screen = [], lasso.screen
+    found, sizes, screen = [], [], lasso.screen
 
     def held(*arguments):
         found.append(screen(*arguments))
-        return replace(found[-1], kept=found[0].kept, noise=found[0].noise)
+        sizes.append(len(arguments[0]))
+        first = next(each for each, rows in zip(found, sizes, strict=True) if rows == sizes[-1])
+        return replace(found[-1], kept=first.kept, noise=first.noise)
 
     monkeypatch.setattr(dcb, "screen", held)
-    check(bl.DCB(loss=loss, tol=0.0, max_iter=2000), "ATT", ["weighted", "augmented"], rel=0.1, weighted=False)
+    method = bl.DCB(loss=loss, tol=0.0, max_iter=2000, misfit=misfit)
+    check(method, estimand, ["weighted", "augmented"], rel=0.1 if misfit else 0.01, weighted=not misfit)
 
 
 @pytest.mark.parametrize("refit", [True, False])
