@@ -30,6 +30,7 @@ def balance(
     sample_weights: Any = None,
     constraints: Sequence[Constraint] = (),
     missing: str = "raise",
+    overlap: str = "raise",
     solver: str = "auto",
     solver_options: Mapping[str, Any] | None = None,
 ) -> Fit:
@@ -49,6 +50,8 @@ def balance(
         constraints: Such as `MaxWeight(40)`, or any function `arm -> constraint(s)`. Each applies to
             every reweighted arm.
         missing: For covariates: "raise", "drop" (weight 0) or "indicator" (fill, and balance the missingness).
+        overlap: For the target's rows that hold a level which a reweighted arm lacks: "raise" keeps them, so that
+            exact balance fails, and "trim" gives them weight 0, which changes the target.
         solver: "auto", "NEWTON", or any solver that CVXPY has. A named solver is never replaced.
         solver_options: Passed to the solver, over our tolerances.
 
@@ -66,6 +69,7 @@ def balance(
         sample_weights=sample_weights,
         constraints=constraints,
         missing=missing,
+        overlap=overlap,
         solver=solver,
         solver_options=solver_options,
     )
@@ -82,6 +86,7 @@ def reweight(
     sample_weights: Any = None,
     constraints: Sequence[Constraint] = (),
     missing: str = "raise",
+    overlap: str = "raise",
     solver: str = "auto",
     solver_options: Mapping[str, Any] | None = None,
 ) -> Fit:
@@ -104,6 +109,7 @@ def reweight(
         sample_weights=sample_weights,
         constraints=constraints,
         missing=missing,
+        overlap=overlap,
         solver=solver,
         solver_options=solver_options,
     )

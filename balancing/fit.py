@@ -126,13 +126,15 @@ class Fit:
         level: float = 0.95,
         draws: int = estimation.DRAWS,
         seed: int = 0,
+        outcome_model: Any = None,
+        folds: int = estimation.FOLDS,
     ) -> Estimate:
         """Estimate the treatment's effect on an outcome.
 
         Args:
             outcome: A column label, an array, or a Series with the frame's index.
             estimator: "weighted" (Hájek), "horvitz_thompson", "augmented" (doubly robust) or "wls".
-                "auto" is "weighted", or "augmented" for a method with its own outcome model.
+                "auto" is "weighted", or "augmented" under `outcome_model` and for a method with its own model.
             se: "linearized" (allows for the estimated weights and target), "corrected" (also for few rows
                 carrying the weight), "fixed" (takes the weights as known), "bootstrap" (refits) or "none".
                 "auto" is "corrected" where that applies, and otherwise the bootstrap.
@@ -142,11 +144,15 @@ class Fit:
             strata: Each row's stratum, likewise. Clusters lie within strata, so their labels may repeat.
             level: The interval's confidence.
             draws: The bootstrap's number of draws.
-            seed: The bootstrap's seed.
+            seed: Of the bootstrap, of the folds, and of any `random_state` that `outcome_model` leaves open.
+            outcome_model: Any scikit-learn regressor, or for a 0/1 outcome a classifier. It is cloned, and
+                cross-fitted to the terms in each reweighted arm. The weights then correct its predictions.
+            folds: The number of its folds. A cluster stays in one.
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         question = estimation.effect_question(self.internals.study, outcome, contrast, scale)
-        return self.internals.answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed, strata))
+        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
+        return self.internals.answer(question, settings)
 
     def mean(
         self,
@@ -160,6 +166,8 @@ class Fit:
         level: float = 0.95,
         draws: int = estimation.DRAWS,
         seed: int = 0,
+        outcome_model: Any = None,
+        folds: int = estimation.FOLDS,
     ) -> Estimate:
         """Estimate the target's mean outcome under one arm. The options are those of `effect`.
 
@@ -167,7 +175,8 @@ class Fit:
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         question = estimation.mean_question(self.internals.study, outcome, arm)
-        return self.internals.answer(question, estimation.Settings(estimator, se, cluster, level, draws, seed, strata))
+        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
+        return self.internals.answer(question, settings)
 
     def _check_labels(self, **given: Any) -> None:
         """A label that is not found may be that of a column which the user added after the fit."""

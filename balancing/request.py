@@ -9,6 +9,7 @@ import pandas as pd
 
 from balancing import estimation
 from balancing.data import Design, Study, as_frame
+from balancing.data.levels import trimmed
 from balancing.errors import DataError, listing, suggestion
 from balancing.modelling import Method, Task, running
 from balancing.modelling.constraints import as_functions
@@ -17,10 +18,10 @@ from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.weighting import Result
 from balancing.solving import Solver, Start
-from balancing.support.options import own_copy
+from balancing.support.options import check_choice, own_copy
 
 READERS: dict[str, Callable[[Any], Any]] = {"data": as_frame, "method": as_method, "constraints": as_functions}
-MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing")
+MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,6 +36,7 @@ class Request:
     sample_weights: Any = None
     constraints: Any = ()
     missing: str = "raise"
+    overlap: str = "raise"
     solver: str = "auto"
     solver_options: Mapping[str, Any] | None = None
     is_optional: bool = False
@@ -63,8 +65,10 @@ class Request:
         return replace(self, method=method, outcome=own_copy(outcome), is_optional=True)
 
     def prepare(self) -> Study:
+        check_choice("overlap", self.overlap, ("raise", "trim"))
         with np.errstate(all="ignore"):
-            return self.design.study(self.data, self.covariates, self.sample_weights, self.missing)
+            study = self.design.study(self.data, self.covariates, self.sample_weights, self.missing)
+            return trimmed(study) if self.overlap == "trim" else study
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""

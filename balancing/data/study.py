@@ -29,6 +29,8 @@ class Sample:
     treatment: Hashable = None  # the column that tells the groups apart, if there is one
     covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read, as the frame spells them
     notes: tuple[str, ...] = ()
+    trims: bool = False  # whether the target's rows are left out if they hold a level which an arm lacks
+    scope: str = ""  # whom an estimate is for, if any were
 
     @property
     def size(self) -> int:

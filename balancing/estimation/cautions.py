@@ -1,11 +1,12 @@
 """What an interval takes for granted: balanced arms, enough rows, and events in a 0/1 outcome."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.data.frame import rows_named
+from balancing.data.levels import levels_of
 from balancing.errors import listing, warn
 from balancing.estimation.estimators import Mean
 from balancing.estimation.intervals import has_few_events
@@ -76,7 +77,7 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
         chosen, rows = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4, study.arms[arm]
         if not chosen.any():
             continue
-        sides = ((name, side[rows]) for name, side in levels_of(study))
+        sides = ((name, side[rows]) for name, _, side in levels_of(study))
         levels = [name for name, side in sides if side.any() and not side.all() and not (side & ~chosen).any()]
         if not (has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS)):
             continue
@@ -90,15 +91,3 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
             f"The standard error rests on too few rows to be trusted: {own[chosen].sum() / total:.0%} of the variance "
             f"comes from {named}. {why} Merge rare levels, allow a tolerance, or cap the weights."
         )
-
-
-def levels_of(study: Study) -> Iterator[tuple[Hashable, Array]]:
-    """Each level of a factor or a flag, with the rows that have it."""
-    low, high = study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
-    for place in np.flatnonzero(study.scaling.two_valued).tolist():
-        term, upper = study.terms[place], study.X[:, place] > (low[place] + high[place]) / 2
-        if term.level is not None:
-            yield term.name, upper
-        else:  # a flag has one term for its two levels
-            for ends, side in ((high, upper), (low, ~upper)):
-                yield f"{term.name} = {study.for_message(ends, place):g}", side

@@ -38,6 +38,7 @@ class Estimate:
         se_reason: A sentence that says what the standard error rests on, or why `"auto"` took no analytic one.
         df: The degrees of freedom of the interval's t distribution, which are infinite for the normal one.
         strata: The number of strata, if there are several.
+        outcome_model: The learner and its number of folds, under `outcome_model=`. Otherwise "".
     """
 
     estimate: float
@@ -60,6 +61,7 @@ class Estimate:
     se_reason: str = field(default="", compare=False)
     df: float = field(default=math.inf, compare=False)
     strata: int | None = field(default=None, compare=False)
+    outcome_model: str = field(default="", compare=False)
 
     def _summary(self) -> Summary:
         # A share of 0 or 1 has an interval, but a standard error of 0 but for round-off.
@@ -71,7 +73,7 @@ class Estimate:
         heading, arms = [f"{name} {number(self.estimate)}"], " against ".join(map(repr, self.arms))
         lines = [
             ("Outcome", f"{self.outcome}, {self.scale.replace('_', ' ')} of arm {arms}"),
-            ("Estimator", self.estimator),
+            ("Estimator", self.estimator + f", by {self.outcome_model}" * bool(self.outcome_model)),
         ]
         if self.se_method != "none":
             heading.append("SE unknown" if math.isnan(self.se) else f"SE {number(self.se)}")

@@ -9,8 +9,8 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from balancing.data import Study
+from balancing.data.levels import levels_of
 from balancing.errors import counted, listing, warn
-from balancing.estimation.cautions import levels_of
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.question import Question
 from balancing.estimation.sampling import Sampling
@@ -88,7 +88,7 @@ def _hidden_share(
 
 def _lone_levels(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[Hashable, Array]]:
     """The levels that an arm has in one cluster only, each with its places in the arm."""
-    for name, side in levels_of(study):
+    for name, _, side in levels_of(study):
         members = np.flatnonzero(side[rows] & used)
         if not len(members) or np.ptp(clusters[rows][members]):
             continue

@@ -6,22 +6,19 @@ from dataclasses import dataclass
 import cvxpy as cp
 
 import problems
-from balancing.modelling import Arm, Method, checked_tolerance
+from balancing.modelling import Arm, Tolerant
 
 
 @dataclass(frozen=True)
-class Entropy(Method):
+class Entropy(Tolerant):
     """The weights nearest to the base weights, in relative entropy, that balance the means.
 
     Args:
-        tolerance: The largest standardised difference allowed: one number, or a mapping from column
-            to number, in which case the other columns get 0.
+        tolerance: The largest standardised difference allowed: one number; a mapping from column to
+            number, in which case the other columns get 0; or "auto", to choose one number without the outcome.
     """
 
-    tolerance: float | Mapping[Hashable, float] = 0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
+    tolerance: float | Mapping[Hashable, float] | str = 0
 
     def declare(self, arm: Arm) -> cp.Problem:
         return problems.entropy_balancing(arm.w, arm.X, arm.target, arm.allowance(self.tolerance), arm.sample_weights)

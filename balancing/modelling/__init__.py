@@ -4,9 +4,11 @@ from balancing.data import Study, Target
 from balancing.data.polynomial import polynomial
 from balancing.errors import counted, warn
 from balancing.modelling.arm import Arm
+from balancing.modelling.crossfit import Learner
 from balancing.modelling.kernel import kernel_factor
 from balancing.modelling.lasso import cross_validated_penalty, fold_numbers, screen
 from balancing.modelling.method import Method
+from balancing.modelling.propensity.learned import inverse_learned
 from balancing.modelling.propensity.logit import Logit, fit_logit
 from balancing.modelling.propensity.multinomial import inverse_multinomial
 from balancing.modelling.propensity.overlap import check_overlap
@@ -14,6 +16,7 @@ from balancing.modelling.propensity.weights import inverse_probability
 from balancing.modelling.selection import double_selection
 from balancing.modelling.task import Task
 from balancing.modelling.tolerance import checked_tolerance
+from balancing.modelling.tolerant import Tolerant
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, by_arm, regression_predictions
 from balancing.support.arrays import gram, solve_symmetric, whitener
 from balancing.support.internals import LeanVariable
@@ -23,12 +26,14 @@ __all__ = [
     "Arm",
     "Estimated",
     "LeanVariable",
+    "Learner",
     "Logit",
     "Method",
     "OutcomeModel",
     "Study",
     "Target",
     "Task",
+    "Tolerant",
     "Weighting",
     "by_arm",
     "check_choice",
@@ -42,6 +47,7 @@ __all__ = [
     "fit_logit",
     "fold_numbers",
     "gram",
+    "inverse_learned",
     "inverse_multinomial",
     "inverse_probability",
     "kernel_factor",

@@ -6,8 +6,8 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.data.covariates import MISSING
+from balancing.data.levels import named_levels
 from balancing.errors import counted
-from balancing.modelling.ranges import levels
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 
@@ -42,7 +42,7 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
             elif [term.level for term in terms] == [MISSING]:
                 what = f"a missing {column!r}"
             else:
-                what = levels(study, list(by_term))
+                what = named_levels(study, list(by_term))
             yield (
                 f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} got weight 0 for having {what}, "
                 f"which the {'other arm' if study.target.overlap else 'target'} lacks."

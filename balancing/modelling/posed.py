@@ -58,7 +58,7 @@ class Posed:
         self._state: Any = None
         self._parameters: list[tuple[cp.Parameter, Any]] = []
 
-    def solve(self, solver: Solver, name: Hashable) -> None:
+    def solve(self, solver: Solver, name: Hashable, explains: bool = True) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""
         limits = Limits()
         self.name = name
@@ -66,7 +66,7 @@ class Posed:
         try:
             solver.solve(name, self.problem, self._zero_outside_target, limits)
         except (InfeasibleError, SolveError) as failure:
-            if not self.arms:
+            if not (self.arms and explains):
                 raise
             own = [*self.declared.constraints, *implied_constraints(self.declared)]
             raise explain(failure, self.arms, own, self.extra, self.on_means) from None

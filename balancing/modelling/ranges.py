@@ -1,10 +1,11 @@
 """Find a term whose target lies outside the values that an arm has."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 
 from balancing.data import Study
+from balancing.data.levels import advice_to_trim, named_levels
 from balancing.errors import listing, warn
 from balancing.support.arrays import Array
 
@@ -24,7 +25,7 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
     if lacking[place]:
         places = [int(other) for other in np.flatnonzero(lacking) if study.terms[other].column == term.column]
         share = sum(study.for_message(target, other) for other in places)
-        text = f"No row of arm {arm!r} has {levels(study, places)}, whose target share is {share:.4g}."
+        text = f"No row of arm {arm!r} has {named_levels(study, places)}, whose target share is {share:.4g}."
     else:
         text = f"The target mean of {term.name!r} is {goal:.6g}, but arm {arm!r} has only "
         text += f"values from {least:.6g} to {most:.6g}."
@@ -33,14 +34,7 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
     return f"{text} The arms do not overlap there{f', nor in {listing(others)}' if others else ''}.", [term.column]
 
 
-def levels(study: Study, places: Sequence[int]) -> str:
-    """Some levels of one factor, for a message: their count, and the first several."""
-    terms = [study.terms[place] for place in places]
-    names, column = listing((term.level for term in terms), 5), terms[0].column
-    return f"level {names} of {column!r}" if len(terms) == 1 else f"{len(terms):,} levels of {column!r} ({names})"
-
-
 def warn_out_of_range(study: Study, arm: Hashable, allowance: Array) -> None:
     """For methods that only minimise imbalance, and so return weights even then."""
     if found := out_of_range(study, arm, allowance):
-        warn(f"{found[0]} No weights can balance it.")
+        warn(f"{found[0]} No weights can balance it.{advice_to_trim(study)}")

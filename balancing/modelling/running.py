@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from balancing.data import Study
-from balancing.errors import DataError, counted, listing, warn
+from balancing.data.levels import advice_to_trim
+from balancing.errors import DataError, InfeasibleError, counted, listing, warn
 from balancing.modelling import means
 from balancing.modelling.calling import call
 from balancing.modelling.exclusion import exclusion_notes
@@ -28,7 +29,13 @@ def run(method: Method, task: Task) -> Weighting:
     if method.needs_outcome:
         task.outcome.load()
     with np.errstate(all="ignore"):
-        weighting = _as_weighting(call(method.weigh, task, f"method {method.name}", task.arms.values()), method, task)
+        try:
+            result = call(method.weigh, task, f"method {method.name}", task.arms.values())
+        except InfeasibleError as error:
+            if error.covariates:
+                error.args = (f"{error}{advice_to_trim(task.study)}",)
+            raise
+        weighting = _as_weighting(result, method, task)
     weights = checked_weights({arm: p.values for arm, p in weighting.arms.items()}, task.study)
     solutions = [label for label, p in weights.items() if _is_solution(p, label, task)]
     _check_honoured(method, task, solutions)

@@ -47,6 +47,7 @@ class Task:
         self.constraints, self.outcome, self.signed = constraints, outcome or Outcome(study), signed
         self.arms = MappingProxyType({label: Arm(study, label, self.outcome, signed) for label in study.reweighted})
         self.solved: dict[Hashable, Posed] = {}  # by arm: the last problem that held its weights
+        self.explains = True
         self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
@@ -72,7 +73,7 @@ class Task:
         `name` is its key in `Fit.problems`, and a refit starts warm from the problem of the same name.
         """
         posed = self._pose(problem)
-        posed.solve(self.solver, name)
+        posed.solve(self.solver, name, self.explains)
         self.solved |= {arm.label: posed for arm in posed.arms}
 
     def solve_declared(self, name: Hashable, declare: Declare, arms: list[Arm], was_fed: bool = False) -> None:
@@ -118,9 +119,15 @@ class Task:
         """A name for a problem that is solved once for each arm: it has the arm's label if there are several."""
         return name if len(self.arms) == 1 else f"{name}[{arm}]"
 
-    def aside(self, solver: str = "auto") -> "Task":
-        """A task on the same data, for a search or a check. It has no constraints, and the Fit shows none of it."""
-        return Task(self.study, Solver(solver), (), self.outcome, self.signed)
+    def aside(self, solver: str = "auto", *, constrained: bool = False) -> "Task":
+        """A task on the same data, for a search or a check. The Fit shows none of it.
+
+        It has the call's constraints only if it is `constrained`. Such a search expects some problems to have no
+        weights, so it spends no time on explaining why.
+        """
+        task = Task(self.study, Solver(solver), self.constraints if constrained else (), self.outcome, self.signed)
+        task.explains = not constrained
+        return task
 
     def weighting(self, weights: Mapping[Hashable, Any], **parts: Any) -> Weighting:
         """A method's result, from each arm's weights on any scale. `parts` are other fields of `Weighting`."""

@@ -12,7 +12,7 @@ from balancing.errors import DataError, suggestion
 from balancing.support.arrays import Array
 from balancing.support.options import check_number
 
-Tolerance: TypeAlias = float | Mapping[Hashable, float]
+Tolerance: TypeAlias = float | Mapping[Hashable, float] | str  # only a `Tolerant` method takes "auto"
 
 
 def checked_tolerance(tolerance: Tolerance) -> Tolerance:

@@ -140,6 +140,8 @@ class Weighting:
         can_bootstrap: False for weights that jump with the data, as matches do.
         notes: Sentences for the summary.
         scope: Whom an estimate is for, if that is only a part of the estimand's target.
+        folds: Each row's fold, if the weights are inverse probabilities from a cross-fitted model. Beside a
+            cross-fitted outcome model they count as known.
     """
 
     arms: Mapping[Hashable, Estimated]
@@ -150,9 +152,10 @@ class Weighting:
     can_bootstrap: bool = True
     notes: tuple[str, ...] = ()
     scope: str = ""
-    # The library reads these two from the solved problems.
+    # The library reads the next two from the solved problems.
     duals: Mapping[Hashable, Array] = field(default_factory=dict)
     allowed: Array | float = 0.0  # by term: the gap from the target that the declaration has chosen to allow
+    folds: Array | None = None
 
     def __post_init__(self) -> None:
         check_choice("fallback_se", self.fallback_se, ("bootstrap", "fixed"))

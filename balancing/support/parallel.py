@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,6 +54,7 @@ class _ProcessSettings:
 
 
 _settings = _ProcessSettings()
+_is_inner = ContextVar("is_inner", default=False)  # only the outermost run shows its progress
 
 
 def run_all(function: Callable[[Item], Result], items: Sequence[Item], title: str) -> list[tuple[Result, list[str]]]:
@@ -65,7 +67,7 @@ def run_all(function: Callable[[Item], Result], items: Sequence[Item], title: st
         from tqdm.auto import tqdm
 
         results = list[tuple[Result, list[str]]]()
-        with tqdm(total=len(items), desc=title, leave=False, disable=not _is_watched()) as bar:
+        with tqdm(total=len(items), desc=title, leave=False, disable=_is_inner.get() or not _is_watched()) as bar:
             for batch in _batches(function, items):
                 results += batch
                 bar.update(len(batch))
@@ -93,8 +95,12 @@ def _run_batch(payload: Array, part: slice) -> list[tuple[Any, list[str]]]:
 
 
 def _run(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[str]]:
-    with collected() as messages:
-        return function(item), messages
+    token = _is_inner.set(True)
+    try:
+        with collected() as messages:
+            return function(item), messages
+    finally:
+        _is_inner.reset(token)
 
 
 def _is_watched() -> bool:

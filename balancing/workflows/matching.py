@@ -18,6 +18,7 @@ def match(
     treated: Hashable | None = None,
     sample_weights: Any = None,
     missing: str = "raise",
+    overlap: str = "raise",
 ) -> Fit:
     """Match each target row to its nearest row in the other arm, with replacement.
 
@@ -38,4 +39,5 @@ def match(
         treated=treated,
         sample_weights=sample_weights,
         missing=missing,
+        overlap=overlap,
     )

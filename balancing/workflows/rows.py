@@ -1,20 +1,24 @@
 """A table with a row for each of many fits, some of which may fail."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from balancing.data import Treatment
 from balancing.errors import BalancingError, DataError, suggestion
-from balancing.estimation import Estimate
+from balancing.estimation import Estimate, Settings
 from balancing.modelling import Method
 from balancing.request import Request
 from balancing.support.parallel import run_all
 
 Item = TypeVar("Item")
-BALANCE_OPTIONS = ("estimand", "treated", "sample_weights", "constraints", "missing", "solver", "solver_options")
-EFFECT_OPTIONS = ("estimator", "se", "contrast", "scale", "cluster", "strata", "level", "draws", "seed")
+BALANCE_OPTIONS = (
+    *("estimand", "treated", "sample_weights", "constraints"),
+    *("missing", "overlap", "solver", "solver_options"),
+)
+EFFECT_OPTIONS = ("contrast", "scale", *(field.name for field in fields(Settings)))
 ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.api import Covariates
+from balancing.data.levels import usable
 from balancing.errors import DataError, SolveError, collected, warn
 from balancing.fit import Fit
 from balancing.methods.matching import Matching
@@ -93,7 +94,7 @@ def tune(
 
     def row(candidate: Method) -> dict[str, Any]:
         asking = request.trying(candidate, outcome)
-        runs = (asking.run(study.take(np.flatnonzero(numbers != fold))) for fold in range(folds))
+        runs = (asking.run(study.take(usable(study, np.flatnonzero(numbers != fold)))) for fold in range(folds))
         estimates, sizes = np.array([(estimate(run), min(run.weighting.sizes(run.study).values())) for run in runs]).T
         rmse = np.sqrt(np.mean((estimates - reference) ** 2))
         return {"estimate": estimates.mean(), "rmse": rmse, "min_ess": sizes.min()}

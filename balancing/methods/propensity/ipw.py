@@ -1,15 +1,19 @@
 """Inverse probability weighting."""
 
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy.special import log_expit, log_softmax
 
 import problems
+from balancing.errors import DataError
 from balancing.methods.propensity.base import Propensity
 from balancing.modelling import (
     LeanVariable,
+    Learner,
     Logit,
     Study,
     Task,
@@ -19,6 +23,7 @@ from balancing.modelling import (
     check_overlap,
     fit_logit,
     fold_numbers,
+    inverse_learned,
     inverse_multinomial,
     inverse_probability,
 )
@@ -34,10 +39,18 @@ class IPW(Propensity):
         penalty: A lasso penalty on the standardised coefficients, added to the mean log loss; or
             "cv" to choose it by five-fold cross-validation.
         clip: Keep the probabilities between `clip` and 1 − `clip`.
+        model: Any scikit-learn classifier, in place of the regression. It is cloned and cross-fitted.
+        folds: The number of folds for `model`.
+        seed: Of those folds, and of any `random_state` that the model leaves open.
+        cluster: Each row's cluster, given as an outcome is. A cluster stays in one fold.
     """
 
     penalty: float | str | None = None
     clip: float | None = None
+    model: Any = None
+    folds: int = FOLDS
+    seed: int = 0
+    cluster: Any = None
 
     estimands = ("ATT", "ATC", "ATE", "ATO", "AO")
     takes_many_arms = True
@@ -49,10 +62,25 @@ class IPW(Propensity):
             check_number("penalty", self.penalty)
         if self.clip is not None:
             check_number("clip", self.clip, above=0, below=0.5)
+        if self.model is None:
+            if (self.folds, self.seed) != (FOLDS, 0) or self.cluster is not None:
+                raise DataError("IPW's folds=, seed= and cluster= belong to model=, and do nothing without it.")
+        elif self.penalty is not None:
+            raise DataError("penalty= belongs to IPW's own regression, and does nothing beside model=.")
+        elif not (learner := self._learner()).is_classifier:
+            raise DataError(f"model must be a classifier with predict_proba, and {learner.name} is not.")
+        else:  # copies, out of reach of what the caller does later
+            object.__setattr__(self, "model", learner.estimator)
+            object.__setattr__(self, "cluster", copy(self.cluster))
+
+    def _learner(self) -> Learner:
+        return Learner(self.model, "model", self.folds, self.seed)
 
     def weigh(self, task: Task) -> Weighting:
         study = task.study
         check_overlap(study)
+        if self.model is not None:
+            return inverse_learned(study, self._learner(), self.cluster, self.clip)
         value = _cross_validate(task) if self.penalty == "cv" else float(self.penalty or 0)
         penalty = _penalty(study, value) if value else None
         if len(study.groups) > 2:

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from balancing.data import Study
+from balancing.data.levels import named_levels
 from balancing.errors import InfeasibleError, counted, listing
-from balancing.modelling.ranges import levels
 from balancing.support.arrays import Array, gram, whitener
 
 ADVICE = "Leave it out if it is no confounder, merge its levels, or narrow the sample to where the arms overlap."
@@ -31,7 +31,7 @@ def check_overlap(study: Study) -> None:
         term = study.terms[place]
         if term.level is not None and above[place]:
             places = [int(each) for each in np.flatnonzero(above) if study.terms[each].column == term.column]
-            detail = f"no row of arm {arm!r} has {levels(study, places)}, which arm {other!r} has"
+            detail = f"no row of arm {arm!r} has {named_levels(study, places)}, which arm {other!r} has"
         else:
             ends = [study.for_message(end, place) for end in (low, high, other_low, other_high)]
             mean = study.for_message(study.scaling.target, place)

@@ -1,0 +1,179 @@
+"""Fit a scikit-learn estimator fold by fold, so that no row is predicted by a model that has seen it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from balancing.data import Study
+from balancing.errors import BalancingError, DataError, warn
+from balancing.support.arrays import Array
+from balancing.support.options import check_count
+from balancing.support.parallel import run_all
+
+FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """A study's rows as a learner gets them, with each row's fold in `numbers`.
+
+    Nothing here follows the order of the frame's rows, columns or levels, or its units. `order` is the one in which
+    the rows are fitted, and in it equal rows lie together.
+    """
+
+    study: Study
+    features: Array
+    order: Array
+    numbers: Array
+
+    @classmethod
+    def deal(cls, study: Study, count: int, seed: int, clusters: Array | None, y: Array | None = None) -> "Folds":
+        """Each fold gets its share of every arm. A cluster stays whole, as do a bootstrap's copies of a row."""
+        if not study.target.has_rows:
+            raise DataError("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
+        features = study.X[:, np.argsort([str(term.name) for term in study.terms], kind="stable")]
+        features -= (shares := study.shares()) @ features
+        features /= np.sqrt(np.einsum("i,ij,ij->j", shares, features, features))
+        np.round(features, 9, out=features)  # or else round-off decides on which side of a tree's split a value lies
+        groups = np.repeat(np.arange(len(study.groups)), [study.count(group) for group in study.groups])
+        units = study.positions.copy()
+        if clusters is not None:
+            units[study.sampled] = -1 - clusters
+        keys = (units, y, study.weights, *features.T, groups)
+        order = np.lexsort([key for key in keys if key is not None])
+
+        _, first, unit_of = np.unique(units[order], return_index=True, return_inverse=True)
+        last = np.zeros(len(first), dtype=int)
+        np.maximum.at(last, unit_of, groups[order])
+        shuffled = np.random.default_rng(seed).permutation(np.argsort(first))
+        dealt = shuffled[np.lexsort([groups[order][first][shuffled], last[shuffled]])]
+        if count > (available := len(np.unique(units[study.sampled]))):
+            raise DataError(
+                f"folds={count} is more than the {available:,} {'rows' if clusters is None else 'clusters'}."
+            )
+        numbers = np.empty(study.size, dtype=int)
+        numbers[order] = np.argsort(dealt)[unit_of] % count
+        return cls(study, features, order, numbers)
+
+    def alike(self) -> Array:
+        """A number for each row, shared by the rows that have the same arm, terms and sampling weight."""
+        study, order = self.study, self.order
+        is_new = np.append(
+            True, np.diff(self.features[order], axis=0).any(axis=1) | (np.diff(study.base()[order]) != 0)
+        )
+        is_new[[rows.start for rows in study.groups.values()]] = True
+        return np.cumsum(is_new)[np.argsort(order)] - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """A scikit-learn estimator that is to be cross-fitted. `option` names it in messages."""
+
+    estimator: Any
+    option: str
+    folds: int = FOLDS
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        from sklearn.base import clone
+
+        check_count("folds", self.folds, least=2)
+        check_count("seed", self.seed, least=0)
+        given = self.estimator
+        if isinstance(given, type):
+            raise DataError(f"{self.option} is the class {given.__name__}. Pass an instance: {given.__name__}().")
+        if not all(hasattr(given, name) for name in ("get_params", "fit", "predict")):
+            raise DataError(
+                f"{self.option} must be a scikit-learn estimator, with get_params, fit and predict, not {given!r}."
+            )
+        object.__setattr__(self, "estimator", clone(given))
+        if self.is_classifier and not hasattr(given, "predict_proba"):
+            raise DataError(
+                f"{self.option}={self.name} gives no probabilities, as it has no predict_proba. "
+                "Wrap it in scikit-learn's CalibratedClassifierCV."
+            )
+
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
+
+    @property
+    def is_classifier(self) -> bool:
+        from sklearn.base import is_classifier
+
+        try:
+            return hasattr(self.estimator, "predict_proba") or bool(is_classifier(self.estimator))
+        except AttributeError:  # it has none of scikit-learn's tags
+            return False
+
+    def predict(self, folds: Folds, y: Array, groups: list[Hashable]) -> Array:
+        """Learn y from some groups' rows, and predict it for all. A classifier's y is 0, 1, …, with a column each."""
+        study, numbers, is_classifier = folds.study, folds.numbers, self.is_classifier
+        is_seen = np.zeros(study.size, dtype=bool)
+        for group in groups:
+            is_seen[study.groups[group]] = True
+            if not np.ptp(numbers[study.groups[group]]):
+                raise DataError(
+                    f"{self.option} cannot be cross-fitted: all the rows of arm {group!r} lie in one fold, since it "
+                    "has only one row or one cluster."
+                )
+        seen, shape = folds.order[is_seen[folds.order]], (max(int(y.max()) + 1, 2),) if is_classifier else ()
+        keyword = None if study.weights is None else _weight_keyword(self.estimator)
+        if study.weights is not None and keyword is None:
+            warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
+
+        def one(fold: int) -> Array:
+            train, test = seen[numbers[seen] != fold], folds.features[numbers == fold]
+            s = study.base()[train]
+            weights = {keyword: s / s.mean()} if keyword else {}
+            if not is_classifier:
+                return np.reshape(
+                    self._seeded().fit(folds.features[train], y[train], **weights).predict(test), len(test)
+                )
+            classes, labels = np.unique(y[train].astype(int), return_inverse=True)
+            chances = np.zeros((len(test), *shape))
+            if len(classes) == 1:
+                chances[:, classes] = 1
+            else:
+                chances[:, classes] = self._seeded().fit(folds.features[train], labels, **weights).predict_proba(test)
+            return chances
+
+        predictions = np.empty((study.size, *shape))
+        try:
+            for fold, (values, _) in enumerate(run_all(one, range(self.folds), self.option)):
+                predictions[numbers == fold] = values
+        except (BalancingError, Warning, MemoryError):
+            raise
+        except Exception as error:
+            raise DataError(f"Your {self.option}={self.name} raised {type(error).__name__}: {error}") from error
+        if not np.isfinite(predictions).all():
+            raise DataError(f"Your {self.option}={self.name} predicted values that are missing or infinite.")
+        return predictions
+
+    def _seeded(self) -> Any:
+        """A fresh copy. Each `random_state` that the user has left open follows our seed."""
+        from sklearn.base import clone
+
+        copy = clone(self.estimator)
+        unset = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
+        return copy.set_params(**dict.fromkeys(unset, self.seed % 2**32)) if unset else copy
+
+
+def _weight_keyword(estimator: Any) -> str | None:
+    """How `fit` takes weights, if it does. A pipeline hands them to its last step, and a search to what it tunes."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    if steps := getattr(estimator, "steps", None):
+        inner = _weight_keyword(steps[-1][1])
+        return inner and f"{steps[-1][0]}__{inner}"
+    if hasattr(estimator, "final_estimator"):  # a stack hands them to all its parts
+        parts = [*(each for _, each in estimator.estimators if each != "drop"), estimator.final_estimator]
+        return (
+            "sample_weight" if all(each is None or _weight_keyword(each) == "sample_weight" for each in parts) else None
+        )
+    inner = getattr(estimator, "estimator", None) or getattr(estimator, "regressor", None)
+    return None if inner is None else _weight_keyword(inner)

@@ -1,0 +1,57 @@
+"""Inverse probability weights from a cross-fitted classifier."""
+
+from collections.abc import Hashable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from balancing.data import Study
+from balancing.errors import InfeasibleError, counted
+from balancing.modelling.crossfit import Folds, Learner
+from balancing.modelling.influence.derivative import Deferred, NoDerivative
+from balancing.modelling.propensity.weights import clipping_notes
+from balancing.modelling.weighting import Estimated, Weighting, by_arm
+from balancing.support.arrays import Array
+
+
+def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: float | None = None) -> Weighting:
+    """As `inverse_probability`, with each row's probabilities from a classifier that has not seen its fold."""
+    clusters = None if cluster is None else study.labels(cluster, "cluster")[0]
+    folds, labels = Folds.deal(study, learner.folds, learner.seed, clusters), list(study.groups)
+    fitted = learner.predict(folds, study.membership.argmax(axis=1), labels)
+    if clusters is None:  # only the frame's order tells equal rows apart, so they share their folds' predictions
+        alike = folds.alike()
+        fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
+    chances = fitted if clip is None else np.clip(fitted, clip, 1 - clip)
+
+    s, target = study.base(), study.target
+    tilt = chances.prod(axis=1) if target.overlap else np.ones(study.size)
+    total = (s * tilt)[study.target_rows].sum()
+    if target.group is not None:
+        tilt = chances[:, labels.index(target.group)]
+    arms = {}
+    for arm in study.reweighted:
+        rows, place = study.groups[arm], labels.index(arm)
+        ratios = chances[rows, 1 - place] if target.overlap else tilt[rows] / _possible(chances[rows, place], arm)
+        arms[arm] = Estimated(rows, s[rows] * ratios / total, Deferred(_unknown))
+    shown = {study.treated: chances[:, 1]} if len(labels) == 2 else dict(zip(labels, chances.T, strict=True))
+    return Weighting(
+        arms,
+        Estimated(slice(0, study.size), s * tilt / total, Deferred(_unknown)) if target.overlap else None,
+        model={"propensity": lambda: by_arm({arm: study.by_row(each, "propensity") for arm, each in shown.items()})},
+        notes=clipping_notes(study, (chances != fitted).any(axis=1), clip),
+        folds=folds.numbers,
+    )
+
+
+def _possible(chances: Array, arm: Hashable) -> Array:
+    if count := np.count_nonzero(chances < 1e-12):
+        raise InfeasibleError(
+            f"The model gives {counted(count, 'row')} of arm {arm!r} no chance of being in it, so the weights would be "
+            "infinite. Pass clip=0.01, or use a smoother model."
+        )
+    return chances
+
+
+def _unknown() -> NoReturn:
+    raise NoDerivative("the propensity comes from a learner, whose error only outcome_model= can offset")

@@ -1,0 +1,74 @@
+"""Methods that have a tolerance, and the choice of one from the covariates alone."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from balancing.errors import InfeasibleError, SolveError, warn
+from balancing.modelling.method import Method
+from balancing.modelling.task import Task
+from balancing.modelling.tolerance import checked_tolerance
+from balancing.modelling.weighting import Weighting
+from balancing.support.arrays import Array
+from balancing.support.options import check_choice
+
+USUAL = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0)
+WIDER = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0)  # tried only if no usual tolerance has weights
+
+
+class Tolerant(Method):
+    """A method whose option `tolerance` may be "auto". Its `declare` then gets the number that was chosen."""
+
+    tolerance: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.tolerance, str):
+            check_choice("A tolerance in words", self.tolerance, ("auto",))
+        else:
+            object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
+
+    def weigh(self, task: Task) -> Weighting:
+        if not isinstance(self.tolerance, str):
+            return replace(self.solve_declared(task), model={"tolerance": self.tolerance})
+        tolerance = self._choose(task.aside(constrained=True))
+        task.declarers.append(self)
+        weighting = self.with_options({"tolerance": tolerance}).solve_declared(task)
+        note = f"tolerance='auto' chose {tolerance:g}."
+        if tolerance in WIDER:
+            warn(
+                f"{note} No weights balance every term to within {USUAL[0]:g}, so the arms overlap poorly. Adjust for "
+                "what is left with estimator='augmented' or outcome_model=."
+            )
+        return replace(weighting, model={"tolerance": tolerance}, notes=(note,))
+
+    def _choose(self, search: Task) -> float:
+        """Wang and Zubizarreta (2020). If none has weights it is the widest, whose failure is then explained."""
+        found = {}
+        for tolerance in USUAL:
+            if (imbalance := self._imbalance(tolerance, search)) == math.inf:
+                break
+            found[tolerance] = imbalance
+        if found:
+            # The least that ties with the best, so that round-off does not choose.
+            return min(each for each in found if found[each] <= min(found.values()) * (1 + 1e-5))
+        return next((each for each in WIDER if self._imbalance(each, search) < math.inf), WIDER[-1])
+
+    def _imbalance(self, tolerance: float, search: Task) -> float:
+        try:
+            weighting = self.with_options({"tolerance": tolerance}).solve_declared(search)
+        except (InfeasibleError, SolveError):
+            return math.inf
+        arms = search.arms.items()
+        return sum(_bootstrap_imbalance(weighting.arms[label].values, arm.X, arm.target) for label, arm in arms)
+
+
+def _bootstrap_imbalance(p: Array, X: Array, target: Array) -> float:
+    """The mean over bootstrap samples of the squared imbalance, as each row keeps its weight.
+
+    That is the squared gap plus the variance of the weighted means, so it needs no draws and no seed.
+    """
+    means = p @ X
+    distances = np.einsum("ij,ij->i", X, X) - 2 * X @ means + means @ means
+    return float(np.square(means - target).sum() + np.square(p) @ distances)
