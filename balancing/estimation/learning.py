@@ -8,14 +8,14 @@ from balancing.data import Study
 from balancing.errors import DataError, counted, warn
 from balancing.estimation.question import Question
 from balancing.modelling.crossfit import Folds, Learner
-from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting
+from balancing.modelling.weighting import OutcomeModel, Weighting
 from balancing.support.arrays import Array, norm
 
 
 def with_learned_model(
     weighting: Weighting, learner: Learner, question: Question, study: Study, clusters: Array | None
 ) -> Weighting:
-    """The same weights, with the learner's predictions from each reweighted arm. Those count as known."""
+    """The same weights, with the learner's predictions from each reweighted arm."""
     if learner.is_classifier and not question.is_binary:
         raise DataError(
             f"outcome_model={learner.name} is a classifier, but {question.name!r} has other values than 0 and 1. "
@@ -23,8 +23,8 @@ def with_learned_model(
         )
     folds, predictions = Folds.deal(study, learner.folds, learner.seed, clusters, question.y), {}
     for arm in (each for each in question.arms if each in weighting.arms):
-        values = learner.predict(folds, question.y, [arm])
-        predictions[arm] = Estimated(slice(None), values[:, 1] if learner.is_classifier else values)
+        found = learner.predict(folds, question.y, [arm])
+        predictions[arm] = replace(found, values=found.values[:, 1]) if learner.is_classifier else found
         y, own = question.y[study.arms[arm]], predictions[arm].values[study.arms[arm]]
         if np.ptp(y) and (ratio := norm(y - own) / norm(y - y.mean())) > 2:
             warn(

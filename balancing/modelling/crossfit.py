@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.errors import BalancingError, DataError, warn
+from balancing.modelling.weighting import Estimated, regression_predictions
 from balancing.support.arrays import Array
 from balancing.support.options import check_count
 from balancing.support.parallel import run_all
@@ -108,9 +110,12 @@ class Learner:
         except AttributeError:  # it has none of scikit-learn's tags
             return False
 
-    def predict(self, folds: Folds, y: Array, groups: list[Hashable]) -> Array:
-        """Learn y from some groups' rows, and predict it for all. A classifier's y is 0, 1, …, with a column each."""
-        study, numbers, is_classifier = folds.study, folds.numbers, self.is_classifier
+    def predict(self, folds: Folds, y: Array, groups: list[Hashable]) -> Estimated:
+        """Learn y from some groups' rows, and predict it for all. A classifier's y is 0, 1, …, with a column each.
+
+        The predictions have an influence only if the model is least squares on the features that its `terms(X)` gives.
+        """
+        study, numbers, s = folds.study, folds.numbers, folds.study.base()
         is_seen = np.zeros(study.size, dtype=bool)
         for group in groups:
             is_seen[study.groups[group]] = True
@@ -119,38 +124,38 @@ class Learner:
                     f"{self.option} cannot be cross-fitted: all the rows of arm {group!r} lie in one fold, since it "
                     "has only one row or one cluster."
                 )
-        seen, shape = folds.order[is_seen[folds.order]], (max(int(y.max()) + 1, 2),) if is_classifier else ()
+        seen, shape = folds.order[is_seen[folds.order]], (max(int(y.max()) + 1, 2),) if self.is_classifier else ()
         keyword = None if study.weights is None else _weight_keyword(self.estimator)
         if study.weights is not None and keyword is None:
             warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
+        is_linear = not shape and callable(getattr(self.estimator, "terms", None))
 
-        def one(fold: int) -> Array:
-            train, test = seen[numbers[seen] != fold], folds.features[numbers == fold]
-            s = study.base()[train]
-            weights = {keyword: s / s.mean()} if keyword else {}
-            if not is_classifier:
-                return np.reshape(
-                    self._seeded().fit(folds.features[train], y[train], **weights).predict(test), len(test)
-                )
+        def one(fold: int) -> tuple[Array, Any]:
+            train, test, model = seen[numbers[seen] != fold], folds.features[numbers == fold], self._seeded()
+            X, weights = folds.features[train], {keyword: s[train] / s[train].mean()} if keyword else {}
+            if not shape:
+                model.fit(X, y[train], **weights)
+                return np.reshape(model.predict(test), len(test)), model if is_linear else None
             classes, labels = np.unique(y[train].astype(int), return_inverse=True)
             chances = np.zeros((len(test), *shape))
-            if len(classes) == 1:
-                chances[:, classes] = 1
-            else:
-                chances[:, classes] = self._seeded().fit(folds.features[train], labels, **weights).predict_proba(test)
-            return chances
+            if len(classes) > 1:
+                model.fit(X, labels, **weights)
+            chances[:, classes] = model.predict_proba(test) if len(classes) > 1 else 1
+            return chances, None
 
-        predictions = np.empty((study.size, *shape))
         try:
-            for fold, (values, _) in enumerate(run_all(one, range(self.folds), self.option)):
-                predictions[numbers == fold] = values
+            results = [result for result, _ in run_all(one, range(self.folds), self.option)]
         except (BalancingError, Warning, MemoryError):
             raise
         except Exception as error:
             raise DataError(f"Your {self.option}={self.name} raised {type(error).__name__}: {error}") from error
+        predictions = np.empty((study.size, *shape))
+        for fold, (values, _) in enumerate(results):
+            predictions[numbers == fold] = values
         if not np.isfinite(predictions).all():
             raise DataError(f"Your {self.option}={self.name} predicted values that are missing or infinite.")
-        return predictions
+        influence = partial(_influence, [model for _, model in results], folds, y, s * is_seen)
+        return Estimated(slice(None), predictions, influence if is_linear else None)
 
     def _seeded(self) -> Any:
         """A fresh copy. Each `random_state` that the user has left open follows our seed."""
@@ -159,6 +164,17 @@ class Learner:
         copy = clone(self.estimator)
         unset = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
         return copy.set_params(**dict.fromkeys(unset, self.seed % 2**32)) if unset else copy
+
+
+def _influence(models: list[Any], folds: Folds, y: Array, s: Array, u: Array) -> Array:
+    """Through each fold's least squares, with its choice of terms held. `s` is 0 for the rows that no model saw."""
+    total = np.zeros(len(u))
+    for fold, model in enumerate(models):
+        is_test = folds.numbers == fold
+        fitted = regression_predictions(model.terms(folds.features), slice(None), s * ~is_test, y)
+        assert fitted.influence
+        total += fitted.influence(u * is_test)
+    return total
 
 
 def _weight_keyword(estimator: Any) -> str | None:
@@ -170,10 +186,9 @@ def _weight_keyword(estimator: Any) -> str | None:
     if steps := getattr(estimator, "steps", None):
         inner = _weight_keyword(steps[-1][1])
         return inner and f"{steps[-1][0]}__{inner}"
-    if hasattr(estimator, "final_estimator"):  # a stack hands them to all its parts
-        parts = [*(each for _, each in estimator.estimators if each != "drop"), estimator.final_estimator]
-        return (
-            "sample_weight" if all(each is None or _weight_keyword(each) == "sample_weight" for each in parts) else None
-        )
+    if named := getattr(estimator, "estimators", None):  # a stack or a vote hands them to all its parts
+        parts = [*(each for _, each in named), getattr(estimator, "final_estimator", None)]
+        keywords = {_weight_keyword(each) for each in parts if hasattr(each, "fit")}
+        return "sample_weight" if keywords == {"sample_weight"} else None
     inner = getattr(estimator, "estimator", None) or getattr(estimator, "regressor", None)
     return None if inner is None else _weight_keyword(inner)

@@ -1,0 +1,77 @@
+"""The functions of one column from which a stepwise model builds its terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from balancing.support.arrays import Array
+
+CUTS = 255  # the most for one column
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Atom k is its column's line if its cut is NaN, and otherwise the step at that cut. Atom 0 is the constant 1.
+
+    Each other atom is centred, so that a product is the same whatever a column's origin or a step's direction.
+    """
+
+    columns: Array
+    cuts: Array
+    centres: Array
+    low: Array  # by column. A line is flat beyond the values that were seen.
+    high: Array
+
+    def of(self, X: Array, chosen: Array) -> Array:
+        columns, cuts = self.columns[chosen], self.cuts[chosen]
+        x = X[:, columns].clip(self.low[columns], self.high[columns])
+        return np.where(chosen == 0, 1, np.where(np.isnan(cuts), x, x > cuts) - self.centres[chosen])
+
+
+class Scan:
+    """Sums over the rows of X for every atom at once. A column's steps take one cumulative sum."""
+
+    def __init__(self, X: Array, shares: Array):
+        self.lines = X - shares @ X
+        cuts = [_cuts(x) for x in X.T]
+        sizes = np.array([len(each) for each in cuts])
+        self.ends = np.cumsum(sizes)[owners := np.repeat(np.arange(X.shape[1]), sizes)]
+        # Each row is marked at the last cut that it lies above.
+        bins = [(np.zeros(0, dtype=int),) * 2]
+        for column in np.flatnonzero(sizes):
+            rows = np.flatnonzero(above := np.searchsorted(cuts[column], X[:, column]))
+            bins.append((sizes[:column].sum() + above[rows] - 1, rows))
+        places = tuple(np.concatenate(part) for part in zip(*bins, strict=True))
+        self.bins = sparse.csr_array((np.ones(len(places[0])), places), shape=(sizes.sum(), len(X)))
+        self.share_above = self._above(shares[:, None])
+        self.atoms = Atoms(
+            np.concatenate([[0], np.arange(X.shape[1]), owners]),
+            np.concatenate([np.full(1 + X.shape[1], np.nan), *cuts]),
+            np.concatenate([[0], shares @ X, self.share_above[:, 0]]),
+            X.min(axis=0),
+            X.max(axis=0),
+        )
+        self.numeric = 1 + np.flatnonzero(sizes)  # the lines of the columns that have more than two values
+
+    def sums(self, V: Array) -> Array:
+        """atomsᵀ V"""
+        total = V.sum(axis=0)
+        return np.vstack([total, self.lines.T @ V, self._above(V) - self.share_above * total])
+
+    def sums_of_squares(self, V: Array) -> Array:
+        """(atoms²)ᵀ V"""
+        total, share = V.sum(axis=0), self.share_above
+        return np.vstack([total, np.square(self.lines).T @ V, (1 - 2 * share) * self._above(V) + share**2 * total])
+
+    def _above(self, V: Array) -> Array:
+        running = np.vstack([np.zeros(V.shape[1]), np.cumsum(self.bins @ V, axis=0)])
+        return running[self.ends] - running[:-1]
+
+
+def _cuts(x: Array) -> Array:
+    """Values that were seen, so that round-off puts no other value on the wrong side. A flag needs none."""
+    values = np.unique(x)[:-1]
+    if len(values) > CUTS:
+        values = np.intersect1d(values, np.quantile(x, np.linspace(0, 1, CUTS), method="lower"))
+    return values if len(values) > 1 else values[:0]

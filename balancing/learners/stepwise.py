@@ -1,0 +1,138 @@
+"""Forward selection among lines, steps and their products, after Friedman's MARS (1991)."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y
+
+from balancing.errors import DataError
+from balancing.learners.atoms import Scan
+from balancing.support.arrays import Array
+from balancing.support.options import check_count, check_number
+
+FEW_NUMBERS = 40  # up to so many numeric columns, two of them may interact though neither matters alone
+MOST_REFUSED = 2000
+
+
+class Stepwise(RegressorMixin, BaseEstimator):
+    """Least squares on terms that are chosen one at a time: lines, steps, and products of two of them.
+
+    Nothing is shrunk, so its errors lean far less on the confounders than those of boosting or of a forest.
+
+    Args:
+        penalty: A term must lower the residual sum of squares by this many residual variances, and a product by twice
+            as many.
+        max_terms: The search stops at about this many terms, or at one for every five rows.
+    """
+
+    def __init__(self, penalty: float = 8, max_terms: int = 150):
+        self.penalty, self.max_terms = penalty, max_terms
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the terms, and fit them."""
+        check_number("penalty", self.penalty, above=0)
+        check_count("max_terms", self.max_terms)
+        X, y = check_X_y(X, y, dtype=float, y_numeric=True)
+        s = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        if s.shape != y.shape or not (np.isfinite(s).all() and s.min() >= 0 and s.any()):
+            raise DataError("sample_weight needs a finite number for each row. None may be negative, nor all zero.")
+        self.n_features_in_, X, y, s = X.shape[1], X[s > 0], y[s > 0].astype(float), s[s > 0] / s[s > 0].mean()
+        search = _Search(X, y, s)
+        search.run(self.penalty, min(self.max_terms, len(y) // 5))
+        self.atoms_, self.pairs_ = search.scan.atoms, np.array(search.pairs)
+        self.scales_ = np.sqrt(s @ np.square(self._products(X)) / len(s))
+        root, centre = np.sqrt(s), s @ y / len(s)
+        self.coef_ = np.linalg.lstsq(self.terms(X) * root[:, None], (y - centre) * root)[0]
+        self.coef_[0] += centre
+        return self
+
+    def terms(self, X: Any) -> Array:
+        """The chosen terms, on one scale. The first is the constant. A standard error allows for their fit."""
+        check_is_fitted(self)
+        if (X := check_array(X, dtype=float)).shape[1] != self.n_features_in_:
+            raise DataError(
+                f"X has {X.shape[1]} features, but Stepwise is expecting {self.n_features_in_} features as input."
+            )
+        return self._products(X) / self.scales_
+
+    def predict(self, X: Any) -> Array:
+        """The fitted sum of the terms."""
+        return self.terms(X) @ self.coef_
+
+    def _products(self, X: Array) -> Array:
+        return self.atoms_.of(X, self.pairs_[:, 0]) * self.atoms_.of(X, self.pairs_[:, 1])
+
+
+class _Search:
+    """A candidate is any atom times a parent: the constant, or an atom in use. Rows are scaled by √s.
+
+    By atom and parent, `pulls` has a candidate's product with the residuals, and `room` its squared length outside the
+    span of the terms so far. The candidate would lower the residual sum of squares by pull² / room.
+    """
+
+    def __init__(self, X: Array, y: Array, s: Array):
+        self.X, self.root, self.scan = X, np.sqrt(s), Scan(X, s / len(s))
+        self.pairs, self.basis = [(0, 0)], self.root[:, None] / np.sqrt(len(s))
+        self.residuals = self.root * (y - s @ y / len(s))
+        self.residuals /= np.abs(self.residuals).max() if np.ptp(y) else np.inf
+        self.parents: list[int] = []
+        self.values = np.zeros((len(y), 0))
+        self.pulls, self.room, self.least = np.zeros((3, len(self.scan.atoms.cuts), 0))
+        self._adopt([0, *(self.scan.numeric if len(self.scan.numeric) <= FEW_NUMBERS else ())])
+
+    def run(self, penalty: float, most: int) -> None:
+        refused: list[tuple[int, int]] = []
+        while (
+            len(self.pairs) < most
+            and (variance := self.residuals @ self.residuals / (len(self.X) - len(self.pairs))) > 1e-16
+        ):
+            prices = penalty * np.where(np.equal(self.parents, 0), 1, 2)
+            gains = np.square(self.pulls) / np.where(self.room > self.least, self.room, np.inf) / variance - prices
+            gains[tuple(np.array(refused, dtype=int).reshape(-1, 2).T)] = 0
+            passing = np.flatnonzero(gains > 0)
+            # Rounded, so that round-off does not choose between equals.
+            for best in passing[np.argsort(-gains.flat[passing].round(5), kind="stable")][
+                : MOST_REFUSED - len(refused)
+            ]:
+                atom, place = divmod(int(best), len(self.parents))
+                # Under skewed noise a term can owe its gain to a few rows. Its robust t statistic then stays small.
+                products = self._outside(atom, self.parents[place]) * self.residuals
+                if products.sum() ** 2 > prices[place] / 2 * (products @ products):
+                    self._add(atom, self.parents[place])
+                    break
+                refused.append((atom, place))
+            else:
+                return
+
+    def _outside(self, *pair: int) -> Array:
+        """A product, less its part in the span of the terms so far."""
+        column = self.root * self.scan.atoms.of(self.X, np.array(pair)).prod(axis=1)
+        return column - self.basis @ (column @ self.basis)
+
+    def _add(self, atom: int, parent: int) -> None:
+        """A product brings its two factors along."""
+        for pair in dict.fromkeys([(parent, 0), (atom, 0), (atom, parent)]):
+            if self.room[pair[0], (place := self.parents.index(pair[1]))] <= self.least[pair[0], place]:
+                continue
+            direction = self._outside(*pair)
+            direction -= self.basis @ (direction @ self.basis)
+            direction /= np.linalg.norm(direction)
+            along, overlaps = direction @ self.residuals, self.scan.sums(self.values * direction[:, None])
+            self.residuals -= along * direction
+            self.pulls -= along * overlaps
+            self.room -= np.square(overlaps)
+            self.pairs.append(pair)
+            self.basis = np.column_stack([self.basis, direction])
+        self._adopt([atom] if atom not in self.parents else [])
+
+    def _adopt(self, atoms: list[int]) -> None:
+        values = self.root[:, None] * self.scan.atoms.of(self.X, np.array(atoms, dtype=int))
+        lengths = self.scan.sums_of_squares(np.square(values))
+        room = lengths.copy()
+        for place, value in enumerate(values.T):
+            room[:, place] -= np.square(self.scan.sums(self.basis * value[:, None])).sum(axis=1)
+        self.parents += atoms
+        self.values = np.hstack([self.values, values])
+        self.pulls = np.hstack([self.pulls, self.scan.sums(values * self.residuals[:, None])])
+        self.room, self.least = np.hstack([self.room, room]), np.hstack([self.least, 1e-7 * lengths])
