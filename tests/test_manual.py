@@ -76,6 +76,9 @@ def test_lesson(lesson):
     [
         ("lalonde.py", "love.png", "experiment found 1,794"),
         ("coverage.py", "--quick", "Per cent of 2 draws"),
+        ("real_data/recipe.py", "--quick", "| Stepped | poor |"),
+        ("real_data/dcb_bias.py", "--quick", "| Lognormal noise | `DCB()` |"),
+        ("real_data/ranking.py", "--quick", "| DCB |"),
         ("papers/kdb.py", "--quick", "| KDps |"),
         ("papers/dcb.py", "--quick", "| RA-DCB |"),
         ("papers/nawt.py", "--quick", "| ATT (c) | NAWT |"),
@@ -84,7 +87,7 @@ def test_lesson(lesson):
 )
 def test_example(script, argument, expected, monkeypatch, capsys):
     path = ROOT / "examples" / script
-    monkeypatch.syspath_prepend(ROOT / "examples/papers")
+    monkeypatch.syspath_prepend(path.parent)
     monkeypatch.setattr(sys, "argv", [str(path), argument])
     runpy.run_path(str(path), run_name="__main__")
     assert expected in capsys.readouterr().out

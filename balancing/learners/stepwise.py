@@ -26,7 +26,7 @@ class Stepwise(RegressorMixin, BaseEstimator):
         max_terms: The search stops at about this many terms, or at one for every five rows.
     """
 
-    def __init__(self, penalty: float = 8, max_terms: int = 150):
+    def __init__(self, penalty: float = 6, max_terms: int = 150):
         self.penalty, self.max_terms = penalty, max_terms
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -92,14 +92,14 @@ def main():
     row("KDB, 3,000 × 8", seconds[-1], f"the dense programme on {solvers[best]}, the best of three", seconds[best])
 
     data = bl.datasets.dcb_simulation()
-    first = bl.balance(data, "treat", data.attrs["covariates"], bl.DCB(), outcome="y")
+    first = bl.balance(data, "treat", data.attrs["covariates"], bl.DCB(misfit=True), outcome="y")
     runs = [
-        lambda: bl.balance(data, "treat", data.attrs["covariates"], bl.DCB(), outcome="y").weights,
+        lambda: bl.balance(data, "treat", data.attrs["covariates"], first.method, outcome="y").weights,
         lambda: rebuilt_dcb(data, first),
     ]
     (ours, theirs), (weights, p) = race(runs)
     agree(weights[data["treat"] == 0], p, 0.01)
-    row("DCB, 2,000 × 50", ours, "both problems rebuilt each round on Clarabel", theirs)
+    row("`DCB(misfit=True)`, 2,000 × 50", ours, "both problems rebuilt each round on Clarabel", theirs)
 
     data, columns = synthetic(1_000_000, 20)
     X, t = data[columns].to_numpy(), data["treat"].to_numpy()

@@ -9,7 +9,8 @@ from montecarlo import estimate, mean, parser, repeat, rmse, table
 
 import balancing as bl
 
-NAMES = ["Unadjusted", "IPW", "Doubly robust", "Entropy", "ARB", "DCB", "RA-DCB", "DCB, `screen=False`"]
+NAMES = ["Unadjusted", "IPW", "Doubly robust", "Entropy", "ARB", "DCB", "RA-DCB"]
+NAMES += ["DCB, `misfit=True`", "RA-DCB, `misfit=True`", "DCB, `misfit=True, screen=False`"]
 # (treatment, outcome, confounding rate, confounding strength): the paper's RMSE, in the order of NAMES.
 PAPER = {
     ("logit", "linear", 0.8, 1): [51.19, 30.26, 0.428, 15.16, 0.685, 0.127, 0.131],
@@ -21,22 +22,28 @@ PAPER = {
     ("misspecified", "nonlinear", 0.5, 0.2): [18.84, 9.836, 6.859, 1.988, 0.300, 0.223, 0.202],
     ("misspecified", "nonlinear", 0.5, 0.8): [25.14, 19.56, 14.24, 13.03, 1.050, 0.313, 0.329],
 }
-PAPER_RAW = [-8471, -4481, 1154, 1535, 1537, 1958, 1731, None]
-PAPER_INTERACTIONS = [-8471, -4365, 1590, 1405, 1627, 1836, 1877, None]
+PAPER_RAW = [-8471, -4481, 1154, 1535, 1537, 1958, 1731]
+PAPER_INTERACTIONS = [-8471, -4365, 1590, 1405, 1627, 1836, 1877]
 RAW = "age + educ + black + hisp + marr + nodegree + re74 + re75 + I(re74 == 0) + I(re75 == 0)"
 INTERACTIONS = f"({RAW})**2 + I(age**2) + I(educ**2) + I(re74**2) + I(re75**2)"
 
 
+def with_printed(figures):
+    """The paper's DCB and RA-DCB stand beside both our default and the objective as printed."""
+    return [*figures, *figures[-2:], None]
+
+
 def estimates(data, degree, covariates=None, expanded=None, outcome="y", unscreened=True):
-    """DCB expands its own terms; the other methods take `expanded` if there is one."""
+    """ARB and DCB expand their own terms; the other methods take `expanded` if there is one."""
     run, terms = partial(estimate, data, outcome=outcome), expanded or covariates
     return [
         *run(None),
         *run(bl.IPW("cv"), terms, estimators=["weighted", "augmented"]),
         *run(bl.Entropy(), terms),
-        *run(bl.ARB(), terms),
+        *run(bl.ARB(degree=degree), covariates),
         *run(bl.DCB(degree), covariates, estimators=["weighted", "augmented"]),
-        *(run(bl.DCB(degree, screen=False), covariates, estimators=["weighted"]) if unscreened else []),
+        *run(bl.DCB(degree, misfit=True), covariates, estimators=["weighted", "augmented"]),
+        *(run(bl.DCB(degree, screen=False, misfit=True), covariates, estimators=["weighted"]) if unscreened else []),
     ]
 
 
@@ -57,7 +64,7 @@ if __name__ == "__main__":
     for setting in list(PAPER)[: None if arguments.all else 2]:
         title = "{} treatment, {} outcome, confounding rate {} and strength {}".format(*setting).capitalize()
         errors = repeat(partial(simulation, setting, size, arguments.unscreened), arguments, title).T
-        rows = zip(NAMES, map(mean, errors), map(rmse, errors), [*PAPER[setting], None], strict=False)
+        rows = zip(NAMES, map(mean, errors), map(rmse, errors), with_printed(PAPER[setting]), strict=False)
         table(title, ["Method", "Bias", "RMSE", "Paper's RMSE"], rows)
 
     lalonde = bl.datasets.lalonde()
@@ -67,7 +74,7 @@ if __name__ == "__main__":
     raw, interactions = (
         [f"{value:,.0f}".replace("nan", "no weights") for value in each] for each in (raw, interactions)
     )
-    rows = zip(NAMES, raw, PAPER_RAW, interactions, PAPER_INTERACTIONS, strict=True)
+    rows = zip(NAMES, raw, with_printed(PAPER_RAW), interactions, with_printed(PAPER_INTERACTIONS), strict=True)
     table(
         "LaLonde: the ATT, whose experimental value is 1,794", ["Method", "Raw", "Paper", "Interactions", "Paper"], rows
     )

@@ -12,7 +12,7 @@ NUMBERS = ["age", "wt71", "ht", "smokeintensity", "smokeyrs", "school", "sbp", "
 FACTORS = ["marital", "education", "income", "birthplace", "exercise", "active", "alcoholfreq", "alcoholtype"]
 FLAGS = ["sex", "race", "asthma", "bronch", "tb", "hf", "pepticulcer", "colitis", "hepatitis", "polio", "tumor"]
 COVARIATES = NUMBERS + FACTORS + FLAGS
-SHAPES = ("linear", "stepped", "interacting")
+SHAPES = ("linear", "stepped", "interacting", "smooth")  # the last is made of curves that Stepwise does not have
 OVERLAPS = {"good": 0.8, "poor": 2.0}  # the SD of the treatment's log odds
 NOISE = 0.3  # of the SD of the untreated outcome's mean
 
@@ -38,6 +38,9 @@ def confounders(frame, shape, rng):
     elif shape == "interacting":
         a, b, c, d = Z.T
         Z = np.column_stack([a, a * b, c * (d > 0), (c > 0) * (b > 0)])
+    elif shape == "smooth":
+        a, b, c, d = Z.T
+        Z = np.column_stack([np.sin(2 * a), np.exp(-(b**2)), np.tanh(c * d), np.abs(a - c)])
     codes = (frame[name].cat.codes.to_numpy() for name in rng.choice(FACTORS, 2, replace=False))
     levels = np.column_stack([rng.normal(size=each.max() + 1)[each] for each in codes])
     return np.hstack([standardised(Z), 0.5 * standardised(levels)]) * rng.choice([-1, 1], 6)
