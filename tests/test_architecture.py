@@ -10,13 +10,14 @@ import pytest
 
 import balancing as bl
 import problems
+from balancing import learners
 
 ROOT = Path(__file__).parents[1]
 # A layer may import only from those of an earlier line.
 FLOW = [
     {"errors", "problems"},
     {"support"},
-    {"data", "datasets", "solving"},
+    {"data", "datasets", "learners", "solving"},
     {"modelling"},
     {"methods", "estimation", "reporting"},
     {"request", "plots", "_released"},
@@ -108,7 +109,7 @@ def test_nothing_outside_methods_asks_which_method_it_has():
                 assert not words & names, f"{path}: {ast.unparse(node)}"
 
 
-@pytest.mark.parametrize("module", [bl, bl.datasets, bl.modelling, bl.plots, problems])
+@pytest.mark.parametrize("module", [bl, bl.datasets, learners, bl.modelling, bl.plots, problems])
 def test_public_names_have_docstrings(module):
     for name in module.__all__:
         value = getattr(module, name)

@@ -86,12 +86,13 @@ class Learner:
         given = self.estimator
         if isinstance(given, type):
             raise DataError(f"{self.option} is the class {given.__name__}. Pass an instance: {given.__name__}().")
-        if not all(hasattr(given, name) for name in ("get_params", "fit", "predict")):
+        # A stack has no `predict` until it is fitted, but its class does.
+        if not all(hasattr(type(given), name) for name in ("get_params", "fit", "predict")):
             raise DataError(
                 f"{self.option} must be a scikit-learn estimator, with get_params, fit and predict, not {given!r}."
             )
         object.__setattr__(self, "estimator", clone(given))
-        if self.is_classifier and not hasattr(given, "predict_proba"):
+        if self.is_classifier and not hasattr(type(given), "predict_proba"):
             raise DataError(
                 f"{self.option}={self.name} gives no probabilities, as it has no predict_proba. "
                 "Wrap it in scikit-learn's CalibratedClassifierCV."

@@ -142,7 +142,7 @@ def check_options(method: Method, names: Mapping[str, Any]) -> None:
 def spelled(name: str, options: Mapping[str, Any]) -> str:
     """A method as it is typed, on one short line even if an option is a large array."""
     brief = reprlib.Repr()
-    brief.maxdict, brief.maxstring = 12, 60
+    brief.maxdict, brief.maxstring, brief.maxother = 12, 60, 60
     given = (f"{key}={' '.join(brief.repr(value).split())}" for key, value in options.items())
     return f"{name}({', '.join(given)})" if options else name
 

@@ -55,7 +55,9 @@ def run(method: Method, task: Task) -> Weighting:
     for note in exclusion_notes(task.study, weighting):
         warn(note)
         notes.append(note)
-    return replace(weighting, duals=_duals(task, solutions), allowed=allowed, notes=tuple(notes))
+    return replace(
+        weighting, duals=_duals(task, solutions), allowed=np.minimum(allowed, weighting.allowed), notes=tuple(notes)
+    )
 
 
 def refuse_constraints(method: Method) -> DataError:

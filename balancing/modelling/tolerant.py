@@ -15,7 +15,7 @@ from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
 USUAL = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0)
-WIDER = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0)  # tried only if no usual tolerance has weights
+WIDER = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0)  # tried only if no usual tolerance has weights
 
 
 class Tolerant(Method):
@@ -41,7 +41,7 @@ class Tolerant(Method):
                 f"{note} No weights balance every term to within {USUAL[0]:g}, so the arms overlap poorly. Adjust for "
                 "what is left with estimator='augmented' or outcome_model=."
             )
-        return replace(weighting, model={"tolerance": tolerance}, notes=(note,))
+        return replace(weighting, model={"tolerance": tolerance}, notes=(note,), allowed=0.0)
 
     def _choose(self, search: Task) -> float:
         """Wang and Zubizarreta (2020). If none has weights it is the widest, whose failure is then explained."""

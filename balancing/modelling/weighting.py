@@ -152,9 +152,9 @@ class Weighting:
     can_bootstrap: bool = True
     notes: tuple[str, ...] = ()
     scope: str = ""
-    # The library reads the next two from the solved problems.
+    # The library reads the next two from the solved problems. A method may only lower the second.
     duals: Mapping[Hashable, Array] = field(default_factory=dict)
-    allowed: Array | float = 0.0  # by term: the gap from the target that the declaration has chosen to allow
+    allowed: Array | float = np.inf  # by term: the gap from the target that the user has chosen to allow
     folds: Array | None = None
 
     def __post_init__(self) -> None:

@@ -42,7 +42,7 @@ def rank_features(
         data: As for `balance`.
         features: The columns to rank.
         outcome: The outcome.
-        method: As for `balance`. The paper uses DCB.
+        method: As for `balance`. The paper uses `DCB()`, which also answers where exact balance is impossible.
         covariates: More columns to balance, which are not ranked.
         **options: Other arguments of `balance` and of `Fit.effect`.
 

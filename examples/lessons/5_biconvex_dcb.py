@@ -8,6 +8,8 @@
 #     J = (βᵀXᵀp)² + Σ (c + p)(y − xᵀβ − b)² + δ‖p‖²
 #
 # J multiplies p by β, so it is not convex. But it is convex in each while the other is held.
+#
+# This is the J of the papers. Its p in the squared errors biases skewed outcomes, so `bl.DCB()` leaves that out.
 
 # %%
 import cvxpy as cp

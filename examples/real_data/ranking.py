@@ -24,7 +24,7 @@ def scores(correlation, highest_cut, count, seed):
     """By method: the share of features with no estimate, and on those that both answer the RMSE and the coverage."""
     rng = np.random.default_rng(seed)
     Z = correlation**0.5 * rng.normal(size=(3000, 1)) + (1 - correlation) ** 0.5 * rng.normal(size=(3000, 20))
-    X, beta = Z > rng.uniform(0, highest_cut, 20), rng.permutation(np.append(rng.uniform(-0.4, 0.8, 8), np.zeros(12)))
+    X, beta = rng.uniform(0, highest_cut, 20) < Z, rng.permutation(np.append(rng.uniform(-0.4, 0.8, 8), np.zeros(12)))
     odds = X @ beta - 2
     truth = np.array([(expit(odds) - expit(odds - beta[k]))[X[:, k]].mean() for k in range(count)])
     data = pd.DataFrame(X).assign(click=rng.random(3000) < expit(odds))

@@ -7,7 +7,14 @@ import pytest
 import statsmodels.api as sm
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestClassifier, RandomForestRegressor
+from sklearn.ensemble import (
+    HistGradientBoostingRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+    StackingClassifier,
+    StackingRegressor,
+    VotingRegressor,
+)
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
@@ -212,11 +219,19 @@ def test_only_the_seed_has_a_say(study, covariates, cluster):
 def test_sampling_weights_reach_a_wrapped_model(study):
     fit = bl.balance(study, "treat", NUMBERS, bl.Entropy(0.1), sample_weights="s")
     expected, plain = point(fit, outcome_model=LinearRegression()), LinearRegression()
-    for wrapped in (make_pipeline(StandardScaler(), plain), GridSearchCV(plain, {"fit_intercept": [True]}, cv=2)):
+    search, vote = GridSearchCV(plain, {"fit_intercept": [True]}, cv=2), VotingRegressor([("only", plain)])
+    for wrapped in (make_pipeline(StandardScaler(), plain), search, vote):
         assert point(fit, outcome_model=wrapped) == pytest.approx(expected, rel=1e-9)
     assert not hasattr(plain, "coef_")
     with pytest.warns(bl.BalanceWarning, match="takes no sample_weight"):
         point(fit, outcome_model=KNeighborsRegressor())
+
+
+def test_stacks_are_estimators_before_they_are_fitted(study):
+    stack = StackingClassifier([("only", LogisticRegression())], cv=2)
+    fit = bl.balance(study, "treat", TOY, bl.IPW(model=stack, cluster=study.site), sample_weights="s")
+    assert "\n" not in repr(fit.method)
+    assert point(fit, outcome_model=StackingRegressor([("only", Ridge())], cv=2)) == pytest.approx(2, abs=0.6)
 
 
 def test_a_population_and_the_workflows(study):

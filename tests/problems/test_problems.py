@@ -95,6 +95,7 @@ def test_every_problem_is_dpp_and_opens_with_its_formula():
         problems.kernel_balancing: (w, X, target, penalty, X, target),
         problems.two_way_kernel_balancing: (w, X, T == 1, penalty, X),
         problems.dcb_confounders: (beta, P(K + 1), P((2, K + 1)), P(2), penalty, penalty),
+        problems.dcb_balance: (w, P(N), penalty),
         problems.dcb_weights: (w, P(N), P(N), penalty),
         problems.logistic_regression: (beta, DESIGN, T, rows, penalty),
         problems.multinomial_regression: (cp.Variable((K + 1, 2)), DESIGN, np.eye(2)[T.astype(int)], rows, penalty),

@@ -31,7 +31,7 @@ from balancing.modelling import (
 FOLDS = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # Method's own keeps a pipeline or an array to one line
 class IPW(Propensity):
     """Inverse probabilities from a logistic regression, or a multinomial one for three or more arms.
 
