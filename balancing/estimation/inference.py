@@ -14,7 +14,7 @@ from balancing.estimation.bootstrap import bootstrap
 from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import ESTIMATORS, evaluate
-from balancing.estimation.learning import warn_of_split_clusters, with_learned_model
+from balancing.estimation.learning import reliance, warn_of_split_clusters, with_learned_model
 from balancing.estimation.question import Question
 from balancing.estimation.replication import noise_is_seen
 from balancing.estimation.sampling import Sampling
@@ -140,7 +140,7 @@ def answer(
         max_asmd=float(cautions.imbalance(gaps).max()),
         min_ess=min(mean.weights.effective_size for mean in means),
         scope=", among ".join(filter(None, (weighting.scope, study.scope))),
-        se_reason=reason,
+        se_reason=(reason + reliance(means, weighting, se)).strip() if learner else reason,
         df=df,
         strata=sampling.strata_count,
         outcome_model=f"{learner.name} in {learner.folds} folds" if learner else "",

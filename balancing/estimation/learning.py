@@ -6,6 +6,7 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.errors import DataError, counted, warn
+from balancing.estimation.estimators import Mean
 from balancing.estimation.question import Question
 from balancing.modelling.crossfit import Folds, Learner
 from balancing.modelling.weighting import OutcomeModel, Weighting
@@ -32,6 +33,16 @@ def with_learned_model(
                 f"{ratio:.3g} times as large as those of the arm's mean. Use a model that overfits less."
             )
     return replace(weighting, outcome_model=OutcomeModel(question.y, predictions))
+
+
+def reliance(means: list[Mean], weighting: Weighting, se: float) -> str:
+    """A sentence to follow another, if the learner moves the estimate so far that a small bias in it would count."""
+    predictions = weighting.outcome_model.predictions if weighting.outcome_model else {}
+    parts = (u @ part.values for mean in means for part, u in mean.parts if part is predictions.get(mean.arm))
+    shift = abs(sum(map(float, parts)))
+    if not shift > 2 * se > 0:
+        return ""
+    return f" The learner moves the estimate by {shift / se:,.0f} standard errors, and the interval omits its bias."
 
 
 def warn_of_split_clusters(folds: Array | None, clusters: Array | None) -> None:

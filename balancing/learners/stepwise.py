@@ -83,18 +83,16 @@ class _Search:
 
     def run(self, penalty: float, most: int) -> None:
         refused: list[tuple[int, int]] = []
-        while (
-            len(self.pairs) < most
-            and (variance := self.residuals @ self.residuals / (len(self.X) - len(self.pairs))) > 1e-16
-        ):
+        while len(self.pairs) < most:
+            if (variance := self.residuals @ self.residuals / (len(self.X) - len(self.pairs))) <= 1e-16:
+                return
             prices = penalty * np.where(np.equal(self.parents, 0), 1, 2)
             gains = np.square(self.pulls) / np.where(self.room > self.least, self.room, np.inf) / variance - prices
             gains[tuple(np.array(refused, dtype=int).reshape(-1, 2).T)] = 0
             passing = np.flatnonzero(gains > 0)
             # Rounded, so that round-off does not choose between equals.
-            for best in passing[np.argsort(-gains.flat[passing].round(5), kind="stable")][
-                : MOST_REFUSED - len(refused)
-            ]:
+            ranked = passing[np.argsort(-gains.flat[passing].round(5), kind="stable")]
+            for best in ranked[: MOST_REFUSED - len(refused)]:
                 atom, place = divmod(int(best), len(self.parents))
                 # Under skewed noise a term can owe its gain to a few rows. Its robust t statistic then stays small.
                 products = self._outside(atom, self.parents[place]) * self.residuals

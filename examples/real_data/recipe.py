@@ -41,6 +41,7 @@ class StepwiseLogit(ClassifierMixin, BaseEstimator):
 
 LEARNERS = {
     "stepwise": (Stepwise(), StepwiseLogit()),
+    "mixed": (Stepwise(), HistGradientBoostingClassifier(max_leaf_nodes=4, max_iter=60)),
     "boosting": (HistGradientBoostingRegressor(), HistGradientBoostingClassifier()),
 }
 

@@ -183,7 +183,10 @@ def test_a_learner_removes_a_bias_that_balanced_means_leave():
     t = rng.random(3000) < np.where(np.abs(x) > 1, 0.7, 0.2)
     fit = bl.balance(pd.DataFrame({"x": x, "t": t, "y": x**2 + t + rng.normal(0, 0.3, 3000)}), "t", ["x"])
     assert point(fit) > 1.5
-    assert point(fit, outcome_model=make_pipeline(PolynomialFeatures(), Ridge())) == pytest.approx(1, abs=0.04)
+    result = fit.effect("y", outcome_model=make_pipeline(PolynomialFeatures(), Ridge()))
+    assert result.estimate == pytest.approx(1, abs=0.04)
+    assert f"moves the estimate by {(point(fit) - result.estimate) / result.se:.0f} standard errors" in repr(result)
+    assert "learner" not in fit.effect("y", outcome_model=Ridge()).se_reason
 
 
 def test_a_classifier_gives_probabilities(study):
