@@ -21,7 +21,7 @@ def covariates():
     """1,629 rows. A missing number gets the median, and a missing level is a level, so all methods see the same."""
     raw = nhefs.load_pandas().data
     numbers = raw[NUMBERS].astype(float)
-    factors = raw[FACTORS].astype(object).fillna("none").astype(str).astype("category")
+    factors = raw[FACTORS].astype(object).map(lambda level: "none" if pd.isna(level) else str(level)).astype("category")
     return pd.concat([numbers.fillna(numbers.median()), factors, raw[FLAGS].astype(float)], axis=1)
 
 
