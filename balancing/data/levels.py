@@ -47,7 +47,7 @@ def trimmed(study: Study) -> Study:
     kept, lacking = _overlap(study, np.ones(study.size, dtype=bool))
     if not lacking:
         return replace(study, trims=True)
-    if empty := [group for group, rows in study.groups.items() if not kept[rows].any()]:
+    if empty := _emptied(study, kept):
         columns = dict.fromkeys(study.terms[each.place].column for found in lacking.values() for each in found)
         raise InfeasibleError(
             f"overlap='trim' leaves no row of {empty[0]!r}: {_described(study, lacking)}. Leave a covariate out, or "
@@ -74,12 +74,15 @@ def advice_to_trim(study: Study) -> str:
     kept, lacking = _overlap(study, np.ones(study.size, dtype=bool))
     if not lacking:
         return ""
-    if not (study.target.has_rows and all(kept[rows].any() for rows in study.groups.values())):
-        return f" In all, {_described(study, lacking)}."
-    return (
-        f" In all, {_described(study, lacking)}. Pass overlap='trim' to leave out the target's "
-        f"{counted(np.count_nonzero(~kept), 'row')} with such a level."
-    )
+    advice = f" In all, {_described(study, lacking)}."
+    if study.target.has_rows and not _emptied(study, kept):
+        rows = counted(np.count_nonzero(~kept), "row")
+        advice += f" Pass overlap='trim' to leave out the target's {rows} with such a level."
+    return advice
+
+
+def _emptied(study: Study, kept: Array) -> list[Hashable]:
+    return [group for group, rows in study.groups.items() if not kept[rows].any()]
 
 
 def _overlap(study: Study, kept: Array) -> tuple[Array, dict[Hashable, list[Level]]]:
@@ -89,7 +92,7 @@ def _overlap(study: Study, kept: Array) -> tuple[Array, dict[Hashable, list[Leve
     """
     lacking: dict[Hashable, list[Level]] = {}
     target = study.target_rows
-    while all(kept[rows].any() for rows in study.groups.values()):
+    while not _emptied(study, kept):
         lost = np.zeros(study.size, dtype=bool)
         for level in levels_of(study):
             held = level.rows & kept

@@ -33,7 +33,7 @@ class Scan:
     """Sums over the rows of X for every atom at once. A column's steps take one cumulative sum."""
 
     def __init__(self, X: Array, shares: Array):
-        self.lines = X - shares @ X
+        self.lines = X - (means := shares @ X)
         cuts = [_cuts(x) for x in X.T]
         sizes = np.array([len(each) for each in cuts])
         self.ends = np.cumsum(sizes)[owners := np.repeat(np.arange(X.shape[1]), sizes)]
@@ -48,7 +48,7 @@ class Scan:
         self.atoms = Atoms(
             np.concatenate([[0], np.arange(X.shape[1]), owners]),
             np.concatenate([np.full(1 + X.shape[1], np.nan), *cuts]),
-            np.concatenate([[0], shares @ X, self.share_above[:, 0]]),
+            np.concatenate([[0], means, self.share_above[:, 0]]),
             X.min(axis=0),
             X.max(axis=0),
         )

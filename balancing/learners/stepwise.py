@@ -41,9 +41,10 @@ class Stepwise(RegressorMixin, BaseEstimator):
         search = _Search(X, y, s)
         search.run(self.penalty, min(self.max_terms, len(y) // 5))
         self.atoms_, self.pairs_ = search.scan.atoms, np.array(search.pairs)
-        self.scales_ = np.sqrt(s @ np.square(self._products(X)) / len(s))
+        products = self._products(X)
+        self.scales_ = np.sqrt(s @ np.square(products) / len(s))
         root, centre = np.sqrt(s), s @ y / len(s)
-        self.coef_ = np.linalg.lstsq(self.terms(X) * root[:, None], (y - centre) * root)[0]
+        self.coef_ = np.linalg.lstsq(products / self.scales_ * root[:, None], (y - centre) * root)[0]
         self.coef_[0] += centre
         return self
 
@@ -122,7 +123,8 @@ class _Search:
             self.room -= np.square(overlaps)
             self.pairs.append(pair)
             self.basis = np.column_stack([self.basis, direction])
-        self._adopt([atom] if atom not in self.parents else [])
+        if atom not in self.parents:
+            self._adopt([atom])
 
     def _adopt(self, atoms: list[int]) -> None:
         values = self.root[:, None] * self.scan.atoms.of(self.X, np.array(atoms, dtype=int))

@@ -145,7 +145,9 @@ class ArmFit:
 
         def feed_weights() -> None:
             self.score = self.all_rows @ self.beta
-            score.value, misfit.value = self.score[self.rows], options.fit_penalty * self.residuals() ** 2
+            score.value = self.score[self.rows]
+            if options.misfit:
+                misfit.value = options.fit_penalty * self.residuals() ** 2
 
         def feed_confounders() -> None:
             self.p = arm.w.value / n

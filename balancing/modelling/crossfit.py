@@ -19,7 +19,7 @@ FOLDS = 5
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """A study's rows as a learner gets them, with each row's fold in `numbers`.
+    """A study's rows as a learner gets them, with each row's fold in `numbers` and its group's place in `groups`.
 
     Nothing here follows the order of the frame's rows, columns or levels, or its units. `order` is the one in which
     the rows are fitted, and in it equal rows lie together.
@@ -29,6 +29,7 @@ class Folds:
     features: Array
     order: Array
     numbers: Array
+    groups: Array
 
     @classmethod
     def deal(cls, study: Study, count: int, seed: int, clusters: Array | None, y: Array | None = None) -> "Folds":
@@ -57,7 +58,7 @@ class Folds:
             )
         numbers = np.empty(study.size, dtype=int)
         numbers[order] = np.argsort(dealt)[unit_of] % count
-        return cls(study, features, order, numbers)
+        return cls(study, features, order, numbers, groups)
 
     def alike(self) -> Array:
         """A number for each row, shared by the rows that have the same arm, terms and sampling weight."""
@@ -125,24 +126,19 @@ class Learner:
                     f"{self.option} cannot be cross-fitted: all the rows of arm {group!r} lie in one fold, since it "
                     "has only one row or one cluster."
                 )
-        seen, shape = folds.order[is_seen[folds.order]], (max(int(y.max()) + 1, 2),) if self.is_classifier else ()
+        seen, is_classifier = folds.order[is_seen[folds.order]], self.is_classifier
         keyword = None if study.weights is None else _weight_keyword(self.estimator)
         if study.weights is not None and keyword is None:
             warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
-        is_linear = not shape and callable(getattr(self.estimator, "terms", None))
+        is_linear = not is_classifier and callable(getattr(self.estimator, "terms", None))
 
         def one(fold: int) -> tuple[Array, Any]:
             train, test, model = seen[numbers[seen] != fold], folds.features[numbers == fold], self._seeded()
             X, weights = folds.features[train], {keyword: s[train] / s[train].mean()} if keyword else {}
-            if not shape:
-                model.fit(X, y[train], **weights)
-                return np.reshape(model.predict(test), len(test)), model if is_linear else None
-            classes, labels = np.unique(y[train].astype(int), return_inverse=True)
-            chances = np.zeros((len(test), *shape))
-            if len(classes) > 1:
-                model.fit(X, labels, **weights)
-            chances[:, classes] = model.predict_proba(test) if len(classes) > 1 else 1
-            return chances, None
+            if is_classifier:
+                return _chances(model, X, y[train], weights, test, max(int(y.max()) + 1, 2)), None
+            model.fit(X, y[train], **weights)
+            return np.reshape(model.predict(test), len(test)), model if is_linear else None
 
         try:
             results = [result for result, _ in run_all(one, range(self.folds), self.option)]
@@ -150,7 +146,7 @@ class Learner:
             raise
         except Exception as error:
             raise DataError(f"Your {self.option}={self.name} raised {type(error).__name__}: {error}") from error
-        predictions = np.empty((study.size, *shape))
+        predictions = np.empty((study.size, *results[0][0].shape[1:]))
         for fold, (values, _) in enumerate(results):
             predictions[numbers == fold] = values
         if not np.isfinite(predictions).all():
@@ -165,6 +161,18 @@ class Learner:
         copy = clone(self.estimator)
         unset = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
         return copy.set_params(**dict.fromkeys(unset, self.seed % 2**32)) if unset else copy
+
+
+def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Array, width: int) -> Array:
+    """A column for each of `width` classes, though a fold's rows may lack some."""
+    classes, labels = np.unique(y.astype(int), return_inverse=True)
+    chances = np.zeros((len(test), width))
+    if len(classes) == 1:
+        chances[:, classes] = 1
+    else:
+        model.fit(X, labels, **weights)
+        chances[:, classes] = model.predict_proba(test)
+    return chances
 
 
 def _influence(models: list[Any], folds: Folds, y: Array, s: Array, u: Array) -> Array:

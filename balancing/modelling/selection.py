@@ -4,7 +4,7 @@ import numpy as np
 
 from balancing.modelling.arm import Arm
 from balancing.modelling.lasso import Screen, centred, plug_in_level, screen
-from balancing.support.arrays import Array, norm, solve_symmetric
+from balancing.support.arrays import Array, gram, norm, solve_symmetric
 
 CLEAR = 2  # times the screen's threshold: a term so strong is hardly ever missed
 SURPRISING = 3  # standard errors
@@ -51,5 +51,5 @@ def _regression(X: Array, y: Array, s: Array) -> tuple[Array, Array]:
     p = s / s.sum()
     mean = p @ X
     Z, y = X - mean, y - p @ y
-    at_zero, slopes = solve_symmetric((Z.T * p) @ Z, np.column_stack([-mean, (p * y) @ Z])).T
+    at_zero, slopes = solve_symmetric(gram(Z, p), np.column_stack([-mean, (p * y) @ Z])).T
     return p * (1 + Z @ at_zero), y - Z @ slopes

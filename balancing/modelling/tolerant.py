@@ -70,5 +70,5 @@ def _bootstrap_imbalance(p: Array, X: Array, target: Array) -> float:
     That is the squared gap plus the variance of the weighted means, so it needs no draws and no seed.
     """
     means = p @ X
-    distances = np.einsum("ij,ij->i", X, X) - 2 * X @ means + means @ means
+    distances = np.einsum("ij,ij->i", X, X) - 2 * (X @ means) + means @ means
     return float(np.square(means - target).sum() + np.square(p) @ distances)

@@ -15,8 +15,14 @@ from balancing.support.parallel import run_all
 
 Item = TypeVar("Item")
 BALANCE_OPTIONS = (
-    *("estimand", "treated", "sample_weights", "constraints"),
-    *("missing", "overlap", "solver", "solver_options"),
+    "estimand",
+    "treated",
+    "sample_weights",
+    "constraints",
+    "missing",
+    "overlap",
+    "solver",
+    "solver_options",
 )
 EFFECT_OPTIONS = ("contrast", "scale", *(field.name for field in fields(Settings)))
 ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]

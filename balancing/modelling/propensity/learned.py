@@ -18,7 +18,7 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
     """As `inverse_probability`, with each row's probabilities from a classifier that has not seen its fold."""
     clusters = None if cluster is None else study.labels(cluster, "cluster")[0]
     folds, labels = Folds.deal(study, learner.folds, learner.seed, clusters), list(study.groups)
-    fitted = learner.predict(folds, study.membership.argmax(axis=1), labels).values
+    fitted = learner.predict(folds, folds.groups, labels).values
     if clusters is None:  # only the frame's order tells equal rows apart, so they share their folds' predictions
         alike = folds.alike()
         fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
