@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from balancing.solving.structured.matrix import WIDE, Matrix
-from balancing.solving.structured.penalty import Penalty
+from balancing.solving.structured.penalty import Penalty, System
 
 
 def test_a_gram_matrix_follows_changing_weights():
@@ -29,5 +29,5 @@ def test_a_column_that_loses_its_rows_keeps_no_round_off():
 @pytest.mark.parametrize("last", [3.0, -3.0])  # definite, and not
 def test_a_smooth_step_solves_its_system(last):
     hessian, gradient, zeros = np.array([[2, 1], [1, last]]), np.array([1.0, -2.0]), np.zeros(2)
-    step = Penalty(zeros, zeros, zeros).step(zeros, gradient, hessian, zeros)
+    step = Penalty(zeros, zeros, zeros).step(zeros, gradient, System(hessian, zeros), zeros)
     assert hessian @ step == pytest.approx(-gradient)

@@ -15,20 +15,27 @@ from balancing.data.formula import Product, Source, parse
 from balancing.data.frame import column, has_column
 from balancing.errors import DataError, listing
 from balancing.support.arrays import Array
-from balancing.support.limits import check_matrix
+from balancing.support.limits import ENCODING, FEWER, check_columns
 
 MISSING = "missing"
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A term, as a product of numeric columns and of (codes == level) indicators."""
+    """A term, as a product of numeric columns and of (codes == level) indicators.
+
+    If the target is known by its means, the last row is not read from the columns, and holds the `mean`.
+    """
 
     term: Term
     parts: tuple[tuple[Array, int | None], ...]
+    mean: float | None = None
 
     def write(self, order: Array, out: Array) -> None:
         """Put the term's values for the given rows into a column of the matrix."""
+        if self.mean is not None:
+            out[-1] = self.mean
+            order, out = order[:-1], out[:-1]
         for place, (values, level) in enumerate(self.parts):
             if place == 0 and level is None and values.dtype == out.dtype and values.flags.c_contiguous:
                 values.take(order, out=out, mode="wrap")  # the default mode would fill a buffer first
@@ -48,7 +55,7 @@ def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[P
         products = [(Source(covariates),)]
     elif isinstance(covariates, Iterable) and not isinstance(covariates, pd.DataFrame | Mapping):
         labels = list(covariates)
-        check_matrix("Encoding the covariates", len(frame), len(labels), "Use fewer covariates.")
+        check_columns(ENCODING, len(frame), len(labels), "Use fewer covariates.")
         for label in labels:
             if not has_column(frame, label):
                 column(frame, label, "covariate")
@@ -127,14 +134,15 @@ def encode(
         for part in dict.fromkeys(itertools.chain.from_iterable(products))
     }
     count = sum(math.prod(len(variants[part]) for part in product) for product in products)
-    check_matrix("Encoding the covariates", rows, count, "Use fewer covariates, or group the levels of factors.")
+    check_columns(ENCODING, rows, count, FEWER)
     recipes = []
     for product in products:
         share = _share_filled(product, columns, filled)
         for choice in itertools.product(*(variants[part] for part in product)):
-            name, origin = (":".join(str(getattr(each.term, key)) for each in choice) for key in ("name", "column"))
-            term = choice[0].term if len(choice) == 1 else Term(name, origin)
-            recipes.append(Recipe(replace(term, filled=share), tuple(each.parts[0] for each in choice)))
+            names = (":".join(str(getattr(each.term, key)) for each in choice) for key in ("name", "column"))
+            term = choice[0].term if len(choice) == 1 else Term(next(names), next(names))
+            term = replace(term, filled=share) if share else term
+            recipes.append(Recipe(term, tuple(each.parts[0] for each in choice)))
     return recipes
 
 
@@ -166,5 +174,5 @@ def named_apart(terms: list[Term]) -> list[Term]:
         while term.name != term.column and name in taken:
             name = f"{name}'"
         taken.add(name)
-        distinct.append(replace(term, name=name))
+        distinct.append(term if name is term.name else replace(term, name=name))
     return distinct

@@ -78,7 +78,12 @@ def blank(cells: pd.Series) -> Array:
     found = cells.isna().to_numpy()
     if pd.api.types.is_numeric_dtype(cells.dtype):
         return found
-    return found | np.array([isinstance(cell, str) and not cell.strip() for cell in cells.to_numpy(dtype=object)])
+    try:
+        codes, labels = pd.factorize(cells)
+    except TypeError:  # it holds lists
+        codes, labels = np.arange(len(cells)), cells
+    spaces = [code for code, cell in enumerate(labels.tolist()) if isinstance(cell, str) and not cell.strip()]
+    return found | np.isin(codes, spaces) if spaces else found
 
 
 def empty_rows(frame: pd.DataFrame, suspects: Array) -> Array:

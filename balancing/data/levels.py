@@ -25,7 +25,7 @@ def levels_of(study: Study) -> Iterator[Level]:
     """Each level of a factor or a flag."""
     low, high = study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
     for place in np.flatnonzero(study.scaling.two_valued).tolist():
-        term, upper = study.terms[place], study.X[:, place] > (low[place] + high[place]) / 2
+        term, upper = study.terms[place], study.lean_X[:, place] > (low[place] + high[place]) / 2
         if term.level is not None:
             yield Level(term.name, place, upper)
         else:  # a flag has one term for its two levels

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import covariates as terms
+from balancing.data.coding import coded_levels
 from balancing.data.columns import Column, read_numbers
 from balancing.data.formula import Product, Source
 from balancing.data.frame import blank, column, empty_rows, find, has_column, rows_named, vector
@@ -81,7 +82,7 @@ def prepare_population(frame: pd.DataFrame, target: Any, covariates: Any, sample
     recipes = rows.encode(products, missing)
     if means_only:
         means = target_means(target, recipes)
-        recipes = [_with_mean(recipe, mean) for recipe, mean in zip(recipes, means, strict=True)]
+        recipes = [terms.Recipe(recipe.term, recipe.parts, mean) for recipe, mean in zip(recipes, means, strict=True)]
         rows.extend(np.arange(1), size=1)
     groups = Column(None, (np.arange(rows.size) >= len(frame)).view(np.int8))
     known = Target(name="target mean", description="target mean", group=TARGET, known=True, has_rows=not means_only)
@@ -121,11 +122,6 @@ def _check_target_weights(target: pd.DataFrame, sample_weights: Any) -> None:
             "target counts equally. To use its weights, pass its weighted means and shares as the target. If equal "
             "rows are what you mean, drop that column from it."
         )
-
-
-def _with_mean(recipe: terms.Recipe, mean: float) -> terms.Recipe:
-    ((values, level),) = recipe.parts
-    return terms.Recipe(recipe.term, ((np.append(values if level is None else values == level, mean), None),))
 
 
 @dataclass
@@ -231,7 +227,7 @@ class _Rows:
             notes=tuple(self.notes),
         )
         named = terms.named_apart([recipe.term for recipe in recipes])
-        study = build(sample, named, lambda place, out: recipes[place].write(order, out))
+        study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
         varying = {term.column for term in study.terms}
         if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
             warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")

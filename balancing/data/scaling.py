@@ -4,10 +4,15 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from balancing.support import bases
 from balancing.support.arrays import Array
+from balancing.support.bases import sum_by
+from balancing.support.coded import Part
 
 BLOCK = 500_000  # cells, so that each pass over a block finds it in cache
 
@@ -26,63 +31,180 @@ class Scaling:
     high: Array
     means: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["Scaling"]) -> "Scaling":
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts], axis=-1) for f in fields(cls)))
+
     def keep(self, columns: Array) -> "Scaling":
         return Scaling(*(getattr(self, field.name)[..., columns] for field in fields(self)))
 
 
-def standardise(
-    X: Array,
-    write: Callable[[int, Array], None],
-    arms: Sequence[slice],
-    s: Array | None,
-    target: int | None,
-    means_only: bool,
-) -> Scaling:
-    """Fill X column by column, and standardise each block while it is in cache.
+class Layout(NamedTuple):
+    """`target` is the target arm's place, or None for the whole sample.
 
-    `target` is the target arm's place, or None for the whole sample. With `means_only` the target
-    is the last arm, whose one row holds its means.
+    With `means_only` the target is the last arm, whose one row holds its means.
     """
+
+    arms: list[slice]
+    s: Array | None
+    target: int | None
+    means_only: bool
+
+
+def standardise(X: Array, write: Callable[[int, Array], None], layout: Layout) -> list[Scaling]:
+    """Fill X column by column, and standardise each block while it is in cache."""
 
     def work(start: int) -> Scaling:
         block = X[:, start : start + width]
         with np.errstate(all="ignore"):
             for place in range(block.shape[1]):
                 write(start + place, block[:, place])
-            return _standardise(block, arms, s, target, means_only)
+            return _standardise(_Dense(block, layout), layout)
 
     width = max(1, BLOCK // len(X))
     starts = range(0, X.shape[1], width)
     if X.size < 8 * BLOCK:
-        parts = list(map(work, starts))
-    else:
-        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-            parts = list(pool.map(work, starts))
-    return Scaling(*(np.concatenate([getattr(part, f.name) for part in parts], axis=-1) for f in fields(Scaling)))
+        return list(map(work, starts))
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        return list(pool.map(work, starts))
 
 
-def _standardise(X: Array, arms: Sequence[slice], s: Array | None, target: int | None, means_only: bool) -> Scaling:
-    low, high = np.array([X[rows].min(axis=0) for rows in arms]), np.array([X[rows].max(axis=0) for rows in arms])
+def standardise_levels(raw: Part, layout: Layout) -> tuple[Scaling, Any, Array]:
+    """The scaling of a factor's terms, and the table and the shift that give them standardised."""
+    with np.errstate(all="ignore"):
+        scaling = _standardise(_Sparse(raw, layout), layout)
+        table, centre = raw.table, scaling.centre
+        # A level that nearly all rows have is written as 1 less the others, or its Gram matrix would lose digits.
+        if raw.basis.values is None and (common := 1.0 * (centre > 0.9)).any():
+            ones = sparse.csr_array(np.ones((table.shape[0], 1))) @ sparse.csr_array(common[None])
+            table, centre = table - ones, centre - common
+        table = table.copy()
+        table.data /= scaling.scale[table.indices]
+        return scaling, table, -centre / scaling.scale
+
+
+class _Dense:
+    """Some columns, which are changed in place. Each arm is given by its place."""
+
+    def __init__(self, X: Array, layout: Layout):
+        self.X, self.arms, self.s = X, layout.arms, layout.s
+
+    def ends(self, arm: int) -> tuple[Array, Array]:
+        return self.X[self.arms[arm]].min(axis=0), self.X[self.arms[arm]].max(axis=0)
+
+    def is_two_valued(self, arms: int, least: Array, most: Array) -> Array:
+        """On the first few arms."""
+        X = self.X[: self.arms[arms - 1].stop]
+        found = ((X[:64] == least) | (X[:64] == most)).all(axis=0)
+        for place in np.flatnonzero(found):
+            found[place] = ((X[:, place] == least[place]) | (X[:, place] == most[place])).all()
+        return found
+
+    def mean(self, arm: int | None) -> Array:
+        X, s, rows = self.X, self.s, slice(None) if arm is None else self.arms[arm]
+        return X[rows].mean(axis=0) if s is None else np.einsum("i,ij->j", s[rows], X[rows]) / s[rows].sum()
+
+    def move(self, centre: Array, unit: Array) -> None:
+        self.X -= centre
+        if np.any(unit != 1):
+            self.X /= unit
+
+    def sums(self, arm: int) -> tuple[Array, Array]:
+        """Σ s x and Σ s x². einsum keeps BLAS's threads out of ours."""
+        block = self.X[self.arms[arm]]
+        weighted = block if self.s is None else block * self.s[self.arms[arm], None]
+        return weighted.sum(axis=0), np.einsum("ij,ij->j", weighted, block)
+
+    def finish(self, scale: Array) -> None:
+        self.X *= 1 / scale
+
+
+class _Sparse:
+    """The same for a factor's columns, from their entries other than 0. Rows that are alike give one entry."""
+
+    def __init__(self, raw: Part, layout: Layout):
+        self.width, self.zero = len(raw.columns), np.zeros(len(raw.columns))  # what a 0 has become
+        self.arms = []
+        for rows in layout.arms:
+            basis, s = raw.basis[rows], np.broadcast_to(1.0, rows.stop - rows.start)
+            s = s if layout.s is None else layout.s[rows]
+            if basis.values is None:
+                s = bases.totals(s, basis)
+                cells, s = raw.table[np.flatnonzero(s)].tocoo(), s[s > 0]
+            else:
+                cells = (basis.to_sparse() @ raw.table).tocoo()
+            has_zero = np.bincount(cells.col, minlength=self.width) < len(s)
+            zeros = has_zero * (s.sum() - sum_by(cells.col, s[cells.row], self.width))
+            self.arms.append(_Entries(cells.col, cells.data.copy(), s[cells.row], s.sum(), has_zero, zeros))
+
+    def ends(self, arm: int) -> tuple[Array, Array]:
+        entries = self.arms[arm]
+        low, high = np.where(entries.has_zero, 0, np.inf), np.where(entries.has_zero, 0, -np.inf)
+        np.minimum.at(low, entries.columns, entries.values)
+        np.maximum.at(high, entries.columns, entries.values)
+        return low, high
+
+    def is_two_valued(self, arms: int, least: Array, most: Array) -> Array:
+        found = np.ones(self.width, dtype=bool)
+        for each in self.arms[:arms]:
+            found &= ~each.has_zero | (least == 0) | (most == 0)
+            found[each.columns[(each.values != least[each.columns]) & (each.values != most[each.columns])]] = False
+        return found
+
+    def mean(self, arm: int | None) -> Array:
+        arms = range(len(self.arms)) if arm is None else [arm]
+        return np.add.reduce([self.sums(each)[0] for each in arms]) / sum(self.arms[each].total for each in arms)
+
+    def move(self, centre: Array, unit: Array) -> None:
+        self.zero = -centre / unit
+        for each in self.arms:
+            each.values[:] = (each.values - centre[each.columns]) / unit[each.columns]
+
+    def sums(self, arm: int) -> tuple[Array, Array]:
+        each = self.arms[arm]
+        first, second = (
+            sum_by(each.columns, each.s * each.values**power, self.width) + each.zeros * self.zero**power
+            for power in (1, 2)
+        )
+        return first, second
+
+    def finish(self, scale: Array) -> None:
+        pass
+
+
+class _Entries(NamedTuple):
+    """An arm's entries with their weights, and by column the weight of its zeros."""
+
+    columns: Array
+    values: Array
+    s: Array
+    total: float
+    has_zero: Array
+    zeros: Array
+
+
+def _standardise(X: _Dense | _Sparse, layout: Layout) -> Scaling:
+    arms, s, target, means_only = layout
+    low, high = map(np.array, zip(*map(X.ends, range(len(arms))), strict=True))
     round_off = 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
     flat = high - low <= round_off
     constant = high.max(axis=0) - low.min(axis=0) <= round_off.max(axis=0)
     real = slice(0, len(arms) - means_only)
     least, most = low[real].min(axis=0), high[real].max(axis=0)
-    two_valued = _is_two_valued(X[: arms[real][-1].stop], least, most)
+    two_valued = X.is_two_valued(real.stop, least, most)
 
-    rows = slice(None) if target is None else arms[target]
-    centre = X[rows].mean(axis=0) if s is None else np.einsum("i,ij->j", s[rows], X[rows]) / s[rows].sum()
+    centre = X.mean(target)
     if target is not None:
         centre = np.where(flat[target], low[target], centre)
-    X -= centre
     # Squares overflow or vanish in extreme units.
     unit = np.where(constant, 1.0, high.max(axis=0) - low.min(axis=0))
     unit[(unit > 1e-100) & (unit < 1e100)] = 1.0
-    if np.any(unit != 1):
-        X /= unit
+    X.move(centre, unit)
 
-    totals, squared_totals, sums, squares = (
-        np.array(part) for part in zip(*(_sums(X, s, r) for r in arms), strict=True)
+    sums, squares = map(np.array, zip(*map(X.sums, range(len(arms))), strict=True))
+    totals, squared_totals = (
+        np.array([rows.stop - rows.start if s is None else np.sum(s[rows] ** power) for rows in arms])
+        for power in (1, 2)
     )
     means = sums / totals[:, None]
     variances = np.where(flat, 0, np.maximum(squares / totals[:, None] - means**2, 0))
@@ -96,7 +218,7 @@ def _standardise(X: Array, arms: Sequence[slice], s: Array | None, target: int |
         variance = np.where(two_valued, (centre - least) * (most - centre) / unit**2, 0)
     scale = np.sqrt(np.where(variance > 0, variance, whole * np.where(two_valued, 1, bessel)))
     scale[~(scale > 0)] = 1.0
-    X *= 1 / scale
+    X.finish(scale)
     return Scaling(
         centre=centre,
         scale=scale * unit,
@@ -110,23 +232,7 @@ def _standardise(X: Array, arms: Sequence[slice], s: Array | None, target: int |
     )
 
 
-def _sums(X: Array, s: Array | None, rows: slice) -> tuple[float, float, Array, Array]:
-    """Σ s, Σ s², Σ s x and Σ s x². einsum keeps BLAS's threads out of ours."""
-    block = X[rows]
-    if s is None:
-        return len(block), len(block), block.sum(axis=0), np.einsum("ij,ij->j", block, block)
-    weighted = block * s[rows, None]
-    return s[rows].sum(), np.square(s[rows]).sum(), weighted.sum(axis=0), np.einsum("ij,ij->j", weighted, block)
-
-
 def _bessel(total: Array, squared_total: Array) -> Array:
     """n / (n − 1) for the effective size n; 0 for a single row."""
     gap = 1 - squared_total / total**2
     return np.where(gap > 1e-12, np.divide(1, gap), 0)
-
-
-def _is_two_valued(X: Array, least: Array, most: Array) -> Array:
-    found = ((X[:64] == least) | (X[:64] == most)).all(axis=0)
-    for place in np.flatnonzero(found):
-        found[place] = ((X[:, place] == least[place]) | (X[:, place] == most[place])).all()
-    return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 
 from balancing.data.columns import Term, names_of, read_labels, read_numbers
 from balancing.data.frame import find, has_column, rows_named, vector
-from balancing.data.scaling import Scaling, standardise
+from balancing.data.scaling import Layout, Scaling, standardise, standardise_levels
 from balancing.data.target import Target
 from balancing.data.text import plain
 from balancing.errors import DataError
 from balancing.support.arrays import Array, frozen
+from balancing.support.coded import Coded, Part
+from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,21 +148,36 @@ class Study(Sample):
     """All the rows in use, with their standardised terms. They are sorted by group, so that a group is a slice.
 
     Attributes:
-        design: A column of ones, then the terms. Read-only.
+        lean_design: `design` as it is stored. In a large study its factors are codes, and it is no NumPy array.
         groups: Each group's rows. The groups are the arms, and any rows that only describe the target.
         target: Whom the arms should resemble.
         weights: The sampling weights, with mean 1, or None if the call has none.
     """
 
-    design: Array
+    lean_design: Any
     terms: list[Term]
     skipped: list[Term]  # the constant ones
     scaling: Scaling
+    levels: Coded | None = None  # the terms that are codes, in the user's units
+
+    @cached_property
+    def design(self) -> Array:
+        """A column of ones, then the terms: a read-only array, which is made when it is first read."""
+        return self.lean_design if self.levels is None else frozen(self.lean_design.toarray())
 
     @property
     def X(self) -> Array:
         """The terms, centred on the target and on the scale of tolerances. Read-only."""
         return self.design[:, 1:]
+
+    @property
+    def lean_X(self) -> Any:
+        """`X` as it is stored."""
+        return self.X if self.levels is None else self._coded_X
+
+    @cached_property
+    def _coded_X(self) -> Coded:
+        return self.lean_design[:, 1:]
 
     @property
     def sd(self) -> Array:
@@ -203,9 +221,9 @@ class Study(Sample):
         sample = replace(_sample_of(self), positions=self.positions[rows], groups=groups, weights=weights)
 
         def write(place: int, out: Array) -> None:
-            out[:] = self.X[:, place][rows] * self.scaling.scale[place] + self.scaling.centre[place]
+            out[:] = self.lean_X[:, place][rows] * self.scaling.scale[place] + self.scaling.centre[place]
 
-        study = build(sample, self.terms, write)
+        study = build(sample, self.terms, write, None if self.levels is None else self.levels[rows])
         return replace(study, skipped=self.skipped + study.skipped)
 
 
@@ -222,26 +240,46 @@ def slices(labels: list[Hashable], sizes: Array, treatment: Hashable) -> dict[Ha
     return {label: slice(end - int(size), end) for label, size, end in zip(labels, sizes, ends, strict=True)}
 
 
-def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None]) -> Study:
-    """Standardise the terms that `write` gives, and set the constant ones aside."""
-    design = np.empty((sample.size, 1 + len(terms)), order="F")
-    design[:, 0] = 1
+def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None], levels: Coded | None) -> Study:
+    """Standardise the terms, and set the constant ones aside. `write` gives those that are not among the `levels`."""
     target, groups = sample.target, sample.groups
     place = None if target.group is None else list(groups).index(target.group)
-    scaling = standardise(design[:, 1:], write, list(groups.values()), sample.weights, place, not target.has_rows)
+    layout = Layout(list(groups.values()), sample.weights, place, not target.has_rows)
+    coded = [part.columns for part in levels.parts] if levels else []
+    dense = np.delete(np.arange(len(terms)), np.concatenate(coded) if coded else [])
+    check_matrix(ENCODING, sample.size, len(dense), FEWER, MAX_TERMS)
+    numbers = np.empty((sample.size, 1 + len(dense)), order="F")
+    scalings = standardise(numbers[:, 1:], lambda place, out: write(dense[place], out), layout)
+    parts, shift = [], np.append(1.0, np.zeros(len(terms)))
+    for raw in levels.parts if levels else ():
+        scaling, table, shift[1 + raw.columns] = standardise_levels(raw, layout)
+        scalings.append(scaling)
+        parts.append(Part(raw.basis, table, 1 + raw.columns))
+    scaling = Scaling.joined(scalings).keep(np.argsort(np.concatenate([dense, *coded])))
     if not np.isfinite(scaling.scale + scaling.centre).all():
         name = terms[np.flatnonzero(~np.isfinite(scaling.scale + scaling.centre))[0]].name
         raise DataError(f"The values of {name!r} are too large for float64 arithmetic. Rescale them.")
     kept = np.flatnonzero(~scaling.constant)
     if not len(kept):
         raise DataError("Every covariate is constant, so there is nothing to balance.")
-    for place, source in enumerate(kept):
+
+    varying = np.flatnonzero(~scaling.constant[dense])
+    for place, source in enumerate(varying):
         if place != source:
-            design[:, 1 + place] = design[:, 1 + source]
+            numbers[:, 1 + place] = numbers[:, 1 + source]
+    if not levels:
+        numbers[:, 0] = 1
+    design: Any = frozen(numbers)[:, : 1 + len(varying)]
+    if levels:
+        parts += [Part(design[:, 1:], None, 1 + dense[varying])] if len(varying) else []
+        design = Coded(sample.size, tuple(parts), shift, is_frozen=True)
+        if len(kept) < len(terms):
+            design, levels = design[:, np.append(0, 1 + kept)], levels[:, kept]
     return Study(
         **vars(sample),
-        design=frozen(design)[:, : 1 + len(kept)],
+        lean_design=design,
         terms=[terms[place] for place in kept],
         skipped=[terms[place] for place in np.flatnonzero(scaling.constant)],
         scaling=scaling.keep(kept),
+        levels=levels,
     )

@@ -73,7 +73,7 @@ def augmented(inputs: Inputs) -> Mean:
     """The target's mean prediction, plus the weighted mean residual."""
     study, weights, target, model = inputs.study, inputs.weights, inputs.target, inputs.model
     if model is None:
-        predictions = regression_predictions(study.design, weights.rows, study.base(weights.rows), inputs.y)
+        predictions = regression_predictions(study.lean_design, weights.rows, study.base(weights.rows), inputs.y)
     else:
         predictions = model.predictions[inputs.arm]
     residuals = inputs.y - predictions.values
@@ -92,7 +92,7 @@ def augmented(inputs: Inputs) -> Mean:
 
 def wls(inputs: Inputs) -> Mean:
     """The target's mean prediction from the arm's regression under the final weights."""
-    design, weights, target = inputs.study.design, inputs.weights, inputs.target
+    design, weights, target = inputs.study.lean_design, inputs.weights, inputs.target
     X, (centre, _) = design[weights.rows], weights.mean(inputs.y)
     y, information = inputs.y[weights.rows] - centre, gram(X, weights.values)
     predictions = design @ solve_symmetric(information, (weights.values * y) @ X)

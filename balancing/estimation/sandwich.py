@@ -9,7 +9,7 @@ from balancing.data import Study
 from balancing.estimation.estimators import Mean
 from balancing.modelling.influence.derivative import NoDerivative, derivative_of
 from balancing.modelling.weighting import Weighting, known_weights
-from balancing.support.arrays import Array, chunks
+from balancing.support.arrays import Array, squared
 
 
 def influence(means: list[Mean]) -> Array:
@@ -31,11 +31,10 @@ def influence_through_scale(means: list[Mean], study: Study) -> Array | float:
     pieces.append((whole, ~varies & (study.target.has_rows | ~study.scaling.two_valued)))
     result = np.zeros(study.size)
     for rows, counts in (piece for piece in pieces if piece[1].any()):
-        shares, X, own = study.shares(rows), study.X[rows], slopes * counts
+        shares, X, own = study.shares(rows), study.lean_X[rows], slopes * counts
         mean, squares = shares @ X, np.empty(len(X))
-        for some in chunks(len(X), 4096):
-            centred = X[some] - mean
-            np.matmul(np.square(centred, out=centred), own, out=squares[some])
+        for some, block in squared(X, mean):
+            squares[some] = block @ own
         result[rows] += shares * (squares - shares @ squares) / 2
     return result
 

@@ -29,11 +29,13 @@ class Calibration(Method):
 
     def declare(self, arm: Arm) -> cp.Problem:
         if self.distance != "empirical_likelihood" or not 0 < (rows := ~arm.outside_target).mean() < 1:
-            return problems.calibration(arm.w, arm.X, arm.target, self.distance, arm.sample_weights)
+            return problems.calibration(arm.w, arm.lean_X, arm.target, self.distance, arm.sample_weights)
         # −log w cannot reach a weight of 0, so the rows that must get one have no variable.
         w = LeanVariable(int(rows.sum()), nonneg=True, name="w")
         arm.w = cp.hstack([np.zeros(1), w])[np.cumsum(rows) * rows] / rows.mean()
-        return problems.calibration(w, arm.X[rows], arm.target, self.distance, arm.base[rows] / arm.base[rows].mean())
+        return problems.calibration(
+            w, arm.lean_X[rows], arm.target, self.distance, arm.base[rows] / arm.base[rows].mean()
+        )
 
     def weigh(self, task: Task) -> Weighting:
         weighting = self.solve_declared(task)

@@ -29,4 +29,4 @@ class Direct(Method):
 
     def declare(self, arm: Arm) -> cp.Problem:
         ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
-        return problems.direct_balancing(arm.w, arm.X, arm.target, ridge, self.norm, arm.sample_weights)
+        return problems.direct_balancing(arm.w, arm.lean_X, arm.target, ridge, self.norm, arm.sample_weights)

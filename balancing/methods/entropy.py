@@ -21,4 +21,6 @@ class Entropy(Tolerant):
     tolerance: float | Mapping[Hashable, float] | str = 0
 
     def declare(self, arm: Arm) -> cp.Problem:
-        return problems.entropy_balancing(arm.w, arm.X, arm.target, arm.allowance(self.tolerance), arm.sample_weights)
+        return problems.entropy_balancing(
+            arm.w, arm.lean_X, arm.target, arm.allowance(self.tolerance), arm.sample_weights
+        )

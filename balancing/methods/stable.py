@@ -21,4 +21,4 @@ class Stable(Tolerant):
     tolerance: float | Mapping[Hashable, float] | str = 0
 
     def declare(self, arm: Arm) -> cp.Problem:
-        return problems.stable_weights(arm.w, arm.X, arm.target, arm.allowance(self.tolerance), arm.sample_weights)
+        return problems.stable_weights(arm.w, arm.lean_X, arm.target, arm.allowance(self.tolerance), arm.sample_weights)

@@ -1,6 +1,7 @@
 """The view of one arm that methods and constraints are written against."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +15,7 @@ from balancing.modelling.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import Tolerance, allowance
 from balancing.support.arrays import Array
-from balancing.support.internals import LeanVariable, store
+from balancing.support.internals import LeanVariable, shared, store
 
 
 class Arm:
@@ -24,7 +25,8 @@ class Arm:
         w: The weights: a CVXPY variable, which should have mean 1. It is nonnegative unless the method is `signed`.
             A method may first replace it with an expression in variables of its own.
         label: The arm's value in the treatment column.
-        X: Its rows of the standardised terms. Read-only.
+        lean_X: `X` as it is stored. In a large study its factors are codes, and it is no NumPy array. It can be sliced
+            and multiplied, and the functions in `problems` take it for `X`.
         target: The means that `X` should have. The terms are centred on them, so they are 0.
         index: The slice that picks the arm's rows from an array with a row for each row of the study.
     """
@@ -32,7 +34,9 @@ class Arm:
     def __init__(self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False):
         self._study, self.label, self.index = study, label, study.arms[label]
         self.w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
-        self.X: Array = study.X[self.index]
+        self.lean_X: Any = study.lean_X[self.index]
+        self._X: Array | None = None
+        self._shown = self.index  # the rows of the study that X shows
         self.target: Array = study.scaling.target.copy()
         self._outcome = outcome
 
@@ -42,9 +46,20 @@ class Arm:
         return self._study
 
     @property
+    def X(self) -> Array:
+        """The arm's rows of the standardised terms: a read-only array, which is made when it is first read."""
+        if self._X is None:
+            self._X = self._study.X[self._shown]
+        return self._X
+
+    @X.setter
+    def X(self, matrix: Array) -> None:
+        self._X = self.lean_X = matrix
+
+    @property
     def imbalance(self) -> cp.Expression:
         """Each term's weighted mean less its target, in standardised units: `w @ X / n - target`."""
-        return problems.imbalance(self.w, self.X, self.target)
+        return problems.imbalance(self.w, shared(self.lean_X), self.target)
 
     @property
     def y(self) -> Array:
@@ -90,7 +105,7 @@ class Arm:
     def outside_target(self) -> Array:
         """Which rows must get weight 0 under exact balance, because the target lacks a value that they have."""
         excluded = (rows for _, rows in outside_target(self._study, self.label))
-        return np.logical_or.reduce([np.zeros(len(self.X), dtype=bool), *excluded])
+        return np.logical_or.reduce([np.zeros(len(self.lean_X), dtype=bool), *excluded])
 
     def mean(self, column: Hashable) -> cp.Expression:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
@@ -133,7 +148,7 @@ class Arm:
         if has_column(study.frame, column) or column not in self.columns:
             return study.numbers(column, "column", arms, "arm.mean() needs all its values.")
         place = self.columns.index(column)
-        return study.X[:, place] * study.scaling.scale[place] + study.scaling.centre[place]
+        return study.lean_X[:, place] * study.scaling.scale[place] + study.scaling.centre[place]
 
     def __repr__(self) -> str:
-        return f"Arm({self.label!r}: {len(self.X):,} rows, {self.X.shape[1]} terms)"
+        return f"Arm({self.label!r}: {len(self.lean_X):,} rows, {self.lean_X.shape[1]} terms)"

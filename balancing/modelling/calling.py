@@ -33,7 +33,7 @@ def _message(error: Exception, what: str, arms: list[Arm]) -> str:
         message += f" The line is: {lines[0]}"
     if re.search("dimension|shape|broadcast|scalar", str(error), re.IGNORECASE):
         shapes = (
-            f"in arm {arm.label!r}, arm.w has the shape {arm.w.shape}, arm.X {arm.X.shape} and arm.target "
+            f"in arm {arm.label!r}, arm.w has the shape {arm.w.shape}, arm.X {arm.lean_X.shape} and arm.target "
             f"{arm.target.shape}"
             for arm in arms
         )

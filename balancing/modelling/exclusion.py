@@ -22,7 +22,7 @@ def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
         target = np.where(least == most, least, np.nan)
     edges = (np.minimum(np.abs(low - target), np.abs(high - target)) < 1e-12) & (low < high)
     for place in np.flatnonzero(edges):
-        yield int(place), np.abs(study.X[study.arms[arm], place] - target[place]) > 1e-12
+        yield int(place), np.abs(study.lean_X[study.arms[arm], place] - target[place]) > 1e-12
 
 
 def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
@@ -32,7 +32,7 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
         for place, rows in outside_target(study, arm):
             term = study.terms[place]
             # A level that the whole target has excludes the same rows as the levels that it lacks.
-            is_lacking = term.level is None or study.in_units(study.X[p.rows][rows.argmax()])[place] > 0.5
+            is_lacking = term.level is None or study.in_units(study.lean_X[p.rows.start + rows.argmax()])[place] > 0.5
             if is_lacking and np.abs(p.values[rows]).mean() < NEGLIGIBLE * p.values.mean():
                 lost.setdefault(term.column, {})[place] = rows
         for column, by_term in lost.items():

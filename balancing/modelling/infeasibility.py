@@ -18,6 +18,7 @@ from balancing.modelling.tolerance import arm_share
 from balancing.solving import Solver
 from balancing.solving.tracing import has_product
 from balancing.support.arrays import Array
+from balancing.support.internals import shared
 
 T = TypeVar("T")
 
@@ -121,7 +122,7 @@ class _Means:
     allowance: Array
 
     def gap(self, places: Array | slice) -> cp.Expression:
-        gaps = [problems.imbalance(arm.w, arm.X[:, places], arm.target[places]) for arm in self.compared]
+        gaps = [problems.imbalance(arm.w, shared(arm.lean_X[:, places]), arm.target[places]) for arm in self.compared]
         return gaps[0] if len(gaps) == 1 else gaps[0] - gaps[1]
 
     def conflict(self, columns: list[Hashable], others: list[cp.Constraint]) -> bool:

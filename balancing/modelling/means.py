@@ -1,4 +1,4 @@
-"""What a declaration says about the terms' means: which it bounds, how tightly, and what each bound costs."""
+"""What a declaration says about the terms' means: which it bounds, and how tightly."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
+from scipy import sparse
 
 from balancing.modelling.arm import Arm
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Limit, Unrecognised
 from balancing.solving.tracing import nodes, sources, uses
-from balancing.support.arrays import Array, is_same
+from balancing.support.arrays import Array, Lean, is_same
+from balancing.support.internals import value_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,44 +83,39 @@ def bounds(found: list[OnMeans], arm: Arm) -> Bounds:
     return Bounds(low, high, unread)
 
 
-def costs(found: list[OnMeans], size: int) -> Array | None:
-    """Each term's dual value, or 0 if it has no constraint. An upper and a lower bound that both bind offset."""
-    priced, total = [each for each in found if each.constraint.dual_value is not None], np.zeros(size)
-    for each in priced:
-        direction = 1.0 if each.limit is None or each.limit.absolute else np.sign(each.limit.argument.scale)
-        np.add.at(total, each.terms, direction * np.ravel(each.constraint.dual_value))
-    return np.abs(total) if priced else None
-
-
 def _ends(found: OnMeans, arm: Arm) -> Array | None:
     """The two values of the imbalance at which each entry of a constraint binds, if they can be told."""
     limit, terms = found.limit, found.terms
     forms = limit and limit.argument
-    if limit and isinstance(forms, Forms) and np.array_equal(_first_rows(forms.matrix, arm), arm.X[:8, terms]):
+    if limit and isinstance(forms, Forms) and _begins_as_terms(forms.matrix, arm, terms):
         sides = np.array([np.full(len(terms), side) for side in (limit.lower, limit.upper)])
         with np.errstate(all="ignore"):
-            ends = (sides - forms.offset) / (forms.scale * len(arm.X)) - arm.target[terms]
+            ends = (sides - forms.offset) / (forms.scale * len(arm.lean_X)) - arm.target[terms]
         return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)  # an entry that is multiplied by 0 says nothing
     return np.zeros((2, len(terms))) if isinstance(found.constraint, Equality) else None
 
 
-def _first_rows(matrix: Array, arm: Arm) -> Array:
-    """A matrix's rows for an arm's first weights, which may be a slice of a longer variable."""
-    return matrix[:8] if len(matrix) <= len(arm.X) else matrix[next(sources(arm.w))[1][:8]]
+def _begins_as_terms(matrix: Array, arm: Arm, terms: Array) -> bool:
+    """Whether a matrix holds these terms for an arm's first weights, which may be a slice of a longer variable."""
+    if matrix is arm.lean_X and np.array_equal(terms, np.arange(matrix.shape[1])):
+        return True
+    first = np.asarray(matrix[:8] if len(matrix) <= len(arm.lean_X) else matrix[next(sources(arm.w))[1][:8]])
+    expected = np.asarray(arm.lean_X[:8])[:, terms]
+    return first.shape == expected.shape and np.allclose(first, expected, rtol=1e-12, atol=1e-12)
 
 
 def _is_means(source: cp.Expression, arms: list[Arm]) -> bool:
     """Whether an expression has an entry for each term, and is made from the matrix of terms."""
     if source.shape != arms[0].target.shape:
         return False
-    constants = (node.value for node in nodes(source) if isinstance(node, cp.Constant) and node.ndim == 2)
-    matrices = (side for value in constants if isinstance(value, np.ndarray) for side in (value, value.T))
+    constants = (value_of(node) for node in nodes(source) if isinstance(node, cp.Constant) and node.ndim == 2)
+    matrices = (side for value in constants if not sparse.issparse(value) for side in (value, value.T))
     return any(matrix.shape[1] == source.size and _holds_terms(matrix, arm) for matrix in matrices for arm in arms)
 
 
 def _holds_terms(matrix: Array, arm: Arm) -> bool:
-    if any(is_same(matrix, X) for X in (arm.X, arm.study.X)):
+    if any(is_same(matrix, X) for X in (arm.lean_X, arm.study.lean_X)):
         return True
     # A method may have replaced arm.w, so that only some rows have a variable.
-    is_part = len(matrix) < len(arm.X) and [len(matrix)] == [variable.size for variable in arm.w.variables()]
-    return is_part and bool(np.isin(matrix, arm.X).all())
+    is_part = len(matrix) < len(arm.lean_X) and [len(matrix)] == [variable.size for variable in arm.w.variables()]
+    return is_part and ((isinstance(matrix, Lean) and matrix.is_frozen) or bool(np.isin(matrix, arm.X).all()))

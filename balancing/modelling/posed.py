@@ -38,7 +38,7 @@ class Solution:
 
     @cached_property
     def is_exact(self) -> bool:
-        return bool(np.abs(self.p @ self.arm.X - self.arm.target).max() <= TOLERANCE)
+        return bool(np.abs(self.p @ self.arm.lean_X - self.arm.target).max() <= TOLERANCE)
 
 
 class Posed:
@@ -46,13 +46,14 @@ class Posed:
 
     def __init__(self, declared: cp.Problem, arms: list[Arm], constraints: Sequence[Constraint]):
         for arm in arms:
-            if arm.w.shape != (len(arm.X),):
+            if arm.w.shape != (len(arm.lean_X),):
                 raise DataError(f"arm.w has the shape {arm.w.shape}, but {arm!r} needs one weight a row.")
         self.declared, self.arms = declared, arms
         self.extra = [constraint for arm in arms for constraint in declare(constraints, arm)]
         self.problem = cp.Problem(declared.objective, [*declared.constraints, *self.extra]) if self.extra else declared
         # Of the last solve: its name, the method's own constraints on the means, and each arm's weights.
         self.name: Hashable = None
+        self.limits = Limits()
         self.on_means: list[OnMeans] = []
         self.solutions: dict[Hashable, Solution] = {}
         self._state: Any = None
@@ -60,8 +61,7 @@ class Posed:
 
     def solve(self, solver: Solver, name: Hashable, explains: bool = True) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""
-        limits = Limits()
-        self.name = name
+        self.name, self.limits = name, (limits := Limits())
         self.on_means = list(on_means(self.declared.constraints, self.arms, limits)) if self.arms else []
         try:
             solver.solve(name, self.problem, self._zero_outside_target, limits)

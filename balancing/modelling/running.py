@@ -13,9 +13,10 @@ from balancing.modelling import means
 from balancing.modelling.calling import call
 from balancing.modelling.exclusion import exclusion_notes
 from balancing.modelling.method import Method, overrides_in_vain
+from balancing.modelling.prices import costs
 from balancing.modelling.ranges import warn_out_of_range
 from balancing.modelling.task import Task
-from balancing.modelling.weighting import Estimated, Weighting, checked_weights
+from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array
 
@@ -123,9 +124,9 @@ def _sign_notes(p: Array, arm: Hashable, task: Task, solutions: list[Hashable]) 
     return [negative]
 
 
-def _duals(task: Task, solutions: list[Hashable]) -> dict[Hashable, Array]:
+def _duals(task: Task, solutions: list[Hashable]) -> Mapping[Any, Array]:
     """By arm. Constraints that join arms go under the problem's name, with their arms if they join different ones."""
-    groups: dict[Hashable, list[means.OnMeans]] = {}
+    priced: dict[Any, Any] = {}
     for posed in dict.fromkeys(task.solved[label] for label in solutions):
         by_arms: dict[tuple[Hashable, ...], list[means.OnMeans]] = {(arm.label,): [] for arm in posed.arms}
         for each in posed.on_means:
@@ -133,6 +134,6 @@ def _duals(task: Task, solutions: list[Hashable]) -> dict[Hashable, Array]:
         is_one = len(by_arms) == len(posed.arms) + 1
         for labels, group in by_arms.items():
             name = posed.name if is_one else f"{posed.name}{list(labels)}"
-            groups[labels[0] if len(labels) == 1 else name] = group
-    priced = {key: means.costs(group, len(task.study.terms)) for key, group in groups.items()}
-    return {key: costs for key, costs in priced.items() if costs is not None}
+            if group and labels and (found := costs(group, [posed.solutions[each] for each in labels], posed.limits)):
+                priced[labels[0] if len(labels) == 1 else name] = found
+    return Model(priced)  # which works each out when it is read

@@ -61,9 +61,12 @@ class Task:
     def join(self) -> Mapping[Hashable, Arm]:
         """The arms, with each `w` made a slice of one variable. A problem in all arms is solved faster so."""
         if len(self.arms) > 1:
-            w, start = LeanVariable(sum(len(arm.X) for arm in self.arms.values()), nonneg=not self.signed, name="w"), 0
+            w, start = (
+                LeanVariable(sum(len(arm.lean_X) for arm in self.arms.values()), nonneg=not self.signed, name="w"),
+                0,
+            )
             for arm in self.arms.values():
-                arm.w, start = w[start : start + len(arm.X)], start + len(arm.X)
+                arm.w, start = w[start : start + len(arm.lean_X)], start + len(arm.lean_X)
         return self.arms
 
     def solve(self, name: Hashable, problem: cp.Problem) -> None:
@@ -89,7 +92,7 @@ class Task:
         try:
             self.solve(name, problem)
         except SolveError as failure:
-            if (gaps := regression_gaps(problem)) is None or gaps.shape[:1] != self.study.design.shape[1:]:
+            if (gaps := regression_gaps(problem)) is None or gaps.shape[:1] != self.study.lean_design.shape[1:]:
                 raise
             by_term = gaps[1:].reshape(len(self.study.terms), -1).max(axis=1)
             raise with_worst_term(failure, self.study, by_term, "the estimating equations") from None

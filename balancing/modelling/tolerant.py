@@ -11,7 +11,7 @@ from balancing.modelling.method import Method
 from balancing.modelling.task import Task
 from balancing.modelling.tolerance import checked_tolerance
 from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, row_squares
 from balancing.support.options import check_choice
 
 USUAL = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0)
@@ -61,7 +61,7 @@ class Tolerant(Method):
         except (InfeasibleError, SolveError):
             return math.inf
         arms = search.arms.items()
-        return sum(_bootstrap_imbalance(weighting.arms[label].values, arm.X, arm.target) for label, arm in arms)
+        return sum(_bootstrap_imbalance(weighting.arms[label].values, arm.lean_X, arm.target) for label, arm in arms)
 
 
 def _bootstrap_imbalance(p: Array, X: Array, target: Array) -> float:
@@ -70,5 +70,5 @@ def _bootstrap_imbalance(p: Array, X: Array, target: Array) -> float:
     That is the squared gap plus the variance of the weighted means, so it needs no draws and no seed.
     """
     means = p @ X
-    distances = np.einsum("ij,ij->i", X, X) - 2 * (X @ means) + means @ means
+    distances = row_squares(X) - 2 * (X @ means) + means @ means
     return float(np.square(means - target).sum() + np.square(p) @ distances)

@@ -50,7 +50,7 @@ class Estimated:
 
     def term_means(self, study: Study) -> Array:
         """As weights: each term's weighted mean."""
-        return self.values @ study.X[self.rows] / self.values.sum()
+        return self.values @ study.lean_X[self.rows] / self.values.sum()
 
 
 def checked_weights(weights: Any, study: Study) -> dict[Hashable, Array]:

@@ -227,7 +227,7 @@ def _variable(study: Study, given: Any) -> tuple[Hashable, pd.Index, Array, bool
     name = given if series is None else "values" if series.name is None else series.name
     places = [place for place, term in enumerate(study.terms) if name in (term.name, term.column)]
     if places and (series is None or (has_column(study.frame, name) and series.equals(study.frame[name]))):
-        columns = study.X[:, places] * study.scaling.scale[places] + study.scaling.centre[places]
+        columns = np.asarray(study.lean_X[:, places]) * study.scaling.scale[places] + study.scaling.centre[places]
         return name, study.names[places], columns, len(places) > 1 or study.scaling.two_valued[places[0]]
     if series is None:
         known = dict.fromkeys(study.columns)

@@ -10,7 +10,7 @@ from balancing.support.arrays import Array, sort_with_order, weighted_variance
 
 
 def _means(study: Study, compared: list[Group]) -> Array:
-    return np.array([group.p @ study.X[group.rows] for group in compared])
+    return np.array([group.p @ study.lean_X[group.rows] for group in compared])
 
 
 def _by_pair(means: Array) -> Array:
@@ -24,7 +24,7 @@ def differences(study: Study, weighting: Weighting | None) -> Array:
 
 def _variances(study: Study, compared: list[Group]) -> Array:
     """By group and term. A two-valued term has the population form, as on the scale of imbalance."""
-    found = np.array([weighted_variance(study.X[group.rows], group.p) for group in compared])
+    found = np.array([weighted_variance(study.lean_X[group.rows], group.p) for group in compared])
     found *= np.where(study.scaling.two_valued, np.array([[1 - group.p @ group.p] for group in compared]), 1)
     if not study.target.has_rows:
         found[-1] = np.nan
@@ -50,13 +50,15 @@ def ks_statistics(study: Study, *stages: list[Group]) -> Array:
     if not study.target.has_rows:
         return np.full((len(stages), len(study.terms)), np.nan)
     signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
-    found = []
-    for column in study.X.T:
-        ordered, order = sort_with_order(column)
+    # Two values make one step, whose gap is that of the means.
+    gaps = np.array([np.abs(_by_pair(_means(study, stage))).max(axis=0) for stage in stages])
+    found = gaps / (study.scaling.high.max(axis=0) - study.scaling.low.min(axis=0))
+    for place in np.flatnonzero(~study.scaling.two_valued):
+        ordered, order = sort_with_order(study.lean_X[:, place])
         steps = np.append(ordered[:-1] < ordered[1:], True)
         last_of_ties = slice(None) if steps.all() else np.flatnonzero(steps)
-        found.append([max(_largest_total(v[order], last_of_ties) for v in stage) for stage in signed])
-    return np.array(found).T
+        found[:, place] = [max(_largest_total(v[order], last_of_ties) for v in stage) for stage in signed]
+    return found
 
 
 def _largest_total(values: Array, places: Array | slice) -> float:

@@ -57,6 +57,10 @@ def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits
         if not (structure.limits or structure.nonneg):
             return solve_regression(structure, state, settings), shape
         answer = solve_dual(structure, state, settings)
+        for place, dual in enumerate(answer.duals):
+            if structure.limits[place].absolute:
+                answer.duals[place] = np.abs(dual)
+                limits.signed |= {id(problem.constraints[place]): dual} if answer.status == "optimal" else {}
         if answer.status in ("optimal", "infeasible") or settings != Settings():
             return answer, shape
         stalled = answer

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from balancing.solving.verification import gap_units
 from balancing.support.arrays import RANK_TOLERANCE, Array
-from balancing.support.limits import MAX_TERMS
+from balancing.support.limits import MAX_FEATURES
 
 SLIGHT = 9e-7  # in standardised units: just inside what verification allows
 DENSE_ROW = 20
@@ -46,7 +46,7 @@ def reconciled(data: dict[str, Any]) -> dict[str, Any] | None:
         return data
     equalities = sparse.csr_array(data["A"])[: data["dims"].zero]
     rows = np.flatnonzero(np.diff((equalities != 0).indptr) > DENSE_ROW)
-    if not 2 <= len(rows) <= MAX_TERMS:
+    if not 2 <= len(rows) <= MAX_FEATURES:
         return data
     A = equalities[rows][:, np.unique(equalities[rows].indices)].toarray()
     products, width = A @ A.T, A.shape[1]

@@ -15,7 +15,8 @@ class Coupling(NamedTuple):
     """The couplings of these `numbers`, as some rows meet them. Each row's part is its row of `matrix` times `value`.
 
     `slope` is the derivative of the value in the row's weight, and is None for a shared variable. `pull` is how fast
-    a cost on that weight lowers a total's value, or raises a shared variable's.
+    a cost on that weight lowers a total's value, or raises a shared variable's. A column whose price is 0, and stays
+    so, may have the number −1.
     """
 
     matrix: Any
@@ -31,6 +32,15 @@ class Weights(NamedTuple):
     w: Array
     compliance: Array
     couplings: list[Coupling]
+
+    def moving(self) -> "Weights":
+        """Without the columns that have the number −1."""
+        couplings = [
+            each if kept.all() else Coupling(each.matrix[:, kept], each.numbers[kept], *each[2:])
+            for each in self.couplings
+            if (kept := each.numbers >= 0).any()
+        ]
+        return Weights(self.w, self.compliance, couplings)
 
 
 class Sensitivity(NamedTuple):

@@ -84,6 +84,7 @@ class Solver:
             if attempt.converged and gap <= TOLERANCE:
                 self.problems[name], self.starts[name] = problem, attempt.start
                 return
+            limits.signed.clear()
             if not has_values:
                 for variable in problem.variables():
                     variable.value = None  # an earlier solve's would pass for this one's

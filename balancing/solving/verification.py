@@ -1,12 +1,15 @@
 """Recompute a problem's constraints from the values that will be returned."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Unrecognised, Values
-from balancing.support.arrays import Array, is_frozen, is_repeated
+from balancing.support.arrays import Array, is_frozen, is_repeated, weighted_variance
+from balancing.support.coded import Coded
 from balancing.support.internals import store
 
 TOLERANCE = 1e-6
@@ -56,8 +59,17 @@ def _units(constraint: cp.Constraint, limits: Limits) -> Values:
     if is_repeated(forms.matrix):
         spread = np.abs(forms.matrix[0])
     elif not is_frozen(forms.matrix):
-        spread = np.array([column.std() if np.ptp(column) else abs(column[0]) for column in forms.matrix.T])
+        spread = _spread(forms.matrix)
     return gap_units(spread * np.abs(forms.scale) * len(forms.matrix))
+
+
+def _spread(matrix: Any) -> Array:
+    """Each column's standard deviation, or its value if it has only one."""
+    if isinstance(matrix, Coded):
+        spread = np.sqrt(np.abs(weighted_variance(matrix, np.ones(len(matrix)))))
+    else:
+        spread = np.array([column.std() if np.ptp(column) else 0 for column in np.asarray(matrix).T])
+    return np.where(spread > 0, spread, np.abs(matrix[0]))
 
 
 def gap_units(sizes: Array) -> Array:

@@ -1,15 +1,70 @@
 """Array helpers that every layer uses."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from balancing.support.limits import check_square
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
 RANK_TOLERANCE = 1e-11
+LARGE = 200  # columns, from which eigenvectors cost several times as much as Cholesky's factor
 _frozen: WeakValueDictionary[int, Array] = WeakValueDictionary()
+
+
+class Lean(NDArrayOperatorsMixin):
+    """A read-only matrix that is not stored cell by cell. What `operate` declines is done on the dense one."""
+
+    ndim, dtype = 2, np.dtype(float)
+    is_frozen: bool  # whether these are a study's own terms
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def toarray(self) -> Array:
+        raise NotImplementedError
+
+    def operate(self, ufunc: np.ufunc, other: Any, is_first: bool) -> Any:
+        raise NotImplementedError
+
+    def equals(self, other: Any) -> bool:
+        raise NotImplementedError
+
+    def __getitem__(self, key: Any) -> Any:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[place] for place in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<coded matrix of {self.shape[0]:,} rows and {self.shape[1]:,} columns>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.toarray(), dtype=dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(each, Lean) for each in options.get("out", ())):
+            raise ValueError("A coded matrix is read-only.")
+        if method == "__call__" and len(inputs) == 2 and not options:
+            is_first = inputs[0] is self
+            if (found := self.operate(ufunc, inputs[is_first], is_first)) is not NotImplemented:
+                return found
+        operands = (each.toarray() if isinstance(each, Lean) else each for each in inputs)
+        return getattr(ufunc, method)(*operands, **options)
 
 
 def frozen(values: Array) -> Array:
@@ -22,6 +77,8 @@ def frozen(values: Array) -> Array:
 
 def is_frozen(values: Array) -> bool:
     """Whether this is a view of a `frozen` array. Someone else's read-only view can change under it."""
+    if isinstance(values, Lean):
+        return values.is_frozen
     return not values.flags.writeable and id(_owner(values)) in _frozen
 
 
@@ -32,9 +89,14 @@ def _owner(values: Any) -> Any:
 
 
 def is_same(first: Any, second: Any) -> bool:
-    """Whether two dense arrays are equal. Views of the same memory need no pass."""
-    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and first.shape == second.shape):
+    """Whether two dense or coded arrays are equal. Views of the same memory need no pass."""
+    kinds = np.ndarray, Lean
+    if not (isinstance(first, kinds) and isinstance(second, kinds) and first.shape == second.shape):
         return False
+    if isinstance(first, Lean):
+        return first.equals(second)
+    if isinstance(second, Lean):
+        return second.equals(first)
     is_view = first.ctypes.data == second.ctypes.data and first.strides == second.strides
     return is_view or (np.array_equal(first.flat[:8], second.flat[:8]) and np.array_equal(first, second))
 
@@ -65,12 +127,21 @@ def as_slice(rows: Array) -> slice | Array:
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
-def weighted_variance(values: Array, weights: Array) -> Array:
+def squared(matrix: Any, centre: Array | float = 0.0) -> Iterator[tuple[slice, Any]]:
+    """(matrix − centre)², some rows at a time."""
+    for rows in chunks(len(matrix), 4096 if isinstance(matrix, np.ndarray) else 65_536):
+        block = matrix[rows] - centre
+        yield rows, np.square(block, out=block) if isinstance(block, np.ndarray) else block.squares()
+
+
+def weighted_variance(values: Any, weights: Array) -> Array:
     """The variance by column: ddof 1 for equal weights, and free of the weights' scale."""
     p = weights / weights.sum()
     correction = 1 - p @ p
     mean = p @ values
-    squares = np.add.reduce([p[rows] @ np.square(values[rows] - mean) for rows in chunks(len(p), 4096)])
+    squares = np.add.reduce([p[rows] @ block for rows, block in squared(values, mean)])
+    if not isinstance(values, np.ndarray):  # its squares are sums of terms, which cancel in a constant column
+        squares[np.abs(squares) < 1e-12 * (values.shift - mean) ** 2] = 0
     return squares / correction if correction > 1e-12 else np.zeros_like(squares)
 
 
@@ -94,20 +165,33 @@ def sort_with_order(values: Array) -> tuple[Array, Array]:
     return ordered, order
 
 
-def canonical_order(Z: Array, *first: Array) -> Array:
+def row_squares(matrix: Any) -> Array:
+    """Each row's sum of squares."""
+    if isinstance(matrix, np.ndarray):
+        return np.einsum("ij,ij->i", matrix, matrix)
+    return matrix.squares() @ np.ones(matrix.shape[1])
+
+
+def canonical_order(Z: Any, *first: Array) -> Array:
     """An order of standardised rows, after any `first` key, that the order of rows or columns does not change."""
-    squares = np.einsum("ij,ij->i", Z, Z)
+    squares = row_squares(Z)
     order = np.arange(len(Z))
     for key in (Z @ (squares @ Z), squares, *first):
         order = order[sort_with_order(np.round(key[order] / (np.abs(key).max() or 1), 7))[1]]
     return order
 
 
-def gram(matrix: Array, weights: Array) -> Array:
-    """matrixᵀ diag(weights) matrix, without a copy of the whole matrix."""
-    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+def gram(matrix: Any, weights: Array, other: Any = None) -> Array:
+    """matrixᵀ diag(weights) matrix, or with `other` on the right, and without a copy of either."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix.gram(weights, other)
+    other = matrix if other is None else other
+    if not isinstance(other, np.ndarray):
+        return other.gram(weights, matrix).T
+    check_square(min(matrix.shape[1], other.shape[1]))
+    total = np.zeros((matrix.shape[1], other.shape[1]))
     for rows in chunks(len(matrix), 8192):
-        total += (matrix[rows].T * weights[rows]) @ matrix[rows]
+        total += (matrix[rows].T * weights[rows]) @ other[rows]
     return total
 
 
@@ -128,20 +212,53 @@ def independent(products: Array) -> Array:
     return factor.diagonal() > 0
 
 
-def solve_symmetric(matrix: Array, right: Array) -> Array:
-    """Solve a symmetric system that collinear columns may have made singular."""
+def solve_symmetric(matrix: Array, right: Array | None) -> Array:
+    """Solve a symmetric system that collinear columns may have made singular. None stands for the identity."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale <= 1e-10 * scale.max()] = np.inf
+    if len(matrix) >= LARGE and (inverse := _invert_semidefinite(matrix, scale)) is not None:
+        return inverse if right is None else inverse @ right
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max()
     basis = vectors[:, kept] / scale[:, None]
-    return (basis / values[kept]) @ (basis.T @ right)
+    return (basis / values[kept]) @ (basis.T if right is None else basis.T @ right)
+
+
+def null_space(products: Array) -> Array | None:
+    """An orthonormal basis for that of a matrix whose diagonal is 1 or 0. None if it is not positive semidefinite."""
+    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=10 * RANK_TOLERANCE)
+    null = np.zeros((len(products), len(products) - rank))
+    null[rank:] = factor[rank:, rank:] = np.eye(null.shape[1])
+    null[pivots - 1] = linalg.solve_triangular(factor, null, check_finite=False)
+    null = np.linalg.qr(null)[0]
+    return null if np.abs(products @ null).max(initial=0) < 1e-7 else None
+
+
+def _invert_semidefinite(matrix: Array, scale: Array) -> Array | None:
+    """With N for the null space of A, the pseudo-inverse is (A + N Nᵀ)⁻¹ − N Nᵀ."""
+    work = matrix / scale
+    work /= scale[:, None]
+    if (null := null_space(work)) is None:
+        return None
+    # LAPACK fills one triangle, in place.
+    work = blas.dsyrk(1.0, null, 1.0, work.T, overwrite_c=True) if null.size else work.T
+    work, failure = lapack.dpotrf(work, overwrite_a=True)
+    if failure:
+        return None
+    work = lapack.dpotri(work, overwrite_c=True)[0]
+    work = blas.dsyrk(-1.0, null, 1.0, work, overwrite_c=True) if null.size else work
+    for rows in chunks(len(work), 128):
+        work[rows.stop :, rows] = work[rows, rows.stop :].T
+        work[rows, rows] += np.triu(work[rows, rows], 1).T
+    work /= scale
+    work /= scale[:, None]
+    return work.T
 
 
 def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
     """The inverse that `solve_symmetric` applies. With a mask, that of the `free` rows and columns, and 0 elsewhere."""
     if free is None:
-        return solve_symmetric(matrix, np.eye(len(matrix)))
+        return solve_symmetric(matrix, None)
     inverse, part = np.zeros_like(matrix), np.ix_(free, free)
     inverse[part] = invert_symmetric(matrix[part])
     return inverse

@@ -15,16 +15,50 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from scipy import sparse, special
 
-from balancing.support.arrays import Array, frozen, is_frozen
+from balancing.support.arrays import Array, Lean, frozen, is_frozen, is_same
 
 Node = cp.Expression | cp.Constraint | cp.Minimize | cp.Maximize
 
 
-def _shared(operand: Any) -> Any:
+class LeanConstant(cp.Constant):
+    """A coded matrix in a problem. Our solver reads `matrix`; whoever asks for `value` gets the dense one."""
+
+    def __init__(self, matrix: Lean):
+        super().__init__(0.0)
+        self.matrix, self._shape, self._value = matrix, matrix.shape, None
+        self._imag = self._nonneg = self._nonpos = False
+
+    @property
+    def value(self) -> Any:
+        if self._value is None:
+            self._value = frozen(self.matrix.toarray())
+        return self._value
+
+    def _value_impl(self) -> Lean:
+        return self.matrix
+
+    def is_complex(self) -> bool:
+        return False
+
+    def is_pos(self) -> bool:
+        return False
+
+    def name(self) -> str:
+        return repr(self.matrix)
+
+
+def value_of(expr: Any) -> Any:
+    """An expression's value, with a coded matrix left as it is."""
+    return expr.matrix if type(expr) is LeanConstant else expr.value
+
+
+def shared(operand: Any) -> Any:
     """A constant on the memory of one of our own matrices.
 
     CVXPY copies an array and scans it for imaginary parts, which at a million rows costs more than the solve.
     """
+    if isinstance(operand, Lean):
+        return LeanConstant(operand)
     if not (isinstance(operand, np.ndarray) and operand.ndim == 2 and operand.size and is_frozen(operand)):
         return operand
     constant = cp.Constant(operand.data)
@@ -36,10 +70,10 @@ class LeanVariable(cp.Variable):
     """A `cp.Variable` whose product with one of the library's matrices does not copy the matrix."""
 
     def __matmul__(self, other: Any) -> cp.Expression:
-        return super().__matmul__(_shared(other))
+        return super().__matmul__(shared(other))
 
     def __rmatmul__(self, other: Any) -> cp.Expression:
-        return super().__rmatmul__(_shared(other))
+        return super().__rmatmul__(shared(other))
 
 
 class WithoutInferredBounds(cp.Problem):
@@ -116,7 +150,7 @@ def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
 
     def declared(node: Any, side: int) -> Any:
         if isinstance(node, cp.Constant):
-            return [node.value]
+            return [value_of(node)]
         if isinstance(node, Leaf):
             # A parameter inside an atom such as `perspective` has no place: its value is compiled in.
             return [isinstance(node, cp.Parameter), places[side].get(id(node), object()), node.shape, node.attributes]
@@ -134,7 +168,7 @@ def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
             return len(a) == len(b) and all(map(same, a, b))
         if sparse.issparse(a):
             return a.shape == b.shape and not (a != b).nnz
-        return bool(np.array_equal(a, b))
+        return is_same(a, b) if isinstance(a, Lean) else bool(np.array_equal(a, b))
 
     return same([first.objective, first.constraints], [second.objective, second.constraints])
 

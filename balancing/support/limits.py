@@ -2,12 +2,16 @@
 
 from balancing.errors import DataError
 
-MAX_TERMS = 5_000
-MAX_LEVELS = 2_000
+MAX_TERMS = 50_000
+MAX_LEVELS = 10_000
+MAX_FEATURES = 5_000  # that a method builds from the terms
+MAX_SQUARE = 10_500  # columns of a Gram matrix
 MAX_ARMS = 50
 MAX_KERNEL_RANK = 5_000
 MAX_FORMULA_LENGTH = 50_000
 MAX_MATRIX_BYTES = 8 * 10**9
+
+ENCODING, FEWER = "Encoding the covariates", "Use fewer covariates, or group the levels of factors."
 
 
 def size_of(rows: int, columns: int) -> str:
@@ -19,7 +23,22 @@ def size_of(rows: int, columns: int) -> str:
     return f"{size / 10**6:,.1f} MB"
 
 
-def check_matrix(what: str, rows: int, columns: int, advice: str, most: int = MAX_TERMS) -> None:
+def check_columns(what: str, rows: int, columns: int, advice: str) -> None:
+    """Refuse too many columns, before it is known how many of them will be dense."""
+    if columns > MAX_TERMS:
+        check_matrix(what, rows, columns, advice, MAX_TERMS)
+
+
+def check_square(columns: int) -> None:
+    if columns > MAX_SQUARE:
+        raise DataError(
+            f"This needs a system of {columns:,} equations, whose matrix would take {size_of(columns, columns)} of "
+            f"memory. The limit is {MAX_SQUARE:,}. Use fewer terms, or a tolerance or a lasso that leaves most of them "
+            "free, with the weighted estimator."
+        )
+
+
+def check_matrix(what: str, rows: int, columns: int, advice: str, most: int = MAX_FEATURES) -> None:
     """Refuse a matrix with too many columns or too many bytes."""
     if columns > most or 8 * rows * columns > MAX_MATRIX_BYTES:
         raise DataError(

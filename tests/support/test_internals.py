@@ -20,6 +20,8 @@ def test_every_attribute_that_we_set_is_one_that_cvxpy_has():
     problem = solved()
     owners = {"constant": cp.Constant(np.eye(2)), "problem": problem, "solution": problem.solution}
     owners |= {"each": problem.variables()[0], "chain.solver_context": problem.solver_context}
+    owners["self"] = cp.Constant(0.0)
+    vars(owners["self"]).update(matrix=None)  # the one attribute of a LeanConstant that is ours
     nodes = ast.walk(ast.parse(inspect.getsource(internals)))
     written = [node for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)]
     theirs = [(owner, node.attr) for node in written if (owner := ast.unparse(node.value)) != "pickler"]

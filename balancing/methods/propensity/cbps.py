@@ -37,8 +37,8 @@ def _fit(task: Task) -> Logit:
     else:
         # With each arm's weights at sum 1 the gradient is a gap in means. That only shifts the intercept.
         loss, totals = problems.cbps_att, (s1.sum(), s0.sum())
-    beta = LeanVariable(study.design.shape[1], name="beta")
-    problem = loss(beta, study.design[ones], study.design[zeros], s1 / totals[0], s0 / totals[1])
+    beta = LeanVariable(study.lean_design.shape[1], name="beta")
+    problem = loss(beta, study.lean_design[ones], study.lean_design[zeros], s1 / totals[0], s0 / totals[1])
     try:
         coefficients = task.solve_model("propensity", problem)
     except SolveError:

@@ -102,18 +102,18 @@ def _penalty(study: Study, value: float) -> cp.Parameter:
 
 def _declare(study: Study, weights: cp.Parameter | np.ndarray, penalty: cp.Parameter | None) -> cp.Problem:
     if len(study.groups) > 2:
-        B = cp.Variable((study.design.shape[1], len(study.groups)), name="B")
+        B = LeanVariable((study.lean_design.shape[1], len(study.groups)), name="B")
         by_class = None if penalty is None else cp.reshape(penalty, (penalty.size, 1), order="F")
-        return problems.multinomial_regression(B, study.design, study.membership, weights, by_class)
-    beta = LeanVariable(study.design.shape[1], name="beta")
-    return problems.logistic_regression(beta, study.design, study.is_treated, weights, penalty)
+        return problems.multinomial_regression(B, study.lean_design, study.membership, weights, by_class)
+    beta = LeanVariable(study.lean_design.shape[1], name="beta")
+    return problems.logistic_regression(beta, study.lean_design, study.is_treated, weights, penalty)
 
 
 def _cross_validate(task: Task) -> float:
     """The penalty with the least held-out log loss."""
     study, search = task.study, task.aside()
     s, T = study.base(), study.membership
-    Z = (study.X - s @ study.X / study.size) / study.sd
+    Z = (study.lean_X - s @ study.lean_X / study.size) / study.sd
     grid = max(np.abs(Z.T @ (s[:, None] * T)).max() / study.size, 1e-6) * np.logspace(0, -3, 16)
     numbers = np.concatenate([fold_numbers(Z[rows], folds=FOLDS) for rows in study.groups.values()])
     weights, penalty = cp.Parameter(study.size, nonneg=True), _penalty(study, 1)
@@ -127,7 +127,7 @@ def _cross_validate(task: Task) -> float:
             if not (train @ T).all():
                 continue  # an arm of one row
             weights.value = train / train.mean()
-            eta = study.design @ search.solve_model(fold, problem)
+            eta = study.lean_design @ search.solve_model(fold, problem)
             logs = log_softmax(eta, axis=1) if eta.ndim > 1 else log_expit(np.column_stack([-eta, eta]))
             losses[-1] -= (s - train) @ (T * logs).sum(axis=1)
         if len(losses) - np.argmin(losses) > 3:

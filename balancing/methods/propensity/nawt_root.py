@@ -34,7 +34,7 @@ class Equation:
         """Have the fit's solver solve the declared regression at the root's ω. It must give the root back."""
         problem, weights = self._declare()
         weights.value = self._weights(root)
-        refitted = root.study.design @ task.solve_model(name, problem)
+        refitted = root.study.lean_design @ task.solve_model(name, problem)
         if not (move := np.average(np.abs(expit(refitted) - expit(root.eta)), weights=weights.value)) < 1e-5:
             raise SolveError(f"The solver's fit is {move:.2g} from the root of NAWT's equation. Use solver='NEWTON'.")
 
@@ -45,7 +45,7 @@ class Equation:
             values, slopes = model.scores()
             jacobian = self._information(study.base() * slopes)
             try:
-                step = np.linalg.solve(jacobian, -(study.base() * values) @ study.design @ self._basis)
+                step = np.linalg.solve(jacobian, -(study.base() * values) @ study.lean_design @ self._basis)
             except np.linalg.LinAlgError:
                 return None
             size = np.linalg.norm(step) / self._radius
@@ -82,7 +82,7 @@ class Equation:
         study = self.plain.study
         beta = LeanVariable(len(self.plain.beta), name="beta")
         weights = cp.Parameter(study.size, nonneg=True, name="omega")
-        return problems.logistic_regression(beta, study.design, study.is_treated, weights), weights
+        return problems.logistic_regression(beta, study.lean_design, study.is_treated, weights), weights
 
     def _weights(self, model: Logit) -> np.ndarray:
         values = self.plain.study.base() * sum(model.power(a, b) for a, b in self.omega)
@@ -99,12 +99,12 @@ class Equation:
     @cached_property
     def _basis(self) -> np.ndarray:
         """The directions that the plain fit pins down, each with an information of 1."""
-        design = self.plain.study.design
+        design = self.plain.study.lean_design
         independent = whitener(gram(design, self.plain.study.base()))
         return independent @ whitener(independent.T @ gram(design, self._curvatures) @ independent, floor=1e-7)
 
     def _information(self, curvatures: np.ndarray) -> np.ndarray:
-        return self._basis.T @ gram(self.plain.study.design, curvatures) @ self._basis
+        return self._basis.T @ gram(self.plain.study.lean_design, curvatures) @ self._basis
 
     def _is_in_bounds(self, model: Logit) -> bool:
         return bool(np.abs(model.eta).max() < 20 * max(np.abs(self.plain.eta).max(), 10))

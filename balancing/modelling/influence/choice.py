@@ -10,14 +10,16 @@ from scipy import sparse
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.influence.derivative import Derivative, NoDerivative
-from balancing.modelling.influence.loadings import loadings
+from balancing.modelling.influence.loadings import is_loaded, loadings
 from balancing.modelling.influence.provenance import UNFOLLOWED, Declare, as_columns, constants_of, trace
 from balancing.modelling.influence.rule import Followed, Rule, Solved
 from balancing.modelling.posed import Posed, Solution
-from balancing.solving.sensitivity import Weights
+from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, effective_size, gram, is_same, solve_symmetric
+from balancing.support.arrays import Array, effective_size, gram, is_repeated, is_same, solve_symmetric
+from balancing.support.bases import dense
+from balancing.support.coded import Coded
 
 READS_OUTCOME = "the weights were found with the outcome"
 UNDECLARED = "the weights are not the solution of one declared problem"
@@ -67,7 +69,7 @@ class Declaration:
         (rule, doubt), arms = self.rule, self.posed.arms
         arm = rule.arms[[each.label for each in arms].index(label)]
         matrices = (each for each in constants_of(self.posed.problem.objective) if np.ndim(each) == 2)
-        sizes = {*(len(each.X) for each in arms), sum(len(each.X) for each in arms)}
+        sizes = {*(len(each.lean_X) for each in arms), sum(len(each.lean_X) for each in arms)}
         is_penalised = any(sizes & set(matrix.shape) for matrix in matrices)
         derivative = rule.derivative(arm, "the solved problem")
         return replace(derivative, doubt=lambda _: doubt, is_penalised=is_penalised), doubt
@@ -113,7 +115,7 @@ def choose(
     if doubt and all(each.is_exact for each in every):
         arm, w = own.arm, own.w
         slope = w if w.min() > -TOLERANCE else arm.base
-        rule = Rule.of_regression(arm.study, arm.index, w, slope, arm.study.design)
+        rule = Rule.of_regression(arm.study, arm.index, w, slope, arm.study.lean_design)
         derivative = rule.derivative(rule.arms[0], f"a regression on the terms, which are balanced exactly, as {doubt}")
         return replace(derivative, doubt=partial(_other_features, own, slope, rule, posed, doubt))
     if derivative is None:
@@ -124,35 +126,40 @@ def choose(
 def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[Solved, list[bool]]:
     """Find which of an arm's couplings are measured from the target, and which of the other features they hold."""
     study, rows, candidates = arm.study, arm.index, [None, *others]
-    found = [np.zeros((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
+    found = [sparse.csc_array((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
     is_found = [False] * len(candidates)
-    for coupling in (each for each in weights.couplings if each.slope is not None):
+    for coupling in (each for each in weights.couplings if each.slope is not None and not _is_total(each)):
         # A whole matrix tells more surely what a column is than the column alone, on few rows.
         whole = [k for k, each in enumerate(others, 1) if is_same(coupling.matrix, each[rows])]
         is_open = np.ones(len(coupling.numbers), dtype=bool)
-        for place in [0, *whole] if is_same(coupling.matrix, arm.X) else whole or range(len(candidates)):
+        for place in [0, *whole] if is_same(coupling.matrix, arm.lean_X) else whole or range(len(candidates)):
             part = loadings(coupling.matrix, coupling.slope, study, rows, candidates[place])
-            found[place][:, coupling.numbers] += part * is_open
-            is_found[place] |= bool(part.any())
-            is_open &= ~part.any(axis=0)
-    followed = (Followed(each, total) for each, total in zip(others, found[1:], strict=True) if total.any())
-    return Solved(rows, weights, found[0], tuple(followed)), is_found[1:]
+            cells = part.tocoo()
+            kept = (is_open & (coupling.numbers >= 0))[cells.col]
+            places = cells.row[kept], coupling.numbers[cells.col[kept]]
+            found[place] += sparse.csc_array((cells.data[kept], places), found[place].shape)
+            is_found[place] |= bool(part.nnz)
+            is_open &= ~is_loaded(part)
+    followed = (Followed(each, total) for each, total in zip(others, found[1:], strict=True) if total.nnz)
+    return Solved(rows, weights.moving(), found[0], tuple(followed)), is_found[1:]
+
+
+def _is_total(coupling: Coupling) -> bool:
+    return is_repeated(coupling.matrix) and np.ndim(coupling.slope) == 0
 
 
 def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:
     """The regression knows only the terms. Say so if the problem holds other features that predict its residuals."""
     arm, roots = own.arm, () if posed is None else (posed.problem.objective, *posed.problem.constraints)
-    found = (as_columns(value, len(u)) for value in constants_of(*roots) if not is_same(value, arm.X))
+    found = (as_columns(value, len(u)) for value in constants_of(*roots) if not is_same(value, arm.lean_X))
     others = [each for each in found if each is not None]
     doubt, count = f"{reason}, and the problem holds more than the terms", sum(each.shape[1] for each in others)
     if not count or not (residuals := rule.residuals(rule.arms[0], u)[arm.index]).any():
         return ""
     if count > min(len(u) / 4, 500):
         return doubt
-    Z = np.hstack(
-        [arm.study.design[arm.index], *(each.toarray() if sparse.issparse(each) else each for each in others)]
-    )
-    Z, residuals = np.nan_to_num(Z, posinf=0, neginf=0), residuals / np.abs(residuals).max()
+    finite = np.nan_to_num(np.column_stack([dense(each) for each in others]), posinf=0, neginf=0)
+    Z, residuals = Coded.beside([arm.study.lean_design[arm.index], finite]), residuals / np.abs(residuals).max()
     products = (slope * residuals) @ Z
     explained = products @ solve_symmetric(gram(Z, slope), products) / (slope @ residuals**2)
     return doubt if explained - count / effective_size(slope) > EXPLAINED else ""

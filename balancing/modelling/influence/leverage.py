@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from balancing.solving.structured.structure import pick
 from balancing.support.arrays import Array, as_slice, chunks, gram, invert_symmetric, is_repeated
+from balancing.support.bases import dense
+from balancing.support.coded import Coded, cells
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
 
@@ -39,8 +41,8 @@ class Block(NamedTuple):
         """totals += weights @ features, where each row of `weights` gives a row of totals."""
         weights = weights * self.factor
         matrix = self.matrix
-        sums = np.multiply.outer(weights.sum(axis=-1), matrix[0]) if is_repeated(matrix) else weights @ matrix
-        sums = sums.toarray() if sparse.issparse(sums) else sums
+        is_plain = type(matrix) is np.ndarray and not is_repeated(matrix)
+        sums = weights @ matrix if is_plain else Coded.of(matrix).totals(weights)
         if self.numbers.ndim == 1:
             totals[..., self.numbers] += sums
         else:
@@ -73,9 +75,14 @@ class Leverage:
     @cached_property
     def by_row(self) -> Array:
         """The diagonal of H."""
-        h = np.empty(self.fits[0].matrix.shape[0])
-        for rows in chunks(len(h), max(1024, 100_000 // len(self.gain))):
-            np.einsum("ji,ji->i", *self._sides(rows), out=h[rows])
+        h = np.zeros(self.fits[0].matrix.shape[0])
+        if all(isinstance(block.matrix, np.ndarray) for block in self.fits):
+            for rows in chunks(len(h), max(1024, 100_000 // len(self.gain))):
+                np.einsum("ji,ji->i", *self._sides(rows), out=h[rows])
+        else:
+            for fit, feed in product(self.fits, self.feeds):
+                middle = self.gain[cells(fit.numbers, feed.numbers)]
+                h += fit.factor * feed.factor * Coded.of(fit.matrix).paired(middle, Coded.of(feed.matrix))
         return np.clip(h, 0, 1, out=h)
 
     def shown_by_others(self) -> Array:
@@ -84,7 +91,9 @@ class Leverage:
         moves = self.gain @ _features(self.feeds, chosen, len(self.gain))
         for block in (each for each in self.others if each.rows.start <= start < each.rows.stop):
             places = chosen + start - block.rows.start
-            shown[chosen] += pick(block.factor, places) * np.einsum("ij,ji->i", block.matrix[places], block.own(moves))
+            shown[chosen] += pick(block.factor, places) * np.einsum(
+                "ij,ji->i", dense(block.matrix[places]), block.own(moves)
+            )
         return shown
 
     def hidden(self, residuals: Array, p: Array, members: Any, centred: Callable[[Array], Array], room: float) -> Array:
@@ -119,7 +128,7 @@ def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
     parts = [(block, block.matrix[rows]) for block in blocks]
     features, is_written = np.zeros((width, parts[0][1].shape[0])), np.zeros(width, dtype=bool)
     for block, matrix in parts:
-        matrix, places = (matrix.toarray() if sparse.issparse(matrix) else matrix).T, as_slice(block.numbers)
+        matrix, places = dense(matrix).T, as_slice(block.numbers)
         factor = pick(block.factor, rows)
         if isinstance(places, slice) and not is_written[places].any():
             np.multiply(matrix, factor, out=features[places])  # saves two passes

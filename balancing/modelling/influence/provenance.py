@@ -18,11 +18,12 @@ from balancing.data import Study
 from balancing.errors import DataError, collected
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint, declare
-from balancing.modelling.influence.loadings import loadings
+from balancing.modelling.influence.loadings import is_loaded, loadings
 from balancing.modelling.outcome import Outcome
 from balancing.solving.structured.syntax import as_scaling
 from balancing.solving.tracing import nodes
-from balancing.support.arrays import Array, is_same
+from balancing.support.arrays import Array, Lean, is_same
+from balancing.support.internals import value_of
 
 Declare: TypeAlias = Callable[[list[Arm]], cp.Problem]
 UNFOLLOWED = "a constant in the declaration may come from the sample in a way that cannot be followed"
@@ -38,7 +39,8 @@ class Probe(Arm):
         self.means: list[Hashable] = []
         self._is_changed = is_changed
         if is_changed:
-            self.X = arm.study.X[: len(arm.X)] if arm.index.start else arm.study.X[-len(arm.X) :]
+            self._shown = slice(len(arm.lean_X)) if arm.index.start else slice(-len(arm.lean_X), None)
+            self.lean_X = arm.study.lean_X[self._shown]
 
     @property
     def study(self) -> Study:
@@ -116,7 +118,7 @@ def _declared(method: Declare, constraints: Sequence[Constraint], probes: list[P
     roots = [problem.objective, *problem.constraints, *(each for found, _ in extra for each in found)]
     products = (node.args for node in nodes(*roots) if isinstance(node, MulExpression))
     pairs = (pair for args in products for pair in (args, args[::-1]) if isinstance(pair[0], cp.Constant))
-    weighted = {id(left.value) for left, right in pairs if any(_unscaled(right) is probe.w for probe in probes)}
+    weighted = {id(value_of(left)) for left, right in pairs if any(_unscaled(right) is probe.w for probe in probes)}
     return Declared(probes, constants_of(*roots), weighted, has_left or any(left for _, left in extra))
 
 
@@ -129,7 +131,8 @@ def constants_of(*roots: Any) -> list[Any]:
     """The values of the constants and parameters in some expressions, and of their variables' bounds."""
     leaves = [node for node in nodes(*roots) if not node.args]
     bounds = [end for leaf in leaves if isinstance(leaf, cp.Variable) for end in leaf.attributes["bounds"] or ()]
-    return [getattr(each, "value", each) for each in (*leaves, *bounds) if not isinstance(each, cp.Variable)]
+    fixed = (each for each in (*leaves, *bounds) if not isinstance(each, cp.Variable))
+    return [value_of(each) if isinstance(each, cp.Expression) else each for each in fixed]
 
 
 def as_columns(value: Any, rows: int) -> Any:
@@ -141,21 +144,21 @@ def as_columns(value: Any, rows: int) -> Any:
 
 def _is_followed(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) -> bool:
     study = arms[0].study
-    if (is_weighted and any(is_same(true, arm.X) for arm in arms)) or _agree(true, changed):
+    if (is_weighted and any(is_same(true, arm.lean_X) for arm in arms)) or _agree(true, changed):
         return True
-    sides = [(arm, columns) for arm in arms if (columns := as_columns(true, len(arm.X))) is not None]
+    sides = [(arm, columns) for arm in arms if (columns := as_columns(true, len(arm.lean_X))) is not None]
     if sides and study.target.known:
         return True
     for arm, columns in sides if is_weighted and np.shape(true) == np.shape(changed) else ():
-        rest = np.flatnonzero(~loadings(columns, 1.0, study, arm.index).any(axis=0))
-        if _agree(columns[:, rest], as_columns(changed, len(arm.X))[:, rest]):
+        rest = np.flatnonzero(~is_loaded(loadings(columns, 1.0, study, arm.index)))
+        if not len(rest) or _agree(columns[:, rest], as_columns(changed, len(arm.lean_X))[:, rest]):
             return True
     if sides or np.ndim(true) != 2 or sparse.issparse(true):
         return False
     # The terms may be stacked for all arms, or lack the rows that have no variable.
-    lengths = {sum(len(arm.X) for arm in arms), *(each.size for arm in arms for each in arm.w.variables())}
+    lengths = {sum(len(arm.lean_X) for arm in arms), *(each.size for arm in arms for each in arm.w.variables())}
     if lengths & set(true.shape):
-        return bool(np.isin(np.abs(true), np.abs(study.X)).all())
+        return (isinstance(true, Lean) and true.is_frozen) or bool(np.isin(np.abs(true), np.abs(study.X)).all())
     return true.shape[0] == true.shape[1] <= len(study.terms)  # a metric on the terms is taken as given
 
 
@@ -164,4 +167,6 @@ def _agree(first: Any, second: Any) -> bool:
         return first is second
     if sparse.issparse(first) or sparse.issparse(second):
         return 0 in first.shape or bool(abs(first - second).max() <= 1e-13)
+    if isinstance(first, Lean):
+        return is_same(first, second)
     return is_same(first, second) or np.allclose(first, second, rtol=1e-11, atol=1e-13)

@@ -10,9 +10,10 @@ A target's row has no term. It moves the right side of each coupling that is mea
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from balancing.data import Study
 from balancing.modelling.influence.derivative import Derivative
@@ -26,7 +27,7 @@ class Followed(NamedTuple):
     """Features of all the study's rows. `features @ loadings` is what an arm's couplings measure from the target."""
 
     features: Array
-    loadings: Array
+    loadings: Any
 
 
 class Solved(NamedTuple):
@@ -34,7 +35,7 @@ class Solved(NamedTuple):
 
     rows: slice
     weights: Weights
-    terms: Array
+    terms: Any
     followed: tuple[Followed, ...] = ()
 
 
@@ -55,7 +56,8 @@ class Rule:
         numbers, own = np.arange(features.shape[1]), features[rows]
         gain = invert_symmetric(gram(own, slope) + penalty)
         weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
-        terms, followed = np.zeros((len(study.terms), len(numbers))), Followed(features, np.eye(len(numbers)))
+        terms = sparse.csc_array((len(study.terms), len(numbers)))
+        followed = Followed(features, sparse.eye_array(len(numbers), format="csc"))
         return cls(study, [Solved(rows, weights, terms, (followed,))], gain, 0 * numbers)
 
     def derivative(self, arm: Solved, source: str) -> Derivative:
@@ -91,9 +93,9 @@ class Rule:
 
     def scale_slopes(self, arm: Solved, u: Array) -> Array:
         """The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured."""
-        X, slopes = self.study.X, np.zeros((len(self.study.terms), *u.shape[1:]))
+        X, slopes = self.study.lean_X, np.zeros((len(self.study.terms), *u.shape[1:]))
         for each in self.arms:
-            gaps = each.weights.w @ X[each.rows] if each.terms.any() else np.zeros(1)
+            gaps = each.weights.w @ X[each.rows] if each.terms.nnz else np.zeros(1)
             if np.abs(gaps).max() > TOLERANCE * len(each.weights.w):
                 moves = self._moves(arm, u)
                 falls = self._falls(each, moves, u if each is arm else None)
@@ -126,7 +128,7 @@ class Rule:
         for arm in () if study.target.known else self.arms:
             shares, size = self._shares(rows), len(arm.weights.w)
             factor, ones = -size * shares, np.broadcast_to(1.0, (rows.stop - rows.start, 1))
-            blocks += [Block(rows, study.X[rows], arm.terms, factor)] if arm.terms.any() else []
+            blocks += [Block(rows, study.lean_X[rows], arm.terms, factor)] if arm.terms.nnz else []
             for features, loadings in arm.followed:
                 mean = study.shares(rows) @ features[rows] @ loadings
                 blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]

@@ -56,7 +56,7 @@ class Logit:
     @cached_property
     def eta(self) -> Array:
         """Each row's log odds."""
-        return self.study.design @ self.beta
+        return self.study.lean_design @ self.beta
 
     def power(self, a: float, b: float) -> Array:
         """π^a (1 − π)^b for each row."""
@@ -77,7 +77,7 @@ class Logit:
     @cached_property
     def sandwich(self) -> tuple[Array, Array, Array]:
         """The columns whose coefficients are free, each row's weighted score, and the inverse of the information."""
-        design = self.study.design if self.active is None else self.study.design[:, self.active]
+        design = self.study.lean_design if self.active is None else self.study.lean_design[:, self.active]
         (values, slopes), s = self.scores(), self.study.base()
         return design, s * values, invert_symmetric(gram(design, -s * slopes))
 
@@ -91,7 +91,7 @@ class Logit:
     def gap(self) -> float:
         """How far the estimating equation is from 0, in standardised units."""
         weighted = self.study.base() * self.scores()[0]
-        return float(np.abs(weighted @ self.study.design).max() / max(np.abs(weighted).sum(), 1))
+        return float(np.abs(weighted @ self.study.lean_design).max() / max(np.abs(weighted).sum(), 1))
 
     def verify(self) -> "Logit":
         """This model, or a SolveError if it misses its estimating equation."""
@@ -124,8 +124,8 @@ def tilt(study: Study) -> tuple[int, int]:
 def fit_logit(task: Task) -> Logit:
     """The plain logistic regression of the treatment on the terms, solved as the problem "propensity"."""
     study = task.study
-    beta = LeanVariable(study.design.shape[1], name="beta")
-    problem = problems.logistic_regression(beta, study.design, study.is_treated, study.weights)
+    beta = LeanVariable(study.lean_design.shape[1], name="beta")
+    problem = problems.logistic_regression(beta, study.lean_design, study.is_treated, study.weights)
     model = Logit(study, task.solve_model("propensity", problem))
     # Newton's method stops on this very equation. A general solver stops on its own measures.
     return model if task.solver.log[-1].solver == "NEWTON" else model.verify()

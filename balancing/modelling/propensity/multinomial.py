@@ -21,7 +21,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
 
     `lasso` says whether that had a penalty.
     """
-    logs = log_softmax(study.design @ B, axis=1)
+    logs = log_softmax(study.lean_design @ B, axis=1)
     active = np.abs(B) > 1e-7 if lasso else np.ones(B.shape, dtype=bool)
     active[0] = True
     clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
@@ -60,14 +60,14 @@ class _Model:
     def sandwich(self) -> tuple[Array, Array]:
         """Each row's weighted scores, and the inverse of the information. All the arms share them."""
         study, logs, s = self.study, self.logs, self.study.base()
-        loss = Softmax.of(study.design, s, logs.shape[1])
+        loss = Softmax.of(study.lean_design, s, logs.shape[1])
         inverse = invert_symmetric(loss.hessian(logs, loss.slope(logs)), self.active.ravel(order="F"))
         return s[:, None] * (study.membership - np.exp(logs)), inverse
 
 
 def _derivative(model: _Model, weights: Estimated, exponents: Array) -> Derivative:
     study, (scores, inverse) = model.study, model.sandwich
-    X, s, rows, p = study.design, study.base(), weights.rows, weights.values
+    X, s, rows, p = study.lean_design, study.base(), weights.rows, weights.values
     log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * np.exp(model.logs[rows])
 
     def influence(u: Array) -> Array:

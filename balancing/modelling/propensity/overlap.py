@@ -52,15 +52,15 @@ def separated_rows(study: Study, certain: Array, arms: list[Hashable]) -> Array:
     """
     if not certain.any():
         return certain
-    rest = gram(study.design, 1.0 * ~certain)
-    whole = rest + gram(study.design[certain], np.ones(np.count_nonzero(certain)))
+    rest = gram(study.lean_design, 1.0 * ~certain)
+    whole = rest + gram(study.lean_design[certain], np.ones(np.count_nonzero(certain)))
     scale = np.sqrt(np.diag(whole))
     basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]
     shares, directions = np.linalg.eigh(basis.T @ rest @ basis)
     loose = basis @ directions[:, shares < 1e-9]
     if not loose.size:
         return np.zeros_like(certain)
-    separated = certain & (np.abs(study.design @ loose).max(axis=1) > 1e-6 / np.sqrt(study.size))
+    separated = certain & (np.abs(study.lean_design @ loose).max(axis=1) > 1e-6 / np.sqrt(study.size))
     for arm, other in _needs(study):
         lost = separated[study.groups[other]]
         if arm in arms and (lost.all() if study.target.overlap else lost.any()):
@@ -80,9 +80,10 @@ def _separating_columns(study: Study, arm: Hashable, other: Hashable, loadings: 
     from scipy.optimize import linprog
 
     columns = list(dict.fromkeys(term.column for term, size in zip(study.terms, loadings, strict=True) if size > 1e-6))
-    signed = np.vstack([-study.design[study.groups[arm]], study.design[study.groups[other]]])
-    if signed.size * len(columns) > 5_000_000:
+    first, second = (study.lean_design[study.groups[each]] for each in (arm, other))
+    if (first.size + second.size) * len(columns) > 5_000_000:
         return columns
+    signed = np.vstack([-first, second])
     for column in reversed(columns.copy()):
         rest = [each for each in columns if each != column]
         A = signed[:, np.append(True, [each in rest for each in study.columns])]

@@ -30,7 +30,7 @@ def _against_reference_levels(study: Study, beta: Array) -> Array:
     covariates = {column: place for place, column in enumerate(dict.fromkeys(study.columns))}
     ranked = sorted(range(len(study.terms)), key=lambda place: (covariates[study.terms[place].column], -place))
     order = np.append(0, np.add(ranked, 1))
-    products = gram(study.design, np.ones(study.size))
+    products = gram(study.lean_design, np.ones(study.size))
     kept = np.zeros(len(beta), dtype=bool)
     kept[order] = independent(products[np.ix_(order, order)])
     aliases = np.linalg.solve(products[np.ix_(kept, kept)], products[np.ix_(kept, ~kept)])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balancing.solving.interior.columns import Columns, add_gram, ones
+from balancing.solving.interior.columns import Columns, absolute, add_gram, ones
 from balancing.solving.interior.elimination import Elimination
 from balancing.solving.interior.partition import Part
 from balancing.solving.interior.rows import Coefficients, Key, Rows, Term, add_to, times
@@ -99,7 +99,7 @@ class Block:
             return level * sum((np.abs(each) for each in (*slopes, *bends)), 0.0)
 
         for total, (matrix, numbers) in zip(self.part.totals, self.columns, strict=True):
-            sizes[numbers] += Columns(abs(matrix), numbers).totals(moves(total.rows))
+            sizes[numbers] += Columns(absolute(matrix), numbers).totals(moves(total.rows))
         return self._sum(moves(self.part.cost))
 
     def centre(self, mu: float) -> None:

@@ -1,12 +1,13 @@
-"""Products with a tall matrix that is kept as it was declared: dense, sparse, or one row repeated."""
+"""Products with a tall matrix that is kept as it was declared: dense, sparse, coded, or one row repeated."""
 
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from balancing.solving.structured.structure import Values
 from balancing.support.arrays import Array, chunks, is_repeated
+from balancing.support.coded import Coded, cells
 
 CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 
@@ -29,26 +30,30 @@ def ones(rows: int, number: int) -> Columns:
     return Columns(np.broadcast_to(1.0, (rows, 1)), np.array([number]))
 
 
+def absolute(matrix: Any) -> Any:
+    """Each entry's size, roughly."""
+    if isinstance(matrix, Coded):
+        return matrix.bound()
+    return abs(matrix)
+
+
 def add_gram(total: Array, parts: list[tuple[Columns, Values]], weights: Values) -> None:
     """total += Bᵀ diag(weights) B, where B has each part's columns times that part's factor."""
-    parts = sorted(parts, key=lambda part: type(part[0].matrix) is not np.ndarray)
-    root, rows = np.sqrt(weights), parts[0][0].matrix.shape[0]
-    factors = [np.broadcast_to(root * factor, rows) for _, factor in parts]
-    pairs = [(columns.matrix, factor) for (columns, _), factor in zip(parts, factors, strict=True)]
-    dense = [(matrix.T, factor) for matrix, factor in pairs if type(matrix) is np.ndarray]
-    thin = [matrix.multiply(factor[:, None]) for matrix, factor in pairs[len(dense) :]]
-    numbers = np.concatenate([columns.numbers for columns, _ in parts])
-    gram, width = np.zeros((len(numbers), len(numbers))), sum(len(matrix) for matrix, _ in dense)
-    step = rows if thin else CHUNK
-    buffer = np.empty((width, min(step, rows)))
-    for span in chunks(rows, step):
-        work, first = buffer[:, : rows - span.start], 0
-        for matrix, factor in dense:
-            np.multiply(matrix[:, span], factor[span], out=work[first : (first := first + len(matrix))])
-        gram[:width, :width] += work @ work.T
-    if thin:
-        stacked = sparse.hstack(thin, format="csr")
-        gram[width:, width:] = (stacked.T @ stacked).toarray()
-        gram[width:, :width] = stacked.T @ buffer.T
-        gram[:width, width:] = gram[width:, :width].T
-    np.add.at(total, (numbers[:, None], numbers), gram)
+    rows = parts[0][0].matrix.shape[0]
+    if all(type(columns.matrix) is np.ndarray for columns, _ in parts):
+        numbers, root = np.concatenate([columns.numbers for columns, _ in parts]), np.sqrt(weights)
+        pairs = [(columns.matrix.T, np.broadcast_to(root * factor, rows)) for columns, factor in parts]
+        gram, buffer = np.zeros((len(numbers), len(numbers))), np.empty((len(numbers), min(CHUNK, rows)))
+        for span in chunks(rows, CHUNK):
+            work, first = buffer[:, : rows - span.start], 0
+            for matrix, factor in pairs:
+                np.multiply(matrix[:, span], factor[span], out=work[first : (first := first + len(matrix))])
+            gram += work @ work.T
+        np.add.at(total, (numbers[:, None], numbers), gram)
+        return
+    coded = [(Coded.of(columns.matrix), columns.numbers, factor) for columns, factor in parts]
+    for left, right in combinations_with_replacement(coded, 2):
+        block = left[0].gram(np.broadcast_to(weights * left[2] * right[2], rows), right[0])
+        total[cells(left[1], right[1])] += block
+        if left is not right:
+            total[cells(right[1], left[1])] += block.T

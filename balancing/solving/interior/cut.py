@@ -19,6 +19,7 @@ from scipy import sparse
 
 from balancing.solving.convexity import quoted
 from balancing.solving.interior.atoms import Atoms
+from balancing.solving.interior.columns import absolute
 from balancing.solving.interior.layout import as_map, is_rearrangement, pieces, source
 from balancing.solving.interior.rows import Kind, Place, Programme, Rows, Total, common_place
 from balancing.solving.interior.smooth import EXP, SQUARE, power
@@ -152,7 +153,10 @@ class Cut:
     def _linked(self, inner: cp.Expression, matrix: Any) -> cp.Expression:
         """inner @ matrix"""
         # Each read of arm.imbalance is a new product with the same matrix.
-        name = (id(inner), matrix.ctypes.data, matrix.shape, matrix.strides) if type(matrix) is np.ndarray else object()
+        name = (
+            id(inner),
+            (matrix.ctypes.data, matrix.shape, matrix.strides) if type(matrix) is np.ndarray else id(matrix),
+        )
         if name not in self._known:
             if inner.is_affine():
                 columns, offset = self._product(inner, matrix)
@@ -337,7 +341,7 @@ class Cut:
             # Its entries become rows of their own, tied to the totals. So Clarabel never sees a wide matrix.
             columns, offset = self._product(inner, matrix)
             self.programme.inner += list(columns)
-            sizes = np.ravel(abs(matrix).sum(axis=0))
+            sizes = np.ones(matrix.shape[0]) @ absolute(matrix)
             rows = self.programme.variable(Place(expr.size, np.arange(expr.size)), start=0) * np.where(sizes, sizes, 1)
             self.programme.totals.append(Total(rows, columns, -sparse.eye_array(expr.size, format="csr")))
             self._known["long", id(expr)] = expr, rows + Rows(constant=offset)

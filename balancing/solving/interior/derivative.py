@@ -17,6 +17,7 @@ from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.newton import Settings
 from balancing.solving.structured.structure import Unrecognised, pick
 from balancing.support.arrays import Array, as_slice
+from balancing.support.coded import Coded
 
 # With no curvature but the barrier's, compliance × μ is a slack squared. Otherwise it is about the tolerance.
 FLAT = 1e-5
@@ -86,6 +87,8 @@ def _on_entries(total: Total, members: Array, entries: Array, size: int) -> Any:
     at = members if positions is None else positions[members]
     if len(entries) == size and at.min() >= 0:
         return total.matrix[as_slice(at)]
+    if isinstance(total.matrix, Coded):
+        return total.matrix[at[at >= 0]].placed(entries[at >= 0], size)
     cells = np.ones(np.count_nonzero(at >= 0)), (entries[at >= 0], at[at >= 0])
     return sparse.csr_array(cells, (size, total.matrix.shape[0])) @ total.matrix
 

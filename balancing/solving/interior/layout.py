@@ -19,9 +19,10 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 
 from balancing.solving.structured.structure import Unrecognised
-from balancing.solving.structured.syntax import MOST_CELLS, as_array
+from balancing.solving.structured.syntax import MOST_CELLS, as_matrix
 from balancing.solving.tracing import is_fixed
 from balancing.support.arrays import Array
+from balancing.support.internals import value_of
 
 STACKS = (Hstack, Vstack, Concatenate)
 REARRANGEMENTS = (
@@ -92,11 +93,12 @@ def as_map(expr: cp.Expression) -> tuple[cp.Expression, Any] | None:
         return None
     is_left = is_fixed(expr.args[0])
     constant, inner = expr.args if is_left else expr.args[::-1]
-    value = constant.value
-    matrix = sparse.csr_array(value, dtype=float) if sparse.issparse(value) else as_array(constant)
+    value = value_of(constant)
+    matrix = sparse.csr_array(value, dtype=float) if sparse.issparse(value) else as_matrix(constant)
     matrix = matrix.reshape((-1, 1)) if matrix.ndim == 1 else matrix.T if is_left else matrix
     if (copies := inner.size // matrix.shape[0]) > 1:
         if copies * matrix.size > MOST_CELLS // 10:
             raise Unrecognised("is too large a product of matrices")
+        matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
         matrix = sparse.kron(*(sparse.eye_array(copies), matrix)[:: 1 if is_left else -1])
     return inner, sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix

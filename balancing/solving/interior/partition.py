@@ -8,7 +8,7 @@ from scipy import sparse
 
 from balancing.solving.interior.rows import Key, Place, Programme, Rows, Side, Total
 from balancing.solving.structured.structure import Unrecognised
-from balancing.support.arrays import Array, as_slice
+from balancing.support.arrays import Array, Lean, as_slice
 
 MOST_ROWS = 20_000
 MOST_PATTERNS = 100  # each costs a step as much as a few thousand rows do
@@ -34,9 +34,11 @@ def partition(programme: Programme) -> Iterator[Part]:
     costs, sides, totals = programme.costs, programme.sides, _with_subtotals_joined(programme.totals)
     every = [*costs, *(side.rows for side in sides), *(total.rows for total in totals)]
     places = {id(rows.place): rows.place for rows in every if rows.place}
+    # Each part adds a whole Gram matrix, which codes make cheaper than that sum.
+    most = max([MOST_ROWS, *(len(each.columns) ** 2 // 4 for each in totals if isinstance(each.matrix, Lean))])
     for frame in dict.fromkeys(place.frame for place in places.values()):
         inverses = {name: inverse(place) for name, place in places.items() if place.frame == frame}
-        for rows in _alike(frame, [each for each in inverses.values() if each is not None]):
+        for rows in _alike(frame, [each for each in inverses.values() if each is not None], most):
             found = {name: rows if each is None else each[rows] for name, each in inverses.items()}
             at = {name: as_slice(each) for name, each in found.items() if each[0] >= 0}
             cost = sum((each.take(at[id(each.place)]) for each in costs if id(each.place) in at), Rows())
@@ -56,7 +58,7 @@ def inverse(place: Place) -> Array | None:
     return positions
 
 
-def _alike(frame: int, inverses: list[Array]) -> Iterator[Array]:
+def _alike(frame: int, inverses: list[Array], most: int) -> Iterator[Array]:
     groups = [np.arange(frame)]
     for positions in inverses:
         halves = (group[(positions[group] >= 0) == is_in] for group in groups for is_in in (True, False))
@@ -64,7 +66,7 @@ def _alike(frame: int, inverses: list[Array]) -> Iterator[Array]:
         if len(groups) > MOST_PATTERNS:
             raise Unrecognised(f"it treats more than {MOST_PATTERNS} sets of rows differently")
     for group in groups:
-        yield from np.array_split(group, -(-len(group) // MOST_ROWS))
+        yield from np.array_split(group, -(-len(group) // most))
 
 
 def _with_subtotals_joined(totals: list[Total]) -> list[Total]:
@@ -75,7 +77,8 @@ def _with_subtotals_joined(totals: list[Total]) -> list[Total]:
         rows = total.rows
         assert rows.place
         is_narrow = len(total.columns) == 1 or 8 * len(rows.place.members) < rows.place.frame
-        if rows.terms or total.matrix is None or not is_narrow or len(rows.place.members) == rows.place.frame:
+        is_narrow &= not isinstance(total.matrix, Lean | None)
+        if rows.terms or not is_narrow or len(rows.place.members) == rows.place.frame:
             kept.append(total)
             continue
         cells = sparse.coo_array(total.matrix)

@@ -5,6 +5,7 @@ import numpy as np
 
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.dual import Dual, solve_dual
+from balancing.solving.structured.matrix import WIDE
 from balancing.solving.structured.newton import Settings, State
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Unrecognised
@@ -26,16 +27,24 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
     compliance = loss.curvature(z, x)
     # A limit that does not bind keeps its price of 0.
     is_moving = (y != 0) | (penalty.lower == penalty.upper)
-    gain = invert_symmetric(loss.matrix.gram(compliance) + np.diag(penalty.ridge), is_moving)
+    kept, numbers, matrix = np.arange(len(y)), np.arange(len(y)), loss.matrix
+    if len(y) >= WIDE and is_moving.any() and not is_moving.all():
+        kept, numbers = np.flatnonzero(is_moving), np.where(is_moving, np.cumsum(is_moving) - 1, -1)
+        matrix = matrix.columns(kept)
+    ridge = penalty.ridge[kept]
+    hessian = matrix.gram(compliance) + np.diag(ridge) if ridge.any() else matrix.gram(compliance)
+    gain = invert_symmetric(hessian, None if is_moving[kept].all() else is_moving)
 
     # The matrices stay as they were declared, so their columns' scales move into the prices.
-    scale, ends, found = -loss.matrix.scale, np.cumsum([block.shape[1] for block in dual.blocks]), []
+    scale, ends, found = -loss.matrix.scale[kept], np.cumsum([block.shape[1] for block in dual.blocks]), []
     for each in chosen:
         rows = each.rows if isinstance(each.rows, slice) else as_slice(each.rows)
         pull = each.scale * compliance[rows]
         couplings = [
-            Coupling(block[rows], np.arange(end - block.shape[1], end), x[rows], 1 / each.scale, pull)
+            Coupling(block[rows], numbers[end - block.shape[1] : end], x[rows], 1 / each.scale, pull)
             for block, end in zip(dual.blocks, ends, strict=True)
         ]
         found.append(Weights(each.scale * x[rows] + each.offset, each.scale * pull, couplings))
-    return Sensitivity(found, gain * np.outer(scale, scale), y * scale)
+    gain *= scale
+    gain *= scale[:, None]
+    return Sensitivity(found, gain, y[kept] * scale)

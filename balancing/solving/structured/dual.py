@@ -5,21 +5,24 @@
 The dual has a variable y for each column of F and A, and w is a closed form of z = −(c + [F A] y).
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate
 
 import numpy as np
 
 from balancing.solving.attempt import Answer
 from balancing.solving.repeats import Disagreement, disagreement
 from balancing.solving.structured.losses import Conjugate, EntropyConjugate, LogConjugate, SquareConjugate
-from balancing.solving.structured.matrix import Matrix
+from balancing.solving.structured.matrix import matrix_of
 from balancing.solving.structured.newton import Newton, Result, Settings, State, Trail
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
-from balancing.support.arrays import Array
-from balancing.support.limits import MAX_KERNEL_RANK, MAX_TERMS
+from balancing.solving.structured.working import solve_on_working_set
+from balancing.support.arrays import Array, is_frozen, is_repeated
+from balancing.support.limits import MAX_SQUARE
 
+MOST_KEPT = 500  # columns of a Hessian that is kept for the next solve
 CONJUGATES: dict[str, type[Conjugate]] = {
     "xlogx": EntropyConjugate,
     "square": SquareConjugate,
@@ -42,17 +45,18 @@ def solve_dual(structure: Structure, start: State | None, settings: Settings) ->
 
 def _solve(dual: "Dual", start: State | None, settings: Settings) -> Answer:
     newton = Newton([dual.loss], dual.penalty, [dual.mass], settings, dual.has_no_optimum)
+    solve = partial(solve_on_working_set, newton, dual.optional)
     if start is not None:
         # Constraints that were added since come last, and start at 0.
         y = np.zeros_like(dual.penalty.ridge)
         y[: len(start.y)] = start.y[: len(y)]
-        hessian, trail = (start.hessian, start.trail) if len(y) == len(start.y) else (None, ())
-        if (ahead := _ahead(trail, dual.penalty)) is not None:
-            y, hessian = ahead, None
-        result = newton.solve(State(dual.penalty.allowed(y), hessian), warm=True)
+        start = start if len(y) == len(start.y) else State(y)
+        if (ahead := _ahead(start.trail, dual.penalty)) is not None:
+            start = replace(start, y=ahead, hessian=None)
+        result = solve(replace(start, y=dual.penalty.allowed(start.y)), warm=True)
         if result.status in ("optimal", "unbounded"):
-            return dual.answer(result, warm=True, trail=trail[-1:])
-    return dual.answer(newton.solve(State(dual.cold_start()), warm=False), warm=False)
+            return dual.answer(result, warm=True, trail=start.trail[-1:])
+    return dual.answer(solve(State(dual.cold_start()), warm=False), warm=False)
 
 
 def _ahead(trail: Trail, penalty: Penalty) -> Array | None:
@@ -95,14 +99,23 @@ class Dual:
         columns = _columns(structure)
         self.soft = sum(len(ridge) for _, ridge, _, _ in columns if ridge.any())
         self.penalty = Penalty(*(np.concatenate([column[part] for column in columns]) for part in (1, 2, 3)))
-        if len(self.penalty.ridge) > min(MAX_TERMS + MAX_KERNEL_RANK + 100, 4 * structure.size + 2000):
-            raise Unrecognised("it has too many linear forms")
         self.blocks = blocks = [forms.matrix for forms, *_ in columns]
+        # Very many forms of a user's own are likely to be sparse, which suits a general solver.
+        if sum(block.shape[1] for block in blocks if not is_frozen(block)) > min(MAX_SQUARE, 4 * structure.size + 2000):
+            raise Unrecognised("it has too many linear forms")
         scale = np.concatenate([np.full(forms.matrix.shape[1], forms.scale) for forms, *_ in columns])
-        self.loss = CONJUGATES[function](Matrix(blocks, -scale), -linear, weight, lower, upper)
-        self.limited = [forms.matrix for forms, ridge, _, _ in columns if not ridge.any()], scale[self.soft :]
+        self.loss = CONJUGATES[function](matrix_of(blocks, -scale), -linear, weight, lower, upper)
         self.total = self._find_total(blocks, scale)
         self.mass = abs(self.total.value) if self.total else self._typical_mass()
+
+    @property
+    def optional(self) -> Array:
+        """The limits that may not bind. So may equalities, if there are more of them than weights."""
+        is_hard, is_open = self.penalty.ridge == 0, self.penalty.lower < self.penalty.upper
+        optional = is_hard if np.count_nonzero(is_hard & ~is_open) > self.structure.size else is_open
+        if self.total:
+            optional[self.total.column] = False
+        return optional
 
     @cached_property
     def sizes(self) -> Array:
@@ -111,12 +124,11 @@ class Dual:
 
     def _find_total(self, blocks: list[Array], scale: Array) -> _Total | None:
         fixed = (self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0)
-        columns = (column for block in blocks for column in block.T)
-        for place, column in enumerate(columns):
-            if fixed[place] and column[0] == column[-1] != 0 and (column == column[0]).all():
-                coefficient = column[0] * scale[place]
-                if coefficient and self.penalty.upper[place] / coefficient > 0:
-                    return _Total(place, coefficient, self.penalty.upper[place] / coefficient)
+        for block, start in zip(blocks, accumulate((each.shape[1] for each in blocks), initial=0), strict=False):
+            first, own = block[0] * scale[start : start + block.shape[1]], slice(start, start + block.shape[1])
+            for place in np.flatnonzero(fixed[own] & (self.penalty.upper[own] * first > 0) & (block[0] == block[-1])):
+                if is_repeated(block) or np.ptp(block[:, place]) == 0:
+                    return _Total(start + place, first[place], self.penalty.upper[start + place] / first[place])
         return None
 
     def _typical_mass(self) -> float:
@@ -138,7 +150,7 @@ class Dual:
     def disagreement(self) -> Disagreement | None:
         """Among the equalities. It costs as much as a step, so it is sought only when the steps stall."""
         equal = (self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0) & (self.sizes > 0)
-        if equal.sum() < 2:
+        if not 2 <= equal.sum() <= min(MAX_SQUARE, 4 * self.structure.size + 2000):
             return None
 
         def padded(values: Array) -> Array:
@@ -147,7 +159,7 @@ class Dual:
             return whole
 
         found = disagreement(
-            Matrix(*self.limited).gram(np.ones(self.structure.size))[np.ix_(equal[self.soft :], equal[self.soft :])],
+            self.loss.matrix.columns(np.flatnonzero(equal)).gram(np.ones(self.structure.size)),
             self.penalty.upper[equal],
             self.sizes[equal],
             lambda y: np.abs(self.loss.direction(padded(y))).max() * self.mass,
@@ -184,8 +196,8 @@ class Dual:
                 binding = ((unclaimed > 0) & (w >= high)) | ((unclaimed < 0) & (w <= low))
                 dual = np.where(binding, unclaimed, 0)[limit.argument.rows] / limit.argument.scale
                 unclaimed[binding] = 0
-            duals.append(np.abs(dual) if limit.absolute else dual)
-        state = State(y, result.hessian, (*trail, (y, self.penalty)))
+            duals.append(dual)
+        state = State(y, result.hessian if len(y) <= MOST_KEPT else None, (*trail, (y, self.penalty)), result.gradient)
         return Answer(result.status, result.iterations, w, duals, state, warm)
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import softmax
 
-from balancing.solving.structured.matrix import Matrix
+from balancing.solving.structured.matrix import Matrix, matrix_of
 from balancing.solving.structured.structure import Values, pick
 from balancing.support.arrays import Array
 
@@ -40,8 +40,8 @@ class Loss(ABC):
     def gradient(self, slope: Array) -> Array:
         return self.matrix.totals(slope)
 
-    def hessian(self, z: Array, slope: Array) -> Array:
-        return self.matrix.gram(self.curvature(z, slope))
+    def hessian(self, z: Array, slope: Array, is_rough: bool = False) -> Array:
+        return (self.matrix.rough_gram if is_rough else self.matrix.gram)(self.curvature(z, slope))
 
     def magnitudes(self) -> Array:
         return self.matrix.magnitudes()
@@ -90,7 +90,7 @@ class Softmax(Loss):
 
     @classmethod
     def of(cls, design: Array, weight: Values, classes: int) -> Self:
-        return cls(Matrix([design], np.ones(design.shape[1])), 0.0, weight, classes)
+        return cls(matrix_of([design], np.ones(design.shape[1])), 0.0, weight, classes)
 
     def direction(self, step: Array) -> Array:
         return np.column_stack([self.matrix.times(part) for part in np.split(step, self.classes)])
@@ -105,7 +105,7 @@ class Softmax(Loss):
     def gradient(self, slope: Array) -> Array:
         return np.concatenate([self.matrix.totals(column) for column in slope.T])
 
-    def hessian(self, z: Array, slope: Array) -> Array:
+    def hessian(self, z: Array, slope: Array, is_rough: bool = False) -> Array:
         pairs, width = self.curvature(z, slope), len(self.matrix.scale)
         total = np.zeros((self.classes, width, self.classes, width))
         for a, b in zip(*np.triu_indices(self.classes, 1), strict=True):

@@ -6,12 +6,14 @@ function values, which lose half their digits near the optimum: it works on slop
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import TypeAlias
 
 import numpy as np
 
 from balancing.solving.structured.losses import Loss
-from balancing.solving.structured.penalty import Penalty
+from balancing.solving.structured.matrix import WIDE
+from balancing.solving.structured.penalty import Penalty, System
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
@@ -36,6 +38,7 @@ class State:
     y: Array
     hessian: Array | None = None
     trail: Trail = ()
+    gradient: Array | None = None  # of a wide problem, where it suggests the first working set
 
 
 @dataclass(frozen=True)
@@ -53,23 +56,29 @@ class Result:
     point: Point
     iterations: int
     hessian: Array | None
+    gradient: Array | None = None
 
 
 @dataclass(frozen=True)
 class Newton:
-    """One problem. `mass` is a typical Σ |slope| of each loss, which sets the gradient's units."""
+    """One problem. `mass` is a typical Σ |slope| of each loss, which sets the gradient's units.
+
+    If it `is_rough`, the Hessian is in single precision for as long as that serves.
+    """
 
     losses: Sequence[Loss]
     penalty: Penalty
     mass: Sequence[float]
     settings: Settings
     is_unbounded: Callable[[Array], bool] = lambda y: False
+    is_rough: bool = False
 
     def solve(self, start: State, warm: bool) -> Result:
         """Minimise from a start."""
         rows, size = self.losses[0].matrix.rows, len(start.y)
         if rows < max(MANY_ROWS, 200 * size) or any(loss.matrix.rows != rows for loss in self.losses):
-            return self.iterate(self.at(start.y), start.hessian, self.settings.tol or 1e-10)
+            rough_hessian = partial(self.hessian, rows=slice(None), is_rough=True) if self.is_rough else None
+            return self.iterate(self.at(start.y), start.hessian, self.settings.tol or 1e-10, rough_hessian)
         # Runs of neighbouring rows are gathered several times faster than single rows.
         stride = min(16, rows // max(12_000, 100 * size))
         sample = (np.arange(0, rows - 64, 64 * stride)[:, None] + np.arange(64)).ravel()
@@ -90,22 +99,22 @@ class Newton:
 
     def residual(self, y: Array) -> Array:
         """The smallest subgradient, which is 0 at the solution."""
-        return self.penalty.residual(y, self._gradient(self.at(y)))
+        return self.penalty.residual(y, self.gradient(self.at(y)))
 
     def at(self, y: Array) -> Point:
         z = [loss.argument(y) for loss in self.losses]
         return Point(y, z, [loss.slope(each) for loss, each in zip(self.losses, z, strict=True)])
 
-    def _gradient(self, point: Point) -> Array:
+    def gradient(self, point: Point) -> Array:
         parts = (loss.gradient(slope) for loss, slope in zip(self.losses, point.slopes, strict=True))
         return sum(parts, self.penalty.ridge * point.y)
 
-    def hessian(self, point: Point, rows: slice | Array) -> Array:
+    def hessian(self, point: Point, rows: slice | Array, is_rough: bool = False) -> Array:
         parts = zip(self.losses, point.z, point.slopes, strict=True)
-        return np.add.reduce([loss.hessian(z[rows], slope[rows]) for loss, z, slope in parts])
+        return reduce(np.add, (loss.hessian(z[rows], slope[rows], is_rough) for loss, z, slope in parts))
 
     def iterate(
-        self, point: Point, hessian: Array | None, tol: float, sampled_hessian: Callable[[Point], Array] | None = None
+        self, point: Point, hessian: Array | None, tol: float, rough_hessian: Callable[[Point], Array] | None = None
     ) -> Result:
         penalty, zeros = self.penalty, np.zeros_like(point.y)
         magnitudes = [loss.magnitudes() for loss in self.losses]
@@ -116,8 +125,9 @@ class Newton:
         squares = np.where(squares > 0, squares, 1.0)
         is_cheap = self.losses[0].matrix.rows * len(zeros) ** 2 < CHEAP_HESSIAN
         previous, damping, stiffness, status = np.inf, 0.0, 0.0, "user_limit"
+        system: System | None = None
         for iteration in range(self.settings.max_iter + 1):
-            gradient = self._gradient(point)
+            gradient = self.gradient(point)
             error = np.max(np.abs(penalty.residual(point.y, gradient)) / unit)
             if error <= tol or previous / 1.5 < error <= previous <= ROUND_OFF:
                 status = "optimal"
@@ -129,17 +139,21 @@ class Newton:
                 break
 
             if error > 0.4 * previous:
-                sampled_hessian = None  # the weight sits on rows that the sample misses
+                rough_hessian = None  # the weight sits on rows that the sample misses, or the columns are nearly alike
             # Near the solution the Hessian barely changes, and it is the costly part of a step.
             still_good = error < 0.1 * previous and (previous < 1e-3 or (iteration == 0 and error < 0.02))
             if is_cheap and iteration and error * error > tol * previous:
                 still_good = False  # at this rate the old one would need a further step, which costs more
+            still_good |= len(zeros) >= WIDE and iteration > 0 and error < 0.1 * previous
             if hessian is None or not still_good:
-                hessian = self.hessian(point, slice(None)) if sampled_hessian is None else sampled_hessian(point)
-            # Collinear columns and weights at their bounds make the Hessian singular.
-            stiffness = max(stiffness, np.max(hessian.diagonal() / squares))
-            extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
-            step = penalty.step(point.y, gradient, hessian + np.diag(penalty.ridge + extra), slack=0.1 * tol * unit)
+                system = hessian = None  # frees their memory
+                hessian = self.hessian(point, slice(None)) if rough_hessian is None else rough_hessian(point)
+            if system is None or damping:
+                # Collinear columns and weights at their bounds make the Hessian singular.
+                stiffness = max(stiffness, np.max(hessian.diagonal() / squares))
+                extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
+                system = System(hessian, penalty.ridge + extra)
+            step = penalty.step(point.y, gradient, system, slack=0.1 * tol * unit)
             length, point = self._search(point, step, gradient)
             damping = max(10 * damping, 1e-9) if length < 0.05 else damping / 10 if length >= 0.5 else damping
             previous = error

@@ -30,9 +30,10 @@ from balancing.solving.structured.structure import (
     Values,
     pick,
 )
-from balancing.solving.structured.syntax import MOST_CELLS, as_array, as_product, as_scaling, as_values
+from balancing.solving.structured.syntax import MOST_CELLS, as_matrix, as_product, as_scaling, as_values
 from balancing.solving.tracing import is_fixed
 from balancing.support.arrays import Array
+from balancing.support.coded import Coded
 
 ALL = slice(None)
 
@@ -47,10 +48,14 @@ ATOMS: dict[type, tuple[Function, int]] = {
 
 
 class Limits:
-    """Reads each linear constraint once, for the solver, the check and the report of one solve."""
+    """Reads each linear constraint once, for the solver, the check and the report of one solve.
+
+    The dual value of `abs(x) <= t` has no sign. If the dual method knows it, `signed` has it, by the constraint's id.
+    """
 
     def __init__(self) -> None:
         self._read: dict[int, Limit] = {}
+        self.signed: dict[int, Array] = {}
 
     def of(self, constraint: cp.Constraint, size: int | None = None) -> Limit:
         """A linear constraint in one variable, whose `size` may be known already."""
@@ -131,9 +136,13 @@ def _multiply(inner: Affine, matrix: Array, size: int) -> Forms:
     offset = np.full(len(matrix), inner.offset) @ matrix if np.any(inner.offset) else 0.0
     if isinstance(inner, Entries) and isinstance(inner.rows, slice) and np.ndim(inner.scale) == 0:
         return Forms(inner.scale, offset, matrix)  # the usual case, which copies nothing
+    if isinstance(inner, Entries) and isinstance(matrix, Coded):
+        if isinstance(inner.rows, slice):
+            return Forms(1.0, offset, matrix * np.reshape(inner.scale, (-1, 1)))
+        return Forms(1.0, offset, matrix.placed(inner.rows, size, inner.scale))
     if size * matrix.shape[1] > MOST_CELLS:
         raise Unrecognised("a product of its matrices is too large")
-    scaled = matrix * np.reshape(inner.scale, (-1, 1))
+    scaled = np.asarray(matrix) * np.reshape(inner.scale, (-1, 1))
     if isinstance(inner, Forms):
         return Forms(1.0, offset, inner.matrix @ scaled)
     if isinstance(inner.rows, slice):
@@ -204,7 +213,7 @@ def _add_atom(structure: Structure, expr: cp.Expression, weight: Values) -> None
         matrix, variable = inner.args
         if not (is_fixed(matrix) and isinstance(variable, cp.Variable) and np.all(np.greater_equal(weight, 0))):
             raise Unrecognised("its log_sum_exp is not a multinomial loss")
-        structure.softmax.append(SoftmaxTerm(weight, as_array(matrix)))
+        structure.softmax.append(SoftmaxTerm(weight, as_matrix(matrix)))
     else:
         raise Unrecognised(f"it uses {kind.__name__}")
 

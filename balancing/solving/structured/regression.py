@@ -1,24 +1,30 @@
 """Solve an unconstrained regression: least squares, logistic, multinomial or exponential, with a lasso."""
 
+from functools import partial
+
 import numpy as np
 
 from balancing.solving.attempt import Answer
 from balancing.solving.structured.losses import Exponential, Logistic, Loss, Softmax, Square
-from balancing.solving.structured.matrix import Matrix
+from balancing.solving.structured.matrix import matrix_of
 from balancing.solving.structured.newton import Newton, Settings, State
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Entries, Forms, Structure, Term, Unrecognised
-from balancing.support.arrays import Array
-from balancing.support.limits import MAX_TERMS
+from balancing.solving.structured.working import solve_on_working_set
+from balancing.support.arrays import Array, is_frozen
+from balancing.support.limits import MAX_SQUARE
 
 
 def solve_regression(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from earlier coefficients if there are some, and afresh if that fails."""
     newton, size = _newton(structure, settings), structure.size
-    result = newton.solve(State(start.y), warm=True) if start is not None and len(start.y) == size else None
+    solve = partial(
+        solve_on_working_set, newton, (newton.penalty.lower < newton.penalty.upper) & (not structure.softmax)
+    )
+    result = solve(State(start.y), warm=True) if start is not None and len(start.y) == size else None
     warm = result is not None and result.status == "optimal"
     if result is None or not warm:
-        result = newton.solve(State(np.zeros(size)), warm=False)
+        result = solve(State(np.zeros(size)), warm=False)
     return Answer(result.status, result.iterations, result.point.y, [], State(result.point.y), warm)
 
 
@@ -29,7 +35,8 @@ def least_subgradient(structure: Structure, x: Array) -> Array:
 
 def _newton(structure: Structure, settings: Settings) -> Newton:
     size = structure.size
-    if size > MAX_TERMS + 1:
+    matrices = [each.argument.matrix for each in structure.terms if isinstance(each.argument, Forms)]
+    if size > MAX_SQUARE and not (matrices and all(map(is_frozen, matrices))):
         raise Unrecognised("it has too many coefficients")
     ridge, lasso, linear = np.zeros(size), np.zeros(size), np.full(size, structure.linear)
     losses: list[Loss] = []
@@ -61,12 +68,12 @@ def _loss(term: Term, forms: Forms) -> Loss:
     width = len(forms.matrix)
     if term.function == "square" and np.all(forms.scale):
         # A row's scale moves into its weight, which spares a copy of the matrix.
-        matrix = Matrix([forms.matrix.T], np.ones(width))
+        matrix = matrix_of([forms.matrix.T], np.ones(width))
         return Square(matrix, forms.offset / forms.scale, 2 * term.weight * forms.scale**2)
     if np.ndim(forms.scale):
-        matrix = Matrix([(forms.matrix * forms.scale).T], np.ones(width))
+        matrix = matrix_of([(forms.matrix * forms.scale).T], np.ones(width))
     else:
-        matrix = Matrix([forms.matrix.T], np.full(width, forms.scale))
+        matrix = matrix_of([forms.matrix.T], np.full(width, forms.scale))
     if term.function == "square":
         return Square(matrix, forms.offset, 2 * term.weight)
     if term.function == "exp":

@@ -1,5 +1,7 @@
 """The many ways to write a constant, a multiple and a product. Matrices are flattened in column order, as in CVXPY."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -10,9 +12,12 @@ from scipy import sparse
 
 from balancing.solving.structured.structure import Unrecognised, Values
 from balancing.solving.tracing import is_fixed
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, Lean
+from balancing.support.coded import Coded
+from balancing.support.internals import value_of
 
 MOST_CELLS = 250_000_000  # of a matrix that a reader has to build itself
+LEAST_SPARSE = 200_000  # cells, below which a sparse matrix is faster made dense
 
 
 def as_array(expr: cp.Expression) -> Array:
@@ -20,6 +25,20 @@ def as_array(expr: cp.Expression) -> Array:
     if value is None or np.iscomplexobj(value) or (sparse.issparse(value) and expr.size > MOST_CELLS):
         raise Unrecognised("a constant has no value, or is complex, or is a large sparse matrix")
     return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+
+
+def as_matrix(expr: cp.Expression) -> Any:
+    """As `as_array`, but codes stay codes, and a large sparse matrix stays sparse. Both have their long side down."""
+    value = value_of(expr)
+    if isinstance(value, Lean):
+        return value
+    if sparse.issparse(value) and value.ndim == 2 and not np.iscomplexobj(value) and _is_thin(value):
+        return Coded.of(value) if value.shape[0] >= value.shape[1] else Coded.of(value.T).T
+    return as_array(expr)
+
+
+def _is_thin(matrix: Any) -> bool:
+    return bool(matrix.shape[0] * matrix.shape[1] > max(LEAST_SPARSE, 10 * matrix.nnz))
 
 
 def as_values(expr: cp.Expression, shape: tuple[int, ...]) -> Values:
@@ -55,6 +74,6 @@ def as_product(expr: cp.Expression) -> tuple[cp.Expression, Array] | None:
     if type(expr) is MulExpression:
         for side, (constant, inner) in enumerate((expr.args, expr.args[::-1])):
             if is_fixed(constant) and inner.ndim == 1 and constant.ndim in (1, 2):
-                matrix = as_array(constant) if side else as_array(constant).T
-                return inner, matrix.reshape(inner.size, -1)
+                matrix = as_matrix(constant) if side else as_matrix(constant).T
+                return inner, matrix if matrix.ndim == 2 else matrix.reshape(inner.size, 1)
     return None

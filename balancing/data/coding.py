@@ -1,0 +1,100 @@
+"""Keep the terms of factors as codes, where a column for each level would cost more."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from balancing.data.covariates import Recipe
+from balancing.support.arrays import Array
+from balancing.support.bases import Codes
+from balancing.support.coded import Coded, Part
+
+LEAST_CELLS = 200_000  # of the levels' columns, below which those are faster than codes
+LEAST_CROSSED = 12  # levels, from which it pays to code a factor's product with numbers
+
+
+class Factor(NamedTuple):
+    """A product of columns that holds factors. The term at each of `places` has the rows with one of the `cells`."""
+
+    factors: list[Array]
+    widths: list[int]
+    numbers: list[Array]
+    places: Array
+    cells: Array
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.widths)
+
+
+def coded_levels(recipes: Sequence[Recipe], order: Array) -> Coded | None:
+    """The terms that are to stay codes, on the given rows and in the user's units. The other columns are empty."""
+    factors = [each for each in _factors(recipes) if not each.numbers or len(each.places) >= LEAST_CROSSED]
+    if len(order) * sum(len(each.places) for each in factors) < max(LEAST_CELLS, 1):
+        return None
+    means = None if recipes[0].mean is None else np.array([recipe.mean for recipe in recipes])
+    rows = order if means is None else order[:-1]
+    parts = [part for bundle in _bundles(factors, len(order)) if (part := _part(bundle, rows, means))]
+    return Coded(len(order), tuple(parts), np.zeros(len(recipes))) if parts else None
+
+
+def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
+    products: dict[tuple[tuple[int, bool], ...], list[int]] = {}
+    for place, recipe in enumerate(recipes):
+        products.setdefault(tuple((id(values), level is None) for values, level in recipe.parts), []).append(place)
+    for places in products.values():
+        first = recipes[places[0]].parts
+        if factors := [values for values, level in first if level is not None]:
+            levels = np.array([[level for _, level in recipes[place].parts if level is not None] for place in places])
+            widths, numbers = (levels.max(axis=0) + 1).tolist(), [values for values, level in first if level is None]
+            yield Factor(factors, widths, numbers, np.array(places), np.ravel_multi_index(tuple(levels.T), widths))
+
+
+def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
+    """Small factors share one code, so that rows which are alike in all of them are counted once.
+
+    A cross table of two such codes has no more cells than there are rows.
+    """
+    most = math.isqrt(rows // max(1, len(factors) // 8))
+    bundles: list[list[Factor]] = []
+    for factor in sorted((each for each in factors if not each.numbers), key=lambda each: -each.width):
+        room = (each for each in bundles if factor.width * math.prod(other.width for other in each) <= most)
+        if (bundle := next(room, None)) is None:
+            bundles.append([factor])
+        else:
+            bundle.append(factor)
+    return bundles + [[factor] for factor in factors if factor.numbers]
+
+
+def _part(bundle: list[Factor], rows: Array, means: Array | None) -> Part | None:
+    """A target of means is one more row, with a code of its own. None if the values overflow."""
+    widths = [factor.width for factor in bundle]
+    count, columns = math.prod(widths), np.sort(np.concatenate([factor.places for factor in bundle]))
+    cells, terms = [], []
+    for factor, own in zip(bundle, np.unravel_index(np.arange(count), widths), strict=True):
+        term = np.full(factor.width, -1)
+        term[factor.cells] = np.searchsorted(columns, factor.places)
+        cells.append(held := np.flatnonzero(term[own] >= 0))
+        terms.append(term[own[held]])
+    places = np.concatenate(cells), np.concatenate(terms)
+    table = sparse.csr_array((np.ones(len(places[0])), places), (count, len(columns)))
+
+    (joint, _), *others = itertools.chain(*(zip(each.factors, each.widths, strict=True) for each in bundle))
+    for codes, width in others:
+        joint = np.multiply(joint, width, dtype=np.int32)
+        joint += codes
+    codes = np.full(len(rows) + (means is not None), count)
+    codes[: len(rows)] = joint[rows]
+    if means is not None:
+        table = sparse.vstack([table, sparse.csr_array(means[None, columns])], format="csr")
+    if not bundle[0].numbers:
+        return Part(Codes(codes, table.shape[0]), table, columns)
+    values = np.prod([each[rows] for each in bundle[0].numbers], axis=0, dtype=float)
+    if not (largest := np.abs(values).max()) < 1e300:
+        return None
+    unit = 2.0 ** math.frexp(largest)[1]  # squares overflow or vanish in extreme units
+    return Part(Codes(codes, count, values / unit), table * unit, columns)

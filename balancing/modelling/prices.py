@@ -1,0 +1,73 @@
+"""What each bound on a term's mean costs: its dual value, and the least such values where several sets would do.
+
+A factor's levels repeat each other, so a price can move between them freely. Solvers leave that to round-off.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from cvxpy.constraints import Equality
+
+from balancing.modelling.means import OnMeans
+from balancing.modelling.posed import Solution
+from balancing.solving.structured.reader import Limits
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, gram, null_space
+
+
+def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Callable[[], Array] | None:
+    """Gives each term's dual value, or 0 if it has no constraint. An upper and a lower bound that both bind offset."""
+    priced = [each for each in found if each.constraint.dual_value is not None]
+    total, scales = np.zeros(len(solutions[0].arm.target)), set()
+    is_equal = np.zeros(len(total), dtype=bool)
+    for each in priced:
+        dual, scale = np.ravel(each.constraint.dual_value), np.nan if each.limit is None else each.limit.argument.scale
+        if each.limit and each.limit.absolute:
+            if id(each.constraint) in limits.signed:
+                dual = limits.signed[id(each.constraint)]
+            else:  # the side that binds gives the sign, unless the two sides meet
+                dual = dual * np.where(np.ravel(each.constraint.args[0].args[0].value) < 0, -1, 1)
+                scale = scale if np.all(each.limit.upper) else np.nan
+        np.add.at(total, each.terms, dual * np.where(np.less(scale, 0), -1, 1))
+        is_equal[each.terms] |= isinstance(each.constraint, Equality)
+        scales |= set(np.unique(np.abs(scale)))
+    if not priced:
+        return None
+    is_comparable = len(scales) == 1 and np.isfinite(scales.pop()) and (len(solutions) == 1 or len(priced) == 1)
+    return partial(_least, total, is_equal, solutions) if is_comparable else partial(np.abs, total)
+
+
+def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
+    """The shortest prices that give the same weights. That of a bound keeps its sign."""
+    from scipy.optimize import nnls
+
+    may_rise = may_fall = is_equal
+    if len(solutions) == 1:
+        (solution,) = solutions
+        gap = solution.p @ solution.arm.lean_X - solution.arm.target
+        may_rise = is_equal | (gap >= solution.bounds.high - TOLERANCE)
+        may_fall = is_equal | (gap <= solution.bounds.low + TOLERANCE)
+    if len(held := np.flatnonzero(may_rise | may_fall)) < 2:
+        return np.abs(prices)
+    covariance = np.add.reduce([_covariance(each.arm.lean_X[:, held]) for each in solutions])
+    sd = np.sqrt(np.where(covariance.diagonal() > 1e-12, covariance.diagonal(), np.inf))
+    if (null := null_space(covariance / np.outer(sd, sd))) is None or not null.size:
+        return np.abs(prices)
+    null = np.linalg.qr(null / np.where(np.isinf(sd), 1, sd)[:, None])[0]
+    least, side = prices[held] - null @ (null.T @ prices[held]), 1.0 * may_rise[held] - may_fall[held]
+    if (side * least).min() < -1e-9 * (size := np.abs(least).max()):
+        # The shortest move with side × (least + null @ move) ≥ 0. Lawson and Hanson (1974), chapter 23.
+        system, goal = np.vstack([side * null.T, -side * least / size - 1e-9]), np.append(np.zeros(null.shape[1]), 1)
+        residual = system @ nnls(system, goal)[0] - goal
+        if abs(residual[-1]) < 1e-9:
+            return np.abs(prices)
+        least = least - size * null @ residual[:-1] / residual[-1]
+    result = np.abs(prices)
+    result[held] = np.abs(least) * (np.abs(least) > 1e-8 * size)
+    return result
+
+
+def _covariance(X: Array) -> Array:
+    shares = np.full(len(X), 1 / len(X))
+    return gram(X, shares) - np.outer(shares @ X, shares @ X)

@@ -1,0 +1,77 @@
+"""Solve a wide problem on a working set of its columns.
+
+Most tolerances do not bind, and most of a lasso's coefficients are 0. So we hold those variables at 0, solve for the
+others, and check every gradient. Whichever would move joins the set, until none would.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from balancing.solving.structured.matrix import WIDE
+from balancing.solving.structured.newton import Newton, Point, Result, State
+from balancing.solving.structured.penalty import Penalty
+from balancing.support.arrays import Array
+
+LEAST_ADDED = 50
+
+
+def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bool) -> Result:
+    """`optional` marks the variables that may be left out."""
+    if np.count_nonzero(optional) < WIDE:
+        return newton.solve(start, warm)
+    y, gradient, iterations = start.y, start.gradient, 0
+    working = ~optional | (y != 0)
+    if gradient is None:
+        gradient = newton.gradient(newton.at(y))
+    working[_entering(_further(newton.penalty, start), gradient, working)] = True
+    working[0] |= not working.any()
+    while True:
+        chosen = np.flatnonzero(working)
+        result = _narrowed(newton, chosen, iterations).solve(State(y[chosen]), warm)
+        y, iterations = _padded(result.point.y, chosen, len(y)), iterations + result.iterations
+        point = Point(y, result.point.z, result.point.slopes)
+        if result.status != "optimal":
+            return Result(result.status, point, iterations, None)
+        gradient = newton.gradient(point)
+        if not len(entering := _entering(newton.penalty, gradient, working)):
+            return Result("optimal", point, iterations, None, gradient)
+        working[entering], warm = True, True
+
+
+def _further(penalty: Penalty, start: State) -> Penalty:
+    """The bounds one step further along a path. What would bind there may well bind here."""
+    if not start.trail:
+        return penalty
+    last = start.trail[-1][1]
+    lower, upper = (
+        np.fmax(penalty.lower, 2 * penalty.lower - last.lower),
+        np.fmin(penalty.upper, 2 * penalty.upper - last.upper),
+    )
+    is_open = lower < upper
+    return Penalty(penalty.ridge, np.where(is_open, lower, penalty.lower), np.where(is_open, upper, penalty.upper))
+
+
+def _entering(penalty: Penalty, gradient: Array, working: Array) -> Array:
+    """The variables outside the set that would gain by moving: the keenest, and at most as many as are in it."""
+    gain = np.abs(penalty.residual(np.zeros(len(working)), gradient))
+    found = np.flatnonzero(~working & (gain != 0))
+    return found[np.argsort(-gain[found])[: max(LEAST_ADDED, np.count_nonzero(working))]]
+
+
+def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:
+    penalty, size = newton.penalty, len(newton.penalty.ridge)
+    return Newton(
+        [replace(loss, matrix=loss.matrix.columns(chosen)) for loss in newton.losses],
+        Penalty(penalty.ridge[chosen], penalty.lower[chosen], penalty.upper[chosen]),
+        newton.mass,
+        replace(newton.settings, max_iter=newton.settings.max_iter - iterations),
+        lambda y: newton.is_unbounded(_padded(y, chosen, size)),
+        is_rough=len(chosen) >= WIDE,
+    )
+
+
+def _padded(values: Array, chosen: Array, size: int) -> Array:
+    whole = np.zeros(size)
+    whole[chosen] = values
+    return whole

@@ -1,0 +1,116 @@
+"""The tall pieces of a coded matrix, and their products. A basis is an array, a sparse array, or a factor's codes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from balancing.support.arrays import Array, chunks, gram, is_same
+
+Basis: TypeAlias = Any
+CHUNK = 200_000  # cells of a work buffer, which should stay in cache
+
+
+@dataclass(frozen=True, eq=False)
+class Codes:
+    """A matrix with one entry in each row. Its code says in which column; it is 1 unless there are `values`."""
+
+    codes: Array
+    width: int
+    values: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), self.width
+
+    def __getitem__(self, rows: slice | Array) -> "Codes":
+        return Codes(self.codes[rows], self.width, None if self.values is None else self.values[rows])
+
+    def __matmul__(self, other: Array) -> Array:
+        return self.weigh(other.take(self.codes, axis=0, mode="wrap").T).T  # the default mode checks each code
+
+    def weigh(self, weights: Array) -> Array:
+        return weights if self.values is None else weights * self.values
+
+    def to_sparse(self, weights: Array | None = None) -> Any:
+        """With each row times its weight."""
+        entries = self.weigh(np.ones(len(self.codes)) if weights is None else weights)
+        return sparse.csr_array((entries, self.codes, np.arange(len(self.codes) + 1)), self.shape)
+
+
+def stored(basis: Basis) -> Any:
+    """As an array that NumPy or SciPy knows."""
+    return basis.to_sparse() if isinstance(basis, Codes) else basis
+
+
+def dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def sum_by(codes: Array, weights: Array, width: int) -> Array:
+    """As np.bincount, which takes a further pass to find the largest code."""
+    sums = np.zeros(width)
+    np.add.at(sums, codes, np.asarray(weights, dtype=float))
+    return sums
+
+
+def totals(weights: Any, basis: Basis) -> Array:
+    """weights @ basis, for a vector, or for a dense or sparse matrix with a set of weights in each row."""
+    if isinstance(basis, Codes) and weights.ndim == 1:
+        return sum_by(basis.codes, basis.weigh(weights), basis.width)
+    return dense(weights @ stored(basis))
+
+
+def scaled(basis: Basis, factor: Array) -> Basis:
+    """Each row times its factor."""
+    if isinstance(basis, Codes):
+        return replace(basis, values=basis.weigh(factor))
+    return sparse.diags_array(factor) @ basis if sparse.issparse(basis) else basis * factor[:, None]
+
+
+def mapped(basis: Basis, function: Callable[[Any], Any]) -> Basis:
+    """A function of each entry. It must leave 0 and 1 as they are."""
+    if isinstance(basis, Codes):
+        return basis if basis.values is None else replace(basis, values=function(basis.values))
+    return function(basis)
+
+
+def are_same(first: Basis, second: Basis) -> bool:
+    if isinstance(first, Codes) and isinstance(second, Codes):
+        return is_same(first.codes, second.codes) and (
+            first.values is second.values or is_same(first.values, second.values)
+        )
+    if sparse.issparse(first) and sparse.issparse(second):
+        return first is second or (first.shape == second.shape and not (first != second).nnz)
+    return is_same(first, second)
+
+
+def cross(left: Basis, right: Basis, weights: Array) -> Any:
+    """leftᵀ diag(weights) right. That of two factors is their cross table."""
+    if isinstance(left, Codes) and isinstance(right, Codes):
+        weights = left.weigh(right.weigh(weights))
+        if left.codes is right.codes:
+            return sparse.diags_array(sum_by(left.codes, weights, left.width), format="csr")
+        cells = left.codes * right.width
+        cells += right.codes
+        return sum_by(cells, weights, left.width * right.width).reshape(left.width, right.width)
+    if isinstance(left, np.ndarray):
+        return cross(right, left, weights).T if not isinstance(right, np.ndarray) else gram(left, weights, right)
+    weighted = (left.to_sparse(weights) if isinstance(left, Codes) else scaled(left, weights)).T
+    if isinstance(right, np.ndarray):  # SciPy would first copy the whole into the order of rows
+        return np.column_stack([weighted @ column for column in right.T])
+    return weighted @ stored(right)
+
+
+def paired(left: Basis, middle: Array, right: Basis) -> Array:
+    """The diagonal of  left @ middle @ rightᵀ."""
+    if isinstance(left, Codes) and isinstance(right, Codes):
+        return left.weigh(right.weigh(middle[left.codes, right.codes]))
+    if isinstance(right, Codes) or (sparse.issparse(right) and isinstance(left, np.ndarray)):
+        return paired(right, middle.T, left)
+    found, middle = np.empty(left.shape[0]), np.ascontiguousarray(middle)
+    for rows in chunks(len(found), max(256, CHUNK // middle.shape[1])):
+        np.einsum("ij,ij->i", left[rows] @ middle, dense(right[rows]), out=found[rows])
+    return found

@@ -1,0 +1,301 @@
+"""A matrix whose factors stay codes. Its product is a gather, its totals are counts, and its Gram matrix cross tables.
+
+It is a sum of parts, each a tall basis times a small table, plus a shift in every row. A factor's table scales its
+levels, and the shift centres them. Any operation that is not listed here works on the dense matrix.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from balancing.support import bases
+from balancing.support.arrays import Array, Lean, as_slice, chunks, is_repeated, is_same
+from balancing.support.bases import Basis, Codes, dense
+from balancing.support.internals import shared
+from balancing.support.limits import MAX_TERMS, check_matrix, check_square
+
+ADVICE = "This method needs a column for each level. Group the levels, or use one that reads arm.imbalance."
+
+
+class Part(NamedTuple):
+    """`basis @ table` is added to the given columns. The table is sparse, and None stands for the identity."""
+
+    basis: Basis
+    table: Any
+    columns: Array
+
+    def to_basis(self, values: Array) -> Array:
+        """table @ values"""
+        return values if self.table is None else self.table @ values
+
+    def from_basis(self, values: Any) -> Any:
+        """tableᵀ @ values"""
+        return values if self.table is None else self.table.T @ values
+
+    def chosen(self, places: Array) -> "Part":
+        """Some columns. `places` says where each is among this part's, or is −1."""
+        columns = np.flatnonzero(places >= 0)
+        own = as_slice(places[columns])
+        if self.table is None:
+            return Part(self.basis[:, own], None, columns)
+        return Part(self.basis, self.table[:, own], columns)
+
+    def times(self, scale: Array) -> "Part":
+        """Each column times its scale."""
+        if self.table is None:
+            return Part(self.basis, sparse.diags_array(scale[self.columns], format="csr"), self.columns)
+        table = self.table.copy()
+        table.data *= scale[self.columns[table.indices]]
+        return Part(self.basis, table, self.columns)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coded(Lean):
+    rows: int
+    parts: tuple[Part, ...]
+    shift: Array
+    is_frozen: bool = False
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Coded":
+        """Any matrix. Only one that is sparse, and not yet by rows, is copied."""
+        if isinstance(matrix, Coded):
+            return matrix
+        rows, width = matrix.shape
+        if is_repeated(matrix):
+            return cls(rows, (), matrix[0])
+        basis = sparse.csr_array(matrix, dtype=float) if sparse.issparse(matrix) else np.asarray(matrix)
+        return cls(rows, (Part(basis, None, np.arange(width)),), np.zeros(width))
+
+    @classmethod
+    def beside(cls, matrices: Sequence[Any]) -> "Coded":
+        """As np.hstack."""
+        blocks = [cls.of(matrix) for matrix in matrices]
+        starts = itertools.accumulate((block.shape[1] for block in blocks), initial=0)
+        pairs = zip(blocks, starts, strict=False)
+        parts = (Part(part.basis, part.table, part.columns + start) for block, start in pairs for part in block.parts)
+        return cls(blocks[0].rows, tuple(parts), np.concatenate([block.shift for block in blocks]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, len(self.shift)
+
+    @property
+    def T(self) -> "Transposed":
+        return Transposed(self, self.is_frozen)
+
+    def toarray(self) -> Array:
+        check_matrix("Expanding the factors", *self.shape, ADVICE, MAX_TERMS + 1)
+        whole = np.empty(self.shape, order="F")
+        whole[:] = self.shift
+        for part in self.parts:
+            block = bases.stored(part.basis) if part.table is None else bases.stored(part.basis) @ part.table
+            if sparse.issparse(block):
+                found = block.tocoo()
+                np.add.at(whole, (found.row, part.columns[found.col]), found.data)
+            else:
+                whole[:, as_slice(part.columns)] += block
+        return whole
+
+    def __getitem__(self, key: Any) -> Any:
+        rows, columns = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
+        if not (_is_index(rows) and _is_index(columns)) or (np.ndim(rows) and np.ndim(columns)):
+            return self.toarray()[key]
+        if isinstance(rows, int | np.integer):
+            return self._rows(np.array([rows])).toarray()[0, columns]
+        if (chosen := self._rows(rows)) is not self:
+            return chosen[:, columns]
+        if isinstance(columns, int | np.integer):
+            return self._column(range(self.shape[1])[columns])
+        return self if isinstance(columns, slice) and columns == slice(None) else self._columns(columns)
+
+    def _rows(self, rows: Any) -> "Coded":
+        if isinstance(rows, slice):
+            count = len(range(self.rows)[rows])
+            if rows.step is None and count == self.rows:
+                return self
+        else:
+            rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else np.asarray(rows, dtype=int)
+            count = len(rows)
+        return replace(self, rows=count, parts=tuple(Part(a[rows], *rest) for a, *rest in self.parts))
+
+    def _columns(self, columns: Any) -> "Coded":
+        chosen, parts = np.arange(self.shape[1])[columns], []
+        for part in self.parts:
+            places = np.full(self.shape[1], -1)
+            places[part.columns] = np.arange(len(part.columns))
+            if (places[chosen] >= 0).any():
+                parts.append(part.chosen(places[chosen]))
+        return replace(self, parts=tuple(parts), shift=self.shift[chosen])
+
+    def _column(self, place: int) -> Array:
+        found = np.full(self.rows, self.shift[place])
+        for part in self.parts:
+            if (own := part.columns == place).any():
+                is_plain = part.table is None and isinstance(part.basis, np.ndarray)
+                found += part.basis[:, own.argmax()] if is_plain else part.basis @ part.to_basis(1.0 * own)
+        return found
+
+    def times(self, other: Array) -> Array:
+        """self @ other"""
+        total, shift = None, self.shift @ other
+        for part in self.parts:
+            own = part.to_basis(other[part.columns])
+            if total is None and isinstance(part.basis, Codes) and part.basis.values is None:
+                own, shift = own + shift, 0.0  # saves a pass
+            product = part.basis @ own
+            total = product if total is None else np.add(total, product, out=total)
+        if total is None:
+            return np.full((self.rows, *other.shape[1:]), shift)
+        return np.add(total, shift, out=total) if np.any(shift) else total
+
+    def totals(self, weights: Any) -> Array:
+        """weights @ self"""
+        found = np.multiply.outer(weights.sum(axis=-1), self.shift)
+        for part in self.parts:
+            found[..., as_slice(part.columns)] += part.from_basis(bases.totals(weights, part.basis).T).T
+        return found
+
+    def gram(self, weights: Array, other: Any = None) -> Array:
+        """selfᵀ diag(weights) other, and by default with itself."""
+        other = self if other is None else Coded.of(other)
+        check_square(min(self.shape[1], other.shape[1]))
+        own = self.totals(weights)
+        others = own if other is self else other.totals(weights)
+        total = np.column_stack([self.shift, own - weights.sum() * self.shift]) @ np.array([others, other.shift])
+        for left, right, is_twice in self._pairs(other, other is self):
+            block = left.from_basis(right.from_basis(bases.cross(right.basis, left.basis, weights)).T)
+            _add(total, left.columns, right.columns, block)
+            if is_twice:
+                _add(total, right.columns, left.columns, block.T)
+        return total
+
+    def paired(self, middle: Array, other: "Coded") -> Array:
+        """The diagonal of  self @ middle @ otherᵀ."""
+        found = self.times(middle @ other.shift)
+        if self.shift.any():
+            found += replace(other, shift=0 * other.shift).times(self.shift @ middle)
+        for left, right, is_twice in self._pairs(other, other is self):
+            block = middle[cells(left.columns, right.columns)]
+            block = block + middle[cells(right.columns, left.columns)].T if is_twice else block
+            found += bases.paired(right.basis, right.to_basis(left.to_basis(block).T), left.basis)
+        return found
+
+    def _pairs(self, other: "Coded", is_symmetric: bool) -> Iterator[tuple[Part, Part, bool]]:
+        """Each pair of parts, and whether it also stands for its mirror image."""
+        for (a, left), (b, right) in itertools.product(enumerate(self.parts), enumerate(other.parts)):
+            if a <= b or not is_symmetric:
+                yield left, right, is_symmetric and a < b
+
+    def squares(self) -> "Coded":
+        """Each entry's square, if no two parts share an entry."""
+        parts = []
+        for part in self.parts:
+            basis = bases.mapped(part.basis, lambda values: values * values)
+            square = Part(basis, None if part.table is None else part.table * part.table, part.columns)
+            if self.shift[part.columns].any():
+                linear = part.times(2 * self.shift)
+                if basis is part.basis:
+                    square = Part(basis, square.table + linear.table, part.columns)
+                else:
+                    parts.append(linear)
+            parts.append(square)
+        return Coded(self.rows, tuple(parts), self.shift**2)
+
+    def bound(self) -> "Coded":
+        """At least each entry's absolute value, and not much more."""
+        parts = (Part(bases.mapped(a, abs), None if b is None else abs(b), columns) for a, b, columns in self.parts)
+        return Coded(self.rows, tuple(parts), np.abs(self.shift))
+
+    def equals(self, other: Any) -> bool:
+        if isinstance(other, Coded) and len(self.parts) == len(other.parts) and is_same(self.shift, other.shift):
+            pairs = (pair for parts in zip(self.parts, other.parts, strict=True) for pair in zip(*parts, strict=True))
+            if all(a is b or bases.are_same(a, b) for a, b in pairs):
+                return True
+        spans = [slice(8), *chunks(self.rows, max(1, 1_000_000 // self.shape[1]))]
+        return all(np.array_equal(self[rows], other[rows]) for rows in spans)
+
+    def operate(self, ufunc: np.ufunc, other: Any, is_first: bool) -> Any:
+        if ufunc is np.matmul:
+            if isinstance(other, cp.Expression):
+                return shared(self) @ other if is_first else other @ shared(self)
+            is_plain = isinstance(other, np.ndarray) and other.ndim in (1, 2)
+            if is_plain and other.shape[0 if is_first else -1] == self.shape[is_first]:
+                return self.times(other) if is_first else self.totals(other)
+        elif ufunc is np.add and np.shape(other) == self.shape:
+            other = Coded.of(other)
+            return Coded(self.rows, self.parts + other.parts, self.shift + other.shift)
+        elif ufunc is np.multiply and np.shape(other) == (self.rows, 1) != (1, 1):
+            return self._scaled(np.ravel(other))
+        elif np.shape(other) in ((), (1, 1), self.shift.shape) and not isinstance(other, Lean | cp.Expression):
+            by_column = np.broadcast_to(np.ravel(other), self.shift.shape)
+            if ufunc is np.add or (ufunc is np.subtract and is_first):
+                return Coded(self.rows, self.parts, ufunc(self.shift, by_column))
+            if ufunc is np.multiply or (ufunc is np.divide and is_first):
+                scale = ufunc(1.0, by_column)
+                return Coded(self.rows, tuple(part.times(scale) for part in self.parts), self.shift * scale)
+        return NotImplemented
+
+    def placed(self, rows: Array, size: int, factor: Array | float = 1.0) -> "Coded":
+        """These rows, each times a factor, at the given places among `size` rows of zeros."""
+        sources, factors = np.zeros(size, dtype=int), np.zeros(size)
+        sources[rows], factors[rows] = np.arange(self.rows), factor
+        return self[sources] * factors[:, None]
+
+    def _scaled(self, factor: Array) -> "Coded":
+        """Each row times its factor."""
+        parts = [Part(bases.scaled(basis, factor), *rest) for basis, *rest in self.parts]
+        if len(shifted := np.flatnonzero(self.shift)):
+            parts.append(Part(factor[:, None], sparse.csr_array(self.shift[None, shifted]), shifted))
+        return Coded(self.rows, tuple(parts), 0 * self.shift)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transposed(Lean):
+    T: Coded
+    is_frozen: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.T.shape[::-1]
+
+    def toarray(self) -> Array:
+        return self.T.toarray().T
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.T[key[::-1] if isinstance(key, tuple) else (slice(None), key)].T
+
+    def equals(self, other: Any) -> bool:
+        return self.T.equals(other.T)
+
+    def operate(self, ufunc: np.ufunc, other: Any, is_first: bool) -> Any:
+        if ufunc is np.matmul and isinstance(other, cp.Expression):
+            return shared(self) @ other if is_first else other @ shared(self)
+        if ufunc is np.matmul:
+            found = self.T.operate(ufunc, np.transpose(other), not is_first)
+        else:
+            found = self.T.operate(ufunc, other.T if isinstance(other, Lean) else np.atleast_2d(other).T, is_first)
+        return found if found is NotImplemented else found.T
+
+
+def _is_index(key: Any) -> bool:
+    return isinstance(key, int | np.integer | slice) or np.ndim(key) == 1
+
+
+def cells(rows: Array, columns: Array) -> Any:
+    """An index for a block of a matrix, which copies nothing if the block is in one piece."""
+    first, second = as_slice(rows), as_slice(columns)
+    return (first, second) if isinstance(first, slice) or isinstance(second, slice) else np.ix_(first, second)
+
+
+def _add(total: Array, rows: Array, columns: Array, block: Any) -> None:
+    if sparse.issparse(block) and block.nnz < 0.1 * len(rows) * len(columns):
+        found = block.tocoo()
+        np.add.at(total, (rows[found.row], columns[found.col]), found.data)
+    else:
+        total[cells(rows, columns)] += dense(block)
