@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from balancing.solving.structured.matrix import WIDE, Matrix
-from balancing.solving.structured.penalty import Penalty, System
+from balancing.solving.structured.penalty import Penalty
+from balancing.solving.structured.system import System
 
 
 def test_a_gram_matrix_follows_changing_weights():

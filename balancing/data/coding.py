@@ -87,9 +87,10 @@ def _part(bundle: list[Factor], rows: Array, means: Array | None) -> Part | None
     for codes, width in others:
         joint = np.multiply(joint, width, dtype=np.int32)
         joint += codes
-    codes = np.full(len(rows) + (means is not None), count)
-    codes[: len(rows)] = joint[rows]
+    codes = np.empty(len(rows) + (means is not None), dtype=np.intp)
+    codes[: len(rows)] = joint.take(rows, mode="wrap")
     if means is not None:
+        codes[-1] = count
         table = sparse.vstack([table, sparse.csr_array(means[None, columns])], format="csr")
     if not bundle[0].numbers:
         return Part(Codes(codes, table.shape[0]), table, columns)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from balancing.data.convert import factorized
 from balancing.data.text import check_case, check_not_numbers, folded, plain, refuse_date, refuse_identifier
 from balancing.errors import DataError
 from balancing.support.arrays import Array
@@ -72,10 +73,10 @@ def read_labels(series: pd.Series, label: Hashable) -> Column:
     A level keeps its spelling, unless it has several: it then takes the folded one.
     """
     try:
-        codes, found = pd.factorize(series, sort=is_category(series))
+        codes, found = factorized(series)
     except TypeError:
         raise DataError(f"Column {label!r} holds lists or other values that are not labels.") from None
-    spellings = [plain(level) for level in found.tolist()]
+    spellings = [plain(level) for level in found]
     keys = [folded(level) if isinstance(level, str) else level for level in spellings]
     names: dict[Any, Any] = {}
     for key, spelling in zip(keys, spellings, strict=True):
@@ -85,8 +86,11 @@ def read_labels(series: pd.Series, label: Hashable) -> Column:
     if not is_category(series):
         levels.sort(key=lambda level: (0, level) if isinstance(level, Real) else (1, str(level)))
     place = {level: code for code, level in enumerate(levels)}
-    recode = np.array([*(place.get(names[key], -1) for key in keys), -1])
-    return Column(label, recode[codes], levels, series.dtype if is_category(series) else None)
+    # Narrow codes are quick to pass over. There is room for one more level, the missing one.
+    recode = np.array([*(place.get(names[key], -1) for key in keys), -1], np.min_scalar_type(-len(levels) - 2))
+    is_kept = np.array_equal(recode[:-1], np.arange(len(keys)))
+    codes = codes.astype(recode.dtype) if is_kept else recode.take(codes, mode="wrap")
+    return Column(label, codes, levels, series.dtype if is_category(series) else None)
 
 
 def is_category(series: pd.Series) -> bool:

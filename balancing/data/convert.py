@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.errors import DataError
+from balancing.support.arrays import Array
 
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -37,6 +38,25 @@ def as_series(values: Any) -> pd.Series:
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
         return as_series(pd.Series(values.to_flat_index() if isinstance(values, pd.Index) else values))
     return pd.Series(np.asarray(values, dtype=None if hasattr(values, "__array__") else object))
+
+
+def present(codes: Array, count: int) -> Array:
+    """Which of some levels occur. A missing one has the code −1."""
+    for part in (codes[:10_000], codes):
+        if (found := np.bincount(np.add(part, 1, dtype=int), minlength=count + 1)[1:] > 0).all():
+            break
+    return found
+
+
+def factorized(series: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes, with −1 where a value is missing, and the values that occur. A category keeps its order."""
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        codes, found = pd.factorize(series)
+        return codes, found.tolist()
+    codes, levels = series.array.codes, series.dtype.categories
+    if (occurs := present(codes, len(levels))).all():
+        return codes, levels.tolist()
+    return np.append(np.cumsum(occurs) - 1, -1)[codes], levels[occurs].tolist()
 
 
 def _library(value: Any) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from balancing.data.code import Code, evaluate
 from balancing.data.columns import Column, Term, read_covariate
+from balancing.data.convert import present
 from balancing.data.formula import Product, Source, parse
 from balancing.data.frame import column, has_column
 from balancing.errors import DataError, listing
@@ -159,7 +160,7 @@ def _variants(columns: list[Column], origin: Hashable) -> list[Recipe]:
         if each.levels is None:
             recipes.append(Recipe(Term(each.label, origin), ((each.values, None),)))
             continue
-        for code in np.flatnonzero(np.bincount(each.values)):
+        for code in np.flatnonzero(present(each.values, len(each.levels))):
             level = each.levels[code]
             recipes.append(Recipe(Term(f"{each.label}[{level}]", origin, level), ((each.values, int(code)),)))
     return recipes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data.convert import as_series
+from balancing.data.convert import as_series, factorized
 from balancing.errors import DataError, NoSuchColumn, counted, listing, suggestion
 from balancing.support.arrays import Array
 
@@ -79,10 +79,10 @@ def blank(cells: pd.Series) -> Array:
     if pd.api.types.is_numeric_dtype(cells.dtype):
         return found
     try:
-        codes, labels = pd.factorize(cells)
+        codes, labels = factorized(cells)
     except TypeError:  # it holds lists
-        codes, labels = np.arange(len(cells)), cells
-    spaces = [code for code, cell in enumerate(labels.tolist()) if isinstance(cell, str) and not cell.strip()]
+        codes, labels = np.arange(len(cells)), cells.tolist()
+    spaces = [code for code, cell in enumerate(labels) if isinstance(cell, str) and not cell.strip()]
     return found | np.isin(codes, spaces) if spaces else found
 
 

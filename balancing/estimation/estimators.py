@@ -14,7 +14,8 @@ from balancing.data import Study
 from balancing.estimation.question import Question
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, regression_predictions
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, solve_symmetric
+from balancing.support.arrays import Array, gram
+from balancing.support.symmetric import solve_symmetric
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,10 @@ from balancing.modelling.task import Task
 from balancing.modelling.tolerance import checked_tolerance
 from balancing.modelling.tolerant import Tolerant
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, by_arm, regression_predictions
-from balancing.support.arrays import gram, solve_symmetric, whitener
+from balancing.support.arrays import gram
 from balancing.support.internals import LeanVariable
 from balancing.support.options import check_choice, check_count, check_number
+from balancing.support.symmetric import solve_symmetric, whitener
 
 __all__ = [
     "Arm",

@@ -13,7 +13,9 @@ from balancing.modelling.means import OnMeans
 from balancing.modelling.posed import Solution
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, null_space
+from balancing.support.arrays import Array, as_slice, gram
+from balancing.support.limits import MAX_SQUARE
+from balancing.support.symmetric import null_space
 
 
 def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Callable[[], Array] | None:
@@ -48,13 +50,11 @@ def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
         gap = solution.p @ solution.arm.lean_X - solution.arm.target
         may_rise = is_equal | (gap >= solution.bounds.high - TOLERANCE)
         may_fall = is_equal | (gap <= solution.bounds.low + TOLERANCE)
-    if len(held := np.flatnonzero(may_rise | may_fall)) < 2:
+    if not 2 <= len(held := np.flatnonzero(may_rise | may_fall)) <= MAX_SQUARE:
         return np.abs(prices)
-    covariance = np.add.reduce([_covariance(each.arm.lean_X[:, held]) for each in solutions])
-    sd = np.sqrt(np.where(covariance.diagonal() > 1e-12, covariance.diagonal(), np.inf))
-    if (null := null_space(covariance / np.outer(sd, sd))) is None or not null.size:
+    null = null_space(np.add.reduce([_covariance(each.arm.lean_X[:, as_slice(held)]) for each in solutions]))
+    if not null.size:
         return np.abs(prices)
-    null = np.linalg.qr(null / np.where(np.isinf(sd), 1, sd)[:, None])[0]
     least, side = prices[held] - null @ (null.T @ prices[held]), 1.0 * may_rise[held] - may_fall[held]
     if (side * least).min() < -1e-9 * (size := np.abs(least).max()):
         # The shortest move with side × (least + null @ move) ≥ 0. Lawson and Hanson (1974), chapter 23.
@@ -70,4 +70,6 @@ def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
 
 def _covariance(X: Array) -> Array:
     shares = np.full(len(X), 1 / len(X))
-    return gram(X, shares) - np.outer(shares @ X, shares @ X)
+    covariance = gram(X, shares) - np.outer(means := shares @ X, means)
+    varies = covariance.diagonal() > 1e-12
+    return covariance * np.outer(varies, varies)

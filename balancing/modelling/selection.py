@@ -4,7 +4,8 @@ import numpy as np
 
 from balancing.modelling.arm import Arm
 from balancing.modelling.lasso import Screen, centred, plug_in_level, screen
-from balancing.support.arrays import Array, gram, norm, solve_symmetric
+from balancing.support.arrays import Array, gram, norm
+from balancing.support.symmetric import solve_symmetric
 
 CLEAR = 2  # times the screen's threshold: a term so strong is hardly ever missed
 SURPRISING = 3  # standard errors

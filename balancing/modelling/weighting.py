@@ -15,8 +15,9 @@ import pandas as pd
 from balancing.data import Study
 from balancing.errors import DataError, listing
 from balancing.modelling.influence.derivative import Influence
-from balancing.support.arrays import Array, effective_size, gram, solve_symmetric
+from balancing.support.arrays import Array, effective_size, gram
 from balancing.support.options import check_choice
+from balancing.support.symmetric import solve_symmetric
 
 
 @dataclass(frozen=True)

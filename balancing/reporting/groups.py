@@ -12,11 +12,12 @@ from balancing.support.arrays import Array
 
 @dataclass(frozen=True)
 class Group:
-    """Some rows, with weights that sum to 1."""
+    """Some rows, with weights that sum to 1. `means` are the terms', if the study has them already."""
 
     name: str
     rows: slice
     p: Array
+    means: Array | None = None
 
 
 def groups(study: Study, weighting: Weighting | None) -> list[Group]:
@@ -26,7 +27,9 @@ def groups(study: Study, weighting: Weighting | None) -> list[Group]:
     found = []
     for name, arm in zip(names, arms, strict=True):
         p = study.shares(study.arms[arm]) if weighting is None else weighting.of(study, arm).values
-        found.append(Group(name, study.arms[arm], p / p.sum()))
+        is_plain = weighting is None or (arm not in weighting.arms and weighting.target is None)
+        means = study.scaling.means[list(study.groups).index(arm)] if is_plain else None
+        found.append(Group(name, study.arms[arm], p / p.sum(), means))
     if len(arms) == 1:
         p = study.shares(study.target_rows) if weighting is None else weighting.of_target(study).values
         found.append(Group("target", study.target_rows, p))

@@ -10,7 +10,7 @@ from balancing.support.arrays import Array, sort_with_order, weighted_variance
 
 
 def _means(study: Study, compared: list[Group]) -> Array:
-    return np.array([group.p @ study.lean_X[group.rows] for group in compared])
+    return np.array([group.p @ study.lean_X[group.rows] if group.means is None else group.means for group in compared])
 
 
 def _by_pair(means: Array) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from balancing.solving.verification import gap_units
-from balancing.support.arrays import RANK_TOLERANCE, Array
+from balancing.support.arrays import Array
 from balancing.support.limits import MAX_FEATURES
+from balancing.support.symmetric import RANK_TOLERANCE
 
 SLIGHT = 9e-7  # in standardised units: just inside what verification allows
 DENSE_ROW = 20

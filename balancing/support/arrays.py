@@ -1,20 +1,19 @@
 """Array helpers that every layer uses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import linalg
-from scipy.linalg import blas, lapack
 
 from balancing.support.limits import check_square
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
-RANK_TOLERANCE = 1e-11
-LARGE = 200  # columns, from which eigenvectors cost several times as much as Cholesky's factor
+LARGE = 200  # columns, from which the work on a square matrix outweighs Python's own
+CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 _frozen: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
@@ -183,82 +182,35 @@ def canonical_order(Z: Any, *first: Array) -> Array:
 
 def gram(matrix: Any, weights: Array, other: Any = None) -> Array:
     """matrixᵀ diag(weights) matrix, or with `other` on the right, and without a copy of either."""
+    other = matrix if other is None else other
     if not isinstance(matrix, np.ndarray):
         return matrix.gram(weights, other)
-    other = matrix if other is None else other
     if not isinstance(other, np.ndarray):
         return other.gram(weights, matrix).T
+    if other is matrix and np.min(weights, initial=0) >= 0:
+        return stacked_gram([matrix], weights)
     check_square(min(matrix.shape[1], other.shape[1]))
     total = np.zeros((matrix.shape[1], other.shape[1]))
-    for rows in chunks(len(matrix), 8192):
+    for rows in chunks(len(matrix), CHUNK):
         total += (matrix[rows].T * weights[rows]) @ other[rows]
     return total
 
 
-def whitener(covariance: Array, floor: float = RANK_TOLERANCE) -> Array:
-    """W with Wᵀ covariance W = I, on the directions with more than `floor` of the largest variance."""
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > floor * values.max()
-    return vectors[:, kept] / np.sqrt(values[kept])
+def stacked_gram(blocks: Sequence[Array], weights: Array, factors: Sequence[Array] = ()) -> Array:
+    """That of dense blocks side by side, each perhaps with a factor for each row. Rows of weight 0 are free.
 
-
-def independent(products: Array) -> Array:
-    """Which columns the earlier ones do not determine, given their Gram matrix."""
-    factor = np.zeros_like(products)
-    for place in range(len(products)):
-        rest = products[place:, place] - factor[place:, :place] @ factor[place, :place]
-        if rest[0] > RANK_TOLERANCE * products[place, place]:
-            factor[place:, place] = rest / np.sqrt(rest[0])
-    return factor.diagonal() > 0
-
-
-def solve_symmetric(matrix: Array, right: Array | None) -> Array:
-    """Solve a symmetric system that collinear columns may have made singular. None stands for the identity."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale <= 1e-10 * scale.max()] = np.inf
-    if len(matrix) >= LARGE and (inverse := _invert_semidefinite(matrix, scale)) is not None:
-        return inverse if right is None else inverse @ right
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max()
-    basis = vectors[:, kept] / scale[:, None]
-    return (basis / values[kept]) @ (basis.T if right is None else basis.T @ right)
-
-
-def null_space(products: Array) -> Array | None:
-    """An orthonormal basis for that of a matrix whose diagonal is 1 or 0. None if it is not positive semidefinite."""
-    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=10 * RANK_TOLERANCE)
-    null = np.zeros((len(products), len(products) - rank))
-    null[rank:] = factor[rank:, rank:] = np.eye(null.shape[1])
-    null[pivots - 1] = linalg.solve_triangular(factor, null, check_finite=False)
-    null = np.linalg.qr(null)[0]
-    return null if np.abs(products @ null).max(initial=0) < 1e-7 else None
-
-
-def _invert_semidefinite(matrix: Array, scale: Array) -> Array | None:
-    """With N for the null space of A, the pseudo-inverse is (A + N Nᵀ)⁻¹ − N Nᵀ."""
-    work = matrix / scale
-    work /= scale[:, None]
-    if (null := null_space(work)) is None:
-        return None
-    # LAPACK fills one triangle, in place.
-    work = blas.dsyrk(1.0, null, 1.0, work.T, overwrite_c=True) if null.size else work.T
-    work, failure = lapack.dpotrf(work, overwrite_a=True)
-    if failure:
-        return None
-    work = lapack.dpotri(work, overwrite_c=True)[0]
-    work = blas.dsyrk(-1.0, null, 1.0, work, overwrite_c=True) if null.size else work
-    for rows in chunks(len(work), 128):
-        work[rows.stop :, rows] = work[rows, rows.stop :].T
-        work[rows, rows] += np.triu(work[rows, rows], 1).T
-    work /= scale
-    work /= scale[:, None]
-    return work.T
-
-
-def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
-    """The inverse that `solve_symmetric` applies. With a mask, that of the `free` rows and columns, and 0 elsewhere."""
-    if free is None:
-        return solve_symmetric(matrix, None)
-    inverse, part = np.zeros_like(matrix), np.ix_(free, free)
-    inverse[part] = invert_symmetric(matrix[part])
-    return inverse
+    No weight may be negative, since half the work is saved by multiplying with their roots.
+    """
+    check_square(width := sum(block.shape[1] for block in blocks))
+    total, buffer = np.zeros((width, width)), np.empty(width * min(CHUNK, len(weights)))
+    share = 0.4 if width < 100 else 0.9  # of the rows, below which it pays to gather them
+    for rows in chunks(len(weights), CHUNK):
+        chunk = weights[rows]
+        used = np.flatnonzero(chunk) if np.count_nonzero(chunk != 0) < share * len(chunk) else slice(None)
+        root, first = np.sqrt(chunk[used]), 0
+        work = buffer[: width * len(root)].reshape(width, len(root))
+        for place, block in enumerate(blocks):
+            factor = root * factors[place][rows][used] if factors else root
+            np.multiply(block[rows].T[:, used], factor, out=work[first : (first := first + block.shape[1])])
+        total += work @ work.T
+    return total

@@ -84,15 +84,13 @@ def are_same(first: Basis, second: Basis) -> bool:
         )
     if sparse.issparse(first) and sparse.issparse(second):
         return first is second or (first.shape == second.shape and not (first != second).nnz)
-    return is_same(first, second)
+    return first is second or is_same(first, second)
 
 
 def cross(left: Basis, right: Basis, weights: Array) -> Any:
     """leftᵀ diag(weights) right. That of two factors is their cross table."""
     if isinstance(left, Codes) and isinstance(right, Codes):
         weights = left.weigh(right.weigh(weights))
-        if left.codes is right.codes:
-            return sparse.diags_array(sum_by(left.codes, weights, left.width), format="csr")
         cells = left.codes * right.width
         cells += right.codes
         return sum_by(cells, weights, left.width * right.width).reshape(left.width, right.width)

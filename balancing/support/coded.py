@@ -7,7 +7,8 @@ levels, and the shift centres them. Any operation that is not listed here works 
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -22,7 +23,8 @@ from balancing.support.limits import MAX_TERMS, check_matrix, check_square
 ADVICE = "This method needs a column for each level. Group the levels, or use one that reads arm.imbalance."
 
 
-class Part(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Part:
     """`basis @ table` is added to the given columns. The table is sparse, and None stands for the identity."""
 
     basis: Basis
@@ -35,7 +37,25 @@ class Part(NamedTuple):
 
     def from_basis(self, values: Any) -> Any:
         """tableᵀ @ values"""
-        return values if self.table is None else self.table.T @ values
+        return values if self.table is None else self._transposed @ values
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.table.T
+
+    def shares_codes(self, other: "Part") -> bool:
+        return isinstance(self.basis, Codes) and self.basis.codes is getattr(other.basis, "codes", None)
+
+    def meetings(self, other: "Part", is_used: Array) -> tuple[Array, tuple[Array, Array], Array]:
+        """For two parts on the same codes, each pair of entries that one code has: that code, columns and product."""
+        left, right = self.table, other.table
+        widths = np.diff(right.indptr)
+        counts = np.diff(left.indptr) * widths * is_used
+        codes = np.repeat(np.arange(len(counts)), counts)
+        first, second = np.divmod(np.arange(len(codes)) - (np.cumsum(counts) - counts)[codes], widths[codes])
+        first, second = first + left.indptr[codes], second + right.indptr[codes]
+        places = self.columns[left.indices[first]], other.columns[right.indices[second]]
+        return codes, places, left.data[first] * right.data[second]
 
     def chosen(self, places: Array) -> "Part":
         """Some columns. `places` says where each is among this part's, or is −1."""
@@ -122,7 +142,7 @@ class Coded(Lean):
         else:
             rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else np.asarray(rows, dtype=int)
             count = len(rows)
-        return replace(self, rows=count, parts=tuple(Part(a[rows], *rest) for a, *rest in self.parts))
+        return replace(self, rows=count, parts=tuple(replace(part, basis=part.basis[rows]) for part in self.parts))
 
     def _columns(self, columns: Any) -> "Coded":
         chosen, parts = np.arange(self.shape[1])[columns], []
@@ -169,10 +189,16 @@ class Coded(Lean):
         others = own if other is self else other.totals(weights)
         total = np.column_stack([self.shift, own - weights.sum() * self.shift]) @ np.array([others, other.shift])
         for left, right, is_twice in self._pairs(other, other is self):
-            block = left.from_basis(right.from_basis(bases.cross(right.basis, left.basis, weights)).T)
-            _add(total, left.columns, right.columns, block)
+            if left.shares_codes(right):  # their cross table is a diagonal
+                sums = bases.totals(left.basis.weigh(weights), right.basis)
+                codes, places, products = left.meetings(right, sums != 0)
+                for each in (places, places[::-1])[: 1 + is_twice]:
+                    np.add.at(total, each, products * sums[codes])
+                continue
+            block = dense(left.from_basis(right.from_basis(bases.cross(right.basis, left.basis, weights)).T))
+            total[cells(left.columns, right.columns)] += block
             if is_twice:
-                _add(total, right.columns, left.columns, block.T)
+                total[cells(right.columns, left.columns)] += block.T
         return total
 
     def paired(self, middle: Array, other: "Coded") -> Array:
@@ -181,6 +207,12 @@ class Coded(Lean):
         if self.shift.any():
             found += replace(other, shift=0 * other.shift).times(self.shift @ middle)
         for left, right, is_twice in self._pairs(other, other is self):
+            if left.shares_codes(right):
+                basis = left.basis
+                codes, places, products = left.meetings(right, np.bincount(basis.codes, minlength=basis.width) > 0)
+                entries = middle[places] + middle[places[::-1]] if is_twice else middle[places]
+                found += right.basis.weigh(basis @ bases.sum_by(codes, products * entries, basis.width))
+                continue
             block = middle[cells(left.columns, right.columns)]
             block = block + middle[cells(right.columns, left.columns)].T if is_twice else block
             found += bases.paired(right.basis, right.to_basis(left.to_basis(block).T), left.basis)
@@ -209,13 +241,15 @@ class Coded(Lean):
 
     def bound(self) -> "Coded":
         """At least each entry's absolute value, and not much more."""
-        parts = (Part(bases.mapped(a, abs), None if b is None else abs(b), columns) for a, b, columns in self.parts)
+        parts = (
+            Part(bases.mapped(p.basis, abs), None if p.table is None else abs(p.table), p.columns) for p in self.parts
+        )
         return Coded(self.rows, tuple(parts), np.abs(self.shift))
 
     def equals(self, other: Any) -> bool:
         if isinstance(other, Coded) and len(self.parts) == len(other.parts) and is_same(self.shift, other.shift):
-            pairs = (pair for parts in zip(self.parts, other.parts, strict=True) for pair in zip(*parts, strict=True))
-            if all(a is b or bases.are_same(a, b) for a, b in pairs):
+            pairs = itertools.product(zip(self.parts, other.parts, strict=True), ("columns", "table", "basis"))
+            if all(bases.are_same(getattr(a, name), getattr(b, name)) for (a, b), name in pairs):
                 return True
         spans = [slice(8), *chunks(self.rows, max(1, 1_000_000 // self.shape[1]))]
         return all(np.array_equal(self[rows], other[rows]) for rows in spans)
@@ -249,7 +283,7 @@ class Coded(Lean):
 
     def _scaled(self, factor: Array) -> "Coded":
         """Each row times its factor."""
-        parts = [Part(bases.scaled(basis, factor), *rest) for basis, *rest in self.parts]
+        parts = [replace(part, basis=bases.scaled(part.basis, factor)) for part in self.parts]
         if len(shifted := np.flatnonzero(self.shift)):
             parts.append(Part(factor[:, None], sparse.csr_array(self.shift[None, shifted]), shifted))
         return Coded(self.rows, tuple(parts), 0 * self.shift)
@@ -291,11 +325,3 @@ def cells(rows: Array, columns: Array) -> Any:
     """An index for a block of a matrix, which copies nothing if the block is in one piece."""
     first, second = as_slice(rows), as_slice(columns)
     return (first, second) if isinstance(first, slice) or isinstance(second, slice) else np.ix_(first, second)
-
-
-def _add(total: Array, rows: Array, columns: Array, block: Any) -> None:
-    if sparse.issparse(block) and block.nnz < 0.1 * len(rows) * len(columns):
-        found = block.tocoo()
-        np.add.at(total, (rows[found.row], columns[found.col]), found.data)
-    else:
-        total[cells(rows, columns)] += dense(block)

@@ -17,9 +17,10 @@ from balancing.modelling.posed import Posed, Solution
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, effective_size, gram, is_repeated, is_same, solve_symmetric
+from balancing.support.arrays import Array, effective_size, gram, is_repeated, is_same
 from balancing.support.bases import dense
 from balancing.support.coded import Coded
+from balancing.support.symmetric import solve_symmetric
 
 READS_OUTCOME = "the weights were found with the outcome"
 UNDECLARED = "the weights are not the solution of one declared problem"

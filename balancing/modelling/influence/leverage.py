@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from balancing.solving.structured.structure import pick
-from balancing.support.arrays import Array, as_slice, chunks, gram, invert_symmetric, is_repeated
+from balancing.support.arrays import Array, as_slice, chunks, gram, is_repeated
 from balancing.support.bases import dense
 from balancing.support.coded import Coded, cells
+from balancing.support.symmetric import invert_symmetric
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from balancing.data import Study
-from balancing.support.arrays import Array, gram, is_repeated, is_same, solve_symmetric, whitener
+from balancing.support.arrays import Array, gram, is_repeated, is_same
 from balancing.support.coded import Coded
+from balancing.support.symmetric import solve_symmetric, whitener
 
 
 def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Array | None = None) -> Any:

@@ -20,7 +20,8 @@ from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, invert_symmetric
+from balancing.support.arrays import Array, gram
+from balancing.support.symmetric import invert_symmetric
 
 
 class Followed(NamedTuple):

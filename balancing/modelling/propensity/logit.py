@@ -14,8 +14,9 @@ from balancing.errors import SolveError
 from balancing.modelling.propensity import overlap
 from balancing.modelling.task import Task
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, invert_symmetric
+from balancing.support.arrays import Array, gram
 from balancing.support.internals import LeanVariable
+from balancing.support.symmetric import invert_symmetric
 
 # A sum of terms π^a (1 − π)^b, as its pairs (a, b). Every ω, weight and tilt has this form.
 Powers: TypeAlias = tuple[tuple[float, float], ...]

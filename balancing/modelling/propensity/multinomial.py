@@ -13,7 +13,8 @@ from balancing.modelling.propensity.logit import CERTAIN
 from balancing.modelling.propensity.weights import clipping_notes, in_user_units, model_leverage
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.solving.structured.losses import Softmax
-from balancing.support.arrays import Array, invert_symmetric
+from balancing.support.arrays import Array
+from balancing.support.symmetric import invert_symmetric
 
 
 def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float | None = None) -> Weighting:

@@ -7,7 +7,8 @@ import numpy as np
 from balancing.data import Study
 from balancing.data.levels import named_levels
 from balancing.errors import InfeasibleError, counted, listing
-from balancing.support.arrays import Array, gram, whitener
+from balancing.support.arrays import Array, gram
+from balancing.support.symmetric import whitener
 
 ADVICE = "Leave it out if it is no confounder, merge its levels, or narrow the sample to where the arms overlap."
 

@@ -14,7 +14,8 @@ from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.propensity.logit import Logit, log_slope, power, tilt
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
-from balancing.support.arrays import Array, gram, independent
+from balancing.support.arrays import Array, gram
+from balancing.support.symmetric import independent
 
 
 def in_user_units(study: Study, beta: Array) -> pd.Series:

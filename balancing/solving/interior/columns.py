@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from balancing.solving.structured.structure import Values
-from balancing.support.arrays import Array, chunks, is_repeated
+from balancing.support.arrays import Array, is_repeated, stacked_gram
 from balancing.support.coded import Coded, cells
-
-CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 
 
 class Columns(NamedTuple):
@@ -41,14 +39,9 @@ def add_gram(total: Array, parts: list[tuple[Columns, Values]], weights: Values)
     """total += Bᵀ diag(weights) B, where B has each part's columns times that part's factor."""
     rows = parts[0][0].matrix.shape[0]
     if all(type(columns.matrix) is np.ndarray for columns, _ in parts):
-        numbers, root = np.concatenate([columns.numbers for columns, _ in parts]), np.sqrt(weights)
-        pairs = [(columns.matrix.T, np.broadcast_to(root * factor, rows)) for columns, factor in parts]
-        gram, buffer = np.zeros((len(numbers), len(numbers))), np.empty((len(numbers), min(CHUNK, rows)))
-        for span in chunks(rows, CHUNK):
-            work, first = buffer[:, : rows - span.start], 0
-            for matrix, factor in pairs:
-                np.multiply(matrix[:, span], factor[span], out=work[first : (first := first + len(matrix))])
-            gram += work @ work.T
+        numbers = np.concatenate([columns.numbers for columns, _ in parts])
+        factors = [np.broadcast_to(factor, rows) for _, factor in parts]
+        gram = stacked_gram([columns.matrix for columns, _ in parts], np.broadcast_to(weights, rows), factors)
         np.add.at(total, (numbers[:, None], numbers), gram)
         return
     coded = [(Coded.of(columns.matrix), columns.numbers, factor) for columns, factor in parts]

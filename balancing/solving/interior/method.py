@@ -11,7 +11,8 @@ from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.partition import partition
 from balancing.solving.interior.small import Failed, Small, Step
 from balancing.solving.structured.structure import Values
-from balancing.support.arrays import Array, is_repeated, whitener
+from balancing.support.arrays import Array, is_repeated
+from balancing.support.symmetric import whitener
 
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it

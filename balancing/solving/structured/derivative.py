@@ -9,7 +9,8 @@ from balancing.solving.structured.matrix import WIDE
 from balancing.solving.structured.newton import Settings, State
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Unrecognised
-from balancing.support.arrays import as_slice, invert_symmetric
+from balancing.support.arrays import as_slice
+from balancing.support.symmetric import invert_symmetric
 
 
 def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved: State | None) -> Sensitivity:

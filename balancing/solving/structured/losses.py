@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -10,6 +10,20 @@ from scipy.special import softmax
 from balancing.solving.structured.matrix import Matrix, matrix_of
 from balancing.solving.structured.structure import Values, pick
 from balancing.support.arrays import Array
+
+
+class Cells:
+    """Rows that are alike: the cell of each row, and a row of each cell."""
+
+    def __init__(self, numbers: Array, examples: Array):
+        self.numbers, self.examples = numbers, examples
+        self.counts = np.bincount(numbers)
+
+    def sum(self, values: Values) -> Array:
+        return np.bincount(self.numbers, values) if np.ndim(values) else self.counts * values
+
+    def mean(self, values: Values) -> Values:
+        return self.sum(values) / self.counts if np.ndim(values) else values
 
 
 @dataclass(frozen=True)
@@ -40,7 +54,7 @@ class Loss(ABC):
     def gradient(self, slope: Array) -> Array:
         return self.matrix.totals(slope)
 
-    def hessian(self, z: Array, slope: Array, is_rough: bool = False) -> Array:
+    def hessian(self, z: Array, slope: Array, is_rough: bool = False) -> Any:
         return (self.matrix.rough_gram if is_rough else self.matrix.gram)(self.curvature(z, slope))
 
     def magnitudes(self) -> Array:
@@ -50,6 +64,13 @@ class Loss(ABC):
         """The loss on some of the rows."""
         picked = {field.name: pick(getattr(self, field.name), rows) for field in fields(self)}
         return replace(self, **{**picked, "matrix": self.matrix.take(rows)})  # type: ignore[arg-type]
+
+    def pooled(self, cells: Cells) -> Self:
+        """The loss with one row for each cell. It is the same loss if a cell's rows differ only in a base weight."""
+        return replace(self.take(cells.examples), **self._pooled(cells))
+
+    def _pooled(self, cells: Cells) -> dict[str, Any]:
+        return {"weight": cells.sum(self.weight), "offset": cells.mean(self.offset)}
 
 
 class Square(Loss):
@@ -133,6 +154,9 @@ class Conjugate(Loss):
     def price(self, w: Values) -> Values:
         """φ′(w)"""
 
+    def pooled(self, cells: Cells) -> Self:
+        return replace(super().pooled(cells), lower=cells.sum(self.lower), upper=cells.sum(self.upper))
+
     def _clip(self, w: Array, floor: float) -> Array:
         """Apply the bounds, skipping a pass where they cannot bind."""
         if np.ndim(self.lower) or self.lower > floor:
@@ -160,6 +184,10 @@ class EntropyConjugate(Conjugate):
     def curvature(self, z: Array, slope: Array) -> Array:
         return self._inside(slope * (1 / self.weight), slope)
 
+    def _pooled(self, cells: Cells) -> dict[str, Any]:
+        weight = cells.mean(self.weight)
+        return {"weight": weight, "offset": weight * np.log(cells.sum(np.exp(self.offset / self.weight)))}
+
 
 class SquareConjugate(Conjugate):
     """φ = weight × w² / 2"""
@@ -172,6 +200,10 @@ class SquareConjugate(Conjugate):
 
     def curvature(self, z: Array, slope: Array) -> Array:
         return self._inside(np.full(len(z), 1 / self.weight), slope)
+
+    def _pooled(self, cells: Cells) -> dict[str, Any]:
+        weight = 1 / cells.sum(1 / self.weight)
+        return {"weight": weight, "offset": weight * cells.sum(self.offset / self.weight)}
 
 
 class LogConjugate(Conjugate):

@@ -1,17 +1,17 @@
 """A tall matrix kept as the blocks that the problem declared, so that none is copied."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from balancing.support.arrays import Array, chunks, frozen
+from balancing.support.arrays import Array, frozen, stacked_gram
+from balancing.support.bases import Codes
 from balancing.support.coded import Coded
-from balancing.support.limits import check_square
 
 SMALL = 1_000_000  # cells, below which one copy costs less than looping over blocks
-CHUNK = 50_000  # cells of a Gram matrix's work buffer, which should stay in cache
 WIDE = 100  # columns, from which a Gram matrix costs far more than the rest of a step
 
 
@@ -70,37 +70,33 @@ class Matrix:
         self._last = weights.copy(), total, total.diagonal()
         return total
 
-    def rough_gram(self, weights: Array) -> Array:
-        """In single precision, which takes half the time. A little more on the diagonal covers its round-off."""
-        unit = weights.max() or 1.0
-        total = self._gram(weights / unit, np.float32)
-        total *= unit
-        total.flat[:: len(total) + 1] *= 1 + 1e-5
-        return total if np.isfinite(total.diagonal().sum()) and total.diagonal().all() else self.gram(weights)
-
-    def _gram(self, weights: Array, dtype: type = float) -> Array:
-        check_square(width := len(self.scale))
-        step = max(CHUNK // width, 2048)
-        sparse = 0.4 if width < WIDE else 0.9  # the share of rows below which it pays to gather them
-        total = np.zeros((width, width))
-        buffer = np.empty(width * min(step, self.rows), dtype)
-        for rows in chunks(self.rows, step):
-            chunk = weights[rows]
-            positive = chunk > 0
-            used = np.flatnonzero(positive) if np.count_nonzero(positive) < sparse * len(chunk) else None
-            root = np.sqrt(chunk if used is None else chunk[used])
-            work = buffer[: width * len(root)].reshape(width, len(root))
-            for span, block in zip(self.spans, self.blocks, strict=True):
-                np.multiply(block[:, rows] if used is None else _take(block[:, rows], used), root, out=work[span])
-            total += work @ work.T
+    def _gram(self, weights: Array) -> Array:
+        total = stacked_gram([block.T for block in self.blocks], weights)
         total *= np.outer(self.scale, self.scale)
         return total
 
+    def rough_gram(self, weights: Array) -> "Array | Products":
+        """The Gram matrix as a step needs it."""
+        return Products(self, weights) if len(self.blocks) == 1 else self.gram(weights)
+
+    @cached_property
+    def single(self) -> Array:
+        """The one block, in single precision. In extreme units its products fail, and the step does without."""
+        return self.blocks[0].astype(np.float32)
+
+    def alike(self) -> tuple[Array, Array] | None:
+        """Each row's cell of equal rows, and a row of each cell; None unless that leaves far fewer."""
+        return None
+
     def magnitudes(self) -> Array:
         """Each column's root mean square; of a large matrix, roughly."""
+        return self._magnitudes
+
+    @cached_property
+    def _magnitudes(self) -> Array:
         squares = []
         for block in self.blocks:
-            head = block[:, :32_768]
+            head = block[:, : max(1024, min(32_768, 700_000 // len(self.scale)))]
             square = np.einsum("ij,ij->i", head, head) / head.shape[1]
             for column in np.flatnonzero(square == 0):
                 square[column] = block[column] @ block[column] / self.rows
@@ -124,12 +120,31 @@ class Matrix:
         return Matrix([whole.T], self.scale[chosen])
 
 
+class Products:
+    """A Gram matrix that is known by its products, in single precision. Dozens of them cost less than forming it."""
+
+    def __init__(self, matrix: Matrix, weights: Array):
+        self._matrix, self._weights, self._unit = matrix, weights, weights.max() or 1.0
+        self._single = (weights / self._unit).astype(np.float32)
+
+    def __matmul__(self, d: Array) -> Array:
+        rows, sizes = self._matrix.single, self._matrix.scale
+        unit = np.abs(d := d * sizes).max() or 1.0
+        return rows @ (self._single * ((d / unit).astype(np.float32) @ rows)) * (sizes * (unit * self._unit))
+
+    def diagonal(self) -> Array:
+        """Roughly."""
+        return self._matrix.magnitudes() ** 2 * self._weights.sum()
+
+    def toarray(self) -> Array:
+        return self._matrix.gram(self._weights)
+
+
 class CodedMatrix(Matrix):
     """The same, where some block is coded or sparse."""
 
     def __init__(self, whole: Coded, scale: Array):
         self.whole, self.scale, self.rows = whole, scale, len(whole)
-        self._scaled = whole if np.all(scale == 1) else whole * scale
 
     def times(self, y: Array) -> Array:
         return self.whole.times(y * self.scale)
@@ -140,16 +155,34 @@ class CodedMatrix(Matrix):
     def gram(self, weights: Array) -> Array:
         return self._scaled.gram(weights)
 
+    @cached_property
+    def _scaled(self) -> Coded:
+        return self.whole * self.scale
+
     def rough_gram(self, weights: Array) -> Array:
         return self.gram(weights)
 
-    def magnitudes(self) -> Array:
-        return self._magnitudes
+    def alike(self) -> tuple[Array, Array] | None:
+        bases = [part.basis for part in self.whole.parts]
+        if not (bases and all(isinstance(each, Codes) and each.values is None for each in bases)):
+            return None
+        if (count := math.prod(each.width for each in bases)) > 2 * self.rows:
+            return None
+        cells = np.ravel_multi_index([each.codes for each in bases], [each.width for each in bases], mode="wrap")
+        examples = np.full(count, -1)
+        examples[cells] = np.arange(self.rows)
+        if 3 * np.count_nonzero(is_held := examples >= 0) > self.rows:
+            return None
+        return (np.cumsum(is_held) - 1).take(cells, mode="wrap"), examples[is_held]
 
     @cached_property
     def _magnitudes(self) -> Array:
-        squares = self.whole.squares().totals(np.full(self.rows, 1 / self.rows))
-        return np.sqrt(np.abs(squares)) * np.abs(self.scale)
+        squares = np.zeros(len(self.scale))
+        for part in self.whole.parts:  # a rare level may not be among the first rows
+            rows = min(self.rows, 32_768) if isinstance(part.basis, np.ndarray) else self.rows
+            alone = Coded(self.rows, (part,), np.zeros(len(squares)))[:rows]
+            squares += alone.squares().totals(np.broadcast_to(1 / rows, rows))
+        return np.sqrt(squares + self.whole.shift**2) * np.abs(self.scale)
 
     def take(self, rows: Array) -> Matrix:
         return CodedMatrix(self.whole[rows], self.scale)
@@ -167,8 +200,3 @@ def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
 def _is_repeated(block: Array) -> bool:
     """Whether this is one value broadcast over the rows, as a sum's coefficients are."""
     return block.strides[1] == 0
-
-
-def _take(block: Array, columns: Array) -> Array:
-    # take is the faster, but first copies an array that is not contiguous.
-    return block.take(columns, axis=1) if block.flags.c_contiguous else block[:, columns]

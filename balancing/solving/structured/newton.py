@@ -5,18 +5,20 @@ function values, which lose half their digits near the optimum: it works on slop
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from balancing.solving.structured.losses import Loss
-from balancing.solving.structured.matrix import WIDE
-from balancing.solving.structured.penalty import Penalty, System
+from balancing.solving.structured.losses import Cells, Loss
+from balancing.solving.structured.matrix import CodedMatrix
+from balancing.solving.structured.penalty import Penalty
+from balancing.solving.structured.system import System
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
+ROWS_A_COLUMN, ROWS_A_LEVEL = 100, 1000  # of that sample. A level has few rows, and its Hessian is cheap.
 CHEAP_HESSIAN = 3_000_000  # products, which take about as long as the rest of a step
 ROUND_OFF = 1e-8  # an error that is accepted when steps no longer reduce it
 
@@ -28,7 +30,7 @@ class Settings:
     """The options that `solver_options` may set."""
 
     max_iter: int = 200
-    tol: float | None = None  # by default 1e-10, or 1e-8 on many rows, where each digit costs a pass
+    tol: float | None = None  # by default 1e-10, or 1e-8 on many rows or columns, where each digit costs a pass
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Result:
 class Newton:
     """One problem. `mass` is a typical Σ |slope| of each loss, which sets the gradient's units.
 
-    If it `is_rough`, the Hessian is in single precision for as long as that serves.
+    If it `is_rough`, the Hessian is known by its products alone, for as long as that serves.
     """
 
     losses: Sequence[Loss]
@@ -76,11 +78,16 @@ class Newton:
     def solve(self, start: State, warm: bool) -> Result:
         """Minimise from a start."""
         rows, size = self.losses[0].matrix.rows, len(start.y)
-        if rows < max(MANY_ROWS, 200 * size) or any(loss.matrix.rows != rows for loss in self.losses):
-            rough_hessian = partial(self.hessian, rows=slice(None), is_rough=True) if self.is_rough else None
-            return self.iterate(self.at(start.y), start.hessian, self.settings.tol or 1e-10, rough_hessian)
+        tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) or self.is_rough else 1e-10)
+        if rows >= MANY_ROWS / 4 and len(self.losses) == 1 and (alike := self.losses[0].matrix.alike()):
+            return self._solve_pooled(Cells(*alike), start, tol)
+        per_column = ROWS_A_LEVEL if isinstance(self.losses[0].matrix, CodedMatrix) else ROWS_A_COLUMN
+        if rows < max(MANY_ROWS, 2 * per_column * size) or any(loss.matrix.rows != rows for loss in self.losses):
+            is_rough = self.is_rough and len(self.losses) == 1
+            rough_hessian = partial(self.hessian, rows=slice(None), is_rough=True) if is_rough else None
+            return self.iterate(self.at(start.y), start.hessian, tol, rough_hessian)
         # Runs of neighbouring rows are gathered several times faster than single rows.
-        stride = min(16, rows // max(12_000, 100 * size))
+        stride = min(16, rows // max(12_000, per_column * size))
         sample = (np.arange(0, rows - 64, 64 * stride)[:, None] + np.arange(64)).ravel()
         share = len(sample) / rows
         losses, mass = [loss.take(sample) for loss in self.losses], [each * share for each in self.mass]
@@ -92,10 +99,19 @@ class Newton:
         def sampled_hessian(point: Point) -> Array:
             return coarse.hessian(point, sample) / share
 
-        tol = self.settings.tol or 1e-8
         result = self.iterate(self.at(y), start.hessian, tol, sampled_hessian)
         # The sample's solution can be out of bounds, or wild, on the other rows.
         return self.iterate(self.at(start.y), None, tol) if result.status == "numerical_error" else result
+
+    def _solve_pooled(self, cells: Cells, start: State, tol: float) -> Result:
+        """Solve rows that are alike once. The rows themselves then seldom need a step."""
+        pooled = replace(self, losses=[self.losses[0].pooled(cells)])
+        first = pooled.iterate(pooled.at(start.y), start.hessian, tol / 10)
+        if first.status != "optimal":
+            return self.iterate(self.at(start.y), start.hessian, tol)
+        rest = replace(self, settings=replace(self.settings, max_iter=self.settings.max_iter - first.iterations))
+        result = rest.iterate(self.at(first.point.y), first.hessian, tol)
+        return replace(result, iterations=first.iterations + result.iterations)
 
     def residual(self, y: Array) -> Array:
         """The smallest subgradient, which is 0 at the solution."""
@@ -109,12 +125,12 @@ class Newton:
         parts = (loss.gradient(slope) for loss, slope in zip(self.losses, point.slopes, strict=True))
         return sum(parts, self.penalty.ridge * point.y)
 
-    def hessian(self, point: Point, rows: slice | Array, is_rough: bool = False) -> Array:
+    def hessian(self, point: Point, rows: slice | Array, is_rough: bool = False) -> Any:
         parts = zip(self.losses, point.z, point.slopes, strict=True)
         return reduce(np.add, (loss.hessian(z[rows], slope[rows], is_rough) for loss, z, slope in parts))
 
     def iterate(
-        self, point: Point, hessian: Array | None, tol: float, rough_hessian: Callable[[Point], Array] | None = None
+        self, point: Point, hessian: Any, tol: float, rough_hessian: Callable[[Point], Any] | None = None
     ) -> Result:
         penalty, zeros = self.penalty, np.zeros_like(point.y)
         magnitudes = [loss.magnitudes() for loss in self.losses]
@@ -138,13 +154,18 @@ class Newton:
             if status != "user_limit" or iteration == self.settings.max_iter:
                 break
 
-            if error > 0.4 * previous:
-                rough_hessian = None  # the weight sits on rows that the sample misses, or the columns are nearly alike
+            is_direct = system is not None and system.is_direct
+            is_implicit = hessian is not None and not isinstance(hessian, np.ndarray)
+            if is_direct if is_implicit else error > 0.4 * previous:
+                rough_hessian = None  # the columns are nearly alike, or the weight sits on rows that the sample misses
             # Near the solution the Hessian barely changes, and it is the costly part of a step.
             still_good = error < 0.1 * previous and (previous < 1e-3 or (iteration == 0 and error < 0.02))
             if is_cheap and iteration and error * error > tol * previous:
                 still_good = False  # at this rate the old one would need a further step, which costs more
-            still_good |= len(zeros) >= WIDE and iteration > 0 and error < 0.1 * previous
+            if is_implicit:
+                still_good = is_direct and error < 0.1 * previous
+            elif self.is_rough and iteration:
+                still_good = error < 0.1 * previous
             if hessian is None or not still_good:
                 system = hessian = None  # frees their memory
                 hessian = self.hessian(point, slice(None)) if rough_hessian is None else rough_hessian(point)
@@ -152,12 +173,13 @@ class Newton:
                 # Collinear columns and weights at their bounds make the Hessian singular.
                 stiffness = max(stiffness, np.max(hessian.diagonal() / squares))
                 extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
-                system = System(hessian, penalty.ridge + extra)
+                system = System(hessian, penalty.ridge + extra, is_direct)
+            system.aim(min(max(error, 0.1 * tol / error), 0.01))  # Newton's step itself leaves about error²
             step = penalty.step(point.y, gradient, system, slack=0.1 * tol * unit)
             length, point = self._search(point, step, gradient)
             damping = max(10 * damping, 1e-9) if length < 0.05 else damping / 10 if length >= 0.5 else damping
             previous = error
-        return Result(status, point, iteration, hessian)
+        return Result(status, point, iteration, hessian if isinstance(hessian, np.ndarray) else None)
 
     def _search(self, point: Point, step: Array, gradient: Array) -> tuple[float, Point]:
         """Go along a step until the objective has nearly stopped falling."""

@@ -1,0 +1,99 @@
+"""Symmetric matrices that collinear columns may have made singular."""
+
+import numpy as np
+
+from balancing.support.arrays import LARGE, Array
+
+RANK_TOLERANCE = 1e-11
+
+
+def whitener(covariance: Array, floor: float = RANK_TOLERANCE) -> Array:
+    """W with Wᵀ covariance W = I, on the directions with more than `floor` of the largest variance."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > floor * values.max()
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def independent(products: Array) -> Array:
+    """Which columns the earlier ones do not determine, given their Gram matrix."""
+    factor = np.zeros_like(products)
+    for place in range(len(products)):
+        rest = products[place:, place] - factor[place:, :place] @ factor[place, :place]
+        if rest[0] > RANK_TOLERANCE * products[place, place]:
+            factor[place:, place] = rest / np.sqrt(rest[0])
+    return factor.diagonal() > 0
+
+
+def solve_symmetric(matrix: Array, right: Array) -> Array:
+    """Solve a symmetric system that collinear columns may have made singular."""
+    root, signs = _inverse_root(matrix)
+    return root.T @ (signs * (root @ right).T).T
+
+
+def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
+    """The inverse that `solve_symmetric` applies. With a mask, that of the `free` rows and columns, and 0 elsewhere."""
+    if free is None:
+        root, signs = _inverse_root(matrix)
+        return (root.T if np.all(signs > 0) else root.T * signs) @ root
+    inverse, part = np.zeros_like(matrix), np.ix_(free, free)
+    inverse[part] = invert_symmetric(matrix[part])
+    return inverse
+
+
+def null_space(matrix: Array) -> Array:
+    """An orthonormal basis for it."""
+    scale = _scale(matrix)
+    return np.linalg.qr(_split(matrix, scale)[2] / np.where(np.isinf(scale), 1, scale)[:, None])[0]
+
+
+def _scale(matrix: Array) -> Array:
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale <= 1e-10 * scale.max()] = np.inf
+    return scale
+
+
+def _inverse_root(matrix: Array) -> tuple[Array, Array]:
+    """R and the signs S for which Rᵀ S R is the inverse."""
+    root, signs, _ = _split(matrix, scale := _scale(matrix))
+    root /= scale
+    return root, signs
+
+
+def _split(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """The root and the signs of the scaled matrix's pseudo-inverse, and its null space."""
+    if len(matrix) >= LARGE and (found := _by_cholesky(matrix, scale)):
+        return found
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max()
+    return (vectors[:, kept] / np.sqrt(np.abs(values[kept]))).T, np.sign(values[kept]), vectors[:, ~kept]
+
+
+def _by_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array] | None:
+    """Several times faster than eigenvectors. None if the matrix is indefinite, or its rank is in doubt.
+
+    With a tiny ridge the factor exists, and each column that the earlier ones determine has a huge row in its inverse.
+    """
+    root = matrix / scale
+    root /= scale[:, None]
+    root.flat[:: len(root) + 1] += 1e-13
+    try:
+        root = np.linalg.cholesky(root.T)
+    except np.linalg.LinAlgError:
+        return None
+    _invert_lower(root)
+    sizes = np.einsum("ij,ij->i", root, root)
+    if not np.all((is_null := sizes > 1 / RANK_TOLERANCE) | (sizes < 1e7)):
+        return None
+    null, root[is_null] = np.linalg.qr(root[is_null].T)[0], 0
+    root -= (root @ null) @ null.T
+    return root, np.ones(len(root)), null
+
+
+def _invert_lower(matrix: Array) -> None:
+    """In place. SciPy has this, but its BLAS has threads of its own that would compete with NumPy's."""
+    if (half := len(matrix) // 2) < 32:
+        matrix[:] = np.tril(np.linalg.inv(matrix))
+        return
+    _invert_lower(first := matrix[:half, :half])
+    _invert_lower(last := matrix[half:, half:])
+    matrix[half:, :half] = -(last @ matrix[half:, :half] @ first)
