@@ -14,6 +14,7 @@ from balancing.data.frame import column
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, warn
 from balancing.estimation import Estimate
 from balancing.modelling import Method
+from balancing.modelling.method import declares_once
 from balancing.modelling.weighting import Model
 from balancing.request import Run
 from balancing.support.display import Summary
@@ -214,11 +215,16 @@ class Fit:
         question = None if outcome is None else estimation.main_question(run.study, outcome, contrast)
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
         learned, rows = outcome if run.request.outcome is None else run.request.outcome, []
+        task = None
         for method in methods:
             row = {option: method.option_values[option]}
             with collected() as messages:
                 try:
-                    run = run.request.trying(method, learned).run(run.study, run.solver.starts)
+                    request = run.request.trying(method, learned)
+                    if not (task and task.is_sweep):
+                        task = request.task(run.study, run.solver.starts)
+                        task.is_sweep = option == "tolerance" and declares_once(method)
+                    run = request.weigh(task)
                     row |= reporting.cells(run)
                     if question is not None:
                         row["estimate"] = run.answer(question, estimation.Settings(se="none")).estimate

@@ -72,12 +72,17 @@ class Request:
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""
-        method = self.method
+        return self.weigh(self.task(study, starts))
+
+    def task(self, study: Study | None, starts: Mapping[Hashable, Start] | None) -> Task:
         self._check_method()
         solver = Solver(self.solver, self.solver_options, starts)
         study = study or self.prepare()
-        outcome = Outcome(study, self.outcome, method.name)
-        weighting = running.run(method, Task(study, solver, self.constraints, outcome, method.signed))
+        return Task(study, solver, self.constraints, Outcome(study, self.outcome, self.method.name), self.method.signed)
+
+    def weigh(self, task: Task) -> "Run":
+        method, study, solver, outcome = self.method, task.study, task.solver, task.outcome
+        weighting = running.run(method, task)
         if self.outcome is None or outcome.was_read:
             return Run(study, weighting, self, solver)
         if not self.is_optional:

@@ -45,7 +45,8 @@ def coded_levels(recipes: Sequence[Recipe], order: Array) -> Coded | None:
 def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
     products: dict[tuple[tuple[int, bool], ...], list[int]] = {}
     for place, recipe in enumerate(recipes):
-        products.setdefault(tuple((id(values), level is None) for values, level in recipe.parts), []).append(place)
+        if len(recipe.parts) > 1 or recipe.parts[0][1] is not None:
+            products.setdefault(tuple((id(values), level is None) for values, level in recipe.parts), []).append(place)
     for places in products.values():
         first = recipes[places[0]].parts
         if factors := [values for values, level in first if level is not None]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from balancing.data.convert import factorized
 from balancing.data.text import check_case, check_not_numbers, folded, plain, refuse_date, refuse_identifier
@@ -98,7 +99,7 @@ def is_category(series: pd.Series) -> bool:
 
 
 def _holds_dates(series: pd.Series) -> bool:
-    return series.dtype.kind in "mM" or pd.api.types.infer_dtype(series, skipna=True) in DATE_KINDS
+    return series.dtype.kind in "mM" or infer_dtype(series, skipna=True) in DATE_KINDS
 
 
 def numbers_in(series: pd.Series, label: Hashable) -> Array | None:
@@ -140,7 +141,8 @@ def read_covariate(series: pd.Series, label: Hashable, as_factor: bool = False, 
     declared = as_factor or is_category(series)
     if not declared and (values := numbers_in(series, label)) is not None:
         _check_not_counter(label, values)
-        return Column(label, values, dtype=WHOLE_KINDS.get(pd.api.types.infer_dtype(series, skipna=True)))
+        is_float = series.dtype.kind == "f"
+        return Column(label, values, dtype=None if is_float else WHOLE_KINDS.get(infer_dtype(series, skipna=True)))
     factor = read_labels(series, label)
     levels = factor.levels or []
     if not declared:

@@ -149,6 +149,8 @@ def encode(
 
 def _share_filled(product: Product, columns: Mapping[Source, Column], filled: Mapping[Source, Array]) -> float:
     """A factor's own terms do not count: its missing rows have a level to themselves."""
+    if not filled:
+        return 0
     parts = tuple(part for part in product if isinstance(part, Code) or columns[part].levels is None)
     masks = [filled[source] for source in sources_of([parts]) if source in filled]
     return float(np.logical_or.reduce(masks).mean()) if masks else 0

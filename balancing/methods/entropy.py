@@ -20,6 +20,8 @@ class Entropy(Tolerant):
 
     tolerance: float | Mapping[Hashable, float] | str = 0
 
+    declares_once = True
+
     def declare(self, arm: Arm) -> cp.Problem:
         return problems.entropy_balancing(
             arm.w, arm.lean_X, arm.target, arm.allowance(self.tolerance), arm.sample_weights

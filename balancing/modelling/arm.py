@@ -13,7 +13,7 @@ from balancing.data.frame import has_column
 from balancing.errors import DataError, warn
 from balancing.modelling.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
-from balancing.modelling.tolerance import Tolerance, allowance
+from balancing.modelling.tolerance import ALLOWANCE, Tolerance, allowance
 from balancing.support.arrays import Array
 from balancing.support.internals import LeanVariable, shared, store
 
@@ -138,7 +138,7 @@ class Arm:
         values = allowance(tolerance, self._study)
         if not values.any():
             return 0
-        parameter = cp.Parameter(len(values), nonneg=True, name="balance tolerance")
+        parameter = cp.Parameter(len(values), nonneg=True, name=ALLOWANCE)
         store(parameter, values)
         return parameter
 

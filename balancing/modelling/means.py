@@ -97,7 +97,7 @@ def _ends(found: OnMeans, arm: Arm) -> Array | None:
 
 def _begins_as_terms(matrix: Array, arm: Arm, terms: Array) -> bool:
     """Whether a matrix holds these terms for an arm's first weights, which may be a slice of a longer variable."""
-    if matrix is arm.lean_X and np.array_equal(terms, np.arange(matrix.shape[1])):
+    if np.array_equal(terms, np.arange(matrix.shape[1])) and is_same(matrix, arm.lean_X):
         return True
     first = np.asarray(matrix[:8] if len(matrix) <= len(arm.lean_X) else matrix[next(sources(arm.w))[1][:8]])
     expected = np.asarray(arm.lean_X[:8])[:, terms]

@@ -69,13 +69,17 @@ class Method:
             was_fed = self is not task.method and any(isinstance(each, np.ndarray) for each in vars(self).values())
             for label, arm in task.arms.items():
                 try:
-                    task.solve_declared(label, partial(_declared, self, False), [arm], was_fed)
+                    task.solve_declared(label, partial(_declared, self, False), [arm], was_fed, self._kept(task, arm))
                 except InfeasibleError as error:
                     failures.append(error)
             if failures:
                 # The hardest arm's tolerance works for all of them.
                 raise max(failures, key=lambda error: math.inf if error.tolerance is None else error.tolerance)
         return task.weighting({label: task.solved[label].solutions[label].w for label in task.arms})
+
+    def _kept(self, task: Task, arm: Arm) -> cp.Problem | None:
+        """A problem that the task has solved before, if new values of its parameters have made it this method's."""
+        return None
 
     @property
     def name(self) -> str:
@@ -129,6 +133,15 @@ def overrides_in_vain(method: Method, task: Task) -> bool:
     return inherits_weigh and not any(each is method for each in task.declarers)
 
 
+def declares_once(method: Method) -> bool:
+    """Whether the class that has the method's declaration says so, and no later one has changed how it is solved."""
+    if not getattr(method, "declares_once", False):
+        return False
+    depth = _depth(method, "declares_once")
+    is_stock = min(_depth(method, "weigh"), _depth(method, "solve_declared")) > depth
+    return is_stock and depth == _depth(method, "declare") < _depth(method, "declare_jointly")
+
+
 def check_options(method: Method, names: Mapping[str, Any]) -> None:
     known = method.option_defaults
     for name in names:
@@ -156,7 +169,7 @@ def _is_same(value: Any, default: Any) -> bool:
 
 def _depth(method: Method, attribute: str) -> int:
     """How far up a method's classes an attribute is defined."""
-    return next(place for place, kind in enumerate(type(method).__mro__) if attribute in vars(kind))
+    return [attribute in vars(kind) for kind in type(method).__mro__].index(True)
 
 
 def _is_in_force(method: Method, attribute: str) -> bool:

@@ -61,7 +61,7 @@ class Posed:
 
     def solve(self, solver: Solver, name: Hashable, explains: bool = True) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""
-        self.name, self.limits = name, (limits := Limits())
+        self.name, self.limits = name, (limits := self.limits.renewed(self.problem.constraints))
         self.on_means = list(on_means(self.declared.constraints, self.arms, limits)) if self.arms else []
         try:
             solver.solve(name, self.problem, self._zero_outside_target, limits)

@@ -33,7 +33,7 @@ def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Ca
                 scale = scale if np.all(each.limit.upper) else np.nan
         np.add.at(total, each.terms, dual * np.where(np.less(scale, 0), -1, 1))
         is_equal[each.terms] |= isinstance(each.constraint, Equality)
-        scales |= set(np.unique(np.abs(scale)))
+        scales |= set(np.abs(scale).flat)
     if not priced:
         return None
     is_comparable = len(scales) == 1 and np.isfinite(scales.pop()) and (len(solutions) == 1 or len(priced) == 1)

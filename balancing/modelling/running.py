@@ -56,9 +56,8 @@ def run(method: Method, task: Task) -> Weighting:
     for note in exclusion_notes(task.study, weighting):
         warn(note)
         notes.append(note)
-    return replace(
-        weighting, duals=_duals(task, solutions), allowed=np.minimum(allowed, weighting.allowed), notes=tuple(notes)
-    )
+    duals = {} if task.is_sweep else _duals(task, solutions)
+    return replace(weighting, duals=duals, allowed=np.minimum(allowed, weighting.allowed), notes=tuple(notes))
 
 
 def refuse_constraints(method: Method) -> DataError:

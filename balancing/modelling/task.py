@@ -48,6 +48,7 @@ class Task:
         self.arms = MappingProxyType({label: Arm(study, label, self.outcome, signed) for label in study.reweighted})
         self.solved: dict[Hashable, Posed] = {}  # by arm: the last problem that held its weights
         self.explains = True
+        self.is_sweep = False  # whether one method is run at several tolerances, and no Fit shows its problems
         self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
@@ -79,9 +80,11 @@ class Task:
         posed.solve(self.solver, name, self.explains)
         self.solved |= {arm.label: posed for arm in posed.arms}
 
-    def solve_declared(self, name: Hashable, declare: Declare, arms: list[Arm], was_fed: bool = False) -> None:
-        """Solve `declare(arms)`. The standard error reads that problem, and may declare it again."""
-        self.solve(name, declare(arms))
+    def solve_declared(
+        self, name: Hashable, declare: Declare, arms: list[Arm], was_fed: bool = False, kept: cp.Problem | None = None
+    ) -> None:
+        """Solve `declare(arms)`, or one that was `kept` from before. The standard error may declare it again."""
+        self.solve(name, kept or declare(arms))
         posed = self.solved[arms[0].label]
         self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed, was_fed=was_fed)
 

@@ -13,6 +13,7 @@ from balancing.support.arrays import Array
 from balancing.support.options import check_number
 
 Tolerance: TypeAlias = float | Mapping[Hashable, float] | str  # only a `Tolerant` method takes "auto"
+ALLOWANCE = "balance tolerance"  # the name of its parameter
 
 
 def checked_tolerance(tolerance: Tolerance) -> Tolerance:

@@ -4,14 +4,17 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from balancing.errors import InfeasibleError, SolveError, warn
-from balancing.modelling.method import Method
+from balancing.modelling.arm import Arm
+from balancing.modelling.method import Method, declares_once
 from balancing.modelling.task import Task
-from balancing.modelling.tolerance import checked_tolerance
+from balancing.modelling.tolerance import ALLOWANCE, allowance, checked_tolerance
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, row_squares
+from balancing.support.internals import store
 from balancing.support.options import check_choice
 
 USUAL = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0)
@@ -19,9 +22,15 @@ WIDER = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0)  # tried only if no 
 
 
 class Tolerant(Method):
-    """A method whose option `tolerance` may be "auto". Its `declare` then gets the number that was chosen."""
+    """A method whose option `tolerance` may be "auto". Its `declare` then gets the number that was chosen.
+
+    Attributes:
+        declares_once: Set it beside a `declare` that gives the tolerance to `arm.allowance` and to nothing else. A
+            sweep of the tolerance then keeps the problem, and changes only that parameter.
+    """
 
     tolerance: Any
+    declares_once = False
 
     def __post_init__(self) -> None:
         if isinstance(self.tolerance, str):
@@ -43,9 +52,19 @@ class Tolerant(Method):
             )
         return replace(weighting, model={"tolerance": tolerance}, notes=(note,), allowed=0.0)
 
+    def _kept(self, task: Task, arm: Arm) -> cp.Problem | None:
+        if not (task.is_sweep and arm.label in task.solved and declares_once(self)):
+            return None
+        problem, values = task.solved[arm.label].declared, allowance(self.tolerance, task.study)
+        parameters = [each for each in problem.parameters() if each.name() == ALLOWANCE]
+        if len(parameters) != 1 or not values.any():  # a tolerance of 0 gives an equality
+            return None
+        store(parameters[0], values)
+        return problem
+
     def _choose(self, search: Task) -> float:
         """Wang and Zubizarreta (2020). If none has weights it is the widest, whose failure is then explained."""
-        found = {}
+        found, search.is_sweep = {}, True
         for tolerance in USUAL:
             if (imbalance := self._imbalance(tolerance, search)) == math.inf:
                 break

@@ -170,7 +170,7 @@ class Weighting:
 
     def sizes(self, study: Study) -> dict[Hashable, float]:
         """The effective size of each arm that has outcomes."""
-        return {arm: self.of(study, arm).effective_size for arm in study.arms}
+        return {arm: self.of(study, arm).effective_size for arm in study.observed}
 
     def of_target(self, study: Study) -> Estimated:
         rows = study.target_rows

@@ -1,5 +1,6 @@
 """Find what a problem or a constraint is a function of."""
 
+import functools
 from collections.abc import Iterator
 
 import cvxpy as cp
@@ -22,8 +23,14 @@ def nodes(*roots: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
 
 
 def is_fixed(expr: cp.Expression) -> bool:
-    """Whether an expression has no variable. isinstance is slow on CVXPY's classes, so only leaves meet it."""
-    return all(map(is_fixed, expr.args)) if expr.args else not isinstance(expr, cp.Variable)
+    """Whether an expression has no variable."""
+    return all(map(is_fixed, expr.args)) if expr.args else not _is_variable(type(expr))
+
+
+@functools.cache
+def _is_variable(kind: type) -> bool:
+    """isinstance is slow on CVXPY's classes."""
+    return issubclass(kind, cp.Variable)
 
 
 def has_product(constraint: cp.Constraint) -> bool:

@@ -10,7 +10,7 @@ from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Unrecognised, Values
 from balancing.support.arrays import Array, is_frozen, is_repeated, weighted_variance
 from balancing.support.coded import Coded
-from balancing.support.internals import store
+from balancing.support.internals import evaluated, store
 
 TOLERANCE = 1e-6
 
@@ -36,7 +36,7 @@ def worst_gap(problem: cp.Problem, limits: Limits | None = None) -> tuple[float,
 
 def _gap(constraint: cp.Constraint, limits: Limits) -> float:
     if isinstance(constraint, Equality | Inequality):
-        excess = np.ravel(constraint.expr.value, order="F")
+        excess = np.ravel(evaluated(constraint.expr), order="F")
         excess = np.abs(excess) if isinstance(constraint, Equality) else np.maximum(excess, 0)
         if excess.any():
             excess = excess / _units(constraint, limits)

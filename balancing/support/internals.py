@@ -10,6 +10,10 @@ from typing import Any
 import cloudpickle
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
@@ -97,10 +101,23 @@ def write_back(problem: cp.Problem, status: str, values: list[Array], duals: lis
     """Leave a problem as if CVXPY had solved it, with a value for each variable and a dual for each constraint."""
     primal = {variable.id: value for variable, value in zip(problem.variables(), values, strict=True)}
     known = {each.id: dual for each, dual in zip(problem.constraints, duals, strict=True) if dual is not None}
-    solution = Solution(status, None, primal, known, {})
-    problem.unpack(solution)
-    solution.opt_val = problem.value
-    problem._solver_stats = stats
+    for leaf in problem.variables():
+        leaf.save_value(primal[leaf.id])
+    for constraint in (each for each in problem.constraints if each.id in known):
+        constraint.save_dual_value(known[constraint.id])
+    problem._status, problem._value = status, np.asarray(evaluated(problem.objective.expr)).flat[0]
+    problem._solution, problem._solver_stats = Solution(status, problem.value, primal, known, {}), stats
+
+
+def evaluated(expr: cp.Expression) -> Any:
+    """`expr.value` where every leaf has one. NumPy's logarithm is several times faster than CVXPY's."""
+    if type(expr) in (AddExpression, DivExpression, NegExpression, Sum):
+        return expr.numeric([evaluated(arg) for arg in expr.args])
+    if type(expr) in (cp.entr, cp.rel_entr) and expr.size > 1000:
+        x, *base = values = [arg._value_impl() for arg in expr.args]
+        if all(type(each) is np.ndarray and each.min() > 1e-150 for each in values):
+            return x * np.log(x / base[0]) if base else -x * np.log(x)
+    return expr._value_impl()
 
 
 def share_result(solved: cp.Problem, problem: cp.Problem) -> None:

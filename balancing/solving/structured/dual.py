@@ -5,7 +5,7 @@
 The dual has a variable y for each column of F and A, and w is a closed form of z = −(c + [F A] y).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
 
@@ -15,9 +15,10 @@ from balancing.solving.attempt import Answer
 from balancing.solving.repeats import Disagreement, disagreement
 from balancing.solving.structured.losses import Conjugate, EntropyConjugate, LogConjugate, SquareConjugate
 from balancing.solving.structured.matrix import matrix_of
-from balancing.solving.structured.newton import Newton, Result, Settings, State, Trail
+from balancing.solving.structured.newton import Newton, Result, Settings, State
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
+from balancing.solving.structured.trail import Trail, ahead, extended
 from balancing.solving.structured.working import solve_on_working_set
 from balancing.support.arrays import Array, is_frozen, is_repeated
 from balancing.support.limits import MAX_SQUARE
@@ -33,7 +34,7 @@ CONJUGATES: dict[str, type[Conjugate]] = {
 def solve_dual(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from an earlier dual if there is one, and afresh if that fails."""
     dual = Dual(structure)
-    if np.any(dual.loss.lower > dual.loss.upper) or np.any(dual.penalty.lower > dual.penalty.upper):
+    if np.greater(dual.loss.lower, dual.loss.upper).any() or (dual.penalty.lower > dual.penalty.upper).any():
         return Answer("infeasible", 0, np.zeros(structure.size), [], None, warm=False)
     answer = _solve(dual, start, settings)
     if answer.status != "optimal" and (found := dual.disagreement) and found.is_slight:
@@ -51,26 +52,11 @@ def _solve(dual: "Dual", start: State | None, settings: Settings) -> Answer:
         y = np.zeros_like(dual.penalty.ridge)
         y[: len(start.y)] = start.y[: len(y)]
         start = start if len(y) == len(start.y) else State(y)
-        if (ahead := _ahead(start.trail, dual.penalty)) is not None:
-            start = replace(start, y=ahead, hessian=None)
-        result = solve(replace(start, y=dual.penalty.allowed(start.y)), warm=True)
+        y, place = ahead(start.trail, dual.penalty) or (y, None)
+        result = solve(State(dual.penalty.allowed(y), start.hessian, start.trail, start.gradient), warm=True)
         if result.status in ("optimal", "unbounded"):
-            return dual.answer(result, warm=True, trail=start.trail[-1:])
+            return dual.answer(result, warm=True, trail=start.trail, place=place)
     return dual.answer(solve(State(dual.cold_start()), warm=False), warm=False)
-
-
-def _ahead(trail: Trail, penalty: Penalty) -> Array | None:
-    """Along a path the bounds keep moving one way, and y follows them in nearly a line. That saves a step."""
-    if len(trail) < 2:
-        return None
-    (first, first_penalty), (last, last_penalty) = trail
-    bounds = last_penalty.slopes(last)
-    earlier, now = bounds - first_penalty.slopes(last), penalty.slopes(last) - bounds
-    ratio = now @ earlier / (earlier @ earlier)
-    if not (0 < ratio < 3 and np.abs(now - ratio * earlier).max() < 1e-6 * np.abs(now).max()):
-        return None
-    y = last + ratio * (last - first)
-    return np.where((y * last > 0) | (penalty.lower == penalty.upper), y, 0)
 
 
 @dataclass(frozen=True)
@@ -125,7 +111,9 @@ class Dual:
     def _find_total(self, blocks: list[Array], scale: Array) -> _Total | None:
         fixed = (self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0)
         for block, start in zip(blocks, accumulate((each.shape[1] for each in blocks), initial=0), strict=False):
-            first, own = block[0] * scale[start : start + block.shape[1]], slice(start, start + block.shape[1])
+            if not fixed[own := slice(start, start + block.shape[1])].any():
+                continue
+            first = block[0] * scale[own]
             for place in np.flatnonzero(fixed[own] & (self.penalty.upper[own] * first > 0) & (block[0] == block[-1])):
                 if is_repeated(block) or np.ptp(block[:, place]) == 0:
                     return _Total(start + place, first[place], self.penalty.upper[start + place] / first[place])
@@ -181,14 +169,14 @@ class Dual:
         margin = 1e-9 * np.abs(y) @ self.sizes
         return bool(least > self.penalty.slopes(y) @ y + margin)
 
-    def answer(self, result: Result, warm: bool, trail: Trail = ()) -> Answer:
+    def answer(self, result: Result, warm: bool, trail: Trail = (), place: float | None = None) -> Answer:
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes
         if result.status == "unbounded":
             return Answer("infeasible", result.iterations, w, [], None, warm)
-        duals, place, unclaimed = [], self.soft, None
+        duals, first, unclaimed = [], self.soft, None
         for limit in self.structure.limits:
             if isinstance(limit.argument, Forms):
-                dual, place = y[place : place + limit.size].copy(), place + limit.size
+                dual, first = y[first : first + limit.size].copy(), first + limit.size
             else:
                 if unclaimed is None:
                     unclaimed = np.nan_to_num(z - self.loss.price(w), nan=0, posinf=0, neginf=0)
@@ -197,7 +185,9 @@ class Dual:
                 dual = np.where(binding, unclaimed, 0)[limit.argument.rows] / limit.argument.scale
                 unclaimed[binding] = 0
             duals.append(dual)
-        state = State(y, result.hessian if len(y) <= MOST_KEPT else None, (*trail, (y, self.penalty)), result.gradient)
+        state = State(
+            y, result.hessian if len(y) <= MOST_KEPT else None, extended(trail, y, self.penalty, place), result.gradient
+        )
         return Answer(result.status, result.iterations, w, duals, state, warm)
 
 

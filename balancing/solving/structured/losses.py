@@ -167,6 +167,8 @@ class Conjugate(Loss):
 
     def _inside(self, curvature: Array, w: Array) -> Array:
         """A weight at one of its bounds does not move."""
+        if not (np.ndim(self.lower) or np.ndim(self.upper)) and self.upper == np.inf and w.min() > self.lower:
+            return curvature
         curvature *= (w > self.lower) & (w < self.upper)
         return curvature
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from balancing.support.arrays import Array, frozen, stacked_gram
+from balancing.support.arrays import Array, frozen, is_repeated, remembered, stacked_gram
 from balancing.support.bases import Codes
 from balancing.support.coded import Coded
 
@@ -18,9 +18,9 @@ WIDE = 100  # columns, from which a Gram matrix costs far more than the rest of 
 class Matrix:
     """The columns of several blocks side by side, each times its scale."""
 
-    def __init__(self, blocks: Sequence[Array], scale: Array):
+    def __init__(self, blocks: Sequence[Array], scale: Array, magnitudes: Array | None = None):
         self.rows = len(blocks[0])
-        self.scale = scale
+        self.scale, self._declared, self._magnitudes = scale, blocks, magnitudes
         self.blocks = [block.T for block in blocks]  # one row here is one column of the matrix
         # Fresh memory is slow to touch, so a few long blocks of contiguous columns stay where they are.
         is_ready = self.rows > 4096 and len(blocks) <= 3 and all(block.strides[0] <= 8 for block in blocks)
@@ -90,18 +90,12 @@ class Matrix:
 
     def magnitudes(self) -> Array:
         """Each column's root mean square; of a large matrix, roughly."""
+        if self._magnitudes is None:
+            self._magnitudes = self._sizes() * np.abs(self.scale)
         return self._magnitudes
 
-    @cached_property
-    def _magnitudes(self) -> Array:
-        squares = []
-        for block in self.blocks:
-            head = block[:, : max(1024, min(32_768, 700_000 // len(self.scale)))]
-            square = np.einsum("ij,ij->i", head, head) / head.shape[1]
-            for column in np.flatnonzero(square == 0):
-                square[column] = block[column] @ block[column] / self.rows
-            squares.append(square)
-        return np.sqrt(np.concatenate(squares)) * np.abs(self.scale)
+    def _sizes(self) -> Array:
+        return np.concatenate([remembered(_sizes, block) for block in self._declared])
 
     def take(self, rows: Array) -> "Matrix":
         """A copy of some rows."""
@@ -117,7 +111,7 @@ class Matrix:
         for span, block in zip(self.spans, self.blocks, strict=True):
             for place in np.flatnonzero((span.start <= chosen) & (chosen < span.stop)):
                 whole[place] = block[chosen[place] - span.start]
-        return Matrix([whole.T], self.scale[chosen])
+        return Matrix([whole.T], self.scale[chosen], self.magnitudes()[chosen])
 
 
 class Products:
@@ -143,8 +137,8 @@ class Products:
 class CodedMatrix(Matrix):
     """The same, where some block is coded or sparse."""
 
-    def __init__(self, whole: Coded, scale: Array):
-        self.whole, self.scale, self.rows = whole, scale, len(whole)
+    def __init__(self, whole: Coded, scale: Array, magnitudes: Array | None = None):
+        self.whole, self.scale, self.rows, self._magnitudes = whole, scale, len(whole), magnitudes
 
     def times(self, y: Array) -> Array:
         return self.whole.times(y * self.scale)
@@ -175,26 +169,34 @@ class CodedMatrix(Matrix):
             return None
         return (np.cumsum(is_held) - 1).take(cells, mode="wrap"), examples[is_held]
 
-    @cached_property
-    def _magnitudes(self) -> Array:
+    def _sizes(self) -> Array:
         squares = np.zeros(len(self.scale))
         for part in self.whole.parts:  # a rare level may not be among the first rows
             rows = min(self.rows, 32_768) if isinstance(part.basis, np.ndarray) else self.rows
             alone = Coded(self.rows, (part,), np.zeros(len(squares)))[:rows]
             squares += alone.squares().totals(np.broadcast_to(1 / rows, rows))
-        return np.sqrt(squares + self.whole.shift**2) * np.abs(self.scale)
+        return np.sqrt(squares + self.whole.shift**2)
 
     def take(self, rows: Array) -> Matrix:
         return CodedMatrix(self.whole[rows], self.scale)
 
     def columns(self, chosen: Array) -> Matrix:
-        return CodedMatrix(self.whole[:, chosen], self.scale[chosen])
+        return CodedMatrix(self.whole[:, chosen], self.scale[chosen], self.magnitudes()[chosen])
 
 
 def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
     if all(isinstance(block, np.ndarray) for block in blocks):
         return Matrix(blocks, scale)
     return CodedMatrix(Coded.beside(blocks), scale)
+
+
+def _sizes(block: Array) -> Array:
+    if is_repeated(block):
+        return np.abs(block[0])
+    squares = np.einsum("ij,ij->j", head := block[:32_768], head) / len(head)
+    for column in np.flatnonzero(squares == 0):
+        squares[column] = block[:, column] @ block[:, column] / len(block)
+    return np.sqrt(squares)
 
 
 def _is_repeated(block: Array) -> bool:

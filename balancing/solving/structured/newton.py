@@ -4,10 +4,11 @@ Both the dual of a weighting problem and a penalised regression have this form. 
 function values, which lose half their digits near the optimum: it works on slopes alone.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,13 @@ from balancing.solving.structured.losses import Cells, Loss
 from balancing.solving.structured.matrix import CodedMatrix
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.system import System
+from balancing.solving.structured.trail import Trail
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
 ROWS_A_COLUMN, ROWS_A_LEVEL = 100, 1000  # of that sample. A level has few rows, and its Hessian is cheap.
 CHEAP_HESSIAN = 3_000_000  # products, which take about as long as the rest of a step
 ROUND_OFF = 1e-8  # an error that is accepted when steps no longer reduce it
-
-Trail: TypeAlias = tuple[tuple[Array, Penalty], ...]  # up to two last solutions, each with the penalty that it had
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Newton:
     def iterate(
         self, point: Point, hessian: Any, tol: float, rough_hessian: Callable[[Point], Any] | None = None
     ) -> Result:
-        penalty, zeros = self.penalty, np.zeros_like(point.y)
+        penalty, zeros = self.penalty, np.zeros(len(point.y))
         magnitudes = [loss.magnitudes() for loss in self.losses]
         unit = sum(size * mass for size, mass in zip(magnitudes, self.mass, strict=True))
         unit = unit + np.abs(penalty.residual(zeros, zeros))
@@ -144,10 +144,10 @@ class Newton:
         system: System | None = None
         for iteration in range(self.settings.max_iter + 1):
             gradient = self.gradient(point)
-            error = np.max(np.abs(penalty.residual(point.y, gradient)) / unit)
+            error = float((np.abs(penalty.residual(point.y, gradient)) / unit).max())
             if error <= tol or previous / 1.5 < error <= previous <= ROUND_OFF:
                 status = "optimal"
-            elif not np.isfinite(error):
+            elif not math.isfinite(error):
                 status = "numerical_error"
             elif iteration >= 3 and error > previous / 2 and self.is_unbounded(point.y):
                 status = "unbounded"
@@ -160,7 +160,7 @@ class Newton:
                 rough_hessian = None  # the columns are nearly alike, or the weight sits on rows that the sample misses
             # Near the solution the Hessian barely changes, and it is the costly part of a step.
             still_good = error < 0.1 * previous and (previous < 1e-3 or (iteration == 0 and error < 0.02))
-            if is_cheap and iteration and error * error > tol * previous:
+            if is_cheap and error * (error / previous if iteration else 0.01) > tol:
                 still_good = False  # at this rate the old one would need a further step, which costs more
             if is_implicit:
                 still_good = is_direct and error < 0.1 * previous
@@ -171,7 +171,7 @@ class Newton:
                 hessian = self.hessian(point, slice(None)) if rough_hessian is None else rough_hessian(point)
             if system is None or damping:
                 # Collinear columns and weights at their bounds make the Hessian singular.
-                stiffness = max(stiffness, np.max(hessian.diagonal() / squares))
+                stiffness = max(stiffness, (hessian.diagonal() / squares).max())
                 extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
                 system = System(hessian, penalty.ridge + extra, is_direct)
             system.aim(min(max(error, 0.1 * tol / error), 0.01))  # Newton's step itself leaves about error²
@@ -196,7 +196,7 @@ class Newton:
             here = Point(moved, z, [loss.slope(each) for loss, each in zip(self.losses, z, strict=True)])
             slope: float = sum(float(np.vdot(a, b)) for a, b in zip(here.slopes, directions, strict=True))
             slope += float((penalty.ridge * moved + penalty.slopes(np.where(moved == 0, y, moved))) @ step)
-            slope = slope / start if np.isfinite(slope) else np.inf
+            slope = slope / start if math.isfinite(slope) else np.inf
             if -0.3 <= slope <= 0.1:
                 return length, here
             if slope > 0:

@@ -28,11 +28,12 @@ class Penalty:
 
     def slopes(self, sign: Array) -> Array:
         """The slope on the given side of the kink, and 0 at the kink."""
-        return np.where(sign > 0, self.upper, np.where(sign < 0, self.lower, 0.0))
+        return np.where(sign > 0, self.upper, np.where(sign, self.lower, 0.0))
 
     def residual(self, y: Array, gradient: Array) -> Array:
         """The smallest subgradient, given the gradient of all that is smooth."""
-        return gradient + np.where(y == 0, np.minimum(np.maximum(-gradient, self.lower), self.upper), self.slopes(y))
+        least, most = np.where(y > 0, self.upper, self.lower), np.where(y < 0, self.lower, self.upper)
+        return gradient + np.minimum(np.maximum(-gradient, least), most)
 
     def step(self, y: Array, gradient: Array, hessian: System, slack: Array) -> Array:
         """The d that minimises gradientᵀd + dᵀ hessian d / 2 + kinks(y + d), by active sets.
@@ -47,20 +48,21 @@ class Penalty:
             return float(d @ (gradient + slope) / 2 + self.slopes(y + d) @ (y + d))
 
         def enter(slope: Array, most: int) -> bool:
-            gain = np.where(sign == 0, self.residual(np.zeros_like(y), slope), 0.0)
-            entering = np.flatnonzero(np.abs(gain) > slack)
+            gain = np.where(sign, 0.0, slope + np.minimum(np.maximum(-slope, self.lower), self.upper))
+            (entering,) = (np.abs(gain) > slack).nonzero()
+            if not len(entering):
+                return False
             entering = entering[np.argsort(-np.abs(gain[entering]) / np.sqrt(hessian.diagonal[entering]))[:most]]
             sign[entering] = -np.sign(gain[entering])
-            return len(entering) > 0
+            return True
 
-        d, slope = np.zeros_like(y), gradient  # of the smooth part, at d
+        d, slope = np.zeros(len(y)), gradient  # of the smooth part, at d
         sign = np.where(kinked, np.sign(y), 1.0)
         # At most double the free set: a lasso with many terms keeps few of them.
         enter(slope, max(16, np.count_nonzero(sign)))
         one_at_a_time = False
         for _ in range(50 + 10 * len(y)):
-            free = np.flatnonzero(sign)
-            move = np.zeros_like(y)
+            (free,), move = sign.nonzero(), np.zeros(len(y))
             move[free] = hessian.solve(free, -(slope + self.slopes(sign))[free])
             crossing = kinked & (sign * (y + d + move) < 0)
             if crossing.any():

@@ -53,9 +53,14 @@ class Limits:
     The dual value of `abs(x) <= t` has no sign. If the dual method knows it, `signed` has it, by the constraint's id.
     """
 
-    def __init__(self) -> None:
-        self._read: dict[int, Limit] = {}
+    def __init__(self, read: dict[int, Limit] | None = None):
+        self._read = read or {}
         self.signed: dict[int, Array] = {}
+
+    def renewed(self, constraints: list[cp.Constraint]) -> "Limits":
+        """For the next solve, with what no parameter can have changed."""
+        fixed = (id(each) for each in constraints if id(each) in self._read and not each.parameters())
+        return Limits({name: self._read[name] for name in fixed})
 
     def of(self, constraint: cp.Constraint, size: int | None = None) -> Limit:
         """A linear constraint in one variable, whose `size` may be known already."""

@@ -1,6 +1,6 @@
 """What the reader finds in a problem, in plain arrays."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
@@ -26,10 +26,10 @@ class _Scaled:
     offset: Values
 
     def times(self, factor: Values) -> Self:
-        return replace(self, scale=self.scale * factor, offset=self.offset * factor)
+        return type(self)(**vars(self) | {"scale": self.scale * factor, "offset": self.offset * factor})
 
     def plus(self, constant: Values) -> Self:
-        return replace(self, offset=self.offset + constant)
+        return type(self)(**vars(self) | {"offset": self.offset + constant})
 
 
 @dataclass(frozen=True)

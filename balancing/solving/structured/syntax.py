@@ -21,7 +21,8 @@ LEAST_SPARSE = 200_000  # cells, below which a sparse matrix is faster made dens
 
 
 def as_array(expr: cp.Expression) -> Array:
-    value = expr.value
+    if type(value := expr.value) is np.ndarray and value.dtype == float:
+        return value
     if value is None or np.iscomplexobj(value) or (sparse.issparse(value) and expr.size > MOST_CELLS):
         raise Unrecognised("a constant has no value, or is complex, or is a large sparse matrix")
     return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
@@ -48,7 +49,9 @@ def as_values(expr: cp.Expression, shape: tuple[int, ...]) -> Values:
     if type(expr) is NegExpression:
         return -as_values(expr.args[0], shape)
     value = as_array(expr)
-    return value.item() if value.size == 1 else np.broadcast_to(value, shape).ravel(order="F")
+    if value.size == 1:
+        return value.item()
+    return (value if value.shape == shape else np.broadcast_to(value, shape)).ravel(order="F")
 
 
 def as_scaling(expr: cp.Expression) -> tuple[cp.Expression, Values] | None:

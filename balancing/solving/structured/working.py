@@ -43,7 +43,7 @@ def _further(penalty: Penalty, start: State) -> Penalty:
     """The bounds one step further along a path. What would bind there may well bind here."""
     if not start.trail:
         return penalty
-    last = start.trail[-1][1]
+    last = start.trail[-1].penalty
     lower, upper = (
         np.fmax(penalty.lower, 2 * penalty.lower - last.lower),
         np.fmin(penalty.upper, 2 * penalty.upper - last.upper),
