@@ -1,8 +1,8 @@
 """The levels of factors and flags, and the target's rows that hold one which an arm lacks."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,23 +14,45 @@ MOST_NAMED = 50  # levels of one factor
 
 
 class Level(NamedTuple):
-    """`place` is that of its term, and `rows` marks the study's rows that have it."""
-
     name: Hashable
-    place: int
-    rows: Array
+    place: int  # of its term
 
 
-def levels_of(study: Study) -> Iterator[Level]:
-    """Each level of a factor or a flag."""
-    low, high = study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
-    for place in np.flatnonzero(study.scaling.two_valued).tolist():
-        term, upper = study.terms[place], study.lean_X[:, place] > (low[place] + high[place]) / 2
-        if term.level is not None:
-            yield Level(term.name, place, upper)
-        else:  # a flag has one term for its two levels
-            for ends, side in ((high, upper), (low, ~upper)):
-                yield Level(f"{term.name} = {study.for_message(ends, place):g}", place, side)
+class Levels:
+    """Each level of a factor or a flag, by number. `places` has its term, which a flag's two levels share."""
+
+    def __init__(self, study: Study):
+        self._study, two_valued = study, np.flatnonzero(study.scaling.two_valued)
+        is_flag = np.array([study.terms[place].level is None for place in two_valued], dtype=bool)
+        self.places = np.repeat(two_valued, 1 + is_flag)
+        is_lower = np.diff(self.places, prepend=-1) == 0
+        low, high = study.scaling.low.min(axis=0)[self.places], study.scaling.high.max(axis=0)[self.places]
+        self._own, self._other = np.where(is_lower, low, high), np.where(is_lower, high, low)
+
+    def name(self, level: int) -> Hashable:
+        study, place = self._study, self.places[level]
+        if (term := study.terms[place]).level is not None:
+            return term.name
+        return f"{term.name} = {study.for_message(np.full(len(study.terms), self._own[level]), place):g}"
+
+    def totals(self, values: Array, rows: slice) -> Array:
+        """By level: the sum of the values of those among some rows that have it."""
+        if not len(self.places):
+            return np.zeros(0)
+        values = np.asarray(values, dtype=float)
+        return ((values @ self._study.lean_X[rows])[self.places] - values.sum() * self._other) / (
+            self._own - self._other
+        )
+
+    def are_held(self, chosen: Array, rows: slice) -> Array:
+        """By level: whether any of the chosen among some rows has it."""
+        return self.totals(chosen, rows) > 0.5
+
+    def rows_with(self, levels: Any) -> Array:
+        """Which of the study's rows have any of some levels."""
+        slopes = 1 / (self._own - self._other)[levels]
+        by_term = np.bincount(self.places[levels], slopes, len(self._study.terms))
+        return self._study.lean_X @ by_term - slopes @ self._other[levels] > 0.5
 
 
 def named_levels(study: Study, places: Sequence[int], most: int = 5) -> str:
@@ -91,18 +113,18 @@ def _overlap(study: Study, kept: Array) -> tuple[Array, dict[Hashable, list[Leve
     If the arms are the target too, a row that goes may have been an arm's last in another level. So this repeats.
     """
     lacking: dict[Hashable, list[Level]] = {}
-    target = study.target_rows
+    target, levels = study.target_rows, Levels(study)
     while not _emptied(study, kept):
-        lost = np.zeros(study.size, dtype=bool)
-        for level in levels_of(study):
-            held = level.rows & kept
-            for arm in study.reweighted if held[target].any() else ():
-                if not held[study.arms[arm]].any():
-                    lacking.setdefault(arm, []).append(level)
-                    lost[target] |= held[target]
-        if not lost.any():
+        is_wanted, lost = levels.are_held(kept[target], target), []
+        for arm in study.reweighted:
+            rows = study.arms[arm]
+            if found := np.flatnonzero(is_wanted & ~levels.are_held(kept[rows], rows)).tolist():
+                lacking.setdefault(arm, []).extend(Level(levels.name(each), levels.places[each]) for each in found)
+                lost += found
+        if not lost:
             break
-        kept = kept & ~lost
+        kept = kept.copy()
+        kept[target] &= ~levels.rows_with(lost)[target]
     return kept, lacking
 
 

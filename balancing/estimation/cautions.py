@@ -6,7 +6,7 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.data.frame import rows_named
-from balancing.data.levels import levels_of
+from balancing.data.levels import Levels
 from balancing.errors import listing, warn
 from balancing.estimation.estimators import Mean
 from balancing.estimation.intervals import has_few_events
@@ -77,8 +77,9 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
         chosen, rows = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4, study.arms[arm]
         if not chosen.any():
             continue
-        sides = ((name, side[rows]) for name, _, side in levels_of(study))
-        levels = [name for name, side in sides if side.any() and not side.all() and not (side & ~chosen).any()]
+        counts = (every := Levels(study)).totals(np.ones(len(chosen)), rows)
+        is_alone = (counts > 0.5) & (counts < len(chosen) - 0.5) & ~every.are_held(~chosen, rows)
+        levels = [every.name(level) for level in np.flatnonzero(is_alone).tolist()]
         if not (has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS)):
             continue
         named = rows_named(study.frame, study.positions[rows][chosen]) + f" of arm {arm!r}" * (len(study.arms) > 1)

@@ -58,7 +58,7 @@ class Noise:
         members = membership(sampling.units)
         members.resize(members.shape[0], study.size)  # a known target's rows are in no cluster
         room = 1 - (WHOLE if self.is_exact else ALONE)
-        return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.centred, room)
+        return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.strata, room)
 
 
 def noises_of(means: list[Mean], influences: Array, with_regressions: bool = True) -> list[Noise]:

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from balancing.data import Study
-from balancing.data.levels import levels_of
+from balancing.data.levels import Levels
 from balancing.errors import counted, listing, warn
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.question import Question
@@ -88,13 +88,17 @@ def _hidden_share(
 
 def _lone_levels(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[Hashable, Array]]:
     """The levels that an arm has in one cluster only, each with its places in the arm."""
-    for name, _, side in levels_of(study):
+    # Give each cluster a number of its own. Only a level in which that hardly varies needs a closer look.
+    levels, marks = Levels(study), np.cos(clusters[rows]) * used
+    counts, sums, squares = (levels.totals(each, rows) for each in (used, marks, marks**2))
+    for level in np.flatnonzero((counts > 0.5) & (counts * squares - sums**2 < 1e-4 * counts**2)).tolist():
+        side = levels.rows_with([level])
         members = np.flatnonzero(side[rows] & used)
         if not len(members) or np.ptp(clusters[rows][members]):
             continue
         # A sampled target's rows take on the level's noise, and show all of it if they too lie in one cluster.
         if study.target.known or len(np.unique(clusters[study.target_rows][side[study.target_rows]])) > 1:
-            yield name, members
+            yield levels.name(level), members
 
 
 def _clustered(rows: Array, clusters: Array) -> float:

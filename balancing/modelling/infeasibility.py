@@ -17,7 +17,7 @@ from balancing.modelling.ranges import out_of_range
 from balancing.modelling.tolerance import arm_share
 from balancing.solving import Solver
 from balancing.solving.tracing import has_product
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, as_slice, frozen, is_frozen
 from balancing.support.internals import shared
 
 T = TypeVar("T")
@@ -60,7 +60,8 @@ def _allowance(group: tuple[Arm, ...], on_means: list[OnMeans]) -> Array:
     """The declared bounds on the means. Where we cannot read them, we ask whether exact balance is possible."""
     found = bounds(on_means if len(group) == 1 else [], group[0])
     is_free = found.constrained.any() & ~found.constrained
-    return np.where(np.isfinite(found.allowance) | is_free, found.allowance, 0)
+    allowance = np.where(np.isfinite(found.allowance) | is_free, found.allowance, 0)
+    return np.where(np.abs(allowance) < 1e-12, 0, allowance)  # round-off would turn each equality into two bounds
 
 
 def with_worst_term(failure: SolveError, study: Study, gaps: Array, what: str) -> SolveError:
@@ -122,11 +123,12 @@ class _Means:
     allowance: Array
 
     def gap(self, places: Array | slice) -> cp.Expression:
-        gaps = [problems.imbalance(arm.w, shared(arm.lean_X[:, places]), arm.target[places]) for arm in self.compared]
+        gaps = [problems.imbalance(arm.w, _columns(arm, places), arm.target[places]) for arm in self.compared]
         return gaps[0] if len(gaps) == 1 else gaps[0] - gaps[1]
 
     def conflict(self, columns: list[Hashable], others: list[cp.Constraint]) -> bool:
-        places = np.flatnonzero([column in columns for column in self.arms[0].study.columns])
+        known = set(columns)
+        places = np.flatnonzero([column in known for column in self.arms[0].study.columns])
         balance = [cp.abs(self.gap(places)) <= self.allowance[places]] if columns else []
         return not _is_feasible(self.arms, others + balance)
 
@@ -140,6 +142,11 @@ class _Means:
         least = (max(least, 0) * (1 + 2e-5) + 1e-7) / (arm_share(arm.study) if len(self.compared) == 1 else 1)
         unit = 10.0 ** (math.floor(math.log10(least)) - 5)
         return float(f"{math.ceil(least / unit) * unit:.6g}"), costs
+
+
+def _columns(arm: Arm, places: Array | slice) -> cp.Expression:
+    X = arm.lean_X[:, places if isinstance(places, slice) else as_slice(places)]
+    return shared(frozen(X) if isinstance(X, np.ndarray) and X.flags.writeable and is_frozen(arm.lean_X) else X)
 
 
 def _is_feasible(arms: list[Arm], constraints: list[cp.Constraint]) -> bool:

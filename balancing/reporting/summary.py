@@ -6,17 +6,24 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.errors import counted
+from balancing.errors import counted, warn
 from balancing.modelling import kernel
 from balancing.modelling.weighting import Result, Weighting
 from balancing.reporting.groups import groups, pairs, signed_weights
 from balancing.reporting.table import differences, ks_statistics, t_statistics
 from balancing.support.display import Summary
+from balancing.support.limits import MAX_MATRIX_BYTES, size_of
 
 
 def kernel_distance(study: Study, weighting: Weighting) -> float:
     """Between the worst pair of groups. The kernel is always KDB's default, so that fits can be compared."""
     if not study.target.has_rows:
+        return np.nan
+    if 8 * study.lean_X.size > MAX_MATRIX_BYTES:
+        warn(
+            "The kernel distance is left out: it needs a column for each level, which would take "
+            f"{size_of(*study.lean_X.shape)} of memory."
+        )
         return np.nan
     compared = groups(study, weighting)
     signed = (signed_weights(study.size, compared[a], compared[b]) for a, b in pairs(len(compared)))

@@ -281,6 +281,19 @@ class Coded(Lean):
         sources[rows], factors[rows] = np.arange(self.rows), factor
         return self[sources] * factors[:, None]
 
+    def summed(self, weights: Any, loadings: Any) -> "Coded":
+        """weights @ self @ loadings, for two sparse matrices. The sums of codes stay sparse."""
+        parts, loadings = [], sparse.csr_array(loadings)
+        every = [(weights @ bases.stored(part.basis), part.table, loadings[part.columns]) for part in self.parts]
+        every.append((weights.sum(axis=1)[:, None], None, sparse.csr_array(self.shift[None] @ loadings)))
+        for basis, table, onward in every:
+            table = onward if table is None else table @ onward
+            if len(columns := np.unique(table.indices)):
+                parts.append(
+                    Part(sparse.csr_array(basis) if sparse.issparse(basis) else basis, table[:, columns], columns)
+                )
+        return Coded(weights.shape[0], tuple(parts), np.zeros(loadings.shape[1]))
+
     def _scaled(self, factor: Array) -> "Coded":
         """Each row times its factor."""
         parts = [replace(part, basis=bases.scaled(part.basis, factor)) for part in self.parts]

@@ -1,17 +1,18 @@
 """The regression that some weights imply. It takes up part of each row's noise, which the residual then lacks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from itertools import product
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from balancing.solving.structured.structure import pick
 from balancing.support.arrays import Array, as_slice, chunks, gram, is_repeated
-from balancing.support.bases import dense
-from balancing.support.coded import Coded, cells
+from balancing.support.bases import Codes, dense
+from balancing.support.coded import Coded, Part, cells
 from balancing.support.symmetric import invert_symmetric
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
@@ -42,12 +43,16 @@ class Block(NamedTuple):
         """totals += weights @ features, where each row of `weights` gives a row of totals."""
         weights = weights * self.factor
         matrix = self.matrix
-        is_plain = type(matrix) is np.ndarray and not is_repeated(matrix)
-        sums = weights @ matrix if is_plain else Coded.of(matrix).totals(weights)
+        sums = np.multiply.outer(weights.sum(axis=-1), matrix[0]) if is_repeated(matrix) else weights @ matrix
         if self.numbers.ndim == 1:
             totals[..., self.numbers] += sums
         else:
             totals += sums @ self.numbers
+
+    def summed(self, weights: Any, width: int) -> Coded:
+        """weights @ features, for sparse weights."""
+        loadings = Codes(self.numbers, width).to_sparse() if self.numbers.ndim == 1 else self.numbers
+        return Coded.of(self.matrix).summed(sparse.csr_array(weights * self.factor), loadings)
 
 
 @dataclass(frozen=True)
@@ -97,32 +102,46 @@ class Leverage:
             )
         return shown
 
-    def hidden(self, residuals: Array, p: Array, members: Any, centred: Callable[[Array], Array], room: float) -> Array:
+    def hidden(self, residuals: Array, p: Array, members: Any, strata: Array | None, room: float) -> Array:
         """What each cluster's influence would gain, were its residuals taken from a fit without it.
 
-        `members` has a 0/1 row for each cluster. `centred` allows for the others in its stratum taking its place.
+        `members` has a 0/1 row for each cluster. If clusters have `strata`, the others in its stratum take its place.
         Directions in which the leverage is within `room` of 1 are left out.
         """
-        rows = self.fits[0].rows
-        own, (shown, fed) = members[:, rows], np.zeros((2, members.shape[0], len(self.gain)))
-        for fit, feed in zip(self.fits, self.feeds, strict=True):
-            fit.add_totals(shown, own * p)
-            feed.add_totals(fed, own * residuals)
-        for block in self.others:
-            block.add_totals(shown, members[:, block.rows])
-        shown, own = centred(shown) @ self.gain, own.tocsr()
-        for cluster in np.flatnonzero(own @ self.by_row > SLIGHT):
-            chosen = own.indices[own.indptr[cluster] : own.indptr[cluster + 1]]
-            left, right = self._sides(chosen)
-            if len(chosen) <= len(self.gain):
-                fed[cluster] = right @ _undo(left.T @ right, residuals[chosen], room)
-            else:
-                fed[cluster] = _undo(right @ left.T, right @ residuals[chosen], room)
-        return np.einsum("ij,ij->i", shown, fed)
+        own, width = members[:, self.fits[0].rows].tocsr(), len(self.gain)
+        others = (block.summed(members[:, block.rows], width) for block in self.others)
+        shown = reduce(add, [*(fit.summed(own * p, width) for fit in self.fits), *others])
+        fed = reduce(add, (feed.summed(own * residuals, width) for feed in self.feeds))
+        shown = shown if strata is None else _less_the_others(shown, strata)
+        gains, heavy = shown.paired(self.gain, fed), np.flatnonzero(own @ self.by_row > SLIGHT)
+        for batch in chunks(len(heavy), 256):
+            for cluster, moves in zip(heavy[batch], shown[heavy[batch]] @ self.gain, strict=True):
+                chosen = own.indices[own.indptr[cluster] : own.indptr[cluster + 1]]
+                gains[cluster] = moves @ self._fed(chosen, residuals[chosen], room)
+        return gains
+
+    def _fed(self, rows: Array, residuals: Array, room: float) -> Array:
+        """Cᵀ (I − H)⁻¹ residuals, for the H of some rows."""
+        if len(rows) <= len(self.gain):
+            left, right = self._sides(rows)
+            return right @ _undo(left.T @ right, residuals, room)
+        H, total = np.zeros_like(self.gain), np.zeros(len(self.gain))
+        for some in chunks(len(rows), 8192):
+            left, right = self._sides(rows[some])
+            H, total = H + right @ left.T, total + right @ residuals[some]
+        return _undo(H, total, room)
 
     def _sides(self, rows: slice | Array) -> tuple[Array, Array]:
         """(B gain)ᵀ and Cᵀ, on some rows of the arm."""
         return self.gain.T @ _features(self.fits, rows, len(self.gain)), _features(self.feeds, rows, len(self.gain))
+
+
+def _less_the_others(totals: Coded, strata: Array) -> Coded:
+    """Each cluster's totals less the mean of the others in its stratum."""
+    sizes, within = np.bincount(strata), Codes(strata, int(strata.max()) + 1)
+    means = sparse.csr_array(totals.totals(within.to_sparse().T) / -sizes[:, None])
+    centred = replace(totals, parts=(*totals.parts, Part(within, means, np.arange(totals.shape[1]))))
+    return centred * (sizes / (sizes - 1))[strata, None]
 
 
 def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:

@@ -1,6 +1,7 @@
 """The sensitivity of any problem that the interior point solves, from the Newton system at its last iterate."""
 
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,8 +12,9 @@ from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.method import Iterate, Method
 from balancing.solving.interior.partition import inverse
 from balancing.solving.interior.rows import Coefficients, Key, Programme, Rows, Total
+from balancing.solving.interior.screening import solve_screened
 from balancing.solving.interior.small import Failed
-from balancing.solving.interior.solve import optimise
+from balancing.solving.interior.solve import optimise, solve_whole
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.newton import Settings
 from balancing.solving.structured.structure import Unrecognised, pick
@@ -25,6 +27,8 @@ FLAT = 1e-5
 
 def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], start: Iterate | None) -> Sensitivity:
     """Solve the problem again, since the last iterate is too large to keep."""
+    if screened := solve_screened(problem, partial(solve_whole, start=None, settings=Settings())):
+        problem = screened[0]
     cut = Cut(problem, weights)
     placed = [cut.on_the_rows(expr) for expr in weights]
     method = Method(cut)

@@ -1,5 +1,6 @@
 """Solve a problem by the interior point, tell why if that fails, and read off the values and dual values."""
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from balancing.solving.convexity import check_convex, implied_constraints
 from balancing.solving.interior.block import Block
 from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.method import TOLERANCE, Iterate, Method
+from balancing.solving.interior.screening import solve_screened
 from balancing.solving.repeats import SLIGHT
 from balancing.solving.structured.newton import Settings
 from balancing.solving.structured.structure import Unrecognised
@@ -21,6 +23,11 @@ MOST_BOLD_STEPS = 70
 
 def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
     check_convex(problem)
+    screened = solve_screened(problem, partial(solve_whole, start=None, settings=settings))
+    return screened[1] if screened else solve_whole(problem, start, settings)
+
+
+def solve_whole(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
     method = Method(cut := Cut(problem))
     status, warm = optimise(problem, method, start, settings)
     if status not in ("optimal", "user_limit"):

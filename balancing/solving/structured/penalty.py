@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from balancing.solving.structured.system import System
-from balancing.support.arrays import Array
+from balancing.support.arrays import LARGE, Array
+
+PATIENCE = 20  # changes of a large free set, after which a step that falls short costs less than the best one
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class Penalty:
         # At most double the free set: a lasso with many terms keeps few of them.
         enter(slope, max(16, np.count_nonzero(sign)))
         one_at_a_time = False
-        for _ in range(50 + 10 * len(y)):
+        for count in range(50 + 10 * len(y)):
+            if len(y) >= LARGE and count >= PATIENCE and d.any():
+                break
             (free,), move = sign.nonzero(), np.zeros(len(y))
             move[free] = hessian.solve(free, -(slope + self.slopes(sign))[free])
             crossing = kinked & (sign * (y + d + move) < 0)

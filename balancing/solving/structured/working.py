@@ -21,10 +21,11 @@ def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bo
     if np.count_nonzero(optional) < WIDE:
         return newton.solve(start, warm)
     y, gradient, iterations = start.y, start.gradient, 0
+    least = max(LEAST_ADDED, newton.losses[0].matrix.rows // 100)  # on many rows, a round costs more than a column
     working = ~optional | (y != 0)
     if gradient is None:
         gradient = newton.gradient(newton.at(y))
-    working[_entering(_further(newton.penalty, start), gradient, working)] = True
+    working[_entering(_further(newton.penalty, start), gradient, working, least)] = True
     working[0] |= not working.any()
     while True:
         chosen = np.flatnonzero(working)
@@ -34,7 +35,7 @@ def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bo
         if result.status != "optimal":
             return Result(result.status, point, iterations, None)
         gradient = newton.gradient(point)
-        if not len(entering := _entering(newton.penalty, gradient, working)):
+        if not len(entering := _entering(newton.penalty, gradient, working, least)):
             return Result("optimal", point, iterations, None, gradient)
         working[entering], warm = True, True
 
@@ -52,11 +53,11 @@ def _further(penalty: Penalty, start: State) -> Penalty:
     return Penalty(penalty.ridge, np.where(is_open, lower, penalty.lower), np.where(is_open, upper, penalty.upper))
 
 
-def _entering(penalty: Penalty, gradient: Array, working: Array) -> Array:
-    """The variables outside the set that would gain by moving: the keenest, and at most as many as are in it."""
+def _entering(penalty: Penalty, gradient: Array, working: Array, least: int) -> Array:
+    """The variables outside the set that would gain by moving: the keenest, and at most doubling it."""
     gain = np.abs(penalty.residual(np.zeros(len(working)), gradient))
     found = np.flatnonzero(~working & (gain != 0))
-    return found[np.argsort(-gain[found])[: max(LEAST_ADDED, np.count_nonzero(working))]]
+    return found[np.argsort(-gain[found])[: max(least, np.count_nonzero(working))]]
 
 
 def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:

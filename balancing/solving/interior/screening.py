@@ -1,0 +1,126 @@
+"""Solve a problem with very many bounds on a working set of them.
+
+Of a long inequality, or of a long vector's largest entry, few entries matter. So we keep some, solve that relaxed
+problem, and check the rest. Whichever is broken joins the set, until none is.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import Inequality
+
+from balancing.solving.attempt import Answer
+from balancing.solving.interior.cut import MOST_INNER
+from balancing.solving.structured.syntax import as_product
+from balancing.solving.tracing import is_fixed, nodes
+from balancing.support.arrays import Array, Lean, frozen
+from balancing.support.internals import shared
+
+LONG, FIRST = 500, 100  # entries: from which a working set pays, and in the first one
+PRUNINGS = 10  # rounds in which entries may also leave the set, which could otherwise go on for ever
+ENTRYWISE = (AddExpression, DivExpression, NegExpression, cp.multiply, cp.abs)
+
+
+def solve_screened(problem: cp.Problem, solve: Callable[[cp.Problem], Answer]) -> tuple[cp.Problem, Answer] | None:
+    """The last relaxed problem, and the answer to the whole one. None if there is nothing to gain."""
+    sites = [each for each in problem.constraints if type(each) is Inequality and _is_long(each.expr)]
+    sites += [node for node in nodes(problem.objective) if type(node) is cp.norm_inf and _is_long(node.args[0])]
+    if not sites:
+        return None
+    values = {each.id: np.ones(each.shape) for each in problem.variables()}
+    chosen = {id(site): np.sort(np.argsort(-_heights(site, values))[:FIRST]) for site in sites}
+    iterations = 0
+    for count in itertools.count():
+        relaxed = cp.Problem(*_rebuilt([problem.objective, problem.constraints], chosen))
+        answer = solve(relaxed)
+        iterations += answer.iterations
+        if answer.status != "optimal":
+            return (relaxed, answer) if answer.status == "infeasible" else None
+        variables = relaxed.variables()
+        parts = np.split(answer.x, np.cumsum([each.size for each in variables[:-1]], dtype=int))
+        values = {each.id: part.reshape(each.shape, order="F") for each, part in zip(variables, parts, strict=True)}
+        grown = {id(site): _grown(site, chosen[id(site)], values, count < PRUNINGS) for site in sites}
+        if all(np.isin(grown[name], chosen[name]).all() for name in chosen):
+            break
+        chosen = grown
+    duals = list(answer.duals)
+    for place, constraint in enumerate(problem.constraints):
+        if id(constraint) in chosen:
+            duals[place] = np.zeros(constraint.size)
+            duals[place][chosen[id(constraint)]] = answer.duals[place]
+    x = np.concatenate([np.ravel(values[each.id], order="F") for each in problem.variables()])
+    return relaxed, replace(answer, iterations=iterations, x=x, duals=duals)
+
+
+def _is_long(expr: cp.Expression) -> bool:
+    """Whether this is a long vector of totals, of which `_entries` can take some."""
+    return expr.ndim == 1 and expr.size >= LONG and not is_fixed(expr) and _is_separable(expr)
+
+
+def _is_separable(expr: cp.Expression) -> bool:
+    if is_fixed(expr) or expr.size == 1 or type(expr) is Promote:
+        return True
+    if type(expr) in ENTRYWISE:
+        return all(map(_is_separable, expr.args))
+    product = as_product(expr) if type(expr) is MulExpression else None
+    if product is None or product[0].size <= FIRST:
+        return False
+    # Codes make all the columns nearly as cheap as a few.
+    return not isinstance(product[1], Lean) or expr.size > MOST_INNER
+
+
+def _entries(expr: cp.Expression, chosen: Array) -> cp.Expression:
+    if expr.size == 1:
+        return expr
+    if is_fixed(expr):
+        return expr[chosen]
+    if type(expr) is Promote:
+        return cp.promote(expr.args[0], chosen.shape)
+    if type(expr) in ENTRYWISE:
+        return expr.copy([_entries(arg, chosen) for arg in expr.args])
+    product = as_product(expr)
+    assert product
+    columns = product[1][:, chosen]
+    return product[0] @ shared(columns if isinstance(columns, Lean) else frozen(columns))
+
+
+def _rebuilt(node: Any, chosen: Mapping[int, Array]) -> Any:
+    if isinstance(node, list):
+        return [_rebuilt(each, chosen) for each in node]
+    if id(node) in chosen:
+        args = [_entries(arg, chosen[id(node)]) for arg in node.args]
+        return args[0] <= args[1] if type(node) is Inequality else cp.norm_inf(args[0])
+    if isinstance(node, cp.Constraint) or not any(id(part) in chosen for part in nodes(node)):
+        return node
+    return node.copy([_rebuilt(arg, chosen) for arg in node.args])
+
+
+def _heights(site: Any, values: Mapping[int, Array]) -> Array:
+    return _value(site.expr, values) if type(site) is Inequality else np.abs(_value(site.args[0], values))
+
+
+def _grown(site: Any, chosen: Array, values: Mapping[int, Array], prunes: bool) -> Array:
+    """With the entries that exceed those in the set: the worst, and at most as many again."""
+    heights = _heights(site, values)
+    heights -= max(heights[chosen].max(), 0)
+    broken = np.flatnonzero(heights > 0)
+    if prunes and len(broken):
+        chosen = chosen[heights[chosen] > -0.1 * heights.max()]
+    return np.union1d(chosen, broken[np.argsort(-heights[broken])[: max(FIRST, len(chosen))]])
+
+
+def _value(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
+    """At given values of the variables, which stay as they are."""
+    if isinstance(expr, cp.Variable):
+        return values[expr.id]
+    if type(expr) is MulExpression and (product := as_product(expr)):
+        return (_value(product[0], values) @ product[1]).reshape(expr.shape)
+    return expr.value if is_fixed(expr) else expr.numeric([_value(arg, values) for arg in expr.args])
