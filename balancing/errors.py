@@ -28,8 +28,8 @@ class InfeasibleError(BalancingError):
     """No weights meet the request.
 
     Attributes:
-        covariates: Columns that cannot be balanced together, with none to spare. Empty when the
-            constraints conflict whatever the covariates.
+        covariates: Columns that cannot be balanced together, with none to spare unless there are hundreds. Empty
+            when the constraints conflict whatever the covariates.
         tolerance: The smallest uniform tolerance at which weights exist, or None if none helps.
     """
 

@@ -52,7 +52,9 @@ def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
         if factors := [values for values, level in first if level is not None]:
             levels = np.array([[level for _, level in recipes[place].parts if level is not None] for place in places])
             widths, numbers = (levels.max(axis=0) + 1).tolist(), [values for values, level in first if level is None]
-            yield Factor(factors, widths, numbers, np.array(places), np.ravel_multi_index(tuple(levels.T), widths))
+            # A term that is given twice is coded once.
+            cells, firsts = np.unique(np.ravel_multi_index(tuple(levels.T), widths), return_index=True)
+            yield Factor(factors, widths, numbers, np.array(places)[firsts], cells)
 
 
 def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:

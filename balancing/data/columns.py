@@ -15,7 +15,7 @@ from balancing.data.convert import factorized
 from balancing.data.text import check_case, check_not_numbers, folded, plain, refuse_date, refuse_identifier
 from balancing.errors import DataError
 from balancing.support.arrays import Array
-from balancing.support.limits import MAX_LEVELS, size_of
+from balancing.support.limits import MANY_LEVELS, MAX_LEVELS, ROWS_A_LEVEL, size_of
 
 DATE_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 WHOLE_KINDS = {"boolean": np.bool_, "integer": np.int64}
@@ -151,11 +151,11 @@ def read_covariate(series: pd.Series, label: Hashable, as_factor: bool = False, 
             raise refuse_identifier(label, len(levels), len(series), "If it is a factor, use .astype('category').")
     if not is_category(series):
         check_case(label, levels)
-    if len(levels) > MAX_LEVELS and not for_code:
+    if len(levels) > max(MANY_LEVELS, min(MAX_LEVELS, len(series) // ROWS_A_LEVEL)) and not for_code:
         raise DataError(
-            f"Factor {label!r} has {len(levels):,} levels, whose indicators would take "
-            f"{size_of(len(series), len(levels))} of memory. The limit is {MAX_LEVELS:,} levels: group them, "
-            "or leave the column out if it is an identifier."
+            f"Factor {label!r} has {len(levels):,} levels, whose cross table would take "
+            f"{size_of(len(levels), len(levels))} of memory. The limit is {MAX_LEVELS:,} levels, and beyond "
+            f"{MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for each. Group them, or leave the column out if it is an identifier."
         )
     return factor
 

@@ -25,7 +25,7 @@ def _but_for_spaces(labels: pd.Index, label: Any) -> list[str]:
 
 def has_column(frame: pd.DataFrame, label: Any) -> bool:
     try:
-        return find(frame.columns, label) in frame.columns
+        return label in frame.columns or find(frame.columns, label) in frame.columns
     except TypeError:
         return False
 

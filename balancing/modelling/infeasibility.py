@@ -21,6 +21,7 @@ from balancing.support.arrays import Array, as_slice, frozen, is_frozen
 from balancing.support.internals import shared
 
 T = TypeVar("T")
+FEW, MOST_WORK = 100, 1e11  # covariates and products, beyond which the search for a least conflict takes minutes
 
 
 def explain(
@@ -101,8 +102,11 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         # The terms with a dual value usually conflict on their own, which spares most of the search.
         suspects = list(dict.fromkeys(study.terms[place].column for place in np.flatnonzero(costs > 1e-6)))
         start = suspects if suspects and means.conflict(suspects, totals + blamed) else columns
-        conflict = _irreducible(start, lambda some: means.conflict(some, totals + blamed))
-        together = "together, though any fewer of them can" if len(conflict) > 1 else "at all"
+        if len(start) > FEW and first.w.size * len(start) ** 3 > MOST_WORK:
+            conflict, together = start, "together"
+        else:
+            conflict = _irreducible(start, lambda some: means.conflict(some, totals + blamed))
+            together = "together, though any fewer of them can" if len(conflict) > 1 else "at all"
         cause = f"{'With it, t' if blamed else 'T'}he means of {listing(conflict, 30)} cannot be balanced {together}."
     remedy = (
         "relax the constraint" if blamed else "leave a covariate out, or narrow the target to where the arms overlap"

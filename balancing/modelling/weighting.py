@@ -16,6 +16,7 @@ from balancing.data import Study
 from balancing.errors import DataError, listing
 from balancing.modelling.influence.derivative import Influence
 from balancing.support.arrays import Array, effective_size, gram
+from balancing.support.memory import totals
 from balancing.support.options import check_choice
 from balancing.support.symmetric import solve_symmetric
 
@@ -51,7 +52,7 @@ class Estimated:
 
     def term_means(self, study: Study) -> Array:
         """As weights: each term's weighted mean."""
-        return self.values @ study.lean_X[self.rows] / self.values.sum()
+        return totals(self.values, study.lean_X[self.rows]) / self.values.sum()
 
 
 def checked_weights(weights: Any, study: Study) -> dict[Hashable, Array]:

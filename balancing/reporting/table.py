@@ -7,10 +7,13 @@ from balancing.data import Study
 from balancing.modelling.weighting import Weighting
 from balancing.reporting.groups import Group, groups, pairs, signed_weights, worst
 from balancing.support.arrays import Array, sort_with_order, weighted_variance
+from balancing.support.memory import totals
 
 
 def _means(study: Study, compared: list[Group]) -> Array:
-    return np.array([group.p @ study.lean_X[group.rows] if group.means is None else group.means for group in compared])
+    return np.array(
+        [totals(group.p, study.lean_X[group.rows]) if group.means is None else group.means for group in compared]
+    )
 
 
 def _by_pair(means: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy import sparse
 from balancing.solving.verification import gap_units
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_FEATURES
-from balancing.support.symmetric import RANK_TOLERANCE
+from balancing.support.symmetric import null_space
 
 SLIGHT = 9e-7  # in standardised units: just inside what verification allows
 DENSE_ROW = 20
@@ -30,8 +30,7 @@ def disagreement(products: Array, goal: Array, sizes: Array, reach: Callable[[Ar
 
     `products` is A Aᵀ, `sizes` has each row's typical size, and `reach(y)` is the most that yᵀA x can be.
     """
-    values, vectors = np.linalg.eigh(products / np.outer(sizes, sizes))
-    repeats = vectors[:, values < RANK_TOLERANCE * values[-1]]
+    repeats = null_space(products / np.outer(sizes, sizes))
     relative = repeats @ (repeats.T @ (goal / sizes))
     worst = np.abs(relative).max()
     # Rows that only nearly repeat each other are separate constraints.

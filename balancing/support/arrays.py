@@ -1,8 +1,8 @@
 """Array helpers that every layer uses."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
-from weakref import WeakValueDictionary, finalize
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -15,7 +15,6 @@ Array: TypeAlias = np.ndarray[Any, Any]
 LARGE = 200  # columns, from which the work on a square matrix outweighs Python's own
 CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
 _frozen: WeakValueDictionary[int, Array] = WeakValueDictionary()
-_known: dict[int, dict[Any, Array]] = {}  # by the id of a frozen array, for as long as it lives
 
 
 class Lean(NDArrayOperatorsMixin):
@@ -70,7 +69,7 @@ class Lean(NDArrayOperatorsMixin):
 def frozen(values: Array) -> Array:
     """Make an array of our own read-only, so that problems, fits and users can share it without a copy."""
     values.flags.writeable = False
-    owner = _owner(values)
+    owner = owner_of(values)
     _frozen[id(owner)] = owner
     return values
 
@@ -79,22 +78,10 @@ def is_frozen(values: Array) -> bool:
     """Whether this is a view of a `frozen` array. Someone else's read-only view can change under it."""
     if isinstance(values, Lean):
         return values.is_frozen
-    return not values.flags.writeable and id(_owner(values)) in _frozen
+    return not values.flags.writeable and id(owner_of(values)) in _frozen
 
 
-def remembered(function: Callable[[Array], Array], values: Array) -> Array:
-    """function(values), which for a frozen array is worked out once."""
-    if not is_frozen(values):
-        return function(values)
-    if (name := id(owner := _owner(values))) not in _known:
-        finalize(owner, _known.pop, name, None)
-    known, key = _known.setdefault(name, {}), (function, values.ctypes.data, values.shape, values.strides)
-    if key not in known:
-        known[key] = function(values)
-    return known[key]
-
-
-def _owner(values: Any) -> Any:
+def owner_of(values: Any) -> Any:
     while isinstance(base := values.obj if isinstance(values, memoryview) else values.base, np.ndarray | memoryview):
         values = base
     return values

@@ -20,7 +20,7 @@ from balancing.support.bases import Basis, Codes, dense
 from balancing.support.internals import shared
 from balancing.support.limits import MAX_TERMS, check_matrix, check_square
 
-ADVICE = "This method needs a column for each level. Group the levels, or use one that reads arm.imbalance."
+ADVICE = "arm.X, general solvers and some methods need a column for each level. Group the levels, or use Entropy()."
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,24 +176,31 @@ class Coded(Lean):
 
     def totals(self, weights: Any) -> Array:
         """weights @ self"""
+        return self._totals(weights, [bases.totals(weights, part.basis) for part in self.parts])
+
+    def _totals(self, weights: Any, sums: list[Array]) -> Array:
         found = np.multiply.outer(weights.sum(axis=-1), self.shift)
-        for part in self.parts:
-            found[..., as_slice(part.columns)] += part.from_basis(bases.totals(weights, part.basis).T).T
+        for part, each in zip(self.parts, sums, strict=True):
+            found[..., as_slice(part.columns)] += part.from_basis(each.T).T
         return found
 
     def gram(self, weights: Array, other: Any = None) -> Array:
         """selfᵀ diag(weights) other, and by default with itself."""
         other = self if other is None else Coded.of(other)
         check_square(min(self.shape[1], other.shape[1]))
-        own = self.totals(weights)
+        sums = [bases.totals(weights, part.basis) for part in self.parts]
+        own = self._totals(weights, sums)
         others = own if other is self else other.totals(weights)
         total = np.column_stack([self.shift, own - weights.sum() * self.shift]) @ np.array([others, other.shift])
         for left, right, is_twice in self._pairs(other, other is self):
             if left.shares_codes(right):  # their cross table is a diagonal
-                sums = bases.totals(left.basis.weigh(weights), right.basis)
-                codes, places, products = left.meetings(right, sums != 0)
+                is_known = right.basis.values is None
+                counts = (
+                    sums[self.parts.index(left)] if is_known else bases.totals(right.basis.weigh(weights), left.basis)
+                )
+                codes, places, products = left.meetings(right, counts != 0)
                 for each in (places, places[::-1])[: 1 + is_twice]:
-                    np.add.at(total, each, products * sums[codes])
+                    np.add.at(total, each, products * counts[codes])
                 continue
             block = dense(left.from_basis(right.from_basis(bases.cross(right.basis, left.basis, weights)).T))
             total[cells(left.columns, right.columns)] += block

@@ -11,7 +11,7 @@ import cloudpickle
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.expressions.leaf import Leaf
@@ -20,6 +20,7 @@ from cvxpy.reductions.solution import Solution
 from scipy import sparse, special
 
 from balancing.support.arrays import Array, Lean, frozen, is_frozen, is_same
+from balancing.support.memory import totals
 
 Node = cp.Expression | cp.Constraint | cp.Minimize | cp.Maximize
 
@@ -110,9 +111,11 @@ def write_back(problem: cp.Problem, status: str, values: list[Array], duals: lis
 
 
 def evaluated(expr: cp.Expression) -> Any:
-    """`expr.value` where every leaf has one. NumPy's logarithm is several times faster than CVXPY's."""
-    if type(expr) in (AddExpression, DivExpression, NegExpression, Sum):
+    """`expr.value` where every leaf has one. It takes NumPy's logarithm, which is the faster, and known totals."""
+    if type(expr) in (AddExpression, DivExpression, NegExpression, Sum, cp.abs):
         return expr.numeric([evaluated(arg) for arg in expr.args])
+    if type(expr) is MulExpression and [arg.ndim for arg in expr.args] == [1, 2] and type(expr.args[1]) is cp.Constant:
+        return totals(evaluated(expr.args[0]), expr.args[1].value)
     if type(expr) in (cp.entr, cp.rel_entr) and expr.size > 1000:
         x, *base = values = [arg._value_impl() for arg in expr.args]
         if all(type(each) is np.ndarray and each.min() > 1e-150 for each in values):

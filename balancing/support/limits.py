@@ -4,6 +4,7 @@ from balancing.errors import DataError
 
 MAX_TERMS = 50_000
 MAX_LEVELS = 10_000
+MANY_LEVELS, ROWS_A_LEVEL = 2_000, 4  # a factor with more levels and fewer rows is nearly an identifier
 MAX_FEATURES = 5_000  # that a method builds from the terms
 MAX_SQUARE = 10_500  # columns of a Gram matrix
 MAX_ARMS = 50

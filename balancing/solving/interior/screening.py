@@ -51,6 +51,8 @@ def solve_screened(problem: cp.Problem, solve: Callable[[cp.Problem], Answer]) -
         if all(np.isin(grown[name], chosen[name]).all() for name in chosen):
             break
         chosen = grown
+        if all(_size(site) <= min(2 * len(chosen[id(site)]), MOST_INNER) for site in sites):
+            return None
     duals = list(answer.duals)
     for place, constraint in enumerate(problem.constraints):
         if id(constraint) in chosen:
@@ -103,6 +105,10 @@ def _rebuilt(node: Any, chosen: Mapping[int, Array]) -> Any:
     return node.copy([_rebuilt(arg, chosen) for arg in node.args])
 
 
+def _size(site: Any) -> int:
+    return int(site.size if type(site) is Inequality else site.args[0].size)
+
+
 def _heights(site: Any, values: Mapping[int, Array]) -> Array:
     return _value(site.expr, values) if type(site) is Inequality else np.abs(_value(site.args[0], values))
 
@@ -112,9 +118,10 @@ def _grown(site: Any, chosen: Array, values: Mapping[int, Array], prunes: bool) 
     heights = _heights(site, values)
     heights -= max(heights[chosen].max(), 0)
     broken = np.flatnonzero(heights > 0)
-    if prunes and len(broken):
+    most = max(FIRST, len(chosen))
+    if prunes and len(broken) and len(heights) > MOST_INNER:  # the set must stay below that
         chosen = chosen[heights[chosen] > -0.1 * heights.max()]
-    return np.union1d(chosen, broken[np.argsort(-heights[broken])[: max(FIRST, len(chosen))]])
+    return np.union1d(chosen, broken[np.argsort(-heights[broken])[:most]])
 
 
 def _value(expr: cp.Expression, values: Mapping[int, Array]) -> Any:

@@ -166,8 +166,10 @@ class Dual:
         if self.total and np.all(np.isfinite(lower)):
             spare = self.total.value - np.sum(np.broadcast_to(lower, cost.shape))
             least = max(least, np.sum(cost * lower) + spare * cost.min())
-        margin = 1e-9 * np.abs(y) @ self.sizes
-        return bool(least > self.penalty.slopes(y) @ y + margin)
+        excess, size = least - self.penalty.slopes(y) @ y, np.abs(y) @ self.sizes
+        if excess > 1e-4 * size:
+            self.disagreement = None  # it would not be slight, and is costly to find
+        return bool(excess > 1e-9 * size)
 
     def answer(self, result: Result, warm: bool, trail: Trail = (), place: float | None = None) -> Answer:
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes

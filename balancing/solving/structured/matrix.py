@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from balancing.support.arrays import Array, frozen, is_repeated, remembered, stacked_gram
+from balancing.support.arrays import Array, frozen, is_repeated, stacked_gram
 from balancing.support.bases import Codes
 from balancing.support.coded import Coded
+from balancing.support.memory import remembered, totals
 
 SMALL = 1_000_000  # cells, below which one copy costs less than looping over blocks
 WIDE = 100  # columns, from which a Gram matrix costs far more than the rest of a step
@@ -45,7 +46,9 @@ class Matrix:
 
     def totals(self, weights: Array) -> Array:
         """weights @ matrix"""
-        parts = [block[:, 0] * weights.sum() if _is_repeated(block) else block @ weights for block in self.blocks]
+        parts = [
+            block[:, 0] * weights.sum() if _is_repeated(block) else totals(weights, block.T) for block in self.blocks
+        ]
         return np.concatenate(parts) * self.scale
 
     def gram(self, weights: Array) -> Array:
