@@ -10,8 +10,8 @@ from scipy import sparse
 
 from balancing.data.covariates import Recipe
 from balancing.support.arrays import Array
-from balancing.support.bases import Codes
-from balancing.support.coded import Coded, Part
+from balancing.support.bases import Codes, Part
+from balancing.support.coded import Coded
 
 LEAST_CELLS = 200_000  # of the levels' columns, below which those are faster than codes
 LEAST_CROSSED = 12  # levels, from which it pays to code a factor's product with numbers

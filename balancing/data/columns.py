@@ -155,7 +155,8 @@ def read_covariate(series: pd.Series, label: Hashable, as_factor: bool = False, 
         raise DataError(
             f"Factor {label!r} has {len(levels):,} levels, whose cross table would take "
             f"{size_of(len(levels), len(levels))} of memory. The limit is {MAX_LEVELS:,} levels, and beyond "
-            f"{MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for each. Group them, or leave the column out if it is an identifier."
+            f"{MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for each. Group them, or leave the column out if "
+            "it is an identifier."
         )
     return factor
 

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from balancing.support import bases
 from balancing.support.arrays import Array
-from balancing.support.bases import sum_by
-from balancing.support.coded import Part
+from balancing.support.bases import Part, sum_by
 
 BLOCK = 500_000  # cells, so that each pass over a block finds it in cache
 

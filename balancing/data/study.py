@@ -15,7 +15,8 @@ from balancing.data.target import Target
 from balancing.data.text import plain
 from balancing.errors import DataError
 from balancing.support.arrays import Array, frozen
-from balancing.support.coded import Coded, Part
+from balancing.support.bases import Part
+from balancing.support.coded import Coded
 from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
 
 

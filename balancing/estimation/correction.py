@@ -75,7 +75,8 @@ def noises_of(means: list[Mean], influences: Array, with_regressions: bool = Tru
             noise = Noise(rows, p, np.divide(influences[rows], p, out=np.zeros(len(p)), where=p != 0), leverage)
         if with_regressions and mean.regression and (regression := mean.regression()):
             other = Noise(rows, p, mean.slopes, Leverage.of_regression(rows, *regression))
-            noise = max(noise, other, key=lambda each: np.square(each.p) @ each.leverage.by_row)
+            first, second = (np.square(p) @ each.leverage.by_row for each in (noise, other))
+            noise = other if second > first * (1 + 1e-6) else noise  # the two can be one, and round-off must not choose
         noises.append(noise)
     return noises
 

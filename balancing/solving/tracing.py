@@ -1,7 +1,8 @@
 """Find what a problem or a constraint is a function of."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +25,7 @@ def nodes(*roots: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
 
 def is_fixed(expr: cp.Expression) -> bool:
     """Whether an expression has no variable."""
-    return all(map(is_fixed, expr.args)) if expr.args else not _is_variable(type(expr))
+    return all(map(is_fixed, expr.args)) if expr.args else not _is_variable(cast(Hashable, type(expr)))
 
 
 @functools.cache

@@ -31,6 +31,10 @@ class Lean(NDArrayOperatorsMixin):
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def T(self) -> "Lean":
+        raise NotImplementedError
+
     def toarray(self) -> Array:
         raise NotImplementedError
 
@@ -124,6 +128,12 @@ def as_slice(rows: Array) -> slice | Array:
     """Row numbers, as a slice if they are a run. A slice of a matrix is no copy."""
     is_run = rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+
+
+def cells(rows: Array, columns: Array) -> Any:
+    """An index for a block of a matrix, which copies nothing if the block is in one piece."""
+    first, second = as_slice(rows), as_slice(columns)
+    return (first, second) if isinstance(first, slice) or isinstance(second, slice) else np.ix_(first, second)
 
 
 def squared(matrix: Any, centre: Array | float = 0.0) -> Iterator[tuple[slice, Any]]:

@@ -1,13 +1,14 @@
-"""The tall pieces of a coded matrix, and their products. A basis is an array, a sparse array, or a factor's codes."""
+"""The parts of a coded matrix, and the products of their bases: arrays, sparse arrays, or factors' codes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from balancing.support.arrays import Array, chunks, gram, is_same
+from balancing.support.arrays import Array, as_slice, chunks, gram, is_same
 
 Basis: TypeAlias = Any
 CHUNK = 200_000  # cells of a work buffer, which should stay in cache
@@ -38,6 +39,57 @@ class Codes:
         """With each row times its weight."""
         entries = self.weigh(np.ones(len(self.codes)) if weights is None else weights)
         return sparse.csr_array((entries, self.codes, np.arange(len(self.codes) + 1)), self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """`basis @ table` is added to the given columns. The table is sparse, and None stands for the identity."""
+
+    basis: Basis
+    table: Any
+    columns: Array
+
+    def to_basis(self, values: Array) -> Array:
+        """table @ values"""
+        return values if self.table is None else self.table @ values
+
+    def from_basis(self, values: Any) -> Any:
+        """tableᵀ @ values"""
+        return values if self.table is None else self._transposed @ values
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.table.T
+
+    def shares_codes(self, other: "Part") -> bool:
+        return isinstance(self.basis, Codes) and self.basis.codes is getattr(other.basis, "codes", None)
+
+    def meetings(self, other: "Part", is_used: Array) -> tuple[Array, tuple[Array, Array], Array]:
+        """For two parts on the same codes, each pair of entries that one code has: that code, columns and product."""
+        left, right = self.table, other.table
+        widths = np.diff(right.indptr)
+        counts = np.diff(left.indptr) * widths * is_used
+        codes = np.repeat(np.arange(len(counts)), counts)
+        first, second = np.divmod(np.arange(len(codes)) - (np.cumsum(counts) - counts)[codes], widths[codes])
+        first, second = first + left.indptr[codes], second + right.indptr[codes]
+        places = self.columns[left.indices[first]], other.columns[right.indices[second]]
+        return codes, places, left.data[first] * right.data[second]
+
+    def chosen(self, places: Array) -> "Part":
+        """Some columns. `places` says where each is among this part's, or is −1."""
+        columns = np.flatnonzero(places >= 0)
+        own = as_slice(places[columns])
+        if self.table is None:
+            return Part(self.basis[:, own], None, columns)
+        return Part(self.basis, self.table[:, own], columns)
+
+    def times(self, scale: Array) -> "Part":
+        """Each column times its scale."""
+        if self.table is None:
+            return Part(self.basis, sparse.diags_array(scale[self.columns], format="csr"), self.columns)
+        table = self.table.copy()
+        table.data *= scale[self.columns[table.indices]]
+        return Part(self.basis, table, self.columns)
 
 
 def stored(basis: Basis) -> Any:

@@ -7,7 +7,6 @@ levels, and the shift centres them. Any operation that is not listed here works 
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -15,67 +14,18 @@ import numpy as np
 from scipy import sparse
 
 from balancing.support import bases
-from balancing.support.arrays import Array, Lean, as_slice, chunks, is_repeated, is_same
-from balancing.support.bases import Basis, Codes, dense
+from balancing.support.arrays import Array, Lean, as_slice, cells, chunks, is_repeated, is_same
+from balancing.support.bases import Codes, Part, dense
 from balancing.support.internals import shared
 from balancing.support.limits import MAX_TERMS, check_matrix, check_square
 
 ADVICE = "arm.X, general solvers and some methods need a column for each level. Group the levels, or use Entropy()."
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """`basis @ table` is added to the given columns. The table is sparse, and None stands for the identity."""
-
-    basis: Basis
-    table: Any
-    columns: Array
-
-    def to_basis(self, values: Array) -> Array:
-        """table @ values"""
-        return values if self.table is None else self.table @ values
-
-    def from_basis(self, values: Any) -> Any:
-        """tableᵀ @ values"""
-        return values if self.table is None else self._transposed @ values
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.table.T
-
-    def shares_codes(self, other: "Part") -> bool:
-        return isinstance(self.basis, Codes) and self.basis.codes is getattr(other.basis, "codes", None)
-
-    def meetings(self, other: "Part", is_used: Array) -> tuple[Array, tuple[Array, Array], Array]:
-        """For two parts on the same codes, each pair of entries that one code has: that code, columns and product."""
-        left, right = self.table, other.table
-        widths = np.diff(right.indptr)
-        counts = np.diff(left.indptr) * widths * is_used
-        codes = np.repeat(np.arange(len(counts)), counts)
-        first, second = np.divmod(np.arange(len(codes)) - (np.cumsum(counts) - counts)[codes], widths[codes])
-        first, second = first + left.indptr[codes], second + right.indptr[codes]
-        places = self.columns[left.indices[first]], other.columns[right.indices[second]]
-        return codes, places, left.data[first] * right.data[second]
-
-    def chosen(self, places: Array) -> "Part":
-        """Some columns. `places` says where each is among this part's, or is −1."""
-        columns = np.flatnonzero(places >= 0)
-        own = as_slice(places[columns])
-        if self.table is None:
-            return Part(self.basis[:, own], None, columns)
-        return Part(self.basis, self.table[:, own], columns)
-
-    def times(self, scale: Array) -> "Part":
-        """Each column times its scale."""
-        if self.table is None:
-            return Part(self.basis, sparse.diags_array(scale[self.columns], format="csr"), self.columns)
-        table = self.table.copy()
-        table.data *= scale[self.columns[table.indices]]
-        return Part(self.basis, table, self.columns)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Coded(Lean):
+    """Slices, sums and products with vectors are written as for an array, and give coded matrices again."""
+
     rows: int
     parts: tuple[Part, ...]
     shift: Array
@@ -123,6 +73,8 @@ class Coded(Lean):
         return whole
 
     def __getitem__(self, key: Any) -> Any:
+        rows: Any
+        columns: Any
         rows, columns = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
         if not (_is_index(rows) and _is_index(columns)) or (np.ndim(rows) and np.ndim(columns)):
             return self.toarray()[key]
@@ -167,7 +119,7 @@ class Coded(Lean):
         for part in self.parts:
             own = part.to_basis(other[part.columns])
             if total is None and isinstance(part.basis, Codes) and part.basis.values is None:
-                own, shift = own + shift, 0.0  # saves a pass
+                own, shift = own + shift, 0 * shift  # saves a pass
             product = part.basis @ own
             total = product if total is None else np.add(total, product, out=total)
         if total is None:
@@ -194,10 +146,9 @@ class Coded(Lean):
         total = np.column_stack([self.shift, own - weights.sum() * self.shift]) @ np.array([others, other.shift])
         for left, right, is_twice in self._pairs(other, other is self):
             if left.shares_codes(right):  # their cross table is a diagonal
-                is_known = right.basis.values is None
-                counts = (
-                    sums[self.parts.index(left)] if is_known else bases.totals(right.basis.weigh(weights), left.basis)
-                )
+                counts = sums[self.parts.index(left)]
+                if right.basis.values is not None:
+                    counts = bases.totals(weights * right.basis.values, left.basis)
                 codes, places, products = left.meetings(right, counts != 0)
                 for each in (places, places[::-1])[: 1 + is_twice]:
                     np.add.at(total, each, products * counts[codes])
@@ -262,9 +213,9 @@ class Coded(Lean):
         return all(np.array_equal(self[rows], other[rows]) for rows in spans)
 
     def operate(self, ufunc: np.ufunc, other: Any, is_first: bool) -> Any:
+        if isinstance(other, cp.Expression):
+            return _with_expression(self, ufunc, other, is_first)
         if ufunc is np.matmul:
-            if isinstance(other, cp.Expression):
-                return shared(self) @ other if is_first else other @ shared(self)
             is_plain = isinstance(other, np.ndarray) and other.ndim in (1, 2)
             if is_plain and other.shape[0 if is_first else -1] == self.shape[is_first]:
                 return self.times(other) if is_first else self.totals(other)
@@ -273,7 +224,7 @@ class Coded(Lean):
             return Coded(self.rows, self.parts + other.parts, self.shift + other.shift)
         elif ufunc is np.multiply and np.shape(other) == (self.rows, 1) != (1, 1):
             return self._scaled(np.ravel(other))
-        elif np.shape(other) in ((), (1, 1), self.shift.shape) and not isinstance(other, Lean | cp.Expression):
+        elif np.shape(other) in ((), (1, 1), self.shift.shape, (1, len(self.shift))):
             by_column = np.broadcast_to(np.ravel(other), self.shift.shape)
             if ufunc is np.add or (ufunc is np.subtract and is_first):
                 return Coded(self.rows, self.parts, ufunc(self.shift, by_column))
@@ -295,10 +246,9 @@ class Coded(Lean):
         every.append((weights.sum(axis=1)[:, None], None, sparse.csr_array(self.shift[None] @ loadings)))
         for basis, table, onward in every:
             table = onward if table is None else table @ onward
+            basis = sparse.csr_array(basis) if sparse.issparse(basis) else basis
             if len(columns := np.unique(table.indices)):
-                parts.append(
-                    Part(sparse.csr_array(basis) if sparse.issparse(basis) else basis, table[:, columns], columns)
-                )
+                parts.append(Part(basis, table[:, columns], columns))
         return Coded(weights.shape[0], tuple(parts), np.zeros(loadings.shape[1]))
 
     def _scaled(self, factor: Array) -> "Coded":
@@ -311,8 +261,12 @@ class Coded(Lean):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transposed(Lean):
-    T: Coded
+    matrix: Coded
     is_frozen: bool
+
+    @property
+    def T(self) -> Coded:
+        return self.matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -328,8 +282,8 @@ class Transposed(Lean):
         return self.T.equals(other.T)
 
     def operate(self, ufunc: np.ufunc, other: Any, is_first: bool) -> Any:
-        if ufunc is np.matmul and isinstance(other, cp.Expression):
-            return shared(self) @ other if is_first else other @ shared(self)
+        if isinstance(other, cp.Expression):
+            return _with_expression(self, ufunc, other, is_first)
         if ufunc is np.matmul:
             found = self.T.operate(ufunc, np.transpose(other), not is_first)
         else:
@@ -337,11 +291,11 @@ class Transposed(Lean):
         return found if found is NotImplemented else found.T
 
 
+def _with_expression(matrix: Lean, ufunc: np.ufunc, expr: cp.Expression, is_first: bool) -> Any:
+    if ufunc is not np.matmul:
+        return NotImplemented
+    return shared(matrix) @ expr if is_first else expr @ shared(matrix)
+
+
 def _is_index(key: Any) -> bool:
     return isinstance(key, int | np.integer | slice) or np.ndim(key) == 1
-
-
-def cells(rows: Array, columns: Array) -> Any:
-    """An index for a block of a matrix, which copies nothing if the block is in one piece."""
-    first, second = as_slice(rows), as_slice(columns)
-    return (first, second) if isinstance(first, slice) or isinstance(second, slice) else np.ix_(first, second)

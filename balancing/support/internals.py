@@ -30,7 +30,8 @@ class LeanConstant(cp.Constant):
 
     def __init__(self, matrix: Lean):
         super().__init__(0.0)
-        self.matrix, self._shape, self._value = matrix, matrix.shape, None
+        self.matrix, self._shape = matrix, matrix.shape
+        self._value: Array | None = None
         self._imag = self._nonneg = self._nonpos = False
 
     @property

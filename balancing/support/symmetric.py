@@ -73,7 +73,7 @@ def _by_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array] | No
 
     With a tiny ridge the factor exists, and each column that the earlier ones determine has a huge row in its inverse.
     """
-    root = matrix / scale
+    root: Array = matrix / scale
     root /= scale[:, None]
     root.flat[:: len(root) + 1] += 1e-13
     try:

@@ -146,7 +146,7 @@ def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tupl
 
 
 def _is_total(coupling: Coupling) -> bool:
-    return is_repeated(coupling.matrix) and np.ndim(coupling.slope) == 0
+    return is_repeated(coupling.matrix) and isinstance(coupling.slope, float)
 
 
 def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:

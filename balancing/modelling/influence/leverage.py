@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from balancing.solving.structured.structure import pick
-from balancing.support.arrays import Array, as_slice, chunks, gram, is_repeated
-from balancing.support.bases import Codes, dense
-from balancing.support.coded import Coded, Part, cells
+from balancing.support.arrays import Array, as_slice, cells, chunks, gram, is_repeated
+from balancing.support.bases import Codes, Part, dense
+from balancing.support.coded import Coded
 from balancing.support.symmetric import invert_symmetric
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do

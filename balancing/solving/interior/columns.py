@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from balancing.solving.structured.structure import Values
-from balancing.support.arrays import Array, is_repeated, stacked_gram
-from balancing.support.coded import Coded, cells
+from balancing.support.arrays import Array, cells, is_repeated, stacked_gram
+from balancing.support.coded import Coded
 
 
 class Columns(NamedTuple):

@@ -116,7 +116,7 @@ class Dual:
             first = block[0] * scale[own]
             for place in np.flatnonzero(fixed[own] & (self.penalty.upper[own] * first > 0) & (block[0] == block[-1])):
                 if is_repeated(block) or np.ptp(block[:, place]) == 0:
-                    return _Total(start + place, first[place], self.penalty.upper[start + place] / first[place])
+                    return _Total(start + int(place), first[place], self.penalty.upper[start + place] / first[place])
         return None
 
     def _typical_mass(self) -> float:

@@ -25,7 +25,8 @@ class Matrix:
         self.blocks = [block.T for block in blocks]  # one row here is one column of the matrix
         # Fresh memory is slow to touch, so a few long blocks of contiguous columns stay where they are.
         is_ready = self.rows > 4096 and len(blocks) <= 3 and all(block.strides[0] <= 8 for block in blocks)
-        if self.rows * len(scale) <= SMALL and not is_ready and not (len(blocks) == 1 and blocks[0].flags.f_contiguous):
+        is_ready |= len(blocks) == 1 and blocks[0].flags.f_contiguous
+        if self.rows * len(scale) <= SMALL and not is_ready:
             self.blocks = [np.concatenate(self.blocks, out=np.empty((len(scale), self.rows)))]
         ends = np.cumsum([len(block) for block in self.blocks])
         self.spans = [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
@@ -98,7 +99,7 @@ class Matrix:
         return self._magnitudes
 
     def _sizes(self) -> Array:
-        return np.concatenate([remembered(_sizes, block) for block in self._declared])
+        return np.concatenate([remembered(_root_mean_squares, block) for block in self._declared])
 
     def take(self, rows: Array) -> "Matrix":
         """A copy of some rows."""
@@ -193,7 +194,7 @@ def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
     return CodedMatrix(Coded.beside(blocks), scale)
 
 
-def _sizes(block: Array) -> Array:
+def _root_mean_squares(block: Array) -> Array:
     if is_repeated(block):
         return np.abs(block[0])
     squares = np.einsum("ij,ij->j", head := block[:32_768], head) / len(head)

@@ -81,13 +81,17 @@ class Newton:
         tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) or self.is_rough else 1e-10)
         if rows >= MANY_ROWS / 4 and len(self.losses) == 1 and (alike := self.losses[0].matrix.alike()):
             return self._solve_pooled(Cells(*alike), start, tol)
-        per_column = ROWS_A_LEVEL if isinstance(self.losses[0].matrix, CodedMatrix) else ROWS_A_COLUMN
-        if rows < max(MANY_ROWS, 2 * per_column * size) or any(loss.matrix.rows != rows for loss in self.losses):
-            is_rough = self.is_rough and len(self.losses) == 1
-            rough_hessian = partial(self.hessian, rows=slice(None), is_rough=True) if is_rough else None
-            return self.iterate(self.at(start.y), start.hessian, tol, rough_hessian)
+        needed = size * (ROWS_A_LEVEL if isinstance(self.losses[0].matrix, CodedMatrix) else ROWS_A_COLUMN)
+        if rows >= max(MANY_ROWS, 2 * needed) and all(loss.matrix.rows == rows for loss in self.losses):
+            return self._solve_sampled(min(16, rows // max(12_000, needed)), start, warm, tol)
+        is_rough = self.is_rough and len(self.losses) == 1
+        rough_hessian = partial(self.hessian, rows=slice(None), is_rough=True) if is_rough else None
+        return self.iterate(self.at(start.y), start.hessian, tol, rough_hessian)
+
+    def _solve_sampled(self, stride: int, start: State, warm: bool, tol: float) -> Result:
+        """One row in `stride` gives the start and the Hessian."""
+        rows = self.losses[0].matrix.rows
         # Runs of neighbouring rows are gathered several times faster than single rows.
-        stride = min(16, rows // max(12_000, per_column * size))
         sample = (np.arange(0, rows - 64, 64 * stride)[:, None] + np.arange(64)).ravel()
         share = len(sample) / rows
         losses, mass = [loss.take(sample) for loss in self.losses], [each * share for each in self.mass]
@@ -139,7 +143,6 @@ class Newton:
         unit = np.where(unit > 0, unit, 1.0)
         squares = sum(np.square(size) for size in magnitudes)
         squares = np.where(squares > 0, squares, 1.0)
-        is_cheap = self.losses[0].matrix.rows * len(zeros) ** 2 < CHEAP_HESSIAN
         previous, damping, stiffness, status = np.inf, 0.0, 0.0, "user_limit"
         system: System | None = None
         for iteration in range(self.settings.max_iter + 1):
@@ -158,15 +161,8 @@ class Newton:
             is_implicit = hessian is not None and not isinstance(hessian, np.ndarray)
             if is_direct if is_implicit else error > 0.4 * previous:
                 rough_hessian = None  # the columns are nearly alike, or the weight sits on rows that the sample misses
-            # Near the solution the Hessian barely changes, and it is the costly part of a step.
-            still_good = error < 0.1 * previous and (previous < 1e-3 or (iteration == 0 and error < 0.02))
-            if is_cheap and error * (error / previous if iteration else 0.01) > tol:
-                still_good = False  # at this rate the old one would need a further step, which costs more
-            if is_implicit:
-                still_good = is_direct and error < 0.1 * previous
-            elif self.is_rough and iteration:
-                still_good = error < 0.1 * previous
-            if hessian is None or not still_good:
+            is_free = is_implicit and not is_direct
+            if hessian is None or is_free or not self._is_still_good(error, previous, tol):
                 system = hessian = None  # frees their memory
                 hessian = self.hessian(point, slice(None)) if rough_hessian is None else rough_hessian(point)
             if system is None or damping:
@@ -180,6 +176,14 @@ class Newton:
             damping = max(10 * damping, 1e-9) if length < 0.05 else damping / 10 if length >= 0.5 else damping
             previous = error
         return Result(status, point, iteration, hessian if isinstance(hessian, np.ndarray) else None)
+
+    def _is_still_good(self, error: float, previous: float, tol: float) -> bool:
+        """Near the solution the Hessian barely changes, and it is the costly part of a step."""
+        is_first = previous == np.inf
+        is_cheap = self.losses[0].matrix.rows * len(self.penalty.ridge) ** 2 < CHEAP_HESSIAN
+        if is_cheap and error * (0.01 if is_first else error / previous) > tol:
+            return False  # at this rate the old one would need a further step, which costs more
+        return error < 0.02 if is_first else error < 0.1 * previous and (previous < 1e-3 or self.is_rough)
 
     def _search(self, point: Point, step: Array, gradient: Array) -> tuple[float, Point]:
         """Go along a step until the objective has nearly stopped falling."""

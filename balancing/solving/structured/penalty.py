@@ -61,7 +61,7 @@ class Penalty:
         d, slope = np.zeros(len(y)), gradient  # of the smooth part, at d
         sign = np.where(kinked, np.sign(y), 1.0)
         # At most double the free set: a lasso with many terms keeps few of them.
-        enter(slope, max(16, np.count_nonzero(sign)))
+        enter(slope, max(16, int(np.count_nonzero(sign))))
         one_at_a_time = False
         for count in range(50 + 10 * len(y)):
             if len(y) >= LARGE and count >= PATIENCE and d.any():

@@ -62,7 +62,7 @@ class System:
         inverse[free], residual[free] = 1 / self.diagonal[free], right
         direction = inverse * residual
         size = residual @ direction
-        self._enough = self._enough or self._accuracy**2 * size  # a step's later solves only mend its first
+        self._enough = self._enough or self._accuracy**2 * float(size)  # a step's later solves only mend its first
         while size > self._enough:
             product = self.times(direction)
             # A direction with hardly any curvature is beyond the precision of the products.
