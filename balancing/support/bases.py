@@ -12,6 +12,7 @@ from balancing.support.arrays import Array, as_slice, chunks, gram, is_same
 
 Basis: TypeAlias = Any
 CHUNK = 200_000  # cells of a work buffer, which should stay in cache
+RUN = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +103,18 @@ def dense(matrix: Any) -> Array:
 
 
 def sum_by(codes: Array, weights: Array, width: int) -> Array:
-    """As np.bincount, which takes a further pass to find the largest code."""
-    sums = np.zeros(width)
-    np.add.at(sums, codes, np.asarray(weights, dtype=float))
+    """As np.bincount, but without its pass to find the largest code, and with less round-off.
+
+    Adding row by row loses digits, and levels that repeat each other would then seem not to. So the rows are added in
+    runs, and the sums made to agree with their total.
+    """
+    sums, weights = np.zeros(width), np.asarray(weights, dtype=float)
+    for rows in chunks(len(codes), max(RUN, 16 * width)):
+        np.add.at(part := np.zeros(width) if rows.start else sums, codes[rows], weights[rows])
+        if rows.start:
+            sums += part
+    if 16 * width < len(codes) and 0 < (size := np.abs(sums).sum()) < np.inf:
+        sums += (weights.sum() - sums.sum()) / size * np.abs(sums)
     return sums
 
 

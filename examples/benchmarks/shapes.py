@@ -97,7 +97,6 @@ def wide_path(name, frame, columns):
     agree(fit.refit(tolerance=TOLERANCES[-1]).weights[t == 0], weights[:, -1], 1e-2)
     row(f"`path` on 5,000 × 2,000, {name}", seconds[0], "adelie", seconds[1])
     row("The same from a DataFrame", seconds[2], "adelie, after standardising", seconds[3])
-    row("The same from a DataFrame", seconds[2], "adelie alone", seconds[1])
 
 
 if hasattr(os, "sched_setaffinity"):  # this binds any library's own threads too

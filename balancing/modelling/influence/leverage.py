@@ -1,5 +1,6 @@
 """The regression that some weights imply. It takes up part of each row's noise, which the residual then lacks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -16,6 +17,7 @@ from balancing.support.coded import Coded
 from balancing.support.symmetric import invert_symmetric
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
+BATCH = 2_000_000  # cells of the features that are dense at one time
 
 
 class Block(NamedTuple):
@@ -114,22 +116,26 @@ class Leverage:
         fed = reduce(add, (feed.summed(own * residuals, width) for feed in self.feeds))
         shown = shown if strata is None else _less_the_others(shown, strata)
         gains, heavy = shown.paired(self.gain, fed), np.flatnonzero(own @ self.by_row > SLIGHT)
-        for batch in chunks(len(heavy), 256):
-            for cluster, moves in zip(heavy[batch], shown[heavy[batch]] @ self.gain, strict=True):
-                chosen = own.indices[own.indptr[cluster] : own.indptr[cluster + 1]]
-                gains[cluster] = moves @ self._fed(chosen, residuals[chosen], room)
+        batches = np.cumsum(np.diff(own.indptr)[heavy]) * width // BATCH
+        for batch in (heavy[batches == number] for number in np.unique(batches)):
+            gains[batch] = np.einsum("ij,ij->i", shown[batch] @ self.gain, list(self._fed(own[batch], residuals, room)))
         return gains
 
-    def _fed(self, rows: Array, residuals: Array, room: float) -> Array:
-        """Cᵀ (I − H)⁻¹ residuals, for the H of some rows."""
-        if len(rows) <= len(self.gain):
-            left, right = self._sides(rows)
-            return right @ _undo(left.T @ right, residuals, room)
-        H, total = np.zeros_like(self.gain), np.zeros(len(self.gain))
-        for some in chunks(len(rows), 8192):
-            left, right = self._sides(rows[some])
-            H, total = H + right @ left.T, total + right @ residuals[some]
-        return _undo(H, total, room)
+    def _fed(self, members: Any, residuals: Array, room: float) -> Iterator[Array]:
+        """For each of some clusters, Cᵀ (I − H)⁻¹ residuals with the H of its own rows."""
+        clusters = np.split(members.indices, members.indptr[1:-1])
+        small = [rows for rows in clusters if len(rows) <= len(self.gain)]
+        (lefts, rights), end = self._sides(np.concatenate([np.zeros(0, dtype=int), *small])), 0
+        for rows in clusters:
+            if len(rows) <= len(self.gain):
+                own = slice(end, end := end + len(rows))
+                yield rights[:, own] @ _undo(lefts[:, own].T @ rights[:, own], residuals[rows], room)
+                continue
+            H, total = np.zeros_like(self.gain), np.zeros(len(self.gain))
+            for some in chunks(len(rows), max(1024, BATCH // len(self.gain))):
+                left, right = self._sides(rows[some])
+                H, total = H + right @ left.T, total + right @ residuals[rows[some]]
+            yield _undo(H, total, room)
 
     def _sides(self, rows: slice | Array) -> tuple[Array, Array]:
         """(B gain)ᵀ and Cᵀ, on some rows of the arm."""

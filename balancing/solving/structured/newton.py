@@ -22,6 +22,7 @@ from balancing.support.arrays import Array
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
 ROWS_A_COLUMN, ROWS_A_LEVEL = 100, 1000  # of that sample. A level has few rows, and its Hessian is cheap.
 CHEAP_HESSIAN = 3_000_000  # products, which take about as long as the rest of a step
+NEAR = 1e-5  # an error at which Newton's own steps converge fast
 ROUND_OFF = 1e-8  # an error that is accepted when steps no longer reduce it
 
 
@@ -144,6 +145,7 @@ class Newton:
         squares = sum(np.square(size) for size in magnitudes)
         squares = np.where(squares > 0, squares, 1.0)
         previous, damping, stiffness, status = np.inf, 0.0, 0.0, "user_limit"
+        length, longest = 1.0, 64
         system: System | None = None
         for iteration in range(self.settings.max_iter + 1):
             gradient = self.gradient(point)
@@ -172,7 +174,9 @@ class Newton:
                 system = System(hessian, penalty.ridge + extra, is_direct)
             system.aim(min(max(error, 0.1 * tol / error), 0.01))  # Newton's step itself leaves about error²
             step = penalty.step(point.y, gradient, system, slack=0.1 * tol * unit)
-            length, point = self._search(point, step, gradient)
+            # Round-off in a direction that is flat can call for a longer step, which only overshoots in the others.
+            longest = 1 if length > 1 and previous / 1.5 < error < NEAR else longest
+            length, point = self._search(point, step, gradient, longest)
             damping = max(10 * damping, 1e-9) if length < 0.05 else damping / 10 if length >= 0.5 else damping
             previous = error
         return Result(status, point, iteration, hessian if isinstance(hessian, np.ndarray) else None)
@@ -185,7 +189,7 @@ class Newton:
             return False  # at this rate the old one would need a further step, which costs more
         return error < 0.02 if is_first else error < 0.1 * previous and (previous < 1e-3 or self.is_rough)
 
-    def _search(self, point: Point, step: Array, gradient: Array) -> tuple[float, Point]:
+    def _search(self, point: Point, step: Array, gradient: Array, longest: float) -> tuple[float, Point]:
         """Go along a step until the objective has nearly stopped falling."""
         y, penalty = point.y, self.penalty
         directions = [loss.direction(step) for loss in self.losses]
@@ -209,7 +213,7 @@ class Newton:
                 low, low_slope, best = length, slope, here
                 # Where the solution runs off to infinity, longer steps save many iterations.
                 nears_kink = (penalty.lower < penalty.upper) & (y * step < 0) & (np.abs(step) >= np.abs(y) / 64)
-                if high == np.inf and (nears_kink.any() or length >= 64):
+                if high == np.inf and (nears_kink.any() or length >= longest):
                     break
             if high == np.inf:
                 length *= 2
