@@ -31,7 +31,7 @@ class Settings:
     """The options that `solver_options` may set."""
 
     max_iter: int = 200
-    tol: float | None = None  # by default 1e-10, or 1e-8 on many rows or columns, where each digit costs a pass
+    tol: float | None = None  # by default 1e-10, or 1e-8 on a large matrix, where each digit costs a pass
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Newton:
     def solve(self, start: State, warm: bool) -> Result:
         """Minimise from a start."""
         rows, size = self.losses[0].matrix.rows, len(start.y)
-        tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) or self.is_rough else 1e-10)
+        tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
         if rows >= MANY_ROWS / 4 and len(self.losses) == 1 and (alike := self.losses[0].matrix.alike()):
             return self._solve_pooled(Cells(*alike), start, tol)
         needed = size * (ROWS_A_LEVEL if isinstance(self.losses[0].matrix, CodedMatrix) else ROWS_A_COLUMN)

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from balancing.solving.structured.matrix import WIDE
-from balancing.solving.structured.newton import Newton, Point, Result, State
+from balancing.solving.structured.matrix import WIDE, CodedMatrix
+from balancing.solving.structured.newton import Newton, Point, Result, Settings, State
 from balancing.solving.structured.penalty import Penalty
 from balancing.support.arrays import Array
 
 LEAST_ADDED = 50
+MANY_CELLS = 5_000_000
 
 
 def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bool) -> Result:
@@ -61,12 +62,14 @@ def _entering(penalty: Penalty, gradient: Array, working: Array, least: int) -> 
 
 
 def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:
-    penalty, size = newton.penalty, len(newton.penalty.ridge)
+    penalty, size, matrix = newton.penalty, len(newton.penalty.ridge), newton.losses[0].matrix
+    is_large = matrix.rows * size >= MANY_CELLS and not isinstance(matrix, CodedMatrix)
+    tol = newton.settings.tol or (1e-8 if is_large else None)
     return Newton(
         [replace(loss, matrix=loss.matrix.columns(chosen)) for loss in newton.losses],
         Penalty(penalty.ridge[chosen], penalty.lower[chosen], penalty.upper[chosen]),
         newton.mass,
-        replace(newton.settings, max_iter=newton.settings.max_iter - iterations),
+        Settings(newton.settings.max_iter - iterations, tol),
         lambda y: newton.is_unbounded(_padded(y, chosen, size)),
         is_rough=len(chosen) >= WIDE,
     )
