@@ -40,9 +40,8 @@ class Levels:
         if not len(self.places):
             return np.zeros(0)
         values = np.asarray(values, dtype=float)
-        return ((values @ self._study.lean_X[rows])[self.places] - values.sum() * self._other) / (
-            self._own - self._other
-        )
+        totals = (values @ self._study.lean_X[rows])[self.places]
+        return (totals - values.sum() * self._other) / (self._own - self._other)
 
     def are_held(self, chosen: Array, rows: slice) -> Array:
         """By level: whether any of the chosen among some rows has it."""

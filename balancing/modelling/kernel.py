@@ -45,9 +45,8 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
         raise DataError("A kernel distance needs the target as a DataFrame, not as means.")
     key, known = (bandwidth, standardize), _points.setdefault(study, {})
     if key not in known:
-        Z = np.multiply(
-            np.asarray(study.lean_X), 1 / study.scaling.sd if standardize else study.scaling.scale, order="C"
-        )
+        X = np.asarray(study.lean_X)  # the study would keep study.X
+        Z = np.multiply(X, 1 / study.scaling.sd if standardize else study.scaling.scale, order="C")
         Z -= Z.mean(axis=0)
         if isinstance(bandwidth, str):
             median = _median_squared_distance(Z)

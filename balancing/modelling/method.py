@@ -69,7 +69,8 @@ class Method:
             was_fed = self is not task.method and any(isinstance(each, np.ndarray) for each in vars(self).values())
             for label, arm in task.arms.items():
                 try:
-                    task.solve_declared(label, partial(_declared, self, False), [arm], was_fed, self._kept(task, arm))
+                    kept = self._kept_problem(task, arm)
+                    task.solve_declared(label, partial(_declared, self, False), [arm], was_fed, kept)
                 except InfeasibleError as error:
                     failures.append(error)
             if failures:
@@ -77,7 +78,7 @@ class Method:
                 raise max(failures, key=lambda error: math.inf if error.tolerance is None else error.tolerance)
         return task.weighting({label: task.solved[label].solutions[label].w for label in task.arms})
 
-    def _kept(self, task: Task, arm: Arm) -> cp.Problem | None:
+    def _kept_problem(self, task: Task, arm: Arm) -> cp.Problem | None:
         """A problem that the task has solved before, if new values of its parameters have made it this method's."""
         return None
 

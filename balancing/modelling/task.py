@@ -62,10 +62,8 @@ class Task:
     def join(self) -> Mapping[Hashable, Arm]:
         """The arms, with each `w` made a slice of one variable. A problem in all arms is solved faster so."""
         if len(self.arms) > 1:
-            w, start = (
-                LeanVariable(sum(len(arm.lean_X) for arm in self.arms.values()), nonneg=not self.signed, name="w"),
-                0,
-            )
+            size = sum(len(arm.lean_X) for arm in self.arms.values())
+            w, start = LeanVariable(size, nonneg=not self.signed, name="w"), 0
             for arm in self.arms.values():
                 arm.w, start = w[start : start + len(arm.lean_X)], start + len(arm.lean_X)
         return self.arms

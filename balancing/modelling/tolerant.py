@@ -52,7 +52,7 @@ class Tolerant(Method):
             )
         return replace(weighting, model={"tolerance": tolerance}, notes=(note,), allowed=0.0)
 
-    def _kept(self, task: Task, arm: Arm) -> cp.Problem | None:
+    def _kept_problem(self, task: Task, arm: Arm) -> cp.Problem | None:
         if not (task.is_sweep and arm.label in task.solved and declares_once(self)):
             return None
         problem, values = task.solved[arm.label].declared, allowance(self.tolerance, task.study)

@@ -277,5 +277,8 @@ def test_more_levels_than_dense_columns_could_hold():
     assert_allclose(np.bincount(frame["place"], fit.weights) / len(frame), shares, rtol=1e-6)
     with pytest.raises(bl.DataError, match="Expanding the factors .* 8.3 GB"):
         fit.refit(method=lambda arm: arm.X)
+    both = bl.balance(frame.assign(treat=np.arange(len(frame)) // 2_600 % 2), "treat", ["place"])
+    with pytest.warns(bl.BalanceWarning, match="kernel distance is left out"):
+        assert np.isnan(both.diagnostics()["kernel_distance"])
     with pytest.raises(bl.DataError, match="there must be 4 rows for each"):
         bl.reweight(frame[:5_000], {"place": dict(enumerate(shares))})

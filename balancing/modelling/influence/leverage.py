@@ -17,7 +17,7 @@ from balancing.support.coded import Coded
 from balancing.support.symmetric import invert_symmetric
 
 SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
-BATCH = 2_000_000  # cells of the features that are dense at one time
+BATCH = 400  # rows whose features are made dense together
 
 
 class Block(NamedTuple):
@@ -99,9 +99,8 @@ class Leverage:
         moves = self.gain @ _features(self.feeds, chosen, len(self.gain))
         for block in (each for each in self.others if each.rows.start <= start < each.rows.stop):
             places = chosen + start - block.rows.start
-            shown[chosen] += pick(block.factor, places) * np.einsum(
-                "ij,ji->i", dense(block.matrix[places]), block.own(moves)
-            )
+            features = dense(block.matrix[places])
+            shown[chosen] += pick(block.factor, places) * np.einsum("ij,ji->i", features, block.own(moves))
         return shown
 
     def hidden(self, residuals: Array, p: Array, members: Any, strata: Array | None, room: float) -> Array:
@@ -116,8 +115,8 @@ class Leverage:
         fed = reduce(add, (feed.summed(own * residuals, width) for feed in self.feeds))
         shown = shown if strata is None else _less_the_others(shown, strata)
         gains, heavy = shown.paired(self.gain, fed), np.flatnonzero(own @ self.by_row > SLIGHT)
-        batches = np.cumsum(np.diff(own.indptr)[heavy]) * width // BATCH
-        for batch in (heavy[batches == number] for number in np.unique(batches)):
+        batches = np.cumsum(np.diff(own.indptr)[heavy]) // BATCH
+        for batch in filter(len, np.split(heavy, np.flatnonzero(np.diff(batches)) + 1)):
             gains[batch] = np.einsum("ij,ij->i", shown[batch] @ self.gain, list(self._fed(own[batch], residuals, room)))
         return gains
 
@@ -132,7 +131,7 @@ class Leverage:
                 yield rights[:, own] @ _undo(lefts[:, own].T @ rights[:, own], residuals[rows], room)
                 continue
             H, total = np.zeros_like(self.gain), np.zeros(len(self.gain))
-            for some in chunks(len(rows), max(1024, BATCH // len(self.gain))):
+            for some in chunks(len(rows), BATCH):
                 left, right = self._sides(rows[some])
                 H, total = H + right @ left.T, total + right @ residuals[rows[some]]
             yield _undo(H, total, room)
