@@ -140,8 +140,10 @@ def encode(
     for product in products:
         share = _share_filled(product, columns, filled)
         for choice in itertools.product(*(variants[part] for part in product)):
-            names = (":".join(str(getattr(each.term, key)) for each in choice) for key in ("name", "column"))
-            term = choice[0].term if len(choice) == 1 else Term(next(names), next(names))
+            term = choice[0].term
+            if len(choice) > 1:
+                name, origin = (":".join(str(getattr(each.term, key)) for each in choice) for key in ("name", "column"))
+                term = Term(name, origin)
             term = replace(term, filled=share) if share else term
             recipes.append(Recipe(term, tuple(each.parts[0] for each in choice)))
     return recipes

@@ -76,9 +76,8 @@ def noises_of(means: list[Mean], influences: Array, with_regressions: bool = Tru
         if with_regressions and mean.regression and (regression := mean.regression()):
             other = Noise(rows, p, mean.slopes, Leverage.of_regression(rows, *regression))
             first, second = (np.square(p) @ each.leverage.by_row for each in (noise, other))
-            noise = (
-                other if second > first * (1 + 1e-10) else noise
-            )  # the two can be one, and round-off must not choose
+            if second > first * (1 + 1e-10):  # the two can be one, and round-off must not choose
+                noise = other
         noises.append(noise)
     return noises
 

@@ -66,8 +66,8 @@ class Sampling:
         """Each unit's totals less the mean of the other units in its stratum."""
         if self.strata is None:
             return totals
-        sizes, members = np.bincount(self.strata), membership(self.strata)
-        return ((totals.T - ((members @ totals).T / sizes)[..., self.strata]) * (sizes / (sizes - 1))[self.strata]).T
+        sizes = np.bincount(self.strata)
+        return (totals - (np.bincount(self.strata, totals) / sizes)[self.strata]) * (sizes / (sizes - 1))[self.strata]
 
     def error(self, totals: Array) -> float:
         """The standard error, from the units' totals of influence."""

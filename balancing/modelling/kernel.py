@@ -11,7 +11,7 @@ from scipy.special import gammainc
 
 from balancing.data import Study
 from balancing.errors import DataError
-from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, sort_with_order
+from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares, sort_with_order
 from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
 
 EXACT_MEDIAN_ROWS = 5_000
@@ -71,29 +71,25 @@ def _median_squared_distance(Z: Array) -> float:
     return float(distances[middle] if is_odd else (distances[:middle].max() + distances[middle]) / 2)
 
 
-def _squares(Z: Array) -> Array:
-    return np.einsum("ij,ij->i", Z, Z)
-
-
 def _kernel(A: Array, B: Array, skip: int = 0) -> Array:
     """exp(−‖a − b‖²) = exp(−‖a‖² − ‖b‖²) Σ (2aᵀb)ᵏ/k!, without the first `skip` terms. Each term is a kernel too."""
     # The norms ride in the product, which saves two passes over K.
-    left = np.column_stack([2 * A, -_squares(A), np.ones(len(A))])
-    K = left @ np.column_stack([B, np.ones(len(B)), -_squares(B)]).T
+    left = np.column_stack([2 * A, -row_squares(A), np.ones(len(A))])
+    K = left @ np.column_stack([B, np.ones(len(B)), -row_squares(B)]).T
     np.exp(np.minimum(K, 0, out=K), out=K)
     if skip:
         t, head = 2 * A @ B.T, np.full(K.shape, 1 / factorial(skip - 1))
         for k in reversed(range(skip - 1)):
             head *= t
             head += 1 / factorial(k)
-        head *= np.outer(np.exp(-_squares(A)), np.exp(-_squares(B)))
+        head *= np.outer(np.exp(-row_squares(A)), np.exp(-row_squares(B)))
         K -= head
     return K
 
 
 def _diagonal(Z: Array, skip: int) -> Array:
     """The diagonal of `_kernel`, on which the series' terms are Poisson probabilities."""
-    return gammainc(skip, 2 * _squares(Z)) if skip else np.ones(len(Z))
+    return gammainc(skip, 2 * row_squares(Z)) if skip else np.ones(len(Z))
 
 
 def rank_cap(rows: int, rank: int | None) -> int:
@@ -125,7 +121,7 @@ def factorise(Z: Array, tolerance: float, cap: int, skip: int = 0) -> Factor:
             block = _kernel(Z[new], Z[rows], skip)
             block -= known @ Ft[:rank, rows]
             block = np.matmul(inverse, block, out=Ft[rank : rank + len(new), rows])
-            residual[rows] -= _squares(block.T)
+            residual[rows] -= row_squares(block.T)
         residual[new] = 0
         pivots += new.tolist()
     return Factor(frozen(Ft)[: len(pivots)].T, np.array(pivots), max(float(residual.max()), 0.0))
@@ -212,7 +208,7 @@ def _lower_bound(Z: Array, v: Array) -> float:
 
 def _first_terms(Z: Array, v: Array, count: int) -> float:
     """vᵀKv for the series' first 3 or 4 terms. Term k is 2ᵏ/k! times the sum of the squared moments of order k."""
-    u, Z = v * np.exp(-_squares(Z)), np.asfortranarray(Z)
+    u, Z = v * np.exp(-row_squares(Z)), np.asfortranarray(Z)
     total = u.sum() ** 2 + 2 * np.square(u @ Z).sum() + 2 * np.square(gram(Z, u)).sum()
     for j in range(Z.shape[1] if count == 4 else 0):
         third = gram(Z[:, j:], u * Z[:, j])  # those whose lowest index is j, which may stand in any of three places

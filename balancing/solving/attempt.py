@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
+import numpy as np
+
 from balancing.solving.general.workspace import Workspace
 from balancing.solving.interior.method import Iterate
 from balancing.solving.structured.newton import State
@@ -23,6 +26,11 @@ class Answer:
     duals: list[Array]
     state: State | Iterate | None
     warm: bool
+
+    def values(self, variables: list[cp.Variable]) -> list[Array]:
+        """Each variable's part of x, in its shape."""
+        parts = np.split(self.x, np.cumsum([variable.size for variable in variables[:-1]], dtype=int))
+        return [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
 
 
 @dataclass(frozen=True)

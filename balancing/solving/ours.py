@@ -33,16 +33,13 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
     except Unrecognised as reason:
         raise Unsuitable(f"it does not recognise the problem, because {reason}") from None
     if answer.status in ("optimal", "user_limit"):
-        variables = problem.variables()
-        parts = np.split(answer.x, np.cumsum([variable.size for variable in variables[:-1]], dtype=int))
-        values = [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
         # A cone's dual value has a layout of its own.
         shaped = zip(answer.duals, problem.constraints, strict=True)
         duals = [
             dual if isinstance(each, Cone) else np.reshape(dual, each.shape, order="F")[()] for dual, each in shaped
         ]
         stats = SolverStats(NEWTON, solve_time=time.perf_counter() - began, num_iters=answer.iterations)
-        write_back(problem, answer.status, values, duals, stats)
+        write_back(problem, answer.status, answer.values(problem.variables()), duals, stats)
     left = Start(NEWTON, answer.state, shape)
     return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, left)
 
@@ -60,7 +57,8 @@ def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits
         for place, dual in enumerate(answer.duals):
             if structure.limits[place].absolute:
                 answer.duals[place] = np.abs(dual)
-                limits.signed |= {id(problem.constraints[place]): dual} if answer.status == "optimal" else {}
+                if answer.status == "optimal":  # or else the interior point's dual values may replace these
+                    limits.signed[id(problem.constraints[place])] = dual
         if answer.status in ("optimal", "infeasible") or settings != Settings():
             return answer, shape
         stalled = answer

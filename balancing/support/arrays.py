@@ -130,6 +130,13 @@ def as_slice(rows: Array) -> slice | Array:
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
+def padded(values: Array | float, places: Array, size: int) -> Array:
+    """A vector with these values at some places, and 0 at the others."""
+    whole = np.zeros(size)
+    whole[places] = values
+    return whole
+
+
 def cells(rows: Array, columns: Array) -> Any:
     """An index for a block of a matrix, which copies nothing if the block is in one piece."""
     first, second = as_slice(rows), as_slice(columns)

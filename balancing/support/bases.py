@@ -12,7 +12,7 @@ from balancing.support.arrays import Array, as_slice, chunks, gram, is_same
 
 Basis: TypeAlias = Any
 CHUNK = 200_000  # cells of a work buffer, which should stay in cache
-RUN = 16_384
+RUN = 16_384  # rows that `sum_by` adds one by one
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """Factors that stay codes, against the same factors as dense 0/1 columns."""
 
 import pickle
-import tracemalloc
 from unittest import mock
 
 import cvxpy as cp
@@ -18,6 +17,7 @@ import balancing as bl
 from balancing.data import coding
 from balancing.solving.structured.newton import Newton
 from balancing.support.coded import Coded
+from examples.benchmarks.timing import peak_bytes
 from tests.helpers import NHEFS, assert_same_weights, quietly
 
 FACTORS = ["place", "sex", "usual"]
@@ -52,15 +52,6 @@ def never_dense(monkeypatch):
         return expand(matrix)
 
     monkeypatch.setattr(Coded, "toarray", few_rows)
-
-
-def peak_bytes(run):
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def power(arm):

@@ -14,10 +14,10 @@ from balancing.modelling.influence.loadings import is_loaded, loadings
 from balancing.modelling.influence.provenance import UNFOLLOWED, Declare, as_columns, constants_of, trace
 from balancing.modelling.influence.rule import Followed, Rule, Solved
 from balancing.modelling.posed import Posed, Solution
-from balancing.solving.sensitivity import Coupling, Weights
+from balancing.solving.sensitivity import Weights
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, effective_size, gram, is_repeated, is_same
+from balancing.support.arrays import Array, effective_size, gram, is_same
 from balancing.support.bases import dense
 from balancing.support.coded import Coded
 from balancing.support.symmetric import solve_symmetric
@@ -129,7 +129,7 @@ def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tupl
     study, rows, candidates = arm.study, arm.index, [None, *others]
     found = [sparse.csc_array((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
     is_found = [False] * len(candidates)
-    for coupling in (each for each in weights.couplings if each.slope is not None and not _is_total(each)):
+    for coupling in (each for each in weights.couplings if each.slope is not None):
         # A whole matrix tells more surely what a column is than the column alone, on few rows.
         whole = [k for k, each in enumerate(others, 1) if is_same(coupling.matrix, each[rows])]
         is_open = np.ones(len(coupling.numbers), dtype=bool)
@@ -143,10 +143,6 @@ def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tupl
             is_open &= ~is_loaded(part)
     followed = (Followed(each, total) for each, total in zip(others, found[1:], strict=True) if total.nnz)
     return Solved(rows, weights.moving(), found[0], tuple(followed)), is_found[1:]
-
-
-def _is_total(coupling: Coupling) -> bool:
-    return is_repeated(coupling.matrix) and isinstance(coupling.slope, float)
 
 
 def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:

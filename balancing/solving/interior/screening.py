@@ -21,7 +21,7 @@ from balancing.solving.attempt import Answer
 from balancing.solving.interior.cut import MOST_INNER
 from balancing.solving.structured.syntax import as_product
 from balancing.solving.tracing import is_fixed, nodes
-from balancing.support.arrays import Array, Lean, frozen
+from balancing.support.arrays import Array, Lean, frozen, padded
 from balancing.support.internals import shared
 
 LONG, FIRST = 500, 100  # entries: from which a working set pays, and in the first one
@@ -45,8 +45,7 @@ def solve_screened(problem: cp.Problem, solve: Callable[[cp.Problem], Answer]) -
         if answer.status != "optimal":
             return (relaxed, answer) if answer.status == "infeasible" else None
         variables = relaxed.variables()
-        parts = np.split(answer.x, np.cumsum([each.size for each in variables[:-1]], dtype=int))
-        values = {each.id: part.reshape(each.shape, order="F") for each, part in zip(variables, parts, strict=True)}
+        values = {each.id: value for each, value in zip(variables, answer.values(variables), strict=True)}
         grown = {id(site): _grown(site, chosen[id(site)], values, count < PRUNINGS) for site in sites}
         if all(np.isin(grown[name], chosen[name]).all() for name in chosen):
             break
@@ -56,8 +55,7 @@ def solve_screened(problem: cp.Problem, solve: Callable[[cp.Problem], Answer]) -
     duals = list(answer.duals)
     for place, constraint in enumerate(problem.constraints):
         if id(constraint) in chosen:
-            duals[place] = np.zeros(constraint.size)
-            duals[place][chosen[id(constraint)]] = answer.duals[place]
+            duals[place] = padded(duals[place], chosen[id(constraint)], constraint.size)
     x = np.concatenate([np.ravel(values[each.id], order="F") for each in problem.variables()])
     return relaxed, replace(answer, iterations=iterations, x=x, duals=duals)
 

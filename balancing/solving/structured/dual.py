@@ -20,7 +20,7 @@ from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
 from balancing.solving.structured.trail import Trail, ahead, extended
 from balancing.solving.structured.working import solve_on_working_set
-from balancing.support.arrays import Array, is_frozen, is_repeated
+from balancing.support.arrays import Array, is_frozen, is_repeated, padded
 from balancing.support.limits import MAX_SQUARE
 
 MOST_KEPT = 500  # columns of a Hessian that is kept for the next solve
@@ -86,8 +86,9 @@ class Dual:
         self.soft = sum(len(ridge) for _, ridge, _, _ in columns if ridge.any())
         self.penalty = Penalty(*(np.concatenate([column[part] for column in columns]) for part in (1, 2, 3)))
         self.blocks = blocks = [forms.matrix for forms, *_ in columns]
+        self.most_forms = min(MAX_SQUARE, 4 * structure.size + 2000)
         # Very many forms of a user's own are likely to be sparse, which suits a general solver.
-        if sum(block.shape[1] for block in blocks if not is_frozen(block)) > min(MAX_SQUARE, 4 * structure.size + 2000):
+        if sum(block.shape[1] for block in blocks if not is_frozen(block)) > self.most_forms:
             raise Unrecognised("it has too many linear forms")
         scale = np.concatenate([np.full(forms.matrix.shape[1], forms.scale) for forms, *_ in columns])
         self.loss = CONJUGATES[function](matrix_of(blocks, -scale), -linear, weight, lower, upper)
@@ -138,21 +139,16 @@ class Dual:
     def disagreement(self) -> Disagreement | None:
         """Among the equalities. It costs as much as a step, so it is sought only when the steps stall."""
         equal = (self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0) & (self.sizes > 0)
-        if not 2 <= equal.sum() <= min(MAX_SQUARE, 4 * self.structure.size + 2000):
+        if not 2 <= equal.sum() <= self.most_forms:
             return None
-
-        def padded(values: Array) -> Array:
-            whole = np.zeros(len(equal))
-            whole[equal] = values
-            return whole
-
+        matrix = self.loss.matrix if equal.all() else self.loss.matrix.columns(np.flatnonzero(equal))
         found = disagreement(
-            self.loss.matrix.columns(np.flatnonzero(equal)).gram(np.ones(self.structure.size)),
+            matrix.gram(np.ones(self.structure.size)),
             self.penalty.upper[equal],
             self.sizes[equal],
-            lambda y: np.abs(self.loss.direction(padded(y))).max() * self.mass,
+            lambda y: np.abs(self.loss.direction(padded(y, equal, len(equal)))).max() * self.mass,
         )
-        return found and Disagreement(padded(found.shift), found.is_slight)
+        return found and Disagreement(padded(found.shift, equal, len(equal)), found.is_slight)
 
     def has_no_optimum(self, y: Array) -> bool:
         return self.proves_infeasible(y) or self.disagreement is not None

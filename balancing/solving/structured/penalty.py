@@ -50,7 +50,7 @@ class Penalty:
             return float(d @ (gradient + slope) / 2 + self.slopes(y + d) @ (y + d))
 
         def enter(slope: Array, most: int) -> bool:
-            gain = np.where(sign, 0.0, slope + np.minimum(np.maximum(-slope, self.lower), self.upper))
+            gain = np.where(sign, 0.0, self.residual(sign, slope))
             (entering,) = (np.abs(gain) > slack).nonzero()
             if not len(entering):
                 return False

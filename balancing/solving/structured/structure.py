@@ -1,11 +1,11 @@
 """What the reader finds in a problem, in plain arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, padded
 
 Values: TypeAlias = float | Array  # a float stands for the same value everywhere
 Function: TypeAlias = Literal["square", "xlogx", "neglog", "exp", "logistic", "abs"]
@@ -26,10 +26,10 @@ class _Scaled:
     offset: Values
 
     def times(self, factor: Values) -> Self:
-        return type(self)(**vars(self) | {"scale": self.scale * factor, "offset": self.offset * factor})
+        return replace(self, scale=self.scale * factor, offset=self.offset * factor)
 
     def plus(self, constant: Values) -> Self:
-        return type(self)(**vars(self) | {"offset": self.offset + constant})
+        return replace(self, offset=self.offset + constant)
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,7 @@ class Structure:
 
     def spread(self, values: Values, rows: slice | Array) -> Values:
         """Values on some entries of the variable, and 0 on the others."""
-        if isinstance(rows, slice):
-            return values
-        whole = np.zeros(self.size)
-        whole[rows] = values
-        return whole
+        return values if isinstance(rows, slice) else padded(values, rows, self.size)
 
     def gradient(self, argument: Affine, weight: Values) -> Values:
         """The gradient of Σ weight × argument."""

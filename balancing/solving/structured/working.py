@@ -11,7 +11,7 @@ import numpy as np
 from balancing.solving.structured.matrix import WIDE, CodedMatrix
 from balancing.solving.structured.newton import Newton, Point, Result, Settings, State
 from balancing.solving.structured.penalty import Penalty
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, padded
 
 LEAST_ADDED = 50
 MANY_CELLS = 5_000_000
@@ -31,7 +31,7 @@ def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bo
     while True:
         chosen = np.flatnonzero(working)
         result = _narrowed(newton, chosen, iterations).solve(State(y[chosen]), warm)
-        y, iterations = _padded(result.point.y, chosen, len(y)), iterations + result.iterations
+        y, iterations = padded(result.point.y, chosen, len(y)), iterations + result.iterations
         point = Point(y, result.point.z, result.point.slopes)
         if result.status != "optimal":
             return Result(result.status, point, iterations, None)
@@ -70,12 +70,6 @@ def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:
         Penalty(penalty.ridge[chosen], penalty.lower[chosen], penalty.upper[chosen]),
         newton.mass,
         Settings(newton.settings.max_iter - iterations, tol),
-        lambda y: newton.is_unbounded(_padded(y, chosen, size)),
+        lambda y: newton.is_unbounded(padded(y, chosen, size)),
         is_rough=len(chosen) >= WIDE,
     )
-
-
-def _padded(values: Array, chosen: Array, size: int) -> Array:
-    whole = np.zeros(size)
-    whole[chosen] = values
-    return whole
