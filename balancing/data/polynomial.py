@@ -13,7 +13,7 @@ from balancing.data.covariates import named_apart
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.arrays import Array
-from balancing.support.limits import check_matrix
+from balancing.support.limits import MAX_PRODUCTS, check_matrix
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,10 @@ def polynomial(study: Study, degree: int) -> Polynomial:
     if not study.target.has_rows:
         raise DataError(f"degree={degree} needs the target as a DataFrame: means do not give the higher moments.")
     most = math.comb(len(study.terms) + degree, degree) - 1
-    check_matrix(f"degree={degree} on {len(study.terms):,} terms", study.size, most, "Use a lower degree.")
+    advice = "Use fewer covariates or rows, or name the products that matter in a formula."
+    check_matrix(f"degree={degree} on {len(study.terms):,} terms", study.size, most, advice, MAX_PRODUCTS)
     s, target = study.shares(), study.shares(study.target_rows)
-    Z -= s @ Z
+    Z = np.asfortranarray(Z - s @ Z)
     orders = (itertools.combinations_with_replacement(range(Z.shape[1]), order) for order in range(1, degree + 1))
     M, terms, units = np.empty((study.size, most), order="F"), list[Term](), list[float]()
     places: dict[tuple[int, ...], int] = {}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from balancing.errors import silenced
-from balancing.support.arrays import Array, canonical_order
+from balancing.support.arrays import Array, canonical_order, chunks
 
 FOLDS = 5
 
@@ -50,37 +50,71 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
     A product brings its `parents` along: their coefficients depend on where the covariates are
     centred, so they can be small without being 0.
     """
-    from sklearn.linear_model import Lasso
-
-    A, b = centred(X, y, s)
-    spread, noise = np.sqrt(np.mean(A * A, axis=0)), float(np.sqrt(np.mean(b * b)))
+    b = centred(X[:, :0], y, s)[1]
+    noise = float(np.sqrt(np.mean(b * b)))
     found = Screen(np.zeros(0, dtype=int), np.zeros(0), noise or 1.0)
     if not noise > 1e-13 * np.abs(y).max():
         return found
-    spread[spread < 1e-9] = np.inf
-    A, b = np.asfortranarray(A / spread), b / noise
-    model = Lasso(fit_intercept=False, warm_start=True, tol=1e-10, max_iter=5000, copy_X=False)
+    A, b = _Standardised(X, s), b / noise
     level, sigma = plug_in_level(*X.shape), 0.5  # from the full SD, a few strong terms can hide each other
-    relief = np.ones(X.shape[1])
+    relief, beta = np.ones(X.shape[1]), np.zeros(X.shape[1])
     for _ in range(30):
-        with silenced():
-            model.set_params(alpha=level * sigma).fit(A * relief, b)
-        pull = np.abs((b - A @ (relief * model.coef_)) @ A) * relief / len(b)
+        beta, pull = _lasso(A, b, level * sigma, relief, beta)
         # Terms tied with a chosen one are kept too, so that the order of the columns has no say.
         kept = np.flatnonzero(pull >= level * sigma * (1 - 1e-5))
         if parents:
             kept = np.union1d(kept, [parent for term in kept for parent in parents[term]]).astype(int)
-        coefficients, _, rank, _ = np.linalg.lstsq(A[:, kept], b, rcond=1e-9)
-        squares = np.square(b - A[:, kept] @ coefficients).sum()
+        coefficients, _, rank, _ = np.linalg.lstsq(chosen := A.columns(kept), b, rcond=1e-9)
+        squares = np.square(b - chosen @ coefficients).sum()
         previous, sigma = sigma, max(float(np.sqrt(squares / max(len(b) - rank - 1, 1))), 1e-4)
-        found = Screen(kept, coefficients * noise / spread[kept], sigma * noise)
+        found = Screen(kept, coefficients * noise / A.spread[kept], sigma * noise)
         if abs(sigma - previous) < 1e-6 * sigma:
             break
         # A strong term is penalised less next time. Its shrinkage would pull in idle terms that it correlates with.
-        earlier, relief = relief, np.ones(X.shape[1])
+        relief = np.ones(X.shape[1])
         relief[kept] = np.maximum(1, np.abs(coefficients) / (level * sigma))
-        model.coef_ *= earlier / relief
     return found
+
+
+class _Standardised:
+    """The rows of `centred`, with each column divided by its spread. They are not stored, as X may fill the memory."""
+
+    def __init__(self, X: Array, s: Array):
+        self.X, self.root, p = X, np.sqrt(s), s / s.sum()
+        self.mean = p @ X
+        blocks = chunks(X.shape[1], max(1, 100_000 // len(X)))
+        self.spread = np.sqrt(np.concatenate([s @ np.square(X[:, each] - self.mean[each]) for each in blocks]) / len(X))
+        self.spread[self.spread < 1e-9] = np.inf
+
+    def columns(self, places: Array) -> Array:
+        return (self.X[:, places] - self.mean[places]) * self.root[:, None] / self.spread[places]
+
+    def products(self, v: Array) -> Array:
+        """The mean of v times each column."""
+        u = v * self.root
+        return (u @ self.X - u.sum() * self.mean) / self.spread / len(u)
+
+
+def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Array) -> tuple[Array, Array]:
+    """The coefficients when each has the penalty over its `relief`, and each one's gradient times its relief.
+
+    It is solved on the columns in use. Those that would leave 0 join them, until none would.
+    """
+    from sklearn.linear_model import lasso_path
+
+    beta, working = start.copy(), start != 0
+    while True:
+        chosen, residuals = np.flatnonzero(working), b
+        if len(chosen):
+            columns = np.asfortranarray(A.columns(chosen) * relief[chosen])
+            options = {"coef_init": beta[chosen] / relief[chosen], "tol": 1e-10, "max_iter": 5000, "copy_X": False}
+            with silenced():
+                found = lasso_path(columns, b, alphas=[penalty], **options)[1][:, 0]
+            beta[chosen], residuals = found * relief[chosen], b - columns @ found
+        pull = np.abs(A.products(residuals)) * relief
+        if not len(entering := np.flatnonzero(~working & (pull > penalty * (1 + 1e-9)))):
+            return beta, pull
+        working[entering[np.argsort(-pull[entering])[: max(200, len(chosen))]]] = True
 
 
 def cross_validated_penalty(X: Array, y: Array, s: Array, l1_share: float) -> float:

@@ -5,7 +5,8 @@ from balancing.errors import DataError
 MAX_TERMS = 50_000
 MAX_LEVELS = 10_000
 MANY_LEVELS, ROWS_A_LEVEL = 2_000, 4  # a factor with more levels and fewer rows is nearly an identifier
-MAX_FEATURES = 5_000  # that a method builds from the terms
+MAX_FEATURES = 5_000  # of a formula
+MAX_PRODUCTS = 1_000_000  # after `degree`. Their names alone then take about 1 GB
 MAX_SQUARE = 10_500  # columns of a Gram matrix
 MAX_ARMS = 50
 MAX_KERNEL_RANK = 5_000
@@ -44,6 +45,6 @@ def check_matrix(what: str, rows: int, columns: int, advice: str, most: int = MA
     if columns > most or 8 * rows * columns > MAX_MATRIX_BYTES:
         raise DataError(
             f"{what} needs a matrix of {rows:,} rows and {columns:,} columns, which would take "
-            f"{size_of(rows, columns)} of memory, and {size_of(columns, columns)} more to solve. The limits "
-            f"are {most:,} columns and {MAX_MATRIX_BYTES / 10**9:g} GB. {advice}"
+            f"{size_of(rows, columns)} of memory. The limits are {most:,} columns and "
+            f"{MAX_MATRIX_BYTES / 10**9:g} GB. {advice}"
         )
