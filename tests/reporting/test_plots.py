@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.integrate import trapezoid
+from scipy.stats import gaussian_kde
 
 import balancing as bl
 from tests.helpers import TOY, clean_fit
@@ -30,6 +32,7 @@ def test_every_plot_draws_odd_labels_on_the_given_axes(data):
         "love": ({odd: fit},),
         "weights": (fit,),
         "distribution": (fit, odd),
+        "density": (fit, odd),
         "path": (fit.path(tolerance=[0, 0.1]),),
         "duals": (fit,),
         "convergence": (clean_fit("DCB"),),
@@ -80,3 +83,29 @@ def test_refusals(data):
     for plot, arguments in [("duals", [fit]), ("convergence", [fit]), ("distribution", [fit, "y"]), ("forest", [data])]:
         with pytest.raises(bl.DataError):
             getattr(bl.plots, plot)(*arguments)
+
+
+def test_densities_against_scipy(data):
+    fit = clean_fit("Entropy")
+    lines = {line.get_label(): line for line in bl.plots.density(fit, "b", bandwidth=4).lines}
+    assert list(lines) == ["treated", "control, before", "control, after"]
+    for label, arm, weights in [("treated", 1, 1), ("control, before", 0, 1), ("control, after", 0, fit.weights)]:
+        rows = data.assign(w=weights)[data.treat == arm]
+        expected = gaussian_kde(rows.b, 4 / np.sqrt(np.cov(rows.b, aweights=rows.w)), weights=rows.w)
+        np.testing.assert_allclose(lines[label].get_ydata(), expected(lines[label].get_xdata()), atol=1e-4)
+
+
+@pytest.mark.parametrize("change", [lambda a: np.exp(2 * a), lambda a: 1e9 + a, lambda a: a * (a > 1)])
+def test_a_density_has_an_area_of_1_whatever_the_values(data, change):
+    for line in bl.plots.density(clean_fit("Entropy"), change(data.a)).lines:
+        assert trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=0.02)
+
+
+def test_what_has_no_density(data):
+    for covariate, options, message in [
+        ("group", {}, "levels"),
+        (0 * data.a, {}, "too few"),
+        ("a", {"bandwidth": 0}, "bandwidth"),
+    ]:
+        with pytest.raises(bl.DataError, match=message):
+            bl.plots.density(clean_fit("IPW"), covariate, **options)

@@ -1,0 +1,149 @@
+"""Plots of one covariate in each arm, before and after weighting."""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Study
+from balancing.data.columns import read_covariate
+from balancing.data.frame import has_column, vector
+from balancing.errors import DataError, counted, suggestion
+from balancing.reporting import Group, groups
+from balancing.reporting.drawing import Fit, as_text, axes, checked, dodge, labelled_rows, styles
+from balancing.support.arrays import Array, chunks, effective_size
+from balancing.support.options import check_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+Curve = Callable[[Array, Array], tuple[Array, Array]]  # from values and their weights to a line's points
+
+
+def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A covariate's distribution in each arm, before and after: distribution functions, or a factor's shares.
+
+    Args:
+        fit: The fit.
+        covariate: A covariate's label. Or any values, as an array or as a Series with the frame's index.
+        ax: Where to draw.
+    """
+    name, labels, columns, shares = _variable(checked(fit).internals.study, covariate)
+    stages = list(_stages(fit, len(columns)))
+    if not shares:
+        return _curves(axes(ax), stages, columns[:, 0], _steps, name, "Share at or below", "steps-post")
+    ax = labelled_rows(ax, labels)
+    for stage in stages:
+        means, rows = stage.group.p @ columns[stage.group.rows], np.arange(len(labels)) + stage.shift
+        colours: dict[str, Any] = {
+            "facecolors": "white" if stage.is_before else stage.colour,
+            "edgecolors": stage.colour,
+        }
+        ax.scatter(means, rows, marker=stage.marker, label=stage.label, zorder=2, **colours)
+    ax.set_xlabel("Mean")
+    ax.legend()
+    return ax
+
+
+def density(fit: Fit, covariate: Any, *, bandwidth: float | None = None, ax: "Axes | None" = None) -> "Axes":
+    """A numeric covariate's smoothed density in each arm, before and after.
+
+    Args:
+        fit: The fit.
+        covariate: As for `distribution`.
+        bandwidth: The SD of the Gaussian kernel, in the covariate's units. All curves share it, so that they can be
+            compared. By default it is Silverman's rule, at the smallest effective size.
+        ax: Where to draw.
+    """
+    name, _, columns, shares = _variable(checked(fit).internals.study, covariate)
+    if shares or not np.ptp(columns):
+        raise DataError(f"{name!r} has levels, or too few values for a density. Use plots.distribution().")
+    values, stages = columns[:, 0], list(_stages(fit, len(columns)))
+    if bandwidth is None:
+        spread = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34 or np.inf)
+        bandwidth = 0.9 * spread * min(effective_size(each.group.p) for each in stages if not each.is_mean) ** -0.2
+    check_number("bandwidth", bandwidth, above=0)
+    # Outliers can make an even grid too coarse, so it also has points near the values' quantiles.
+    quantiles = np.quantile(values, np.linspace(0, 1, 100), method="nearest")
+    near = np.add.outer(quantiles, np.linspace(-4, 4, 17) * bandwidth)
+    grid = np.union1d(np.linspace(near.min(), near.max(), 500), near)
+    return _curves(axes(ax), stages, values, partial(_smoothed, grid, bandwidth), name, "Density", "default")
+
+
+class Stage(NamedTuple):
+    """A group before or after weighting, and how it is drawn. `is_mean` marks a target that is known by its means."""
+
+    group: Group
+    label: str
+    is_before: bool
+    is_mean: bool
+    colour: str
+    marker: str
+    line: str
+    shift: float
+
+
+def _stages(fit: Fit, rows: int) -> Iterator[Stage]:
+    study = fit.internals.study
+    pairs = list(zip(groups(study, None), groups(study, fit.internals.weighting), strict=True))
+    pairs = [pair for pair in pairs if pair[0].rows.stop <= rows]  # a population lacks the user's own values
+    for (before, after), style, shift in zip(pairs, styles(), dodge(len(pairs)), strict=False):
+        is_mean = not study.target.has_rows and after.rows == study.target_rows
+        if has_moved := not np.allclose(before.p, after.p, atol=0):
+            yield Stage(before, as_text(f"{before.name}, before"), True, is_mean, *style, shift)
+        yield Stage(after, as_text(after.name + ", after" * has_moved), False, is_mean, *style, shift)
+
+
+def _curves(
+    ax: "Axes", stages: list[Stage], values: Array, curve: Curve, name: Hashable, height: str, joins: str
+) -> "Axes":
+    for stage in stages:
+        own = values[stage.group.rows]
+        style: dict[str, Any] = {"color": stage.colour, "linestyle": stage.line}
+        if stage.is_mean:
+            ax.axvline(own[0], label="target mean", **style)
+        else:
+            width = 0.7 if stage.is_before else 2
+            ax.plot(*curve(own, stage.group.p), drawstyle=joins, linewidth=width, label=stage.label, **style)
+    ax.set(xlabel=as_text(name), ylabel=height)
+    ax.legend()
+    return ax
+
+
+def _steps(values: Array, p: Array) -> tuple[Array, Array]:
+    steps, ties = np.unique(values, return_inverse=True)
+    return np.append(steps[0], steps), np.append(0, np.bincount(ties, p).cumsum())
+
+
+def _smoothed(grid: Array, bandwidth: float, values: Array, p: Array) -> tuple[Array, Array]:
+    # Values within a fiftieth of the bandwidth are merged, so that many rows cost little.
+    centres, ties = np.unique(np.round((values - grid[0]) / bandwidth * 50) / 50, return_inverse=True)
+    mass, places = np.bincount(ties, p), (grid - grid[0]) / bandwidth
+    heights = [np.exp(-np.square(places[:, None] - centres[each]) / 2) @ mass[each] for each in chunks(len(mass), 512)]
+    return grid, np.sum(heights, axis=0) / (bandwidth * np.sqrt(2 * np.pi))
+
+
+def _variable(study: Study, given: Any) -> tuple[Hashable, pd.Index, Array, bool]:
+    """A variable's name, its terms' labels and values in the user's units, and whether their means say it all."""
+    series = None if isinstance(given, Hashable) else vector(study.frame, given, "covariate")
+    name = given if series is None else "values" if series.name is None else series.name
+    places = [place for place, term in enumerate(study.terms) if name in (term.name, term.column)]
+    if places and (series is None or (has_column(study.frame, name) and series.equals(study.frame[name]))):
+        columns = np.asarray(study.lean_X[:, places]) * study.scaling.scale[places] + study.scaling.centre[places]
+        return name, study.names[places], columns, len(places) > 1 or study.scaling.two_valued[places[0]]
+    if series is None:
+        known = dict.fromkeys(study.columns)
+        raise DataError(
+            f"{name!r} is not a covariate of this fit. {suggestion(name, known)} Pass any other column as a Series."
+        )
+    found = read_covariate(series.iloc[study.positions[study.sampled]], name)
+    if (missing := found.missing()) is not None:
+        raise DataError(f"{name!r} is missing or infinite in {counted(missing.sum(), 'row')}. Fill them to plot it.")
+    if found.levels is None:
+        labels = pd.Index([name], tupleize_cols=False)
+        return name, labels, found.values.astype(float)[:, None], len(np.unique(found.values)) == 2
+    labels = pd.Index([f"{name}[{level}]" for level in found.levels])
+    return name, labels, found.values[:, None] == np.arange(len(labels)), True
