@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ import pandas as pd
 from balancing.api import Covariates
 from balancing.data.levels import usable
 from balancing.errors import DataError, SolveError, collected, warn
+from balancing.estimation import main_question
 from balancing.fit import Fit
 from balancing.methods.matching import Matching
 from balancing.modelling import Method
 from balancing.modelling.function import AnyMethod, as_method
 from balancing.request import Run
-from balancing.support.options import as_values, check_count
+from balancing.support.options import as_values, check_choice, check_count
+from balancing.workflows.reference import AdjustedMatching
 from balancing.workflows.rows import BALANCE_OPTIONS, request_for, split_options, tabulate
+
+REFERENCES = {"adjusted": AdjustedMatching, "matching": Matching}
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Tuning:
     Attributes:
         best: The method with the best options.
         fit: That method, fitted to all the data.
-        reference: The matching estimate that the search aimed at.
+        reference: The estimate that the search aimed at.
         table: One row a combination: the options, `estimate` (the folds' mean), `rmse` (the folds'
             distance from the reference), `warning`, `error` and `min_ess` (of the smallest arm in any fold).
     """
@@ -50,11 +55,12 @@ def tune(
     caliper: float | None = None,
     folds: int = 3,
     seed: int = 0,
+    reference: str | float = "adjusted",
     **options: Any,
 ) -> Tuning:
-    """Find the options whose estimates, with each fold left out in turn, are nearest to matching's.
+    """Find the options whose estimates, with each fold left out in turn, are nearest to a reference.
 
-    Matching is only a rough truth, and the chosen fit's standard error does not allow for the search.
+    The reference is only a rough truth, and the chosen fit's standard error does not allow for the search.
 
     Args:
         data: As for `balance`.
@@ -67,11 +73,15 @@ def tune(
         caliper: As for `match`.
         folds: The number of folds, each with its share of every arm.
         seed: Of the split into folds.
+        reference: "adjusted" is matching, with a regression on selected terms and their products for the differences
+            that the matches leave. "matching" is the paper's, which is far off unless the matches are close. A number
+            is an effect that you know, as from an experiment.
         **options: Other arguments of `balance`.
     """
     (fitting,) = split_options(options, BALANCE_OPTIONS)
     check_count("folds", folds, least=2)
     check_count("seed", seed, least=0)
+    _check_reference(reference, caliper)
     if not isinstance(grid, Mapping) or not grid:
         raise DataError("grid must map option names to lists of values.")
     values = itertools.product(*(as_values(name, each) for name, each in grid.items()))
@@ -84,11 +94,15 @@ def tune(
     def estimate(run: Run) -> float:
         return run.estimate(outcome, contrast, se="none").estimate
 
-    with collected() as messages:
-        matching = {"method": Matching(caliper), "constraints": (), "solver": "auto", "solver_options": None}
-        reference = estimate(request.changed(matching).run(study))
-    for message in messages:
-        warn(f"In the matching that tune() aims at: {message}")
+    if isinstance(reference, str):
+        plain = request.changed({"constraints": (), "solver": "auto", "solver_options": None})
+        with collected() as messages:
+            reference = estimate(plain.trying(REFERENCES[reference](caliper), outcome).run(study))
+        for message in messages:
+            warn(f"In the matching that tune() aims at: {message}")
+    else:
+        main_question(study, outcome, contrast)  # a fault here would be every row's
+    truth = float(reference)
     generator = np.random.default_rng(seed)
     numbers = np.concatenate([generator.permutation(study.count(arm)) % folds for arm in study.groups])
 
@@ -96,11 +110,20 @@ def tune(
         asking = request.trying(candidate, outcome)
         runs = (asking.run(study.take(usable(study, np.flatnonzero(numbers != fold)))) for fold in range(folds))
         estimates, sizes = np.array([(estimate(run), min(run.weighting.sizes(run.study).values())) for run in runs]).T
-        rmse = np.sqrt(np.mean((estimates - reference) ** 2))
+        rmse = np.sqrt(np.mean((estimates - truth) ** 2))
         return {"estimate": estimates.mean(), "rmse": rmse, "min_ess": sizes.min()}
 
     table = pd.concat([pd.DataFrame(settings), tabulate(row, methods, ["estimate", "rmse"], "grid")], axis=1)
     if table["rmse"].isna().all():
         raise SolveError(f"Every point of the grid failed. The first said: {table['error'].iloc[0]}")
-    best = methods[int(table["rmse"].argmin())]
-    return Tuning(best, Fit(request.trying(best, outcome).run(study)), reference, table)
+    best = methods[place := int(table["rmse"].argmin())]
+    if message := table["warning"].iloc[place]:
+        warn(f"tune() chose {best.short_name}, which warned in the search: {message}")
+    return Tuning(best, Fit(request.trying(best, outcome).run(study)), truth, table)
+
+
+def _check_reference(reference: Any, caliper: float | None) -> None:
+    if isinstance(reference, bool) or not (isinstance(reference, Real) and np.isfinite(float(reference))):
+        check_choice("reference, if it is no finite number,", reference, tuple(REFERENCES))
+    elif caliper is not None:
+        raise DataError("caliper= belongs to a reference from matching, and does nothing beside a number.")

@@ -1,0 +1,48 @@
+"""The rough truth that `tune` aims at: matching, with a regression for the differences that the matches leave."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from balancing.methods.matching import Matching
+from balancing.modelling import (
+    Estimated,
+    OutcomeModel,
+    Task,
+    Weighting,
+    double_selection,
+    polynomial,
+    regression_predictions,
+    screen,
+)
+
+MOST_PRODUCTS, MOST_CELLS = 50_000, 200_000_000  # beyond, the regression is linear
+
+
+@dataclass(frozen=True)
+class AdjustedMatching(Matching):
+    """Least squares on selected terms and products predicts the outcome, and the matched rows' residuals correct it.
+
+    After Abadie and Imbens (2011). Matches are few, so their mean residual is noisy, and it is shrunk by its noise.
+    """
+
+    needs_outcome = True
+
+    def weigh(self, task: Task) -> Weighting:
+        study, matched = task.study, super().weigh(task)
+        products = len(study.terms) ** 2 / 2
+        terms = polynomial(study, 2 if products <= min(MOST_PRODUCTS, MOST_CELLS / study.size) else 1)
+        weights, predictions = {}, {}
+        for label, arm in task.arms.items():
+            found = screen(terms.M[arm.index], arm.y, arm.base, terms.parents)
+            design = np.column_stack(
+                [np.ones(study.size), terms.M[:, double_selection(terms.M, arm, found, terms.parents)]]
+            )
+            predictions[label] = regression_predictions(design, arm.index, arm.base, task.y)
+            # The residuals average 0 under the base weights, so a blend with those shrinks the correction.
+            base = study.shares(arm.index)
+            tilt = matched.arms[label].values - base
+            parts = tilt * (arm.y - predictions[label].values[arm.index])
+            square, noise = parts.sum() ** 2, parts @ parts
+            weights[label] = Estimated(arm.index, base + tilt * (1 - noise / square if square > noise else 0))
+        return replace(matched, arms=weights, outcome_model=OutcomeModel(task.y, predictions))
