@@ -1,15 +1,19 @@
 """Navigated weighting."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from balancing.errors import DataError, SolveError
 from balancing.methods.propensity.base import Propensity
 from balancing.methods.propensity.gmm import overidentified
-from balancing.methods.propensity.nawt_root import Equation
+from balancing.methods.propensity.nawt_functions import balance_features, check_omega, mirrored
+from balancing.methods.propensity.nawt_root import Equation, Omega
 from balancing.modelling import (
     Logit,
     Study,
@@ -28,7 +32,7 @@ AUTO = (2.0, 1.5, 1.0, 0.5, 0.0)
 ADAPTIVE = (0.0, 2.0, 4.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class NAWT(Propensity):
     """A logistic propensity score, fitted most closely where the estimand's weights are large.
 
@@ -37,12 +41,19 @@ class NAWT(Propensity):
             there, and otherwise the largest of 1.5, 1, 0.5 and 0 that has, with a warning. "adaptive" takes
             the one of 0, 2 and 4 whose estimate has the least variance, and needs `outcome=`.
         ate: For the ATE, "separate" fits a model for each arm, and "combined" one for both.
-        overidentified: Add the balance conditions, and fit by two-step GMM.
+        overidentified: Add the balance conditions, and fit by two-step GMM. "continuous" updates the GMM's weights
+            with the coefficients.
+        omega: Any other ω, as a smooth function of an array of probabilities π. It serves the controls' weights,
+            and ω(1 − π) the treated's. So `lambda pi: pi**2` is `alpha=2`.
+        balance: What `overidentified` balances, in place of the terms. It is a function from a DataFrame of the
+            terms, in your units, to one or more columns.
     """
 
     alpha: float | str = "auto"
     ate: str = "separate"
-    overidentified: bool = False
+    overidentified: bool | str = False
+    omega: Callable[[np.ndarray], Any] | None = None
+    balance: Callable[[pd.DataFrame], Any] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.alpha, str):
@@ -50,7 +61,18 @@ class NAWT(Propensity):
         else:
             check_number("alpha", self.alpha)
         check_choice("ate", self.ate, ("separate", "combined"))
-        check_choice("overidentified", self.overidentified, (True, False))
+        check_choice("overidentified", self.overidentified, (True, False, "continuous"))
+        if self.omega is not None:
+            if self.alpha != "auto":
+                raise DataError("omega= takes the place of alpha=. Pass one of them.")
+            check_omega(self.omega)
+        if self.balance is not None and not callable(self.balance):
+            raise DataError(
+                "balance must be a function of the terms' DataFrame, such as lambda X: X.join(X**2, rsuffix='2'), "
+                f"not a {type(self.balance).__name__}."
+            )
+        if self.balance is not None and not self.overidentified:
+            raise DataError("balance= belongs to overidentified=True, and does nothing without it.")
 
     @property
     def needs_outcome(self) -> bool:  # type: ignore[override]
@@ -62,6 +84,10 @@ class NAWT(Propensity):
         check_overlap(task.study)
         plain = fit_logit(task)
         plain.separated(task.study.reweighted)
+        if self.omega is not None:
+            if not (models := self._roots(task, plain, "navigated", partial(mirrored, self.omega))):
+                raise SolveError(f"{_no_root(task.study, 'for this omega')} Use one that is smooth and varies less.")
+            return self._weighting(task.study, models)
         fits = {}
         for alpha in {"auto": AUTO, "adaptive": ADAPTIVE}[self.alpha] if isinstance(self.alpha, str) else [self.alpha]:
             if models := self._models(task, plain, float(alpha)):
@@ -69,28 +95,37 @@ class NAWT(Propensity):
                 if self.alpha == "auto":
                     break
         if not fits:
-            raise SolveError(f"{_no_root(task.study, alpha)} Use a smaller alpha (0 is IPW), or alpha='auto'.")
+            raise SolveError(
+                f"{_no_root(task.study, f'at alpha={alpha:g}')} Use a smaller alpha (0 is IPW), or alpha='auto'."
+            )
         if self.alpha == "adaptive":
             alpha = min(fits, key=lambda each: _variance(task, inverse_probability(fits[each])))
         notes = []
         if self.alpha == "auto" and alpha != AUTO[0]:
             notes.append(f"NAWT used alpha={alpha:g}{', which is IPW' * (alpha == 0)}.")
-            warn(f"{_no_root(task.study, AUTO[0])} {notes[0]}")
-        models = self._overidentify(task.study, fits[alpha]) if self.overidentified else fits[alpha]
-        weighting = inverse_probability(models)
+            warn(f"{_no_root(task.study, f'at alpha={AUTO[0]:g}')} {notes[0]}")
+        weighting = self._weighting(task.study, fits[alpha])
         return replace(weighting, model={**weighting.model, "alpha": float(alpha)}, notes=tuple(notes))
 
     def _models(self, task: Task, plain: Logit, alpha: float) -> dict[Hashable, Logit] | None:
-        """Each arm's model, if all have one. Controls get large weights where π is near 1, the treated near 0."""
-        study, name = task.study, f"navigated(alpha={alpha:g})" if self.needs_outcome else "navigated"
         if alpha == 0:
-            return dict.fromkeys(study.reweighted, plain)
+            return dict.fromkeys(task.study.reweighted, plain)
+        name = f"navigated(alpha={alpha:g})" if self.needs_outcome else "navigated"
+        return self._roots(task, plain, name, lambda sides: tuple((0, alpha) if t else (alpha, 0) for t in sides))
+
+    def _roots(
+        self, task: Task, plain: Logit, name: str, omega: Callable[[list[bool]], Omega]
+    ) -> dict[Hashable, Logit] | None:
+        """Each arm's model, if all have one. `omega` is told, for each arm that a model serves, if it is treated.
+
+        Controls get large weights where π is near 1, and the treated where it is near 0.
+        """
+        study = task.study
         if self.ate == "combined":
-            equations = {name: Equation(plain, ((alpha, 0), (0, alpha)))}
+            equations = {name: Equation(plain, omega([False, True]))}
         else:
             equations = {
-                task.step(name, arm): Equation(plain, ((0, alpha) if arm == study.treated else (alpha, 0),))
-                for arm in study.reweighted
+                task.step(name, arm): Equation(plain, omega([arm == study.treated])) for arm in study.reweighted
             }
         roots = []
         for equation in equations.values():
@@ -101,18 +136,21 @@ class NAWT(Propensity):
             equation.confirm(root, task, step)
         return dict(zip(study.reweighted, cycle(roots)))
 
-    def _overidentify(self, study: Study, models: dict[Hashable, Logit]) -> dict[Hashable, Logit]:
+    def _weighting(self, study: Study, models: dict[Hashable, Logit]) -> Weighting:
+        if not self.overidentified:
+            return inverse_probability(models)
+        features = study.design if self.balance is None else balance_features(self.balance, study)
+        refit = partial(overidentified, features=features, updates=self.overidentified == "continuous")
         if self.ate == "combined":
-            return dict.fromkeys(models, overidentified(models[study.treated], ((-1, -1),)))
-        return {
-            arm: overidentified(model, ((-1, 0) if arm == study.treated else (0, -1),)) for arm, model in models.items()
-        }
+            return inverse_probability(refit(models[study.treated], ((-1, -1),)))
+        balance = {study.treated: ((-1, 0),), study.control: ((0, -1),)}
+        return inverse_probability({arm: refit(each, balance[arm]) for arm, each in models.items()})
 
 
-def _no_root(study: Study, alpha: float) -> str:
+def _no_root(study: Study, where: str) -> str:
     sizes = " and ".join(f"{counted(study.count(arm), 'row')} in arm {arm!r}" for arm in study.groups)
     return (
-        f"NAWT found no finite solution at alpha={alpha:g}, with {sizes}: its score weights pile up on a few rows "
+        f"NAWT found no finite solution {where}, with {sizes}: its score weights pile up on a few rows "
         "where the arms barely overlap."
     )
 

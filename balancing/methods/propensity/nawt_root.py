@@ -1,8 +1,10 @@
 """The root of NAWT's equation: coefficients that the declared regression returns when their own ω weights it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +15,7 @@ from balancing.errors import SolveError
 from balancing.modelling import LeanVariable, Logit, Task, gram, whitener
 
 MOST_STEPS, MOST_ROUNDS = 40, 500
+Omega: TypeAlias = tuple[tuple[float, float], ...] | Callable[[np.ndarray], np.ndarray]  # as `Logit` takes it
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Equation:
     """Σ s (t − π) ω(π) x = 0. Its root is sought from the plain fit."""
 
     plain: Logit
-    omega: tuple[tuple[float, float], ...]
+    omega: Omega
 
     def root(self, task: Task) -> Logit | None:
         """A finite root, or None if neither way finds one."""
@@ -85,7 +88,7 @@ class Equation:
         return problems.logistic_regression(beta, study.lean_design, study.is_treated, weights), weights
 
     def _weights(self, model: Logit) -> np.ndarray:
-        values = self.plain.study.base() * sum(model.power(a, b) for a, b in self.omega)
+        values = self.plain.study.base() * replace(model, omega=self.omega).omegas()
         return values / values.mean()
 
     @cached_property

@@ -1,7 +1,7 @@
 """A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients follow the sample."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -18,9 +18,11 @@ from balancing.support.arrays import Array, gram
 from balancing.support.internals import LeanVariable
 from balancing.support.symmetric import invert_symmetric
 
-# A sum of terms π^a (1 − π)^b, as its pairs (a, b). Every ω, weight and tilt has this form.
+# A sum of terms π^a (1 − π)^b, as its pairs (a, b). Every weight and tilt has this form.
 Powers: TypeAlias = tuple[tuple[float, float], ...]
+Omega: TypeAlias = Powers | Callable[[Array], Array]
 ONE: Powers = ((0, 0),)
+FARTHEST, STEP = 30, 1e-4  # log odds at which a function of π is read, before π rounds to 1, and its differences' step
 CERTAIN = 11.5  # log odds beyond which a row's own arm has a probability within 1e-5 of 1
 
 
@@ -44,14 +46,15 @@ class Logit:
         study: The rows that it was fitted to.
         beta: The coefficients.
         omega: The ω of the equation Σ s (t − π) ω(π) x = 0 that they solve, from which the standard error follows.
-            It is a sum of terms π^a (1 − π)^b, given as their pairs (a, b). The default, 1, is maximum likelihood.
+            It is a sum of terms π^a (1 − π)^b, given as their pairs (a, b), or any smooth function of an array of
+            probabilities. The default, 1, is maximum likelihood.
             None says that they solve no such equation, and the standard error is then a bootstrap.
         active: Which coefficients a lasso has left free, if there was one.
     """
 
     study: Study
     beta: Array
-    omega: Powers | None = ONE
+    omega: Omega | None = ONE
     active: Array | None = None
 
     @cached_property
@@ -63,9 +66,19 @@ class Logit:
         """π^a (1 − π)^b for each row."""
         return power(self.eta, a, b)
 
+    def omegas(self, shift: float = 0) -> Array:
+        """ω(π) for each row, at its log odds plus a shift."""
+        assert self.omega is not None
+        if callable(self.omega):
+            return self.omega(expit(np.clip(self.eta + shift, -FARTHEST, FARTHEST)))
+        return np.add.reduce([power(self.eta + shift, a, b) for a, b in self.omega])
+
     def scores(self) -> tuple[Array, Array]:
         """(t − π) ω(π) for each row, and its derivative in the log odds."""
         assert self.omega is not None
+        if callable(self.omega):
+            (errors, slopes), omegas = replace(self, omega=ONE).scores(), self.omegas()
+            return errors * omegas, slopes * omegas + errors * (self.omegas(STEP) - self.omegas(-STEP)) / (2 * STEP)
         values, slopes = np.zeros(self.study.size), np.zeros(self.study.size)
         for group, rows in self.study.groups.items():
             for a, b in self.omega:
