@@ -21,7 +21,7 @@ from balancing.solving.structured.structure import Entries, Forms, Limit, Struct
 from balancing.solving.structured.trail import Trail, ahead, extended
 from balancing.solving.structured.working import solve_on_working_set
 from balancing.support.arrays import Array, is_frozen, is_repeated, padded
-from balancing.support.limits import MAX_SQUARE
+from balancing.support.limits import MAX_ARMS, MAX_SQUARE
 
 MOST_KEPT = 500  # columns of a Hessian that is kept for the next solve
 CONJUGATES: dict[str, type[Conjugate]] = {
@@ -150,6 +150,22 @@ class Dual:
         )
         return found and Disagreement(padded(found.shift, equal, len(equal)), found.is_slight)
 
+    @cached_property
+    def _totals(self) -> list[tuple[slice | Array, float]]:
+        """Rows and the fixed sum of their weights, if such sets divide the rows among them, as a problem's arms do."""
+        if self.total:
+            return [(slice(None), self.total.value)]
+        found: list[tuple[slice | Array, float]] = []
+        is_left = np.ones(self.structure.size, dtype=bool)
+        for place in np.flatnonzero((self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0))[:MAX_ARMS]:
+            column = -self.loss.matrix.columns(np.array([place])).times(np.ones(1))
+            if len(rows := np.flatnonzero(column)) and is_left[rows].all() and not np.ptp(column[rows]):
+                found.append((rows, self.penalty.upper[place] / column[rows[0]]))
+                is_left[rows] = False
+                if not is_left.any():
+                    return found
+        return []
+
     def has_no_optimum(self, y: Array) -> bool:
         return self.proves_infeasible(y) or self.disagreement is not None
 
@@ -159,9 +175,10 @@ class Dual:
         cost = -self.loss.direction(y)
         lower, upper = self.loss.lower, self.loss.upper
         least = np.sum(cost * np.where(cost > 0, lower, np.where(cost < 0, upper, 0)))
-        if self.total and np.all(np.isfinite(lower)):
-            spare = self.total.value - np.sum(np.broadcast_to(lower, cost.shape))
-            least = max(least, np.sum(cost * lower) + spare * cost.min())
+        if np.all(np.isfinite(lower)) and self._totals:
+            floor = np.broadcast_to(lower, cost.shape)
+            spares = sum((total - floor[rows].sum()) * cost[rows].min() for rows, total in self._totals)
+            least = max(least, cost @ floor + spares)
         excess, size = least - self.penalty.slopes(y) @ y, np.abs(y) @ self.sizes
         if excess > 1e-4 * size:
             self.disagreement = None  # it would not be slight, and is costly to find
