@@ -14,12 +14,22 @@ from balancing.data.frame import column
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, warn
 from balancing.estimation import Estimate
 from balancing.modelling import Method
+from balancing.modelling.kernel import Kernel, as_kernel
 from balancing.modelling.method import declares_once
 from balancing.modelling.weighting import Model
 from balancing.request import Run
 from balancing.support.display import Summary
 from balancing.support.internals import dumps, loads
 from balancing.support.options import as_values
+
+
+class _Problems(dict[Hashable, cp.Problem]):
+    def __init__(self, by_name: Mapping[Hashable, cp.Problem], names: Mapping[Hashable, Hashable]):
+        super().__init__(by_name)
+        self._names = names
+
+    def __missing__(self, arm: Hashable) -> cp.Problem:
+        return self[self._names[arm]]
 
 
 class Fit:
@@ -78,8 +88,11 @@ class Fit:
 
     @property
     def problems(self) -> Mapping[Hashable, cp.Problem]:
-        """The solved problems, by arm label or step name, with their variable and dual values."""
-        return MappingProxyType(self.internals.solver.problems)
+        """The solved problems, by arm label or step name, with their variable and dual values.
+
+        If one problem has the weights of several arms, each arm's label finds it too.
+        """
+        return MappingProxyType(_Problems(self.internals.solver.problems, self.internals.joined))
 
     @property
     def solves(self) -> pd.DataFrame:
@@ -110,9 +123,13 @@ class Fit:
         """
         return reporting.balance_table(self.internals.study, self.internals.weighting)
 
-    def diagnostics(self) -> pd.Series:
-        """Summaries of the balance after weighting, and of the weights."""
-        return reporting.summarise(self.internals.study, self.internals.weighting)
+    def diagnostics(self, *, kernel: Method | Kernel | None = None) -> pd.Series:
+        """Summaries of the balance after weighting, and of the weights.
+
+        The kernel distance is in the method's own kernel, or `KDB()`'s if it has none. For another, pass the `KDB`
+        that has it as `kernel`. The result's `attrs["kernel"]` names the one used.
+        """
+        return reporting.summarise(self.internals.study, self.internals.weighting, as_kernel(kernel, self.method))
 
     def effect(
         self,

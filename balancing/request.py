@@ -12,7 +12,7 @@ from balancing.data import Design, Study, as_frame
 from balancing.data.levels import trimmed
 from balancing.errors import DataError, listing, suggestion
 from balancing.modelling import Method, Task, running
-from balancing.modelling.constraints import as_functions
+from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
@@ -78,19 +78,21 @@ class Request:
         self._check_method()
         solver = Solver(self.solver, self.solver_options, starts)
         study = study or self.prepare()
-        return Task(study, solver, self.constraints, Outcome(study, self.outcome, self.method.name), self.method.signed)
+        outcome = Outcome(study, self.outcome, self.method.name)
+        return Task(study, solver, for_method(self.constraints, self.method), outcome, self.method.signed)
 
     def weigh(self, task: Task) -> "Run":
         method, study, solver, outcome = self.method, task.study, task.solver, task.outcome
         weighting = running.run(method, task)
+        joined = {label: posed.name for label, posed in task.solved.items() if len(posed.arms) > 1}
         if self.outcome is None or outcome.was_read:
-            return Run(study, weighting, self, solver)
+            return Run(study, weighting, self, solver, joined)
         if not self.is_optional:
             raise DataError(
                 f"{method!r} does not learn from outcome=: it never reads arm.y. "
                 "Pass the outcome to fit.effect() instead."
             )
-        return Run(study, weighting, replace(self, outcome=None), solver)
+        return Run(study, weighting, replace(self, outcome=None), solver, joined)
 
     def _check_method(self) -> None:
         """Refuse by name what the method is known not to honour, before the data is read."""
@@ -111,6 +113,7 @@ class Run(Result):
 
     request: Request
     solver: Solver
+    joined: Mapping[Hashable, Hashable]  # by arm: the name of its problem, if that has other arms too
 
     def again(self, changes: Mapping[str, Any]) -> "Run":
         """A changed request's run, which starts from this one's solutions, and keeps the study if it can."""

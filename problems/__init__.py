@@ -11,7 +11,7 @@ from problems.d2vd import d2vd_adjustment, d2vd_effect
 from problems.dcb import dcb_balance, dcb_confounders, dcb_weights
 from problems.direct import direct_balancing, residual_balancing
 from problems.entropy import entropy_balancing
-from problems.kernel import kernel_balancing, two_way_kernel_balancing
+from problems.kernel import kernel_balancing, three_way_kernel_balancing, two_way_kernel_balancing
 from problems.pieces import dispersion, imbalance, moment_balance, simplex
 from problems.regression import elastic_net, logistic_regression, multinomial_regression
 from problems.stable import stable_weights
@@ -37,5 +37,6 @@ __all__ = [
     "residual_balancing",
     "simplex",
     "stable_weights",
+    "three_way_kernel_balancing",
     "two_way_kernel_balancing",
 ]

@@ -4,6 +4,8 @@ For signed weights v the squared kernel distance vᵀKv is then ‖Fᵀv‖², a
 Equation numbers are those of the KDB paper.
 """
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 import numpy as np
 
@@ -30,6 +32,34 @@ def kernel_balancing(
     moments = [] if X is None else [moment_balance(w, X, target)]
     # The factor n keeps the objective above the solvers' absolute tolerances.
     return cp.Problem(cp.Minimize(n * (distance + ridge * spread)), [*simplex(w), *moments])
+
+
+def three_way_kernel_balancing(
+    ws: Sequence[cp.Expression],
+    Fs: Sequence[Data],
+    embedding: Number,
+    between: float,
+    ridge: Number = 1e-3,
+    Xs: Sequence[Data] | None = None,
+    target: Number = 0,
+    bases: Sequence[np.ndarray] | None = None,
+) -> cp.Problem:
+    """minimise  (‖g₀‖² + ‖g₁‖² + between ‖g₁ − g₀‖²) / √(1 + 2 between) + ridge ‖p − q‖²,   g = Fᵀp − embedding
+
+    The sum weighs the arms' common gap by 1 and their difference by 1 + 2 between. Dividing by the geometric mean
+    keeps the ridge's strength. Huling and Mak (2024) weigh the three distances equally.
+
+    Each arm has its entry in ``ws``, ``Fs``, ``Xs`` and ``bases``, and the constraints of ``kernel_balancing``.
+    With k arms, each pair counts between / (k − 1), and k / (k − 1) stands for 2.
+    """
+    gaps = [imbalance(w, F, embedding) for w, F in zip(ws, Fs, strict=True)]
+    # The same sum, with one square for each arm. A square for each pair too would take twice as long.
+    centre, stretch = sum(gaps) / len(ws), np.sqrt(1 + between * len(ws) / (len(ws) - 1))
+    distance = sum(cp.sum_squares(centre + stretch * (gap - centre)) for gap in gaps) / stretch
+    spread = sum(cp.sum_squares(w - (bases[a] if bases else 1)) / w.size**2 for a, w in enumerate(ws))
+    moments = [moment_balance(w, X, target) for w, X in zip(ws, Xs or [], strict=False)]
+    totals = [constraint for w in ws for constraint in simplex(w)]
+    return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (distance + ridge * spread)), [*totals, *moments])
 
 
 def two_way_kernel_balancing(

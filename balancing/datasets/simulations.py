@@ -63,15 +63,20 @@ def kdb_simulation_1(
     return _frame(X, treated, 210 + drivers[outcome] @ KANG_SCHAFER_OUTCOME + rng.normal(0, variance**0.5, n), 20)
 
 
-def kdb_simulation_2(n: int = 200, *, seed: Any = 0) -> pd.DataFrame:
-    """Simulation 2 of the KDB paper: the outcome also depends on a hidden product and square. The effect is 10."""
+def kdb_simulation_2(n: int = 200, *, hidden: bool = False, seed: Any = 0) -> pd.DataFrame:
+    """Simulation 2 of the KDB paper: the outcome also depends on a hidden product and square. The effect is 10.
+
+    `hidden=True` adds those two as `x5` and `x6`, though not to `attrs["covariates"]`.
+    """
+    check_choice("hidden", hidden, (True, False))
     rng = _generator(n, seed)
     treated = rng.random(n) < 0.5
     first, second, x3, x4 = rng.normal(size=(4, n))
     shift, correlation = np.where(treated, 0, 0.8), np.where(treated, 0.5, 0.7)
     x1, x2 = 1 + shift + first, 2 + shift + correlation * first + np.sqrt(1 - correlation**2) * second
     X = _standardised(np.column_stack([x1, x2, x3, x4, x1 * x2, x3**2]))
-    return _frame(X[:, :4], treated, X @ [20, 10, 5, 5, 1, 2] + rng.normal(0, 10**0.5, n), 10)
+    frame = _frame(X[:, :4], treated, X @ [20, 10, 5, 5, 1, 2] + rng.normal(0, 10**0.5, n), 10)
+    return frame.assign(x5=X[:, 4], x6=X[:, 5]) if hidden else frame
 
 
 def dcb_simulation(

@@ -12,6 +12,7 @@ import problems
 from balancing.errors import DataError, InfeasibleError
 from balancing.modelling import (
     Arm,
+    Kernel,
     Method,
     Task,
     Weighting,
@@ -26,6 +27,10 @@ from balancing.modelling import (
 
 JITTER = 1e-6  # the least ridge: without one the programme is numerically singular
 SPOILING_ERROR = 1e-4
+BETWEEN = 50.0
+# The joint problem has the arms times the rank as its columns, and takes about 40 bytes a cell.
+USUAL_COLUMNS, USUAL_CELLS = 4_000, 50_000_000
+MOST_COLUMNS, MOST_CELLS = 10_000, 250_000_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class KDB(Method):
         two_way: For the ATE, match the arms to each other as the paper does, not each to the whole sample.
             True is refused for another estimand; the presets' "if ATE" is not.
         rank: The most columns of the kernel's factor. By default 2,000, or what fits in 1.6 GB.
+        between: For the ATE, the weight on the squared distance between the arms, beside each one's from the whole
+            sample. 0 solves each arm alone. The default is 50, or 0 where the joint problem would be too large.
     """
 
     ridge: float = 1e-3
@@ -50,20 +57,24 @@ class KDB(Method):
     standardize: bool = True
     two_way: bool | str = False
     rank: int | None = None
+    between: float | None = None
 
     takes_target_means = False
 
     def __post_init__(self) -> None:
         check_number("ridge", self.ridge)
         check_choice("moments", self.moments, (None, "first", "propensity"))
-        if isinstance(self.bandwidth, str):
-            check_choice("bandwidth", self.bandwidth, ("median_squared", "median"))
-        else:
-            check_number("bandwidth", self.bandwidth, above=0)
-        check_choice("standardize", self.standardize, (True, False))
+        Kernel(self.bandwidth, self.standardize)  # checks them
         check_choice("two_way", self.two_way, (True, False, "if ATE"))
         if self.rank is not None:
             check_count("rank", self.rank)
+        if self.between is not None:
+            check_number("between", self.between)
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel, in which a fit's distance is also measured."""
+        return Kernel(self.bandwidth, self.standardize)
 
     @classmethod
     def kdbc(cls, ridge: float = 0) -> Self:
@@ -84,6 +95,10 @@ class KDB(Method):
         study, is_ate = task.study, task.study.target.name == "ATE"
         if self.two_way is True and not is_ate:
             raise DataError(f"two_way=True is a form of the ATE, and has no meaning for the {study.target.name}.")
+        if self.between is not None and is_ate and self.two_way:
+            raise DataError("between= does nothing beside two_way, which has only that distance.")
+        if self.between and not is_ate:
+            raise DataError(f"between= belongs to the ATE, and has no meaning for the {study.target.name}.")
         if len(study.arms) > 2 and ((self.two_way and is_ate) or self.moments == "propensity"):
             raise DataError(f"two_way and moments='propensity' need two arms, but there are {len(study.arms)}.")
         # The factor's error must be small beside the ridge, and precision is cheap on few rows.
@@ -94,15 +109,30 @@ class KDB(Method):
                 f"The kernel's factor stopped at its cap, rank {factor.F.shape[1]:,}, with an approximation error of "
                 f"{factor.error:.2g}, so finer differences are not balanced. Raise rank=, or widen bandwidth=."
             )
-        form = TwoWay if self.two_way and is_ate else OneWay
-        declared = form(factor.F, self._moments(task), max(self.ridge, JITTER))
+        between, notes = self._between(study.size, len(study.arms) * factor.F.shape[1]) if is_ate else (0.0, ())
+        form = TwoWay if self.two_way and is_ate else ThreeWay if between else OneWay
+        declared = form(factor.F, self._moments(task), max(self.ridge, JITTER), between)
         try:
             weighting = declared.solve_declared(task)
         except InfeasibleError as error:
             if self.moments == "propensity" and not task.constraints:
                 error.args = (f"The mean propensity score cannot be balanced. {error}",)
             raise
-        return replace(weighting, model={"rank": factor.F.shape[1], "approximation_error": factor.error})
+        model = {"rank": factor.F.shape[1], "approximation_error": factor.error, "between": between}
+        return replace(weighting, model=model, notes=notes)
+
+    def _between(self, rows: int, columns: int) -> tuple[float, tuple[str, ...]]:
+        """The weight on the distance between the arms, and a note if the default had to give way."""
+        if self.two_way or self.between == 0:
+            return 0.0, ()
+        size = f"{rows:,} rows and {columns:,} kernel features, and take about {40 * rows * columns / 1e9:.1f} GB"
+        if self.between is not None:
+            if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
+                raise DataError(f"With between=, the problem would have {size}. Pass a smaller rank=, or between=0.")
+            return float(self.between), ()
+        if columns <= USUAL_COLUMNS and rows * columns <= USUAL_CELLS:
+            return BETWEEN, ()
+        return 0.0, (f"KDB solved each arm alone (between=0). One problem for all would have {size}.",)
 
     def _moments(self, task: Task) -> np.ndarray | None:
         if self.moments != "propensity":
@@ -119,11 +149,27 @@ class OneWay(Method):
     F: np.ndarray
     moments: np.ndarray | None
     ridge: float
+    between: float
 
     def declare(self, arm: Arm) -> cp.Problem:
         ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
         X, goal = (None, 0) if self.moments is None else arm.split(self.moments)
         return problems.kernel_balancing(arm.w, *arm.split(self.F), ridge, X, goal, arm.sample_weights)
+
+
+class ThreeWay(OneWay):
+    """The arms against the whole sample, and against each other."""
+
+    joint_name = "three_way"
+
+    def declare_jointly(self, arms: Mapping[Hashable, Arm]) -> cp.Problem:
+        ridge, joined = cp.Parameter(nonneg=True, name="ridge", value=self.ridge), list(arms.values())
+        Fs, (embedding, *_) = zip(*(arm.split(self.F) for arm in joined), strict=True)
+        Xs, goal = None, 0
+        if self.moments is not None:
+            Xs, (goal, *_) = zip(*(arm.split(self.moments) for arm in joined), strict=True)
+        ws, bases = [arm.w for arm in joined], [arm.base for arm in joined]
+        return problems.three_way_kernel_balancing(ws, Fs, embedding, self.between, ridge, Xs, goal, bases)
 
 
 class TwoWay(OneWay):

@@ -1,7 +1,7 @@
 """Constraints on the weights. Each is a function of an arm, as your own are."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -11,7 +11,7 @@ import problems
 from balancing.errors import DataError
 from balancing.modelling.arm import Arm
 from balancing.modelling.calling import call
-from balancing.modelling.kernel import kernel_factor
+from balancing.modelling.kernel import as_kernel, kernel_factor
 from balancing.support.options import check_number
 
 Constraint: TypeAlias = Callable[[Arm], Any]
@@ -45,20 +45,22 @@ class MinESS:
 
 @dataclass(frozen=True)
 class MaxKernelDistance:
-    """A kernel distance of at most `d`, as `Fit.diagnostics()` measures it.
+    """A kernel distance of at most `d`, as `Fit.diagnostics(kernel=kernel)` measures it.
 
     Where several arms are reweighted, each stays within half of `d` of the target.
     """
 
     d: float
+    kernel: Any = None
 
     def __post_init__(self) -> None:
         check_number("MaxKernelDistance's distance", self.d, above=0)
+        as_kernel(self.kernel)
 
     def __call__(self, arm: Arm) -> cp.Constraint:
-        study = arm.study
+        study, kernel = arm.study, as_kernel(self.kernel)
         bound = self.d / min(2, len(study.reweighted))
-        factor = kernel_factor(study, tolerance=max(2e-4 * bound**2, 1e-13))
+        factor = kernel_factor(study, max(2e-4 * bound**2, 1e-13), None, kernel.bandwidth, kernel.standardize)
         # What the factor leaves out adds at most error × ‖p − target‖₁² ≤ 4 × error to the square.
         room = bound**2 - 4 * factor.error
         if room < bound**2 / 2:
@@ -68,6 +70,14 @@ class MaxKernelDistance:
             )
         gap = problems.imbalance(arm.w, *arm.split(factor.F))
         return (cp.norm(gap) / np.sqrt(room) <= 1).set_label(f"MaxKernelDistance({self.d:g})")
+
+
+def for_method(constraints: Sequence[Constraint], method: object) -> tuple[Constraint, ...]:
+    """The constraints, with the method's kernel in each kernel distance that names none."""
+    return tuple(
+        replace(each, kernel=as_kernel(each.kernel, method)) if type(each) is MaxKernelDistance else each
+        for each in constraints
+    )
 
 
 def as_functions(constraints: Any) -> tuple[Constraint, ...]:

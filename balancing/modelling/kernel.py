@@ -13,6 +13,7 @@ from balancing.data import Study
 from balancing.errors import DataError
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares, sort_with_order
 from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
+from balancing.support.options import check_choice, check_number
 
 EXACT_MEDIAN_ROWS = 5_000
 MEDIAN_SAMPLE = 3_000
@@ -22,6 +23,38 @@ LANDMARK_SAMPLE = 4_000
 CUBIC_COLUMNS = 64  # beyond, third moments cost more than the landmarks and add little
 DEFAULT_RANK = 2_000
 DEFAULT_FACTOR_BYTES = 1.6e9
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A Gaussian kernel, by `KDB`'s options of the same names.
+
+    If a method has one as its attribute `kernel`, its fits' kernel distance is measured in it.
+    """
+
+    bandwidth: str | float = "median_squared"
+    standardize: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.bandwidth, str):
+            check_choice("bandwidth", self.bandwidth, ("median_squared", "median"))
+        else:
+            check_number("bandwidth", self.bandwidth, above=0)
+        check_choice("standardize", self.standardize, (True, False))
+
+
+def own_kernel(method: object) -> Kernel | None:
+    found = getattr(method, "kernel", None)
+    return found if isinstance(found, Kernel) else None
+
+
+def as_kernel(given: object, method: object = None) -> Kernel:
+    """The argument `kernel`. Without one, the method's own, or else the default."""
+    if given is None:
+        return own_kernel(method) or Kernel()
+    if (found := given if isinstance(given, Kernel) else own_kernel(given)) is None:
+        raise DataError(f"kernel must be a KDB, such as bl.KDB(bandwidth='median'), or a Kernel, not {given!r}.")
+    return found
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import counted, warn
-from balancing.modelling import kernel
+from balancing.modelling.kernel import Kernel, points, squared_distance
 from balancing.modelling.weighting import Result, Weighting
 from balancing.reporting.groups import groups, pairs, signed_weights
 from balancing.reporting.table import differences, ks_statistics, t_statistics
@@ -15,8 +15,8 @@ from balancing.support.display import Summary
 from balancing.support.limits import MAX_MATRIX_BYTES, size_of
 
 
-def kernel_distance(study: Study, weighting: Weighting) -> float:
-    """Between the worst pair of groups. The kernel is always KDB's default, so that fits can be compared."""
+def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float:
+    """Between the worst pair of groups."""
     if not study.target.has_rows:
         return np.nan
     if 8 * study.lean_X.size > MAX_MATRIX_BYTES:
@@ -27,12 +27,13 @@ def kernel_distance(study: Study, weighting: Weighting) -> float:
         return np.nan
     compared = groups(study, weighting)
     signed = (signed_weights(study.size, compared[a], compared[b]) for a, b in pairs(len(compared)))
-    return float(np.sqrt(max(kernel.squared_distance(kernel.points(study), v) for v in signed)))
+    Z = points(study, kernel.bandwidth, kernel.standardize)
+    return float(np.sqrt(max(squared_distance(Z, v) for v in signed)))
 
 
-def summarise(study: Study, weighting: Weighting) -> pd.Series:
+def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
     compared, asmd = groups(study, weighting), np.abs(differences(study, weighting))
-    distance = kernel_distance(study, weighting)
+    distance = kernel_distance(study, weighting, kernel)
     weights = np.concatenate([p.values / p.values.mean() for p in weighting.arms.values()])
     values = {
         "max_asmd": asmd.max(),
@@ -49,7 +50,9 @@ def summarise(study: Study, weighting: Weighting) -> pd.Series:
         "zero_weight_share": np.mean(np.abs(weights) < 1e-6),
         "min_ess": min(weighting.sizes(study).values()),
     }
-    return pd.Series(values, name="diagnostics", dtype=float)
+    summary = pd.Series(values, name="diagnostics", dtype=float)
+    summary.attrs["kernel"] = repr(kernel)
+    return summary
 
 
 def cells(result: Result) -> dict[str, float]:

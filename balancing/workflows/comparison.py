@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 from balancing.api import Covariates
-from balancing.errors import DataError
+from balancing.data import Study
+from balancing.errors import DataError, warn
 from balancing.estimation import main_question
 from balancing.methods import Entropy
 from balancing.modelling import Method
 from balancing.modelling.function import AnyMethod, as_method
+from balancing.modelling.kernel import Kernel, as_kernel, own_kernel, points
 from balancing.reporting import cells, kernel_distance
 from balancing.support.display import numbered
 from balancing.workflows.rows import (
@@ -31,6 +34,8 @@ def compare(
     covariates: Covariates,
     methods: Iterable[AnyMethod] | Mapping[Hashable, AnyMethod],
     outcome: Any = None,
+    *,
+    kernel: Method | Kernel | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Fit several methods to the same data.
@@ -41,6 +46,8 @@ def compare(
         covariates: As for `balance`.
         methods: A list of methods, or a mapping from the rows' names to methods.
         outcome: The outcome to estimate the effect on. Methods that learn from it get it too.
+        kernel: The one kernel of all the distances, as for `Fit.diagnostics`. By default it is that of the first
+            method that has one, or else `KDB()`'s. The table's `attrs["kernel"]` names it.
         **options: Other arguments of `balance` and of `Fit.effect`.
 
     Returns:
@@ -58,17 +65,29 @@ def compare(
     if outcome is not None:
         main_question(study, outcome, estimating.get("contrast"), estimating.get("scale"))
 
+    shared = _first_kernel(named.values(), study) if kernel is None else as_kernel(kernel)
+
     def row(method: Method) -> dict[str, Any]:
         began = time.perf_counter()
         run = request.trying(method, outcome).run(study)
         found = {"seconds": time.perf_counter() - began, **cells(run)}
-        found["kernel_distance"] = kernel_distance(study, run.weighting)
+        found["kernel_distance"] = kernel_distance(study, run.weighting, shared)
+        if own_kernel(method) not in (None, shared):
+            warn(f"Its kernel distance is measured in {shared}, which is not the kernel that it balances.")
         return found if outcome is None else found | estimate_cells(run.estimate(outcome, **estimating))
 
     columns = [*ESTIMATE_COLUMNS, "ess", "max_asmd", "kernel_distance", "seconds"]
     table = tabulate(row, list(named.values()), columns, "methods").set_axis(pd.Index(list(named), name="method"))
-    table.attrs["scale"] = estimating.get("scale") or "difference"
+    table.attrs |= {"scale": estimating.get("scale") or "difference", "kernel": repr(shared)}
     return table
+
+
+def _first_kernel(methods: Iterable[Method], study: Study) -> Kernel:
+    for kernel in filter(None, map(own_kernel, methods)):
+        with suppress(DataError):  # its own method's row will say so, and the others must not fail with it
+            points(study, kernel.bandwidth, kernel.standardize)
+            return kernel
+    return Kernel()
 
 
 def _named(methods: Any) -> dict[Hashable, Method]:

@@ -94,6 +94,7 @@ def test_tolerances_and_penalties(method):
         (bl.Direct(ridge=5), "ATT"),
         (bl.Direct("inf", ridge=5), "ATE"),
         (bl.KDB(0.1, bandwidth=3.0), "ATT"),
+        (bl.KDB(0.1, bandwidth=3.0), "ATE"),
         (bl.KDB(0.1, moments=None, bandwidth=3.0, two_way=True), "ATE"),
     ],
     ids=repr,

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import balancing as bl
+from balancing.modelling import lasso
 from balancing.modelling.lasso import screen
 from tests.helpers import fit_with, point, quietly
 
@@ -187,3 +190,32 @@ def test_arb_of_degree_2_is_arb_on_the_products(estimand):
         np.average(products.square[data.treat == k], weights=fit.weights[data.treat == k]) for k in (1, 0)
     )
     assert treated == pytest.approx(control, abs=0.05 * products.square.std())
+
+
+def test_more_than_5000_products_take_little_more_memory_than_their_matrix():
+    data = bl.datasets.dcb_simulation(1500, 110, outcome="nonlinear")
+    screen(np.eye(3), np.arange(3.0), np.ones(3))  # loads scikit-learn
+    tracemalloc.start()
+    try:
+        fit = fit_with(bl.DCB(degree=2), data, data.attrs["covariates"])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(fit.model.confounder_weights) == 6215
+    assert peak < 1.5 * 8 * 1500 * 6215
+    assert point(fit) == pytest.approx(data.attrs["ATT"], abs=0.6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_screens_working_set_gives_the_whole_lasso(seed):
+    from sklearn.linear_model import Lasso
+
+    rng = np.random.default_rng(seed)
+    X, s = rng.normal(size=(300, 900)) + rng.normal(size=(300, 1)) + 1e3, rng.uniform(0.5, 1.5, 300)
+    y, relief = X[:, :20] @ rng.normal(size=20) + rng.normal(size=300), rng.uniform(1, 2, 900)
+    A, b = lasso.centred(X, y, s)
+    expected = Lasso(0.05, fit_intercept=False, tol=1e-12, max_iter=50_000).fit(
+        A / np.sqrt(np.mean(A * A, 0)) * relief, b
+    )
+    found, _ = lasso._lasso(lasso._Standardised(X, s), b, 0.05, relief, np.zeros(900))
+    np.testing.assert_allclose(found, expected.coef_ * relief, atol=1e-5)
