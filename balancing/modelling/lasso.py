@@ -9,6 +9,8 @@ from balancing.errors import silenced
 from balancing.support.arrays import Array, canonical_order, chunks
 
 FOLDS = 5
+MOST_PLAIN = 1_000  # terms that are no products, beyond which the screen does not try them all at once
+HIDDEN = 0.8  # a fall of the residual SD to this share shows that the screen has missed much
 
 
 def fold_numbers(X: Array, *strata: Array, folds: int = FOLDS) -> Array:
@@ -58,22 +60,35 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
     A, b = _Standardised(X, s), b / noise
     level, sigma = plug_in_level(*X.shape), 0.5  # from the full SD, a few strong terms can hide each other
     relief, beta = np.ones(X.shape[1]), np.zeros(X.shape[1])
-    for _ in range(30):
+    plain = [term for term in range(X.shape[1]) if not (parents and parents[term])]
+    may_widen = len(plain) <= MOST_PLAIN
+    for _ in range(40):
         beta, pull = _lasso(A, b, level * sigma, relief, beta)
         # Terms tied with a chosen one are kept too, so that the order of the columns has no say.
         kept = np.flatnonzero(pull >= level * sigma * (1 - 1e-5))
         if parents:
             kept = np.union1d(kept, [parent for term in kept for parent in parents[term]]).astype(int)
-        coefficients, _, rank, _ = np.linalg.lstsq(chosen := A.columns(kept), b, rcond=1e-9)
-        squares = np.square(b - chosen @ coefficients).sum()
-        previous, sigma = sigma, max(float(np.sqrt(squares / max(len(b) - rank - 1, 1))), 1e-4)
+        previous, (coefficients, sigma) = sigma, _least_squares(A.columns(kept), b)
         found = Screen(kept, coefficients * noise / A.spread[kept], sigma * noise)
         if abs(sigma - previous) < 1e-6 * sigma:
-            break
+            # Many terms of one size pass for noise, and so hide each other. Least squares on all of them shows it.
+            wider = np.union1d(kept, plain).astype(int)
+            if not (may_widen and len(kept) < len(wider) < len(b) / 2):
+                break
+            kept, may_widen, (coefficients, sigma) = wider, False, _least_squares(A.columns(wider), b)
+            if sigma > HIDDEN * previous:
+                break
         # A strong term is penalised less next time. Its shrinkage would pull in idle terms that it correlates with.
         relief = np.ones(X.shape[1])
         relief[kept] = np.maximum(1, np.abs(coefficients) / (level * sigma))
     return found
+
+
+def _least_squares(A: Array, b: Array) -> tuple[Array, float]:
+    """The coefficients and the residual SD, for centred data in which b has an SD of 1."""
+    coefficients, _, rank, _ = np.linalg.lstsq(A, b, rcond=1e-9)
+    squares = np.square(b - A @ coefficients).sum()
+    return coefficients, max(float(np.sqrt(squares / max(len(b) - rank - 1, 1))), 1e-4)
 
 
 class _Standardised:

@@ -219,3 +219,13 @@ def test_the_screens_working_set_gives_the_whole_lasso(seed):
     )
     found, _ = lasso._lasso(lasso._Standardised(X, s), b, 0.05, relief, np.zeros(900))
     np.testing.assert_allclose(found, expected.coef_ * relief, atol=1e-5)
+
+
+def test_many_terms_of_one_size_do_not_hide_each_other():
+    """Each has a correlation with the outcome of 0.07, which is under the screen's threshold."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 400))
+    found = screen(X, X[:, :200].sum(axis=1) + 0.1 * rng.normal(size=1000), np.ones(1000))
+    assert set(range(200)) <= set(found.kept)
+    assert len(found.kept) < 205
+    assert found.noise == pytest.approx(0.1, rel=0.1)
