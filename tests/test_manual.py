@@ -79,10 +79,12 @@ def test_lesson(lesson):
         ("real_data/recipe.py", "--quick", "| Stepped | poor |"),
         ("real_data/dcb_bias.py", "--quick", "| Lognormal noise | `DCB()` |"),
         ("real_data/ranking.py", "--quick", "| DCB |"),
-        ("papers/kdb.py", "--quick", "| KDps |"),
+        ("papers/advertising.py", "--quick", "| At random | Correlation |"),
+        ("papers/kdb.py", "--quick", "| KDM1, our default |"),
         ("papers/dcb.py", "--quick", "| RA-DCB |"),
-        ("papers/nawt.py", "--quick", "| ATT (c) | NAWT |"),
-        ("papers/d2vd.py", "--quick", "Confounders, true positive"),
+        ("papers/nawt.py", "--quick", "| NAWT, as printed |"),
+        ("papers/d2vd.py", "--quick", "| D2VD, as printed |"),
+        ("real_data/kdb_between.py", "--quick", "| Simulation 1, X/X | varying |"),
     ],
 )
 def test_example(script, argument, expected, monkeypatch, capsys):

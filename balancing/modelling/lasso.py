@@ -9,6 +9,7 @@ from balancing.errors import silenced
 from balancing.support.arrays import Array, canonical_order, chunks
 
 FOLDS = 5
+LEAST_ADDED = 200  # columns that may join the lasso at once
 MOST_PLAIN = 1_000  # terms that are no products, beyond which the screen does not try them all at once
 HIDDEN = 0.8  # a fall of the residual SD to this share shows that the screen has missed much
 
@@ -117,7 +118,7 @@ def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Arr
     """
     from sklearn.linear_model import lasso_path
 
-    beta, working = start.copy(), start != 0
+    beta, working = start.copy(), (start != 0) | (len(start) <= LEAST_ADDED)
     while True:
         chosen, residuals = np.flatnonzero(working), b
         if len(chosen):
@@ -129,7 +130,7 @@ def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Arr
         pull = np.abs(A.products(residuals)) * relief
         if not len(entering := np.flatnonzero(~working & (pull > penalty * (1 + 1e-9)))):
             return beta, pull
-        working[entering[np.argsort(-pull[entering])[: max(200, len(chosen))]]] = True
+        working[entering[np.argsort(-pull[entering])[: max(LEAST_ADDED, len(chosen))]]] = True
 
 
 def cross_validated_penalty(X: Array, y: Array, s: Array, l1_share: float) -> float:

@@ -23,7 +23,7 @@ MOST_PRODUCTS, MOST_CELLS = 50_000, 200_000_000  # beyond, the regression is lin
 class AdjustedMatching(Matching):
     """Least squares on selected terms and products predicts the outcome, and the matched rows' residuals correct it.
 
-    After Abadie and Imbens (2011). Matches are few, so their mean residual is noisy, and it is shrunk by its noise.
+    Matches are few, so their mean residual is noisy, and it is shrunk by its noise.
     """
 
     needs_outcome = True

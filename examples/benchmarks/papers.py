@@ -4,6 +4,7 @@ import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from multiprocessing import get_context
 
 import cvxpy as cp
@@ -20,8 +21,18 @@ def kdb_in_own_process(rows):
     """The seconds and the peak resident memory of a process that loads the data and fits."""
     data, columns = (bl.datasets.lalonde(), LALONDE) if rows is None else synthetic(rows, 8)
     (seconds,), (fit,) = race([lambda: bl.balance(data, "treat", columns, bl.KDB())], rounds=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, peak, fit.model.rank, fit.model.approximation_error
+    return seconds, peak_of_process(), fit.model.rank, fit.model.approximation_error
+
+
+def peak_of_process():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def quadratic_dcb():
+    """The seconds on 200 and on 100 covariates, and the process's peak memory."""
+    frames = [bl.datasets.dcb_simulation(p=p, treatment="misspecified", outcome="nonlinear") for p in (200, 100)]
+    runs = [partial(bl.balance, data, "treat", data.attrs["covariates"], bl.DCB(2), outcome="y") for data in frames]
+    return *race(runs)[0], peak_of_process()
 
 
 def dense_kdb(data, columns, solver):
@@ -71,8 +82,11 @@ def main():
     for work, rows in {"LaLonde": None, "200,000 × 8": 200_000}.items():
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             memory[work] = pool.submit(kdb_in_own_process, rows).result()
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        wide, narrow, peak = pool.submit(quadratic_dcb).result()
 
     header()
+    row(f"`DCB(degree=2)`, 2,000 × 200, in a process of {peak / 1e9:.2f} GB", wide, "2,000 × 100", narrow)
     lalonde = bl.datasets.lalonde()
     runs = [
         lambda: bl.balance(lalonde, "treat", LALONDE, bl.KDB()),
@@ -90,6 +104,10 @@ def main():
     best = int(np.argmin(seconds[:-1]))
     agree(answers[-1][data["treat"] == 0], answers[best], 0.01)
     row("KDB, 3,000 × 8", seconds[-1], f"the dense programme on {solvers[best]}, the best of three", seconds[best])
+
+    runs = [partial(bl.balance, data, "treat", columns, bl.KDB(between=each), estimand="ATE") for each in (None, 0)]
+    joint, alone = race(runs)[0]
+    row("KDB's ATE, 3,000 × 8", joint, "`between=0`", alone)
 
     data = bl.datasets.dcb_simulation()
     first = bl.balance(data, "treat", data.attrs["covariates"], bl.DCB(misfit=True), outcome="y")

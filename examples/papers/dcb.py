@@ -1,80 +1,116 @@
-"""Kuang et al. (2019), Tables 2 to 5, beside ours. Monte Carlo errors are in brackets.
+"""Kuang et al.'s Tables 2 to 5 of 2019, which hold those of 2017, and their Figure 3. Only the rows "tuned" are tuned.
 
-The simulations have 2,000 rows and 50 covariates. The paper tunes every method, and we use defaults.
+The papers' own forms are `misfit=True`, with `loss="2017"` for the first. They keep our screen, without which a
+draw on 1,325 terms takes minutes. So the rows "unscreened" are of the linear settings alone.
 """
 
-from functools import partial
+import itertools
 
-from montecarlo import estimate, mean, parser, repeat, rmse, table
+import numpy as np
+import pandas as pd
+from replication import Job, Replication, Unadjusted, baselines, errors, fit, parser, quiet
 
 import balancing as bl
 
-NAMES = ["Unadjusted", "IPW", "Doubly robust", "Entropy", "ARB", "DCB", "RA-DCB"]
-NAMES += ["DCB, `misfit=True`", "RA-DCB, `misfit=True`", "DCB, `misfit=True, screen=False`"]
-# (treatment, outcome, confounding rate, confounding strength): the paper's RMSE, in the order of NAMES.
-PAPER = {
-    ("logit", "linear", 0.8, 1): [51.19, 30.26, 0.428, 15.16, 0.685, 0.127, 0.131],
-    ("misspecified", "nonlinear", 0.8, 1): [53.53, 39.97, 17.31, 29.89, 1.384, 0.330, 0.262],
-    ("logit", "linear", 0.2, 1): [7.349, 6.609, 0.329, 0.605, 0.477, 0.122, 0.110],
-    ("logit", "linear", 0.5, 0.2): [12.24, 4.775, 0.159, 0.170, 0.170, 0.107, 0.104],
-    ("logit", "linear", 0.5, 0.8): [23.09, 11.11, 0.316, 3.033, 0.567, 0.124, 0.139],
-    ("misspecified", "nonlinear", 0.2, 1): [8.450, 10.32, 10.70, 4.348, 0.706, 0.317, 0.337],
-    ("misspecified", "nonlinear", 0.5, 0.2): [18.84, 9.836, 6.859, 1.988, 0.300, 0.223, 0.202],
-    ("misspecified", "nonlinear", 0.5, 0.8): [25.14, 19.56, 14.24, 13.03, 1.050, 0.313, 0.329],
-}
-PAPER_RAW = [-8471, -4481, 1154, 1535, 1537, 1958, 1731]
-PAPER_INTERACTIONS = [-8471, -4365, 1590, 1405, 1627, 1836, 1877]
+MODELS = [("logit", "linear"), ("misspecified", "nonlinear"), ("misspecified", "linear"), ("logit", "nonlinear")]
+FIGURE_3 = {"setting": 3, "rate": 0.8, "strength": 1.0, "n": 5000, "p": 200}
+GRID = [0.001, 0.01, 0.1, 1, 10, 100, 1000]
 RAW = "age + educ + black + hisp + marr + nodegree + re74 + re75 + I(re74 == 0) + I(re75 == 0)"
 INTERACTIONS = f"({RAW})**2 + I(age**2) + I(educ**2) + I(re74**2) + I(re75**2)"
+TABLE_5 = {"Unadjusted": (-8471, -8471), "IPW": (-4481, -4365), "Doubly robust": (1154, 1590), "Entropy": (1535, 1405)}
+TABLE_5 |= {"ARB": (1537, 1627), "DCB": (1958, 1836), "RA-DCB": (1731, 1877)}
 
 
-def with_printed(figures):
-    """The paper's DCB and RA-DCB stand beside both our default and the objective as printed."""
-    return [*figures, *figures[-2:], None]
+def cells():
+    """The odd settings vary the confounding rate, and the even ones its strength."""
+    for setting, value, n, p in itertools.product(range(1, 9), (0.2, 0.8), (2000, 5000), (50, 100)):
+        rate, strength = (value, 1.0) if setting % 2 else (0.5, value)
+        yield {"setting": setting, "rate": rate, "strength": strength, "n": n, "p": p}
 
 
-def estimates(data, degree, covariates=None, expanded=None, outcome="y", unscreened=True):
-    """ARB and DCB expand their own terms; the other methods take `expanded` if there is one."""
-    run, terms = partial(estimate, data, outcome=outcome), expanded or covariates
-    return [
-        *run(None),
-        *run(bl.IPW("cv"), terms, estimators=["weighted", "augmented"]),
-        *run(bl.Entropy(), terms),
-        *run(bl.ARB(degree=degree), covariates),
-        *run(bl.DCB(degree), covariates, estimators=["weighted", "augmented"]),
-        *run(bl.DCB(degree, misfit=True), covariates, estimators=["weighted", "augmented"]),
-        *(run(bl.DCB(degree, screen=False, misfit=True), covariates, estimators=["weighted"]) if unscreened else []),
-    ]
+def degree_of(setting):
+    return 1 if MODELS[(setting - 1) // 2][1] == "linear" else 2
 
 
-def simulation(setting, size, unscreened, seed):
-    treatment, outcome, rate, strength = setting
+def simulate(seed, setting, rate, strength, n, p):
+    treatment, outcome = MODELS[(setting - 1) // 2]
     options = {"confounding_rate": rate, "confounding_strength": strength, "seed": seed}
-    data = bl.datasets.dcb_simulation(*size, treatment=treatment, outcome=outcome, **options)
-    linear = outcome == "linear"
-    return [value - data.attrs["ATT"] for value in estimates(data, 1 if linear else 2, unscreened=linear or unscreened)]
+    data = bl.datasets.dcb_simulation(n, p, treatment=treatment, outcome=outcome, **options)
+    return data, data.attrs["ATT"], degree_of(setting)
+
+
+def both(data, truth, method, form=""):
+    fitted = fit(data, method)
+    return {f"DCB{form}": errors(fitted, truth, estimator="weighted"), f"RA-DCB{form}": errors(fitted, truth)}
+
+
+def default(seed, **cell):
+    data, truth, degree = simulate(seed, **cell)
+    return both(data, truth, bl.DCB(degree))
+
+
+def printed(seed, **cell):
+    data, truth, degree = simulate(seed, **cell)
+    first = errors(fit(data, bl.DCB(degree, misfit=True, loss="2017")), truth, estimator="weighted")
+    return both(data, truth, bl.DCB(degree, misfit=True), ", as printed in 2019") | {"DCB, as printed in 2017": first}
+
+
+def unscreened(seed, **cell):
+    data, truth, degree = simulate(seed, **cell)
+    return both(data, truth, bl.DCB(degree, misfit=True, screen=False), ", unscreened")
+
+
+def tuned(seed, **cell):
+    data, truth, degree = simulate(seed, **cell)
+    found = bl.tune(data, "treat", data.attrs["covariates"], bl.DCB(degree), {"l1": GRID}, outcome="y")
+    plain = bl.match(data, "treat", data.attrs["covariates"])
+    references = {"Reference": {"error": found.reference - truth}, "Matching": errors(plain, truth)}
+    return {"RA-DCB, tuned": errors(found.fit, truth), **references}
+
+
+def simple_baselines(seed, **cell):
+    data, truth, _ = simulate(seed, **cell)
+    return baselines(data, truth, "ATT") | {"Entropy": errors(fit(data, bl.Entropy()), truth)}
+
+
+def arb(seed, **cell):
+    data, truth, degree = simulate(seed, **cell)
+    return {"ARB": errors(fit(data, bl.ARB(degree=degree)), truth)}
+
+
+def jobs(chosen):
+    for cell in chosen:
+        is_linear = degree_of(cell["setting"]) == 1
+        yield from [Job(default, cell, 100), Job(printed, cell, 100 if is_linear else 40)]
+        yield from [Job(simple_baselines, cell, 10), Job(arb, cell, 10 if is_linear else 3)]
+        yield from [Job(unscreened, cell, 40)] * is_linear
+
+
+def lalonde(data):
+    """The paper tunes on half of the controls, and averages over parts of the rest. We fit once, to all."""
+    for degree, terms in enumerate((RAW, INTERACTIONS), start=1):
+        methods = {"Unadjusted": Unadjusted(), "IPW": bl.IPW("cv"), "Entropy": bl.Entropy()}
+        fits = {name: fit(data, method, terms, outcome="re78") for name, method in methods.items()}
+        methods = {"ARB": bl.ARB(degree=degree), "DCB": bl.DCB(degree), "DCB, as printed": bl.DCB(degree, misfit=True)}
+        fits |= {name: fit(data, method, RAW, outcome="re78") for name, method in methods.items()}
+        augmented = {"Doubly robust": "IPW", "ARB": "ARB", "RA-DCB": "DCB", "RA-DCB, as printed": "DCB, as printed"}
+        for name in fits | augmented:
+            fitted, estimator = fits[augmented.get(name, name)], "augmented" if name in augmented else "weighted"
+            ours = fitted.effect("re78", estimator=estimator, se="none").estimate if fitted else np.nan
+            paper = TABLE_5[name.split(",")[0]][degree - 1]
+            yield {"terms": ("raw", "interactions")[degree - 1], "method": name, "ours": ours, "paper": paper}
 
 
 if __name__ == "__main__":
-    options = parser(__doc__, draws=100)
-    options.add_argument("--all", action="store_true", help="eight settings, not the two hardest")
-    options.add_argument("--unscreened", action="store_true", help="screen=False on 1,325 terms too: minutes a draw")
-    arguments = options.parse_args()
-    size = (400, 10) if arguments.quick else (2000, 50)
-    for setting in list(PAPER)[: None if arguments.all else 2]:
-        title = "{} treatment, {} outcome, confounding rate {} and strength {}".format(*setting).capitalize()
-        errors = repeat(partial(simulation, setting, size, arguments.unscreened), arguments, title).T
-        rows = zip(NAMES, map(mean, errors), map(rmse, errors), with_printed(PAPER[setting]), strict=False)
-        table(title, ["Method", "Bias", "RMSE", "Paper's RMSE"], rows)
-
-    lalonde = bl.datasets.lalonde()
-    lalonde = lalonde.iloc[:700] if arguments.quick else lalonde
-    raw = estimates(lalonde, 1, RAW, outcome="re78")
-    interactions = estimates(lalonde, 2, RAW, INTERACTIONS, "re78")
-    raw, interactions = (
-        [f"{value:,.0f}".replace("nan", "no weights") for value in each] for each in (raw, interactions)
-    )
-    rows = zip(NAMES, raw, with_printed(PAPER_RAW), interactions, with_printed(PAPER_INTERACTIONS), strict=True)
-    table(
-        "LaLonde: the ATT, whose experimental value is 1,794", ["Method", "Raw", "Paper", "Interactions", "Paper"], rows
-    )
+    arguments = parser(__doc__).parse_args()
+    if arguments.quick:
+        planned = list(jobs({**FIGURE_3, "setting": setting, "n": 300, "p": 10} for setting in (1, 3)))
+    else:
+        planned = [*jobs(cells()), Job(default, FIGURE_3, 20), Job(printed, FIGURE_3, 20)]
+        planned += [Job(tuned, {**FIGURE_3, "setting": setting, "n": 2000, "p": 50}, 100) for setting in (1, 3)]
+    with Replication("dcb", arguments) as replication, quiet():
+        results = replication.run(planned, paper_draws=100)
+        replication.report(results, "DCB", ["DCB", "DCB, as printed in 2017", "DCB, as printed in 2019"])
+        replication.report(results, "RA-DCB", ["RA-DCB", "RA-DCB, as printed in 2019"], "ra-dcb")
+        data = bl.datasets.lalonde().iloc[: 700 if arguments.quick else None]
+        replication.save(pd.DataFrame(lalonde(data)), "dcb_lalonde")
