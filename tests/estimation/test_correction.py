@@ -101,10 +101,12 @@ def test_what_is_balanced_exactly_adds_no_noise_however_high_the_leverage(method
     assert first == pytest.approx(second, rel=1e-4)
 
 
-def test_a_kernel_that_fits_every_row_still_has_an_error():
+@pytest.mark.parametrize("between", [0, 50])
+def test_a_kernel_that_fits_every_row_still_has_an_error(between):
+    """Joined, the features are scaled, and many of them are nearly 0 but in one row, so that they look alike."""
     data = toy(120)
     with quietly():
-        fit = bl.balance(data, "treat", TOY[:2], bl.KDB(1e-3, bandwidth=0.1), estimand="ATE")
+        fit = bl.balance(data, "treat", TOY[:2], bl.KDB(1e-3, bandwidth=0.1, between=between), estimand="ATE")
         left_out = [point(fit.refit(data=data.drop(row))) for row in data.index]
         assert fit.effect("y").se == pytest.approx(np.std(left_out) * np.sqrt(119), rel=0.25)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.influence.derivative import Derivative, NoDerivative
-from balancing.modelling.influence.loadings import is_loaded, loadings
+from balancing.modelling.influence.loadings import is_loaded, loadings, multiple_of
 from balancing.modelling.influence.provenance import UNFOLLOWED, Declare, as_columns, constants_of, trace
 from balancing.modelling.influence.rule import Followed, Rule, Solved
 from balancing.modelling.posed import Posed, Solution
@@ -131,9 +131,9 @@ def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tupl
     is_found = [False] * len(candidates)
     for coupling in (each for each in weights.couplings if each.slope is not None):
         # A whole matrix tells more surely what a column is than the column alone, on few rows.
-        whole = [k for k, each in enumerate(others, 1) if is_same(coupling.matrix, each[rows])]
+        whole = [k for k, each in enumerate(others, 1) if multiple_of(coupling.matrix, each[rows])]
         is_open = np.ones(len(coupling.numbers), dtype=bool)
-        for place in [0, *whole] if is_same(coupling.matrix, arm.lean_X) else whole or range(len(candidates)):
+        for place in [0, *whole] if multiple_of(coupling.matrix, arm.lean_X) else whole or range(len(candidates)):
             part = loadings(coupling.matrix, coupling.slope, study, rows, candidates[place])
             cells = part.tocoo()
             kept = (is_open & (coupling.numbers >= 0))[cells.col]

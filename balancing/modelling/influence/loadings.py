@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.data import Study
-from balancing.support.arrays import Array, gram, is_repeated, is_same
+from balancing.support.arrays import Array, chunks, gram, is_repeated, is_same
 from balancing.support.coded import Coded
 from balancing.support.symmetric import solve_symmetric, whitener
 
@@ -19,8 +19,8 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
     own = (study.lean_X if features is None else features)[rows]
     level = np.max(factor) if np.ndim(factor) else factor
     is_even = np.ndim(factor) == 0 or np.ptp(factor) <= 1e-12 * abs(level)
-    if is_even and level and is_same(matrix, own):
-        return sparse.eye_array(own.shape[1], format="csc") * level
+    if is_even and level and (multiple := multiple_of(matrix, own)):
+        return sparse.eye_array(own.shape[1], format="csc") * (level * multiple)
     if (is_even and is_repeated(matrix)) or not np.any(factor):
         return sparse.csc_array((own.shape[1], matrix.shape[1]))
     factor, matrix = np.full(len(own), factor, dtype=float), Coded.of(matrix) if sparse.issparse(matrix) else matrix
@@ -39,6 +39,19 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
         if rest.any() and _rank(design[rows], present) == _rank(design, np.ones(study.size)):
             found[:, rest] = combined[:, rest]
     return sparse.csc_array(found)
+
+
+def multiple_of(matrix: Any, other: Any) -> float:
+    """The number c for which matrix = c × other, or 0 if there is none."""
+    if is_same(matrix, other):
+        return 1.0
+    if not (isinstance(matrix, np.ndarray) and isinstance(other, np.ndarray) and matrix.shape == other.shape):
+        return 0.0
+    place = np.unravel_index(np.abs(head := other[:1024]).argmax(), head.shape)
+    if not (matrix[place] and np.ptp(head, axis=0).any()):  # a constant may as well be the weights' total
+        return 0.0
+    multiple, spans = float(matrix[place] / other[place]), chunks(len(matrix), 1024)
+    return multiple * all(np.allclose(matrix[rows], multiple * other[rows], 1e-9, 1e-300) for rows in spans)
 
 
 def is_loaded(loadings: Any) -> Array:
