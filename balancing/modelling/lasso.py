@@ -53,6 +53,7 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
     A product brings its `parents` along: their coefficients depend on where the covariates are
     centred, so they can be small without being 0.
     """
+    X = np.asarray(X, dtype=float)
     b = centred(X[:, :0], y, s)[1]
     noise = float(np.sqrt(np.mean(b * b)))
     found = Screen(np.zeros(0, dtype=int), np.zeros(0), noise or 1.0)

@@ -45,7 +45,7 @@ def balance_features(balance: Function, study: Study) -> np.ndarray:
     """An intercept, and the user's functions of the terms, standardised. There is a row for each of the study's."""
     X = study.X * study.scale + study.scaling.centre
     # Standardising has left round-off, which would spoil a test such as X["income"] == 0.
-    digits = 13 - np.ceil(np.log10(np.abs(X).max(axis=0))).astype(int)
+    digits = 13 - np.ceil(np.log10(np.abs(X).max(axis=0, initial=1e-280))).astype(int)
     terms = pd.DataFrame(np.column_stack(list(map(np.round, X.T, digits))), columns=study.names)
     values = _numbers("balance", balance, terms, f"a DataFrame of the terms {list(study.names[:12])}")
     if values.ndim not in (1, 2) or len(values) != study.size:
