@@ -132,7 +132,7 @@ class KDB(Method):
             return float(self.between), ()
         if columns <= USUAL_COLUMNS and rows * columns <= USUAL_CELLS:
             return BETWEEN, ()
-        return 0.0, (f"KDB solved each arm alone (between=0). One problem for all would have {size}.",)
+        return 0.0, (f"KDB solved each arm alone (between=0), which leaves more bias. One problem would have {size}.",)
 
     def _moments(self, task: Task) -> np.ndarray | None:
         if self.moments != "propensity":
