@@ -9,8 +9,7 @@ from functools import partial
 
 import numpy as np
 from causaldata import black_politicians
-from montecarlo import mean, parser, repeat, table
-from replication import quiet
+from montecarlo import mean, parser, quiet, repeat, table
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler

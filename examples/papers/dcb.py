@@ -8,7 +8,8 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from replication import Job, Replication, Unadjusted, baselines, errors, fit, parser, quiet
+from montecarlo import quiet
+from replication import Job, Replication, Unadjusted, baselines, errors, fit, parser
 
 import balancing as bl
 

@@ -17,20 +17,8 @@ def parser(description, draws):
     return options
 
 
-def estimate(data, method, covariates=None, estimand="ATT", outcome="y", estimators=("auto",)):
-    """One method's estimates on one data set, by estimator; NaN if it fails. No method is the raw difference."""
-    if method is None:
-        return [data[outcome].groupby(data["treat"]).mean().diff().iloc[1]]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", bl.BalanceWarning)
-            learned = outcome if method.needs_outcome else None
-            fit = bl.balance(
-                data, "treat", covariates or data.attrs["covariates"], method, estimand=estimand, outcome=learned
-            )
-            return [fit.effect(outcome, estimator=each, se="none").estimate for each in estimators]
-    except (bl.InfeasibleError, bl.SolveError):
-        return [np.nan] * len(estimators)
+def quiet():
+    return warnings.catch_warnings(action="ignore", category=bl.BalanceWarning)
 
 
 def repeat(function, arguments, title):

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from montecarlo import repeat
-from replication import Job, Replication, errors, fit, parser, quiet
+from montecarlo import quiet, repeat
+from replication import Job, Replication, errors, fit, parser
 
 import balancing as bl
 

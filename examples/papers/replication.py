@@ -8,14 +8,13 @@ method, a dict of numbers: its `error` gives the bias and the RMSE, and the othe
 import argparse
 import json
 import tempfile
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from montecarlo import table
+from montecarlo import quiet, table
 from tqdm import tqdm
 
 import balancing as bl
@@ -59,10 +58,6 @@ def errors(fitted, truth, se="none", **options):
     effect = fitted.effect("y", se=se, **options)
     covered = {} if se == "none" else {"covered": effect.ci[0] <= truth <= effect.ci[1]}
     return {"error": effect.estimate - truth, **covered}
-
-
-def quiet():
-    return warnings.catch_warnings(action="ignore", category=bl.BalanceWarning)
 
 
 class Unadjusted(bl.Method):

@@ -1,7 +1,6 @@
 """DCB's bias where outcomes are 0/1, skewed or noisy, and its precision on the paper's own simulation."""
 
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from scipy.special import expit
 import balancing as bl
 
 sys.path.append(str(Path(__file__).parents[1] / "papers"))
-from montecarlo import mean, parser, repeat, rmse, table
+from montecarlo import mean, parser, quiet, repeat, rmse, table
 
 METHODS = {"`DCB()`": bl.DCB(), "`DCB(misfit=True)`": bl.DCB(misfit=True)}
 TRUE_TERMS = [f"x{number}" for number in range(2, 51, 2)]
@@ -47,8 +46,7 @@ def errors(design, se, seed):
     """By method: the error, and whether the interval covers."""
     data, truth = design(seed)
     covariates = list(data.columns.drop(["treat", "y"]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bl.BalanceWarning)
+    with quiet():
         fits = (bl.balance(data, "treat", covariates, method, outcome="y") for method in METHODS.values())
         return [
             (each.estimate - truth, each.ci[0] < truth < each.ci[1]) for each in (f.effect("y", se=se) for f in fits)

@@ -4,7 +4,6 @@ Each RMSE is divided by the least on that design. The truth is the sample's ATE.
 """
 
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from scipy.special import expit
 import balancing as bl
 
 sys.path.append(str(Path(__file__).parents[1] / "papers"))
-from montecarlo import parser, repeat, table
+from montecarlo import parser, quiet, repeat, table
 
 METHODS = {f"{between}": bl.KDB(between=between) for between in (0, 1, 10, 50, 300)}
 METHODS["two_way"] = bl.KDB(two_way=True)
@@ -71,12 +70,12 @@ DESIGNS = {
 
 def errors(design, seed):
     """By effect, constant and then varying, and by method. The weights do not depend on the outcome."""
-    warnings.simplefilter("ignore", bl.BalanceWarning)
     X, t, y, effects = design(seed)
     data, found = pd.DataFrame(X).assign(treat=t), []
-    for method in METHODS.values():
-        fit = bl.balance(data, "treat", list(range(X.shape[1])), method, estimand="ATE")
-        found.append([fit.effect(y + t * each, se="none").estimate - np.mean(each) for each in (0, effects)])
+    with quiet():
+        for method in METHODS.values():
+            fit = bl.balance(data, "treat", list(range(X.shape[1])), method, estimand="ATE")
+            found.append([fit.effect(y + t * each, se="none").estimate - np.mean(each) for each in (0, effects)])
     return np.transpose(found)
 
 

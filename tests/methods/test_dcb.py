@@ -1,5 +1,3 @@
-import tracemalloc
-
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -10,6 +8,7 @@ from scipy.special import expit
 import balancing as bl
 from balancing.modelling import lasso
 from balancing.modelling.lasso import screen
+from examples.benchmarks.timing import peak_bytes
 from tests.helpers import fit_with, point, quietly
 
 
@@ -195,12 +194,9 @@ def test_arb_of_degree_2_is_arb_on_the_products(estimand):
 def test_more_than_5000_products_take_little_more_memory_than_their_matrix():
     data = bl.datasets.dcb_simulation(1500, 110, outcome="nonlinear")
     screen(np.eye(3), np.arange(3.0), np.ones(3))  # loads scikit-learn
-    tracemalloc.start()
-    try:
-        fit = fit_with(bl.DCB(degree=2), data, data.attrs["covariates"])
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    fits = []
+    peak = peak_bytes(lambda: fits.append(fit_with(bl.DCB(degree=2), data, data.attrs["covariates"])))
+    (fit,) = fits
     assert len(fit.model.confounder_weights) == 6215
     assert peak < 1.5 * 8 * 1500 * 6215
     assert point(fit) == pytest.approx(data.attrs["ATT"], abs=0.6)

@@ -9,8 +9,8 @@ from balancing.methods.propensity.nawt_root import Omega
 from balancing.modelling import Logit, gram, whitener
 
 
-def overidentified(start: Logit, balance: Omega, features: np.ndarray, updates: bool) -> Logit:
-    """GMM on the score and on the balance of some features, from the exactly identified fit.
+def overidentified(start: Logit, balance: Omega, features: np.ndarray | None, updates: bool) -> Logit:
+    """GMM on the score and on the balance of some features, or else of the design, from the exactly identified fit.
 
     `balance` is the ω that makes a score a balance condition. The conditions' covariance is that at the start, unless
     it `updates` with the coefficients.
@@ -22,7 +22,7 @@ def overidentified(start: Logit, balance: Omega, features: np.ndarray, updates: 
     # An orthonormal basis of the design: collinear terms would repeat conditions.
     basis = whitener(gram(study.design, s))
     X = study.design @ basis
-    columns = X, features @ whitener(gram(features, s))
+    columns = X, X if features is None else features @ whitener(gram(features, s))
 
     def blocks(step: np.ndarray) -> list[tuple[np.ndarray, Logit]]:
         models = (replace(start, beta=start.beta + basis @ step, omega=omega) for omega in conditions)

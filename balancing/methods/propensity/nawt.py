@@ -139,7 +139,7 @@ class NAWT(Propensity):
     def _weighting(self, study: Study, models: dict[Hashable, Logit]) -> Weighting:
         if not self.overidentified:
             return inverse_probability(models)
-        features = study.design if self.balance is None else balance_features(self.balance, study)
+        features = None if self.balance is None else balance_features(self.balance, study)
         refit = partial(overidentified, features=features, updates=self.overidentified == "continuous")
         if self.ate == "combined":
             return inverse_probability(refit(models[study.treated], ((-1, -1),)))

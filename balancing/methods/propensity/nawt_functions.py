@@ -43,7 +43,7 @@ def _omegas(omega: Function, pi: np.ndarray) -> np.ndarray:
 
 def balance_features(balance: Function, study: Study) -> np.ndarray:
     """An intercept, and the user's functions of the terms, standardised. There is a row for each of the study's."""
-    X = study.X * study.scale + study.scaling.centre
+    X = study.in_units(study.X)
     # Standardising has left round-off, which would spoil a test such as X["income"] == 0.
     digits = 13 - np.ceil(np.log10(np.abs(X).max(axis=0, initial=1e-280))).astype(int)
     terms = pd.DataFrame(np.column_stack(list(map(np.round, X.T, digits))), columns=study.names)

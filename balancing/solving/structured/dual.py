@@ -110,7 +110,7 @@ class Dual:
         return self.loss.magnitudes() * self.mass
 
     def _find_total(self, blocks: list[Array], scale: Array) -> _Total | None:
-        fixed = (self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0)
+        fixed = self.penalty.is_linear
         for block, start in zip(blocks, accumulate((each.shape[1] for each in blocks), initial=0), strict=False):
             if not fixed[own := slice(start, start + block.shape[1])].any():
                 continue
@@ -138,7 +138,7 @@ class Dual:
     @cached_property
     def disagreement(self) -> Disagreement | None:
         """Among the equalities. It costs as much as a step, so it is sought only when the steps stall."""
-        equal = (self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0) & (self.sizes > 0)
+        equal = self.penalty.is_linear & (self.sizes > 0)
         if not 2 <= equal.sum() <= self.most_forms:
             return None
         matrix = self.loss.matrix if equal.all() else self.loss.matrix.columns(np.flatnonzero(equal))
@@ -157,7 +157,7 @@ class Dual:
             return [(slice(None), self.total.value)]
         found: list[tuple[slice | Array, float]] = []
         is_left = np.ones(self.structure.size, dtype=bool)
-        for place in np.flatnonzero((self.penalty.lower == self.penalty.upper) & (self.penalty.ridge == 0))[:MAX_ARMS]:
+        for place in np.flatnonzero(self.penalty.is_linear)[:MAX_ARMS]:
             column = -self.loss.matrix.columns(np.array([place])).times(np.ones(1))
             if len(rows := np.flatnonzero(column)) and is_left[rows].all() and not np.ptp(column[rows]):
                 found.append((rows, self.penalty.upper[place] / column[rows[0]]))

@@ -21,6 +21,11 @@ class Penalty:
     lower: Array
     upper: Array
 
+    @property
+    def is_linear(self) -> Array:
+        """The terms with no ridge and no kink. In a dual they are the equalities."""
+        return (self.lower == self.upper) & (self.ridge == 0)
+
     def times(self, factor: float) -> "Penalty":
         return Penalty(self.ridge * factor, self.lower * factor, self.upper * factor)
 
