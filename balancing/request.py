@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
-from balancing.modelling.weighting import Result
+from balancing.modelling.weighting import Result, Weighting
 from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
 
@@ -123,11 +124,12 @@ class Run(Result):
         )
         return request.run(self.study if same else None, self.solver.starts)
 
+    def inference(self, settings: estimation.Settings) -> estimation.Inference:
+        refit = partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
+        return estimation.Inference.of(self.study, self.weighting, refit, settings)
+
     def answer(self, question: estimation.Question, settings: estimation.Settings) -> estimation.Estimate:
-        request, starts = replace(self.request, is_optional=True), self.solver.portable_starts()
-        return estimation.answer(
-            question, settings, self.study, self.weighting, lambda draw: request.run(draw, starts).weighting
-        )
+        return estimation.answer([question], self.inference(settings))[0]
 
     def estimate(
         self, outcome: Any, contrast: Any = None, scale: str | None = None, **settings: Any
@@ -135,6 +137,10 @@ class Run(Result):
         """The effect, or the mean where only one arm has outcomes."""
         question = estimation.main_question(self.study, outcome, contrast, scale)
         return self.answer(question, estimation.Settings(**settings))
+
+
+def _refitted(request: Request, starts: Mapping[Hashable, Start], draw: Study) -> Weighting:
+    return request.run(draw, starts).weighting
 
 
 def _accepted(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The bootstrap: draw rows, refit the method, and take the spread of the estimates."""
 
-import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -8,18 +7,18 @@ import numpy as np
 from balancing.data import Study
 from balancing.errors import BalancingError, SolveError, warn
 from balancing.estimation.sampling import Sampling
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, norm
 from balancing.support.parallel import run_all
 
 TOLERATED_FAILURES = 0.02
 
 
 def bootstrap(
-    statistic: Callable[[Array], float], study: Study, sampling: Sampling, draws: int, seed: int
-) -> tuple[float, int]:
-    """The standard error, and the number of draws that failed."""
+    statistic: Callable[[Array], Array], study: Study, sampling: Sampling, draws: int, seed: int
+) -> tuple[Array, int]:
+    """A row of values for each draw that has them, and the number of draws that failed."""
 
-    def one(number: int) -> float | str:
+    def one(number: int) -> Array | str:
         # A draw depends on its number alone, not on the worker that makes it.
         try:
             return statistic(sampling.resample(study, np.random.default_rng([seed, number])))
@@ -34,5 +33,10 @@ def bootstrap(
             raise SolveError(message)
         if len(failures) > TOLERATED_FAILURES * draws:
             warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
-    # Unlike np.std, this does not overflow or underflow for an outcome in extreme units.
-    return statistics.stdev(values), len(failures)
+    return np.array(values), len(failures)
+
+
+def spread(draws: Array) -> Array:
+    """Each column's SD. Unlike np.std, this does not overflow or underflow for an outcome in extreme units."""
+    gaps = draws - draws[0]  # so that equal values have an SD of exactly 0
+    return np.array([norm(column - column.mean()) for column in gaps.T]) / np.sqrt(len(draws) - 1)

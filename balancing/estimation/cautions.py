@@ -1,6 +1,6 @@
 """What an interval takes for granted: balanced arms, enough rows, and events in a 0/1 outcome."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,18 +11,26 @@ from balancing.errors import listing, warn
 from balancing.estimation.estimators import Mean
 from balancing.estimation.intervals import has_few_events
 from balancing.estimation.question import Question
-from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array
+from balancing.modelling.weighting import Estimated, Weighting
+from balancing.support.arrays import Array, effective_size, weighted_variance
 
 LARGE_IMBALANCE = 0.25
+BY_CHANCE = 3.5  # standard errors, which one of many terms may reach
 FEW_ROWS, FEW_IN_A_LEVEL = 3, 5  # degrees of freedom. A level's rows also spend one on their own mean
 NEGLIGIBLE = 0.01  # of a variance
 
 
-def target_gaps(question: Question, study: Study, weighting: Weighting) -> Array:
-    """By arm and term: the weighted mean less the target's, in standardised units."""
+def target_gaps(arms: Sequence[Hashable], study: Study, weighting: Weighting, within: Array | None = None) -> Array:
+    """By arm and term: the weighted mean less the target's, in standardised units.
+
+    A subgroup's are measured from its last arm, since a target need not say who is in it.
+    """
+    if within is not None:
+        weights = (weighting.of(study, arm) for arm in arms)
+        means = [Estimated(each.rows, each.values * within[each.rows]).term_means(study) for each in weights]
+        return np.array(means) - means[-1]
     target = study.scaling.target if weighting.target is None else weighting.target.term_means(study)
-    means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in question.arms]
+    means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in arms]
     return np.array(means) - target
 
 
@@ -31,14 +39,13 @@ def imbalance(gaps: Array) -> Array:
     return np.abs(gaps[0] - gaps[1:].sum(axis=0))
 
 
-def warn_of_imbalance(gaps: Array, question: Question, study: Study, weighting: Weighting) -> None:
+def warn_of_imbalance(gaps: Array, arms: Sequence[Hashable], study: Study, weighting: Weighting, cure: str) -> None:
     # Two reweighted arms may miss the target on opposite sides. They may also miss it together.
     checks = [
-        (f"arm {arm!r} and the target", np.abs(gap), weighting.allowed)
-        for arm, gap in zip(question.arms, gaps, strict=True)
+        (f"arm {arm!r} and the target", np.abs(gap), weighting.allowed) for arm, gap in zip(arms, gaps, strict=True)
     ]
     if len(gaps) == 2:
-        reweighted = sum(arm in weighting.arms for arm in question.arms)
+        reweighted = sum(arm in weighting.arms for arm in arms)
         checks.insert(0, ("the arms", imbalance(gaps), reweighted * weighting.allowed))
     for between, sizes, allowed in checks:
         excess = np.where(sizes > np.maximum(LARGE_IMBALANCE, allowed) + 1e-5, sizes, 0)
@@ -46,14 +53,30 @@ def warn_of_imbalance(gaps: Array, question: Question, study: Study, weighting: 
             warn(
                 f"The weights leave a standardised difference of {excess.max():.2f} in "
                 f"{study.terms[excess.argmax()].name!r} between {between}, which may bias the estimate. "
-                "Balance more closely, or adjust for what is left with estimator='augmented'."
+                f"Balance more closely{cure}."
             )
             return
+
+
+def warn_of_subgroup_imbalance(gaps: Array, means: list[Mean], study: Study) -> None:
+    """Weights that balance all rows need not balance a subgroup. What chance leaves there is in the standard error."""
+    sizes, noise = imbalance(gaps), np.zeros(len(study.terms))
+    for mean in means:
+        variances = weighted_variance(study.lean_X[mean.weights.rows], np.abs(mean.loads))
+        noise += np.maximum(variances, 1) / effective_size(mean.loads)
+    if (excess := sizes * (sizes > np.maximum(LARGE_IMBALANCE, BY_CHANCE * np.sqrt(noise)))).any():
+        warn(
+            f"Within this subgroup the weights leave a standardised difference of {excess.max():.2f} in "
+            f"{study.terms[excess.argmax()].name!r}, which may bias its effect. Balance the covariates' products with "
+            "the subgroup too, as in 'sex * (age + income)'."
+        )
 
 
 def warn_of_few_events(question: Question, study: Study, weighting: Weighting) -> None:
     for arm in question.arms:
         weights = weighting.of(study, arm)
+        if question.within is not None:
+            weights = Estimated(weights.rows, weights.values * question.within[weights.rows])
         share, size = weights.mean(question.y)[0], weights.effective_size
         if has_few_events(share, size):
             value, count = (1, size * share) if share <= 0.5 else (0, size * (1 - share))
@@ -68,7 +91,7 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
     """`df` is that of the rows, and `lone` has by arm the rows that have borrowed a variance."""
     if df >= FEW_IN_A_LEVEL and not any(rows.any() for rows in lone.values()):
         return
-    squares = {mean.arm: np.square(mean.weights.values / mean.weights.values.sum()) for mean in means}
+    squares = {mean.arm: np.square(mean.loads) for mean in means}
     total, largest = sum(each.sum() for each in squares.values()), max(each.max() for each in squares.values())
     for arm, own in squares.items():
         if own.max() > 1 - 1e-5 and own.sum() < 1 + 1e-5:

@@ -26,7 +26,8 @@ WHOLE = 0.9999  # one that round-off cannot tell from 1
 class Noise:
     """One arm's weights, and its rows' residuals in the regression that has this leverage.
 
-    `is_exact` says that the residuals are that regression's own, so that even a small one can be scaled up.
+    The residuals are those of the outcomes' noise times `reach`. `is_exact` says that they are that regression's own,
+    so that even a small one can be scaled up.
     """
 
     rows: slice
@@ -35,6 +36,7 @@ class Noise:
     leverage: Leverage
     is_exact: bool = False
     is_penalised: bool = False
+    reach: Array | float = 1.0
 
     @cached_property
     def lone(self) -> Array:
@@ -61,41 +63,55 @@ class Noise:
         return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.strata, room)
 
 
-def noises_of(means: list[Mean], influences: Array, with_regressions: bool = True) -> list[Noise]:
-    """By arm: of the regressions that its mean goes through, the one that hides the most."""
+def noises_of(
+    means: list[Mean], influences: Array, leverages: dict[Hashable, Leverage], with_regressions: bool = True
+) -> list[Noise]:
+    """By arm: of the regressions that its mean goes through, the one that hides the most.
+
+    `leverages` keeps those of the weights, which all the rows of a table share.
+    """
     derivatives, noises = [derivative_of(mean.weights.influence) for mean in means], []
     # In a joint problem, a row's residual has a part from each arm's outcomes.
     known = sum(each.residuals(mean.slopes) for each, mean in zip(derivatives, means, strict=True) if each.residuals)
     for derivative, mean in zip(derivatives, means, strict=True):
         rows, p = mean.weights.rows, mean.weights.values
-        leverage = derivative.leverage() if derivative.leverage else Leverage.of_mean(rows, np.abs(p))
+        if (leverage := leverages.get(mean.arm)) is None:
+            leverage = derivative.leverage() if derivative.leverage else Leverage.of_mean(rows, np.abs(p))
+            leverages[mean.arm] = leverage
         if derivative.residuals and isinstance(known, np.ndarray):
-            noise = Noise(rows, p, known[rows], leverage, True, derivative.is_penalised)
+            noise = Noise(rows, p, known[rows], leverage, True, derivative.is_penalised, mean.reach)
         else:
-            noise = Noise(rows, p, np.divide(influences[rows], p, out=np.zeros(len(p)), where=p != 0), leverage)
-        if with_regressions and mean.regression and (regression := mean.regression()):
-            other = Noise(rows, p, mean.slopes, Leverage.of_regression(rows, *regression))
-            first, second = (np.square(p) @ each.leverage.by_row for each in (noise, other))
+            noise = Noise(rows, p, _over(influences[rows], p), leverage, reach=mean.reach)
+        for fit in filter(None, (find() for find in mean.regressions if with_regressions)):
+            first, second = (np.square(mean.loads) @ each.leverage.by_row for each in (noise, fit))
             if second > first * (1 + 1e-10):  # the two can be one, and round-off must not choose
-                noise = other
+                residuals = _over(mean.slopes, mean.reach) if fit.residuals is None else fit.residuals
+                noise = Noise(rows, p * mean.reach, residuals, fit.leverage)
         noises.append(noise)
     return noises
 
 
-def linearized_error(means: list[Mean], influences: Array, study: Study, sampling: Sampling) -> float:
+def _over(values: Array, factors: Array | float) -> Array:
+    return np.divide(values, factors, out=np.zeros(len(values)), where=factors != 0)
+
+
+def linearized_error(
+    means: list[Mean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
+) -> float:
     """The plain sandwich, but for a penalised imbalance. That may have a feature for each row, and gets √(1 − h)."""
     rows = influences.copy()
     if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
-        for noise in (each for each in noises_of(means, influences, with_regressions=False) if each.is_penalised):
+        noises = noises_of(means, influences, leverages, with_regressions=False)
+        for noise in (each for each in noises if each.is_penalised):
             rows[noise.rows] += noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, ALONE)) ** -0.5 - 1)
     return sampling.error(sampling.totals(rows[study.sampled]))
 
 
 def corrected_error(
-    means: list[Mean], influences: Array, study: Study, sampling: Sampling
+    means: list[Mean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
 ) -> tuple[float, dict[Hashable, Array]]:
     """The standard error, and by arm the rows that have borrowed a variance."""
-    rows, noises = influences + influence_through_scale(means, study), noises_of(means, influences)
+    rows, noises = influences + influence_through_scale(means, study), noises_of(means, influences, leverages)
     is_by_row = sampling.units is None or (sampling.strata is None and sampling.cluster_count == len(sampling.units))
     for noise in noises if is_by_row else ():
         rows[noise.rows] += noise.hidden_by_row()
@@ -104,7 +120,9 @@ def corrected_error(
         totals = sum((noise.hidden_by_unit(study, sampling) for noise in noises), totals)
     pairs = list(zip(means, noises, strict=True))
     borrowed = [
-        norm(noise.p[noise.lone]) * _spread([noise, *noises], mean) for mean, noise in pairs if noise.lone.any()
+        size * _spread([noise, *noises], mean)
+        for mean, noise in pairs
+        if noise.lone.any() and (size := norm((noise.p * noise.reach)[noise.lone]))
     ]
     lone = {mean.arm: noise.lone for mean, noise in pairs}
     return norm(np.array([sampling.error(totals), *borrowed])), lone
@@ -113,9 +131,11 @@ def corrected_error(
 def _spread(noises: list[Noise], mean: Mean) -> float:
     """The SD of the residuals that show any noise, in the first of these arms that has some. Else the outcome's own."""
     for each in noises:
-        if (shares := np.abs(each.p) * ~each.lone).sum() > 1e-6:
-            return norm(each.residuals * np.sqrt(shares / shares.sum() / (1 - each.leverage.by_row * ~each.lone)))
-    return norm(mean.slopes * np.sqrt(np.abs(mean.weights.values)))
+        shares = np.abs(each.p) * ~each.lone
+        if (total := np.sum(shares * np.square(each.reach))) > 1e-6:
+            return norm(each.residuals * np.sqrt(shares / total / (1 - each.leverage.by_row * ~each.lone)))
+    shares = np.abs(mean.weights.values)
+    return norm(mean.slopes * np.sqrt(shares / np.average(np.square(mean.reach + 0 * shares), weights=shares)))
 
 
 def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hashable, Array]) -> float:
@@ -125,7 +145,7 @@ def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hash
     """
     squares, borrowed, spread = [], 0.0, 0.0
     for mean in means:
-        p = mean.weights.values / mean.weights.values.sum()
+        p = mean.loads
         if mean.arm in lone and (rows := lone[mean.arm]).any() and p[~rows].any():
             variance, p = np.square(p[rows]).sum(), p * ~rows
             borrowed, spread = borrowed + variance, spread + variance**2 / effective_size(np.abs(p))

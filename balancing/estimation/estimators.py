@@ -6,29 +6,41 @@ gives each row's influence.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from balancing.data import Study
+from balancing.errors import DataError
 from balancing.estimation.question import Question
+from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, regression_predictions
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, gram
 from balancing.support.symmetric import solve_symmetric
 
 
+class Regression(NamedTuple):
+    """A fit to an arm's outcomes. By default its residuals are a mean's slopes over its reach."""
+
+    leverage: Leverage
+    residuals: Array | None = None
+
+
 @dataclass(frozen=True)
 class Mean:
-    """`parts` has the derivative in each thing that is estimated, the arm's weights first.
+    """An arm's part in an estimate. `parts` has the derivative in each thing that is estimated, the weights first.
 
-    `regression` gives the arm's design and weights in the outcome's regression, if that has any say in the mean.
+    `regressions` give the fits to the outcome that have a say in it, or None. `reach` is how much each row's outcome
+    counts beside its weight: in a subgroup's mean it is 0 for the other rows.
     """
 
     arm: Hashable
     value: float
     parts: list[tuple[Estimated, Array]]
-    regression: Callable[[], tuple[Array, Array] | None] | None = None
+    regressions: tuple[Callable[[], Regression | None], ...] = ()
+    reach: Array | float = 1.0
 
     @property
     def weights(self) -> Estimated:
@@ -38,6 +50,11 @@ class Mean:
     def slopes(self) -> Array:
         """The derivative in each weight."""
         return self.parts[0][1]
+
+    @cached_property
+    def loads(self) -> Array:
+        """Each outcome's share of the estimate."""
+        return self.weights.values * (self.reach / self.weights.values.sum())
 
 
 @dataclass(frozen=True)
@@ -49,13 +66,15 @@ class Inputs:
     target: Estimated
     model: OutcomeModel | None
 
-    def regression(self, design: Array | None, fit_weights: Array) -> tuple[Array, Array] | None:
+    def regression(self, design: Array | None, fit_weights: Array) -> Regression | None:
         """A regression has no say in the mean if the weights balance its features."""
         if design is None:
             return None
         own, p, shares = design[self.weights.rows], self.weights.values, self.target.values
         gaps = p @ own / p.sum() - shares @ design[self.target.rows] / shares.sum()
-        return (own, fit_weights) if np.abs(gaps).max() > TOLERANCE else None
+        if not np.abs(gaps).max() > TOLERANCE:
+            return None
+        return Regression(Leverage.of_regression(self.weights.rows, own, fit_weights))
 
 
 def weighted(inputs: Inputs) -> Mean:
@@ -88,7 +107,7 @@ def augmented(inputs: Inputs) -> Mean:
     in_predictions[weights.rows] -= weights.values / total
     parts = [(weights, in_weights), (target, in_target), (predictions, in_predictions)]
     regression = partial(inputs.regression, predictions.design, study.base(weights.rows))
-    return Mean(inputs.arm, predicted + correction, parts, regression)
+    return Mean(inputs.arm, predicted + correction, parts, (regression,))
 
 
 def wls(inputs: Inputs) -> Mean:
@@ -100,7 +119,7 @@ def wls(inputs: Inputs) -> Mean:
     predicted, in_target = target.mean(predictions)
     leverage = X @ solve_symmetric(information, target.values @ design[target.rows])
     parts = [(weights, leverage * (y - predictions[weights.rows])), (target, in_target)]
-    return Mean(inputs.arm, centre + predicted, parts, partial(inputs.regression, design, weights.values))
+    return Mean(inputs.arm, centre + predicted, parts, (partial(inputs.regression, design, weights.values),))
 
 
 ESTIMATORS: dict[str, Callable[[Inputs], Mean]] = {
@@ -111,18 +130,41 @@ ESTIMATORS: dict[str, Callable[[Inputs], Mean]] = {
 }
 
 
+def in_subgroup(estimator: Callable[[Inputs], Mean], inputs: Inputs, within: Array) -> Mean:
+    """The estimator on a subgroup's part of the weights and of the target, both over the subgroup's share."""
+    weights, target = inputs.weights, inputs.target
+    own, targeted = within[weights.rows], within[target.rows]
+    if not (held := weights.values @ own) > 0:
+        raise DataError(f"A subgroup has no weight in arm {inputs.arm!r}.")
+    share = held if estimator is weighted else target.values @ targeted  # a weighted mean needs no target
+    if not share > 0:
+        raise DataError(f"A subgroup has no rows in the target, as estimator={estimator.__name__!r} needs.")
+    p, q = (
+        Estimated(weights.rows, weights.values * own / share),
+        Estimated(target.rows, target.values * targeted / share),
+    )
+    mean = estimator(replace(inputs, weights=p, target=q))
+    parts, others = [(weights, own * mean.slopes / share)], [each for each in mean.parts[1:] if each[0] is not q]
+    if estimator is not weighted:
+        in_target = next((u for part, u in mean.parts if part is q), 0 * q.values)
+        parts.append((target, targeted * (in_target - q.values @ in_target - p.values @ mean.slopes) / share))
+
+    def own_mean() -> Regression | None:
+        return None if own.all() else Regression(Leverage.of_regression(p.rows, 1.0 * own[:, None], np.abs(p.values)))
+
+    return Mean(mean.arm, mean.value, parts + others, (*mean.regressions, own_mean), own * weights.values.sum() / held)
+
+
 def evaluate(
     question: Question, estimator: str, study: Study, weighting: Weighting, own_model: bool
 ) -> tuple[float, list[Mean]]:
     """The estimate, and each arm's mean with its parts scaled to be the estimate's derivatives."""
     target, model = weighting.of_target(study), weighting.outcome_model if own_model else None
-    means = [
-        # The target's own arm needs no adjustment.
-        ESTIMATORS["weighted" if arm == study.target.group else estimator](
-            Inputs(study, arm, question.y, weighting.of(study, arm), target, model)
-        )
-        for arm in question.arms
-    ]
+    means = []
+    for arm in question.arms:
+        function = ESTIMATORS["weighted" if arm == study.target.group else estimator]  # that arm needs no adjustment
+        inputs = Inputs(study, arm, question.y, weighting.of(study, arm), target, model)
+        means.append(function(inputs) if question.within is None else in_subgroup(function, inputs, question.within))
     value, slopes = question.combine([mean.value for mean in means])
     return value, [
         replace(mean, parts=[(part, slope * u) for part, u in mean.parts])

@@ -21,6 +21,13 @@ def p_value(value: float, se: float, df: float) -> float:
     return float(2 * (special.ndtr(z) if df == np.inf else special.stdtr(df, z)))
 
 
+def summary(value: float, se: float, level: float, df: float, is_log: bool) -> tuple[float, float, float, float, float]:
+    """The estimate, its standard error, the ends of its interval, and its p-value. A logarithm is undone."""
+    with np.errstate(all="ignore"):
+        estimate, low, high = (np.exp if is_log else np.asarray)([value, *symmetric(value, se, level, df)]).tolist()
+    return estimate, float(se) * (estimate if is_log else 1), low, high, p_value(value, se, df)
+
+
 def is_share(value: float) -> bool:
     """A regression, or weights that are negative or not rescaled, can take the mean of a 0/1 outcome past 0 or 1."""
     return -ROUND_OFF < value < 1 + ROUND_OFF

@@ -1,7 +1,8 @@
 """What is to be estimated: one arm's mean, or a contrast of two, on some scale."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,16 @@ from balancing.support.options import check_choice
 
 @dataclass(frozen=True)
 class Question:
+    """`within` marks the rows of a subgroup, if it is asked of one."""
+
     name: Hashable
     y: Array
     arms: tuple[Hashable, ...]
     scale: str
+    within: Array | None = None
+
+    def take(self, rows: slice | Array) -> "Question":
+        return replace(self, y=self.y[rows], within=None if self.within is None else self.within[rows])
 
     @property
     def is_ratio(self) -> bool:
@@ -43,10 +50,14 @@ class Question:
 
 
 def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Question:
-    check_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
-    labels = list(study.arms)
-    if len(labels) == 1:
+    if len(study.arms) == 1:
         raise DataError("Only one arm has outcomes here, so there is no effect. Use fit.mean(outcome).")
+    return _comparison(study, outcome, arms_of(study, contrast), scale)
+
+
+def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
+    """The two arms to compare."""
+    labels = list(study.arms)
     if contrast is None and len(labels) > 2:
         raise DataError(f"With the arms {listing(labels)}, say which two to compare: contrast=(a, b).")
     pair = (study.treated, study.control) if contrast is None else contrast
@@ -55,8 +66,13 @@ def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Qu
     arms = tuple(label_among(label, labels, "contrast") for label in pair)
     if arms[0] == arms[1]:
         raise DataError(f"contrast needs two different arms, not {contrast!r}.")
+    return arms
+
+
+def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
+    check_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
     study.check_outcome(outcome)
-    question = Question(_name(study, outcome), study.outcome(outcome, list(arms)), arms, scale)
+    question = Question(name_of(study, outcome), study.outcome(outcome, list(arms)), arms, scale)
     if question.is_ratio and not question.is_binary:
         raise DataError(f"scale={scale!r} needs a 0/1 outcome, and {question.name!r} has other values.")
     return question
@@ -66,7 +82,7 @@ def mean_question(study: Study, outcome: Any, arm: Any) -> Question:
     if arm is None and len(study.arms) > 1:
         raise DataError(f"Say whose mean you want: arm= one of {listing(study.arms)}.")
     label = next(iter(study.arms)) if arm is None else label_among(arm, list(study.arms), "arm")
-    return Question(_name(study, outcome), study.outcome(outcome, [label]), (label,), "mean")
+    return Question(name_of(study, outcome), study.outcome(outcome, [label]), (label,), "mean")
 
 
 def main_question(study: Study, outcome: Any, contrast: Any = None, scale: str | None = None) -> Question:
@@ -78,5 +94,13 @@ def main_question(study: Study, outcome: Any, contrast: Any = None, scale: str |
     return mean_question(study, outcome, None)
 
 
-def _name(study: Study, outcome: Any) -> Hashable:
-    return outcome if has_column(study.frame, outcome) else getattr(outcome, "name", None) or "outcome"
+def every_question(study: Study, outcome: Any, contrast: Any, scale: str | None) -> list[Question]:
+    """As `main_question`, but with no contrast named, each later arm against each earlier one."""
+    if contrast is not None or len(study.arms) <= 2:
+        return [main_question(study, outcome, contrast, scale)]
+    whole = _comparison(study, outcome, tuple(study.arms), "difference" if scale is None else scale)
+    return [replace(whole, arms=(later, earlier)) for earlier, later in combinations(study.arms, 2)]
+
+
+def name_of(study: Study, given: Any, role: str = "outcome") -> Hashable:
+    return given if has_column(study.frame, given) else getattr(given, "name", None) or role

@@ -11,7 +11,7 @@ import numpy as np
 from balancing.data import Study
 from balancing.data.levels import Levels
 from balancing.errors import counted, listing, warn
-from balancing.estimation.estimators import evaluate
+from balancing.estimation.estimators import Mean, evaluate
 from balancing.estimation.question import Question
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import as_known, influence
@@ -23,7 +23,8 @@ NEGLIGIBLE, NEARLY_ALL = 0.01, 0.95
 
 
 def noise_is_seen(
-    question: Question,
+    means: list[Mean],
+    outcome: Hashable,
     estimator: str,
     study: Study,
     weighting: Weighting,
@@ -32,12 +33,13 @@ def noise_is_seen(
 ) -> bool:
     """Warn of any noise that is hidden, and say whether enough is left for a standard error."""
     is_linear = influences is not None
-    hidden = [_hidden_share(arm, estimator, study, weighting, clusters, is_linear) for arm in question.arms]
+    counting = (mean for mean in means if np.abs(mean.loads).sum() > 1e-6)
+    hidden = [_hidden_share(mean, estimator, study, weighting, clusters, is_linear) for mean in counting]
     if min(hidden) > NEARLY_ALL:
         return False
     if clusters is not None and influences is not None and _cancels(influences[study.sampled], clusters):
         warn(
-            f"Every cluster's residuals of {question.name!r} sum to 0, so the clusters' noise is unknown and there is "
+            f"Every cluster's residuals of {outcome!r} sum to 0, so the clusters' noise is unknown and there is "
             "no standard error. If the covariates tell all the clusters apart, balance fewer of them."
         )
         return False
@@ -45,17 +47,19 @@ def noise_is_seen(
 
 
 def _hidden_share(
-    arm: Hashable, estimator: str, study: Study, weighting: Weighting, clusters: Array | None, is_linear: bool
+    mean: Mean, estimator: str, study: Study, weighting: Weighting, clusters: Array | None, is_linear: bool
 ) -> float:
     """How much of an arm's variance is hidden, were all its clusters equally noisy."""
-    weights = weighting.of(study, arm)
-    p, rows = weights.values, weights.rows
-    used = np.abs(p) > 1e-6 * p.mean()
-    if np.count_nonzero(used) == 1 or (clusters is not None and np.ptp(clusters[rows][used]) == 0):
-        unit = "row" if np.count_nonzero(used) == 1 else "cluster"
+    arm, p, rows = mean.arm, mean.loads, mean.weights.rows
+    counts = np.abs(p) > 1e-6 / len(p)
+    if np.count_nonzero(counts) == 1 or (clusters is not None and np.ptp(clusters[rows][counts]) == 0):
+        unit = "row" if np.count_nonzero(counts) == 1 else "cluster"
         warn(f"Arm {arm!r} has 1 {unit}, so its noise is unknown and any standard error is too small.")
         return 1.0
-    if clusters is None or arm == study.target.group or not (levels := dict(_lone_levels(study, rows, used, clusters))):
+    if clusters is None or arm == study.target.group:
+        return 0.0
+    used = np.abs(mean.weights.values) > 1e-6 * mean.weights.values.mean()
+    if not (levels := dict(_lone_levels(study, rows, used, clusters))):
         return 0.0
 
     # Whether a level is absorbed depends on the method, its tolerance and the estimator. So we try it: give those

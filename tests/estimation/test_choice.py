@@ -9,7 +9,7 @@ import pytest
 
 import balancing as bl
 from balancing.errors import collected
-from balancing.estimation import inference
+from balancing.estimation import uncertainty
 from tests.helpers import TOY, fit_with, quietly, toy
 
 RULE, REGRESSION = "From the solved problem", "From a regression on the terms"
@@ -254,7 +254,7 @@ def test_path_and_tune_start_no_bootstrap(frame, monkeypatch):
     def loose(arm, radius=0.1):
         return nearest(arm, cp.norm(arm.imbalance) <= radius, objective=cp.max(arm.w))
 
-    monkeypatch.delattr(inference, "bootstrap")
+    monkeypatch.delattr(uncertainty, "bootstrap")
     with collected():
         assert bl.balance(frame, "treat", TOY, loose).path("y", radius=[0.1, 0.2]).estimate.notna().all()
         assert bl.tune(frame, "treat", TOY, loose, {"radius": [0.1, 0.2]}, outcome="y").table.rmse.notna().all()

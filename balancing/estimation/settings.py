@@ -1,0 +1,46 @@
+"""The options of an estimate, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from balancing.errors import DataError
+from balancing.estimation.estimators import ESTIMATORS
+from balancing.modelling.crossfit import FOLDS, Learner
+from balancing.support.options import check_choice, check_count, check_number
+
+DRAWS = 500
+
+
+@dataclass(frozen=True)
+class Settings:
+    estimator: str = "auto"
+    se: str = "auto"
+    cluster: Any = None
+    level: float = 0.95
+    draws: int = DRAWS
+    seed: int = 0
+    strata: Any = None
+    outcome_model: Any = None
+    folds: int = FOLDS
+
+    def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, ("auto", *ESTIMATORS))
+        check_choice("se", self.se, ("auto", "corrected", "linearized", "fixed", "bootstrap", "none"))
+        check_number("level", self.level, above=0, below=1)
+        check_count("draws", self.draws, least=2)
+        check_count("seed", self.seed, least=0)
+        is_learned = self.outcome_model is not None
+        if not is_learned and self.folds != FOLDS:
+            raise DataError("folds= belongs to outcome_model=, and does nothing without it.")
+        if is_learned and self.estimator not in ("auto", "augmented"):
+            raise DataError(f"outcome_model= belongs to estimator='augmented', not to {self.estimator!r}.")
+        if self.se not in ("auto", "bootstrap") and (self.draws != DRAWS or (self.seed and not is_learned)):
+            raise DataError(f"draws= and seed= belong to se='bootstrap', and do nothing under se={self.se!r}.")
+        for name in ("strata",) if is_learned else ("cluster", "strata"):  # the folds follow clusters
+            if self.se == "none" and getattr(self, name) is not None:
+                raise DataError(f"{name}= does nothing under se='none'.")
+
+    @property
+    def learner(self) -> Learner | None:
+        given = self.outcome_model
+        return None if given is None else Learner(given, "outcome_model", self.folds, self.seed)

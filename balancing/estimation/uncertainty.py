@@ -1,0 +1,208 @@
+"""Standard errors for any statistic of the weights: choose how to find them, and find them.
+
+A statistic says how each of its values moves with each weight. To first order a value is then a weighted mean of those
+slopes, so one rule serves effects, regressions and survival curves alike.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Study
+from balancing.data.levels import usable
+from balancing.errors import DataError, collected, listing, warn
+from balancing.estimation import cautions, intervals
+from balancing.estimation.bootstrap import bootstrap, spread
+from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error
+from balancing.estimation.estimate import Estimate
+from balancing.estimation.estimators import Mean
+from balancing.estimation.learning import warn_of_split_clusters
+from balancing.estimation.replication import noise_is_seen
+from balancing.estimation.sampling import Sampling
+from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
+from balancing.estimation.settings import Settings
+from balancing.modelling.influence.leverage import Leverage
+from balancing.modelling.weighting import Weighting
+from balancing.support.arrays import Array
+
+MOST_WARNINGS = 5  # about the rows of one table
+
+
+class Values(NamedTuple):
+    """A statistic's values. `means(k)` has the derivatives of the k-th, by arm."""
+
+    values: Array
+    means: Callable[[int], list[Mean]]
+
+
+# Its last argument says which rows of the original study this one has: all of them as a slice, or a draw's by number.
+Statistic: TypeAlias = Callable[[Study, Weighting, slice | Array], Values]
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """Values with their standard errors, and how those were found. A ratio is held as its logarithm."""
+
+    values: Array
+    se: Array
+    df: Array
+    level: float
+    sampling: Sampling
+    method: str
+    reason: str
+    draws: int = 0
+    failed: int = 0
+
+    def numbers(self, place: int, is_ratio: bool) -> tuple[float, float, float, float, float]:
+        """The estimate, its standard error, the ends of its interval, and its p-value."""
+        return intervals.summary(self.values[place], self.se[place], self.level, self.df[place], is_ratio)
+
+    def estimate(self, place: int, is_ratio: bool, **fields: Any) -> Estimate:
+        value, se, low, high, p_value = self.numbers(place, is_ratio)
+        return Estimate(
+            estimate=value,
+            se=se,
+            ci=(low, high),
+            p_value=p_value,
+            se_method=self.method,
+            level=self.level,
+            clusters=self.sampling.cluster_count,
+            draws=self.draws,
+            failed_draws=self.failed,
+            se_reason=self.reason,
+            df=float(self.df[place]),
+            strata=self.sampling.strata_count,
+            **fields,
+        )
+
+
+def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
+    """One row an estimate. `attrs` has what the rows share."""
+    rows = [(each.estimate, each.se, *each.ci, each.p_value) for each in estimates]
+    table = pd.DataFrame(rows, index, ["estimate", "se", "ci_low", "ci_high", "p_value"])
+    shared = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
+    table.attrs = {name: getattr(estimates[0], name) for name in shared}
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """A fit, and how its standard errors are to be found. `refit` gives the method's weights for a bootstrap draw."""
+
+    study: Study
+    weighting: Weighting
+    refit: Callable[[Study], Weighting]
+    settings: Settings
+    sampling: Sampling
+
+    @classmethod
+    def of(cls, study: Study, weighting: Weighting, refit: Callable[[Study], Weighting], settings: Settings) -> Self:
+        sampling = Sampling.of(study, settings.cluster, settings.strata)
+        warn_of_split_clusters(weighting.folds, sampling.clusters)
+        return cls(study, weighting, refit, settings, sampling)
+
+    @property
+    def scope(self) -> str:
+        return ", among ".join(filter(None, (self.weighting.scope, self.study.scope)))
+
+    def errors(
+        self,
+        statistic: Statistic,
+        found: Values,
+        outcome: Hashable,
+        names: Sequence[Hashable] = (),
+        estimator: str = "weighted",
+        source: str = "",
+    ) -> Uncertain:
+        """`found` is the statistic on the study itself, and `names` tell its values apart in warnings.
+
+        `estimator` is the one that takes up as much of a cluster's noise, and `source` replaces the weights' own.
+        """
+        study, sampling, settings, count = self.study, self.sampling, self.settings, len(found.values)
+        # Even under the bootstrap, the influences tell which noise the clusters hide.
+        is_needed = settings.se not in ("fixed", "none") and (settings.se != "bootstrap" or sampling.is_clustered)
+
+        @lru_cache(maxsize=1)  # a table's influences would not all fit in memory
+        def linearized(place: int) -> tuple[list[Mean], Basis]:
+            means = found.means(place)
+            return means, basis_of(means, self.weighting) if is_needed else Basis()
+
+        doubted = (linearized(place)[1] for place in range(count) if is_needed and linearized(place)[1].doubt)
+        basis = Basis(source=source) if source else next(doubted, None) or linearized(count - 1)[1]
+        method, reason = _method(settings.se, basis, self.weighting)
+        weighting = as_known(study, self.weighting) if method == "fixed" else self.weighting
+        known = statistic(study, weighting, ALL) if method == "fixed" else None
+
+        se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
+        said: dict[str, dict[Hashable, None]] = {}
+        leverages: dict[Hashable, Leverage] = {}
+        for place in range(count if method != "none" else 0):
+            means = known.means(place) if known else linearized(place)[0]
+            rows = influence(means) if known else linearized(place)[1].influences
+            lone: dict[Hashable, Array] = {}
+            with collected() as messages:
+                is_seen[place] = noise_is_seen(means, outcome, estimator, study, weighting, sampling.clusters, rows)
+                if is_seen[place] and method != "bootstrap" and rows is not None:
+                    if method == "corrected":
+                        se[place], lone = corrected_error(means, rows, study, sampling, leverages)
+                        df[place] = degrees_of_freedom(means, sampling, lone)
+                    else:
+                        se[place] = linearized_error(means, rows, study, sampling, leverages)
+                if is_seen[place]:
+                    cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), lone)
+            for message in messages:
+                said.setdefault(message, {})[names[place] if names else None] = None
+        warn_by_name(said, names)
+
+        draws = failed = 0
+        if method == "bootstrap" and is_seen.any():
+            drawn, failed = self.draws(lambda *given: statistic(*given).values, draws := settings.draws)
+            se = np.where(is_seen, spread(drawn), np.nan)
+        return Uncertain(found.values, se, df, settings.level, sampling, method, reason, draws, failed)
+
+    def draws(self, function: Callable[[Study, Weighting, Array], Array], count: int) -> tuple[Array, int]:
+        """A row of the function's values for each bootstrap draw that has them, and the number that have none."""
+        study, refit = self.study, self.refit
+
+        def refitted(rows: Array) -> Array:
+            draw = study.take(rows := usable(study, rows))
+            return function(draw, refit(draw), rows)
+
+        return bootstrap(refitted, study, self.sampling, count, self.settings.seed)
+
+
+def warn_by_name(said: dict[str, dict[Hashable, None]], names: Sequence[Hashable]) -> None:
+    """Give each warning once, with the rows of a table that it is about, unless those are all."""
+    for message, about in list(said.items())[:MOST_WARNINGS]:
+        warn(f"For {listing(about)}: {message}" if len(about) < len(set(names)) else message)
+    if rest := {name: None for about in list(said.values())[MOST_WARNINGS:] for name in about}:
+        warn(f"There are more such warnings for {listing(rest)}.")
+
+
+def warn_unless_smooth(weighting: Weighting) -> None:
+    if not weighting.can_bootstrap:
+        warn("The bootstrap is not valid for weights that jump with the data, as matches do. Use se='fixed'.")
+
+
+def _method(se: str, basis: Basis, weighting: Weighting) -> tuple[str, str]:
+    """The standard error to use, and a sentence on why."""
+    if se == "bootstrap":
+        warn_unless_smooth(weighting)
+    if se in ("fixed", "bootstrap", "none"):
+        return se, ""
+    _, source, doubt = basis
+    if se == "auto" and doubt:
+        return weighting.fallback_se, f"No analytic error applies, as {doubt}."
+    if not source:
+        raise DataError(
+            f"se={se!r} needs to know how the weights follow the sample, and that is not known, as {doubt}. "
+            "Use se='fixed' to take the weights as given" + (", or se='bootstrap'." if weighting.can_bootstrap else ".")
+        )
+    if doubt:
+        warn(f"se={se!r} may be wrong here, as {doubt}. Use se='bootstrap'.")
+    return "corrected" if se == "auto" else se, f"From {source}."
