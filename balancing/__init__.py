@@ -6,9 +6,10 @@ from balancing.support import shadowing as _shadowing  # noqa: F401  (must run b
 from balancing import _released, datasets, plots  # noqa: F401
 from balancing.api import balance, reweight, solve
 from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
-from balancing.estimation import Estimate
+from balancing.estimation import Estimate, pool
 from balancing.fit import Fit
 from balancing.methods import ARB, CBPS, D2VD, DCB, IPW, KDB, NAWT, Calibration, Direct, Entropy, Stable
+from balancing.methods.given import Given
 from balancing.modelling import Arm, Method
 from balancing.modelling.constraints import MaxKernelDistance, MaxWeight, MinESS
 from balancing.solving import alternate
@@ -33,6 +34,7 @@ __all__ = [
     "Entropy",
     "Estimate",
     "Fit",
+    "Given",
     "InfeasibleError",
     "MaxKernelDistance",
     "MaxWeight",
@@ -46,6 +48,7 @@ __all__ = [
     "datasets",
     "match",
     "plots",
+    "pool",
     "rank_features",
     "reweight",
     "solve",

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from balancing import estimation, reporting
+from balancing.data import Study
 from balancing.data.frame import column
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, warn
-from balancing.estimation import Estimate
+from balancing.estimation import Estimate, Survival
 from balancing.modelling import Method
 from balancing.modelling.kernel import Kernel, as_kernel
 from balancing.modelling.method import declares_once
 from balancing.modelling.weighting import Model
+from balancing.reporting import Report
 from balancing.request import Run
 from balancing.support.display import Summary
 from balancing.support.internals import dumps, loads
@@ -115,13 +117,40 @@ class Fit:
         """What only this method has, such as `model.propensity`. Each method's page lists it."""
         return Model(self.internals.weighting.model)
 
-    def balance_table(self) -> pd.DataFrame:
+    def balance_table(self, covariates: Any = None, *, missing: str | None = None) -> pd.DataFrame:
         """One row a term: means in your units, and `smd_`, `variance_ratio_` and `ks_`, before and after.
 
         With three or more arms, each statistic is that of its worst pair. If values were filled in, `filled`
         is the share of rows in which a term rests on one.
+
+        Args:
+            covariates: Other terms than those that were fitted, as a list of columns or a formula.
+            missing: For gaps in those: "raise", or "indicator" to fill them and show the missingness. By default it is
+                "indicator" only if the fit's was.
         """
-        return reporting.balance_table(self.internals.study, self.internals.weighting)
+        return reporting.balance_table(self._described(covariates, missing), self.internals.weighting)
+
+    def report(
+        self, covariates: Any = None, *, labels: Mapping[Hashable, str] | None = None, missing: str | None = None
+    ) -> Report:
+        """A paper's first table: sizes, means and standardised differences, before and after weighting.
+
+        Print it, or call its `to_latex()`, `to_markdown()` or `to_html()`. The other options are those of
+        `balance_table`.
+
+        Args:
+            labels: What to show in place of a covariate's name, a term's, or a column's heading.
+        """
+        study = self._described(covariates, missing)
+        return reporting.paper_table(study, self.internals.weighting, self.method.short_name, labels)
+
+    def _described(self, covariates: Any, missing: str | None) -> Study:
+        try:
+            return self.internals.described(covariates, missing)
+        except NoSuchColumn as error:
+            raise NoSuchColumn(
+                f"{error} A Fit keeps the data as it was, without columns that were added since."
+            ) from None
 
     def diagnostics(self, *, kernel: Method | Kernel | None = None) -> pd.Series:
         """Summaries of the balance after weighting, and of the weights.
@@ -195,6 +224,125 @@ class Fit:
         question = estimation.mean_question(self.internals.study, outcome, arm)
         settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
         return self.internals.answer(question, settings)
+
+    def effects(
+        self,
+        outcome: Any,
+        by: Any = None,
+        *,
+        estimator: str = "auto",
+        se: str = "auto",
+        contrast: tuple[Hashable, Hashable] | None = None,
+        scale: str | None = None,
+        cluster: Any = None,
+        strata: Any = None,
+        level: float = 0.95,
+        draws: int = estimation.DRAWS,
+        seed: int = 0,
+        outcome_model: Any = None,
+        folds: int = estimation.FOLDS,
+    ) -> pd.DataFrame:
+        """A table of effects, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`.
+
+        It has a row for each subgroup, or for each pair of arms, or for both. Where only one arm has outcomes, it has
+        means. The other options are those of `effect`.
+
+        Args:
+            outcome: As for `effect`.
+            by: Each row's subgroup, given as the outcome is. A list of columns crosses them.
+        """
+        self._check_labels(outcome=outcome, subgroup=by, cluster=cluster, strata=strata)
+        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
+        return estimation.effects_table(self.internals.inference(settings), outcome, by, contrast, scale)
+
+    def regress(
+        self,
+        formula: str,
+        family: str = "gaussian",
+        cluster: Any = None,
+        *,
+        offset: Any = None,
+        se: str = "auto",
+        strata: Any = None,
+        level: float = 0.95,
+        draws: int = estimation.DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Fit a regression under the weights, with standard errors that allow for their being estimated.
+
+        It gives the columns of `effects`, with a row for each coefficient. The other options are those of `effect`.
+
+        Args:
+            formula: Such as `"y ~ treat * sex"`. A formula is code: do not take one from someone you do not trust.
+            family: "gaussian", "binomial" (logistic) or "poisson". The coefficients of the last two are logarithms.
+            cluster: As for `effect`.
+            offset: A term whose coefficient is 1, such as the logarithm of a time at risk, given as an outcome is.
+        """
+        self._check_labels(offset=offset, cluster=cluster, strata=strata)
+        settings = estimation.Settings("auto", se, cluster, level, draws, seed, strata)
+        return estimation.regress(self.internals.inference(settings), formula, family, offset)
+
+    def survival(
+        self,
+        time: Any,
+        event: Any,
+        cluster: Any = None,
+        *,
+        se: str = "auto",
+        strata: Any = None,
+        level: float = 0.95,
+        draws: int = estimation.DRAWS,
+        seed: int = 0,
+    ) -> Survival:
+        """Weighted Kaplan-Meier curves, from which a difference, a restricted mean and a hazard ratio follow.
+
+        Censoring is taken as independent of the covariates. The other options are those of `effect`.
+
+        Args:
+            time: The time to the event, or to when the row was last seen, given as an outcome is.
+            event: 1 if the event happened then, and 0 if the row was censored.
+            cluster: As for `effect`.
+        """
+        self._check_labels(time=time, event=event, cluster=cluster, strata=strata)
+        settings = estimation.Settings("auto", se, cluster, level, draws, seed, strata)
+        return Survival(self.internals.inference(settings), time, event)
+
+    def sensitivity(
+        self,
+        outcome: Any,
+        gamma: float | Iterable[float] = estimation.GAMMAS,
+        *,
+        contrast: tuple[Hashable, Hashable] | None = None,
+        scale: str | None = None,
+        draws: int | None = None,
+        cluster: Any = None,
+        strata: Any = None,
+        level: float = 0.95,
+        seed: int = 0,
+        solver: str = "auto",
+    ) -> pd.DataFrame:
+        """Bound the weighted estimate, were hidden confounding to make each weight wrong by a factor of up to Γ.
+
+        It gives `gamma`, `lower` and `upper`. With several values of Γ, `attrs["tipping_point"]` is the exact Γ at
+        which the bounds first allow no effect. The other options are those of `effect`.
+
+        Args:
+            outcome: As for `effect`.
+            gamma: The values of Γ, from 1 up.
+            draws: If given, so many bootstrap draws add the percentile interval `ci_low` and `ci_high`.
+            solver: For the linear programmes, which `problems.sensitivity_bound` declares.
+        """
+        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
+        question = estimation.main_question(self.internals.study, outcome, contrast, scale)
+        if draws is not None:
+            settings = estimation.Settings("auto", "bootstrap", cluster, level, draws, seed, strata)
+        elif cluster is None and strata is None and (level, seed) == (0.95, 0):
+            settings = estimation.Settings(se="none")
+        else:
+            raise DataError(
+                "cluster=, strata=, level= and seed= belong to the bootstrap, and do nothing without draws=."
+            )
+        return estimation.sensitivity_table(self.internals.inference(settings), question, gamma, solver)
 
     def _check_labels(self, **given: Any) -> None:
         """A label that is not found may be that of a column which the user added after the fit."""

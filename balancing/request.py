@@ -124,6 +124,16 @@ class Run(Result):
         )
         return request.run(self.study if same else None, self.solver.starts)
 
+    def described(self, covariates: Any, missing: str | None) -> Study:
+        """The study, or for a table its rows with other terms. Their gaps are filled if the fit's were."""
+        if covariates is None:
+            if missing is not None:
+                raise DataError("missing= belongs to covariates=, and does nothing without it.")
+            return self.study
+        default = "indicator" if self.request.missing == "indicator" else "raise"
+        with np.errstate(all="ignore"):
+            return self.request.design.with_terms(self.study, covariates, default if missing is None else missing)
+
     def inference(self, settings: estimation.Settings) -> estimation.Inference:
         refit = partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
         return estimation.Inference.of(self.study, self.weighting, refit, settings)

@@ -14,6 +14,7 @@ from problems.entropy import entropy_balancing
 from problems.kernel import kernel_balancing, three_way_kernel_balancing, two_way_kernel_balancing
 from problems.pieces import dispersion, imbalance, moment_balance, simplex
 from problems.regression import elastic_net, logistic_regression, multinomial_regression
+from problems.sensitivity import sensitivity_bound
 from problems.stable import stable_weights
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "moment_balance",
     "multinomial_regression",
     "residual_balancing",
+    "sensitivity_bound",
     "simplex",
     "stable_weights",
     "three_way_kernel_balancing",

@@ -4,7 +4,8 @@ import ast
 import builtins
 import functools
 import operator
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from balancing.data.columns import Column
 from balancing.data.frame import has_column
 from balancing.data.overflow import guarded
 from balancing.errors import DataError, counted, listing, silenced
+from balancing.support.arrays import Array
 from balancing.support.limits import check_matrix
 
 ARITHMETIC = {
@@ -121,36 +123,47 @@ def _functions() -> dict[str, Any]:
     return {**TRANSFORMS, "C": factor}
 
 
-def evaluate(code: Code, columns: Mapping[Hashable, Column], rows: int) -> list[Column]:
-    """The numeric columns that an expression gives. It sees the data, NumPy and nothing of the caller's."""
-    from formulaic import model_matrix
-
+def run(code: Code, columns: Mapping[Hashable, Column]) -> Any:
+    """An expression's value. It sees the data, NumPy and nothing of the caller's."""
     data = {name: columns[name].series() for name in code.variables}
     # Boolean columns add up as 0 and 1. Without any, `(x > 0) + (y > 0)` is NumPy's "or", as in formulaic.
     kinds = "biu" if any(series.dtype.kind == "b" for series in data.values()) else "iu"
     ours = {"_columns": data, "_operator": operator, "_guarded": functools.partial(guarded, kinds), "_xor": _xor}
+    with _blaming(code.label):
+        return eval(code.python, _functions() | ours)
+
+
+def evaluate(code: Code, columns: Mapping[Hashable, Column], rows: int) -> list[Column]:
+    """The numeric columns that an expression gives."""
+    names, values = encoded("0 + value", {"value": run(code, columns)}, rows, code.label, full_rank=False)
+    return [Column(code.label + name.removeprefix("value"), part) for name, part in zip(names, values.T, strict=True)]
+
+
+def encoded(terms: Any, values: Mapping[str, Any], rows: int, label: str, full_rank: bool) -> tuple[list[str], Array]:
+    """The names and the columns that formulaic gives some terms, whose factors have these values."""
+    from formulaic import model_matrix
+
+    with _blaming(label):
+        # Sparse, so that an accidental factor with a level for each row is refused before it is built.
+        frame, options = pd.DataFrame(index=range(rows)), {"na_action": "raise", "output": "sparse"}
+        matrix = model_matrix(terms, frame, context=values, ensure_full_rank=full_rank, **options)
+    if matrix.shape[0] != rows:
+        raise DataError(f"The formula's term {label!r} has {counted(matrix.shape[0], 'value')}, not one a row.")
+    check_matrix(f"The formula's term {label!r}", rows, matrix.shape[1], "Use fewer levels.")
+    found = np.asarray(matrix.toarray(), dtype=float)
+    if count := np.count_nonzero(~np.isfinite(found).all(axis=1)):
+        raise DataError(f"The formula's term {label!r} is infinite or undefined in {counted(count, 'row')}.")
+    return list(matrix.model_spec.column_names), found
+
+
+@contextmanager
+def _blaming(label: str) -> Iterator[None]:
     try:
         with silenced():
-            # Sparse, so that an accidental factor with a level for each row is refused before it is built.
-            matrix = model_matrix(
-                "0 + value",
-                pd.DataFrame(index=range(rows)),
-                context={"value": eval(code.python, _functions() | ours)},
-                na_action="raise",
-                ensure_full_rank=False,
-                output="sparse",
-            )
+            yield
     except Exception as error:  # a formula is the user's code, and may raise anything
         cause = "it is undefined in some rows." if "null" in str(error) else first_line(error)
-        raise DataError(f"Cannot evaluate {code.label!r} in the formula: {cause}") from None
-    if matrix.shape[0] != rows:
-        raise DataError(f"The formula's term {code.label!r} has {counted(matrix.shape[0], 'value')}, not one a row.")
-    check_matrix(f"The formula's term {code.label!r}", rows, matrix.shape[1], "Use fewer levels.")
-    values = np.asarray(matrix.toarray(), dtype=float)
-    if count := np.count_nonzero(~np.isfinite(values).all(axis=1)):
-        raise DataError(f"The formula's term {code.label!r} is infinite or undefined in {counted(count, 'row')}.")
-    labels = (code.label + name.removeprefix("value") for name in matrix.model_spec.column_names)
-    return [Column(label, part) for label, part in zip(labels, values.T, strict=True)]
+        raise DataError(f"Cannot evaluate {label!r} in the formula: {cause}") from None
 
 
 def first_line(error: Exception) -> str:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from balancing.data.convert import as_frame
-from balancing.data.prepare import prepare, prepare_population
+from balancing.data.prepare import prepare, prepare_population, with_other_terms
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.options import check_choice, own_copy
@@ -35,6 +35,9 @@ class Treatment:
     def study(self, frame: pd.DataFrame, covariates: Any, sample_weights: Any, missing: str) -> Study:
         return prepare(frame, self.treatment, covariates, self.estimand, self.treated, sample_weights, missing)
 
+    def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
+        return with_other_terms(study, None, covariates, missing)
+
 
 @dataclass(frozen=True, eq=False)
 class Population:
@@ -58,6 +61,9 @@ class Population:
 
     def study(self, frame: pd.DataFrame, covariates: Any, sample_weights: Any, missing: str) -> Study:
         return prepare_population(frame, self.target, covariates, sample_weights, missing)
+
+    def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
+        return with_other_terms(study, self.target, covariates, missing)
 
 
 Design: TypeAlias = Treatment | Population

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -27,34 +28,46 @@ Product = tuple[Source | Code, ...]
 
 def parse(formula: str, frame: pd.DataFrame, treatment: Hashable) -> list[Product]:
     """A formula's terms, without the intercept."""
+    _check_size(formula, len(frame))
+    left, right = sides(formula)
+    if left.strip() not in ("", str(treatment).strip()):
+        raise DataError(f"The formula may have only the treatment left of '~', not {left.strip()!r}.")
+    terms = (tuple(part for _, part in term if part is not None) for term in read_terms(right, frame))
+    return [term for term in terms if term]
+
+
+def sides(formula: str) -> tuple[str, str]:
+    """What stands left and right of the '~'. Without one, all is on the right."""
+    depth = 0
+    for token in re.finditer(r"""`[^`]+`|'[^']*'|"[^"]*"|[(){}~]""", formula):
+        depth += (token[0] in "({") - (token[0] in ")}")
+        if token[0] == "~" and not depth:
+            return formula[: token.start()], formula[token.end() :]
+    return "", formula
+
+
+def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source | Code | None]]]:
+    """The terms of one side as they are written: each factor's label, and what it reads. A number reads nothing."""
     from formulaic import Formula
 
     _check_size(formula, len(frame))
-    left, tilde, right = formula.partition("~")
-    if tilde and not set("(`{") & set(left):
-        if left.strip() not in ("", str(treatment).strip()):
-            raise DataError(f"The formula may have only the treatment left of '~', not {left.strip()!r}.")
-        formula = right
     if re.search(r"[|~]|(?<![\w.)])\.(?![\w.])", re.sub(r"`[^`]*`|\{.*\}|\w\(.*\)", "x", formula)):
         raise DataError("A formula here has one part, with no '|' and no '.': list the covariates, joined by '+'.")
     text, quoted = _without_backticks(formula)
+
+    def read(factor: Any) -> tuple[str, Source | Code | None]:
+        label = re.sub(r"_quoted\d+_", lambda name: f"`{quoted[name[0]]}`", factor.expr)
+        if factor.eval_method.value == "lookup":
+            return label, Source(factor.expr)
+        if match := CATEGORICAL.fullmatch(label):
+            return label, Source(match[1] or match[2], as_factor=True)
+        return label, translate(label, factor.expr, quoted, frame) if factor.eval_method.value == "python" else None
+
     try:
-        products = []
-        for term in Formula(text, _ordering="none"):
-            parts: list[Source | Code] = []
-            for factor in term.factors:
-                label = re.sub(r"_quoted\d+_", lambda name: f"`{quoted[name[0]]}`", factor.expr)
-                if factor.eval_method.value == "lookup":
-                    parts.append(Source(factor.expr))
-                elif match := CATEGORICAL.fullmatch(label):
-                    parts.append(Source(match[1] or match[2], as_factor=True))
-                elif factor.eval_method.value == "python":
-                    parts.append(translate(label, factor.expr, quoted, frame))
-            products += [tuple(parts)] if parts else []
-        return products
+        return [[read(factor) for factor in term.factors] for term in Formula(text, _ordering="none")]
     except Exception as error:  # the parser raises Python's own errors too
         raise DataError(
-            f"Cannot read the formula {formula[:200]!r}: {first_line(error)} Put odd column names in "
+            f"Cannot read the formula {formula.strip()[:200]!r}: {first_line(error)} Put odd column names in "
             "`backticks`, or pass a list of columns."
         ) from None
 

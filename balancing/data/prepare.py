@@ -1,7 +1,7 @@
 """Choose the rows in use, sort them by arm, and build the study."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from balancing.data.formula import Product, Source
 from balancing.data.frame import blank, column, empty_rows, find, has_column, rows_named, vector
 from balancing.data.population import is_shares, target_means
 from balancing.data.stacking import stack
-from balancing.data.study import Sample, Study, build, slices
+from balancing.data.study import Sample, Study, build, sample_of, slices
 from balancing.data.target import Target
 from balancing.data.treatment import arrange, read_treatment, refuse_missing
 from balancing.errors import DataError, counted, listing, warn
@@ -36,9 +36,7 @@ def prepare(
 ) -> Study:
     """The study of a treatment's arms."""
     arms = read_treatment(column(frame, treatment, "treatment"), treatment)
-    products = terms.specify(frame, covariates, treatment)
-    if find(frame.columns, treatment) in _columns_of(frame, products):
-        raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out.")
+    products = _specify(frame, covariates, treatment)
     rows = _Rows(frame)
     rows.leave_out_empty(np.flatnonzero(arms.values < 0))
     rows.weigh(sample_weights)
@@ -74,19 +72,48 @@ def prepare_population(frame: pd.DataFrame, target: Any, covariates: Any, sample
     first = column(frame, labels[0], "covariate")
     rows.leave_out_empty(np.flatnonzero(blank(first)))
     rows.weigh(sample_weights)
-    if means_only and missing == "indicator":
-        raise DataError("missing='indicator' needs the target as a DataFrame: means do not give the missingness.")
     if not means_only:
         rows.append(target, labels)
         _check_target_weights(target, sample_weights)
-    recipes = rows.encode(products, missing)
-    if means_only:
-        means = target_means(target, recipes)
-        recipes = [terms.Recipe(recipe.term, recipe.parts, mean) for recipe, mean in zip(recipes, means, strict=True)]
-        rows.extend(np.arange(1), size=1)
+    recipes = rows.encode_with_means(products, missing, target) if means_only else rows.encode(products, missing)
     groups = Column(None, (np.arange(rows.size) >= len(frame)).view(np.int8))
     known = Target(name="target mean", description="target mean", group=TARGET, known=True, has_rows=not means_only)
     return rows.study(groups, {SAMPLE: 0, TARGET: 1}, [SAMPLE], known, products, recipes)
+
+
+def with_other_terms(study: Study, target: Any, covariates: Any, missing: str) -> Study:
+    """The same rows with other terms, to show their balance. `target` is a population's, or else None."""
+    frame, means_only = study.frame, not study.target.has_rows
+    real = slice(study.size - means_only)
+    rows = _Rows(frame, study.positions[real], None if study.weights is None else study.weights[real], may_drop=False)
+    products = _specify(frame, covariates, study.treatment)
+    labels = list(dict.fromkeys(source.label for source in terms.sources_of(products)))
+    if means_only:
+        wanted = {
+            key: value for key, value in target.items() if find(frame.columns, key) in _columns_of(frame, products)
+        }
+        products, wanted = _specify_means(frame, wanted, covariates)
+    elif target is not None:
+        rows.source = stack(frame, target, labels)
+    recipes = rows.encode_with_means(products, missing, wanted) if means_only else rows.encode(products, missing)
+    notes = tuple(dict.fromkeys([*study.notes, *rows.notes]))
+    return _built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
+
+
+def _built(sample: Sample, recipes: list[terms.Recipe], order: Array) -> Study:
+    named = terms.named_apart([recipe.term for recipe in recipes])
+    study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
+    varying = {term.column for term in study.terms}
+    if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
+        warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")
+    return study
+
+
+def _specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[Product]:
+    products = terms.specify(frame, covariates, treatment)
+    if treatment is not None and find(frame.columns, treatment) in _columns_of(frame, products):
+        raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out.")
+    return products
 
 
 def _columns_of(frame: pd.DataFrame, products: list[Product]) -> frozenset[Hashable]:
@@ -133,6 +160,7 @@ class _Rows:
     weights: Array | None = None  # of the kept rows
     dropped: Array | None = None  # positions, for missing covariates
     notes: list[str] = field(default_factory=list)
+    may_drop: bool = True  # not once the rows have their weights
 
     def __post_init__(self) -> None:
         self.source, self.size = self.frame, len(self.frame)
@@ -185,9 +213,9 @@ class _Rows:
         self.extend(population.positions, len(target))
 
     def encode(self, products: list[Product], missing: str) -> list[terms.Recipe]:
-        check_choice("missing", missing, ("raise", "drop", "indicator"))
+        check_choice("missing", missing, ("raise", "drop", "indicator") if self.may_drop else ("raise", "indicator"))
         columns = terms.read(self.source, products, self.kept)
-        gaps = terms.gaps_in(columns, missing)
+        gaps = terms.gaps_in(columns, missing, self.may_drop)
         indicators = []
         if gaps and missing == "drop":
             incomplete = np.logical_or.reduce(list(gaps.values()))
@@ -199,6 +227,16 @@ class _Rows:
             self.notes.append(f"missing values filled in {listing(source.label for source in gaps)}")
         size = self.size if self.kept is None else len(self.kept)
         return terms.encode(products, columns, gaps if missing == "indicator" else {}, size) + indicators
+
+    def encode_with_means(
+        self, products: list[Product], missing: str, target: Mapping[Hashable, Any]
+    ) -> list[terms.Recipe]:
+        """With one more row, which holds a population's means."""
+        if missing == "indicator":
+            raise DataError("missing='indicator' needs the target as a DataFrame: means do not give the missingness.")
+        recipes = self.encode(products, missing)
+        self.extend(np.arange(1), size=1)
+        return [replace(each, mean=mean) for each, mean in zip(recipes, target_means(target, recipes), strict=True)]
 
     def study(
         self,
@@ -226,11 +264,7 @@ class _Rows:
             covariates=_columns_of(self.frame, products),
             notes=tuple(self.notes),
         )
-        named = terms.named_apart([recipe.term for recipe in recipes])
-        study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
-        varying = {term.column for term in study.terms}
-        if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
-            warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")
+        study = _built(sample, recipes, order)
         _check_target_kept(study, lost)
         return study
 

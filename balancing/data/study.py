@@ -219,7 +219,7 @@ class Study(Sample):
         ends = np.searchsorted(rows, [part.stop for part in self.groups.values()])
         groups = slices(list(self.groups), np.diff(ends, prepend=0), self.treatment)
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        sample = replace(_sample_of(self), positions=self.positions[rows], groups=groups, weights=weights)
+        sample = replace(sample_of(self), positions=self.positions[rows], groups=groups, weights=weights)
 
         def write(place: int, out: Array) -> None:
             out[:] = self.lean_X[:, place][rows] * self.scaling.scale[place] + self.scaling.centre[place]
@@ -228,7 +228,7 @@ class Study(Sample):
         return replace(study, skipped=self.skipped + study.skipped)
 
 
-def _sample_of(study: Study) -> Sample:
+def sample_of(study: Study) -> Sample:
     return Sample(**{name: getattr(study, name) for name in Sample.__dataclass_fields__})
 
 

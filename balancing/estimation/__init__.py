@@ -2,19 +2,30 @@
 
 from balancing.estimation.effects import answer
 from balancing.estimation.estimate import Estimate
+from balancing.estimation.pooling import pool
 from balancing.estimation.question import Question, effect_question, main_question, mean_question
+from balancing.estimation.regression import regress
+from balancing.estimation.sensitivity import GAMMAS, sensitivity_table
 from balancing.estimation.settings import DRAWS, FOLDS, Settings
+from balancing.estimation.subgroups import effects_table
+from balancing.estimation.survival import Survival
 from balancing.estimation.uncertainty import Inference
 
 __all__ = [
     "DRAWS",
     "FOLDS",
+    "GAMMAS",
     "Estimate",
     "Inference",
     "Question",
     "Settings",
+    "Survival",
     "answer",
     "effect_question",
+    "effects_table",
     "main_question",
     "mean_question",
+    "pool",
+    "regress",
+    "sensitivity_table",
 ]

@@ -1,4 +1,4 @@
-"""The result of `Fit.effect` and `Fit.mean`."""
+"""One number with its uncertainty: the result of `Fit.effect`, `Fit.mean` and their like."""
 
 import math
 from collections.abc import Hashable
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from balancing.errors import counted
 from balancing.support.display import Summary
 
-RATIOS = {"ratio": "risk ratio", "odds_ratio": "odds ratio"}
+RATIOS = {"ratio": "risk ratio", "odds_ratio": "odds ratio", "hazard_ratio": "hazard ratio"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +26,7 @@ class Estimate:
         estimand: Such as "ATT".
         outcome: The outcome's name.
         arms: The arm of a mean, or the two arms of a contrast.
-        scale: "difference", "ratio", "odds_ratio" or "mean".
+        scale: "difference", "ratio", "odds_ratio", "hazard_ratio" or "mean".
         level: The interval's confidence.
         clusters: The number of clusters, if there are any.
         draws: The number of bootstrap draws.
@@ -80,7 +80,11 @@ class Estimate:
             how = [self.se_method]
             how += [counted(self.clusters, "cluster")] if self.clusters else []
             how += [f"{self.strata:,} strata"] if self.strata else []
-            how += [f"{self.df:,.1f} degrees of freedom"] if self.se_method == "corrected" else []
+            how += (
+                [f"{self.df:,.1f} degrees of freedom"]
+                if self.se_method in ("corrected", "pooled") and self.df < math.inf
+                else []
+            )
             how += [f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"] if self.draws else []
             lines.append(("Standard error", ", ".join(how)))
             lines += [("Why", self.se_reason)] if self.se_reason else []

@@ -28,6 +28,13 @@ def summary(value: float, se: float, level: float, df: float, is_log: bool) -> t
     return estimate, float(se) * (estimate if is_log else 1), low, high, p_value(value, se, df)
 
 
+def log_log(shares: Array, se: Array, level: float, df: float) -> tuple[Array, Array]:
+    """Student's interval for log(−log S), which keeps a survival curve's between 0 and 1."""
+    with np.errstate(all="ignore"):
+        power = np.exp(np.where((shares > 0) & (shares < 1), se / shares / -np.log(shares), se) * _quantile(level, df))
+        return shares**power + 0 * se, shares ** (1 / power) + 0 * se  # 1 to the power of NaN is 1
+
+
 def is_share(value: float) -> bool:
     """A regression, or weights that are negative or not rescaled, can take the mean of a 0/1 outcome past 0 or 1."""
     return -ROUND_OFF < value < 1 + ROUND_OFF

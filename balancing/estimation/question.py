@@ -79,10 +79,14 @@ def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: s
 
 
 def mean_question(study: Study, outcome: Any, arm: Any) -> Question:
+    label = mean_arm(study, arm)
+    return Question(name_of(study, outcome), study.outcome(outcome, [label]), (label,), "mean")
+
+
+def mean_arm(study: Study, arm: Any) -> Hashable:
     if arm is None and len(study.arms) > 1:
         raise DataError(f"Say whose mean you want: arm= one of {listing(study.arms)}.")
-    label = next(iter(study.arms)) if arm is None else label_among(arm, list(study.arms), "arm")
-    return Question(name_of(study, outcome), study.outcome(outcome, [label]), (label,), "mean")
+    return next(iter(study.arms)) if arm is None else label_among(arm, list(study.arms), "arm")
 
 
 def main_question(study: Study, outcome: Any, contrast: Any = None, scale: str | None = None) -> Question:

@@ -1,21 +1,43 @@
 """Each row's influence on an estimate, and whether that is known."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from balancing.data import Study
-from balancing.estimation.estimators import Mean
+from balancing.estimation.estimators import Mean, Regression
 from balancing.modelling.influence.derivative import NoDerivative, derivative_of
-from balancing.modelling.weighting import Weighting, known_weights
-from balancing.support.arrays import Array, squared
+from balancing.modelling.weighting import Estimated, Weighting, known_weights
+from balancing.support.arrays import Array, padded, squared
 
 
 def influence(means: list[Mean]) -> Array:
     """Each row's influence on an estimate, by the chain rule."""
     with np.errstate(all="ignore"):
         return np.add.reduce([part.influence(u) for mean in means for part, u in mean.parts if part.influence])
+
+
+def pooled_mean(
+    study: Study,
+    weighting: Weighting,
+    arm: Hashable,
+    scores: Array,
+    regressions: tuple[Callable[[], Regression | None], ...] = (),
+    reach: Array | float = 1.0,
+) -> Mean:
+    """An arm's part in an estimate, whose derivatives in that arm's `Weighting.pooled` weights are the `scores`.
+
+    The part is the arm's total weight times its weighted mean score, and both follow the sample.
+    """
+    weights = weighting.of(study, arm)
+    rows, p = weights.rows, weights.values
+    counts = (study.base() if weighting.counts is None else weighting.counts)[rows]
+    mean = p @ scores / p.sum()
+    total = Estimated(rows, counts, lambda u: padded(counts * u, rows, study.size))
+    parts = [(weights, (scores - mean) * (counts.sum() / p.sum())), (total, np.full(len(p), mean))]
+    return Mean(arm, mean * counts.sum(), parts, regressions, reach)
 
 
 def influence_through_scale(means: list[Mean], study: Study) -> Array | float:
@@ -68,4 +90,4 @@ def as_known(study: Study, weighting: Weighting) -> Weighting:
         arm: known_weights(p.rows, p.values, study.size, None if abs(p.values.sum() - 1) < 1e-6 else target)
         for arm, p in weighting.arms.items()
     }
-    return replace(weighting, arms=arms, target=target)
+    return replace(weighting, arms=arms, target=target, counts=weighting.pooled(study))

@@ -144,6 +144,8 @@ class Weighting:
         scope: Whom an estimate is for, if that is only a part of the estimand's target.
         folds: Each row's fold, if the weights are inverse probabilities from a cross-fitted model. Beside a
             cross-fitted outcome model they count as known.
+        counts: What each row of the study adds to its arm's total weight, where a regression or a hazard ratio pools
+            the arms. By default, its sampling weight.
     """
 
     arms: Mapping[Hashable, Estimated]
@@ -158,6 +160,7 @@ class Weighting:
     duals: Mapping[Hashable, Array] = field(default_factory=dict)
     allowed: Array | float = np.inf  # by term: the gap from the target that the user has chosen to allow
     folds: Array | None = None
+    counts: Array | None = None
 
     def __post_init__(self) -> None:
         check_choice("fallback_se", self.fallback_se, ("bootstrap", "fixed"))
@@ -180,6 +183,14 @@ class Weighting:
     def of(self, study: Study, arm: Hashable) -> Estimated:
         """The weights of any arm that has outcomes."""
         return self.arms[arm] if arm in self.arms else self.of_target(study)
+
+    def pooled(self, study: Study) -> Array:
+        """Each row's weight beside those of the other arms. Rows in no arm have 0."""
+        counts, weights = study.base() if self.counts is None else self.counts, np.zeros(study.size)
+        for arm, rows in study.arms.items():
+            p = self.of(study, arm).values
+            weights[rows] = p * (counts[rows].sum() / p.sum())
+        return weights
 
 
 @dataclass(frozen=True, eq=False)

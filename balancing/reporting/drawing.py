@@ -75,3 +75,8 @@ def checked(fit: Any) -> Fit:
     if not isinstance(getattr(fit, "internals", None), Result):
         raise DataError(f"This plot takes a Fit, not a {type(fit).__name__}.")
     return fit
+
+
+def check_table(table: Any, columns: list[str], source: str) -> None:
+    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
+        raise DataError(f"This plot takes the table of {source}, with the columns {', '.join(columns)}.")

@@ -9,7 +9,18 @@ import pandas as pd
 
 from balancing.errors import DataError
 from balancing.reporting import differences
-from balancing.reporting.drawing import COLOURS, GREY, Fit, as_text, axes, checked, dodge, labelled_rows, styles
+from balancing.reporting.drawing import (
+    COLOURS,
+    GREY,
+    Fit,
+    as_text,
+    axes,
+    check_table,
+    checked,
+    dodge,
+    labelled_rows,
+    styles,
+)
 from balancing.support.display import numbered
 from balancing.support.options import check_number
 
@@ -66,7 +77,7 @@ def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 def path(table: pd.DataFrame, y: str = "ess", *, ax: "Axes | None" = None) -> "Axes":
     """The trade-off in a `Fit.path` table: `y` against the worst imbalance, labelled with the option."""
-    _check_table(table, ["max_asmd", y], "Fit.path")
+    check_table(table, ["max_asmd", y], "Fit.path")
     ax, table = axes(ax), table.dropna(subset=["max_asmd"])
     ax.plot(table["max_asmd"], table[y], color=COLOURS[0], marker="o")
     points, last = table[["max_asmd", y]].to_numpy(dtype=float), np.full(2, np.inf)
@@ -122,31 +133,27 @@ def convergence(result: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def forest(table: pd.DataFrame, *, reference: float | None = None, ax: "Axes | None" = None) -> "Axes":
-    """The estimates and intervals of a `compare` or `rank_features` table.
+    """The estimates and intervals of a table from `compare`, `rank_features`, `Fit.effects` or `Fit.regress`.
 
     Args:
         table: The table.
         reference: Where to draw a second line, such as an experiment's answer.
         ax: Where to draw.
     """
-    _check_table(table, ["estimate", "ci_low", "ci_high"], "compare")
+    check_table(table, ["estimate", "ci_low", "ci_high"], "compare")
     table = table.iloc[::-1]
     ax, rows = labelled_rows(ax, table.index, height=0.35), np.arange(len(table))
     ax.hlines(rows, table["ci_low"], table["ci_high"], color=COLOURS[0], linewidth=1.6)
     ax.scatter(table["estimate"], rows, color=COLOURS[0], zorder=3)
     for row in rows[table["estimate"].isna()]:
         ax.annotate("no estimate", (0.5, row), xycoords=("axes fraction", "data"), color=GREY, ha="center", va="center")
-    ax.axvline(0 if table.attrs.get("scale", "difference") == "difference" else 1, color=GREY, linewidth=0.8)
+    if (scale := table.attrs.get("scale", "difference")) != "mean":
+        ax.axvline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
     if reference is not None:
         ax.axvline(reference, color=COLOURS[1], linestyle="--", label="reference")
         ax.legend()
     ax.set_xlabel("Estimate and confidence interval")
     return ax
-
-
-def _check_table(table: Any, columns: list[str], source: str) -> None:
-    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
-        raise DataError(f"This plot takes the table of {source}, with the columns {', '.join(columns)}.")
 
 
 def _named(fits: Any) -> list[tuple[Hashable, Fit]]:

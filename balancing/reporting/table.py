@@ -10,7 +10,7 @@ from balancing.support.arrays import Array, sort_with_order, weighted_variance
 from balancing.support.memory import totals
 
 
-def _means(study: Study, compared: list[Group]) -> Array:
+def term_means(study: Study, compared: list[Group]) -> Array:
     return np.array(
         [totals(group.p, study.lean_X[group.rows]) if group.means is None else group.means for group in compared]
     )
@@ -22,10 +22,10 @@ def _by_pair(means: Array) -> Array:
 
 def differences(study: Study, weighting: Weighting | None) -> Array:
     """Each term's standardised mean difference."""
-    return worst(_by_pair(_means(study, groups(study, weighting))))
+    return worst(_by_pair(term_means(study, groups(study, weighting))))
 
 
-def _variances(study: Study, compared: list[Group]) -> Array:
+def term_variances(study: Study, compared: list[Group]) -> Array:
     """By group and term. A two-valued term has the population form, as on the scale of imbalance."""
     found = np.array([weighted_variance(study.lean_X[group.rows], group.p) for group in compared])
     found *= np.where(study.scaling.two_valued, np.array([[1 - group.p @ group.p] for group in compared]), 1)
@@ -35,7 +35,7 @@ def _variances(study: Study, compared: list[Group]) -> Array:
 
 
 def variance_ratios(study: Study, compared: list[Group]) -> Array:
-    variances = _variances(study, compared)
+    variances = term_variances(study, compared)
     with np.errstate(all="ignore"):
         ratios = np.array([variances[a] / variances[b] for a, b in pairs(len(compared))])
         return worst(ratios, np.abs(np.log(ratios)))
@@ -43,9 +43,9 @@ def variance_ratios(study: Study, compared: list[Group]) -> Array:
 
 def t_statistics(study: Study, compared: list[Group]) -> Array:
     """Welch's t of the weighted means, with effective sample sizes. A term that varies in neither group has 0."""
-    noise = np.nan_to_num(_variances(study, compared)) * [[group.p @ group.p] for group in compared]
+    noise = np.nan_to_num(term_variances(study, compared)) * [[group.p @ group.p] for group in compared]
     spread = np.sqrt(np.maximum([noise[a] + noise[b] for a, b in pairs(len(compared))], 0))
-    return worst(_by_pair(_means(study, compared)) / np.where(spread > 0, spread, np.inf))
+    return worst(_by_pair(term_means(study, compared)) / np.where(spread > 0, spread, np.inf))
 
 
 def ks_statistics(study: Study, *stages: list[Group]) -> Array:
@@ -54,7 +54,7 @@ def ks_statistics(study: Study, *stages: list[Group]) -> Array:
         return np.full((len(stages), len(study.terms)), np.nan)
     signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
     # Two values make one step, whose gap is that of the means.
-    gaps = np.array([np.abs(_by_pair(_means(study, stage))).max(axis=0) for stage in stages])
+    gaps = np.array([np.abs(_by_pair(term_means(study, stage))).max(axis=0) for stage in stages])
     found = gaps / (study.scaling.high.max(axis=0) - study.scaling.low.min(axis=0))
     for place in np.flatnonzero(~study.scaling.two_valued):
         ordered, order = sort_with_order(study.lean_X[:, place])
@@ -72,7 +72,7 @@ def _largest_total(values: Array, places: Array | slice) -> float:
 
 def balance_table(study: Study, weighting: Weighting) -> pd.DataFrame:
     stages = {"before": groups(study, None), "after": groups(study, weighting)}
-    means = {stage: _means(study, compared) for stage, compared in stages.items()}
+    means = {stage: term_means(study, compared) for stage, compared in stages.items()}
     table: dict[str, object] = {}
     for stage, compared in stages.items():
         table |= {

@@ -130,7 +130,7 @@ def as_slice(rows: Array) -> slice | Array:
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
-def padded(values: Array | float, places: Array, size: int) -> Array:
+def padded(values: Array | float, places: Array | slice, size: int) -> Array:
     """A vector with these values at some places, and 0 at the others."""
     whole = np.zeros(size)
     whole[places] = values

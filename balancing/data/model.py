@@ -1,0 +1,93 @@
+"""The outcome and the columns of a regression's formula, on the rows of a study's arms."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import covariates
+from balancing.data.code import Code, encoded, evaluate, run
+from balancing.data.columns import Column
+from balancing.data.formula import Source, read_terms, sides
+from balancing.data.frame import find, has_column, rows_named
+from balancing.data.study import Study
+from balancing.errors import DataError
+from balancing.support.arrays import Array, padded
+
+
+@dataclass(frozen=True)
+class ModelMatrix:
+    """`y` and `X` have a row for each row of the study, with 0 for those in no arm. `reads` has the columns in `X`."""
+
+    outcome: Hashable
+    y: Array
+    names: list[str]
+    X: Array
+    reads: frozenset[Hashable]
+
+
+def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
+    """Columns are read as covariates are. Unlike theirs, a factor's first level is the reference."""
+    from formulaic import Formula
+    from formulaic.parser.types import Factor, Term
+
+    left, right = sides(formula) if isinstance(formula, str) else ("", "")
+    if not (left.strip() and right.strip()):
+        raise DataError(f"A regression needs a formula with an outcome and terms, as 'y ~ treat', not {formula!r:.80}.")
+    rows = np.concatenate([np.arange(study.size)[each] for each in study.arms.values()])
+    outcome, y = _outcome(study, left.strip(), rows)
+    if not (terms := read_terms(right, study.frame)):
+        raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
+    parts = {label: part for term in terms for label, part in term if part is not None}
+    if outcome in parts:
+        raise DataError(f"The outcome {outcome!r} is on both sides of the formula.")
+    columns = _columns(study, list(parts.values()), rows)
+    plain = {source.label: each for source, each in columns.items() if not source.as_factor}
+    values = {
+        label: run(part, plain) if isinstance(part, Code) else _series(columns[part], study.frame)
+        for label, part in parts.items()
+    }
+    factors = ([Factor(label, eval_method="lookup" if part else "literal") for label, part in term] for term in terms)
+    names, found = encoded(Formula([Term(each) for each in factors]), values, len(rows), right.strip(), full_rank=True)
+    X = np.zeros((study.size, len(names)))
+    X[rows] = found
+    return ModelMatrix(outcome, y, names, X, frozenset(find(study.frame.columns, each.label) for each in columns))
+
+
+def _outcome(study: Study, text: str, rows: Array) -> tuple[Hashable, Array]:
+    terms = [[(text, Source(text))]] if has_column(study.frame, text) else read_terms(f"0 + {text}", study.frame)
+    part = terms[0][0][1] if len(terms) == 1 == len(terms[0]) else None
+    if isinstance(part, Source) and not part.as_factor:
+        if len(study.arms) > 1:
+            study.check_outcome(part.label)
+        return part.label, study.outcome(part.label, study.arms)
+    if isinstance(part, Code):
+        columns = {source.label: each for source, each in _columns(study, [part], rows).items()}
+        if len(found := evaluate(part, columns, len(rows))) == 1:
+            return part.label, padded(found[0].values, rows, study.size)
+    raise DataError(f"The left of the formula must be one numeric outcome, not {text!r}. Write arithmetic in I(...).")
+
+
+def _columns(study: Study, parts: list[Source | Code], rows: Array) -> dict[Source, Column]:
+    positions = study.positions[rows]
+    columns = covariates.read(study.frame, [(part,) for part in parts], positions)
+    for source, column in columns.items():
+        if (gaps := column.missing()) is not None:
+            raise DataError(
+                f"The formula's column {source.label!r} is missing or infinite in "
+                f"{rows_named(study.frame, positions[gaps])}. No row is dropped in silence: fill them, or impute them "
+                "several times and use bl.pool, or remove those rows and fit again."
+            )
+    return columns
+
+
+def _series(column: Column, frame: pd.DataFrame) -> pd.Series:
+    """Whole numbers become floats, whose products cannot overflow. Levels that were floats are spelled so again."""
+    if column.levels is None:
+        return pd.Series(column.values.astype(float))
+    dtype = frame[find(frame.columns, column.label)].dtype
+    is_float = getattr(dtype, "categories", np.zeros(0, bool)).dtype.kind == "f" or dtype.kind == "f"
+    levels = pd.Index(column.levels, dtype=float if is_float else object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(column.values, levels).remove_unused_categories())

@@ -1,0 +1,124 @@
+"""Weighted linear, logistic and Poisson regression, by Newton's method.
+
+Each solves Σ w (y − μ) x = 0. The weights may be negative, as a signed method's are.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.special import expit, logit
+
+from balancing.errors import DataError, SolveError, listing
+from balancing.support.arrays import Array, gram
+
+MOST_STEPS = 100
+COLLINEAR = 1e-11  # of a column's length, outside the span of the earlier ones
+FLAT = 1e-11  # the least information in a direction, beside the outcome's own variance
+
+
+class Family(NamedTuple):
+    """From the linear predictor η: the mean μ, the variance dμ/dη, and the cumulant whose slope is μ."""
+
+    mean: Callable[[Array], Array]
+    variance: Callable[[Array], Array]
+    cumulant: Callable[[Array], Array]
+    link: Callable[[Array], Array]
+    low: float = -np.inf
+    high: float = np.inf
+
+
+FAMILIES = {
+    "gaussian": Family(np.asarray, np.ones_like, lambda eta: eta**2 / 2, np.asarray),
+    "binomial": Family(
+        expit, lambda eta: expit(eta) * expit(-eta), lambda eta: np.logaddexp(0, eta), logit, low=0, high=1
+    ),
+    "poisson": Family(np.exp, np.exp, np.exp, np.log, low=0),
+}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The fit is in the columns `Z = X @ basis`, which are orthonormal under the weights.
+
+    `inverse` is that of the information Zᵀ diag(w × variances) Z.
+    """
+
+    coefficients: Array
+    basis: Array
+    Z: Array
+    residuals: Array
+    variances: Array
+    inverse: Array
+
+    def reach(self, place: int) -> Array:
+        """How far a coefficient moves for each unit of a row's weighted residual."""
+        return self.Z @ (self.inverse @ self.basis[place])
+
+
+def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
+    """The weights `w` sum to 1."""
+    basis = _orthonormal(X, w, names)
+    Z, is_linear, used = X @ basis, family.low == -np.inf, w != 0
+    centre = np.clip(w @ y, family.low + 1e-3 * (not w @ y > 0), family.high - 1e-3 * (not w @ y < 1))
+    typical = float(family.variance(family.link(centre)))
+    beta = (np.abs(w) * (family.link(centre) - offset)) @ Z
+
+    def predictor(beta: Array) -> Array:
+        return (Z @ beta + offset) * used  # a row without weight may be far enough out to overflow
+
+    def loss(eta: Array) -> float:
+        return float(w @ (family.cumulant(eta) - y * eta))
+
+    eta = predictor(beta)
+    for number in range(MOST_STEPS):
+        variances, residuals = family.variance(eta), y - family.mean(eta)
+        sizes, directions = np.linalg.eigh(gram(Z, w * variances))
+        if abs(sizes[least := np.abs(sizes).argmin()]) < FLAT * typical:
+            raise _no_maximum(_involved(X, w, basis @ directions[:, least], names), is_linear)
+        inverse = directions / sizes @ directions.T
+        step = inverse @ ((w * residuals) @ Z)
+        # A linear model's second step only mends the round-off of its first.
+        if number == 2 if is_linear else np.abs(step).max() < 1e-10:
+            return Fitted(basis @ beta, basis, Z, residuals, variances, inverse)
+        ceiling = np.inf if is_linear or np.abs(step).max() < 1e-4 else loss(eta)
+        for _ in range(50):
+            if loss(eta := predictor(beta + step)) <= ceiling or ceiling == np.inf:
+                break
+            step = step / 2
+        beta = beta + step
+    cause = " Its weights include negative ones, so it may have no solution." if w.min() < 0 else ""
+    raise SolveError(f"The regression did not converge in {MOST_STEPS} steps.{cause} Use fewer terms.")
+
+
+def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
+    """QR keeps twice the digits that a Gram matrix would, which a year and its square need."""
+    if (rows := np.count_nonzero(w)) < len(names):
+        raise DataError(f"The regression has {len(names):,} coefficients, but only {rows:,} rows with weight.")
+    scaled = X * np.sqrt(np.abs(w))[:, None]
+    units = np.abs(scaled).max(axis=0)
+    units[units == 0] = 1
+    R = np.asarray(np.linalg.qr(np.divide(scaled, units, out=scaled), mode="r"))
+    if not (is_new := np.abs(R.diagonal()) > COLLINEAR * np.linalg.norm(R, axis=0)).all():
+        raise DataError(
+            f"The regression cannot estimate {names[is_new.argmin()]!r}: on the rows with weight, that column is 0 or "
+            "follows from earlier ones. Leave a term out, or merge levels."
+        )
+    return linalg.solve_triangular(R, np.eye(len(R))) / units[:, None]
+
+
+def _involved(X: Array, w: Array, direction: Array, names: list[str]) -> list[str]:
+    """The columns that count in a combination of them. The intercept is named only if it is alone."""
+    sizes = np.abs(direction) * np.ptp(X[w != 0], axis=0)
+    return [names[place] for place in np.argsort(-sizes, kind="stable") if sizes[place] >= sizes.max() / 20]
+
+
+def _no_maximum(names: list[str], is_linear: bool) -> DataError:
+    if is_linear:
+        return DataError(f"The regression cannot estimate {listing(names)}: negative weights cancel the others there.")
+    return DataError(
+        f"The regression is separated by {listing(names)}: some rows' outcomes are predicted perfectly, as when a "
+        "level has no events, so a coefficient is infinite. Leave that term out, or merge its levels."
+    )

@@ -1,0 +1,73 @@
+"""Rubin's rules, for estimates from multiply imputed data."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from balancing.errors import DataError, counted, listing
+from balancing.estimation import intervals
+from balancing.estimation.bootstrap import spread
+from balancing.estimation.estimate import RATIOS, Estimate
+from balancing.support.arrays import norm
+
+SHARED = "estimand", "outcome", "arms", "scale", "estimator", "level"
+
+
+def pool(estimates: Iterable[Estimate]) -> Estimate:
+    """Combine the estimates of one quantity from several imputations of the same data, by Rubin's rules.
+
+    The estimate is their mean. Its variance is their mean variance, plus (1 + 1/m) times the variance between the m
+    estimates. The degrees of freedom are Barnard and Rubin's. Ratios are combined as logarithms.
+
+    Args:
+        estimates: Two or more Estimates, each from weights that were fitted to its own imputation.
+    """
+    every = _checked(estimates)
+    first, count, is_ratio = every[0], len(every), every[0].scale in RATIOS
+    values, errors = np.array([(each.estimate, each.se) for each in every]).T
+    if is_ratio:
+        values, errors = np.log(values), errors / values
+    between = spread(values[:, None])[0] * math.sqrt(1 + 1 / count)
+    se = math.hypot(norm(errors) / math.sqrt(count), between)
+    missing = (between / se) ** 2 if se else 0.0  # the share of the variance that the missing values cause
+    complete = min(each.df for each in every)
+    observed = complete if complete == math.inf else complete * (complete + 1) / (complete + 3) * (1 - missing)
+    with np.errstate(divide="ignore"):
+        df = float(1 / (missing**2 / (count - 1) + np.divide(1, observed or math.inf)))
+    estimate, se, low, high, p_value = intervals.summary(values.mean(), se, first.level, df, is_ratio)
+    reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
+    return replace(
+        first,
+        estimate=estimate,
+        se=se,
+        ci=(low, high),
+        p_value=p_value,
+        se_method="pooled",
+        se_reason=reason,
+        df=df,
+        draws=sum(each.draws for each in every),
+        failed_draws=sum(each.failed_draws for each in every),
+        max_asmd=max((each.max_asmd for each in every if each.max_asmd is not None), default=None),
+        min_ess=min((each.min_ess for each in every if each.min_ess is not None), default=None),
+        scope="; or ".join(dict.fromkeys(each.scope for each in every if each.scope)),
+    )
+
+
+def _checked(estimates: Any) -> list[Estimate]:
+    given = estimates.values() if isinstance(estimates, Mapping) else estimates
+    every: list[Any] = list(given) if isinstance(given, Iterable) and not hasattr(given, "columns") else [given]
+    if others := [type(each).__name__ for each in every if not isinstance(each, Estimate)]:
+        raise DataError(f"pool() takes a list of Estimates, such as those of fit.effect(), not a {others[0]}.")
+    if len(every) < 2:
+        raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
+    for name in SHARED:
+        if len(found := dict.fromkeys(getattr(each, name) for each in every)) > 1:
+            raise DataError(f"These estimates cannot be pooled, because they differ in their {name}: {listing(found)}.")
+    if lacking := sum(not math.isfinite(each.estimate + each.se) for each in every):
+        raise DataError(
+            f"These estimates cannot be pooled: {counted(lacking, 'estimate', 'has', 'have')} no standard error."
+        )
+    return every

@@ -1,0 +1,122 @@
+"""A regression under the weights. A coefficient moves as the weighted mean of its rows' scores does."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Study
+from balancing.data.frame import find, rows_named
+from balancing.data.model import ModelMatrix, model_matrix_of
+from balancing.errors import DataError, listing, warn
+from balancing.estimation import cautions
+from balancing.estimation.estimators import Mean, Regression
+from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
+from balancing.estimation.question import Question
+from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
+from balancing.estimation.sampling import membership
+from balancing.estimation.sandwich import pooled_mean
+from balancing.estimation.uncertainty import ALL, Inference, Values, as_table
+from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.weighting import Weighting
+from balancing.support.arrays import Array
+from balancing.support.options import check_choice
+
+
+def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.DataFrame:
+    study, weighting = inference.study, inference.weighting
+    check_choice("family", family, FAMILIES)
+    design = model_matrix_of(study, formula)
+    _check_outcome(design, family, study)
+    advice = "If it is the logarithm of a time at risk, remove the rows that had none, and fit again."
+    offsets = np.zeros(study.size) if offset is None else study.numbers(offset, "offset", study.arms, advice)
+
+    def model(draw: Study, weights: Weighting, rows: slice | Array) -> _Model:
+        w = weights.pooled(draw)
+        with np.errstate(all="ignore"):
+            fitted = fit_glm(design.X[rows], design.y[rows], w / w.sum(), offsets[rows], FAMILIES[family], design.names)
+        return _Model(draw, weights, w, fitted)
+
+    own, arms = model(study, weighting, ALL), tuple(study.arms)
+    uncertain = inference.errors(lambda *given: model(*given).values(), own.values(), design.outcome, design.names)
+    is_adjusted = np.array([find(study.frame.columns, column) in design.reads for column in study.columns])
+    gaps = cautions.target_gaps(arms, study, weighting) * ~is_adjusted
+    cautions.warn_of_imbalance(gaps, arms, study, weighting, ", or add that term to the formula")
+    if uncertain.method != "none":
+        if (question := Question(design.outcome, design.y, arms, "difference")).is_binary:
+            cautions.warn_of_few_events(question, study, weighting)
+        if (clusters := inference.sampling.clusters) is not None:
+            uncertain = replace(uncertain, se=np.where(own.hidden_by(clusters, design.names), np.nan, uncertain.se))
+    fields = {"estimand": study.target.name, "outcome": design.outcome, "arms": arms, "scope": inference.scope}
+    estimates = [
+        uncertain.estimate(place, False, estimator=f"{family} regression", scale="difference", **fields)
+        for place in range(len(design.names))
+    ]
+    return as_table(estimates, pd.Index(design.names, name="coefficient"))
+
+
+class _Model:
+    """A regression that was fitted under the pooled weights `w`."""
+
+    def __init__(self, study: Study, weighting: Weighting, w: Array, fitted: Fitted):
+        self.study, self.weighting, self.w, self.fitted = study, weighting, w, fitted
+        self.information = w / w.sum() * fitted.variances
+        self.leverage = cache(self._leverage)
+
+    def values(self) -> Values:
+        return Values(self.fitted.coefficients, self.means)
+
+    def means(self, place: int) -> list[Mean]:
+        study, fitted = self.study, self.fitted
+        reach = fitted.reach(place)
+        scores, loads = reach * fitted.residuals / self.w.sum(), np.abs(reach * self.information)
+        unit, means = max(loads[rows].sum() for rows in study.arms.values()), []
+        for arm, rows in study.arms.items():
+            own = reach[rows] * fitted.variances[rows] * (self.w[rows].sum() / self.w.sum() / unit)
+            regression = partial(self._regression, arm, unit)
+            means.append(pooled_mean(study, self.weighting, arm, scores[rows], (regression,), own))
+        return means
+
+    def hidden_by(self, clusters: Array, names: list[str]) -> Array:
+        """Which coefficients rest on clusters whose own mean the model fits, so that no residual shows their noise."""
+        fitted, rows = self.fitted, self.study.sampled
+        members = membership(clusters)
+        totals, sizes = members @ (self.information[rows, None] * fitted.Z[rows]), members @ self.information[rows]
+        moves = totals @ fitted.inverse
+        is_fitted = np.abs(np.einsum("ij,ij->i", moves, totals) - sizes) < 1e-6 * np.abs(sizes)
+        shown = np.square(moves @ fitted.basis.T)  # how far each cluster's own noise moves each coefficient
+        by_rows = np.abs(self.information).mean() * np.einsum("ij,ij->i", fitted.basis @ fitted.inverse, fitted.basis)
+        shares = shown[is_fitted].sum(axis=0) / (shown.sum(axis=0) + 1e-6 * np.abs(by_rows))
+        if (shares > NEGLIGIBLE).any():
+            warn(
+                f"The formula fits some clusters' own means, which hides their noise from the standard error of "
+                f"{listing(np.array(names)[shares > NEGLIGIBLE].tolist())}. That is too small, or else left unknown."
+            )
+        return shares > NEARLY_ALL
+
+    def _regression(self, arm: Hashable, unit: float) -> Regression | None:
+        if (leverage := self.leverage(arm)) is None:
+            return None
+        rows, total = self.study.arms[arm], self.weighting.of(self.study, arm).values.sum()
+        variances = np.maximum(self.fitted.variances[rows], 1e-100)
+        return Regression(leverage, self.fitted.residuals[rows] / variances * (unit / total))
+
+    def _leverage(self, arm: Hashable) -> Leverage | None:
+        """None if the model takes up no more than the arm's mean does, for which the weights' own leverage allows."""
+        rows = self.study.arms[arm]
+        block = Block(rows, self.fitted.Z[rows], np.arange(len(self.fitted.inverse)))
+        leverage = Leverage(self.fitted.inverse, [block], [Block(*block[:3], self.information[rows])])
+        return leverage if np.any(leverage.by_row > np.abs(self.w[rows]) / self.w[rows].sum() + 1e-9) else None
+
+
+def _check_outcome(design: ModelMatrix, family: str, study: Study) -> None:
+    limits = FAMILIES[family]
+    if (bad := (design.y < limits.low) | (design.y > limits.high)).any():
+        allowed = "between 0 and 1" if limits.high == 1 else "that is not negative"
+        raise DataError(
+            f"family={family!r} needs an outcome {allowed}, but {design.outcome!r} is {design.y[bad][0]:g} or the like "
+            f"in {rows_named(study.frame, study.positions[bad])}."
+        )

@@ -1,0 +1,92 @@
+"""Kaplan and Meier's curve and Cox's hazard ratio under weights, each with its derivative in every row's weight."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from balancing.support.arrays import Array, padded
+
+FARTHEST = 200.0  # of a log hazard ratio
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSets:
+    """One arm's rows on a grid of `times`. `places` has each row's own time, at which it is still at risk."""
+
+    times: Array
+    places: Array
+    event: Array
+    w: Array
+
+    def totals(self, values: Array) -> Array:
+        return np.bincount(self.places, values, len(self.times))
+
+    def staying(self, values: Array) -> Array:
+        """By time, the total of the rows at risk. Summing from the end keeps the digits of the last few."""
+        return _from_the_end(self.totals(values))
+
+    @cached_property
+    def events(self) -> Array:
+        return self.totals(self.w * self.event)
+
+    @cached_property
+    def at_risk(self) -> Array:
+        return self.staying(self.w)
+
+    @cached_property
+    def survivors(self) -> Array:
+        return np.append(self.at_risk[1:], 0) + self.totals(self.w * (1 - self.event))
+
+    @cached_property
+    def survival(self) -> Array:
+        """Π (1 − events / at risk), up to and including each time."""
+        return np.cumprod(np.where(self.events > 0, _ratio(self.survivors, self.at_risk), 1))
+
+    def scores(self, heights: Array) -> Array:
+        """The derivative of `heights @ survival` in each row's weight."""
+        later = _ratio(_from_the_end(heights * self.survival), self.survivors)
+        expected = np.cumsum(later * _ratio(self.events, self.at_risk))
+        return (expected[self.places] - self.event * later[self.places]) * (self.w > 0)
+
+    def greenwood(self) -> Array:
+        """Greenwood's rough standard error of the curve, which takes the weights as known."""
+        squares = _ratio(self.totals(self.w**2 * self.event), self.at_risk * self.survivors)
+        return self.survival * np.sqrt(np.cumsum(squares))
+
+
+def cox(first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
+    """The log hazard ratio of the first arm against the second, with Breslow's ties, and each arm's scores.
+
+    It makes the first arm's events equal those that its share of the hazard would give. Both arms must have an event
+    while the other is at risk, or it is infinite.
+    """
+    from scipy.optimize import brentq
+
+    both = np.flatnonzero((first.at_risk > 0) & (second.at_risk > 0) & (first.events + second.events > 0))
+    odds, own, other = np.log(first.at_risk[both] / second.at_risk[both]), first.events[both], second.events[both]
+
+    def excess(beta: float) -> float:
+        return float(own @ expit(-odds - beta) - other @ expit(odds + beta))
+
+    if not excess(-FARTHEST) > 0 > excess(FARTHEST):
+        return np.inf, []
+    beta = brentq(excess, -FARTHEST, FARTHEST, xtol=1e-13)
+    shares = expit(odds + beta), expit(-odds - beta)
+    information, scores = (own + other) @ (shares[0] * shares[1]), []
+    for arm, share, gap in (first, shares[0], shares[1]), (second, shares[1], -shares[0]):
+        gaps, hazards = (
+            padded(each, both, len(arm.times)) for each in (gap, (own + other) * share / arm.at_risk[both])
+        )
+        found = arm.event * gaps[arm.places] - np.cumsum(gaps * hazards)[arm.places]
+        scores.append(found * (arm.w > 0) / information)
+    return beta, scores
+
+
+def _from_the_end(values: Array) -> Array:
+    return np.cumsum(values[::-1])[::-1]
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

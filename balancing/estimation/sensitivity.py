@@ -1,0 +1,116 @@
+"""Bounds on an effect, were each weight wrong by a factor between 1/Γ and Γ."""
+
+from collections.abc import Hashable
+from functools import cache
+from numbers import Real
+from operator import sub
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import problems
+from balancing.data import Study
+from balancing.errors import DataError
+from balancing.estimation import cautions
+from balancing.estimation.question import Question
+from balancing.estimation.uncertainty import ALL, Inference, warn_unless_smooth
+from balancing.modelling.weighting import Weighting
+from balancing.solving import Solver
+from balancing.support.arrays import Array, norm
+from balancing.support.internals import LeanVariable, shared
+from balancing.support.options import as_values
+
+GAMMAS = (1, 1.25, 1.5, 2, 3)
+LARGEST = 1000  # Γ
+
+
+def sensitivity_table(inference: Inference, question: Question, gamma: Any, solver: str) -> pd.DataFrame:
+    study, weighting, settings = inference.study, inference.weighting, inference.settings
+    gammas, bounds = _checked(gamma), _Bounds(question, study, weighting, solver)
+    Solver(solver)
+    gaps = cautions.target_gaps(question.arms, study, weighting)
+    cautions.warn_of_imbalance(gaps, question.arms, study, weighting, "")
+    table = pd.DataFrame(bounds.at(gammas), columns=["lower", "upper"])
+    table.insert(0, "gamma", gammas)
+    table.attrs = {"estimand": study.target.name, "outcome": question.name, "scale": question.scale}
+    if settings.se == "bootstrap":
+        warn_unless_smooth(weighting)
+
+        def drawn(draw: Study, weights: Weighting, rows: Array) -> Array:
+            return _Bounds(question.take(rows), draw, weights, solver).at(gammas)
+
+        draws, failed = inference.draws(drawn, settings.draws)
+        tail = (1 - settings.level) / 2
+        # An infinite ratio cannot be interpolated.
+        table["ci_low"] = np.quantile(draws[..., 0], tail, axis=0, method="lower")
+        table["ci_high"] = np.quantile(draws[..., 1], 1 - tail, axis=0, method="higher")
+        table.attrs |= {"level": settings.level, "failed_draws": failed}
+    if len(gammas) > 1 and question.scale != "mean":
+        table.attrs["tipping_point"] = bounds.tipping_point(gammas)
+    return table
+
+
+class _Bounds:
+    """Each reweighted arm's mean is bounded by itself, and the bounds on the effect pair their extremes."""
+
+    def __init__(self, question: Question, study: Study, weighting: Weighting, solver: str):
+        self.question, self.study, self.weighting, self.solver = question, study, weighting, solver
+        self.mean = cache(self._mean)
+
+    def at(self, gammas: list[float]) -> Array:
+        """A row of the lower and the upper bound for each Γ."""
+        first, *second = np.array([[self.means(gamma, side) for side in (-1, 1)] for gamma in gammas]).transpose(
+            2, 0, 1
+        )
+        if not self.question.is_ratio:
+            return first - sum(second)
+        self.question.combine(self.means(1, 1))  # refuses a ratio that is undefined
+        risks = np.clip(np.round([first, *second], 9), 0, 1)
+        with np.errstate(divide="ignore"):
+            first, second = risks / (1 - risks) if self.question.scale == "odds_ratio" else risks
+            return first / second
+
+    def means(self, gamma: float, side: int) -> list[float]:
+        """The arms' means at the effect's lower bound (−1) or its upper one (1)."""
+        return [self.mean(arm, gamma, sign * side) for arm, sign in zip(self.question.arms, (1, -1), strict=False)]
+
+    def tipping_point(self, known: list[float]) -> float:
+        """The Γ at which the two means can first be equal. Infinite if that is beyond the largest."""
+        from scipy.optimize import brentq
+
+        side = -1 if sub(*self.means(1, 1)) > 0 else 1
+
+        def beyond(gamma: float) -> float:
+            return side * sub(*self.means(gamma, side))
+
+        last = 1.0
+        for gamma in sorted({1, *known, *(each for each in (2, 4, 10, 100, LARGEST) if each > max(known))}):
+            if beyond(gamma) >= 0:
+                return float(brentq(beyond, last, gamma, rtol=1e-6)) if gamma > 1 else 1.0
+            last = gamma
+        return np.inf
+
+    def _mean(self, arm: Hashable, gamma: float, side: int) -> float:
+        weights = self.weighting.of(self.study, arm)
+        centre, used = weights.mean(self.question.y)[0], weights.values != 0
+        rows = ALL if used.all() else np.flatnonzero(used)
+        w, y = weights.values[rows] / weights.values[rows].mean(), self.question.y[weights.rows][rows]
+        if gamma == 1 or arm not in self.study.reweighted or not np.ptp(y):
+            return centre
+        unit = norm((y - centre) * np.sqrt(np.abs(w) / len(w)))
+        X = shared(self.study.lean_X[weights.rows][rows])
+        problem = problems.sensitivity_bound(LeanVariable(len(w), name="r"), w, X, side * (y - centre) / unit, gamma)
+        Solver(self.solver).solve(f"sensitivity[{arm}]", problem)
+        return centre + side * unit * max(float(problem.value), 0.0)
+
+
+def _checked(gamma: Any) -> list[float]:
+    gammas = as_values("gamma", [gamma] if isinstance(gamma, Real) else gamma)
+    for each in gammas:
+        if isinstance(each, bool) or not isinstance(each, Real) or not 1 <= float(each) <= LARGEST:
+            raise DataError(
+                f"gamma must be between 1 and {LARGEST:,}, not {each!r}. It is the largest factor by which a weight "
+                "may be wrong, so 1 means no hidden confounding."
+            )
+    return [float(each) for each in gammas]

@@ -1,0 +1,275 @@
+"""Times to an event under the weights: curves, and the estimates that compare them."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Study
+from balancing.data.frame import rows_named
+from balancing.errors import DataError, counted, warn
+from balancing.estimation import cautions, intervals
+from balancing.estimation.estimate import Estimate
+from balancing.estimation.estimators import Mean
+from balancing.estimation.question import arms_of, mean_arm, name_of
+from balancing.estimation.risk import RiskSets, cox
+from balancing.estimation.sandwich import pooled_mean
+from balancing.estimation.uncertainty import ALL, Inference, Values
+from balancing.modelling.weighting import Weighting
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, effective_size
+from balancing.support.display import Summary
+from balancing.support.options import check_number
+
+# An arm's standard error is worked out at so many event times, each of which takes a few passes over all the rows.
+FEWEST_TIMES, MOST_TIMES, MOST_CELLS = 40, 400, 4_000_000
+# From the arms' risk sets: a value, and each arm's scores.
+Measure = Callable[..., tuple[float, list[Array]]]
+
+
+class Survival:
+    """Weighted Kaplan-Meier curves, and comparisons of them. Made by `Fit.survival`.
+
+    Censoring is taken as independent of the covariates and of the time to the event, within each arm.
+    """
+
+    def __init__(self, inference: Inference, time: Any, event: Any):
+        self._inference, study = inference, inference.study
+        self._time_name, self._event_name = name_of(study, time, "time"), name_of(study, event, "event")
+        time, self._event = _read(study, time, event)
+        self._times, self._places = np.unique(np.append(time, 0.0), return_inverse=True)
+        self._places = self._places[:-1]
+        for arm in study.arms:
+            if (p := inference.weighting.of(study, arm).values).min() < -TOLERANCE * p.mean():
+                raise DataError(
+                    f"Arm {arm!r} has negative weights, under which a survival curve can rise or fall below 0. "
+                    "Use a method whose weights are not negative."
+                )
+        self._sets = self._risk_sets(study, inference.weighting, ALL)
+        arms = tuple(study.arms)
+        gaps = cautions.target_gaps(arms, study, inference.weighting)
+        cautions.warn_of_imbalance(gaps, arms, study, inference.weighting, "")
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """One row for each arm and each of its times, from 0: `arm`, `time`, `survival`, `se`, `ci_low`, `ci_high`
+        and `at_risk`.
+
+        `survival` is the chance of no event up to and including that time. Its interval is pointwise, and formed on
+        the scale of log(−log S). `at_risk` counts the rows with weight that are followed to that time or beyond.
+        """
+        return self._curves.copy()
+
+    def difference(self, at: float, *, contrast: tuple[Hashable, Hashable] | None = None) -> Estimate:
+        """The difference between two arms in the chance of no event up to and including a time.
+
+        `contrast` is as for `Fit.effect`.
+        """
+        arms = self._pair(contrast)
+        self._check_followed("at", at, arms)
+        heights = np.zeros(len(self._times))
+        heights[self._times.searchsorted(at, "right") - 1] = 1
+        self._warn_of_few_at_risk(at, arms)
+        name = f"no {self._event_name} by {self._time_name} = {at:.10g}"
+        return self._estimate(partial(_area, heights), arms, at, "Kaplan-Meier", name, "difference")
+
+    def restricted_mean(
+        self, horizon: float, *, contrast: tuple[Hashable, Hashable] | None = None, arm: Hashable | None = None
+    ) -> Estimate:
+        """The difference between two arms in the mean time without the event, up to a horizon.
+
+        That is the area between their curves. With `arm`, or where there is only one, it is that arm's own mean.
+        """
+        study = self._inference.study
+        if arm is not None and contrast is not None:
+            raise DataError("Pass contrast= for a difference or arm= for one arm's mean, but not both.")
+        is_one = contrast is None and (arm is not None or len(study.arms) == 1)
+        arms = (mean_arm(study, arm),) if is_one else self._pair(contrast)
+        self._check_followed("horizon", horizon, arms)
+        widths = np.diff(np.minimum(self._times, horizon), append=horizon)
+        name = f"{self._time_name} without {self._event_name}, up to {horizon:.10g}"
+        scale = "mean" if is_one else "difference"
+        return self._estimate(partial(_area, widths), arms, horizon, "Kaplan-Meier", name, scale)
+
+    def hazard_ratio(self, *, contrast: tuple[Hashable, Hashable] | None = None) -> Estimate:
+        """The ratio of two arms' hazards, from Cox's model of their rows with the arm as its only term.
+
+        Tied times are treated as Breslow does. `contrast` is as for `Fit.effect`.
+        """
+        arms = self._pair(contrast)
+        name = f"{self._time_name} to {self._event_name}"
+        return self._estimate(partial(_log_hazard_ratio, arms), arms, np.inf, "Cox", name, "hazard_ratio")
+
+    def _risk_sets(self, study: Study, weighting: Weighting, rows: slice | Array) -> dict[Hashable, RiskSets]:
+        places, event, w = self._places[rows], self._event[rows], np.maximum(weighting.pooled(study), 0)
+        return {arm: RiskSets(self._times, places[own], event[own], w[own]) for arm, own in study.arms.items()}
+
+    def _estimate(
+        self, measure: Measure, arms: tuple[Hashable, ...], end: float, estimator: str, name: str, scale: str
+    ) -> Estimate:
+        inference = self._inference
+
+        def statistic(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
+            sets = self._risk_sets(study, weighting, rows)
+            value, scores = measure(*(sets[arm] for arm in arms))
+            pairs = list(zip(arms, scores, strict=True))
+            return Values(np.array([value]), lambda _: [pooled_mean(study, weighting, *pair) for pair in pairs])
+
+        uncertain = inference.errors(statistic, statistic(inference.study, inference.weighting, ALL), name)
+        if uncertain.method != "none":
+            self._warn_of_few_events(end, arms)
+        return uncertain.estimate(
+            0,
+            scale == "hazard_ratio",
+            estimator=estimator,
+            estimand="Mean" if scale == "mean" else inference.study.target.name,
+            outcome=name,
+            arms=arms,
+            scale=scale,
+            max_asmd=float(cautions.imbalance(cautions.target_gaps(arms, inference.study, inference.weighting)).max()),
+            min_ess=min(effective_size(self._sets[arm].w) for arm in arms),
+            scope=inference.scope,
+        )
+
+    @cached_property
+    def _curves(self) -> pd.DataFrame:
+        inference = self._inference
+        most = int(np.clip(MOST_CELLS // inference.study.size, FEWEST_TIMES, MOST_TIMES))
+        knots = {arm: _knots(sets, most) for arm, sets in self._sets.items()}
+        points = [(arm, place) for arm, places in knots.items() for place in places]
+
+        def statistic(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
+            sets = self._risk_sets(study, weighting, rows)
+
+            def means(number: int) -> list[Mean]:
+                arm, place = points[number]
+                scores = sets[arm].scores(np.arange(len(self._times)) == place)
+                return [pooled_mean(study, weighting, arm, scores)]
+
+            return Values(np.concatenate([sets[arm].survival[places] for arm, places in knots.items()]), means)
+
+        uncertain = inference.errors(statistic, statistic(inference.study, inference.weighting, ALL), self._event_name)
+        frames, end = [], 0
+        for arm, sets in self._sets.items():
+            own = slice(end, end := end + len(knots[arm]))
+            frames.append(_curve(sets, knots[arm], uncertain.se[own], uncertain.df[own].min(), uncertain.level))
+            frames[-1].insert(0, "arm", pd.Series([arm]).repeat(len(frames[-1])).array)
+        curves = pd.concat(frames, ignore_index=True)
+        curves.attrs = {
+            "time": self._time_name,
+            "event": self._event_name,
+            "treatment": inference.study.treatment,
+            "level": uncertain.level,
+            "se_method": uncertain.method,
+        }
+        return curves
+
+    def _pair(self, contrast: Any) -> tuple[Hashable, ...]:
+        if len(self._sets) == 1:
+            raise DataError(
+                "Only one arm has outcomes here, so none can be compared. Use .curves or restricted_mean()."
+            )
+        return arms_of(self._inference.study, contrast)
+
+    def _check_followed(self, option: str, time: Any, arms: tuple[Hashable, ...]) -> None:
+        check_number(option, time, above=0 if option == "horizon" else None)
+        last, arm = min(((self._last(arm), arm) for arm in arms), key=lambda pair: pair[0])
+        if time > last:
+            raise DataError(
+                f"{option}={time:.10g} is past the last time at risk in arm {arm!r}, which is {last:.10g}. The curve "
+                "is unknown beyond that."
+            )
+
+    def _last(self, arm: Hashable) -> float:
+        return float(self._times[np.count_nonzero(self._sets[arm].at_risk) - 1])
+
+    def _warn_of_few_at_risk(self, at: float, arms: tuple[Hashable, ...]) -> None:
+        for arm, sets in ((arm, self._sets[arm]) for arm in arms):
+            w = sets.w[self._times[sets.places] >= at]
+            if (size := effective_size(w / w.max())) < intervals.FEW_EVENTS - 1e-6:
+                warn(
+                    f"At {at:.10g}, arm {arm!r} has only {size:.1f} effective rows at risk, so the difference and its "
+                    "interval are unreliable. Take an earlier time."
+                )
+
+    def _warn_of_few_events(self, end: float, arms: tuple[Hashable, ...]) -> None:
+        for arm, sets in ((arm, self._sets[arm]) for arm in arms):
+            count = sets.events[self._times <= end].sum() / sets.w.sum() * (size := effective_size(sets.w))
+            if count < intervals.FEW_EVENTS - 1e-6:
+                warn(
+                    f"Arm {arm!r} has almost no events{f' by {end:.10g}' * (end < np.inf)}: {count:.1f} among its "
+                    f"{size:,.1f} effective rows, so the interval and the p-value are unreliable."
+                )
+
+    def _summary(self) -> Summary:
+        lines = [("Estimand", self._inference.study.target.description)]
+        for arm, sets in self._sets.items():
+            rows, events = counted(np.count_nonzero(sets.w), "row"), counted(sets.event @ (sets.w > 0), "event")
+            lines.append(("Arm", f"{arm!r}: {rows}, {events}, survival {sets.survival[-1]:.3f} at {self._last(arm):g}"))
+        return Summary(f"Weighted survival: {self._time_name} to {self._event_name}", lines)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:
+    for given in (time, event) if len(study.arms) > 1 else ():
+        study.check_outcome(given)
+    times = study.numbers(time, "time", study.arms, "A row without the event needs the time at which it was last seen.")
+    events = study.numbers(event, "event", study.arms, "Give 0 to a row that was censored.")
+    if (bad := (events != 0) & (events != 1)).any():
+        raise DataError(
+            f"The event {name_of(study, event, 'event')!r} must be 1 for an event and 0 for a censored time, but it is "
+            f"{events[bad][0]:g} or the like in {rows_named(study.frame, study.positions[bad])}."
+        )
+    if (bad := times < 0).any():
+        rows = rows_named(study.frame, study.positions[bad])
+        raise DataError(
+            f"The time {name_of(study, time, 'time')!r} is negative in {rows}. Count it from the treatment."
+        )
+    return times, events
+
+
+def _area(heights: Array, *arms: RiskSets) -> tuple[float, list[Array]]:
+    """`heights @ survival`, of one arm or of the first less the second."""
+    signed = list(zip((1, -1), arms, strict=False))
+    value = sum(sign * float(heights @ arm.survival) for sign, arm in signed)
+    return value, [sign * arm.scores(heights) for sign, arm in signed]
+
+
+def _log_hazard_ratio(labels: tuple[Hashable, ...], first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
+    value, scores = cox(first, second)
+    if np.isinf(value):
+        arm = labels[int(first.events @ (second.at_risk > 0) > second.events @ (first.at_risk > 0))]
+        raise DataError(
+            f"The hazard ratio is undefined: arm {arm!r} has no event while the other arm is still at risk. Compare "
+            "the curves with difference() or restricted_mean()."
+        )
+    return value, scores
+
+
+def _knots(sets: RiskSets, most: int) -> Array:
+    """The places of the event times at which the error is worked out: all, or else denser toward both ends."""
+    places = np.flatnonzero((sets.events > 0) & (sets.survival > 0))
+    if len(places) <= most:
+        return places if len(places) else np.zeros(1, dtype=int)
+    return places[np.unique(np.round((1 - np.cos(np.linspace(0, np.pi, most))) / 2 * (len(places) - 1)).astype(int))]
+
+
+def _curve(sets: RiskSets, knots: Array, errors: Array, df: float, level: float) -> pd.DataFrame:
+    """Between the knots, the error is Greenwood's times a ratio that is interpolated."""
+    rough, counts, S = sets.greenwood(), np.cumsum(sets.events > 0), sets.survival
+    ratios = np.divide(errors, rough[knots], out=0 * errors, where=rough[knots] > 0)
+    se = rough * np.interp(counts, counts[knots], ratios)
+    low, high = intervals.log_log(S, se, level, df)
+    if S[-1] == 0 and S[0] > 0:  # the last rows all had the event, which shows no noise
+        high[S == 0] = high[S > 0][-1]
+    present = 1.0 * (sets.w > 0)
+    columns = {"time": sets.times, "survival": S, "se": se, "ci_low": low, "ci_high": high}
+    frame = pd.DataFrame(columns).assign(at_risk=sets.staying(present).astype(int))
+    return frame[(sets.totals(present) > 0) | (sets.times == 0)]

@@ -1,0 +1,81 @@
+"""Plots of what comes after the weights: survival curves, and the bounds of a sensitivity analysis."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.reporting.drawing import COLOURS, GREY, as_text, axes, check_table, styles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LINE = 13  # points between the rows of numbers at risk
+
+
+def survival(result: Any, *, intervals: bool = True, at_risk: bool = True, ax: "Axes | None" = None) -> "Axes":
+    """Each arm's weighted Kaplan-Meier curve, over a table of the numbers at risk.
+
+    Args:
+        result: What `Fit.survival` gives, or its `curves`.
+        intervals: Whether to shade the pointwise intervals.
+        at_risk: Whether to write the numbers at risk under the axis. They count rows, not weights.
+        ax: Where to draw. Set its ticks or its limits of time beforehand, and the numbers follow them.
+    """
+    curves = result if isinstance(result, pd.DataFrame) else getattr(result, "curves", None)
+    check_table(curves, ["arm", "time", "survival", "ci_low", "ci_high", "at_risk"], "Fit.survival")
+    assert curves is not None
+    treatment, arms = curves.attrs.get("treatment"), list(curves.groupby("arm", sort=False, observed=True))
+    ax, names = axes(ax, 4 + 0.2 * len(arms) * at_risk), []
+    for (arm, curve), (colour, _, line) in zip(arms, styles(), strict=False):
+        names.append(as_text(arm if treatment is None else f"{treatment} = {arm}"))
+        ax.step(curve["time"], curve["survival"], where="post", color=colour, linestyle=line, label=names[-1])
+        if intervals:
+            band = curve["time"], curve["ci_low"], curve["ci_high"]
+            ax.fill_between(*band, step="post", color=colour, alpha=0.15, linewidth=0)
+    if ax.get_autoscalex_on():
+        ax.set_xlim(0, 1.02 * curves["time"].max() or 1)
+    ax.set(xlabel=as_text(curves.attrs.get("time", "Time")), ylabel="Survival")
+    ax.legend(loc="lower left" if curves["survival"].iloc[-1] > 0.5 else "upper right")
+    if at_risk:
+        _write_numbers_at_risk(ax, [curve for _, curve in arms], names)
+    return ax
+
+
+def _write_numbers_at_risk(ax: "Axes", curves: list[pd.DataFrame], names: list[str]) -> None:
+    low, high = ax.get_xlim()
+    ticks = [tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high]
+    ax.set_xticks(ticks)  # or they would change with the figure's size
+
+    def write(text: str, place: tuple[float, float], coordinates: Any, shift: float, row: int, **style: Any) -> None:
+        offset = shift, -38 - LINE * row
+        ax.annotate(text, place, offset, coordinates, "offset points", va="top", fontsize=9, **style)
+
+    margin = -8 - 3 * len(f"{max(curve['at_risk'].max() for curve in curves):,}")
+    write("At risk", (0, 0), "axes fraction", margin, 0, ha="right", fontweight="bold")
+    for row, (curve, name, (colour, _, _)) in enumerate(zip(curves, names, styles(), strict=False), 1):
+        write(name, (0, 0), "axes fraction", margin, row, ha="right", color=colour)
+        counts = np.append(curve["at_risk"], 0)[np.searchsorted(curve["time"], ticks)]
+        for tick, count in zip(ticks, counts, strict=True):
+            write(f"{count:,}", (tick, 0), ("data", "axes fraction"), 0, row, ha="center", color=colour)
+
+
+def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """The bounds of a `Fit.sensitivity` table against Γ, with any interval, and the Γ at which they allow no effect."""
+    check_table(table, ["gamma", "lower", "upper"], "Fit.sensitivity")
+    ax, about, table = axes(ax), table.attrs, table.sort_values("gamma")
+    gamma, scale = table["gamma"], about.get("scale", "difference")
+    ax.fill_between(gamma, table["lower"], table["upper"], color=COLOURS[0], alpha=0.2, linewidth=0)
+    ax.plot(gamma, table[["lower", "upper"]], color=COLOURS[0], marker="o", markersize=4)[0].set_label("bounds")
+    if {"ci_low", "ci_high"} <= set(table.columns):
+        lines = ax.plot(gamma, table[["ci_low", "ci_high"]], color=COLOURS[0], linestyle=":", marker="_")
+        lines[0].set_label(f"{100 * about['level']:g}% interval" if "level" in about else "interval")
+    if scale != "mean":
+        ax.axhline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
+    if (point := about.get("tipping_point", np.inf)) <= gamma.max():
+        ax.axvline(point, color=COLOURS[1], linestyle="--", label=f"no effect from Γ = {point:.3g}")
+    what = "Mean of" if scale == "mean" else f"{about.get('estimand', 'Effect')}, {scale.replace('_', ' ')} in"
+    ax.set_xlabel("Γ, the largest factor by which a weight may be wrong")
+    ax.set_ylabel(as_text(f"{what} {about.get('outcome', 'the outcome')}"))
+    ax.legend(loc="upper left")
+    return ax

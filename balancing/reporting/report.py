@@ -1,0 +1,112 @@
+"""A paper's first table: the arms' sizes, means and differences, before and after weighting."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from balancing.data import Study, Term
+from balancing.errors import DataError, suggestion
+from balancing.modelling.weighting import Weighting
+from balancing.reporting.groups import Group, groups
+from balancing.reporting.markup import Report
+from balancing.reporting.table import differences, term_means, term_variances
+from balancing.support.arrays import Array, effective_size
+
+
+def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) -> Report:
+    names = _names(study, labels)
+    stages = {"Before weighting": (None, groups(study, None)), "After weighting": (weighting, groups(study, weighting))}
+    low, high = (study.in_units(ends) for ends in _range(study))
+    is_share = study.scaling.two_valued & (np.abs(low) < 1e-9) & (np.abs(high - 1) < 1e-9)
+    columns = [["Rows", "Effective size", *names]]
+    header = [""]
+    for weights, compared in stages.values():
+        means = study.in_units(term_means(study, compared))
+        with np.errstate(invalid="ignore"):  # negative weights can give a negative variance
+            spreads = np.sqrt(term_variances(study, compared)) * study.scale
+        for group, own, spread in zip(compared, means, spreads, strict=True):
+            cells = map(_cell, own, spread, study.sd * study.scale, is_share)
+            columns.append([*_sizes(study, group), *cells])
+            header.append(_heading(study, group, labels or {}))
+        columns.append(["", "", *(_fixed(each, 3) for each in differences(study, weights))])
+        header.append("SMD")
+    notes = [f"Weights: {method}. Estimand: {study.target.description}.", *_explanations(study)]
+    notes += [note[0].upper() + note[1:].removesuffix(".") + "." for note in (*study.notes, *weighting.notes) if note]
+    return Report(tuple(stages), tuple(header), tuple(zip(*columns, strict=True)), tuple(notes))
+
+
+def _names(study: Study, labels: Any) -> list[str]:
+    """A label for a factor's column also names its levels."""
+    if not isinstance(labels, Mapping | None):
+        raise DataError(f"labels must be a mapping such as {{'wt71': 'Weight (kg)'}}, not a {type(labels).__name__}.")
+    labels, every = labels or {}, [*study.terms, *study.skipped]
+    known = dict.fromkeys([*(term.column for term in every), *(term.name for term in every), *_arm_names(study)])
+    if unknown := [name for name in labels if name not in known]:
+        raise DataError(f"labels has {unknown[0]!r}, which is not in the table. {suggestion(unknown[0], known)}")
+
+    def name(term: Term) -> Hashable:
+        if term.name not in labels and term.level is not None and term.column in labels:
+            return f"{labels[term.column]}: {term.level}"
+        return labels.get(term.name, term.name)
+
+    return [str(name(term)) for term in study.terms]
+
+
+def _arm_names(study: Study) -> list[str]:
+    if len(study.arms) == 1:
+        return ["Sample", "Target"]
+    return [f"{study.treatment} = {arm}" for arm in study.arms]
+
+
+def _heading(study: Study, group: Group, labels: Mapping[Hashable, Any]) -> str:
+    place = ["sample", "target"].index(group.name) if len(study.arms) == 1 else [*study.arms.values()].index(group.rows)
+    return str(labels.get(name := _arm_names(study)[place], name))
+
+
+def _range(study: Study) -> tuple[Array, Array]:
+    """Of the real rows: a target of means is not among them."""
+    real = slice(None if study.target.has_rows else -1)
+    return study.scaling.low[real].min(axis=0), study.scaling.high[real].max(axis=0)
+
+
+def _sizes(study: Study, group: Group) -> list[str]:
+    if not study.target.has_rows and group.rows == study.target_rows:
+        return ["", ""]
+    return [f"{np.count_nonzero(group.p):,}", f"{effective_size(group.p):,.1f}"]
+
+
+def _cell(mean: float, spread: float, scale: float, is_share: bool) -> str:
+    """A term's `scale` has three significant digits, and sets the decimals of its whole row."""
+    if is_share:
+        return f"{_fixed(100 * mean, 1)}%"
+    digits = max(0, 2 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2
+    shown = [_fixed(each, digits) if digits <= 6 and abs(each) < 1e12 else f"{each:.3g}" for each in (mean, spread)]
+    return shown[0] if np.isnan(spread) else "{} ({})".format(*shown)
+
+
+def _fixed(value: float, digits: int) -> str:
+    return f"{round(float(value), digits) + 0.0:,.{digits}f}"  # the sum turns −0 into 0
+
+
+def _explanations(study: Study) -> list[str]:
+    if not study.target.has_rows:
+        denominator = "the sample's SD, or for a 0/1 column the target's"
+    elif study.target.known:
+        denominator = "the target's SD"
+    elif study.target.group is None:
+        denominator = "the root of the mean of the arms' variances"
+    else:
+        denominator = f"the SD of the arm {study.treatment} = {study.target.group}"
+    difference = (
+        "the largest difference between two arms' means" if len(study.arms) > 2 else "the first mean less the second"
+    )
+    return [
+        "Cells are means, with SDs in brackets. Rows are those with weight, and the effective size is Kish's.",
+        f"SMD is the standardised mean difference: {difference}, divided by {denominator}. That denominator is taken "
+        "before weighting, and serves both columns. Where it would be 0, it is the whole sample's SD.",
+        "A 0/1 column or a factor's level is shown as a percentage. Its difference is standardised too, with "
+        "m(1 - m) as the variance of a share m.",
+        *["Sampling weights count both before and after."] * (study.weights is not None),
+    ]
