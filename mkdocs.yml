@@ -32,6 +32,7 @@ nav:
   - constraints.md
   - solvers.md
   - standard-errors.md
+  - analysis.md
   - learners.md
   - diagnostics.md
   - workflows.md

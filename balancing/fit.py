@@ -21,7 +21,7 @@ from balancing.modelling.weighting import Model
 from balancing.reporting import Report
 from balancing.request import Run
 from balancing.support.display import Summary
-from balancing.support.internals import dumps, loads
+from balancing.support.internals import Portable
 from balancing.support.options import as_values
 
 
@@ -34,7 +34,7 @@ class _Problems(dict[Hashable, cp.Problem]):
         return self[self._names[arm]]
 
 
-class Fit:
+class Fit(Portable):
     """Verified weights, with their diagnostics and estimators. Made by `balance` and `reweight`.
 
     A Fit is immutable. It can be pickled to pass it to another process of the same version, but
@@ -51,12 +51,6 @@ class Fit:
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
-
-    def __getstate__(self) -> bytes:
-        return dumps(vars(self))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(loads(state))
 
     @property
     def method(self) -> Method:

@@ -1,8 +1,9 @@
-"""Whether the default standard errors and 95% intervals are right, by simulation. There are three tables.
+"""Whether the default standard errors and 95% intervals are right, by simulation. There are four tables.
 
 methods: every built-in method, on designs with good overlap where all are consistent.
 small: Entropy, Stable and IPW, where few rows or few clusters carry the weight.
 declarations: the mean standard error over the true SD, for constraints and for methods of a user's own.
+analyses: Entropy and IPW, for a regression, a subgroup and survival.
 """
 
 import argparse
@@ -161,6 +162,70 @@ def declarations(arguments):
     return pd.DataFrame(table).T.round(3)
 
 
+# name: (the estimand, how strongly the covariates predict the treatment, whether ten rows share part of their noise)
+ANALYSES = {"ATT": ("ATT", 1, False), "ATE": ("ATE", 1, False), "clusters": ("ATT", 1, True)}
+ANALYSES["poor overlap"] = ("ATT", 2.5, False)
+AT, HORIZON = 1.0, 2.0
+
+
+def followed(design, rows, seed):
+    """Each row's skewed, 0/1 and timed outcomes under both treatments. Times are rounded, and a third are censored."""
+    rng, (_, strength, is_clustered) = np.random.default_rng(seed), ANALYSES[design]
+    cluster, noise = np.arange(rows) // 10, rng.normal(size=(rows, 7))
+    if is_clustered:
+        noise = np.sqrt(0.7) * noise + np.sqrt(0.3) * rng.normal(size=(rows // 10, 7))[cluster]
+    X = np.column_stack([noise[:, :3], noise[:, 3] > 0.5])
+    chance = special.expit(strength * X @ [0.5, -0.4, 0, 0.4] - 0.6)
+    data = pd.DataFrame(X, columns=COVARIATES).assign(treat=rng.random(rows) < chance, chance=chance, cluster=cluster)
+    risk, seen = X @ [0.5, 0.3, 0.4, 0.5], np.minimum(rng.exponential(5, rows), 3).round(2)
+    for t in 0, 1:
+        data[f"y{t}"] = 2 * risk + t * (1 + X[:, 3]) + np.exp(0.5 * noise[:, 4])
+        data[f"ill{t}"] = special.ndtr(noise[:, 5]) < special.expit(risk + 0.6 * t - 1)
+        data[f"life{t}"] = (-special.log_ndtr(noise[:, 6]) * np.exp(0.5 + 0.5 * t - risk)).round(2)
+    own = {name: np.where(data["treat"], data[f"{name}1"], data[f"{name}0"]) for name in ("y", "ill", "life")}
+    return data.assign(**own, time=np.minimum(own["life"], seen), event=own["life"] <= seen)
+
+
+def truths(design, rows):
+    """From both outcomes of each row of the target. The hazard ratio is the population's, under its true weights."""
+    data, estimand = followed(design, rows, 0), ANALYSES[design][0]
+    target = data[data["treat"]] if estimand == "ATT" else data
+    weights = (data["chance"] if estimand == "ATT" else 1) / np.where(data["treat"], data["chance"], 1 - data["chance"])
+    weights /= pd.Series(weights).groupby(data["treat"]).transform("mean")
+    known = bl.balance(data, "treat", COVARIATES, bl.Given(weights), estimand=estimand)
+    lives = target[["life0", "life1"]]
+    return {
+        "logistic coefficient": np.diff(special.logit(target[["ill0", "ill1"]].mean())).item(),
+        "subgroup's effect": (target["y1"] - target["y0"])[target["x4"] == 1].mean(),
+        "survival difference": np.diff((lives > AT).mean()).item(),
+        "restricted mean": np.diff(lives.clip(upper=HORIZON).mean()).item(),
+        "hazard ratio": known.survival("time", "event", se="none").hazard_ratio().estimate,
+    }
+
+
+def analysed(design, rows, truth, method, seed):
+    data, (estimand, _, is_clustered) = (
+        followed(design, rows, [7, list(ANALYSES).index(design), seed]),
+        ANALYSES[design],
+    )
+    fit, cluster = bl.balance(data, "treat", COVARIATES, method, estimand=estimand), "cluster" if is_clustered else None
+    survival = fit.survival("time", "event", cluster)
+    rows = fit.regress("ill ~ treat", "binomial", cluster).loc["treat"], fit.effects("y", "x4", cluster=cluster).loc[1]
+    estimates = survival.difference(AT), survival.restricted_mean(HORIZON), survival.hazard_ratio()
+    intervals = [*((row["ci_low"], row["ci_high"]) for row in rows), *(each.ci for each in estimates)]
+    return [low <= value <= high for (low, high), value in zip(intervals, truth.values(), strict=True)]
+
+
+def analyses(arguments):
+    table = {}
+    for design in ANALYSES:
+        truth = truths(design, 20_000 if arguments.quick else 4_000_000)
+        for method in bl.Entropy(), bl.IPW():
+            found = repeat(arguments, design, functools.partial(analysed, design, arguments.rows, truth), method)
+            table[design, method.name] = pd.Series(100 * found.mean(axis=0), list(truth))
+    return pd.DataFrame(table).T.round(1).to_string()
+
+
 def repeat(arguments, title, function, *given):
     """The function's result for each seed. A fit that fails is counted, and left out."""
 
@@ -179,13 +244,13 @@ def repeat(arguments, title, function, *given):
 
 
 if __name__ == "__main__":
-    tables = {each.__name__: each for each in (methods, small, declarations)}
+    tables = {each.__name__: each for each in (methods, small, declarations, analyses)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--table", choices=tables, help="only this one")
     parser.add_argument("--quick", action="store_true", help="two draws, to see that it runs")
     parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--rows", type=int, default=1000, help="for the table of methods")
-    parser.add_argument("--estimand", default="ATT", choices=["ATT", "ATE"], help="likewise; D2VD always takes the ATE")
+    parser.add_argument("--rows", type=int, default=1000, help="for the tables of methods and analyses")
+    parser.add_argument("--estimand", default="ATT", choices=["ATT", "ATE"], help="for the methods; D2VD takes the ATE")
     arguments = parser.parse_args()
     arguments.draws = draws = 2 if arguments.quick else arguments.draws
     for name in [arguments.table] if arguments.table else tables:

@@ -10,7 +10,7 @@ def sensitivity_bound(r: cp.Variable, w: np.ndarray, X: Data, y: np.ndarray, gam
     """maximise  Σ p r y   subject to  1/Γ ≤ r ≤ Γ,  Σ p r = 1,  Xᵀ(p r) = Xᵀp
 
     The weights ``w`` are given, and ``r`` is the factor by which each is wrong. For the least mean, pass ``-y``.
-    Tan (2006); Dorn and Guo (2023).
+    This is Tan's marginal sensitivity model, with balance kept as in Dorn and Guo (2023).
     """
     true = cp.multiply(w, r)
     return cp.Problem(

@@ -75,6 +75,7 @@ def test_lesson(lesson):
     ("script", "argument", "expected"),
     [
         ("lalonde.py", "love.png", "experiment found 1,794"),
+        ("nhefs.py", "paper", "ATE hazard ratio"),
         ("coverage.py", "--quick", "Per cent of 2 draws"),
         ("real_data/recipe.py", "--quick", "| Stepped | poor |"),
         ("real_data/dcb_bias.py", "--quick", "| Lognormal noise | `DCB()` |"),

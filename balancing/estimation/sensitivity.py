@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import problems
 from balancing.data import Study
 from balancing.errors import DataError
 from balancing.estimation import cautions
+from balancing.estimation.extremes import greatest_rise
 from balancing.estimation.question import Question
 from balancing.estimation.uncertainty import ALL, Inference, warn_unless_smooth
 from balancing.modelling.weighting import Weighting
 from balancing.solving import Solver
-from balancing.support.arrays import Array, norm
-from balancing.support.internals import LeanVariable, shared
+from balancing.support.arrays import Array
 from balancing.support.options import as_values
 
 GAMMAS = (1, 1.25, 1.5, 2, 3)
@@ -95,14 +94,11 @@ class _Bounds:
         weights = self.weighting.of(self.study, arm)
         centre, used = weights.mean(self.question.y)[0], weights.values != 0
         rows = ALL if used.all() else np.flatnonzero(used)
-        w, y = weights.values[rows] / weights.values[rows].mean(), self.question.y[weights.rows][rows]
+        y = self.question.y[weights.rows][rows]
         if gamma == 1 or arm not in self.study.reweighted or not np.ptp(y):
             return centre
-        unit = norm((y - centre) * np.sqrt(np.abs(w) / len(w)))
-        X = shared(self.study.lean_X[weights.rows][rows])
-        problem = problems.sensitivity_bound(LeanVariable(len(w), name="r"), w, X, side * (y - centre) / unit, gamma)
-        Solver(self.solver).solve(f"sensitivity[{arm}]", problem)
-        return centre + side * unit * max(float(problem.value), 0.0)
+        X, name = self.study.lean_X[weights.rows][rows], f"sensitivity[{arm}]"
+        return centre + side * greatest_rise(weights.values[rows], X, side * y, gamma, self.solver, name)
 
 
 def _checked(gamma: Any) -> list[float]:

@@ -21,6 +21,7 @@ from balancing.modelling.weighting import Weighting
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size
 from balancing.support.display import Summary
+from balancing.support.internals import Portable
 from balancing.support.options import check_number
 
 # An arm's standard error is worked out at so many event times, each of which takes a few passes over all the rows.
@@ -29,7 +30,7 @@ FEWEST_TIMES, MOST_TIMES, MOST_CELLS = 40, 400, 4_000_000
 Measure = Callable[..., tuple[float, list[Array]]]
 
 
-class Survival:
+class Survival(Portable):
     """Weighted Kaplan-Meier curves, and comparisons of them. Made by `Fit.survival`.
 
     Censoring is taken as independent of the covariates and of the time to the event, within each arm.

@@ -73,9 +73,9 @@ def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     if scale != "mean":
         ax.axhline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
     if (point := about.get("tipping_point", np.inf)) <= gamma.max():
-        ax.axvline(point, color=COLOURS[1], linestyle="--", label=f"no effect from Γ = {point:.3g}")
+        ax.axvline(point, color=COLOURS[1], linestyle="--", label=f"tipping point, Γ = {point:.3g}")
     what = "Mean of" if scale == "mean" else f"{about.get('estimand', 'Effect')}, {scale.replace('_', ' ')} in"
     ax.set_xlabel("Γ, the largest factor by which a weight may be wrong")
     ax.set_ylabel(as_text(f"{what} {about.get('outcome', 'the outcome')}"))
-    ax.legend(loc="upper left")
+    ax.legend()
     return ax

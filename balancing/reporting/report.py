@@ -107,6 +107,6 @@ def _explanations(study: Study) -> list[str]:
         f"SMD is the standardised mean difference: {difference}, divided by {denominator}. That denominator is taken "
         "before weighting, and serves both columns. Where it would be 0, it is the whole sample's SD.",
         "A 0/1 column or a factor's level is shown as a percentage. Its difference is standardised too, with "
-        "m(1 - m) as the variance of a share m.",
+        "m(1-m) as the variance of a share m.",
         *["Sampling weights count both before and after."] * (study.weights is not None),
     ]

@@ -211,6 +211,16 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
+class Portable:
+    """Lets `pickle` take an object that holds solved problems and users' lambdas."""
+
+    def __getstate__(self) -> bytes:
+        return dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(loads(state))
+
+
 def dumps(value: object) -> bytes:
     """Pickle something that holds solved problems and users' lambdas."""
     buffer = io.BytesIO()
