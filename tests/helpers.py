@@ -76,3 +76,17 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bl.BalanceWarning)
         yield
+
+
+def followed(n=400, seed=0, arms=2):
+    """`toy`, with a 0/1 outcome, a count, tied and censored times, and clusters within strata."""
+    data, rng = toy(n, seed, arms), np.random.default_rng([seed, 1])
+    risk = 0.5 * data.a - 0.4 * data.treat
+    life, seen = rng.exponential(np.exp(-risk)).round(1), rng.exponential(3, n).round(1)
+    data = data.assign(time=np.minimum(life, seen), event=1 * (life <= seen), site=np.arange(n) // 8)
+    return data.assign(ill=1 * (rng.random(n) < expit(risk)), visits=rng.poisson(np.exp(risk)), region=data.site % 3)
+
+
+def numbers(estimate):
+    """An Estimate as a row of `effects`."""
+    return [estimate.estimate, estimate.se, *estimate.ci, estimate.p_value]

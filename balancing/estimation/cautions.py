@@ -1,13 +1,14 @@
 """What an interval takes for granted: balanced arms, enough rows, and events in a 0/1 outcome."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.data.frame import rows_named
 from balancing.data.levels import Levels
-from balancing.errors import listing, warn
+from balancing.errors import collected, listing, warn
 from balancing.estimation.estimators import Mean
 from balancing.estimation.intervals import has_few_events
 from balancing.estimation.question import Question
@@ -18,6 +19,29 @@ LARGE_IMBALANCE = 0.25
 BY_CHANCE = 3.5  # standard errors, which one of many terms may reach
 FEW_ROWS, FEW_IN_A_LEVEL = 3, 5  # degrees of freedom. A level's rows also spend one on their own mean
 NEGLIGIBLE = 0.01  # of a variance
+MOST_WARNINGS = 5  # about the rows of one table
+
+
+class Remarks:
+    """Warnings about the rows of one table. Each is given once, with the rows that it is about unless those are all."""
+
+    def __init__(self, names: Sequence[Hashable]):
+        self._names = names
+        self._places: dict[str, list[int]] = {}
+
+    @contextmanager
+    def about(self, place: int) -> Iterator[None]:
+        with collected() as messages:
+            yield
+        for message in messages:
+            self._places.setdefault(message, []).append(place)
+
+    def give(self) -> None:
+        names, said = self._names, list(self._places.items())
+        for message, places in said[:MOST_WARNINGS]:
+            warn(f"For {listing(names[each] for each in places)}: {message}" if len(places) < len(names) else message)
+        if names and (rest := sorted({each for _, places in said[MOST_WARNINGS:] for each in places})):
+            warn(f"There are more such warnings for {listing(names[each] for each in rest)}.")
 
 
 def target_gaps(arms: Sequence[Hashable], study: Study, weighting: Weighting, within: Array | None = None) -> Array:

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from balancing.data import Study
-from balancing.errors import collected, warn
+from balancing.errors import warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean, evaluate
 from balancing.estimation.learning import reliance, with_learned_model
 from balancing.estimation.question import Question
 from balancing.estimation.sandwich import as_known
-from balancing.estimation.uncertainty import ALL, Inference, Values, warn_by_name
+from balancing.estimation.uncertainty import ALL, Inference, Values
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, effective_size
 
@@ -44,18 +44,15 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
         cautions.warn_of_imbalance(cautions.target_gaps(arms, study, weighting), arms, study, weighting, cure)
     absorbing = "weighted" if learner else estimator  # a cross-fitted model takes up none of a cluster's own noise
     uncertain = replace(inference, weighting=weighting).errors(statistic, found, whole.name, names, absorbing, source)
-    estimates = []
-    said: dict[str, dict[Hashable, None]] = {}
+    estimates, remarks = [], cautions.Remarks(names)
     for place, question in enumerate(questions):
         means, se = found.means(place), uncertain.se[place]
-        with collected() as messages:
+        with remarks.about(place):
             gaps = cautions.target_gaps(question.arms, study, weighting, question.within)
             if not is_adjusted and question.within is not None:
                 cautions.warn_of_subgroup_imbalance(gaps, means, study)
             if question.is_binary and question.scale != "mean" and not np.isnan(se):
                 cautions.warn_of_few_events(question, study, weighting)
-        for message in messages:
-            said.setdefault(message, {})[names[place] if names else None] = None
         estimate = uncertain.estimate(
             place,
             question.is_ratio,
@@ -75,7 +72,7 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
             weights = means[0].loads if question.within is None else means[0].loads[means[0].loads != 0]
             estimate = _as_share(estimate, weights, sampling.df)
         estimates.append(estimate)
-    warn_by_name(said, names)
+    remarks.give()
     return estimates
 
 

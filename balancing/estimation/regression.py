@@ -72,9 +72,12 @@ class _Model:
     def means(self, place: int) -> list[Mean]:
         study, fitted = self.study, self.fitted
         reach = fitted.reach(place)
-        scores, loads = reach * fitted.residuals / self.w.sum(), np.abs(reach * self.information)
-        unit, means = max(loads[rows].sum() for rows in study.arms.values()), []
+        scores, means = reach * fitted.residuals / self.w.sum(), []
+        loads = {arm: np.abs(reach[rows] * self.information[rows]).sum() for arm, rows in study.arms.items()}
+        unit = max(loads.values())
         for arm, rows in study.arms.items():
+            if loads[arm] < 1e-7 * unit:
+                continue  # as the treated have no say in the intercept of y ~ treat
             own = reach[rows] * fitted.variances[rows] * (self.w[rows].sum() / self.w.sum() / unit)
             regression = partial(self._regression, arm, unit)
             means.append(pooled_mean(study, self.weighting, arm, scores[rows], (regression,), own))

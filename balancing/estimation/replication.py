@@ -33,8 +33,7 @@ def noise_is_seen(
 ) -> bool:
     """Warn of any noise that is hidden, and say whether enough is left for a standard error."""
     is_linear = influences is not None
-    counting = (mean for mean in means if np.abs(mean.loads).sum() > 1e-6)
-    hidden = [_hidden_share(mean, estimator, study, weighting, clusters, is_linear) for mean in counting]
+    hidden = [_hidden_share(mean, estimator, study, weighting, clusters, is_linear) for mean in means]
     if min(hidden) > NEARLY_ALL:
         return False
     if clusters is not None and influences is not None and _cancels(influences[study.sampled], clusters):

@@ -14,7 +14,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.data.levels import usable
-from balancing.errors import DataError, collected, listing, warn
+from balancing.errors import DataError, warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.bootstrap import bootstrap, spread
 from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error
@@ -28,8 +28,6 @@ from balancing.estimation.settings import Settings
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
-
-MOST_WARNINGS = 5  # about the rows of one table
 
 
 class Values(NamedTuple):
@@ -139,13 +137,13 @@ class Inference:
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 
         se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
-        said: dict[str, dict[Hashable, None]] = {}
+        remarks = cautions.Remarks(names)
         leverages: dict[Hashable, Leverage] = {}
         for place in range(count if method != "none" else 0):
             means = known.means(place) if known else linearized(place)[0]
             rows = influence(means) if known else linearized(place)[1].influences
             lone: dict[Hashable, Array] = {}
-            with collected() as messages:
+            with remarks.about(place):
                 is_seen[place] = noise_is_seen(means, outcome, estimator, study, weighting, sampling.clusters, rows)
                 if is_seen[place] and method != "bootstrap" and rows is not None:
                     if method == "corrected":
@@ -155,9 +153,7 @@ class Inference:
                         se[place] = linearized_error(means, rows, study, sampling, leverages)
                 if is_seen[place]:
                     cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), lone)
-            for message in messages:
-                said.setdefault(message, {})[names[place] if names else None] = None
-        warn_by_name(said, names)
+        remarks.give()
 
         draws = failed = 0
         if method == "bootstrap" and is_seen.any():
@@ -174,14 +170,6 @@ class Inference:
             return function(draw, refit(draw), rows)
 
         return bootstrap(refitted, study, self.sampling, count, self.settings.seed)
-
-
-def warn_by_name(said: dict[str, dict[Hashable, None]], names: Sequence[Hashable]) -> None:
-    """Give each warning once, with the rows of a table that it is about, unless those are all."""
-    for message, about in list(said.items())[:MOST_WARNINGS]:
-        warn(f"For {listing(about)}: {message}" if len(about) < len(set(names)) else message)
-    if rest := {name: None for about in list(said.values())[MOST_WARNINGS:] for name in about}:
-        warn(f"There are more such warnings for {listing(rest)}.")
 
 
 def warn_unless_smooth(weighting: Weighting) -> None:

@@ -5,7 +5,7 @@ from scipy.integrate import trapezoid
 from scipy.stats import gaussian_kde
 
 import balancing as bl
-from tests.helpers import TOY, clean_fit
+from tests.helpers import TOY, clean_fit, followed
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +37,8 @@ def test_every_plot_draws_odd_labels_on_the_given_axes(data):
         "duals": (fit,),
         "convergence": (clean_fit("DCB"),),
         "forest": (table,),
+        "survival": (fit.survival(data.y.abs().rename(odd), data.flag),),
+        "sensitivity": (fit.sensitivity(data.y.rename(odd), [1, 50], draws=2),),
     }
     assert set(plots) == set(bl.plots.__all__)
     for name, arguments in [*plots.items(), ("distribution", (fit, "group"))]:
@@ -109,3 +111,26 @@ def test_what_has_no_density(data):
     ]:
         with pytest.raises(bl.DataError, match=message):
             bl.plots.density(clean_fit("IPW"), covariate, **options)
+
+
+def test_the_survival_plot_has_the_curves_and_the_numbers_at_risk():
+    data, ax = followed(), pyplot.subplots()[1]
+    survival = bl.balance(data, "treat", TOY).survival("time", "event")
+    ax.set_xticks([0, 0.25, 1, 3])
+    bl.plots.survival(survival, ax=ax)
+    np.testing.assert_allclose(
+        np.vstack([line.get_xydata() for line in ax.lines]), survival.curves[["time", "survival"]]
+    )
+    expected = ["At risk"]
+    for arm, rows in data.groupby("treat"):
+        expected += [f"treat = {arm}", *(str((rows.time >= tick).sum()) for tick in (0, 0.25, 1, 3))]
+    assert [text.get_text() for text in ax.texts] == expected
+    with pytest.raises(bl.DataError, match="takes the table of Fit.survival"):
+        bl.plots.survival(clean_fit("IPW"))
+
+
+def test_the_sensitivity_plot_has_the_bounds_and_the_tipping_point():
+    table = clean_fit("IPW").sensitivity("y", [100, 1, 2])
+    lower, upper, _, tipping = bl.plots.sensitivity(table).lines
+    np.testing.assert_allclose(np.column_stack([lower.get_xydata(), upper.get_ydata()]), table.sort_values("gamma"))
+    assert tipping.get_xdata()[0] == table.attrs["tipping_point"]

@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import balancing as bl
+from tests.helpers import TOY, followed
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return [bl.balance(followed(seed=seed), "treat", TOY) for seed in range(3)]
+
+
+def test_a_case_worked_by_hand(fits):
+    """Within 1, between 1, so the variance is 1 + 4/3, and the imputations cause 4/7 of it."""
+    first = replace(fits[0].effect("y"), se=1.0, df=np.inf)
+    pooled = bl.pool(replace(first, estimate=value) for value in (1.0, 2.0, 3.0))
+    assert (pooled.estimate, pooled.se**2, pooled.df) == pytest.approx((2, 7 / 3, 49 / 8))
+    assert pooled.ci == pytest.approx(stats.t.interval(0.95, 49 / 8, 2, pooled.se))
+    assert pooled.p_value == pytest.approx(2 * stats.t.sf(2 / pooled.se, 49 / 8))
+    small = bl.pool([replace(first, estimate=value, df=11.0) for value in (1.0, 2.0, 3.0)])
+    assert small.df == pytest.approx(1 / (8 / 49 + 1 / (12 / 14 * 11 * 3 / 7)))
+    assert "57% of the variance" in repr(pooled)
+
+
+def test_equal_estimates_stay_as_they_are(fits):
+    one = fits[0].effect("y", se="linearized")
+    assert replace(bl.pool([one, one]), se_method="linearized").ci == pytest.approx(one.ci)
+
+
+def test_ratios_are_pooled_as_logarithms(fits):
+    ratios = [fit.survival("time", "event").hazard_ratio() for fit in fits]
+    logs = [replace(each, estimate=np.log(each.estimate), se=each.se / each.estimate, scale="mean") for each in ratios]
+    pooled = bl.pool(ratios)
+    assert pooled.estimate == pytest.approx(stats.gmean([each.estimate for each in ratios]))
+    assert np.log(pooled.ci) == pytest.approx(bl.pool(logs).ci)
+
+
+def test_what_cannot_be_pooled_is_named(fits):
+    fit, survival = fits[0], fits[0].survival("time", "event")
+    one = fit.effect("ill")
+    for estimates, message in [
+        ([], "at least two"),
+        (one, "at least two"),
+        ([one, 1.5], "not a float"),
+        (fit.effects("y", "flag"), "not a DataFrame"),
+        ([one, fit.effect("y")], "differ in their outcome"),
+        ([one, fit.effect("ill", scale="ratio")], "differ in their scale"),
+        ([one, fit.effect("ill", contrast=(0, 1))], "differ in their arms"),
+        ([one, fit.refit(estimand="ATE").effect("ill")], "differ in their estimand: 'ATT', 'ATE'"),
+        ([survival.difference(1), survival.difference(2)], "differ in their outcome"),
+        ([one, fit.effect("ill", se="none")], "1 estimate has no standard error"),
+    ]:
+        with pytest.raises(bl.DataError, match=message):
+            bl.pool(estimates)
