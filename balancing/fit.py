@@ -133,7 +133,7 @@ class Fit(Portable):
         `balance_table`.
 
         Args:
-            labels: What to show in place of a covariate's name, a term's, or a column's heading.
+            labels: What to show in place of a covariate's name, a term's, or an arm's heading.
         """
         study = self._described(covariates, missing)
         return reporting.paper_table(study, self.internals.weighting, self.method.short_name, labels)

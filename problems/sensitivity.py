@@ -3,10 +3,10 @@
 import cvxpy as cp
 import numpy as np
 
-from problems.pieces import Data, imbalance
+from problems.pieces import Data, Number, imbalance
 
 
-def sensitivity_bound(r: cp.Variable, w: np.ndarray, X: Data, y: np.ndarray, gamma: float) -> cp.Problem:
+def sensitivity_bound(r: cp.Variable, w: np.ndarray, X: Data, y: np.ndarray, gamma: Number) -> cp.Problem:
     """maximise  Σ p r y   subject to  1/Γ ≤ r ≤ Γ,  Σ p r = 1,  Xᵀ(p r) = Xᵀp
 
     The weights ``w`` are given, and ``r`` is the factor by which each is wrong. For the least mean, pass ``-y``.
@@ -16,7 +16,7 @@ def sensitivity_bound(r: cp.Variable, w: np.ndarray, X: Data, y: np.ndarray, gam
     return cp.Problem(
         cp.Maximize(r @ (w * y) / r.size),
         [
-            (r >= 1 / gamma).set_label("least factor"),
+            (gamma * r >= 1).set_label("least factor"),
             (r <= gamma).set_label("greatest factor"),
             (cp.mean(true) == 1).set_label("total"),
             (imbalance(true, X, w @ X / r.size) == 0).set_label("balance"),

@@ -54,6 +54,10 @@ def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source
     if re.search(r"[|~]|(?<![\w.)])\.(?![\w.])", re.sub(r"`[^`]*`|\{.*\}|\w\(.*\)", "x", formula)):
         raise DataError("A formula here has one part, with no '|' and no '.': list the covariates, joined by '+'.")
     text, quoted = _without_backticks(formula)
+    if number := re.search(r"`([01])`", text):  # formulaic would take it for the intercept
+        raise DataError(
+            f"A formula cannot name the column {number[0]} in backticks. Write I({number[0]}), or rename it."
+        )
 
     def read(factor: Any) -> tuple[str, Source | Code | None]:
         label = re.sub(r"_quoted\d+_", lambda name: f"`{quoted[name[0]]}`", factor.expr)

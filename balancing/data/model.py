@@ -13,19 +13,18 @@ from balancing.data.columns import Column
 from balancing.data.formula import Source, read_terms, sides
 from balancing.data.frame import find, has_column, rows_named
 from balancing.data.study import Study
-from balancing.errors import DataError
+from balancing.errors import DataError, listing, warn
 from balancing.support.arrays import Array, padded
 
 
 @dataclass(frozen=True)
 class ModelMatrix:
-    """`y` and `X` have a row for each row of the study, with 0 for those in no arm. `reads` has the columns in `X`."""
+    """`y` and `X` have a row for each row of the study, with 0 for those in no arm."""
 
     outcome: Hashable
     y: Array
     names: list[str]
     X: Array
-    reads: frozenset[Hashable]
 
 
 def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
@@ -46,14 +45,16 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
     columns = _columns(study, list(parts.values()), rows)
     plain = {source.label: each for source, each in columns.items() if not source.as_factor}
     values = {
-        label: run(part, plain) if isinstance(part, Code) else _series(columns[part], study.frame)
+        label: run(part, plain) if isinstance(part, Code) else _series(columns[part], study)
         for label, part in parts.items()
     }
     factors = ([Factor(label, eval_method="lookup" if part else "literal") for label, part in term] for term in terms)
     names, found = encoded(Formula([Term(each) for each in factors]), values, len(rows), right.strip(), full_rank=True)
     X = np.zeros((study.size, len(names)))
     X[rows] = found
-    return ModelMatrix(outcome, y, names, X, frozenset(find(study.frame.columns, each.label) for each in columns))
+    if len(set(names)) < len(names):
+        raise DataError(f"Two coefficients would be named {max(names, key=names.count)!r}. Rename that column.")
+    return ModelMatrix(outcome, y, names, X)
 
 
 def _outcome(study: Study, text: str, rows: Array) -> tuple[Hashable, Array]:
@@ -83,11 +84,29 @@ def _columns(study: Study, parts: list[Source | Code], rows: Array) -> dict[Sour
     return columns
 
 
-def _series(column: Column, frame: pd.DataFrame) -> pd.Series:
+def _series(column: Column, study: Study) -> pd.Series:
     """Whole numbers become floats, whose products cannot overflow. Levels that were floats are spelled so again."""
+    label = find(study.frame.columns, column.label)
+    if study.treatment is not None and label == find(study.frame.columns, study.treatment):
+        column = _as_arms(column, study)
     if column.levels is None:
         return pd.Series(column.values.astype(float))
-    dtype = frame[find(frame.columns, column.label)].dtype
-    is_float = getattr(dtype, "categories", np.zeros(0, bool)).dtype.kind == "f" or dtype.kind == "f"
+    if not np.ptp(column.values):
+        raise DataError(f"The formula's factor {column.label!r} has only one level in these rows. Leave it out.")
+    dtype = study.frame[label].dtype
+    is_float = (dtype.categories if isinstance(dtype, pd.CategoricalDtype) else study.frame[label]).dtype.kind == "f"
     levels = pd.Index(column.levels, dtype=float if is_float else object, tupleize_cols=False)
     return pd.Series(pd.Categorical.from_codes(column.values, levels).remove_unused_categories())
+
+
+def _as_arms(column: Column, study: Study) -> Column:
+    """The treatment, coded so that its coefficient is the treated less the controls."""
+    arms = list(study.arms)
+    if column.levels is None and len(arms) > 2:
+        warn(
+            f"The formula takes the arms {listing(arms)} as numbers, and fits one slope through them. For a "
+            f"coefficient for each, write C({column.label})."
+        )
+    if len(arms) != 2 or (column.levels is None and float(column.values[-1]) - float(column.values[0]) == 1):
+        return column
+    return Column(column.label, np.repeat([0, 1], [study.count(arm) for arm in arms]), arms)

@@ -95,7 +95,9 @@ def _as_share(estimate: Estimate, weights: Array, df: float) -> Estimate:
     if not intervals.is_share(value):
         return estimate
     low, high = intervals.korn_graubard(value, se, estimate.level, df, weights)
-    return replace(estimate, ci=(float(low), float(high)), p_value=intervals.p_value(value, se, df), df=df)
+    return replace(
+        estimate, ci=(float(low), float(high)), p_value=intervals.p_value(value, se, df), df=df, is_share=True
+    )
 
 
 def _uses_own_model(question: Question, estimator: str, study: Study, weighting: Weighting) -> bool:

@@ -39,6 +39,7 @@ class Estimate:
         df: The degrees of freedom of the interval's t distribution, which are infinite for the normal one.
         strata: The number of strata, if there are several.
         outcome_model: The learner and its number of folds, under `outcome_model=`. Otherwise "".
+        is_share: Whether it is the mean of a 0/1 outcome, with Korn and Graubard's interval.
     """
 
     estimate: float
@@ -62,6 +63,7 @@ class Estimate:
     df: float = field(default=math.inf, compare=False)
     strata: int | None = field(default=None, compare=False)
     outcome_model: str = field(default="", compare=False)
+    is_share: bool = field(default=False, compare=False)
 
     def _summary(self) -> Summary:
         # A share of 0 or 1 has an interval, but a standard error of 0 but for round-off.

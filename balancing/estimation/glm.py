@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.special import expit, logit
 
 from balancing.errors import DataError, SolveError, listing
-from balancing.support.arrays import Array, gram
+from balancing.support.arrays import Array, gram, norm
 
 MOST_STEPS = 100
 COLLINEAR = 1e-11  # of a column's length, outside the span of the earlier ones
@@ -70,6 +70,8 @@ def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: 
         return (Z @ beta + offset) * used  # a row without weight may be far enough out to overflow
 
     def loss(eta: Array) -> float:
+        if w.min() < 0:  # the root need not be a minimum
+            return norm((w * (y - family.mean(eta))) @ Z)
         return float(w @ (family.cumulant(eta) - y * eta))
 
     eta = predictor(beta)

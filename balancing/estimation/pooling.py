@@ -38,6 +38,9 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     with np.errstate(divide="ignore"):
         df = float(1 / (missing**2 / (count - 1) + np.divide(1, observed or math.inf)))
     estimate, se, low, high, p_value = intervals.summary(values.mean(), se, first.level, df, is_ratio)
+    min_ess = min((each.min_ess for each in every if each.min_ess is not None), default=None)
+    if is_share := all(each.is_share for each in every):
+        low, high = map(float, intervals.korn_graubard(estimate, se, first.level, df, np.ones(math.ceil(min_ess or 1))))
     reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
     return replace(
         first,
@@ -51,7 +54,8 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
         draws=sum(each.draws for each in every),
         failed_draws=sum(each.failed_draws for each in every),
         max_asmd=max((each.max_asmd for each in every if each.max_asmd is not None), default=None),
-        min_ess=min((each.min_ess for each in every if each.min_ess is not None), default=None),
+        min_ess=min_ess,
+        is_share=is_share,
         scope="; or ".join(dict.fromkeys(each.scope for each in every if each.scope)),
     )
 

@@ -17,13 +17,14 @@ from balancing.support.options import check_choice
 
 @dataclass(frozen=True)
 class Question:
-    """`within` marks the rows of a subgroup, if it is asked of one."""
+    """`within` marks the rows of a subgroup, if it is asked of one, and `subgroup` names it."""
 
     name: Hashable
     y: Array
     arms: tuple[Hashable, ...]
     scale: str
     within: Array | None = None
+    subgroup: str = ""
 
     def take(self, rows: slice | Array) -> "Question":
         return replace(self, y=self.y[rows], within=None if self.within is None else self.within[rows])
@@ -44,7 +45,8 @@ class Question:
         odds = self.scale == "odds_ratio"
         for arm, mean in zip(self.arms, means, strict=True):
             if mean < 1e-12 or (odds and mean > 1 - 1e-12):
-                raise DataError(f"scale={self.scale!r} is undefined: the risk in arm {arm!r} is {round(mean, 9):.3g}.")
+                where = f"arm {arm!r}" + f" of the subgroup {self.subgroup}" * bool(self.subgroup)
+                raise DataError(f"scale={self.scale!r} is undefined: the risk in {where} is {round(mean, 9):.3g}.")
         logs, slopes = (np.log(mu / (1 - mu)), 1 / (mu * (1 - mu))) if odds else (np.log(mu), 1 / mu)
         return float(signs @ logs), signs * slopes
 

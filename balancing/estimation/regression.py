@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.data.frame import find, rows_named
+from balancing.data.frame import rows_named
 from balancing.data.model import ModelMatrix, model_matrix_of
-from balancing.errors import DataError, listing, warn
+from balancing.errors import BalancingError, DataError, listing, warn
 from balancing.estimation import cautions
 from balancing.estimation.estimators import Mean, Regression
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
@@ -22,8 +22,10 @@ from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.uncertainty import ALL, Inference, Values, as_table
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, gram, weighted_variance
 from balancing.support.options import check_choice
+
+LARGE_OFFSET = 10
 
 
 def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.DataFrame:
@@ -40,10 +42,14 @@ def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.
             fitted = fit_glm(design.X[rows], design.y[rows], w / w.sum(), offsets[rows], FAMILIES[family], design.names)
         return _Model(draw, weights, w, fitted)
 
-    own, arms = model(study, weighting, ALL), tuple(study.arms)
+    try:
+        own, arms = model(study, weighting, ALL), tuple(study.arms)
+    except BalancingError as error:
+        if family != "gaussian" and np.ptp(offsets) > LARGE_OFFSET:
+            error.args = (f"The offset spans {np.ptp(offsets):,.0f}. Is it a logarithm, as it must be? If so: {error}",)
+        raise
     uncertain = inference.errors(lambda *given: model(*given).values(), own.values(), design.outcome, design.names)
-    is_adjusted = np.array([find(study.frame.columns, column) in design.reads for column in study.columns])
-    gaps = cautions.target_gaps(arms, study, weighting) * ~is_adjusted
+    gaps = cautions.target_gaps(arms, study, weighting) * ~own.holds_terms()
     cautions.warn_of_imbalance(gaps, arms, study, weighting, ", or add that term to the formula")
     if uncertain.method != "none":
         if (question := Question(design.outcome, design.y, arms, "difference")).is_binary:
@@ -83,6 +89,13 @@ class _Model:
             means.append(pooled_mean(study, self.weighting, arm, scores[rows], (regression,), own))
         return means
 
+    def holds_terms(self) -> Array:
+        """Which of the study's terms the model's columns determine, or nearly. It adjusts for their imbalance."""
+        w, X = np.abs(self.w) / self.w.sum(), self.study.lean_X
+        squares = weighted_variance(X, w) * w.sum()
+        unexplained = squares + (w @ X) ** 2 / w.sum() - np.square(gram(self.fitted.Z, w, X)).sum(axis=0)
+        return unexplained < 0.05 * squares
+
     def hidden_by(self, clusters: Array, names: list[str]) -> Array:
         """Which coefficients rest on clusters whose own mean the model fits, so that no residual shows their noise."""
         fitted, rows = self.fitted, self.study.sampled
@@ -117,6 +130,8 @@ class _Model:
 
 def _check_outcome(design: ModelMatrix, family: str, study: Study) -> None:
     limits = FAMILIES[family]
+    if not np.ptp(seen := np.concatenate([design.y[rows] for rows in study.arms.values()])):
+        raise DataError(f"The outcome {design.outcome!r} is constant: it is {seen[0]:g} in every row.")
     if (bad := (design.y < limits.low) | (design.y > limits.high)).any():
         allowed = "between 0 and 1" if limits.high == 1 else "that is not negative"
         raise DataError(

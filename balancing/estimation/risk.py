@@ -72,7 +72,7 @@ def cox(first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
 
     if not excess(-FARTHEST) > 0 > excess(FARTHEST):
         return np.inf, []
-    beta = brentq(excess, -FARTHEST, FARTHEST, xtol=1e-13)
+    beta = round(brentq(excess, -FARTHEST, FARTHEST, xtol=1e-14), 12)  # so that no difference is exactly none
     shares = expit(odds + beta), expit(-odds - beta)
     information, scores = (own + other) @ (shares[0] * shares[1]), []
     for arm, share, gap in (first, shares[0], shares[1]), (second, shares[1], -shares[0]):

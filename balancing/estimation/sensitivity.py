@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.errors import DataError
+from balancing.errors import DataError, counted, warn
 from balancing.estimation import cautions
+from balancing.estimation.correction import degrees_of_freedom
+from balancing.estimation.estimators import evaluate
 from balancing.estimation.extremes import greatest_rise
 from balancing.estimation.question import Question
+from balancing.estimation.replication import noise_is_seen
 from balancing.estimation.uncertainty import ALL, Inference, warn_unless_smooth
 from balancing.modelling.weighting import Weighting
 from balancing.solving import Solver
@@ -22,6 +25,8 @@ from balancing.support.options import as_values
 
 GAMMAS = (1, 1.25, 1.5, 2, 3)
 LARGEST = 1000  # Γ
+ROWS_A_TERM = 5
+FEWEST_DF = 15  # below which Student's 95% interval is a tenth wider than the normal one
 
 
 def sensitivity_table(inference: Inference, question: Question, gamma: Any, solver: str) -> pd.DataFrame:
@@ -30,6 +35,7 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
     Solver(solver)
     gaps = cautions.target_gaps(question.arms, study, weighting)
     cautions.warn_of_imbalance(gaps, question.arms, study, weighting, "")
+    _warn_of_many_terms(question, study, weighting)
     table = pd.DataFrame(bounds.at(gammas), columns=["lower", "upper"])
     table.insert(0, "gamma", gammas)
     table.attrs = {"estimand": study.target.name, "outcome": question.name, "scale": question.scale}
@@ -44,6 +50,8 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
         # An infinite ratio cannot be interpolated.
         table["ci_low"] = np.quantile(draws[..., 0], tail, axis=0, method="lower")
         table["ci_high"] = np.quantile(draws[..., 1], 1 - tail, axis=0, method="higher")
+        if not _shows_noise(inference, question):
+            table[["ci_low", "ci_high"]] = np.nan
         table.attrs |= {"level": settings.level, "failed_draws": failed}
     if len(gammas) > 1 and question.scale != "mean":
         table.attrs["tipping_point"] = bounds.tipping_point(gammas)
@@ -101,7 +109,33 @@ class _Bounds:
         return centre + side * greatest_rise(weights.values[rows], X, side * y, gamma, self.solver, name)
 
 
+def _warn_of_many_terms(question: Question, study: Study, weighting: Weighting) -> None:
+    """With as many terms as rows, only the weights themselves keep every mean, and the bounds are one point."""
+    for arm in (each for each in question.arms if each in weighting.arms):
+        if (size := weighting.arms[arm].effective_size) < ROWS_A_TERM * len(study.terms):
+            warn(
+                f"Arm {arm!r} has only {size:,.1f} effective rows for {counted(len(study.terms), 'term')}. Keeping all "
+                "their means leaves the weights little room to be wrong, so the bounds are too narrow and the tipping "
+                "point too high. Use fewer terms."
+            )
+
+
+def _shows_noise(inference: Inference, question: Question) -> bool:
+    """Whether the draws can show the noise at all. Warns where they show too little of it."""
+    study, weighting, sampling = inference.study, inference.weighting, inference.sampling
+    means = evaluate(question, "weighted", study, weighting, False)[1]
+    if not noise_is_seen(means, question.name, "weighted", study, weighting, sampling.clusters, None):
+        return False
+    if (df := degrees_of_freedom(means, sampling, {})) < FEWEST_DF:
+        warn(
+            f"The percentile interval is too narrow: so few rows or clusters carry the weight that they give only "
+            f"{df:.1f} degrees of freedom. At Γ = 1, compare it with the interval of effect()."
+        )
+    return True
+
+
 def _checked(gamma: Any) -> list[float]:
+    gamma = gamma.tolist() if isinstance(gamma, np.ndarray) else gamma
     gammas = as_values("gamma", [gamma] if isinstance(gamma, Real) else gamma)
     for each in gammas:
         if isinstance(each, bool) or not isinstance(each, Real) or not 1 <= float(each) <= LARGEST:

@@ -30,7 +30,11 @@ def effects_table(inference: Inference, outcome: Any, by: Any, contrast: Any, sc
         # The arms are named only where there are several pairs.
         levels, pairs = (levels, keys) if len(questions) > 1 else ([], [()])
         levels, keys = [*names, *levels], [(*label, *pair) for label in subgroups for pair in pairs]
-        questions = [replace(question, within=within) for within in subgroups.values() for question in questions]
+        questions = [
+            replace(question, within=within, subgroup=_named(names, label))
+            for label, within in subgroups.items()
+            for question in questions
+        ]
     index = pd.MultiIndex.from_tuples(keys, names=levels)
     index = index if len(levels) > 1 else index.get_level_values(0)
     return as_table(answer(questions, inference, index.tolist()), index)
@@ -53,13 +57,17 @@ def _subgroups(
         p, own = inference.weighting.of(study, arm).values, codes[study.arms[arm]]
         for what, totals in ("rows", np.bincount(own)), ("weight", np.bincount(own, p / p.mean())):
             if len(lacking := np.flatnonzero(np.pad(totals, (0, len(labels)))[1 : 1 + len(labels)] <= 1e-9)):
-                named = ", ".join(f"{name} = {label!r}" for name, label in zip(names, labels[lacking[0]], strict=True))
+                named = _named(names, labels[lacking[0]])
                 others = f" Nor have {len(lacking) - 1:,} more of the {len(labels):,}." * (len(lacking) > 1)
                 raise DataError(
                     f"The subgroup {named} has no {what} in arm {arm!r}, so nothing can be estimated there.{others} "
                     "Merge it with another, or cut a number into ranges with pd.cut."
                 )
     return names, {label: codes == place for place, label in enumerate(labels, 1)}
+
+
+def _named(columns: list[Hashable], labels: tuple[Hashable, ...]) -> str:
+    return ", ".join(f"{column} = {label!r}" for column, label in zip(columns, labels, strict=True))
 
 
 def _labels(study: Study, given: Any, name: Hashable) -> tuple[Array, list[Hashable]]:

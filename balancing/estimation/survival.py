@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.data.frame import rows_named
+from balancing.data.frame import rows_named, vector
 from balancing.errors import DataError, counted, warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.estimate import Estimate
@@ -26,6 +26,7 @@ from balancing.support.options import check_number
 
 # An arm's standard error is worked out at so many event times, each of which takes a few passes over all the rows.
 FEWEST_TIMES, MOST_TIMES, MOST_CELLS = 40, 400, 4_000_000
+ROUND_OFF = 1e-13
 # From the arms' risk sets: a value, and each arm's scores.
 Measure = Callable[..., tuple[float, list[Array]]]
 
@@ -40,8 +41,9 @@ class Survival(Portable):
         self._inference, study = inference, inference.study
         self._time_name, self._event_name = name_of(study, time, "time"), name_of(study, event, "event")
         time, self._event = _read(study, time, event)
-        self._times, self._places = np.unique(np.append(time, 0.0), return_inverse=True)
-        self._places = self._places[:-1]
+        self._times, self._places = _grid(time)
+        with np.errstate(over="ignore"):  # a time of 0.3 must count at 0.3, however it was computed or stored
+            self._slack = 1 + (1e-7 if np.array_equal(time, time.astype(np.float32)) else ROUND_OFF)
         for arm in study.arms:
             if (p := inference.weighting.of(study, arm).values).min() < -TOLERANCE * p.mean():
                 raise DataError(
@@ -71,7 +73,7 @@ class Survival(Portable):
         arms = self._pair(contrast)
         self._check_followed("at", at, arms)
         heights = np.zeros(len(self._times))
-        heights[self._times.searchsorted(at, "right") - 1] = 1
+        heights[self._times.searchsorted(at * self._slack, "right") - 1] = 1
         self._warn_of_few_at_risk(at, arms)
         name = f"no {self._event_name} by {self._time_name} = {at:.10g}"
         return self._estimate(partial(_area, heights), arms, at, "Kaplan-Meier", name, "difference")
@@ -177,7 +179,7 @@ class Survival(Portable):
     def _check_followed(self, option: str, time: Any, arms: tuple[Hashable, ...]) -> None:
         check_number(option, time, above=0 if option == "horizon" else None)
         last, arm = min(((self._last(arm), arm) for arm in arms), key=lambda pair: pair[0])
-        if time > last:
+        if time > last * self._slack:
             raise DataError(
                 f"{option}={time:.10g} is past the last time at risk in arm {arm!r}, which is {last:.10g}. The curve "
                 "is unknown beyond that."
@@ -188,7 +190,7 @@ class Survival(Portable):
 
     def _warn_of_few_at_risk(self, at: float, arms: tuple[Hashable, ...]) -> None:
         for arm, sets in ((arm, self._sets[arm]) for arm in arms):
-            w = sets.w[self._times[sets.places] >= at]
+            w = sets.w[self._times[sets.places] * self._slack >= at]
             if (size := effective_size(w / w.max())) < intervals.FEW_EVENTS - 1e-6:
                 warn(
                     f"At {at:.10g}, arm {arm!r} has only {size:.1f} effective rows at risk, so the difference and its "
@@ -197,7 +199,9 @@ class Survival(Portable):
 
     def _warn_of_few_events(self, end: float, arms: tuple[Hashable, ...]) -> None:
         for arm, sets in ((arm, self._sets[arm]) for arm in arms):
-            count = sets.events[self._times <= end].sum() / sets.w.sum() * (size := effective_size(sets.w))
+            count = (
+                sets.events[self._times <= end * self._slack].sum() / sets.w.sum() * (size := effective_size(sets.w))
+            )
             if count < intervals.FEW_EVENTS - 1e-6:
                 warn(
                     f"Arm {arm!r} has almost no events{f' by {end:.10g}' * (end < np.inf)}: {count:.1f} among its "
@@ -221,6 +225,8 @@ class Survival(Portable):
 def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:
     for given in (time, event) if len(study.arms) > 1 else ():
         study.check_outcome(given)
+    if vector(study.frame, time, "time").dtype.kind in "mM":
+        raise DataError("The time holds dates or durations. Give it as numbers, such as (end - start).dt.days.")
     times = study.numbers(time, "time", study.arms, "A row without the event needs the time at which it was last seen.")
     events = study.numbers(event, "event", study.arms, "Give 0 to a row that was censored.")
     if (bad := (events != 0) & (events != 1)).any():
@@ -234,6 +240,13 @@ def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:
             f"The time {name_of(study, time, 'time')!r} is negative in {rows}. Count it from the treatment."
         )
     return times, events
+
+
+def _grid(time: Array) -> tuple[Array, Array]:
+    """The distinct times from 0, and each row's place among them. Times that differ by round-off are tied."""
+    times, places = np.unique(np.append(time, 0.0), return_inverse=True)
+    is_new = np.append(True, np.diff(times) > ROUND_OFF * times[1:])
+    return times[is_new], (is_new.cumsum() - 1)[places[:-1]]
 
 
 def _area(heights: Array, *arms: RiskSets) -> tuple[float, list[Array]]:

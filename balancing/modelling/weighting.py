@@ -41,9 +41,11 @@ class Estimated:
 
     def mean(self, y: Array) -> tuple[float, Array]:
         """As weights: the weighted mean of y, and its derivative in each weight."""
-        total = self.values.sum()
-        mean = self.values @ y[self.rows] / total
-        return float(mean), (y[self.rows] - mean) / total
+        own, total = y[self.rows], self.values.sum()
+        mean, heaviest = self.values @ own / total, own[self.values.argmax()]
+        if abs(mean - heaviest) < 1e-12 * abs(mean) and (own[self.values != 0] == heaviest).all():
+            mean = heaviest  # or round-off in a constant's mean would pass for an effect without noise
+        return float(mean), (own - mean) / total
 
     @cached_property
     def effective_size(self) -> float:

@@ -29,7 +29,9 @@ def survival(result: Any, *, intervals: bool = True, at_risk: bool = True, ax: "
     ax, names = axes(ax, 4 + 0.2 * len(arms) * at_risk), []
     for (arm, curve), (colour, _, line) in zip(arms, styles(), strict=False):
         names.append(as_text(arm if treatment is None else f"{treatment} = {arm}"))
-        ax.step(curve["time"], curve["survival"], where="post", color=colour, linestyle=line, label=names[-1])
+        ax.step(
+            [0, *curve["time"]], [1, *curve["survival"]], where="post", color=colour, linestyle=line, label=names[-1]
+        )
         if intervals:
             band = curve["time"], curve["ci_low"], curve["ci_high"]
             ax.fill_between(*band, step="post", color=colour, alpha=0.15, linewidth=0)
@@ -72,6 +74,9 @@ def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         lines[0].set_label(f"{100 * about['level']:g}% interval" if "level" in about else "interval")
     if scale != "mean":
         ax.axhline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
+    if scale.endswith("ratio") and (table.drop(columns="gamma") > 0).all(axis=None):
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
     if (point := about.get("tipping_point", np.inf)) <= gamma.max():
         ax.axvline(point, color=COLOURS[1], linestyle="--", label=f"tipping point, Γ = {point:.3g}")
     what = "Mean of" if scale == "mean" else f"{about.get('estimand', 'Effect')}, {scale.replace('_', ' ')} in"

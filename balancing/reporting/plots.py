@@ -142,7 +142,7 @@ def forest(table: pd.DataFrame, *, reference: float | None = None, ax: "Axes | N
     """
     check_table(table, ["estimate", "ci_low", "ci_high"], "compare")
     table = table.iloc[::-1]
-    ax, rows = labelled_rows(ax, table.index, height=0.35), np.arange(len(table))
+    ax, rows = labelled_rows(ax, _row_labels(table), height=0.35), np.arange(len(table))
     ax.hlines(rows, table["ci_low"], table["ci_high"], color=COLOURS[0], linewidth=1.6)
     ax.scatter(table["estimate"], rows, color=COLOURS[0], zorder=3)
     for row in rows[table["estimate"].isna()]:
@@ -154,6 +154,15 @@ def forest(table: pd.DataFrame, *, reference: float | None = None, ax: "Axes | N
         ax.legend()
     ax.set_xlabel("Estimate and confidence interval")
     return ax
+
+
+def _row_labels(table: pd.DataFrame) -> pd.Index:
+    """A subgroup's label, or an arm's, says little without its column's name."""
+    if "se_method" not in table.attrs or table.index.name == "coefficient":
+        return table.index
+    joins = [f"{name} {'= ' * (name not in ('arm', 'against'))}" for name in table.index.names]
+    rows = (zip(joins, key if len(joins) > 1 else [key], strict=True) for key in table.index)
+    return pd.Index([", ".join(f"{a}{b}" for a, b in row).replace(", against ", " against ") for row in rows])
 
 
 def _named(fits: Any) -> list[tuple[Hashable, Fit]]:

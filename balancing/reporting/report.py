@@ -44,7 +44,9 @@ def _names(study: Study, labels: Any) -> list[str]:
     labels, every = labels or {}, [*study.terms, *study.skipped]
     known = dict.fromkeys([*(term.column for term in every), *(term.name for term in every), *_arm_names(study)])
     if unknown := [name for name in labels if name not in known]:
-        raise DataError(f"labels has {unknown[0]!r}, which is not in the table. {suggestion(unknown[0], known)}")
+        raise DataError(
+            f"labels has {unknown[0]!r}, which is no covariate, term or arm. {suggestion(unknown[0], known)}"
+        )
 
     def name(term: Term) -> Hashable:
         if term.name not in labels and term.level is not None and term.column in labels:
@@ -95,6 +97,8 @@ def _explanations(study: Study) -> list[str]:
         denominator = "the sample's SD, or for a 0/1 column the target's"
     elif study.target.known:
         denominator = "the target's SD"
+    elif len(study.arms) == 1:
+        denominator = "the root of the mean of two variances, that of the observed rows and that of the others"
     elif study.target.group is None:
         denominator = "the root of the mean of the arms' variances"
     else:

@@ -55,3 +55,9 @@ def test_what_cannot_be_pooled_is_named(fits):
     ]:
         with pytest.raises(bl.DataError, match=message):
             bl.pool(estimates)
+
+
+@pytest.mark.parametrize("events", [0, 3])
+def test_a_rare_share_keeps_its_interval(fits, events):
+    share = fits[0].mean(followed().treat.cumsum().between(1, events), arm=1)
+    assert bl.pool([share] * 5).ci == pytest.approx(share.ci, rel=0.02)

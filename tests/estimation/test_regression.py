@@ -120,11 +120,15 @@ def test_a_year_and_its_powers_keep_their_digits(data):
         ("I(a > 0) ~ treat + a", "binomial", "separated by 'a'"),
         ("I(ill * flag) ~ treat + flag + a", "binomial", "separated by 'flag':"),
         ("I(visits * treat) ~ treat + a", "poisson", "separated by 'treat':"),
-        ("I(0 * ill) ~ 1", "binomial", "separated by 'Intercept'"),
+        ("I(0 * ill) ~ 1", "binomial", "is constant"),
+        ("y ~ treat + `1`", "gaussian", r"Write I\(`1`\)"),
+        ("y ~ treat + Intercept", "gaussian", "Two coefficients would be named 'Intercept'"),
+        ("y ~ treat + one", "gaussian", "'one' has only one level"),
     ],
 )
 def test_bad_input_is_named(data, formula, family, message):
-    fit = bl.balance(data.assign(words=data.group, gappy=data.y.where(data.index > 0)), "treat", TOY)
+    more = {"words": data.group, "gappy": data.y.where(data.index > 0), "1": data.a, "Intercept": data.a, "one": "x"}
+    fit = bl.balance(data.assign(**more), "treat", TOY)
     with pytest.raises(bl.DataError, match=message):
         fit.regress(formula, family)
 
@@ -151,6 +155,46 @@ def test_clusters_own_coefficients_have_no_error(fit):
 
 def test_imbalance_warns_unless_the_formula_adjusts_for_it(data):
     fit = bl.balance(data, "treat", ["a"], bl.Given(np.ones(len(data))))
-    with pytest.warns(bl.BalanceWarning, match="in 'a' between the arms.*add that term"):
-        fit.regress("y ~ treat")
+    for terms in "treat", "treat + a:flag", "treat + I(a > 2)":
+        with pytest.warns(bl.BalanceWarning, match="in 'a' between the arms.*add that term"):
+            fit.regress(f"y ~ {terms}")
     fit.regress("y ~ treat + a")
+
+
+@pytest.mark.parametrize(
+    ("control", "treated", "name"),
+    [
+        (1, 0, "treat[T.0]"),
+        (1, 2, "treat"),
+        (-1, 1, "treat[T.1]"),
+        ("placebo", "drug", "treat[T.drug]"),
+        (False, True, "treat"),
+    ],
+)
+def test_the_treatments_coefficient_is_the_effect_whatever_its_labels(data, fit, control, treated, name):
+    other = bl.balance(data.assign(treat=np.where(data.treat, treated, control)), "treat", TOY, treated=treated)
+    np.testing.assert_allclose(other.regress("y ~ treat").loc[name], numbers(fit.effect("y")))
+
+
+def test_three_arms_as_numbers_warn():
+    fit = bl.balance(followed(arms=3), "treat", TOY, estimand="ATE")
+    with pytest.warns(bl.BalanceWarning, match="fits one slope"):
+        fit.regress("y ~ treat")
+    np.testing.assert_allclose(
+        fit.regress("y ~ C(treat)").loc["C(treat)[T.2]"], numbers(fit.effect("y", contrast=(2, 0)))
+    )
+
+
+def test_an_offset_that_is_no_logarithm_is_blamed(fit):
+    with pytest.raises(bl.BalancingError, match="Is it a logarithm"):
+        fit.regress("visits ~ treat + group", "poisson", offset=100 * followed().time)
+
+
+def test_a_logistic_regression_with_negative_weights_solves_its_equation(data):
+    data = data.assign(a=data.a + data.treat)
+    with quietly():
+        fit = bl.balance(data, "treat", ["a"], bl.Calibration("linear"))
+        beta = fit.regress("ill ~ treat * a", "binomial").estimate
+    X = np.column_stack([np.ones(len(data)), data.treat, data.a, data.treat * data.a])
+    assert (fit.weights < 0).sum() > 20
+    np.testing.assert_allclose((fit.weights * (data.ill - 1 / (1 + np.exp(-X @ beta)))) @ X, 0, atol=1e-7)

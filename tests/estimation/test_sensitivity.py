@@ -96,3 +96,22 @@ def test_the_bootstrap_interval():
 def test_bad_input_is_named(options, message):
     with pytest.raises(bl.DataError, match=message):
         clean_fit("Entropy").sensitivity("y", **options)
+
+
+def test_bounds_that_many_terms_pin_down_warn():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 46))).assign(treat=np.arange(80) % 2)
+    fit = bl.balance(data, "treat", list(range(45)), bl.Given(np.ones(80)))
+    with pytest.warns(bl.BalanceWarning) as caught:
+        table = fit.sensitivity(45, np.array(3.0))
+    assert "40.0 effective rows for 45 terms" in str(caught[-1].message)
+    assert table.lower[0] == pytest.approx(table.upper[0], abs=1e-5)
+
+
+def test_an_interval_from_few_clusters_warns():
+    with pytest.warns(bl.BalanceWarning, match="percentile interval is too narrow"):
+        clean_fit("Entropy").sensitivity("y", 1, draws=5, cluster=np.arange(400) % 4)
+    with quietly():  # all the weight is in one cluster
+        table = bl.reweight(followed(), {"a": 0}, method=bl.Given(np.arange(400) < 200)).sensitivity(
+            "y", 1, draws=20, cluster=np.arange(400) // 200
+        )
+    assert table.ci_low.isna().all()

@@ -83,3 +83,11 @@ def test_bad_subgroups_are_named(data):
     ]:
         with pytest.raises(bl.DataError, match=message):
             each.effects("y", by)
+
+
+def test_a_subgroup_with_a_constant_outcome_has_no_effect(data):
+    fit = bl.balance(data, "treat", TOY, estimand="ATE")
+    row = fit.effects(data.y.where(data.flag == 0, 0.7), "flag").loc[1]
+    assert (row.estimate, row.se, np.isnan(row.p_value)) == (0, 0, True)
+    with pytest.raises(bl.DataError, match="risk in arm 1 of the subgroup flag = 0 is 0"):
+        fit.effects(data.ill * data.flag, "flag", scale="ratio")

@@ -125,3 +125,11 @@ def test_an_arm_without_events(data, fit, arm):
         survival.hazard_ratio()
     with pytest.warns(bl.BalanceWarning, match=f"Arm {arm} has almost no events by 1"):
         survival.difference(1)
+
+
+def test_round_off_in_the_times_changes_nothing(data, fit):
+    tenths, survival = (10 * data.time).round(), fit.survival("time", "event")
+    for time in tenths * 0.1, (tenths * 0.1).where(data.index % 2 == 0, tenths / 10), data.time.astype("float32"):
+        other = fit.survival(time, "event")
+        assert other.difference(0.3).estimate == pytest.approx(survival.difference(0.3).estimate)
+        assert other.hazard_ratio().estimate == pytest.approx(survival.hazard_ratio().estimate)

@@ -90,6 +90,7 @@ def test_every_problem_is_dpp_and_opens_with_its_formula():
         problems.entropy_balancing: (w, X, target, penalty),
         problems.stable_weights: (w, X, target, P(K, nonneg=True)),
         problems.calibration: (w, X, target),
+        problems.sensitivity_bound: (w, BASE, X, Y, penalty),
         problems.direct_balancing: (w, X, target, penalty),
         problems.residual_balancing: (w, X, target),
         problems.kernel_balancing: (w, X, target, penalty, X, target),

@@ -119,7 +119,7 @@ def test_the_survival_plot_has_the_curves_and_the_numbers_at_risk():
     ax.set_xticks([0, 0.25, 1, 3])
     bl.plots.survival(survival, ax=ax)
     np.testing.assert_allclose(
-        np.vstack([line.get_xydata() for line in ax.lines]), survival.curves[["time", "survival"]]
+        np.vstack([line.get_xydata()[1:] for line in ax.lines]), survival.curves[["time", "survival"]]
     )
     expected = ["At risk"]
     for arm, rows in data.groupby("treat"):
@@ -134,3 +134,10 @@ def test_the_sensitivity_plot_has_the_bounds_and_the_tipping_point():
     lower, upper, _, tipping = bl.plots.sensitivity(table).lines
     np.testing.assert_allclose(np.column_stack([lower.get_xydata(), upper.get_ydata()]), table.sort_values("gamma"))
     assert tipping.get_xdata()[0] == table.attrs["tipping_point"]
+
+
+def test_a_forest_of_effects_names_its_rows():
+    fit = bl.balance(followed(arms=3), "treat", TOY, estimand="ATE")
+    tables = fit.effects("y", "flag"), fit.effects("y", "flag", contrast=(1, 0)), fit.regress("y ~ a")
+    firsts = [bl.plots.forest(table).get_yticklabels()[-1].get_text() for table in tables]
+    assert firsts == ["flag = 0, arm 1 against 0", "flag = 0", "Intercept"]
