@@ -61,7 +61,9 @@ class Fitted:
 def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
     """The weights `w` sum to 1."""
     basis = _orthonormal(X, w, names)
-    Z, is_linear, used = X @ basis, family.low == -np.inf, w != 0
+    Z, is_linear = X @ basis, family.low == -np.inf
+    used = (w != 0) | is_linear
+    # The start is the outcome's mean, kept off the ends of its range.
     centre = np.clip(w @ y, family.low + 1e-3 * (not w @ y > 0), family.high - 1e-3 * (not w @ y < 1))
     typical = float(family.variance(family.link(centre)))
     beta = (np.abs(w) * (family.link(centre) - offset)) @ Z

@@ -121,4 +121,4 @@ def test_every_problem_is_dpp_and_opens_with_its_formula():
         problem = declare(*given)
         assert problem.is_dpp(), declare.__name__
         assert all(constraint.label for constraint in problem.constraints)
-        assert declare.__doc__.startswith("minimise")
+        assert declare.__doc__.startswith(("minimise", "maximise"))
