@@ -75,7 +75,10 @@ def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     if scale != "mean":
         ax.axhline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
     if scale.endswith("ratio") and (table.drop(columns="gamma") > 0).all(axis=None):
-        ax.set_yscale("log")
+        from matplotlib.ticker import LogLocator
+
+        ax.set_yscale("log", subs=[])
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.yaxis.set_major_formatter("{x:g}")
     if (point := about.get("tipping_point", np.inf)) <= gamma.max():
         ax.axvline(point, color=COLOURS[1], linestyle="--", label=f"tipping point, Γ = {point:.3g}")

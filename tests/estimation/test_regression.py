@@ -33,7 +33,7 @@ def reference(formula, data, family, weights, **options):
         ("np.log(wt82) ~ 0 + education:qsmk + education + center(ht)", "gaussian"),
         ("death ~ qsmk:age + qsmk + bs(age, df=4) + C(exercise, contr.sum)", "binomial"),
         ("I(wt82_71 > 5) ~ qsmk", "binomial"),
-        ("wt82 ~ qsmk + race", "poisson"),
+        ("wt82 ~ qsmk + C(race, contr.treatment('1'))", "poisson"),
     ],
 )
 def test_statsmodels_agrees(nhefs, method, formula, family):

@@ -54,7 +54,7 @@ def test_equal_weights_have_greenwoods_error(data):
     rows = data[data.treat == 0]
     expected = sm.SurvfuncRight(rows.time, rows.event)
     found = curves[curves.arm == 0].set_index("time").se[expected.surv_times]
-    np.testing.assert_allclose(found[:-1], expected.surv_prob_se[:-1])
+    np.testing.assert_allclose(found.iloc[:-1], expected.surv_prob_se[:-1])
 
 
 def test_without_censoring_they_are_effects(nhefs):
