@@ -74,7 +74,8 @@ def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         lines[0].set_label(f"{100 * about['level']:g}% interval" if "level" in about else "interval")
     if scale != "mean":
         ax.axhline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
-    if scale.endswith("ratio") and (table.drop(columns="gamma") > 0).all(axis=None):
+    ends = table.drop(columns="gamma")
+    if scale.endswith("ratio") and 0 < 10 * ends.min(axis=None) < ends.max(axis=None):  # or the lower one is squashed
         from matplotlib.ticker import LogLocator
 
         ax.set_yscale("log", subs=[])

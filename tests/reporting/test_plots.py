@@ -141,3 +141,9 @@ def test_a_forest_of_effects_names_its_rows():
     tables = fit.effects("y", "flag"), fit.effects("y", "flag", contrast=(1, 0)), fit.regress("y ~ a")
     firsts = [bl.plots.forest(table).get_yticklabels()[-1].get_text() for table in tables]
     assert firsts == ["flag = 0, arm 1 against 0", "flag = 0", "Intercept"]
+
+
+def test_only_a_wide_range_of_ratios_has_a_log_axis():
+    fit = bl.balance(followed(), "treat", TOY)
+    tables = (fit.sensitivity("ill", [1, gamma], scale="odds_ratio") for gamma in (1.2, 6))
+    assert [bl.plots.sensitivity(table).get_yscale() for table in tables] == ["linear", "log"]
