@@ -20,7 +20,7 @@ from balancing.modelling.method import declares_once
 from balancing.modelling.weighting import Model
 from balancing.reporting import Report
 from balancing.request import Run
-from balancing.support.display import Summary
+from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
 from balancing.support.options import as_values
 
@@ -34,7 +34,7 @@ class _Problems(dict[Hashable, cp.Problem]):
         return self[self._names[arm]]
 
 
-class Fit(Portable):
+class Fit(Portable, Summarised):
     """Verified weights, with their diagnostics and estimators. Made by `balance` and `reweight`.
 
     A Fit is immutable. It can be pickled to pass it to another process of the same version, but
@@ -396,9 +396,3 @@ class Fit(Portable):
 
     def _summary(self) -> Summary:
         return reporting.overview(self.internals, repr(self.method), self.solves["solver"])
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()

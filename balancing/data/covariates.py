@@ -90,10 +90,14 @@ def gaps_in(columns: Mapping[Source, Column], missing: str, may_drop: bool) -> d
     gaps = {source: mask for source, values in columns.items() if (mask := values.missing()) is not None}
     if gaps and missing == "raise":
         counts = list(dict.fromkeys(f"{source.label!r} ({mask.sum():,})" for source, mask in gaps.items()))
-        cure = "missing='indicator' to fill them in and show the missingness"
-        if may_drop:
-            cure = "missing='drop' to give those rows weight 0, or " + cure.replace("show", "balance")
-        raise DataError(f"Covariates have missing or infinite values: {', '.join(counts[:20])}. Pass {cure}.")
+        cure = (
+            "missing='drop' to give those rows weight 0, or missing='indicator' to fill them in and balance"
+            if may_drop
+            else "missing='indicator' to fill them in and show"
+        )
+        raise DataError(
+            f"Covariates have missing or infinite values: {', '.join(counts[:20])}. Pass {cure} the missingness."
+        )
     if empty := [source.label for source, mask in gaps.items() if mask.all()]:
         raise DataError(f"Every value of {listing(empty)} is missing. Leave it out of the covariates.")
     return gaps

@@ -68,7 +68,7 @@ def prepare_population(frame: pd.DataFrame, target: Any, covariates: Any, sample
         products, target = _specify_means(frame, target, covariates)
     else:
         products = _specify_rows(frame, target, covariates)
-    labels = list(dict.fromkeys(source.label for source in terms.sources_of(products)))
+    labels = _labels_of(products)
     first = column(frame, labels[0], "covariate")
     rows.leave_out_empty(np.flatnonzero(blank(first)))
     rows.weigh(sample_weights)
@@ -87,15 +87,15 @@ def with_other_terms(study: Study, target: Any, covariates: Any, missing: str) -
     real = slice(study.size - means_only)
     rows = _Rows(frame, study.positions[real], None if study.weights is None else study.weights[real], may_drop=False)
     products = _specify(frame, covariates, study.treatment)
-    labels = list(dict.fromkeys(source.label for source in terms.sources_of(products)))
     if means_only:
-        wanted = {
-            key: value for key, value in target.items() if find(frame.columns, key) in _columns_of(frame, products)
-        }
+        read = _columns_of(frame, products)
+        wanted = {key: value for key, value in target.items() if find(frame.columns, key) in read}
         products, wanted = _specify_means(frame, wanted, covariates)
-    elif target is not None:
-        rows.source = stack(frame, target, labels)
-    recipes = rows.encode_with_means(products, missing, wanted) if means_only else rows.encode(products, missing)
+        recipes = rows.encode_with_means(products, missing, wanted)
+    else:
+        if target is not None:
+            rows.source = stack(frame, target, _labels_of(products))
+        recipes = rows.encode(products, missing)
     notes = tuple(dict.fromkeys([*study.notes, *rows.notes]))
     return _built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
 
@@ -116,8 +116,12 @@ def _specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[
     return products
 
 
+def _labels_of(products: list[Product]) -> list[Hashable]:
+    return list(dict.fromkeys(source.label for source in terms.sources_of(products)))
+
+
 def _columns_of(frame: pd.DataFrame, products: list[Product]) -> frozenset[Hashable]:
-    return frozenset(find(frame.columns, source.label) for source in terms.sources_of(products))
+    return frozenset(find(frame.columns, label) for label in _labels_of(products))
 
 
 def _specify_rows(frame: pd.DataFrame, target: pd.DataFrame, covariates: Any) -> list[Product]:

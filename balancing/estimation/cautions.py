@@ -44,18 +44,23 @@ class Remarks:
             warn(f"There are more such warnings for {listing(names[each] for each in rest)}.")
 
 
-def target_gaps(arms: Sequence[Hashable], study: Study, weighting: Weighting, within: Array | None = None) -> Array:
-    """By arm and term: the weighted mean less the target's, in standardised units.
-
-    A subgroup's are measured from its last arm, since a target need not say who is in it.
-    """
-    if within is not None:
-        weights = (weighting.of(study, arm) for arm in arms)
-        means = [Estimated(each.rows, each.values * within[each.rows]).term_means(study) for each in weights]
-        return np.array(means) - means[-1]
+def target_gaps(arms: Sequence[Hashable], study: Study, weighting: Weighting) -> Array:
+    """By arm and term: the weighted mean less the target's, in standardised units."""
     target = study.scaling.target if weighting.target is None else weighting.target.term_means(study)
     means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in arms]
     return np.array(means) - target
+
+
+def subgroup_gaps(question: Question, study: Study, weighting: Weighting) -> Array:
+    """As `target_gaps`, but measured from the last arm, since a target need not say who is in the subgroup."""
+    means = [_weights_in(question, arm, study, weighting).term_means(study) for arm in question.arms]
+    return np.array(means) - means[-1]
+
+
+def _weights_in(question: Question, arm: Hashable, study: Study, weighting: Weighting) -> Estimated:
+    """An arm's weights, with 0 outside any subgroup that the question has."""
+    weights, within = weighting.of(study, arm), question.within
+    return weights if within is None else Estimated(weights.rows, weights.values * within[weights.rows])
 
 
 def imbalance(gaps: Array) -> Array:
@@ -98,9 +103,7 @@ def warn_of_subgroup_imbalance(gaps: Array, means: list[Mean], study: Study) -> 
 
 def warn_of_few_events(question: Question, study: Study, weighting: Weighting) -> None:
     for arm in question.arms:
-        weights = weighting.of(study, arm)
-        if question.within is not None:
-            weights = Estimated(weights.rows, weights.values * question.within[weights.rows])
+        weights = _weights_in(question, arm, study, weighting)
         share, size = weights.mean(question.y)[0], weights.effective_size
         if has_few_events(share, size):
             value, count = (1, size * share) if share <= 0.5 else (0, size * (1 - share))

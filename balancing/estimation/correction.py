@@ -16,7 +16,7 @@ from balancing.estimation.sampling import Sampling, membership
 from balancing.estimation.sandwich import influence_through_scale
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.leverage import Leverage
-from balancing.support.arrays import Array, effective_size, norm
+from balancing.support.arrays import Array, divided, effective_size, norm
 
 ALONE = 0.99  # a leverage from which a row's residual shows too little to be scaled up
 WHOLE = 0.9999  # one that round-off cannot tell from 1
@@ -81,18 +81,14 @@ def noises_of(
         if derivative.residuals and isinstance(known, np.ndarray):
             noise = Noise(rows, p, known[rows], leverage, True, derivative.is_penalised, mean.reach)
         else:
-            noise = Noise(rows, p, _over(influences[rows], p), leverage, reach=mean.reach)
+            noise = Noise(rows, p, divided(influences[rows], p), leverage, reach=mean.reach)
         for fit in filter(None, (find() for find in mean.regressions if with_regressions)):
             first, second = (np.square(mean.loads) @ each.leverage.by_row for each in (noise, fit))
             if second > first * (1 + 1e-10):  # the two can be one, and round-off must not choose
-                residuals = _over(mean.slopes, mean.reach) if fit.residuals is None else fit.residuals
+                residuals = divided(mean.slopes, mean.reach) if fit.residuals is None else fit.residuals
                 noise = Noise(rows, p * mean.reach, residuals, fit.leverage)
         noises.append(noise)
     return noises
-
-
-def _over(values: Array, factors: Array | float) -> Array:
-    return np.divide(values, factors, out=np.zeros(len(values)), where=factors != 0)
 
 
 def linearized_error(

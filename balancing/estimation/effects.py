@@ -22,15 +22,13 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
     """Questions on one outcome share its model and the bootstrap's draws. `names` tell them apart in warnings."""
     study, weighting, settings, sampling = inference.study, inference.weighting, inference.settings, inference.sampling
     arms = tuple(dict.fromkeys(arm for question in questions for arm in question.arms))
-    whole, estimator, source = replace(questions[0], arms=arms), settings.estimator, ""
+    whole, estimator, source = replace(questions[0], arms=arms), inference.estimator, ""
     if learner := settings.learner:
         weighting = with_learned_model(weighting, learner, whole, study, sampling.clusters)
         # Each cross-fitted model's error is offset by the other, unless the target itself is learned.
         if weighting.folds is not None and weighting.target is None:
             weighting, source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
     own_model = _uses_own_model(whole, estimator, study, weighting)
-    if estimator == "auto":
-        estimator = "weighted" if weighting.outcome_model is None else "augmented"
 
     def statistic(draw: Study, weights: Weighting, rows: slice | Array) -> Values:
         if learner and not isinstance(rows, slice):
@@ -39,16 +37,20 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
         return _evaluated([each.take(rows) for each in questions], estimator, draw, weights, own_model)
 
     found = statistic(study, weighting, ALL)
+    arm_gaps = cautions.target_gaps(arms, study, weighting)
     if not (is_adjusted := estimator in ("augmented", "wls")):
         cure = ", or adjust for what is left with estimator='augmented'"
-        cautions.warn_of_imbalance(cautions.target_gaps(arms, study, weighting), arms, study, weighting, cure)
+        cautions.warn_of_imbalance(arm_gaps, arms, study, weighting, cure)
     absorbing = "weighted" if learner else estimator  # a cross-fitted model takes up none of a cluster's own noise
     uncertain = replace(inference, weighting=weighting).errors(statistic, found, whole.name, names, absorbing, source)
     estimates, remarks = [], cautions.Remarks(names)
     for place, question in enumerate(questions):
         means, se = found.means(place), uncertain.se[place]
+        if question.within is None:
+            gaps = arm_gaps[[arms.index(arm) for arm in question.arms]]
+        else:
+            gaps = cautions.subgroup_gaps(question, study, weighting)
         with remarks.about(place):
-            gaps = cautions.target_gaps(question.arms, study, weighting, question.within)
             if not is_adjusted and question.within is not None:
                 cautions.warn_of_subgroup_imbalance(gaps, means, study)
             if question.is_binary and question.scale != "mean" and not np.isnan(se):
@@ -106,7 +108,7 @@ def _uses_own_model(question: Question, estimator: str, study: Study, weighting:
     rows = [study.arms[arm] for arm in question.arms]
     if all(np.array_equal(model.outcome[part], question.y[part]) for part in rows):
         return True
-    if estimator in ("auto", "augmented"):
+    if estimator == "augmented":
         warn(
             f"The method learned from another outcome than {question.name!r}, so least squares stands in for its "
             "outcome model. For the method's own estimate, refit with this outcome=."

@@ -5,13 +5,13 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from balancing.errors import counted
-from balancing.support.display import Summary
+from balancing.support.display import Summarised, Summary
 
 RATIOS = {"ratio": "risk ratio", "odds_ratio": "odds ratio", "hazard_ratio": "hazard ratio"}
 
 
 @dataclass(frozen=True, repr=False)
-class Estimate:
+class Estimate(Summarised):
     """An estimate with its uncertainty.
 
     Attributes:
@@ -97,9 +97,3 @@ class Estimate:
         lines += [] if self.max_asmd is None else [("Worst |SMD|", f"{self.max_asmd:.4f}")]
         lines += [] if self.min_ess is None else [("Smallest ESS", f"{self.min_ess:,.1f}")]
         return Summary(", ".join(heading), lines)
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()

@@ -89,7 +89,8 @@ def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: 
             return Fitted(basis @ beta, basis, Z, residuals, variances, inverse)
         ceiling = np.inf if is_linear or np.abs(step).max() < 1e-4 else loss(eta)
         for _ in range(50):
-            if loss(eta := predictor(beta + step)) <= ceiling or ceiling == np.inf:
+            eta = predictor(beta + step)
+            if ceiling == np.inf or loss(eta) <= ceiling:
                 break
             step = step / 2
         beta = beta + step

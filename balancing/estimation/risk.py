@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array, divided, padded
 
 FARTHEST = 200.0  # of a log hazard ratio
 
@@ -42,17 +42,17 @@ class RiskSets:
     @cached_property
     def survival(self) -> Array:
         """Π (1 − events / at risk), up to and including each time."""
-        return np.cumprod(np.where(self.events > 0, _ratio(self.survivors, self.at_risk), 1))
+        return np.cumprod(np.where(self.events > 0, divided(self.survivors, self.at_risk), 1))
 
     def scores(self, heights: Array) -> Array:
         """The derivative of `heights @ survival` in each row's weight."""
-        later = _ratio(_from_the_end(heights * self.survival), self.survivors)
-        expected = np.cumsum(later * _ratio(self.events, self.at_risk))
+        later = divided(_from_the_end(heights * self.survival), self.survivors)
+        expected = np.cumsum(later * divided(self.events, self.at_risk))
         return (expected[self.places] - self.event * later[self.places]) * (self.w > 0)
 
     def greenwood(self) -> Array:
         """Greenwood's rough standard error of the curve, which takes the weights as known."""
-        squares = _ratio(self.totals(self.w**2 * self.event), self.at_risk * self.survivors)
+        squares = divided(self.totals(self.w**2 * self.event), self.at_risk * self.survivors)
         return self.survival * np.sqrt(np.cumsum(squares))
 
 
@@ -86,7 +86,3 @@ def cox(first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
 
 def _from_the_end(values: Array) -> Array:
     return np.cumsum(values[::-1])[::-1]
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

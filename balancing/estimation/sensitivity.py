@@ -32,7 +32,7 @@ FEWEST_DF = 15  # below which Student's 95% interval is a tenth wider than the n
 def sensitivity_table(inference: Inference, question: Question, gamma: Any, solver: str) -> pd.DataFrame:
     study, weighting, settings = inference.study, inference.weighting, inference.settings
     gammas, bounds = _checked(gamma), _Bounds(question, study, weighting, solver)
-    Solver(solver)
+    Solver(solver)  # checks the name, though Γ = 1 would solve nothing
     gaps = cautions.target_gaps(question.arms, study, weighting)
     cautions.warn_of_imbalance(gaps, question.arms, study, weighting, "")
     _warn_of_many_terms(question, study, weighting)

@@ -24,8 +24,11 @@ def effects_table(inference: Inference, outcome: Any, by: Any, contrast: Any, sc
     levels: list[Hashable] = [*("arm", "against")[: len(questions[0].arms)]]
     keys = [question.arms for question in questions]
     if by is not None:
-        if study.target.known and (inference.settings.learner or inference.settings.estimator != "weighted"):
-            _refuse_adjustment(inference)
+        # The other estimators average predictions over the target's rows in the subgroup.
+        if study.target.known and inference.estimator != "weighted":
+            raise DataError(
+                "After reweight, by= needs estimator='weighted', since the target does not say who is in each subgroup."
+            )
         names, subgroups = _subgroups(inference, by, questions)
         # The arms are named only where there are several pairs.
         levels, pairs = (levels, keys) if len(questions) > 1 else ([], [()])
@@ -75,12 +78,3 @@ def _labels(study: Study, given: Any, name: Hashable) -> tuple[Array, list[Hasha
     if not is_category(vector(study.frame, given, "subgroup")):
         check_case(name, levels)
     return codes, levels
-
-
-def _refuse_adjustment(inference: Inference) -> None:
-    """The other estimators average predictions over the target's rows in the subgroup."""
-    settings = inference.settings
-    if settings.learner or settings.estimator != "auto" or inference.weighting.outcome_model:
-        raise DataError(
-            "After reweight, by= needs estimator='weighted', since the target does not say who is in each subgroup."
-        )

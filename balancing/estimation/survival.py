@@ -20,7 +20,7 @@ from balancing.estimation.uncertainty import ALL, Inference, Values
 from balancing.modelling.weighting import Weighting
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size
-from balancing.support.display import Summary
+from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
 from balancing.support.options import check_number
 
@@ -31,7 +31,7 @@ ROUND_OFF = 1e-13
 Measure = Callable[..., tuple[float, list[Array]]]
 
 
-class Survival(Portable):
+class Survival(Portable, Summarised):
     """Weighted Kaplan-Meier curves, and comparisons of them. Made by `Fit.survival`.
 
     Censoring is taken as independent of the covariates and of the time to the event, within each arm.
@@ -54,6 +54,7 @@ class Survival(Portable):
         arms = tuple(study.arms)
         gaps = cautions.target_gaps(arms, study, inference.weighting)
         cautions.warn_of_imbalance(gaps, arms, study, inference.weighting, "")
+        self._gaps = dict(zip(arms, gaps, strict=True))
 
     @property
     def curves(self) -> pd.DataFrame:
@@ -131,7 +132,7 @@ class Survival(Portable):
             outcome=name,
             arms=arms,
             scale=scale,
-            max_asmd=float(cautions.imbalance(cautions.target_gaps(arms, inference.study, inference.weighting)).max()),
+            max_asmd=float(cautions.imbalance(np.array([self._gaps[arm] for arm in arms])).max()),
             min_ess=min(effective_size(self._sets[arm].w) for arm in arms),
             scope=inference.scope,
         )
@@ -214,12 +215,6 @@ class Survival(Portable):
             rows, events = counted(np.count_nonzero(sets.w), "row"), counted(sets.event @ (sets.w > 0), "event")
             lines.append(("Arm", f"{arm!r}: {rows}, {events}, survival {sets.survival[-1]:.3f} at {self._last(arm):g}"))
         return Summary(f"Weighted survival: {self._time_name} to {self._event_name}", lines)
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
 
 def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:

@@ -56,12 +56,9 @@ class Uncertain:
     draws: int = 0
     failed: int = 0
 
-    def numbers(self, place: int, is_ratio: bool) -> tuple[float, float, float, float, float]:
-        """The estimate, its standard error, the ends of its interval, and its p-value."""
-        return intervals.summary(self.values[place], self.se[place], self.level, self.df[place], is_ratio)
-
     def estimate(self, place: int, is_ratio: bool, **fields: Any) -> Estimate:
-        value, se, low, high, p_value = self.numbers(place, is_ratio)
+        df = float(self.df[place])
+        value, se, low, high, p_value = intervals.summary(self.values[place], self.se[place], self.level, df, is_ratio)
         return Estimate(
             estimate=value,
             se=se,
@@ -73,7 +70,7 @@ class Uncertain:
             draws=self.draws,
             failed_draws=self.failed,
             se_reason=self.reason,
-            df=float(self.df[place]),
+            df=df,
             strata=self.sampling.strata_count,
             **fields,
         )
@@ -107,6 +104,14 @@ class Inference:
     @property
     def scope(self) -> str:
         return ", among ".join(filter(None, (self.weighting.scope, self.study.scope)))
+
+    @property
+    def estimator(self) -> str:
+        """That of a mean, with "auto" settled."""
+        if self.settings.estimator != "auto":
+            return self.settings.estimator
+        has_model = self.settings.outcome_model is not None or self.weighting.outcome_model is not None
+        return "augmented" if has_model else "weighted"
 
     def errors(
         self,

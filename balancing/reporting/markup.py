@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from textwrap import fill
 
+from balancing.support.display import TABLE_TAG
+
 MARKDOWN = {each: f"\\{each}" for each in "\\`*_[]|"} | {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 MARKDOWN |= {each: f"&#{ord(each)};" for each in "$~"}  # not every dialect takes a backslash before these
 LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {each: f"{{{each}}}" for each in "[]*"}  # `\\` would take them
@@ -60,8 +62,7 @@ class Report:
 
         stages = "".join(cell("th", stage, "center", f' colspan="{self._span}"') for stage in self.stages)
         notes = cell("td", " ".join(self.notes), "left", f' colspan="{len(self.header)}"')
-        # The classes keep MathJax from reading labels with dollar signs as formulas.
-        lines = ['<table class="tex2jax_ignore mathjax_ignore">', "<thead>", f"<tr><th></th>{stages}</tr>"]
+        lines = [TABLE_TAG, "<thead>", f"<tr><th></th>{stages}</tr>"]
         lines += [line("th", self.header), "</thead>", "<tbody>", *(line("td", row) for row in self.rows), "</tbody>"]
         return "\n".join([*lines, f"<tfoot><tr>{notes}</tr></tfoot>", "</table>", ""])
 

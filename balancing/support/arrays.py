@@ -137,6 +137,11 @@ def padded(values: Array | float, places: Array | slice, size: int) -> Array:
     return whole
 
 
+def divided(top: Array, bottom: Array | float) -> Array:
+    """top / bottom, and 0 where the bottom is 0."""
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom != 0)
+
+
 def cells(rows: Array, columns: Array) -> Any:
     """An index for a block of a matrix, which copies nothing if the block is in one piece."""
     first, second = as_slice(rows), as_slice(columns)

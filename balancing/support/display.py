@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from html import escape
 
+# The classes keep MathJax from reading labels with dollar signs as formulas.
+TABLE_TAG = '<table class="tex2jax_ignore mathjax_ignore">'
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -16,8 +19,20 @@ class Summary:
     def html(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
         rows = "".join(f"<tr>{cell('th', escape(name))}{cell('td', escape(value))}</tr>" for name, value in self.lines)
-        # The classes keep MathJax from reading labels with dollar signs as formulas.
-        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{escape(self.title)}</caption>{rows}</table>'
+        return f"{TABLE_TAG}<caption>{escape(self.title)}</caption>{rows}</table>"
+
+
+class Summarised:
+    """Shows as its summary, in a terminal and in a notebook."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
 
 
 def numbered(names: list[str]) -> list[str]:

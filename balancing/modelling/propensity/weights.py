@@ -14,7 +14,7 @@ from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.propensity.logit import Logit, log_slope, power, tilt
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
-from balancing.support.arrays import Array, gram
+from balancing.support.arrays import Array, divided, gram
 from balancing.support.symmetric import independent
 
 
@@ -116,7 +116,7 @@ def model_leverage(weights: Estimated, design: Array, scores: Array, log_slopes:
     parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / p.sum()))
     fits, feeds, others = [], [], []
     for features, numbers, factor, pull in parts:
-        fits.append(Block(rows, features[rows], numbers, np.divide(factor[rows], p, out=0 * p, where=p > 0)))
+        fits.append(Block(rows, features[rows], numbers, divided(factor[rows], p)))
         feeds.append(Block(rows, features[rows], numbers, pull))
         factor[rows] = 0
         others.append(Block(slice(None), features, numbers, factor))
