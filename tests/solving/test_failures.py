@@ -12,7 +12,7 @@ import pytest
 
 import balancing as bl
 import problems
-from tests.helpers import TOY
+from tests.helpers import TOY, quietly
 
 # The solver's own report of progress is the cue, so the signal arrives while it runs however slow the machine is.
 INTERRUPT = """
@@ -117,3 +117,13 @@ def test_a_rounded_constraint_that_repeats_the_balance(data):
     fit = bl.balance(data, "treat", TOY, constraints=[lambda arm: arm.mean("b") == mean + 1e-7])
     assert fit.solves["solver"].tolist() == ["NEWTON"]
     np.testing.assert_allclose(fit.weights, fit.refit(constraints=[]).weights, atol=1e-6)
+
+
+def test_an_arm_of_one_row_under_a_norm_of_the_imbalance():
+    def squared_norm(arm):
+        objective = cp.square(cp.norm1(arm.imbalance)) + cp.sum_squares(arm.w)
+        return cp.Problem(cp.Minimize(objective), [cp.mean(arm.w) == 1])
+
+    with quietly():
+        fit = bl.balance(pd.DataFrame({"x": [0.1, -0.4], "treat": [1, 0]}), "treat", ["x"], squared_norm)
+    assert fit.weights.tolist() == [1, 1]

@@ -10,7 +10,7 @@ from balancing.solving.interior.block import SOFTEST, Block, Point, Sums
 from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.partition import partition
 from balancing.solving.interior.small import Failed, Small, Step
-from balancing.solving.structured.structure import Values
+from balancing.solving.structured.structure import Unrecognised, Values
 from balancing.support.arrays import Array, is_repeated
 from balancing.support.symmetric import whitener
 
@@ -42,7 +42,8 @@ class Method:
 
     def __init__(self, cut: Cut, level: float | None = None):
         self.programme, self.small = cut.programme, Small(cut)
-        parts = list(partition(self.programme))
+        if not (parts := list(partition(self.programme))):
+            raise Unrecognised("none of it is on the rows")
         self.rows = max(part.frame for part in parts)
         self.blocks = [Block(part, self.rows / part.frame, self.programme.columns) for part in parts]
         self.curved = np.array(self.programme.curved, dtype=int)
