@@ -11,7 +11,7 @@ from balancing.fit import Fit
 from balancing.methods import ARB, CBPS, D2VD, DCB, IPW, KDB, NAWT, Calibration, Direct, Entropy, Stable
 from balancing.methods.given import Given
 from balancing.modelling import Arm, Method
-from balancing.modelling.constraints import MaxKernelDistance, MaxWeight, MinESS
+from balancing.modelling.constraints import Bounds, MaxKernelDistance, MaxWeight, MinESS
 from balancing.solving import alternate
 from balancing.workflows import compare, match, rank_features, tune
 
@@ -28,6 +28,7 @@ __all__ = [
     "Arm",
     "BalanceWarning",
     "BalancingError",
+    "Bounds",
     "Calibration",
     "DataError",
     "Direct",

@@ -84,6 +84,8 @@ def reweight(
     *,
     outcome: Any = None,
     sample_weights: Any = None,
+    target_weights: Any = None,
+    unlisted: str = "zero",
     constraints: Sequence[Constraint] = (),
     missing: str = "raise",
     overlap: str = "raise",
@@ -96,13 +98,20 @@ def reweight(
 
     Args:
         data: The sample.
-        target: The population's rows as a DataFrame, or a mapping from each column to its mean, or
-            to its levels' shares: `{"age": 41.5, "region": {"north": 0.4, "south": 0.6}}`.
-        covariates: Required with a DataFrame. With a mapping, its keys by default.
+        target: The population's rows as a DataFrame, or a mapping from each column to its figures:
+            a mean, as in `{"age": 41.5}`; published summaries, as in `{"age": {"mean": 48, "sd": 10, "median": 47}}`;
+            or its levels' shares, percentages or counts, as in `{"sex": {"F": 51.2, "M": 48.8}}`. A tuple of columns
+            crosses them. A long table with the columns `variable`, `level` and `value` may stand for the mapping.
+        covariates: Required with the population's rows. Otherwise they are the columns that the target names.
+        target_weights: The weights of the population's rows, given as `sample_weights` are. Whole numbers count as
+            repeated rows.
+        unlisted: For rows whose level the target omits, or is missing under `missing="indicator"`. "zero" gives them
+            the share 0, with a warning. "keep" holds them at their share of the sample, and scales the listed shares
+            to the rest.
     """
     request = Request.of(
         data=data,
-        design=Population(target),
+        design=Population(target, target_weights, unlisted),
         covariates=covariates,
         method=method,
         outcome=outcome,

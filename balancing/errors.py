@@ -39,6 +39,10 @@ class InfeasibleError(BalancingError):
         self.tolerance = tolerance
 
 
+class TargetError(InfeasibleError, DataError):
+    """Both a mistake in the target and a target out of reach."""
+
+
 class SolveError(BalancingError):
     """A solver did not reach a verified answer. That does not mean that there is none."""
 
@@ -108,6 +112,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def suggestion(name: object, known: Iterable[Hashable]) -> str:
     """A sentence with the nearest known name, or with the known names if none is near."""
     known = list(known)
+    return nearest(name, known) or f"There are: {listing(known, 12)}."
+
+
+def nearest(name: object, known: Iterable[Hashable]) -> str:
+    """A question with the nearest known name. Empty if none is near."""
     plain = {str(label).strip().casefold(): label for label in known}
     near = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1)
-    return f"Did you mean {plain[near[0]]!r}?" if near else f"There are: {listing(known, 12)}."
+    return f"Did you mean {plain[near[0]]!r}?" if near else ""

@@ -90,3 +90,31 @@ def followed(n=400, seed=0, arms=2):
 def numbers(estimate):
     """An Estimate as a row of `effects`."""
     return [estimate.estimate, estimate.se, *estimate.ci, estimate.p_value]
+
+
+def poll(n=900, seed=0):
+    """A sample with too many women and old people. `wt` has its sampling weights."""
+    rng = np.random.default_rng(seed)
+    years = rng.integers(18, 90, n)
+    data = pd.DataFrame({"sex": rng.choice(["F", "M"], n, p=[0.6, 0.4]), "years": years, "wt": rng.uniform(1, 3, n)})
+    data["age"] = np.where(years < 40, "young", "old")
+    data["region"] = rng.choice(["north", "south", "west"], n, p=[0.5, 0.3, 0.2])
+    return data.assign(y=years / 20 + (data.sex == "F") + 3 * (data.region == "west") + rng.normal(size=n))
+
+
+def raked(data, target, base=None):
+    """Iterative proportional fitting. A key is a column or a tuple of them, and the figures are on any scale."""
+    weights = np.ones(len(data)) if base is None else np.array(base, dtype=float)
+    cells = {key: data[list(key)].apply(tuple, axis=1) if isinstance(key, tuple) else data[key] for key in target}
+    members = [
+        (np.array([cell == level for cell in cells[key]]), figure / sum(dict(figures).values()))
+        for key, figures in target.items()
+        for level, figure in dict(figures).items()
+    ]
+    for rows, share in members * 300:
+        weights[rows] *= share * len(data) / weights[rows].sum()
+    return weights
+
+
+def share_of(fit, rows):
+    return np.average(rows, weights=fit.weights)

@@ -42,6 +42,13 @@ def coded_levels(recipes: Sequence[Recipe], order: Array) -> Coded | None:
     return Coded(len(order), tuple(parts), np.zeros(len(recipes))) if parts else None
 
 
+def with_means(levels: Coded, means: Array) -> Coded:
+    """With other means in the last row, which is a target's and has the last code."""
+    tables = (sparse.vstack([part.table[:-1], means[None, part.columns]], format="csr") for part in levels.parts)
+    parts = (Part(part.basis, table, part.columns) for part, table in zip(levels.parts, tables, strict=True))
+    return Coded(levels.rows, tuple(parts), levels.shift)
+
+
 def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
     products: dict[tuple[tuple[int, bool], ...], list[int]] = {}
     for place, recipe in enumerate(recipes):

@@ -30,6 +30,7 @@ class Term:
     column: Hashable
     level: Hashable | None = None
     filled: float = 0  # the share of rows in which a missing value was filled in
+    is_spread: bool = False  # whether it is its column's squared distance from a known mean
 
 
 def names_of(terms: list[Term]) -> pd.Index:

@@ -13,7 +13,7 @@ from balancing.data.code import Code, evaluate
 from balancing.data.columns import Column, Term, read_covariate
 from balancing.data.convert import present
 from balancing.data.formula import Product, Source, parse
-from balancing.data.frame import column, has_column
+from balancing.data.frame import column, find, has_column
 from balancing.errors import DataError, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import ENCODING, FEWER, check_columns
@@ -65,7 +65,18 @@ def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[P
         raise DataError(f"covariates must be a list of column labels or a formula, not {type(covariates).__name__}.")
     if not products:
         raise DataError("covariates is empty. Name at least one column.")
+    if treatment is not None and find(frame.columns, treatment) in columns_of(frame, products):
+        raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out.")
     return products
+
+
+def labels_of(products: list[Product]) -> list[Hashable]:
+    return list(dict.fromkeys(source.label for source in sources_of(products)))
+
+
+def columns_of(frame: pd.DataFrame, products: list[Product]) -> frozenset[Hashable]:
+    """The columns that some products read, as the frame spells them."""
+    return frozenset(find(frame.columns, label) for label in labels_of(products))
 
 
 def sources_of(products: list[Product]) -> list[Source]:

@@ -1,13 +1,14 @@
 """The ways to make a study from a frame. They differ only in how they find its arms, its terms and its target."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from balancing.data.convert import as_frame
-from balancing.data.prepare import prepare, prepare_population, with_other_terms
+from balancing.data.population import prepare as known
+from balancing.data.population.tables import as_mapping, holds_rows, snapshot
+from balancing.data.prepare import prepare, with_other_terms
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.options import check_choice, own_copy
@@ -36,34 +37,47 @@ class Treatment:
         return prepare(frame, self.treatment, covariates, self.estimand, self.treated, sample_weights, missing)
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
-        return with_other_terms(study, None, covariates, missing)
+        return with_other_terms(study, covariates, missing)
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """The rows are one arm, and the target is known: a frame of its rows, or a mapping of its means."""
+    """The rows are one arm, and the target is known: by its own rows, or by figures such as means and shares."""
 
     target: Any
+    target_weights: Any = None
+    unlisted: str = "zero"
 
     def __post_init__(self) -> None:
-        given = self.target
-        if isinstance(given, Mapping | pd.Series):
-            object.__setattr__(self, "target", {label: own_copy(mean) for label, mean in given.items()})
-        elif isinstance(given, pd.DataFrame) or hasattr(given, "to_pandas"):
-            object.__setattr__(self, "target", as_frame(given, "target"))
-        else:
-            kind = type(given).__name__
-            raise DataError(f"target must be a DataFrame, or a mapping of means and level shares, not {kind}.")
+        check_choice("unlisted", self.unlisted, ("zero", "keep"))
+        object.__setattr__(self, "target", snapshot(self.target))
+        object.__setattr__(self, "target_weights", own_copy(self.target_weights))
 
     def unmet_by(self, estimands: tuple[str, ...]) -> str | None:
         """A method that serves the ATT can weight an arm to rows outside it."""
         return None if "ATT" in estimands else "weight a sample to a known population"
 
     def study(self, frame: pd.DataFrame, covariates: Any, sample_weights: Any, missing: str) -> Study:
-        return prepare_population(frame, self.target, covariates, sample_weights, missing)
+        if holds_rows(frame, self.target, covariates):
+            if self.unlisted == "keep":
+                raise DataError(
+                    "unlisted='keep' needs a target of shares or counts, not of rows. Pass the target's margins, "
+                    "such as {'region': target['region'].value_counts()}."
+                )
+            return known.to_rows(frame, self.target, self.target_weights, covariates, sample_weights, missing)
+        if self.target_weights is not None:
+            raise DataError(
+                "target_weights= needs the target as a DataFrame of its rows or cells, and the covariates named. "
+                "Means and margins have no rows to weigh."
+            )
+        figures = as_mapping(frame, self.target)
+        return known.to_figures(frame, figures, self.unlisted == "keep", covariates, sample_weights, missing)
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
-        return with_other_terms(study, self.target, covariates, missing)
+        if study.target.has_rows:
+            return known.with_terms_of_rows(study, self.target, covariates, missing)
+        figures = as_mapping(study.frame, self.target)
+        return known.with_terms_of_figures(study, figures, self.unlisted == "keep", covariates, missing)
 
 
 Design: TypeAlias = Treatment | Population

@@ -37,7 +37,7 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
             raise DataError(f"The {role} must be a column label, not a {type(label).__name__}.")
         if matches := _but_for_spaces(frame.columns, label):
             raise DataError(f"The {role} {label!r} could be any of the {table}'s columns {listing(matches)}. Name one.")
-        cause = _misreading(frame, label) or suggestion(label, frame.columns)
+        cause = misreading(frame, label) or suggestion(label, frame.columns)
         raise NoSuchColumn(f"The {role} {label!r} is not a column of the {table}. {cause}")
     found = frame[find(frame.columns, label)]
     if isinstance(found, pd.DataFrame):
@@ -45,17 +45,17 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
     return found
 
 
-def vector(frame: pd.DataFrame, given: Any, role: str) -> pd.Series:
+def vector(frame: pd.DataFrame, given: Any, role: str, table: str = "data") -> pd.Series:
     """A value for each row, given as a column label, an array, or a Series with the frame's index."""
     if isinstance(given, pd.Series):
         if not given.index.equals(frame.index):
             raise DataError(
-                f"The {role} is a Series with another index than the data's. Align it with "
-                ".reindex(data.index), or pass .to_numpy() to go by position."
+                f"The {role} is a Series with another index than the {table}'s. Align it with "
+                f".reindex({table}.index), or pass .to_numpy() to go by position."
             )
         return as_series(given)
     if np.isscalar(given) or given is None or has_column(frame, given):
-        return column(frame, given, role)
+        return column(frame, given, role, table)
     values = given if hasattr(given, "__array__") else np.asarray(given, dtype=object)
     # NumPy would convert a whole Arrow array, or fail to, just to tell its shape.
     shape = (len(values),) if hasattr(values, "null_count") and not hasattr(values, "shape") else np.shape(values)
@@ -95,7 +95,7 @@ def empty_rows(frame: pd.DataFrame, suspects: Array) -> Array:
     return suspects
 
 
-def _misreading(frame: pd.DataFrame, label: Hashable) -> str | None:
+def misreading(frame: pd.DataFrame, label: Hashable) -> str | None:
     """Why a file that has this column may have been read without it."""
     names = [str(name) for name in frame.columns]
     if str(label).casefold() in (name.strip().casefold() for name in names):

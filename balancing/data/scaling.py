@@ -41,13 +41,15 @@ class Scaling:
 class Layout(NamedTuple):
     """`target` is the target arm's place, or None for the whole sample.
 
-    With `means_only` the target is the last arm, whose one row holds its means.
+    With `means_only` the target is the last arm, whose one row holds its means. A row with `repeats` counts
+    as so many rows in a variance.
     """
 
     arms: list[slice]
     s: Array | None
     target: int | None
     means_only: bool
+    repeats: Array | None = None
 
 
 def standardise(X: Array, write: Callable[[int, Array], None], layout: Layout) -> list[Scaling]:
@@ -183,7 +185,7 @@ class _Entries(NamedTuple):
 
 
 def _standardise(X: _Dense | _Sparse, layout: Layout) -> Scaling:
-    arms, s, target, means_only = layout
+    arms, s, target, means_only, repeats = layout
     low, high = map(np.array, zip(*map(X.ends, range(len(arms))), strict=True))
     round_off = 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
     flat = high - low <= round_off
@@ -201,9 +203,10 @@ def _standardise(X: _Dense | _Sparse, layout: Layout) -> Scaling:
     X.move(centre, unit)
 
     sums, squares = map(np.array, zip(*map(X.sums, range(len(arms))), strict=True))
+    squared = None if s is None else s**2 / (1 if repeats is None else repeats)
     totals, squared_totals = (
-        np.array([rows.stop - rows.start if s is None else np.sum(s[rows] ** power) for rows in arms])
-        for power in (1, 2)
+        np.array([rows.stop - rows.start if each is None else each[rows].sum() for rows in arms])
+        for each in (s, squared)
     )
     means = sums / totals[:, None]
     variances = np.where(flat, 0, np.maximum(squares / totals[:, None] - means**2, 0))

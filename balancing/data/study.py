@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from balancing.data.coding import with_means
 from balancing.data.columns import Term, names_of, read_labels, read_numbers
 from balancing.data.frame import find, has_column, rows_named, vector
 from balancing.data.scaling import Layout, Scaling, standardise, standardise_levels
@@ -30,6 +31,7 @@ class Sample:
     observed: tuple[Hashable, ...]  # the groups that have outcomes. The others only describe the target.
     target: Target
     weights: Array | None  # the sampling weights, with mean 1
+    repeats: Array | None = None  # how many people each row stands for, if a known target's rows are counted
     treatment: Hashable = None  # the column that tells the groups apart, if there is one
     covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read, as the frame spells them
     notes: tuple[str, ...] = ()
@@ -74,6 +76,13 @@ class Sample:
     def count(self, group: Hashable) -> int:
         """A group's number of rows."""
         return self.groups[group].stop - self.groups[group].start
+
+    @property
+    def target_size(self) -> float | None:
+        """How many people the target's rows stand for: one each, unless they are counted. None for one of means."""
+        rows = self.target_rows
+        size = rows.stop - rows.start if self.repeats is None else float(self.repeats[rows].sum())
+        return size if self.target.has_rows else None
 
     def base(self, rows: slice = slice(None)) -> Array:
         """The sampling weights of some rows, with mean 1 among them."""
@@ -219,13 +228,28 @@ class Study(Sample):
         ends = np.searchsorted(rows, [part.stop for part in self.groups.values()])
         groups = slices(list(self.groups), np.diff(ends, prepend=0), self.treatment)
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        sample = replace(sample_of(self), positions=self.positions[rows], groups=groups, weights=weights)
+        repeats = None if self.repeats is None else self.repeats[rows]
+        sample = replace(
+            sample_of(self), positions=self.positions[rows], groups=groups, weights=weights, repeats=repeats
+        )
+        levels = None if self.levels is None else self.levels[rows]
+        means = self._means_beside(rows[sample.sampled]) if self.target.margins.keeps else None
+        if levels is not None and means is not None:
+            levels = with_means(levels, means)
 
         def write(place: int, out: Array) -> None:
             out[:] = self.lean_X[:, place][rows] * self.scaling.scale[place] + self.scaling.centre[place]
+            if means is not None:
+                out[-1] = means[place]
 
-        study = build(sample, self.terms, write, None if self.levels is None else self.levels[rows])
+        study = build(sample, self.terms, write, levels)
         return replace(study, skipped=self.skipped + study.skipped)
+
+    def _means_beside(self, rows: Array) -> Array:
+        """The target's means, if its unlisted levels are kept at their shares among these rows."""
+        counts = np.bincount(rows, minlength=self.size) * self.base()
+        shares = self.in_units(counts @ self.lean_X / counts.sum()).round(14)  # an absent level's must be 0
+        return self.target.margins.means(self.terms, shares, self.scaling.centre)
 
 
 def sample_of(study: Study) -> Sample:
@@ -245,7 +269,7 @@ def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None]
     """Standardise the terms, and set the constant ones aside. `write` gives those that are not among the `levels`."""
     target, groups = sample.target, sample.groups
     place = None if target.group is None else list(groups).index(target.group)
-    layout = Layout(list(groups.values()), sample.weights, place, not target.has_rows)
+    layout = Layout(list(groups.values()), sample.weights, place, not target.has_rows, sample.repeats)
     coded = [part.columns for part in levels.parts] if levels else []
     dense = np.delete(np.arange(len(terms)), np.concatenate(coded) if coded else [])
     check_matrix(ENCODING, sample.size, len(dense), FEWER, MAX_TERMS)

@@ -3,6 +3,10 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from balancing.data.population.margins import Margins
+
+NO_MARGINS = Margins()
+
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
@@ -15,6 +19,7 @@ class Target:
         known: Whether it is given, and so adds no noise to an estimate. Otherwise it is estimated from the sample.
         has_rows: Whether it is described by rows. Otherwise its group is one row that holds its means.
         overlap: Whether its rows count by π(1 − π), with a propensity score π that the method has to estimate.
+        margins: The levels' shares, for a target that is given by figures.
     """
 
     name: str
@@ -23,3 +28,4 @@ class Target:
     known: bool = False
     has_rows: bool = True
     overlap: bool = False
+    margins: Margins = NO_MARGINS

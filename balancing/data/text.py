@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from balancing.errors import DataError, listing
 
@@ -33,6 +34,10 @@ def folded(value: Any) -> Any:
         # NFKC on the whole label would make one level of "10²" and "102".
         value = plain(OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), INVISIBLE.sub("", value)))
     return " ".join(value.split())
+
+
+def is_blank(value: Any) -> bool:
+    return not value.strip() if isinstance(value, str) else pd.isna(value) is True
 
 
 def refuse_date(label: Hashable) -> DataError:

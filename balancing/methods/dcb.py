@@ -101,7 +101,7 @@ class ArmFit:
         self.centre, self.unit = float(np.average(arm.y, weights=self.base)), found.noise
         self.y = (arm.y - self.centre) / self.unit
         # The size of a target of means is unknown, so the arm's stands in.
-        target_size = len(arm.target_X) if arm.study.target.has_rows else len(arm.X)
+        target_size = arm.study.target_size or len(arm.X)
         self.c = self.base / (target_size if options.loss == "2019" else 1)
         # At 1/n, the weights' part of J cannot shrink β to hide an imbalance. And with no misfit to hold down, the
         # default δ comes to 1, at which that part is the squared bias plus the variance.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -28,6 +29,31 @@ class MaxWeight:
 
     def __call__(self, arm: Arm) -> cp.Constraint:
         return (arm.w <= self.c).set_label(f"the cap MaxWeight({self.c:g})")
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Each weight between `low` and `high` times its base weight, where both have mean 1 in an arm.
+
+    The base weights are the sampling weights, or 1 without them. An infinite bound leaves that side open.
+    """
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        are_numbers = all(isinstance(end, Real) and not isinstance(end, bool) for end in (self.low, self.high))
+        if not (are_numbers and self.low <= self.high and self.low < np.inf and self.high > 0):
+            raise DataError(
+                "Bounds needs two numbers, low and then a positive high, as in Bounds(0.3, 3). It got "
+                f"{self.low!r} and {self.high!r}. Use np.inf to leave a side open."
+            )
+
+    def __call__(self, arm: Arm) -> list[cp.Constraint]:
+        base = 1 if arm.sample_weights is None else arm.sample_weights
+        sides = [arm.w >= self.low * base] if self.low > (0 if arm.w.is_nonneg() else -np.inf) else []
+        sides += [arm.w <= self.high * base] if self.high < np.inf else []
+        return [side.set_label(f"Bounds({self.low:g}, {self.high:g})") for side in sides]
 
 
 @dataclass(frozen=True)

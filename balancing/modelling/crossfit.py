@@ -127,8 +127,9 @@ class Learner:
                     "has only one row or one cluster."
                 )
         seen, is_classifier = folds.order[is_seen[folds.order]], self.is_classifier
-        keyword = None if study.weights is None else _weight_keyword(self.estimator)
-        if study.weights is not None and keyword is None:
+        is_weighted = np.ptp(s[is_seen]) > 0
+        keyword = _weight_keyword(self.estimator) if is_weighted else None
+        if is_weighted and keyword is None:
             warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
         is_linear = not is_classifier and callable(getattr(self.estimator, "terms", None))
 

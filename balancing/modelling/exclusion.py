@@ -12,6 +12,7 @@ from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 
 NEGLIGIBLE = 1e-4  # of the mean weight: solvers only come near 0
+KEEP = "Pass unlisted='keep' to hold such rows at their share of the sample."
 
 
 def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
@@ -26,24 +27,42 @@ def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
 
 
 def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
-    """A sentence for each covariate on whose account some of an arm's rows have lost their weight."""
+    """A sentence for each covariate on whose account some of an arm's rows have lost their weight, or should have."""
+    unlisted = _unlisted(study)
     for arm, p in weighting.arms.items():
-        lost: dict[Hashable, dict[int, Array]] = {}
+        lost: dict[tuple[Hashable, bool], dict[int, Array]] = {}
         for place, rows in outside_target(study, arm):
             term = study.terms[place]
             # A level that the whole target has excludes the same rows as the levels that it lacks.
             is_lacking = term.level is None or study.in_units(study.lean_X[p.rows.start + rows.argmax()])[place] > 0.5
-            if is_lacking and np.abs(p.values[rows]).mean() < NEGLIGIBLE * p.values.mean():
-                lost.setdefault(term.column, {})[place] = rows
-        for column, by_term in lost.items():
-            count, terms = np.logical_or.reduce(list(by_term.values())).sum(), [study.terms[each] for each in by_term]
-            if any(term.level is None for term in terms):
-                what = f"values of {column!r}"
-            elif [term.level for term in terms] == [MISSING]:
-                what = f"a missing {column!r}"
-            else:
-                what = named_levels(study, list(by_term))
+            is_zero = bool(np.abs(p.values[rows]).mean() < NEGLIGIBLE * p.values.mean())
+            if is_lacking and (is_zero or place in unlisted):
+                lost.setdefault((term.column, is_zero), {})[place] = rows
+        for (_, is_zero), by_term in lost.items():
+            count = np.logical_or.reduce(list(by_term.values())).sum()
+            fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
             yield (
-                f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} got weight 0 for having {what}, "
-                f"which the {'other arm' if study.target.overlap else 'target'} lacks."
-            )
+                f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
+                f"{_named(study, list(by_term))}, which the {'other arm' if study.target.overlap else 'target'} lacks."
+            ) + f" {KEEP}" * bool(unlisted & set(by_term))
+
+
+def advice_to_keep(study: Study) -> str:
+    """A sentence to follow another, if the target gives the share 0 to levels that it omits."""
+    if not (places := sorted(_unlisted(study))):
+        return ""
+    first = [place for place in places if study.terms[place].column == study.terms[places[0]].column]
+    return f" Rows with {_named(study, first)} must have the share 0, as the target omits them. {KEEP}"
+
+
+def _unlisted(study: Study) -> set[int]:
+    levels = set() if study.target.margins.keeps else set(study.target.margins.unlisted())
+    return {place for place, term in enumerate(study.terms) if (term.column, term.level) in levels}
+
+
+def _named(study: Study, places: list[int]) -> str:
+    """Some terms of one covariate."""
+    levels, column = [study.terms[place].level for place in places], study.terms[places[0]].column
+    if None in levels:
+        return f"values of {column!r}"
+    return f"a missing {column!r}" if levels == [MISSING] else named_levels(study, places)

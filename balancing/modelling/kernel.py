@@ -82,7 +82,7 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
         Z = np.multiply(X, 1 / study.scaling.sd if standardize else study.scaling.scale, order="C")
         Z -= Z.mean(axis=0)
         if isinstance(bandwidth, str):
-            median = _median_squared_distance(Z)
+            median = _median_squared_distance(Z, study.repeats)
             bandwidth = median if bandwidth == "median_squared" else np.sqrt(median)
         if np.abs(Z).max() > 1e5 * bandwidth:
             raise DataError(
@@ -93,10 +93,14 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
     return known[key]
 
 
-def _median_squared_distance(Z: Array) -> float:
-    if len(Z) > EXACT_MEDIAN_ROWS:
+def _median_squared_distance(Z: Array, repeats: Array | None = None) -> float:
+    repeats = np.ones(len(Z)) if repeats is None else repeats
+    if (size := repeats.sum()) > EXACT_MEDIAN_ROWS:
         # The ends are kept, so that a rare distinct row leaves some positive distance.
-        Z = Z[canonical_order(Z)[np.linspace(0, len(Z) - 1, MEDIAN_SAMPLE).astype(int)]]
+        order, ranks = canonical_order(Z), np.linspace(0, size - 1, MEDIAN_SAMPLE)
+        Z = Z[order[repeats[order].cumsum()[:-1].searchsorted(ranks, "right")]]
+    else:
+        Z = np.repeat(Z, repeats.astype(int), axis=0)
     distances = pdist(Z, "sqeuclidean")
     zeros = np.count_nonzero(distances <= 1e-24 * distances.max())
     middle, is_odd = divmod(len(distances) + zeros, 2)

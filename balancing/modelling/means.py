@@ -27,7 +27,7 @@ class OnMeans:
 
 
 @dataclass(frozen=True)
-class Bounds:
+class MeanBounds:
     """low ≤ imbalance ≤ high, by term. `unread` marks the terms that have a constraint whose bounds we cannot tell."""
 
     low: Array
@@ -68,7 +68,7 @@ def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) 
             )
 
 
-def bounds(found: list[OnMeans], arm: Arm) -> Bounds:
+def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
     """What the constraints on one arm alone allow it. A bound that is itself a variable promises nothing."""
     size = len(arm.target)
     low, high, unread = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, dtype=bool)
@@ -80,7 +80,7 @@ def bounds(found: list[OnMeans], arm: Arm) -> Bounds:
         else:
             np.maximum.at(low, each.terms, ends.min(axis=0))
             np.minimum.at(high, each.terms, ends.max(axis=0))
-    return Bounds(low, high, unread)
+    return MeanBounds(low, high, unread)
 
 
 def _ends(found: OnMeans, arm: Arm) -> Array | None:

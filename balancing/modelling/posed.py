@@ -13,7 +13,7 @@ from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint, declare
 from balancing.modelling.exclusion import outside_target
 from balancing.modelling.infeasibility import explain
-from balancing.modelling.means import Bounds, OnMeans, bounds, on_means
+from balancing.modelling.means import MeanBounds, OnMeans, bounds, on_means
 from balancing.solving import Solver
 from balancing.solving.convexity import implied_constraints
 from balancing.solving.derivative import differentiate
@@ -30,7 +30,7 @@ class Solution:
 
     arm: Arm
     w: Array
-    bounds: Bounds
+    bounds: MeanBounds
 
     @cached_property
     def p(self) -> Array:

@@ -1,12 +1,13 @@
 """Find a term whose target lies outside the values that an arm has."""
 
 from collections.abc import Hashable
+from itertools import compress
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.data.levels import advice_to_trim, named_levels
-from balancing.errors import listing, warn
+from balancing.errors import listing, nearest, warn
 from balancing.support.arrays import Array
 
 
@@ -26,12 +27,20 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
         places = [int(other) for other in np.flatnonzero(lacking) if study.terms[other].column == term.column]
         share = sum(study.for_message(target, other) for other in places)
         text = f"No row of arm {arm!r} has {named_levels(study, places)}, whose target share is {share:.4g}."
+        text += _respelling(study, arm, place) if study.target.known else ""
     else:
         text = f"The target mean of {term.name!r} is {goal:.6g}, but arm {arm!r} has only "
         text += f"values from {least:.6g} to {most:.6g}."
     others = dict.fromkeys(study.terms[other].column for other in np.flatnonzero(excess > 1e-9))
     del others[term.column]
     return f"{text} The arms do not overlap there{f', nor in {listing(others)}' if others else ''}.", [term.column]
+
+
+def _respelling(study: Study, arm: Hashable, place: int) -> str:
+    """A population comes from another table, which may spell a level otherwise."""
+    term, is_held = study.terms[place], study.in_units(study.range_of(arm)[1]) > 0.5
+    held = (each.level for each in compress(study.terms, is_held) if each.column == term.column)
+    return f" {nearest(term.level, held)}".rstrip()
 
 
 def warn_out_of_range(study: Study, arm: Hashable, allowance: Array) -> None:

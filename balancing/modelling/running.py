@@ -11,7 +11,7 @@ from balancing.data.levels import advice_to_trim
 from balancing.errors import DataError, InfeasibleError, counted, listing, warn
 from balancing.modelling import means
 from balancing.modelling.calling import call
-from balancing.modelling.exclusion import exclusion_notes
+from balancing.modelling.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.method import Method, overrides_in_vain
 from balancing.modelling.prices import costs
 from balancing.modelling.ranges import warn_out_of_range
@@ -34,7 +34,7 @@ def run(method: Method, task: Task) -> Weighting:
             result = call(method.weigh, task, f"method {method.name}", task.arms.values())
         except InfeasibleError as error:
             if error.covariates:
-                error.args = (f"{error}{advice_to_trim(task.study)}",)
+                error.args = (f"{error}{advice_to_trim(task.study)}{advice_to_keep(task.study)}",)
             raise
         weighting = _as_weighting(result, method, task)
     weights = checked_weights({arm: p.values for arm, p in weighting.arms.items()}, task.study)

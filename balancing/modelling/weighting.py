@@ -14,7 +14,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError, listing
-from balancing.modelling.influence.derivative import Influence
+from balancing.modelling.influence.derivative import KEPT, Influence, NoDerivative
 from balancing.support.arrays import Array, effective_size, gram
 from balancing.support.memory import totals
 from balancing.support.options import check_choice
@@ -94,6 +94,10 @@ def known_weights(rows: slice, p: Array, size: int, scaled_by: Estimated | None 
         return result
 
     return Estimated(rows, p, influence)
+
+
+def _unfollowed(u: Array) -> Array:
+    raise NoDerivative(KEPT)
 
 
 def regression_predictions(
@@ -180,6 +184,8 @@ class Weighting:
 
     def of_target(self, study: Study) -> Estimated:
         rows = study.target_rows
+        if study.target.margins.keeps:  # its one row's values follow the sample, which no weight can express
+            return Estimated(rows, np.ones(1), _unfollowed)
         return self.target or known_weights(rows, study.shares(rows), study.size)
 
     def of(self, study: Study, arm: Hashable) -> Estimated:

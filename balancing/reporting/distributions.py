@@ -130,7 +130,8 @@ def _variable(study: Study, given: Any) -> tuple[Hashable, pd.Index, Array, bool
     """A variable's name, its terms' labels and values in the user's units, and whether their means say it all."""
     series = None if isinstance(given, Hashable) else vector(study.frame, given, "covariate")
     name = given if series is None else "values" if series.name is None else series.name
-    places = [place for place, term in enumerate(study.terms) if name in (term.name, term.column)]
+    places = [place for place, term in enumerate(study.terms) if term.name == name]
+    places = places or [place for place, term in enumerate(study.terms) if term.column == name]
     if places and (series is None or (has_column(study.frame, name) and series.equals(study.frame[name]))):
         columns = np.asarray(study.lean_X[:, places]) * study.scaling.scale[places] + study.scaling.centre[places]
         return name, study.names[places], columns, len(places) > 1 or study.scaling.two_valued[places[0]]

@@ -18,8 +18,6 @@ from balancing.support.arrays import Array, effective_size
 def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) -> Report:
     names = _names(study, labels)
     stages = {"Before weighting": (None, groups(study, None)), "After weighting": (weighting, groups(study, weighting))}
-    low, high = (study.in_units(ends) for ends in _range(study))
-    is_share = study.scaling.two_valued & (np.abs(low) < 1e-9) & (np.abs(high - 1) < 1e-9)
     columns = [["Rows", "Effective size", *names]]
     header = [""]
     for weights, compared in stages.values():
@@ -27,7 +25,7 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
         with np.errstate(invalid="ignore"):  # negative weights can give a negative variance
             spreads = np.sqrt(term_variances(study, compared)) * study.scale
         for group, own, spread in zip(compared, means, spreads, strict=True):
-            cells = map(_cell, own, spread, study.sd * study.scale, is_share)
+            cells = map(cell, own, spread, study.sd * study.scale, is_share(study))
             columns.append([*_sizes(study, group), *cells])
             header.append(_heading(study, group, labels or {}))
         columns.append(["", "", *(_fixed(each, 3) for each in differences(study, weights))])
@@ -67,10 +65,11 @@ def _heading(study: Study, group: Group, labels: Mapping[Hashable, Any]) -> str:
     return str(labels.get(name := _arm_names(study)[place], name))
 
 
-def _range(study: Study) -> tuple[Array, Array]:
-    """Of the real rows: a target of means is not among them."""
+def is_share(study: Study) -> Array:
+    """Which terms are 0 or 1 in all real rows. A target of means is not among those."""
     real = slice(None if study.target.has_rows else -1)
-    return study.scaling.low[real].min(axis=0), study.scaling.high[real].max(axis=0)
+    low, high = study.in_units(np.array([study.scaling.low[real].min(axis=0), study.scaling.high[real].max(axis=0)]))
+    return study.scaling.two_valued & (np.abs(low) < 1e-9) & (np.abs(high - 1) < 1e-9)
 
 
 def _sizes(study: Study, group: Group) -> list[str]:
@@ -79,7 +78,7 @@ def _sizes(study: Study, group: Group) -> list[str]:
     return [f"{np.count_nonzero(group.p):,}", f"{effective_size(group.p):,.1f}"]
 
 
-def _cell(mean: float, spread: float, scale: float, is_share: bool) -> str:
+def cell(mean: float, spread: float, scale: float, is_share: bool) -> str:
     """A term's `scale` has three significant digits, and sets the decimals of its whole row."""
     if is_share:
         return f"{_fixed(100 * mean, 1)}%"

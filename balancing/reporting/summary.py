@@ -10,6 +10,7 @@ from balancing.errors import counted, warn
 from balancing.modelling.kernel import Kernel, points, squared_distance
 from balancing.modelling.weighting import Result, Weighting
 from balancing.reporting.groups import groups, pairs, signed_weights
+from balancing.reporting.margins import margins_table
 from balancing.reporting.table import differences, ks_statistics, t_statistics
 from balancing.support.display import Summary
 from balancing.support.limits import MAX_MATRIX_BYTES, size_of
@@ -76,8 +77,9 @@ def overview(result: Result, method: str, solvers: Iterable[str]) -> Summary:
         ("Method", method),
         ("Estimand", study.target.description),
         *(("Arm", f"{arm!r}: {counted(study.count(arm), 'row')}, effective {ess:,.1f}") for arm, ess in sizes),
+        *(("Design effect", f"{study.count(arm) / ess:,.2f}") for arm, ess in sizes if study.target.known),
         ("Worst |SMD|", f"{first}, {after.max():.4f} after{worst}"),
         ("Solver", ", ".join(dict.fromkeys(solvers)) or "none"),
         *(("Note", note) for note in (*study.notes, *weighting.notes)),
     ]
-    return Summary("Balancing weights", lines)
+    return Summary("Balancing weights", lines, margins_table(study, weighting) if study.target.known else ())

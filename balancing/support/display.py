@@ -1,5 +1,6 @@
 """One summary, for terminals and for notebooks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -9,17 +10,31 @@ TABLE_TAG = '<table class="tex2jax_ignore mathjax_ignore">'
 
 @dataclass(frozen=True)
 class Summary:
+    """Named lines, and perhaps a table below them. Its first row is its heading, and its first column has names."""
+
     title: str
     lines: list[tuple[str, str]]
+    table: Sequence[tuple[str, ...]] = ()
 
     def text(self) -> str:
         width = max(len(name) for name, _ in self.lines)
-        return "\n".join([self.title, *(f"  {name:<{width}}  {value}" for name, value in self.lines)])
+        lines = [self.title, *(f"  {name:<{width}}  {value}" for name, value in self.lines), *[""] * bool(self.table)]
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        for name, *cells in self.table:
+            lines.append("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+        return "\n".join(lines)
 
     def html(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = "".join(f"<tr>{cell('th', escape(name))}{cell('td', escape(value))}</tr>" for name, value in self.lines)
-        return f"{TABLE_TAG}<caption>{escape(self.title)}</caption>{rows}</table>"
+        rows = "".join(_row(line, "td", "left") for line in self.lines)
+        table = "".join(_row(row, "td" if place else "th", "right") for place, row in enumerate(self.table))
+        below = f"{TABLE_TAG}{table}</table>" if table else ""
+        return f"{TABLE_TAG}<caption>{escape(self.title)}</caption>{rows}</table>{below}"
+
+
+def _row(cells: Sequence[str], tag: str, side: str) -> str:
+    cell = '<{0} style="text-align: {1}">{2}</{0}>'.format
+    name, *values = map(escape, cells)
+    return f"<tr>{cell('th', 'left', name)}{''.join(cell(tag, side, value) for value in values)}</tr>"
 
 
 class Summarised:

@@ -11,6 +11,7 @@ from balancing.support.arrays import Array
 
 # Given u, each row's influence on u·values. The result has an entry for every row of the study.
 Influence: TypeAlias = Callable[[Array], Array]
+KEPT = "unlisted='keep' takes a part of the target from the sample"
 
 
 class NoDerivative(DataError):

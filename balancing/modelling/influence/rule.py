@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.data import Study
-from balancing.modelling.influence.derivative import Derivative
+from balancing.modelling.influence.derivative import KEPT, Derivative, NoDerivative
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
@@ -125,6 +125,8 @@ class Rule:
     @cached_property
     def _target(self) -> list[Block]:
         study, blocks = self.study, []
+        if study.target.margins.keeps:
+            return [self._kept(arm) for arm in self.arms]
         rows = study.target_rows
         for arm in () if study.target.known else self.arms:
             shares, size = self._shares(rows), len(arm.weights.w)
@@ -134,6 +136,16 @@ class Rule:
                 mean = study.shares(rows) @ features[rows] @ loadings
                 blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
         return blocks
+
+    def _kept(self, arm: Solved) -> Block:
+        """A row of the sample moves the shares that the target keeps, and the others make room."""
+        study, scale = self.study, self.study.scale
+        if study.target.margins.overlaps or any(each.features is not study.lean_design for each in arm.followed):
+            raise NoDerivative(KEPT)
+        terms = sum((each.loadings[1:] for each in arm.followed), arm.terms)
+        slopes = sparse.diags_array(scale) @ study.target.margins.slopes(study.terms) @ sparse.diags_array(1 / scale)
+        factor = -len(arm.weights.w) * self._shares(arm.rows)
+        return Block(arm.rows, study.lean_X[arm.rows], sparse.csc_array(slopes @ terms), factor)
 
 
 def _parts(arm: Solved) -> list[Block]:

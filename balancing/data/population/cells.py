@@ -1,0 +1,159 @@
+"""One margin: the sample's cells in a column or in several crossed ones, and the target's figure for each."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from balancing.data.columns import Column
+from balancing.data.convert import present
+from balancing.data.population.figures import SLACK, Figure, read_figures
+from balancing.data.population.spelling import Spelling, loosely
+from balancing.data.text import folded, is_blank, plain
+from balancing.errors import DataError, TargetError, listing, nearest
+from balancing.support.arrays import Array
+
+TOTALS = {"total", "totals", "all", "sum", "overall"}
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """`codes` has each row's cell, and `parts` each cell's level in each column, by number."""
+
+    key: Hashable
+    columns: list[Column]
+    codes: Array
+    parts: list[tuple[int, ...]]
+
+    @classmethod
+    def of(cls, key: Hashable, columns: list[Column]) -> Self:
+        """Only the cells that have rows, in the order of their levels."""
+        first, *others = columns
+        if not others and present(first.values, len(first.levels or [])).all():
+            return cls(key, columns, first.values, [(code,) for code in range(len(first.levels or []))])
+        codes, parts = np.zeros(len(first.values), dtype=np.intp), list[tuple[int, ...]]([()])
+        for column in columns:
+            width = len(column.levels or [])
+            codes, found = pd.factorize(codes * width + column.values, sort=True)
+            parts = [(*parts[each // width], each % width) for each in found.tolist()]
+        return cls(key, columns, codes, parts)
+
+    def levels(self, part: tuple[int, ...]) -> tuple[Hashable, ...]:
+        return tuple((column.levels or [])[code] for column, code in zip(self.columns, part, strict=True))
+
+    def listed(self, given: Any, filled: list[bool]) -> dict[int, Figure]:
+        """The target's figures by cell. A column that is `filled` has its missing rows in its last level."""
+        lines = list(self._lines(_in_order(given, [column.label for column in self.columns]), ()))
+        named = [(f"The share of {self.key!r} = {as_level(levels)!r}", value) for levels, value in lines]
+        figures = _without_totals([levels for levels, _ in lines], read_figures(named, are_parts=True), self.columns)
+        spellings = [Spelling(column.levels or []) for column in self.columns]
+        places: dict[tuple[int | None, ...], int] = {part: place for place, part in enumerate(self.parts)}
+        found: dict[int, Figure] = {}
+        spelt: dict[int, tuple[Hashable, ...]] = {}
+        lacking = []
+        for levels, figure in figures:
+            part = tuple(map(_code, spellings, levels, filled))
+            if (place := places.get(part)) is None:
+                lacking += [(levels, part)] if figure.value else []
+            elif not (before := found.get(place, Figure(0))).value:
+                found[place], spelt[place] = figure, levels
+            elif list(map(folded, levels)) == list(map(folded, spelt[place])):
+                found[place] = Figure(before.value + figure.value, figure.is_percent)
+            elif figure.value:
+                level = as_level(self.levels(self.parts[place]))
+                raise DataError(
+                    f"The target's levels {listing(map(as_level, (spelt[place], levels)))} of {self.key!r} could each "
+                    f"be the sample's {level!r}. If they mean the same, spell them alike. If not, the sample lacks one."
+                )
+        if lacking:
+            raise self._refuse_lacking(lacking, [self.parts[place] for place in found])
+        return found
+
+    def _lines(self, given: Any, above: tuple[Hashable, ...]) -> Iterator[tuple[tuple[Hashable, ...], Any]]:
+        """Each cell's levels and figure, from keys that are tuples or from mappings within mappings."""
+        width = len(self.columns)
+        for key, value in given.items():
+            levels = (*above, *(key if isinstance(key, tuple) and (width > 1 or len(key) == 1) else [key]))
+            if len(levels) < width and isinstance(value, Mapping | pd.Series):
+                yield from self._lines(value, levels)
+            elif len(levels) == width:
+                yield levels, value
+            else:
+                raise DataError(
+                    f"The target of {self.key!r} crosses {width} columns, so each of its keys must be a tuple of "
+                    f"{width} levels, and {as_level(levels)!r} is not."
+                )
+
+    def _refuse_lacking(self, lacking: list[tuple[Any, Any]], listed: list[tuple[int, ...]]) -> TargetError:
+        for place, column in enumerate(self.columns):
+            if unknown := list(dict.fromkeys(plain(levels[place]) for levels, part in lacking if part[place] is None)):
+                own, taken = column.levels or [], {part[place] for part in listed}
+                free = [level for code, level in enumerate(own) if code not in taken]
+                return TargetError(
+                    f"The target gives a share to level {listing(unknown)} of {column.label!r}, which the sample "
+                    f"lacks: it has {listing(own)}. {_advice(unknown[0], free, own)}",
+                    [self.key],
+                )
+        return TargetError(
+            f"The target gives a share to the cell {listing(as_level(levels) for levels, _ in lacking)} of "
+            f"{self.key!r}, which the sample lacks. Merge such a cell with another, or give the columns' margins "
+            "separately.",
+            [self.key],
+        )
+
+
+def as_level(levels: tuple[Hashable, ...]) -> Hashable:
+    """A cell as the user writes it: a tuple only if it is crossed."""
+    return tuple(map(plain, levels)) if len(levels) > 1 else plain(levels[0])
+
+
+def _code(spelling: Spelling, level: Any, is_filled: bool) -> int | None:
+    if is_blank(level):
+        return len(spelling.levels) - 1 if is_filled else None
+    return codes[0] if len(codes := spelling.codes(level)) == 1 else None
+
+
+def _in_order(given: Any, labels: list[Hashable]) -> Any:
+    """A cross table as a Series. An index that names its columns is believed over the order of the key."""
+    if isinstance(given, pd.DataFrame):
+        if set(labels) <= set(given.columns):
+            given = given.set_index(labels)
+        if given.index.nlevels == len(labels) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        elif given.index.nlevels + given.columns.nlevels == len(labels):
+            given = given.stack(list(range(given.columns.nlevels)), future_stack=True).dropna()
+        else:
+            raise DataError(f"The target of {listing(labels)} is a table without just one figure for each level.")
+    if isinstance(given, pd.Series) and len(labels) > 1 and set(given.index.names) == set(labels):
+        return given.reorder_levels([given.index.names.index(label) for label in labels])
+    return given
+
+
+def _without_totals(
+    lines: list[tuple[Hashable, ...]], figures: list[Figure], columns: list[Column]
+) -> list[tuple[tuple[Hashable, ...], Figure]]:
+    """Without the lines that are named as totals and do add the others up: once, or once for each way to cross."""
+    pairs = list(zip(lines, figures, strict=True))
+    suspects = {place for place, levels in enumerate(lines) if any(map(_names_a_total, levels, columns))}
+    total, rest = (sum(each.value for k, each in enumerate(figures) if (k in suspects) == side) for side in (1, 0))
+    if any(abs(total - times * rest) <= SLACK * total for times in range(1, 2 ** len(columns))):
+        return [pair for place, pair in enumerate(pairs) if place not in suspects]
+    return pairs
+
+
+def _names_a_total(level: Any, column: Column) -> bool:
+    if isinstance(level, str) and level.strip().casefold() in TOTALS:
+        return loosely(level) not in map(loosely, column.levels or [])
+    return level is None  # a long table's heading line may carry the total
+
+
+def _advice(level: Any, free: list[Hashable], every: list[Hashable]) -> str:
+    if is_blank(level):
+        return "If it is a label such as 'None' or 'NA', read the table with read_csv(keep_default_na=False)."
+    if codes := Spelling(every).codes(level):
+        return f"It could be any of {listing(every[code] for code in codes)}, so spell it as the sample does."
+    if isinstance(level, str) and not any(isinstance(each, str | pd.Interval) for each in every):
+        return "The sample has numbers there. Give them the target's labels, with pd.cut or .map."
+    return nearest(level, free) or nearest(level, every) or "Check the spelling, or merge that level with another."

@@ -1,0 +1,163 @@
+"""A target's shares for the sample's cells: unlisted cells are kept or not, and margins that overlap are reconciled."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from balancing.data.columns import Term
+from balancing.data.convert import present
+from balancing.errors import TargetError
+from balancing.support.arrays import Array, divided
+
+EXACT = 1e-6  # a gap between shares that is always rounding
+MOST_ROUNDING = 0.02
+ROUNDS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """`key` and `levels` are the `column` and the `level` of its terms. `listed` has the target's shares, with sum 1.
+
+    `cells` has each level's value in each of the `columns`.
+    """
+
+    key: Hashable
+    levels: list[Hashable]
+    listed: Array
+    is_unlisted: Array
+    columns: tuple[Hashable, ...] = ()
+    cells: Sequence[tuple[Hashable, ...]] = ()
+    rounding: float = 0
+
+    def places(self, terms: dict[tuple[Hashable, Hashable], int]) -> Array:
+        """Each level's term, or −1."""
+        return np.array([terms.get((self.key, level), -1) for level in self.levels])
+
+
+class Overlap(NamedTuple):
+    """Two margins, by number, that both give the shares of some groups of rows. `groups` has each of their cells'."""
+
+    margins: tuple[int, int]
+    groups: tuple[Array, Array]
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """If it `keeps` some unlisted cells at their share of the sample, the target is not wholly known."""
+
+    each: tuple[Margin, ...] = ()
+    overlaps: tuple[Overlap, ...] = ()
+    keeps: bool = False
+
+    @classmethod
+    def of(cls, margins: list[Margin], codes: list[Array], keep: bool) -> Self:
+        """`codes` has each margin's cell for each row of the sample."""
+        keeps = keep and any(margin.is_unlisted.any() for margin in margins)
+        overlaps = tuple(each for each in _overlaps(margins, codes, keeps) if _is_rounding(each, margins))
+        return cls(tuple(margins), overlaps, keeps)
+
+    def unlisted(self) -> Iterator[tuple[Hashable, Hashable]]:
+        """The `column` and the `level` of each term that the target omits."""
+        return ((each.key, each.levels[cell]) for each in self.each for cell in np.flatnonzero(each.is_unlisted))
+
+    def means(self, terms: Sequence[Term], in_sample: Array, others: Array) -> Array:
+        """Each term's target, given its mean in the sample. A term that is no cell has it in `others`."""
+        places, means = self._places(terms), others.copy()
+        pairs = list(zip(self.each, places, strict=True))
+        held = [np.where(self.keeps & margin.is_unlisted & (own >= 0), in_sample[own], 0) for margin, own in pairs]
+        free = [margin.listed * (1 - own.sum()) for margin, own in zip(self.each, held, strict=True)]
+        _reconcile(free, held, self.overlaps)
+        for own, shares in zip(places, map(np.add, free, held), strict=True):
+            means[own[own >= 0]] = shares[own >= 0]
+        return means
+
+    def slopes(self, terms: Sequence[Term]) -> Any:
+        """The derivative of `means` in `in_sample`, with a row for each of those. It leaves any reconciling out."""
+        slopes = sparse.lil_array((len(terms), len(terms)))
+        for margin, own in zip(self.each, self._places(terms), strict=True):
+            held = own[margin.is_unlisted & (own >= 0)]
+            slopes[np.ix_(held, own[own >= 0])] = -margin.listed[own >= 0]
+            slopes[held, held] = 1
+        return slopes.tocsr()
+
+    def _places(self, terms: Sequence[Term]) -> list[Array]:
+        known = {(term.column, term.level): place for place, term in enumerate(terms) if term.level is not None}
+        return [margin.places(known) for margin in self.each]
+
+
+def _overlaps(margins: list[Margin], codes: list[Array], keeps: bool) -> Iterator[Overlap]:
+    """Cells that share a row are joined. Each group of joined cells has the same rows in both margins.
+
+    So sex by age overlaps race by age in the ages, and states overlap regions in the regions.
+    """
+    is_live = [(margin.listed > 0) | (keeps & margin.is_unlisted) for margin in margins]
+    if lacking := [live[own] for live, own in zip(is_live, codes, strict=True) if not live.all()]:
+        if not (rows := np.logical_and.reduce(lacking)).any():
+            return
+        codes = [own[rows] for own in codes]
+    tables = (place for place, margin in enumerate(margins) if margin.columns)
+    # The order is the margins' own, so that the order in which they were given changes nothing.
+    order = sorted(tables, key=lambda place: (-len(margins[place].levels), sorted(map(str, margins[place].columns))))
+    for a, b in itertools.combinations(order, 2):
+        if (groups := _groups((codes[a], codes[b]), (margins[a].listed > 0, margins[b].listed > 0))) is not None:
+            first, second = np.split(groups, [len(margins[a].levels)])
+            yield Overlap((a, b), (first, second), groups.max() + 1)
+
+
+def _groups(codes: tuple[Array, Array], is_listed: tuple[Array, Array]) -> Array | None:
+    """A group for each cell of two margins. None if all with a share are in one, as the first rows usually show."""
+    from scipy.sparse.csgraph import connected_components
+
+    (a, b), (first, second) = codes, map(len, is_listed)
+    head = slice(50 * (first + second))
+    if present(b[head][a[head] == a[0]], second)[is_listed[1]].all():
+        return None
+    for rows in head, slice(None):
+        links = np.ones(len(a[rows]), dtype=bool), (a[rows], np.add(b[rows], first, dtype=np.int32))
+        groups = connected_components(sparse.csr_array(links, (first + second,) * 2), directed=False)[1]
+        if not np.ptp(groups[np.concatenate(is_listed)]):
+            return None
+    return groups
+
+
+def _is_rounding(overlap: Overlap, margins: list[Margin]) -> bool:
+    """Whether rounding explains how two margins differ. If they name the same column, nothing else may."""
+    pair, totals, allowed = [margins[place] for place in overlap.margins], [], np.full(overlap.size, EXACT)
+    for margin, groups in zip(pair, overlap.groups, strict=True):
+        totals.append(share := np.bincount(groups, margin.listed, overlap.size))
+        cells = np.bincount(groups, ~margin.is_unlisted, overlap.size)
+        allowed += margin.rounding / 2 * ((1 - share) * cells + share * (cells.sum() - cells))
+    excess = np.abs(totals[0] - totals[1]) - np.minimum(allowed, MOST_ROUNDING)
+    if excess.max() <= 0 or not set(pair[0].columns) & set(pair[1].columns):
+        return bool(excess.max() <= 0)  # a method with a tolerance may still serve both
+    worst, alike = excess.argmax(), dict[Hashable, Hashable]()
+    for margin, groups in zip(pair, overlap.groups, strict=True):
+        by_column = zip(*itertools.compress(margin.cells, groups == worst), strict=True)
+        alike |= {name: own[0] for name, own in zip(margin.columns, by_column, strict=False) if len(set(own)) == 1}
+    first, second = (f"{100 * each[worst]:.6g}%" for each in totals)
+    raise TargetError(
+        f"The target's margins {pair[0].key!r} and {pair[1].key!r} disagree beyond rounding: they give the rows with "
+        f"{' and '.join(f'{name!r} = {level!r}' for name, level in alike.items())} the shares {first} and {second}. "
+        "Take both from one source, or leave one out.",
+        [margins[place].key for place in sorted(overlap.margins)],
+    )
+
+
+def _reconcile(free: list[Array], held: list[Array], overlaps: Sequence[Overlap]) -> None:
+    """Scale the free shares until all margins agree. Each pair meets at its geometric mean, the nearest in entropy."""
+    for _ in range(ROUNDS):
+        worst = 0.0
+        for places, groups, count in overlaps:
+            sides = list(zip(places, groups, strict=True))
+            moving, fixed = (np.array([np.bincount(own, part[k], count) for k, own in sides]) for part in (free, held))
+            worst = max(worst, np.ptp(moving + fixed, axis=0).max())
+            common = np.sqrt(np.prod(moving + fixed, axis=0))
+            for (place, own), total, room in zip(sides, moving, common / common.sum() - fixed, strict=True):
+                free[place] *= divided(np.maximum(room, 0), total)[own]
+        if worst < 1e-13:
+            return

@@ -1,0 +1,98 @@
+"""The study of one arm, the sample, whose target is a known population."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import covariates as terms
+from balancing.data.columns import Column
+from balancing.data.formula import Product
+from balancing.data.frame import blank, column, has_column
+from balancing.data.population.stacking import stack
+from balancing.data.population.terms import chosen, encode, entries_of
+from balancing.data.rows import Rows
+from balancing.data.study import Study
+from balancing.data.target import Target
+from balancing.errors import collected, warn
+
+SAMPLE, TARGET = "sample", "target"
+KNOWN = Target(name="target mean", description="target mean", group=TARGET, known=True)
+# For each row of the sample. A larger population changes a propensity model's weights less than its round-off does.
+MOST_PEOPLE = 10_000
+
+
+def to_rows(
+    frame: pd.DataFrame, target: pd.DataFrame, target_weights: Any, covariates: Any, sample_weights: Any, missing: str
+) -> Study:
+    products = terms.specify(frame, covariates, None)
+    rows = _sample(frame, products, sample_weights)
+    rows.source = stack(frame, target, terms.labels_of(products))
+    population = Rows(target, table="target")
+    population.leave_out_empty(population.positions)
+    population.weigh(target_weights, "target_weights", may_count=True)
+    if target_weights is None:
+        _check_unweighted(target, sample_weights)
+    weights, counts = population.weights, population.repeats
+    if weights is not None:
+        total = len(weights) if counts is None else min(counts.sum(), MOST_PEOPLE * len(rows.positions))
+        weights = weights * (total / weights.sum())
+    rows.extend(population.positions, len(target), weights, counts)
+    rows.notes += population.notes
+    return _study(rows, KNOWN, products, rows.encode(products, missing))
+
+
+def to_figures(
+    frame: pd.DataFrame, target: Mapping[Hashable, Any], keep: bool, covariates: Any, sample_weights: Any, missing: str
+) -> Study:
+    """The target is one more row, which holds its means."""
+    entries = entries_of(frame, target)
+    entries = entries if covariates is None else chosen(frame, entries, covariates)
+    products: list[Product] = [entry.sources for entry in entries]
+    rows = _sample(frame, products, sample_weights)
+    recipes, margins = encode(rows, entries, keep, missing)
+    rows.extend(np.arange(1), size=1)
+    return _study(rows, replace(KNOWN, has_rows=False, margins=margins), products, recipes)
+
+
+def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, missing: str) -> Study:
+    rows, products = Rows.of(study), terms.specify(study.frame, covariates, None)
+    rows.source = stack(study.frame, target, terms.labels_of(products))
+    return rows.with_terms(study, rows.encode(products, missing))
+
+
+def with_terms_of_figures(
+    study: Study, target: Mapping[Hashable, Any], keep: bool, covariates: Any, missing: str
+) -> Study:
+    """Some of the fit's terms. All are encoded, since one margin can change how another is read."""
+    rows, entries = Rows.of(study), entries_of(study.frame, target)
+    shown = chosen(study.frame, entries, covariates, may_omit=True)
+    others = [entry for entry in entries if not any(entry.sources is each.sources for each in shown)]
+    with collected():  # the fit has given these warnings already
+        recipes, _ = encode(rows, shown + others, keep, missing)
+    keys = {entry.key for entry in shown}
+    return replace(rows, notes=[]).with_terms(study, [recipe for recipe in recipes if recipe.term.column in keys])
+
+
+def _sample(frame: pd.DataFrame, products: list[Product], sample_weights: Any) -> Rows:
+    rows = Rows(frame)
+    rows.leave_out_empty(np.flatnonzero(blank(column(frame, terms.labels_of(products)[0], "covariate"))))
+    rows.weigh(sample_weights)
+    return rows
+
+
+def _study(rows: Rows, target: Target, products: list[Product], recipes: list[terms.Recipe]) -> Study:
+    groups = Column(None, (np.arange(rows.size) >= len(rows.frame)).view(np.int8))
+    return rows.study(groups, {SAMPLE: 0, TARGET: 1}, [SAMPLE], target, products, recipes)
+
+
+def _check_unweighted(target: pd.DataFrame, sample_weights: Any) -> None:
+    name = getattr(sample_weights, "name", sample_weights)
+    if name is not None and has_column(target, name):
+        warn(
+            f"The target has a column {name!r} too, but sample_weights applies only to the sample: each row of the "
+            f"target counts equally. To use its weights, pass target_weights={name!r}. If equal rows are what you "
+            "mean, drop that column from it."
+        )

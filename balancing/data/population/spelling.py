@@ -1,0 +1,40 @@
+"""Find the sample's level for one that a target spells in its own way."""
+
+import re
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+from balancing.data.text import folded
+
+DECIMAL = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+DASHES = re.compile("[\u2010-\u2015\u2212]")
+
+
+def loosely(level: Any) -> Hashable:
+    """What is left of a label without its letter case, its spaces and its type."""
+    text = str(folded(level)).casefold()
+    if DECIMAL.fullmatch(text):
+        return Decimal(text)
+    return {"true": 1, "false": 0}.get(text, DASHES.sub("-", text).replace(" ", ""))
+
+
+class Spelling:
+    """The levels that a column has in the sample."""
+
+    def __init__(self, levels: Sequence[Hashable]):
+        self.levels = levels
+        self._exact = {folded(level): code for code, level in enumerate(levels)}
+
+    def codes(self, given: Any) -> list[int]:
+        """The place of the level that reads alike, or else of all that do so loosely."""
+        code = self._exact.get(folded(given))
+        return self._loose.get(loosely(given), []) if code is None else [code]
+
+    @cached_property
+    def _loose(self) -> dict[Hashable, list[int]]:
+        found: dict[Hashable, list[int]] = {}
+        for code, level in enumerate(self.levels):
+            found.setdefault(loosely(level), []).append(code)
+        return found

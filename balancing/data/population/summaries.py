@@ -1,0 +1,111 @@
+"""A numeric column's published mean, standard deviation and median, each as a term and its target."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data.columns import Term, read_labels
+from balancing.data.covariates import Recipe
+from balancing.data.population.figures import Figure, read_figures
+from balancing.data.population.spelling import loosely
+from balancing.errors import DataError, TargetError, suggestion, warn
+from balancing.support.arrays import Array
+
+STATISTICS: dict[Hashable, str] = {"mean": "mean", "sd": "sd", "std": "sd", "median": "median"}
+MANY_TIES = 0.1  # of the rows
+
+
+def is_margin(given: Any, column: pd.Series) -> bool:
+    """Whether these are the figures of levels, and no statistics. A level may be called "mean"."""
+    if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+        return False
+    keys = given.index if isinstance(given, pd.Series) else given
+    if not any(isinstance(key, str) and loosely(key) in STATISTICS for key in keys):
+        return True
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return False
+    levels = set(map(loosely, read_labels(column, column.name).levels or []))
+    return any(loosely(key) in levels for key in keys)
+
+
+def summary_recipes(label: Hashable, given: Any, values: Array, gaps: Array | None) -> list[Recipe]:
+    """A row whose value is missing gets each term's target, so that the figures hold among the others."""
+    figures = _figures(label, given)
+    seen = values if gaps is None else values[~gaps]
+    wanted = {name: _in_units(label, name, figure, seen) for name, figure in figures.items()}
+    terms = []
+    if "mean" in wanted:
+        terms.append((label, values, wanted["mean"], False))
+    if "sd" in wanted:
+        _check_sd(label, wanted, seen)
+        name = f"({label} {'+' if wanted['mean'] < 0 else '-'} {abs(wanted['mean']):.10g})^2"
+        terms.append((name, np.square(values.astype(float) - wanted["mean"]), wanted["sd"] ** 2, True))
+    if "median" in wanted:
+        _check_median(label, wanted["median"], seen)
+        terms.append((f"{label} > {wanted['median']:.10g}", values > wanted["median"], 0.5, False))
+    filled = 0 if gaps is None else float(gaps.mean())
+    return [
+        Recipe(
+            Term(name, label, None, filled, is_spread),
+            ((own if gaps is None else np.where(gaps, mean, own), None),),
+            mean,
+        )
+        for name, own, mean, is_spread in terms
+    ]
+
+
+def _figures(label: Hashable, given: Any) -> dict[str, Figure]:
+    lines = given.items() if isinstance(given, Mapping | pd.Series) else [("mean", given)]
+    named: dict[str, Any] = {}
+    for key, value in lines:
+        if (name := STATISTICS.get("mean" if key is None else loosely(key))) is None:
+            known = dict.fromkeys(STATISTICS.values())
+            raise DataError(f"The target of {label!r} has {key!r}, which cannot be matched. {suggestion(key, known)}")
+        if name in named:
+            raise DataError(f"The target of {label!r} gives its {name} twice.")
+        named[name] = value
+    figures = read_figures([(f"The target {name} of {label!r}", value) for name, value in named.items()])
+    return dict(zip(named, figures, strict=True))
+
+
+def _in_units(label: Hashable, name: str, figure: Figure, values: Array) -> float:
+    """Only a 0/1 column's mean may be a percentage, and it must say so: no tolerance is the cure for 52."""
+    value = figure.value / 100 if figure.is_percent else figure.value
+    is_plain = not figure.is_percent and (name != "mean" or -1e-9 <= value <= 1 + 1e-9)
+    if is_plain or not ((values == 0) | (values == 1)).all():
+        if figure.is_percent:
+            raise DataError(
+                f"The target {name} of {label!r} is {figure.value:g}%, but the column holds more than 0 and 1, so that "
+                f"may mean {figure.value:g} or {value:g}. Give it as a number in the column's units."
+            )
+    elif not -1e-9 <= value <= 1 + 1e-9:
+        fix = f"If it is a percentage, pass {value / 100:.10g}." if 1 < value <= 100 else ""
+        fix = "If it is a count, divide it by the population's size." if value > 100 else fix
+        raise TargetError(
+            f"{label!r} holds only 0 and 1, so its target must be a share between 0 and 1, and {value:.10g} is no "
+            f"share. {'' if figure.is_percent else fix}".rstrip(),
+            [label],
+        )
+    return value
+
+
+def _check_sd(label: Hashable, wanted: Mapping[str, float], values: Array) -> None:
+    if "mean" not in wanted:
+        raise DataError(
+            f"The target of {label!r} has an sd but no mean. An SD is measured from the mean, so give both."
+        )
+    if not 0 < wanted["sd"] < 1e150:
+        raise DataError(f"The target sd of {label!r} must be above 0 and below 1e150, not {wanted['sd']:g}.")
+    if ((values == values.min()) | (values == values.max())).all():
+        raise DataError(f"{label!r} has at most two values, so its mean already fixes its SD. Leave the sd out.")
+
+
+def _check_median(label: Hashable, median: float, values: Array) -> None:
+    if (tied := np.mean(values == median)) > MANY_TIES:
+        warn(
+            f"The median of {label!r} is matched by putting half of the weight above {median:.10g}. But {tied:.0%} of "
+            "the rows have just that value, so far less than half of the target may lie above it. Leave the median "
+            "out, or match the share above it if you know that."
+        )

@@ -1,0 +1,179 @@
+"""Choose the rows in use, read their covariates, sort them by arm, and build the study."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import covariates as terms
+from balancing.data.coding import coded_levels
+from balancing.data.columns import Column, read_numbers
+from balancing.data.formula import Product, Source
+from balancing.data.frame import empty_rows, rows_named, vector
+from balancing.data.study import Sample, Study, build, sample_of, slices
+from balancing.data.target import Target
+from balancing.errors import DataError, counted, listing, warn
+from balancing.support.arrays import Array
+from balancing.support.options import check_choice
+
+DROPPED = "dropped for missing covariates"
+
+
+@dataclass
+class Rows:
+    """The rows still in use, as each check leaves some out."""
+
+    frame: pd.DataFrame
+    kept: Array | None = None  # positions; None for all
+    weights: Array | None = None  # of the kept rows
+    repeats: Array | None = None  # how many people each kept row stands for, if a population's rows are counted
+    dropped: Array | None = None  # positions, for missing covariates
+    notes: list[str] = field(default_factory=list)
+    may_drop: bool = True  # not once the rows have their weights
+    table: str = "data"
+
+    def __post_init__(self) -> None:
+        self.source, self.size = self.frame, len(self.frame)
+        if not self.size:
+            raise DataError(f"The {self.table} has 0 rows.")
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        """A study's rows, to give them other terms. A target of means is no row."""
+        real = slice(None) if study.target.has_rows else study.sampled
+        return cls(study.frame, study.positions[real], study.base(real), may_drop=False)
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.size) if self.kept is None else self.kept
+
+    def leave_out(self, mask: Array, one: str, many: str) -> None:
+        """The reason is worded for one row, and for many."""
+        self.kept = self.positions[~mask]
+        self.weights = None if self.weights is None else self.weights[~mask]
+        self.repeats = None if self.repeats is None else self.repeats[~mask]
+        whose = "" if self.table == "data" else f"of the {self.table} "
+        self.notes.append(counted(np.count_nonzero(mask), "row", whose + one, whose + many))
+        if not len(self.kept):
+            raise DataError(f"No rows are left: {self.notes[-1]}.")
+
+    def leave_out_empty(self, suspects: Array) -> None:
+        if len(empty := empty_rows(self.frame, suspects)):
+            reasons = "is wholly empty, and gets weight 0", "are wholly empty, and get weight 0"
+            self.leave_out(np.isin(self.positions, empty), *reasons)
+            warn(f"{self.notes[-1]}.")
+
+    def weigh(self, given: Any, option: str = "sample_weights", may_count: bool = False) -> None:
+        """If they `may_count`, whole numbers are also kept as `repeats`."""
+        if given is None:
+            return
+        series = vector(self.frame, given, option, self.table)
+        weights = read_numbers(series.iloc[self.positions], series.name or option, option)
+        if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+            rows = rows_named(self.frame, self.positions[bad])
+            raise DataError(f"{option} is negative, missing or infinite in {rows}.")
+        self.weights = weights / (weights.max() or 1)
+        self.repeats = weights if may_count and not np.any(weights % 1) else None
+        if not weights.all():
+            self.leave_out(weights == 0, f"has {option} of 0", f"have {option} of 0")
+
+    def extend(self, kept: Array, size: int, weights: Array | None = None, repeats: Array | None = None) -> None:
+        """Add a population's rows after the frame's. A weight of 1 is that of an average row of the frame."""
+        count = len(self.positions)
+        if self.weights is not None or weights is not None:
+            own = np.ones(count) if self.weights is None else self.weights
+            self.weights = np.concatenate([own, own.mean() * (np.ones(len(kept)) if weights is None else weights)])
+        self.repeats = None if repeats is None else np.concatenate([np.ones(count), repeats])
+        self.kept = np.concatenate([self.positions, self.size + kept])
+        self.size += size
+
+    def read(
+        self, products: list[Product], missing: str
+    ) -> tuple[dict[Source, Column], dict[Source, Array], list[terms.Recipe]]:
+        """The covariates' columns without gaps, where they were filled, and the indicators that are not levels."""
+        check_choice("missing", missing, ("raise", "drop", "indicator") if self.may_drop else ("raise", "indicator"))
+        columns = terms.read(self.source, products, self.kept)
+        if not (gaps := terms.gaps_in(columns, missing, self.may_drop)):
+            return columns, {}, []
+        if missing == "drop":
+            incomplete = np.logical_or.reduce(list(gaps.values()))
+            self.dropped = self.positions[incomplete]
+            self.leave_out(incomplete, DROPPED, DROPPED)
+            return {source: values.take(~incomplete) for source, values in columns.items()}, {}, []
+        self.notes.append(f"missing values filled in {listing(dict.fromkeys(source.label for source in gaps))}")
+        return columns, gaps, terms.fill(products, columns, gaps, self.weights)
+
+    def encode(self, products: list[Product], missing: str) -> list[terms.Recipe]:
+        columns, filled, indicators = self.read(products, missing)
+        return terms.encode(products, columns, filled, self.size if self.kept is None else len(self.kept)) + indicators
+
+    def with_terms(self, study: Study, recipes: list[terms.Recipe]) -> Study:
+        notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
+        return _built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
+
+    def study(
+        self,
+        groups: Column,
+        codes: dict[Hashable, int],
+        observed: list[Hashable],
+        target: Target,
+        products: list[Product],
+        recipes: list[terms.Recipe],
+    ) -> Study:
+        values = groups.values if self.kept is None else groups.values[self.kept]
+        members = [np.flatnonzero(values == code) for code in codes.values()]
+        order = np.concatenate(members)
+        lost = self._lost(groups, codes)
+        if lost:
+            whose = ", ".join(f"{count:,} of {_whose(each, target)}" for each, count in lost.items())
+            self.notes = [f"{note}: {whose}" if note.endswith(DROPPED) else note for note in self.notes]
+        sample = Sample(
+            frame=self.frame,
+            positions=order if self.kept is None else self.kept[order],
+            groups=slices(list(codes), np.array([len(rows) for rows in members]), groups.label),
+            observed=tuple(observed),
+            target=target,
+            weights=None if self.weights is None else self.weights[order] / self.weights.mean(),
+            repeats=None if self.repeats is None else self.repeats[order],
+            treatment=groups.label,
+            covariates=terms.columns_of(self.frame, products),
+            notes=tuple(self.notes),
+        )
+        study = _built(sample, recipes, order)
+        _check_target_kept(study, lost)
+        return study
+
+    def _lost(self, arms: Column, codes: dict[Hashable, int]) -> dict[Hashable, int]:
+        """How many rows each arm lost for missing covariates, if any."""
+        if self.dropped is None:
+            return {}
+        values = arms.values[self.dropped]
+        return {arm: count for arm, code in codes.items() if (count := int(np.count_nonzero(values == code)))}
+
+
+def _built(sample: Sample, recipes: list[terms.Recipe], order: Array) -> Study:
+    named = terms.named_apart([recipe.term for recipe in recipes])
+    study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
+    varying = {term.column for term in study.terms}
+    if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
+        warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")
+    return study
+
+
+def _whose(group: Hashable, target: Target) -> str:
+    return f"the {group}" if target.known else f"arm {group!r}"
+
+
+def _check_target_kept(study: Study, lost: dict[Hashable, int]) -> None:
+    """Dropping rows of a reweighted arm leaves the question as it was. Dropping the target's does not."""
+    arm = study.target.group
+    if count := sum(lost.values()) if arm is None else lost.get(arm, 0):
+        left = study.size if arm is None else study.count(arm)
+        whose = "the data" if arm is None else _whose(arm, study.target)
+        warn(
+            f"The target has changed: missing='drop' left out {count:,} of the {left + count:,} rows of {whose}, so "
+            f"estimates describe only the {counted(left, 'row')} with complete covariates. To keep them all, pass "
+            "missing='indicator'."
+        )
