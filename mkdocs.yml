@@ -17,6 +17,7 @@ nav:
   - index.md
   - choosing.md
   - data.md
+  - targets.md
   - Methods:
       - methods/entropy.md
       - methods/stable.md

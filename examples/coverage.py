@@ -1,9 +1,10 @@
-"""Whether the default standard errors and 95% intervals are right, by simulation. There are four tables.
+"""Whether the default standard errors and 95% intervals are right, by simulation. There are five tables.
 
 methods: every built-in method, on designs with good overlap where all are consistent.
 small: Entropy, Stable and IPW, where few rows or few clusters carry the weight.
 declarations: the mean standard error over the true SD, for constraints and for methods of a user's own.
 analyses: Entropy and IPW, for a regression, a subgroup and survival.
+targets: a raked mean from a stratified cluster sample, and an anchored indirect comparison.
 """
 
 import argparse
@@ -226,6 +227,84 @@ def analyses(arguments):
     return pd.DataFrame(table).T.round(1).to_string()
 
 
+def country(towns):
+    """Ten strata of towns, each with 50 people. The rich answer a survey more often than others, as do the old."""
+    rng = np.random.default_rng(8)
+    town = np.repeat(np.arange(towns), 50)
+    stratum, shared, own = town % 10, rng.normal(size=(3, towns))[:, town], rng.normal(size=(3, len(town)))
+    people = pd.DataFrame({"stratum": stratum, "town": town, "sex": rng.choice(["F", "M"], len(town))})
+    people["age"] = np.digitize(0.4 * shared[0] + own[0], [-0.5, 0.6])
+    people["rich"] = 0.5 * shared[1] + own[1] + stratum / 10 > 0.8
+    people["minority"] = rng.random(len(town)) < 0.15
+    mean = 0.5 * people["age"] + people["rich"] + 0.3 * (people["sex"] == "F") + 2 * people["minority"]
+    people["y"] = mean + stratum / 5 + 0.4 * shared[2] + np.exp(0.6 * own[2])
+    people["votes"] = people["y"] > 4
+    people["answers"] = 0.2 * np.exp(0.3 * people["age"] + 0.5 * people["rich"])
+    target = {key: people.value_counts(list(key)) for key in (("sex", "age"), ("rich",))}
+    return people, target | {"minority": {False: 1}}
+
+
+SURVEYS = {
+    "raked mean": ("y", {}),
+    "0/1 outcome": ("votes", {}),
+    "Bounds(0.55, 2)": ("y", {"constraints": bl.Bounds(0.55, 2)}),
+    "unlisted='keep'": ("y", {"unlisted": "keep"}),
+}
+
+
+def surveyed(people, target, name, seed):
+    """Four or eight towns from each stratum, of which about a third of the people answer."""
+    (outcome, options), towns = SURVEYS[name], len(people) // 50
+    rng, sizes = np.random.default_rng([9, seed]), np.resize([4, 8], 10)
+    drawn = np.concatenate([k + 10 * rng.choice(towns // 10, size, replace=False) for k, size in enumerate(sizes)])
+    asked = people.iloc[(50 * drawn[:, None] + np.arange(50)).ravel()]
+    sample = asked[rng.random(len(asked)) < asked["answers"]]
+    target = target if "unlisted" in options else {key: target[key] for key in target if key != "minority"}
+    fit = bl.reweight(sample, target, sample_weights=1 / sizes[sample["stratum"]], **options)
+    return holds(fit.mean(outcome, cluster="town", strata="stratum"), people[outcome].mean())
+
+
+def trial(rng, size, age, male, effect, is_binary):
+    """Half get a drug, whose effect grows with age and is greater in men."""
+    data = pd.DataFrame({"age": rng.normal(*age, size), "male": rng.random(size) < male, "drug": np.arange(size) % 2})
+    modifiers = (data["age"] - 50) / 20 + 0.4 * data["male"]
+    mean = (data["age"] - 55) / 15 - 0.5 + data["drug"] * (effect + modifiers)
+    return data.assign(y=mean + rng.logistic(size=size) > 0 if is_binary else mean + rng.normal(size=size))
+
+
+OURS, THEIRS = ((50, 11), 0.45, -1), ((56, 9), 0.6, -0.5)  # age's mean and SD, the share of men, and the effect
+
+
+def published(data, is_binary):
+    """A trial's difference in means or log odds ratio, and its variance."""
+    arms = data.groupby("drug")["y"].agg(["mean", "var", "size"])
+    if is_binary:
+        return special.logit(arms["mean"]).diff().iloc[1], (1 / (arms["size"] * arms["var"])).sum()
+    return arms["mean"].diff().iloc[1], (arms["var"] / arms["size"]).sum()
+
+
+def compared(is_binary, truth, seed):
+    """Our trial's 400 rows are weighted to the rounded summaries of their trial of 400."""
+    rng = np.random.default_rng([10, seed])
+    ours, theirs = (trial(rng, 400, *each, is_binary) for each in (OURS, THEIRS))
+    target = {"age": theirs["age"].agg(["mean", "std", "median"]).round(1), "male": theirs["male"].mean()}
+    own = bl.reweight(ours, target).regress("y ~ drug", "binomial" if is_binary else "gaussian").loc["drug"]
+    other, variance = published(theirs, is_binary)
+    return abs(own["estimate"] - other - truth) <= 1.96 * np.sqrt(own["se"] ** 2 + variance)
+
+
+def targets(arguments):
+    towns, rows = (1000, 1000) if arguments.quick else (10_000, 4_000_000)
+    population = country(towns)
+    table = {name: repeat(arguments, name, surveyed, *population, name).mean() for name in SURVEYS}
+    for name, is_binary in ("indirect, means", False), ("indirect, log odds", True):
+        # Each drug's effect in the population of their trial.
+        every = (trial(np.random.default_rng(0), rows, *THEIRS[:2], each[2], is_binary) for each in (OURS, THEIRS))
+        first, second = (published(each, is_binary)[0] for each in every)
+        table[name] = repeat(arguments, name, compared, is_binary, first - second).mean()
+    return (100 * pd.Series(table)).round(1).to_string()
+
+
 def repeat(arguments, title, function, *given):
     """The function's result for each seed. A fit that fails is counted, and left out."""
 
@@ -244,7 +323,7 @@ def repeat(arguments, title, function, *given):
 
 
 if __name__ == "__main__":
-    tables = {each.__name__: each for each in (methods, small, declarations, analyses)}
+    tables = {each.__name__: each for each in (methods, small, declarations, analyses, targets)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--table", choices=tables, help="only this one")
     parser.add_argument("--quick", action="store_true", help="two draws, to see that it runs")
