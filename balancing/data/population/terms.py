@@ -90,22 +90,22 @@ def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[
             codes.append(mask.view(np.int8))
             recipes.append(Recipe(Term(f"{key}[{MISSING}]", key, MISSING), ((mask, None),)))
     found = Margins.of(margins, codes, keep)
-    in_sample = _shares(found, codes, rows.weights) if found.keeps else {}
-    own = [recipe.term for recipe in recipes]
+    rows.notes += rescaling_notes(totals) + (_keeping_notes(found, codes) if found.keeps else [])
+    return _with_targets(recipes, found, codes, rows), found
+
+
+def _with_targets(recipes: list[Recipe], margins: Margins, codes: list[Array], rows: Rows) -> list[Recipe]:
+    """Give the cells' terms their means too. A note says how far reconciling moved them."""
+    own, in_sample = [each.term for each in recipes], _shares(margins, codes, rows.weights) if margins.keeps else {}
     shares = np.array([in_sample.get((term.column, term.level), 0) for term in own])
     given = np.array([recipe.mean for recipe in recipes], dtype=float)
-    means = found.means(own, shares, given)
-    rows.notes += rescaling_notes(totals)
-    rows.notes += _keeping_notes(found, codes) if found.keeps else []
-    if (
-        found.overlaps
-        and (moves := np.abs(means - replace(found, overlaps=()).means(own, shares, given))).max() > EXACT
-    ):
-        moved = dict.fromkeys(term.column for term, move in zip(own, moves, strict=True) if move > EXACT)
+    means = margins.means(own, shares, given)
+    moves = np.abs(means - replace(margins, overlaps=()).means(own, shares, given)) if margins.overlaps else 0 * means
+    if moved := dict.fromkeys(term.column for term in itertools.compress(own, moves > EXACT)):
         rows.notes.append(
             f"the margins {listing(moved)} were made to agree, which moved no share by more than {moves.max():.2g}"
         )
-    return [replace(recipe, mean=mean) for recipe, mean in zip(recipes, means.tolist(), strict=True)], found
+    return [replace(recipe, mean=mean) for recipe, mean in zip(recipes, means.tolist(), strict=True)]
 
 
 def _numbers(found: Column) -> Array:
@@ -120,10 +120,8 @@ def _margin(frame: pd.DataFrame, cells: Cells, places: list[int], total: Total) 
     """`places` has the cell of each of the total's shares."""
     listed, is_unlisted = np.zeros(len(cells.parts)), np.ones(len(cells.parts), dtype=bool)
     listed[places], is_unlisted[places] = total.shares, False
-    columns, levels = (
-        tuple(find(frame.columns, each.label) for each in cells.columns),
-        [*map(cells.levels, cells.parts)],
-    )
+    columns = tuple(find(frame.columns, each.label) for each in cells.columns)
+    levels = [*map(cells.levels, cells.parts)]
     return Margin(cells.key, [*map(as_level, levels)], listed, is_unlisted, columns, levels, total.rounding)
 
 
