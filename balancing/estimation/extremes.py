@@ -27,7 +27,8 @@ def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: H
 
     def solve(w: Array, X: Any, y: Array) -> tuple[float, Array, Array]:
         """The optimum, and the plane's intercept and slopes."""
-        problem = problems.sensitivity_bound(LeanVariable(len(w), name="r"), w / w.mean(), shared(X), y, gamma)
+        with np.errstate(all="ignore"):  # CVXPY 1.9.0 finds a sum's shape by adding up uninitialised memory
+            problem = problems.sensitivity_bound(LeanVariable(len(w), name="r"), w / w.mean(), shared(X), y, gamma)
         Solver(solver).solve(name, problem)
         *_, total, balance = problem.constraints
         return float(problem.value), total.dual_value, balance.dual_value
