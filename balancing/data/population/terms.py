@@ -56,7 +56,7 @@ def chosen(frame: pd.DataFrame, entries: list[Entry], covariates: Any, may_omit:
     if odd := set(named) ^ set().union(*(columns for _, columns in pairs)):
         raise DataError(
             "The target and the covariates must name the same columns, but only one has "
-            f"{listing(named.get(label, label) for label in frame.columns if label in odd)}."
+            f"{listing(named.get(label, label) for label in sorted(odd, key=str))}."
         )
     rank = {label: place for place, label in enumerate(named)}
     pairs.sort(key=lambda pair: min(rank[label] for label in pair[1]))

@@ -154,6 +154,11 @@ def test_bad_figures(sample, target, message):
         bl.reweight(sample.assign(flag=sample.sex == "F"), target)
 
 
+def test_covariates_that_the_target_lacks_are_named(sample):
+    with pytest.raises(bl.DataError, match="only one has 'age', 'nope'"):
+        bl.reweight(sample, {("sex", "age"): CROSSED}, "sex + nope")
+
+
 def test_a_cell_that_the_sample_lacks(sample):
     sample = sample.query("sex == 'F' or age == 'old'")
     with pytest.raises(bl.InfeasibleError, match=r"the cell \('M', 'young'\) of \('sex', 'age'\)"):
