@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data.convert import as_series, factorized
+from balancing.data.text import is_blank
 from balancing.errors import DataError, NoSuchColumn, counted, listing, suggestion
 from balancing.support.arrays import Array
 
@@ -82,7 +83,7 @@ def blank(cells: pd.Series) -> Array:
         codes, labels = factorized(cells)
     except TypeError:  # it holds lists
         codes, labels = np.arange(len(cells)), cells.tolist()
-    spaces = [code for code, cell in enumerate(labels) if isinstance(cell, str) and not cell.strip()]
+    spaces = [code for code, cell in enumerate(labels) if is_blank(cell)]
     return found | np.isin(codes, spaces) if spaces else found
 
 

@@ -19,13 +19,13 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
     names = _names(study, labels)
     stages = {"Before weighting": (None, groups(study, None)), "After weighting": (weighting, groups(study, weighting))}
     columns = [["Rows", "Effective size", *names]]
-    header = [""]
+    header, shares = [""], is_share(study)
     for weights, compared in stages.values():
         means = study.in_units(term_means(study, compared))
         with np.errstate(invalid="ignore"):  # negative weights can give a negative variance
             spreads = np.sqrt(term_variances(study, compared)) * study.scale
         for group, own, spread in zip(compared, means, spreads, strict=True):
-            cells = map(cell, own, spread, study.sd * study.scale, is_share(study))
+            cells = map(cell, own, spread, study.sd * study.scale, shares)
             columns.append([*_sizes(study, group), *cells])
             header.append(_heading(study, group, labels or {}))
         columns.append(["", "", *(_fixed(each, 3) for each in differences(study, weights))])

@@ -33,10 +33,6 @@ class Margin:
     cells: Sequence[tuple[Hashable, ...]] = ()
     rounding: float = 0
 
-    def places(self, terms: dict[tuple[Hashable, Hashable], int]) -> Array:
-        """Each level's term, or −1."""
-        return np.array([terms.get((self.key, level), -1) for level in self.levels])
-
 
 class Overlap(NamedTuple):
     """Two margins, by number, that both give the shares of some groups of rows. `groups` has each of their cells'."""
@@ -86,8 +82,9 @@ class Margins:
         return slopes.tocsr()
 
     def _places(self, terms: Sequence[Term]) -> list[Array]:
+        """By margin: each level's term, or −1."""
         known = {(term.column, term.level): place for place, term in enumerate(terms) if term.level is not None}
-        return [margin.places(known) for margin in self.each]
+        return [np.array([known.get((margin.key, level), -1) for level in margin.levels]) for margin in self.each]
 
 
 def _overlaps(margins: list[Margin], codes: list[Array], keeps: bool) -> Iterator[Overlap]:
@@ -133,14 +130,21 @@ def _is_rounding(overlap: Overlap, margins: list[Margin]) -> bool:
         cells = np.bincount(groups, ~margin.is_unlisted, overlap.size)
         allowed += margin.rounding / 2 * ((1 - share) * cells + share * (cells.sum() - cells))
     excess = np.abs(totals[0] - totals[1]) - np.minimum(allowed, MOST_ROUNDING)
-    if excess.max() <= 0 or not set(pair[0].columns) & set(pair[1].columns):
-        return bool(excess.max() <= 0)  # a method with a tolerance may still serve both
-    worst, alike = excess.argmax(), dict[Hashable, Hashable]()
+    if excess.max() <= 0:
+        return True
+    if set(pair[0].columns) & set(pair[1].columns):
+        raise _refuse_disagreement(overlap, margins, totals, int(excess.argmax()))
+    return False  # a method with a tolerance may still serve both
+
+
+def _refuse_disagreement(overlap: Overlap, margins: list[Margin], totals: list[Array], worst: int) -> TargetError:
+    """The worst group is named by the values that all its cells share."""
+    pair, alike = [margins[place] for place in overlap.margins], dict[Hashable, Hashable]()
     for margin, groups in zip(pair, overlap.groups, strict=True):
         by_column = zip(*itertools.compress(margin.cells, groups == worst), strict=True)
         alike |= {name: own[0] for name, own in zip(margin.columns, by_column, strict=False) if len(set(own)) == 1}
     first, second = (f"{100 * each[worst]:.6g}%" for each in totals)
-    raise TargetError(
+    return TargetError(
         f"The target's margins {pair[0].key!r} and {pair[1].key!r} disagree beyond rounding: they give the rows with "
         f"{' and '.join(f'{name!r} = {level!r}' for name, level in alike.items())} the shares {first} and {second}. "
         "Take both from one source, or leave one out.",

@@ -73,14 +73,13 @@ def _figures(label: Hashable, given: Any) -> dict[str, Figure]:
 def _in_units(label: Hashable, name: str, figure: Figure, values: Array) -> float:
     """Only a 0/1 column's mean may be a percentage, and it must say so: no tolerance is the cure for 52."""
     value = figure.value / 100 if figure.is_percent else figure.value
-    is_plain = not figure.is_percent and (name != "mean" or -1e-9 <= value <= 1 + 1e-9)
-    if is_plain or not ((values == 0) | (values == 1)).all():
-        if figure.is_percent:
-            raise DataError(
-                f"The target {name} of {label!r} is {figure.value:g}%, but the column holds more than 0 and 1, so that "
-                f"may mean {figure.value:g} or {value:g}. Give it as a number in the column's units."
-            )
-    elif not -1e-9 <= value <= 1 + 1e-9:
+    is_share = -1e-9 <= value <= 1 + 1e-9
+    if figure.is_percent and not _is_flag(values):
+        raise DataError(
+            f"The target {name} of {label!r} is {figure.value:g}%, but the column holds more than 0 and 1, so that "
+            f"may mean {figure.value:g} or {value:g}. Give it as a number in the column's units."
+        )
+    if not is_share and (figure.is_percent or (name == "mean" and _is_flag(values))):
         fix = f"If it is a percentage, pass {value / 100:.10g}." if 1 < value <= 100 else ""
         fix = "If it is a count, divide it by the population's size." if value > 100 else fix
         raise TargetError(
@@ -89,6 +88,10 @@ def _in_units(label: Hashable, name: str, figure: Figure, values: Array) -> floa
             [label],
         )
     return value
+
+
+def _is_flag(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
 
 
 def _check_sd(label: Hashable, wanted: Mapping[str, float], values: Array) -> None:

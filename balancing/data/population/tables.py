@@ -36,8 +36,9 @@ def holds_rows(frame: pd.DataFrame, target: Any, covariates: Any) -> bool:
     """Whether the target is a population's rows. A table that has all the covariates as columns always is."""
     if not isinstance(target, pd.DataFrame) or covariates is None:
         return False
-    labels = terms.labels_of(terms.specify(frame, covariates, None))
-    return all(has_column(target, label) for label in labels) or _long_columns(frame, target) is None
+    if _long_columns(frame, target) is None:
+        return True
+    return all(has_column(target, label) for label in terms.labels_of(terms.specify(frame, covariates, None)))
 
 
 def as_mapping(frame: pd.DataFrame, target: Any) -> dict[Hashable, Any]:
