@@ -25,6 +25,14 @@ class NoSuchColumn(DataError):
     """A label that the table lacks."""
 
 
+class Unspread(DataError):
+    """Something that needs all the rows in one process was asked of a Dask DataFrame."""
+
+
+def refuse_spread(what: str, advice: str = "If the data fits in memory, pass data.compute().") -> Unspread:
+    return Unspread(f"{what} cannot be spread over the partitions of a Dask DataFrame. {advice}")
+
+
 class InfeasibleError(BalancingError):
     """No weights meet the request.
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from balancing import estimation
 from balancing.data import Design, Study, as_frame
 from balancing.data.designs import DESIGNS
 from balancing.data.levels import trimmed
+from balancing.data.rows import Rows
 from balancing.errors import DataError, listing, suggestion
 from balancing.modelling import Method, Task, running
 from balancing.modelling.constraints import as_functions, for_method
@@ -22,7 +23,6 @@ from balancing.modelling.weighting import Result, Weighting
 from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
 
-READERS: dict[str, Callable[[Any], Any]] = {"data": as_frame, "method": as_method, "constraints": as_functions}
 MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
 
 
@@ -43,16 +43,26 @@ class Request:
     solver_options: Mapping[str, Any] | None = None
     is_optional: bool = False
 
+    READERS: ClassVar[dict[str, Callable[[Any], Any]]] = {
+        "data": as_frame,
+        "method": as_method,
+        "constraints": as_functions,
+    }
+
     @classmethod
     def of(cls, **arguments: Any) -> Self:
         """Check the arguments, and copy those that the caller could change later."""
-        return cls(**_accepted(arguments))
+        return cls(**cls._accepted(arguments))
+
+    @classmethod
+    def _accepted(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: cls.READERS.get(name, own_copy)(value) for name, value in arguments.items()}
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """With other arguments of the call, or other options of its method. An argument wins a shared name."""
         own = [field.name for field in fields(self) if field.name not in ("design", "is_optional")]
         of_design = [field.name for field in fields(self.design)]
-        new = replace(self, **_accepted({name: changes[name] for name in own if name in changes}))
+        new = replace(self, **self._accepted({name: changes[name] for name in own if name in changes}))
         if design := {name: changes[name] for name in of_design if name in changes}:
             new = replace(new, design=replace(self.design, **design))
         if options := {name: value for name, value in changes.items() if name not in own + of_design}:
@@ -62,6 +72,9 @@ class Request:
             new = replace(new, method=new.method.with_options(options))
         return replace(new, is_optional="outcome" not in changes)  # an earlier outcome was the earlier method's
 
+    def keeps_study(self, earlier: "Request", changes: Mapping[str, Any]) -> bool:
+        return all(name not in changes and getattr(self, name) is getattr(earlier, name) for name in MAKE_THE_STUDY)
+
     def trying(self, method: Method, outcome: Any) -> Self:
         """With one of many methods, which may learn from the outcome or not."""
         return replace(self, method=method, outcome=own_copy(outcome), is_optional=True)
@@ -69,7 +82,7 @@ class Request:
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
         with np.errstate(all="ignore"):
-            study = self.design.study(self.data, self.covariates, self.sample_weights, self.missing)
+            study = self.design.study(Rows(self.data), self.covariates, self.sample_weights, self.missing)
             return trimmed(study) if self.overlap == "trim" else study
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
@@ -77,7 +90,7 @@ class Request:
         return self.weigh(self.task(study, starts))
 
     def task(self, study: Study | None, starts: Mapping[Hashable, Start] | None) -> Task:
-        self._check_method()
+        self.check_method()
         solver = Solver(self.solver, self.solver_options, starts)
         study = study or self.prepare()
         outcome = Outcome(study, self.outcome, self.method.name)
@@ -96,7 +109,7 @@ class Request:
             )
         return Run(study, weighting, replace(self, outcome=None), solver, joined)
 
-    def _check_method(self) -> None:
+    def check_method(self) -> None:
         """Refuse by name what the method is known not to honour, before the data is read."""
         method = self.method
         for name in ("estimands", "designs"):
@@ -123,10 +136,7 @@ class Run(Result):
     def again(self, changes: Mapping[str, Any]) -> "Run":
         """A changed request's run, which starts from this one's solutions, and keeps the study if it can."""
         request = self.request.changed(changes)
-        same = all(
-            name not in changes and getattr(request, name) is getattr(self.request, name) for name in MAKE_THE_STUDY
-        )
-        return request.run(self.study if same else None, self.solver.starts)
+        return request.run(self.study if request.keeps_study(self.request, changes) else None, self.solver.starts)
 
     def described(self, covariates: Any, missing: str | None) -> Study:
         """The study, or for a table its rows with other terms. Their gaps are filled if the fit's were."""
@@ -160,7 +170,3 @@ class Run(Result):
 
 def _refitted(request: Request, starts: Mapping[Hashable, Start], draw: Study) -> Weighting:
     return request.run(draw, starts).weighting
-
-
-def _accepted(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: READERS.get(name, own_copy)(value) for name, value in arguments.items()}

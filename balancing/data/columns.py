@@ -1,7 +1,7 @@
 """Read one column as numbers or as a factor."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -145,43 +145,55 @@ def read_numbers(series: pd.Series, label: Hashable, role: str) -> Array:
     return values.astype(float, copy=False)
 
 
-def read_covariate(series: pd.Series, label: Hashable, as_factor: bool = False, for_code: bool = False) -> Column:
+def read_covariate(
+    series: pd.Series, label: Hashable, as_factor: bool = False, for_code: bool = False, among: int | None = None
+) -> Column:
     """A covariate. Text is a factor only if it plainly holds labels; a category always is.
 
     A column that only a formula's code reads gives no terms itself, so it may hold dates or very many levels.
+    If these are some rows of a longer column, `among` is its length.
     """
     if for_code and _holds_dates(series):
         return read_labels(series, label)
     declared = as_factor or is_category(series)
     if not declared and (values := numbers_in(series, label)) is not None:
-        _check_not_counter(label, values)
+        if among is None and may_count_rows(label, values):
+            check_not_counter(label, len(values), values.min(), values.max(), lambda: len(pd.unique(values)))
         is_float = series.dtype.kind == "f"
         return Column(label, values, dtype=None if is_float else WHOLE_KINDS.get(infer_dtype(series, skipna=True)))
     factor = read_labels(series, label)
-    levels = factor.levels or []
+    levels, rows = factor.levels or [], among or len(series)
     if not declared:
         check_not_numbers(label, levels, codes_allowed=True)
-        if len(levels) > max(20, len(series) / 2):
-            raise refuse_identifier(label, len(levels), len(series), "If it is a factor, use .astype('category').")
+        if len(levels) > max(20, rows / 2):
+            raise refuse_levels(label, len(levels), rows, declared)
     if not is_category(series):
         check_case(label, levels)
-    if len(levels) > max(MANY_LEVELS, min(MAX_LEVELS, len(series) // ROWS_A_LEVEL)) and not for_code:
-        raise DataError(
-            f"Factor {label!r} has {len(levels):,} levels, whose cross table would take "
-            f"{size_of(len(levels), len(levels))} of memory. The limit is {MAX_LEVELS:,} levels, and beyond "
-            f"{MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for each. Group them, or leave the column out if "
-            "it is an identifier."
-        )
+    if len(levels) > max(MANY_LEVELS, min(MAX_LEVELS, rows // ROWS_A_LEVEL)) and not for_code:
+        raise refuse_levels(label, len(levels), rows, declared)
     return factor
 
 
-def _check_not_counter(label: Hashable, values: Array) -> None:
-    """Refuse distinct whole numbers that count the rows, or that have an identifier's name."""
-    named = bool(IDENTIFIER_NAME.fullmatch(str(label)))
-    if len(values) < 100 or values.dtype.kind == "b" or not (named or values.dtype.kind in "iu"):
+def refuse_levels(label: Hashable, count: int, rows: int, is_declared: bool) -> DataError:
+    if not is_declared and count > rows / 2:
+        return refuse_identifier(label, count, rows, "If it is a factor, use .astype('category').")
+    return DataError(
+        f"Factor {label!r} has {count:,} levels, whose cross table would take {size_of(count, count)} of memory. The "
+        f"limit is {MAX_LEVELS:,} levels, and beyond {MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for each. Group "
+        "them, or leave the column out if it is an identifier."
+    )
+
+
+def may_count_rows(label: Hashable, values: Array) -> bool:
+    """Whether a column begins with distinct whole numbers, and has a counter's type or an identifier's name."""
+    if values.dtype.kind == "b" or not (values.dtype.kind in "iu" or IDENTIFIER_NAME.fullmatch(str(label))):
+        return False
+    return len(set(head := values[:100].tolist())) == len(head) and not np.any(values[:100] % 1)
+
+
+def check_not_counter(label: Hashable, rows: int, least: Any, most: Any, distinct: Callable[[], int]) -> None:
+    """Refuse such a column if all its values differ, and either count the rows or have that name."""
+    if rows < 100 or not (IDENTIFIER_NAME.fullmatch(str(label)) or int(most) - int(least) + 1 == rows):
         return
-    if len(set(values[:100].tolist())) < 100 or np.any(values[:100] % 1):
-        return
-    if (named or int(values.max()) - int(values.min()) + 1 == len(values)) and len(pd.unique(values)) == len(values):
-        otherwise = "If it is a measurement, rename it and use .astype(float)."
-        raise refuse_identifier(label, len(values), len(values), otherwise)
+    if distinct() == rows:
+        raise refuse_identifier(label, rows, rows, "If it is a measurement, rename it and use .astype(float).")

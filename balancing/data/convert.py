@@ -13,10 +13,25 @@ COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A snapshot of the user's table, which their later edits cannot reach."""
+    if is_spread(data):
+        raise DataError(
+            f"{name} is a Dask collection, and only balance() and reweight() take a Dask DataFrame. "
+            "If it fits in memory, pass its .compute()."
+        )
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=not COPY_ON_WRITE)
     elif not hasattr(data, "to_pandas") or not isinstance(frame := _converted(data, name), pd.DataFrame):
         raise DataError(f"{name} must be a pandas DataFrame, or have to_pandas(); it is a {type(data).__name__}.")
+    return with_plain_columns(frame)
+
+
+def is_spread(value: Any) -> bool:
+    """Whether it is a Dask collection, or a subclass of one. Dask need not be installed."""
+    return hasattr(type(value), "__dask_graph__")
+
+
+def with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Replaces, in a frame of our own, each column that pandas cannot index."""
     for place, dtype in enumerate(frame.dtypes):
         if _is_awkward(dtype):
             frame.isetitem(place, as_series(frame.iloc[:, place]).array)

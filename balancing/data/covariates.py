@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -86,21 +86,30 @@ def sources_of(products: list[Product]) -> list[Source]:
     return list(dict.fromkeys(itertools.chain.from_iterable(found)))
 
 
-def read(frame: pd.DataFrame, products: list[Product], rows: Array | None) -> dict[Source, Column]:
-    """Those columns, on the given rows."""
+def read(
+    frame: pd.DataFrame, products: list[Product], rows: Array | None, among: int | None = None
+) -> dict[Source, Column]:
+    """Those columns, on the given rows. `among` is the length of a longer table that they are a part of."""
     columns, direct = {}, set(itertools.chain.from_iterable(products))
     for source in sources_of(products):
         series = column(frame, source.label, "covariate")
         series = series if rows is None else series.iloc[rows]
-        columns[source] = read_covariate(series, source.label, source.as_factor, for_code=source not in direct)
+        columns[source] = read_covariate(series, source.label, source.as_factor, source not in direct, among)
     return columns
 
 
 def gaps_in(columns: Mapping[Source, Column], missing: str, may_drop: bool) -> dict[Source, Array]:
     """Where values are missing. Refuses them under missing="raise"."""
     gaps = {source: mask for source, values in columns.items() if (mask := values.missing()) is not None}
+    rows = len(next(iter(gaps.values()), ()))
+    check_gaps({source.label: int(mask.sum()) for source, mask in gaps.items()}, rows, missing, may_drop)
+    return gaps
+
+
+def check_gaps(gaps: Mapping[Hashable, int], rows: int, missing: str, may_drop: bool) -> None:
+    """`gaps` has the number of missing values in each column that has any."""
     if gaps and missing == "raise":
-        counts = list(dict.fromkeys(f"{source.label!r} ({mask.sum():,})" for source, mask in gaps.items()))
+        counts = [f"{label!r} ({count:,})" for label, count in gaps.items()]
         cure = (
             "missing='drop' to give those rows weight 0, or missing='indicator' to fill them in and balance"
             if may_drop
@@ -109,13 +118,15 @@ def gaps_in(columns: Mapping[Source, Column], missing: str, may_drop: bool) -> d
         raise DataError(
             f"Covariates have missing or infinite values: {', '.join(counts[:20])}. Pass {cure} the missingness."
         )
-    if empty := [source.label for source, mask in gaps.items() if mask.all()]:
+    if empty := [label for label, count in gaps.items() if count == rows]:
         raise DataError(f"Every value of {listing(empty)} is missing. Leave it out of the covariates.")
-    return gaps
 
 
 def fill(
-    products: list[Product], columns: dict[Source, Column], gaps: Mapping[Source, Array], weights: Array | None
+    products: list[Product],
+    columns: dict[Source, Column],
+    gaps: Mapping[Source, Array],
+    mean: Callable[[Column, Array], float],
 ) -> list[Recipe]:
     """Fill numbers with their mean, and give factors one more level. Returns the indicators that are not levels."""
     indicators = []
@@ -123,7 +134,7 @@ def fill(
         old = columns[source]
         if old.levels is None:
             values = old.values.astype(float)
-            values[mask] = np.average(values[~mask], weights=None if weights is None else weights[~mask])
+            values[mask] = mean(Column(old.label, values), ~mask)
             columns[source] = Column(old.label, values)
         else:
             level = MISSING if MISSING not in old.levels else f"<{MISSING}>"

@@ -7,9 +7,11 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from balancing.data import periods
+from balancing.data.convert import is_spread
 from balancing.data.population import prepare as known
 from balancing.data.population.tables import as_mapping, holds_rows, snapshot
 from balancing.data.prepare import prepare, with_other_terms, within
+from balancing.data.rows import Rows
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.options import check_choice, own_copy
@@ -65,11 +67,11 @@ class Treatment:
         is_met = self.estimand in estimands or (self.is_dose and "ATE" in estimands)
         return None if is_met else f"do estimand={self.estimand!r}"
 
-    def study(self, frame: pd.DataFrame, covariates: Any, sample_weights: Any, missing: str) -> Study:
+    def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
         treatment, seen = self.treatment, self.observed
         if self.is_dose:
-            return periods.of_dose(frame, treatment, covariates, sample_weights, missing, seen)
-        study = prepare(frame, treatment, covariates, self.estimand, self.treated, sample_weights, missing, seen)
+            return periods.of_dose(rows.frame, treatment, covariates, sample_weights, missing, seen)
+        study = prepare(rows, treatment, covariates, self.estimand, self.treated, sample_weights, missing, seen)
         return study if self.by is None else within(study, self.by)
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
@@ -97,8 +99,8 @@ class OverTime:
     def unmet_by(self, estimands: tuple[str, ...]) -> str | None:
         return None if "ATE" in estimands else "balance treatments over time, whose target is that of the ATE"
 
-    def study(self, frame: pd.DataFrame, covariates: Any, sample_weights: Any, missing: str) -> Study:
-        return periods.over_time(frame, self.treatments, covariates, sample_weights, missing, self.observed)
+    def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
+        return periods.over_time(rows.frame, self.treatments, covariates, sample_weights, missing, self.observed)
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
         return periods.with_other_terms(study, covariates, missing)
@@ -125,21 +127,31 @@ class Population:
         """A method that serves the ATT can weight an arm to rows outside it."""
         return None if "ATT" in estimands else "weight a sample to a known population"
 
-    def study(self, frame: pd.DataFrame, covariates: Any, sample_weights: Any, missing: str) -> Study:
+    def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
+        if is_spread(self.target):
+            raise DataError(
+                "The target is a Dask DataFrame, so the sample must be one too. Make it one with dd.from_pandas()."
+            )
+        if self.has_rows(rows.frame, covariates):
+            return known.to_rows(rows, self.target, self.target_weights, covariates, sample_weights, missing)
+        figures = as_mapping(rows.frame, self.target)
+        return known.to_figures(rows, figures, self.unlisted == "keep", covariates, sample_weights, missing)
+
+    def has_rows(self, frame: pd.DataFrame, covariates: Any) -> bool:
+        """Whether the target is given by its rows. Refuses the options that belong to the other kind."""
         if holds_rows(frame, self.target, covariates):
             if self.unlisted == "keep":
                 raise DataError(
                     "unlisted='keep' needs a target of shares or counts, not of rows. Pass the target's margins, "
                     "such as {'region': target['region'].value_counts()}."
                 )
-            return known.to_rows(frame, self.target, self.target_weights, covariates, sample_weights, missing)
+            return True
         if self.target_weights is not None:
             raise DataError(
                 "target_weights= needs the target as a DataFrame of its rows or cells, and the covariates named. "
                 "Means and margins have no rows to weigh."
             )
-        figures = as_mapping(frame, self.target)
-        return known.to_figures(frame, figures, self.unlisted == "keep", covariates, sample_weights, missing)
+        return False
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
         if study.target.has_rows:

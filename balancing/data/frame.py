@@ -1,12 +1,13 @@
 """Find a table's columns and rows."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data.convert import as_series, factorized
+from balancing.data.convert import as_series, factorized, is_spread
 from balancing.data.text import is_blank
 from balancing.errors import DataError, NoSuchColumn, counted, listing, suggestion
 from balancing.support.arrays import Array
@@ -48,6 +49,8 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
 
 def vector(frame: pd.DataFrame, given: Any, role: str, table: str = "data") -> pd.Series:
     """A value for each row, given as a column label, an array, or a Series with the frame's index."""
+    if is_spread(given):
+        raise DataError(f"The {role} is a Dask collection, but the {table} is in memory. Pass its .compute().")
     if isinstance(given, pd.Series):
         if not given.index.equals(frame.index):
             raise DataError(
@@ -73,10 +76,30 @@ def name_of(frame: pd.DataFrame, given: Any, role: str) -> Hashable:
     return given if has_column(frame, given) else getattr(given, "name", None) or role
 
 
+@dataclass(frozen=True)
+class Found:
+    """How many rows have some fault, and the first few labels. Those of several tables add up."""
+
+    count: int = 0
+    labels: tuple[Hashable, ...] = ()
+
+    @classmethod
+    def among(cls, index: pd.Index, positions: Array) -> "Found":
+        return cls(len(positions), tuple(index[np.unique(positions)[:5]].tolist()))
+
+    def __add__(self, other: "Found") -> "Found":
+        return Found(self.count + other.count, (self.labels + other.labels)[:5])
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+    def __str__(self) -> str:
+        return f"{counted(self.count, 'row')} (index {listing(self.labels)}{', ...' * (self.count > 5)})"
+
+
 def rows_named(frame: pd.DataFrame, positions: Array) -> str:
     """Some rows for a message: their count, and the first few labels."""
-    labels = listing(frame.index[np.unique(positions)[:5]].tolist())
-    return f"{counted(len(positions), 'row')} (index {labels}{', ...' * (len(positions) > 5)})"
+    return str(Found.among(frame.index, positions))
 
 
 def blank(cells: pd.Series) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from balancing.data import covariates as terms
 from balancing.data.frame import column, find, rows_named
@@ -16,7 +15,7 @@ from balancing.data.treatment import arrange, read_treatment, refuse_missing
 
 
 def prepare(
-    frame: pd.DataFrame,
+    rows: Rows,
     treatment: Hashable,
     covariates: Any,
     estimand: str,
@@ -25,9 +24,9 @@ def prepare(
     missing: str,
     seen: Any = None,
 ) -> Study:
+    frame = rows.frame
     arms = read_treatment(column(frame, treatment, "treatment"), treatment)
     products = terms.specify(frame, covariates, treatment)
-    rows = Rows(frame)
     rows.leave_out_empty(np.flatnonzero(arms.values < 0))
     rows.weigh(sample_weights)
     in_use = arms if rows.kept is None else arms.take(rows.kept)

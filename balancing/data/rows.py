@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
 DROPPED = "dropped for missing covariates"
+EMPTY = "is wholly empty, and gets weight 0", "are wholly empty, and get weight 0"
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Rows:
     notes: list[str] = field(default_factory=list)
     may_drop: bool = True  # not once the rows have their weights
     table: str = "data"
+    among: int | None = None  # the rows in use of a longer table, if this frame is a part of one
 
     def __post_init__(self) -> None:
         self.source, self.size = self.frame, len(self.frame)
@@ -55,15 +57,13 @@ class Rows:
         self.kept = self.positions[~mask]
         self.weights = None if self.weights is None else self.weights[~mask]
         self.repeats = None if self.repeats is None else self.repeats[~mask]
-        whose = "" if self.table == "data" else f"of the {self.table} "
-        self.notes.append(counted(np.count_nonzero(mask), "row", whose + one, whose + many))
+        self.notes.append(left_out(np.count_nonzero(mask), self.table, one, many))
         if not len(self.kept):
             raise DataError(f"No rows are left: {self.notes[-1]}.")
 
     def leave_out_empty(self, suspects: Array) -> None:
         if len(empty := empty_rows(self.frame, suspects)):
-            reasons = "is wholly empty, and gets weight 0", "are wholly empty, and get weight 0"
-            self.leave_out(np.isin(self.positions, empty), *reasons)
+            self.leave_out(np.isin(self.positions, empty), *EMPTY)
             warn(f"{self.notes[-1]}.")
 
     def weigh(self, given: Any, option: str = "sample_weights", may_count: bool = False) -> None:
@@ -73,8 +73,7 @@ class Rows:
         series = vector(self.frame, given, option, self.table)
         weights = read_numbers(series.iloc[self.positions], series.name or option, option)
         if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
-            rows = rows_named(self.frame, self.positions[bad])
-            raise DataError(f"{option} is negative, missing or infinite in {rows}.")
+            raise refuse_weights(option, rows_named(self.frame, self.positions[bad]))
         self.weights = weights / (weights.max() or 1)
         self.repeats = weights if may_count and not np.any(weights % 1) else None
         if not weights.all():
@@ -95,7 +94,7 @@ class Rows:
     ) -> tuple[dict[Source, Column], dict[Source, Array], list[terms.Recipe]]:
         """The covariates' columns without gaps, where they were filled, and the indicators that are not levels."""
         check_choice("missing", missing, ("raise", "drop", "indicator") if self.may_drop else ("raise", "indicator"))
-        columns = terms.read(self.source, products, self.kept)
+        columns = terms.read(self.source, products, self.kept, self.among)
         if not (gaps := terms.gaps_in(columns, missing, self.may_drop)):
             return columns, {}, []
         if missing == "drop":
@@ -104,7 +103,11 @@ class Rows:
             self.leave_out(incomplete, DROPPED, DROPPED)
             return {source: values.take(~incomplete) for source, values in columns.items()}, {}, []
         self.notes.append(f"missing values filled in {listing(dict.fromkeys(source.label for source in gaps))}")
-        return columns, gaps, terms.fill(products, columns, gaps, self.weights)
+        return columns, gaps, terms.fill(products, columns, gaps, self.mean)
+
+    def mean(self, column: Column, seen: Array) -> float:
+        """What fills a numeric column's gaps."""
+        return np.average(column.values[seen], weights=None if self.weights is None else self.weights[seen])
 
     def encode(self, products: list[Product], missing: str) -> list[terms.Recipe]:
         columns, filled, indicators = self.read(products, missing)
@@ -112,7 +115,7 @@ class Rows:
 
     def with_terms(self, study: Study, recipes: list[terms.Recipe]) -> Study:
         notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
-        return _built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
+        return self.built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
 
     def study(
         self,
@@ -136,8 +139,7 @@ class Rows:
             self.notes.append(f"rows whose outcome was not seen get weight 0, but stay in the target: {whose}")
         order = np.concatenate(members)
         if dropped := self._dropped(groups, codes):
-            whose = ", ".join(f"{count:,} of {_whose(each, target)}" for each, count in dropped.items())
-            self.notes = [f"{note}: {whose}" if note.endswith(DROPPED) else note for note in self.notes]
+            self.notes = [note + by_group(dropped, target) * note.endswith(DROPPED) for note in self.notes]
         sample = Sample(
             frame=self.frame,
             positions=order if self.kept is None else self.kept[order],
@@ -151,8 +153,16 @@ class Rows:
             notes=tuple(self.notes),
             lost=lost,
         )
-        study = _built(sample, recipes, order)
-        _check_target_kept(study.without_losses, dropped)
+        study = self.built(sample, recipes, order)
+        if dropped:
+            check_target_kept(study.without_losses, dropped)
+        return study
+
+    def built(self, sample: Sample, recipes: list[terms.Recipe], order: Array) -> Study:
+        """`order` has the place of each of the sample's rows in the recipes' columns."""
+        named = terms.named_apart([recipe.term for recipe in recipes])
+        study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
+        warn_of_constants(study)
         return study
 
     def _lost(self, observed: Any) -> Array:
@@ -175,24 +185,35 @@ class Rows:
         return {arm: count for arm, code in codes.items() if (count := int(np.count_nonzero(values == code)))}
 
 
-def _built(sample: Sample, recipes: list[terms.Recipe], order: Array) -> Study:
-    named = terms.named_apart([recipe.term for recipe in recipes])
-    study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
+def left_out(count: SupportsInt, table: str, one: str, many: str) -> str:
+    whose = "" if table == "data" else f"of the {table} "
+    return counted(count, "row", whose + one, whose + many)
+
+
+def by_group(dropped: dict[Hashable, int], target: Target) -> str:
+    """Words to follow the number of rows that were dropped."""
+    return ": " + ", ".join(f"{count:,} of {_whose(group, target)}" for group, count in dropped.items())
+
+
+def refuse_weights(option: str, rows: str) -> DataError:
+    return DataError(f"{option} is negative, missing or infinite in {rows}.")
+
+
+def warn_of_constants(study: Study) -> None:
     varying = {term.column for term in study.terms}
     if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
         warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")
-    return study
 
 
 def _whose(group: Hashable, target: Target) -> str:
     return f"the {group}" if target.known else f"arm {group!r}"
 
 
-def _check_target_kept(study: Study, dropped: dict[Hashable, int]) -> None:
+def check_target_kept(study: Study, dropped: dict[Hashable, int]) -> None:
     """Dropping rows of a reweighted arm leaves the question as it was. Dropping the target's does not."""
     arm = study.target.group
     if count := sum(dropped.values()) if arm is None else dropped.get(arm, 0):
-        left = study.size if arm is None else study.count(arm)
+        left = sum(map(study.count, study.groups)) if arm is None else study.count(arm)
         whose = "the data" if arm is None else _whose(arm, study.target)
         warn(
             f"The target has changed: missing='drop' left out {count:,} of the {left + count:,} rows of {whose}, so "

@@ -103,6 +103,10 @@ class Sample:
         s /= len(s)
         return s
 
+    def share_of(self, group: Hashable) -> float:
+        """A group's part of all the sampling weight."""
+        return float(self.base()[self.groups[group]].sum() / self.size)
+
     @property
     def is_treated(self) -> Array:
         """1 for each row of `treated`, and 0 for the others."""
@@ -134,7 +138,7 @@ class Sample:
         for arm in arms:
             values[self.arms[arm]] = read_numbers(series.iloc[self.positions[self.arms[arm]]], name, role)
         if len(bad := self.positions[~np.isfinite(values)]):
-            raise DataError(f"The {role} {name!r} is missing or infinite in {rows_named(self.frame, bad)}. {advice}")
+            raise refuse_gaps(role, name, rows_named(self.frame, bad), advice)
         return values
 
     def check_outcome(self, given: Any) -> None:
@@ -176,6 +180,10 @@ class Sample:
         codes, parts = crossed(read)
         cells = [tuple((each.levels or [])[code] for each, code in zip(read, part, strict=True)) for part in parts]
         return Subgroups(names, cells, padded(codes + 1, self.sampled, self.size).astype(int) - 1)
+
+
+def refuse_gaps(role: str, name: Hashable, rows: str, advice: str) -> DataError:
+    return DataError(f"The {role} {name!r} is missing or infinite in {rows}. {advice}")
 
 
 def sample_of(study: Sample) -> Sample:

@@ -3,12 +3,15 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from balancing.data.moments import Moments
 from balancing.support import bases
 from balancing.support.arrays import Array
 from balancing.support.bases import Part, sum_by
@@ -80,6 +83,11 @@ def standardise_levels(raw: Part, layout: Layout) -> tuple[Scaling, Any, Array]:
     """The scaling of a factor's terms, and the table and the shift that give them standardised."""
     with np.errstate(all="ignore"):
         scaling = _standardise(_Sparse(raw, layout), layout)
+    return scaling, *scaled_levels(raw, scaling)
+
+
+def scaled_levels(raw: Part, scaling: Scaling) -> tuple[Any, Array]:
+    with np.errstate(all="ignore"):
         table, centre = raw.table, scaling.centre
         # A level that nearly all rows have is written as 1 less the others, or its Gram matrix would lose digits.
         if raw.basis.values is None and (common := 1.0 * (centre > 0.9)).any():
@@ -87,7 +95,7 @@ def standardise_levels(raw: Part, layout: Layout) -> tuple[Scaling, Any, Array]:
             table, centre = table - ones, centre - common
         table = table.copy()
         table.data /= scaling.scale[table.indices]
-        return scaling, table, -centre / scaling.scale
+        return table, -centre / scaling.scale
 
 
 class _Dense:
@@ -190,7 +198,60 @@ class _Entries(NamedTuple):
     zeros: Array
 
 
-def _standardise(X: _Dense | _Sparse, layout: Layout) -> Scaling:
+class _Measured:
+    """The same for rows that are elsewhere, from each arm's moments."""
+
+    def __init__(self, arms: Sequence[Moments]):
+        self.arms = list(arms)
+
+    def ends(self, arm: int) -> tuple[Array, Array]:
+        return self.arms[arm].low, self.arms[arm].high
+
+    def is_two_valued(self, arms: int, least: Array, most: Array) -> Array:
+        return reduce(add, self.arms[:arms]).two_valued
+
+    def mean(self, arm: int | None) -> Array:
+        return (reduce(add, self.arms) if arm is None else self.arms[arm]).mean
+
+    def move(self, centre: Array, unit: Array) -> None:
+        self.arms = [replace(each, mean=(each.mean - centre) / unit, sd=each.sd / unit) for each in self.arms]
+
+    def sums(self, arm: int) -> tuple[Array, Array]:
+        each = self.arms[arm]
+        return each.total * each.mean, each.total * (each.mean**2 + each.sd**2)
+
+    def finish(self, scale: Array) -> None:
+        pass
+
+
+def measure(raw: Array | Part, s: Array | None) -> Moments:
+    """The moments of some dense columns, or of a factor's, under the sampling weights s."""
+    rows = len(raw) if isinstance(raw, np.ndarray) else raw.basis.shape[0]
+    layout = Layout([slice(0, rows)], s, None, False)
+    X = _Dense(raw.copy(order="F"), layout) if isinstance(raw, np.ndarray) else _Sparse(raw, layout)
+    with np.errstate(all="ignore"):
+        low, high = X.ends(0)
+        two_valued, mean = X.is_two_valued(1, low, high), np.clip(X.mean(0), low, high)
+        X.move(mean, unit := _unit(high - low))
+        total, squares = (rows, rows) if s is None else (float(s.sum()), float(s @ s))
+        return Moments(total, squares, low, high, two_valued, mean, unit * np.sqrt(X.sums(0)[1] / total))
+
+
+def scaling_from(arms: Sequence[Moments], target: int | None, means_only: bool) -> Scaling:
+    """What `standardise` would find, were the arms' rows here."""
+    totals, squares = np.array([(each.total, each.squared_total) for each in arms]).T
+    # Each arm stands as one row, which is repeated as often as its effective size.
+    layout = Layout([slice(k, k + 1) for k in range(len(arms))], totals, target, means_only, totals**2 / squares)
+    with np.errstate(all="ignore"):
+        return _standardise(_Measured(arms), layout)
+
+
+def _unit(spans: Array) -> Array:
+    """Squares overflow or vanish in extreme units."""
+    return np.where((spans == 0) | ((spans > 1e-100) & (spans < 1e100)), 1.0, spans)
+
+
+def _standardise(X: _Dense | _Sparse | _Measured, layout: Layout) -> Scaling:
     arms, s, target, means_only, repeats, parts = layout
     count, arms = len(arms), [*arms, *parts]
     low, high = map(np.array, zip(*map(X.ends, range(len(arms))), strict=True))
@@ -204,9 +265,7 @@ def _standardise(X: _Dense | _Sparse, layout: Layout) -> Scaling:
     centre = X.mean(target)
     if target is not None:
         centre = np.where(flat[target], low[target], centre)
-    # Squares overflow or vanish in extreme units.
-    unit = np.where(constant, 1.0, high.max(axis=0) - low.min(axis=0))
-    unit[(unit > 1e-100) & (unit < 1e100)] = 1.0
+    unit = _unit(np.where(constant, 1.0, high.max(axis=0) - low.min(axis=0)))
     X.move(centre, unit)
 
     sums, squares = map(np.array, zip(*map(X.sums, range(len(arms))), strict=True))

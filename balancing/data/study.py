@@ -108,16 +108,21 @@ class Study(Sample):
             parts.append((rows, replace(own, outer=outer)))
         return parts
 
-    def scale_influence(self, slopes: Array) -> Array:
-        """Each row's influence on something that has these slopes in the logarithms of the terms' scales."""
+    def scale_sources(self) -> list[tuple[list[Hashable], Array]]:
+        """Runs of groups, each with the part that its variance has in each term's scale."""
         groups = list(self.groups) if self.target.group is None else [self.target.group]
         varies = np.any([np.less(*self.without_losses.range_of(group)) for group in groups], axis=0)
-        pieces = [(self.groups[group], varies / len(groups)) for group in groups]
+        sources = [([group], varies / len(groups)) for group in groups]
         # A term that is constant there has the whole sample's SD, unless a known share gives it one.
-        whole = slice(0, self.size) if self.target.has_rows else self.sampled
-        pieces.append((whole, ~varies & (self.target.has_rows | ~self.scaling.two_valued)))
+        whole = list(self.groups if self.target.has_rows else self.observed)
+        sources.append((whole, ~varies & (self.target.has_rows | ~self.scaling.two_valued)))
+        return [source for source in sources if source[1].any()]
+
+    def scale_influence(self, slopes: Array) -> Array:
+        """Each row's influence on something that has these slopes in the logarithms of the terms' scales."""
         result = np.zeros(self.size)
-        for rows, counts in (piece for piece in pieces if piece[1].any()):
+        for groups, counts in self.scale_sources():
+            rows = slice(self.groups[groups[0]].start, self.groups[groups[-1]].stop)
             shares, X, own = self.shares(rows), self.lean_X[rows], slopes * counts
             mean, squares = shares @ X, np.empty(len(X))
             for some, block in squared(X, mean):
@@ -193,6 +198,20 @@ def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None]
         scalings.append(scaling)
         parts.append(Part(raw.basis, table, 1 + raw.columns))
     scaling = Scaling.joined(scalings).keep(np.argsort(np.concatenate([dense, *coded])))
+    return assemble(sample, terms, scaling, numbers, dense, levels, parts, shift)
+
+
+def assemble(
+    sample: Sample,
+    terms: list[Term],
+    scaling: Scaling,
+    numbers: Array,
+    dense: Array,
+    levels: Coded | None,
+    parts: list[Part],
+    shift: Array,
+) -> Study:
+    """After a free column, `numbers` holds the `dense` terms. `parts` and `shift` give the others, all standardised."""
     if not np.isfinite(scaling.scale + scaling.centre).all():
         name = terms[np.flatnonzero(~np.isfinite(scaling.scale + scaling.centre))[0]].name
         raise DataError(f"The values of {name!r} are too large for float64 arithmetic. Rescale them.")

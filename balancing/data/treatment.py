@@ -37,16 +37,20 @@ def refuse_missing(label: Hashable, rows: str) -> DataError:
     )
 
 
+def refuse_arms(label: Hashable, count: int) -> DataError:
+    return DataError(
+        f"The treatment {label!r} has {count:,} distinct values, and the limit is {MAX_ARMS} arms. "
+        "For a continuous treatment, pass estimand='ADRF', or cut it into groups."
+    )
+
+
 def arrange(arms: Column, estimand: str, treated: Any) -> tuple[dict[Hashable, int], Hashable | None]:
     """Each arm's code, with the treated arm last of two, and the treated arm's label."""
     levels = arms.levels or []
     present = range(len(levels)) if len(levels) <= 2 else np.flatnonzero(np.bincount(arms.values))
     codes = {levels[code]: int(code) for code in present}
     if len(codes) > MAX_ARMS:
-        raise DataError(
-            f"The treatment {arms.label!r} has {len(codes):,} distinct values, and the limit is {MAX_ARMS} arms. "
-            "For a continuous treatment, pass estimand='ADRF', or cut it into groups."
-        )
+        raise refuse_arms(arms.label, len(codes))
     if len(codes) < 2:
         raise DataError(
             f"The treatment {arms.label!r} has only the arm {listing(codes) or 'none'}: the other arm has 0 rows."

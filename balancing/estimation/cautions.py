@@ -133,17 +133,20 @@ def warn_of_confounded_columns(study: Products, w: Array, design: ModelMatrix) -
         )
 
 
-def warn_of_few_events(question: Question, study: Study, weighting: Weighting) -> None:
+def check_events(question: Question, study: Study, weighting: Weighting) -> None:
     for arm in question.arms:
         weights = _weights_in(question, arm, study, weighting)
-        share, size = weights.mean(question.y)[0], weights.effective_size
-        if has_few_events(share, size):
-            value, count = (1, size * share) if share <= 0.5 else (0, size * (1 - share))
-            warn(
-                f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {question.name!r} is "
-                f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
-                f"p-value are unreliable. fit.mean(outcome, arm={arm!r}) allows for this."
-            )
+        warn_of_few_events(question.name, arm, weights.mean(question.y)[0], weights.effective_size)
+
+
+def warn_of_few_events(outcome: Hashable, arm: Hashable, share: float, size: float) -> None:
+    if has_few_events(share, size):
+        value, count = (1, size * share) if share <= 0.5 else (0, size * (1 - share))
+        warn(
+            f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {outcome!r} is "
+            f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
+            f"p-value are unreliable. fit.mean(outcome, arm={arm!r}) allows for this."
+        )
 
 
 def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[Hashable, Array]) -> None:
@@ -159,12 +162,23 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
         chosen, rows = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4, study.arms[arm]
         if not chosen.any():
             continue
-        counts = (every := Levels(study)).totals(np.ones(len(chosen)), rows)
-        is_alone = (counts > 0.5) & (counts < len(chosen) - 0.5) & ~every.are_held(~chosen, rows)
-        levels = [every.name(level) for level in np.flatnonzero(is_alone).tolist()]
-        if not (has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS)):
-            continue
-        named = rows_named(study.frame, study.positions[rows][chosen]) + f" of arm {arm!r}" * (len(study.arms) > 1)
+        named, counts = rows_named(study.frame, study.positions[rows][chosen]), level_counts(study, rows, chosen)
+        warn_of_heavy_rows(study, arm, named, counts, own[chosen].sum() / total, df, has_borrowed)
+
+
+def level_counts(study: Study, rows: slice, chosen: Array) -> Array:
+    """By level: how many of some rows have it, and how many of those are not chosen."""
+    return np.array([Levels(study).totals(each, rows) for each in (np.ones(len(chosen)), ~chosen)])
+
+
+def warn_of_heavy_rows(
+    study: Study, arm: Hashable, named: str, counts: Array, share: float, df: float, has_borrowed: bool
+) -> None:
+    """The `named` rows give this share of the variance. `counts` are their `level_counts`."""
+    is_alone, every = (counts[0] > 0.5) & (counts[0] < study.count(arm) - 0.5) & (counts[1] < 0.5), Levels(study)
+    levels = [every.name(level) for level in np.flatnonzero(is_alone).tolist()]
+    if has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS):
+        named += f" of arm {arm!r}" * (len(study.arms) > 1)
         named += f", alone in the level{'s' * (len(levels) > 1)} {listing(levels)}" if levels else ""
         if has_borrowed:
             why = "Balance leaves such a row no residual, so it borrows the arm's variance."
@@ -172,6 +186,6 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
             why = f"That leaves only {df:.1f} degrees of freedom."
         cure = "Fit a simpler model" if isinstance(study, Products) else "Merge rare levels"
         warn(
-            f"The standard error rests on too few rows to be trusted: {own[chosen].sum() / total:.0%} of the variance "
+            f"The standard error rests on too few rows to be trusted: {share:.0%} of the variance "
             f"comes from {named}. {why} {cure}, allow a tolerance, or cap the weights."
         )

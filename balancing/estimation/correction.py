@@ -22,6 +22,10 @@ from balancing.support.arrays import Array, divided, effective_size, norm
 ALONE = 0.99  # a leverage from which a row's residual shows too little to be scaled up
 WHOLE = 0.9999  # one that round-off cannot tell from 1
 RICH_WHOLE = 1 - 1e-7  # the same under a penalty that fits all the rows so closely, but holds none of them exactly
+TOO_RICH = (
+    "se='linearized' is too small here: the weights balance nearly as many features as there are rows. "
+    "Use se='corrected'."
+)
 
 
 @dataclass(frozen=True)
@@ -106,10 +110,7 @@ def linearized_error(
     if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
         noises = noises_of(means, influences, leverages, with_regressions=False)
         if any(noise.is_rich for noise in noises):
-            warn(
-                "se='linearized' is too small here: the weights balance nearly as many features as there "
-                "are rows. Use se='corrected'."
-            )
+            warn(TOO_RICH)
         for noise in (each for each in noises if each.is_penalised):
             rows[noise.rows] += noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, ALONE)) ** -0.5 - 1)
     return sampling.error(sampling.totals(rows[study.sampled]))

@@ -54,7 +54,7 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
             if not is_adjusted and question.within is not None:
                 cautions.warn_of_subgroup_imbalance(gaps, means, study)
             if question.is_binary and question.scale != "mean" and not np.isnan(se):
-                cautions.warn_of_few_events(question, study, weighting)
+                cautions.check_events(question, study, weighting)
         estimate = uncertain.estimate(
             place,
             question.is_ratio,
@@ -72,7 +72,7 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
             estimate = replace(estimate, se_reason=(estimate.se_reason + reliance(means, weighting, se)).strip())
         if question.is_binary and question.scale == "mean" and not np.isnan(se):
             weights = means[0].loads if question.within is None else means[0].loads[means[0].loads != 0]
-            estimate = _as_share(estimate, weights, sampling.df)
+            estimate = as_share(estimate, effective_size(weights), len(weights), sampling.df)
         estimates.append(estimate)
     remarks.give()
     return estimates
@@ -91,12 +91,12 @@ def _evaluated(
     return Values(values, lambda place: one(place)[1] if place else means)
 
 
-def _as_share(estimate: Estimate, weights: Array, df: float) -> Estimate:
+def as_share(estimate: Estimate, kish: float, rows: int, df: float) -> Estimate:
     """With Korn and Graubard's interval. That makes its own allowance for few rows, so `df` is the design's."""
     value, se = estimate.estimate, estimate.se
     if not intervals.is_share(value):
         return estimate
-    low, high = intervals.korn_graubard(value, se, estimate.level, df, weights)
+    low, high = intervals.korn_graubard(value, se, estimate.level, df, kish, rows)
     return replace(
         estimate, ci=(float(low), float(high)), p_value=intervals.p_value(value, se, df), df=df, is_share=True
     )

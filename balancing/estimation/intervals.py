@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from balancing.support.arrays import Array, effective_size
+from balancing.support.arrays import Array
 
 FEW_EVENTS = 5
 ROUND_OFF = 1e-9
@@ -45,9 +45,9 @@ def has_few_events(share: float, size: float) -> bool:
     return size * min(share, 1 - share) < FEW_EVENTS - 1e-6
 
 
-def korn_graubard(share: float, se: float, level: float, df: float, weights: Array) -> tuple[float, float]:
+def korn_graubard(share: float, se: float, level: float, df: float, kish: float, rows: int) -> tuple[float, float]:
     """Clopper and Pearson's interval, for the simple random sample that would have this standard error."""
-    share, kish = float(np.clip(share, 0, 1)), effective_size(weights)
+    share = float(np.clip(share, 0, 1))
     if min(share, 1 - share) < ROUND_OFF:
         share, size = round(share), kish
     else:
@@ -55,8 +55,8 @@ def korn_graubard(share: float, se: float, level: float, df: float, weights: Arr
     if has_few_events(share, kish):
         # Otherwise one event on a light row would give a far narrower interval than no event.
         size = min(size, kish)
-    if df < len(weights) - 1:
-        size *= (_quantile(level, len(weights) - 1) / _quantile(level, df)) ** 2
+    if df < rows - 1:
+        size *= (_quantile(level, rows - 1) / _quantile(level, df)) ** 2
     if size > 1e12:  # the beta quantiles lose their digits, and are the normal ones by then
         return symmetric(share, se, level, df)
     events, others, tail = size * share, size * (1 - share), (1 - level) / 2

@@ -40,7 +40,8 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     estimate, se, low, high, p_value = intervals.summary(values.mean(), se, first.level, df, is_ratio)
     min_ess = min((each.min_ess for each in every if each.min_ess is not None), default=None)
     if is_share := all(each.is_share for each in every):
-        low, high = map(float, intervals.korn_graubard(estimate, se, first.level, df, np.ones(math.ceil(min_ess or 1))))
+        rows = math.ceil(min_ess or 1)
+        low, high = map(float, intervals.korn_graubard(estimate, se, first.level, df, rows, rows))
     reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
     return replace(
         first,

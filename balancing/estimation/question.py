@@ -14,6 +14,8 @@ from balancing.errors import DataError, listing
 from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
+SCALES = "difference", "ratio", "odds_ratio"
+
 
 @dataclass(frozen=True)
 class Question:
@@ -36,6 +38,11 @@ class Question:
     @property
     def is_binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
+
+    def checked(self) -> "Question":
+        if self.is_ratio and not self.is_binary:
+            raise DataError(f"scale={self.scale!r} needs a 0/1 outcome, and {self.name!r} has other values.")
+        return self
 
     def combine(self, means: list[float]) -> tuple[float, Array]:
         """The estimate (for a ratio, its logarithm), and its derivative in each arm's mean."""
@@ -60,8 +67,6 @@ def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Qu
             name_of(study.frame, outcome, "outcome"), study.outcome(outcome, study.arms), (*study.arms,), "slope"
         )
     need_arms(study, "An effect")
-    if len(study.arms) == 1:
-        raise DataError("Only one arm has outcomes here, so there is no effect. Use fit.mean(outcome).")
     return _comparison(study, outcome, arms_of(study, contrast), scale)
 
 
@@ -78,7 +83,8 @@ def need_arms(study: Study, what: str) -> None:
 
 def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
     """The two arms to compare."""
-    labels = list(study.arms)
+    if len(labels := list(study.arms)) == 1:
+        raise DataError("Only one arm has outcomes here, so there is no effect. Use fit.mean(outcome).")
     if contrast is None and len(labels) > 2:
         raise DataError(f"With the arms {listing(labels)}, say which two to compare: contrast=(a, b).")
     pair = (study.treated, study.control) if contrast is None else contrast
@@ -91,12 +97,9 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
 
 
 def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
-    check_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
+    check_choice("scale", scale, SCALES)
     study.check_outcome(outcome)
-    question = Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms)), arms, scale)
-    if question.is_ratio and not question.is_binary:
-        raise DataError(f"scale={scale!r} needs a 0/1 outcome, and {question.name!r} has other values.")
-    return question
+    return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms)), arms, scale).checked()
 
 
 def mean_question(study: Study, outcome: Any, arm: Any) -> Question:

@@ -93,7 +93,7 @@ def coefficients(
         cautions.warn_of_confounded_columns(study, own.w, design)
     if uncertain.method != "none":
         if (question := Question(design.outcome, design.y, arms, "difference")).is_binary:
-            cautions.warn_of_few_events(question, study, weighting)
+            cautions.check_events(question, study, weighting)
         if (clusters := inference.sampling.clusters) is not None:
             uncertain = replace(uncertain, se=np.where(own.hidden_by(clusters, names), np.nan, uncertain.se))
     return uncertain

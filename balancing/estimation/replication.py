@@ -45,6 +45,10 @@ def noise_is_seen(
     return True
 
 
+def warn_of_one_unit(arm: Hashable, unit: str) -> None:
+    warn(f"Arm {arm!r} has 1 {unit}, so its noise is unknown and any standard error is too small.")
+
+
 def _hidden_share(
     mean: Mean, estimator: str, study: Study, weighting: Weighting, clusters: Array | None, is_linear: bool
 ) -> float:
@@ -52,8 +56,7 @@ def _hidden_share(
     arm, p, rows = mean.arm, mean.loads, mean.weights.rows
     counts = np.abs(p) > 1e-6 / len(p)
     if np.count_nonzero(counts) == 1 or (clusters is not None and np.ptp(clusters[rows][counts]) == 0):
-        unit = "row" if np.count_nonzero(counts) == 1 else "cluster"
-        warn(f"Arm {arm!r} has 1 {unit}, so its noise is unknown and any standard error is too small.")
+        warn_of_one_unit(arm, "row" if np.count_nonzero(counts) == 1 else "cluster")
         return 1.0
     if clusters is None or arm not in weighting.arms:
         return 0.0

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 import problems
-from balancing.modelling import Arm, LeanVariable, Method, Task, Weighting, check_choice, counted, warn
+from balancing.modelling import Arm, LeanVariable, Method, check_choice
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,8 @@ class Calibration(Method):
     """
 
     distance: str = "entropy"
+
+    warning_on_signs = "so the estimate extrapolates. Stable() is the same distance without negative weights."
 
     def __post_init__(self) -> None:
         check_choice("distance", self.distance, ("entropy", "empirical_likelihood", "linear"))
@@ -36,13 +38,3 @@ class Calibration(Method):
         return problems.calibration(
             w, arm.lean_X[rows], arm.target, self.distance, arm.base[rows] / arm.base[rows].mean()
         )
-
-    def weigh(self, task: Task) -> Weighting:
-        weighting = self.solve_declared(task)
-        for label, p in weighting.arms.items():
-            if count := np.count_nonzero(p.values * len(p.values) < -1e-6):
-                warn(
-                    f"In arm {label!r}, {counted(count, 'weight', 'is', 'are')} negative, so the estimate "
-                    "extrapolates. Stable() is the same distance without negative weights."
-                )
-        return weighting

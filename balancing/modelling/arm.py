@@ -116,8 +116,7 @@ class Arm:
     def mean(self, column: Hashable) -> cp.Expression:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
         values = self._values(column, self._study, [self.label])[self.index]
-        # The centre is kept out of the coefficients, where a large one would drown the spread.
-        centre = values.mean()
+        centre = self._centre(column, values)
         return self.w @ (values - centre) / len(values) + centre
 
     def split(self, features: Array) -> tuple[Array, Array]:
@@ -150,6 +149,10 @@ class Arm:
         store(parameter, values)
         return parameter
 
+    def _centre(self, column: Hashable, values: Array) -> float:
+        """It is kept out of a mean's coefficients, where a large one would drown the spread."""
+        return values.mean()
+
     def _values(self, column: Hashable, study: Study, arms: Iterable[Hashable]) -> Array:
         """A column or a term in the user's units, for each row of the study. A column is read only on these arms."""
         if has_column(study.frame, column) or column not in self.columns:
@@ -158,3 +161,11 @@ class Arm:
 
     def __repr__(self) -> str:
         return f"Arm({self.label!r}: {len(self.lean_X):,} rows, {self.lean_X.shape[1]} terms)"
+
+
+def share_variable(arms: list[Arm], signed: bool) -> None:
+    """Make each arm's `w` a slice of one variable."""
+    if len(arms) > 1:
+        w, start = LeanVariable(sum(len(arm.lean_X) for arm in arms), nonneg=not signed, name="w"), 0
+        for arm in arms:
+            arm.w, start = w[start : start + len(arm.lean_X)], start + len(arm.lean_X)

@@ -1,6 +1,6 @@
 """Rows that the target has no place for, and that balance therefore gives weight 0."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
@@ -17,34 +17,49 @@ KEEP = "Pass unlisted='keep' to hold such rows at their share of the sample."
 
 def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
     """Each term whose target is at an end of the arm's range, with the rows that exact balance excludes."""
-    (low, high), target = study.range_of(arm), study.scaling.target
-    if study.target.overlap:  # the overlap has only the values that the other arm has too
-        least, most = study.range_of(next(other for other in study.groups if other != arm))
-        target = np.where(least == most, least, np.nan)
+    (low, high), target = study.range_of(arm), _wanted(study, arm)
     edges = (np.minimum(np.abs(low - target), np.abs(high - target)) < 1e-12) & (low < high)
     for place in np.flatnonzero(edges):
         yield int(place), np.abs(study.lean_X[study.arms[arm], place] - target[place]) > 1e-12
 
 
+def _wanted(study: Study, arm: Hashable) -> Array:
+    if not study.target.overlap:
+        return study.scaling.target
+    least, most = study.range_of(next(other for other in study.groups if other != arm))
+    return np.where(least == most, least, np.nan)  # the overlap has only the values that the other arm has too
+
+
 def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
     """A sentence for each covariate on whose account some of an arm's rows have lost their weight, or should have."""
-    unlisted = _unlisted(study)
     for arm, p in weighting.arms.items():
-        lost: dict[tuple[Hashable, bool], dict[int, Array]] = {}
-        for place, rows in outside_target(study, arm):
-            term = study.terms[place]
-            # A level that the whole target has excludes the same rows as the levels that it lacks.
-            is_lacking = term.level is None or study.in_units(study.lean_X[p.rows.start + rows.argmax()])[place] > 0.5
-            is_zero = bool(np.abs(p.values[rows]).mean() < NEGLIGIBLE * p.values.mean())
-            if is_lacking and (is_zero or place in unlisted):
-                lost.setdefault((term.column, is_zero), {})[place] = rows
-        for (_, is_zero), by_term in lost.items():
-            count = np.logical_or.reduce(list(by_term.values())).sum()
-            fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
-            yield (
-                f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
-                f"{_named(study, list(by_term))}, which the {'other arm' if study.target.overlap else 'target'} lacks."
-            ) + f" {KEEP}" * bool(unlisted & set(by_term))
+        outside = dict(outside_target(study, arm))
+        weights = {place: np.abs(p.values[rows]).mean() / p.values.mean() for place, rows in outside.items()}
+        for places, is_zero in excluding(study, arm, weights):
+            yield exclusion_note(study, arm, places, is_zero, np.logical_or.reduce([outside[k] for k in places]).sum())
+
+
+def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list[tuple[list[int], bool]]:
+    """By covariate, the terms that call for a note, and whether their rows have lost their weight.
+
+    `weights` has, by term, the mean weight of the rows that are outside the target.
+    """
+    lost: dict[tuple[Hashable, bool], list[int]] = {}
+    unlisted, wanted = _unlisted(study), study.in_units(_wanted(study, arm))
+    for place, weight in weights.items():
+        term, is_zero = study.terms[place], bool(weight < NEGLIGIBLE)
+        # A level that the whole target has excludes the same rows as the levels that it lacks.
+        if (term.level is None or wanted[place] < 0.5) and (is_zero or place in unlisted):
+            lost.setdefault((term.column, is_zero), []).append(place)
+    return [(places, is_zero) for (_, is_zero), places in lost.items()]
+
+
+def exclusion_note(study: Study, arm: Hashable, places: list[int], is_zero: bool, count: int) -> str:
+    fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
+    return (
+        f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
+        f"{_named(study, places)}, which the {'other arm' if study.target.overlap else 'target'} lacks."
+    ) + f" {KEEP}" * bool(_unlisted(study) & set(places))
 
 
 def advice_to_keep(study: Study) -> str:

@@ -63,15 +63,15 @@ class Method:
     def solve_declared(self, task: Task) -> Weighting:
         """Solve what `declare` or `declare_jointly` gives. A `weigh` of your own may build on the result."""
         task.declarers.append(self)
-        if _is_in_force(self, "declare_jointly"):
-            task.solve_declared(self.joint_name, partial(_declared, self, True), list(task.join().values()))
+        if is_joint(self):
+            task.solve_declared(self.joint_name, partial(declared, self), list(task.join().values()))
         else:
             failures = []
             was_fed = self is not task.method and any(isinstance(each, np.ndarray) for each in vars(self).values())
             for label, arm in task.arms.items():
                 try:
                     kept = self._kept_problem(task, arm)
-                    task.solve_declared(label, partial(_declared, self, False), [arm], was_fed, kept)
+                    task.solve_declared(label, partial(declared, self), [arm], was_fed, kept)
                 except InfeasibleError as error:
                     failures.append(error)
             if failures:
@@ -143,6 +143,17 @@ def declares_once(method: Method) -> bool:
     return is_stock and depth == _depth(method, "declare") < _depth(method, "declare_jointly")
 
 
+def unspread(method: Method) -> str:
+    """What keeps a method from a Dask DataFrame, or "". Only a class with an `unspread` vouches for its own `weigh`."""
+    own = min(_depth(method, "weigh"), _depth(method, "solve_declared"))
+    if type(method).__mro__[own] is Method:
+        return ""
+    is_vouched = hasattr(method, "unspread") and _depth(method, "unspread") == own
+    if not is_vouched or (hasattr(method, "propensity_model") and _declaration_depth(method) < own):
+        return "its own weigh()"
+    return str(method.unspread)  # type: ignore[attr-defined]
+
+
 def check_options(method: Method, names: Mapping[str, Any]) -> None:
     known = method.option_defaults
     for name in names:
@@ -173,9 +184,9 @@ def _depth(method: Method, attribute: str) -> int:
     return [attribute in vars(kind) for kind in type(method).__mro__].index(True)
 
 
-def _is_in_force(method: Method, attribute: str) -> bool:
-    """Whether a subclass defines an attribute, and no later subclass has given a declaration that replaces it."""
-    depth = _depth(method, attribute)
+def is_joint(method: Method) -> bool:
+    """Whether a subclass defines `declare_jointly`, and no later subclass has given a declaration that replaces it."""
+    depth = _depth(method, "declare_jointly")
     is_defined = type(method).__mro__[depth] is not Method
     return is_defined and depth <= _declaration_depth(method)
 
@@ -184,10 +195,10 @@ def _declaration_depth(method: Method) -> int:
     return min(_depth(method, "declare"), _depth(method, "declare_jointly"))
 
 
-def _declared(method: Method, is_joint: bool, arms: list[Arm]) -> cp.Problem:
+def declared(method: Method, arms: list[Arm]) -> cp.Problem:
     """A declaration's problem, or an error that names its mistake."""
-    declare: Any = method.declare_jointly if is_joint else method.declare
-    argument = MappingProxyType({arm.label: arm for arm in arms}) if is_joint else arms[0]
+    declare: Any = method.declare_jointly if is_joint(method) else method.declare
+    argument = MappingProxyType({arm.label: arm for arm in arms}) if is_joint(method) else arms[0]
     problem = call(declare, argument, f"method {method.name}", arms)
     if not isinstance(problem, cp.Problem):
         raise DataError(

@@ -42,6 +42,13 @@ class Solution:
         return bool(np.abs(self.p @ self.arm.lean_X - self.arm.target).max() <= TOLERANCE)
 
 
+def refuse_mean(arm: Hashable, fault: str) -> DataError:
+    return DataError(
+        f"The weights of arm {arm!r} {fault}, and must have mean 1. Add the constraint cp.mean(arm.w) == 1 to your "
+        "problem, and write a mean as arm.w @ arm.X / arm.w.size."
+    )
+
+
 class Posed:
     """`declared` is the method's problem. `problem` also has `extra`, the user's constraints."""
 
@@ -80,10 +87,7 @@ class Posed:
             w = np.array(arm.w.value, dtype=float)
             self.solutions[arm.label] = Solution(arm, w, bounds(self.on_means, arm))
             if abs((mean := w.mean()) - 1) > TOLERANCE:
-                raise DataError(
-                    f"The weights of arm {arm.label!r} have mean {mean:.6g}, and must have mean 1. Add the "
-                    "constraint cp.mean(arm.w) == 1 to your problem, and write a mean as arm.w @ arm.X / arm.w.size."
-                )
+                raise refuse_mean(arm.label, f"have mean {mean:.6g}")
 
     def sensitivity(self) -> Sensitivity:
         """That of the last solve, though a user may have changed a parameter since. Raises `Unrecognised`."""

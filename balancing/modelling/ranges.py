@@ -1,6 +1,6 @@
 """Find a term whose target lies outside the values that an arm has."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from itertools import compress
 
 import numpy as np
@@ -44,7 +44,9 @@ def _respelling(study: Study, arm: Hashable, place: int) -> str:
     return f" {nearest(term.level, held)}".rstrip()
 
 
-def warn_out_of_range(study: Study, arm: Hashable, allowance: Array) -> None:
+def warn_out_of_range(
+    study: Study, arm: Hashable, allowance: Array, advice: Callable[[Study], str] = advice_to_trim
+) -> None:
     """For methods that only minimise imbalance, and so return weights even then."""
     if found := out_of_range(study, arm, allowance):
-        warn(f"{found[0]} No weights can balance it.{advice_to_trim(study)}")
+        warn(f"{found[0]} No weights can balance it.{advice(study)}")

@@ -31,7 +31,7 @@ SMALL_SAMPLE = 10
 
 def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
-    _check_study(method, task.study)
+    check_study(method, task.study)
     if task.study.subgroups:
         return _by_subgroup(method, task)
     task.method = method
@@ -48,7 +48,10 @@ def run(method: Method, task: Task) -> Weighting:
     weights = checked_weights({arm: p.values for arm, p in weighting.arms.items()}, task.study)
     solutions = [label for label, p in weights.items() if _is_solution(p, label, task)]
     _check_honoured(method, task, solutions)
-    notes = [*weighting.notes, *(note for arm, p in weights.items() for note in _sign_notes(p, arm, task, solutions))]
+    notes = list(weighting.notes)
+    for arm, p in weights.items():
+        if p.min() * len(p) < -TOLERANCE:
+            notes.append(sign_note(method, arm, int(np.count_nonzero(p * len(p) < -TOLERANCE)), arm in solutions))
 
     bounds = {label: task.solved[label].solutions[label].bounds for label in solutions}
     for label, each in bounds.items():
@@ -57,17 +60,21 @@ def run(method: Method, task: Task) -> Weighting:
     allowed = np.min([each.chosen for each in bounds.values()], axis=0) if len(bounds) == len(weights) else 0.0
     if isinstance(task.study, Products) and solutions:
         warn_of_lost_variation(task.study, *weights.values())
-    for arm, p in weighting.arms.items():
-        if (size := p.effective_size) < SMALL_SAMPLE - 1e-6:
-            warn(
-                f"The weights leave arm {arm!r} an effective sample size of {size:.1f}, of "
-                f"{counted(len(p.values), 'row')}. Estimates and their standard errors rest on very few of them."
-            )
+    warn_of_small_samples(task.study, weighting)
     for note in exclusion_notes(task.study, weighting):
         warn(note)
         notes.append(note)
     duals = {} if task.is_sweep else _duals(task, solutions)
     return replace(weighting, duals=duals, allowed=np.minimum(allowed, weighting.allowed), notes=tuple(notes))
+
+
+def warn_of_small_samples(study: Study, weighting: Weighting) -> None:
+    for arm, p in weighting.arms.items():
+        if (size := p.effective_size) < SMALL_SAMPLE - 1e-6:
+            warn(
+                f"The weights leave arm {arm!r} an effective sample size of {size:.1f}, of "
+                f"{counted(study.count(arm), 'row')}. Estimates and their standard errors rest on very few of them."
+            )
 
 
 def _by_subgroup(method: Method, task: Task) -> Weighting:
@@ -115,7 +122,7 @@ def refuse_constraints(method: Method) -> DataError:
     )
 
 
-def _check_study(method: Method, study: Study) -> None:
+def check_study(method: Method, study: Study) -> None:
     if len(study.arms) > 2 and not method.takes_many_arms:
         raise DataError(f"{method!r} needs two arms, but there are {len(study.arms)}: {listing(study.arms)}.")
     if not study.target.has_rows and not method.takes_target_means:
@@ -159,16 +166,17 @@ def _check_honoured(method: Method, task: Task, solutions: list[Hashable]) -> No
         raise DataError(f"{method.name} solves no problem, so it cannot honour solver= or solver_options=.")
 
 
-def _sign_notes(p: Array, arm: Hashable, task: Task, solutions: list[Hashable]) -> list[str]:
-    if p.min() * len(p) >= -TOLERANCE:
-        return []
-    negative = f"In arm {arm!r}, {counted(np.count_nonzero(p * len(p) < -TOLERANCE), 'weight', 'is', 'are')} negative."
-    if not task.signed:
-        message = f"{negative} If you mean that, write your method as a class with signed = True."
-        if arm not in solutions:
+def sign_note(method: Method, arm: Hashable, count: int, is_solved: bool) -> str:
+    """Of some negative weights. A signed method may have a `warning_on_signs`, as words to follow it."""
+    negative = f"In arm {arm!r}, {counted(count, 'weight', 'is', 'are')} negative"
+    if not method.signed:
+        message = f"{negative}. If you mean that, write your method as a class with signed = True."
+        if not is_solved:
             raise DataError(message)
         warn(message)  # its author has replaced arm.w
-    return [negative]
+    elif warning := getattr(method, "warning_on_signs", ""):
+        warn(f"{negative}, {warning}")
+    return f"{negative}."
 
 
 def _duals(task: Task, solutions: list[Hashable]) -> Mapping[Any, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from balancing.data import Study
 from balancing.errors import DataError, SolveError
 from balancing.modelling import means
-from balancing.modelling.arm import Arm
+from balancing.modelling.arm import Arm, share_variable
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.infeasibility import with_worst_term
 from balancing.modelling.influence.choice import Declaration, Step, choose
@@ -25,7 +25,6 @@ from balancing.solving import Alternation, Solver, regression_gaps
 from balancing.solving.alternation import Steps, check_steps, run_rounds
 from balancing.solving.tracing import uses
 from balancing.support.arrays import Array
-from balancing.support.internals import LeanVariable
 
 
 class Task:
@@ -62,11 +61,7 @@ class Task:
 
     def join(self) -> Mapping[Hashable, Arm]:
         """The arms, with each `w` made a slice of one variable. A problem in all arms is solved faster so."""
-        if len(self.arms) > 1:
-            size = sum(len(arm.lean_X) for arm in self.arms.values())
-            w, start = LeanVariable(size, nonneg=not self.signed, name="w"), 0
-            for arm in self.arms.values():
-                arm.w, start = w[start : start + len(arm.lean_X)], start + len(arm.lean_X)
+        share_variable(list(self.arms.values()), self.signed)
         return self.arms
 
     def solve(self, name: Hashable, problem: cp.Problem) -> None:

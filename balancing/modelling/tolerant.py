@@ -38,6 +38,10 @@ class Tolerant(Method):
         else:
             object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
 
+    @property
+    def unspread(self) -> str:
+        return "tolerance='auto'" if isinstance(self.tolerance, str) else ""
+
     def weigh(self, task: Task) -> Weighting:
         if not isinstance(self.tolerance, str):
             return replace(self.solve_declared(task), model={"tolerance": self.tolerance})

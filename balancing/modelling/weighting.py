@@ -7,7 +7,7 @@ that row's sampling weight. A method supplies the part that only it knows.
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -214,6 +214,8 @@ class Result:
 
     study: Study
     weighting: Weighting
+
+    is_spread: ClassVar[bool] = False  # whether the rows are on a cluster, and the study shows only a few of them
 
 
 def by_arm(series: Mapping[Hashable, pd.Series]) -> pd.Series | pd.DataFrame:

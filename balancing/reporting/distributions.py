@@ -34,7 +34,7 @@ def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes
         covariate: A covariate's label. Or any values, as an array or as a Series with the frame's index.
         ax: Where to draw.
     """
-    (name, labels, columns, shares), stages = _drawn(checked(fit), covariate)
+    (name, labels, columns, shares), stages = _drawn(checked(fit, "distribution"), covariate)
     if not shares:
         return _curves(axes(ax), stages, columns[:, 0], _steps, name, "Share at or below", "steps-post")
     ax = labelled_rows(ax, labels)
@@ -60,7 +60,7 @@ def density(fit: Fit, covariate: Any, *, bandwidth: float | None = None, ax: "Ax
             compared. By default it is Silverman's rule, at the smallest effective size.
         ax: Where to draw.
     """
-    (name, _, columns, shares), stages = _drawn(checked(fit), covariate)
+    (name, _, columns, shares), stages = _drawn(checked(fit, "density"), covariate)
     if shares or not np.ptp(columns):
         raise DataError(f"{name!r} has levels, or too few values for a density. Use plots.distribution().")
     values = columns[:, 0]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from balancing.errors import DataError
+from balancing.errors import DataError, refuse_spread
 from balancing.modelling import Method
 from balancing.modelling.weighting import Result
 
@@ -71,9 +71,12 @@ def as_text(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def checked(fit: Any) -> Fit:
+def checked(fit: Any, needs_rows: str = "") -> Fit:
+    """`needs_rows` names a plot that cannot be drawn from sums."""
     if not isinstance(getattr(fit, "internals", None), Result):
         raise DataError(f"This plot takes a Fit, not a {type(fit).__name__}.")
+    if needs_rows and fit.internals.is_spread:
+        raise refuse_spread(f"plots.{needs_rows}()", "Draw plots.love(), or fit a sample that memory can hold.")
     return fit
 
 

@@ -29,12 +29,15 @@ def groups(study: Study, weighting: Weighting | None) -> list[Group]:
     found = []
     for name, arm in zip(names, arms, strict=True):
         p = study.shares(study.arms[arm]) if weighting is None else weighting.of(study, arm).values
-        is_plain = weighting is None or (arm not in weighting.arms and weighting.target is None)
-        means = study.means_of(arm) if is_plain else None
+        if weighting is None or (arm not in weighting.arms and weighting.target is None):
+            means = study.means_of(arm)
+        else:
+            means = weighting.of(study, arm).term_means(study)
         found.append(Group(name, study.arms[arm], p / p.sum(), means))
     if len(arms) == 1 or shows_target(study):
         p = study.shares(study.target_rows) if weighting is None else weighting.of_target(study).values
-        found.append(Group("target", study.target_rows, p))
+        means = weighting.target.term_means(study) if weighting and weighting.target else study.scaling.target
+        found.append(Group("target", study.target_rows, p, means))
     return found
 
 

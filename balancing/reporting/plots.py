@@ -86,7 +86,8 @@ def _measure(studies: list[Study]) -> str:
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """A histogram of each reweighted arm's weights, with counts on a log scale."""
     ax = axes(ax)
-    arms = {arm: p.values / p.values.mean() for arm, p in checked(fit).internals.weighting.arms.items()}
+    solved = checked(fit, "weights").internals.weighting.arms
+    arms = {arm: p.values / p.values.mean() for arm, p in solved.items()}
     everything = np.concatenate(list(arms.values()))
     bins = np.linspace(min(0, everything.min()), everything.max(), 41)
     for (arm, values), (colour, _, line) in zip(arms.items(), styles(), strict=False):

@@ -1,5 +1,6 @@
 """The balance table, and the statistics in it."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,18 +48,22 @@ def _correlations(study: Products, weighting: Weighting | None) -> pd.Series:
 
 
 def term_variances(study: Study, compared: list[Group]) -> Array:
-    """By group and term. A two-valued term has the population form, as on the scale of imbalance."""
+    """By group and term."""
     found = np.array([weighted_variance(study.lean_X[group.rows], group.p) for group in compared])
-    found *= np.where(study.scaling.two_valued, np.array([[1 - group.p @ group.p] for group in compared]), 1)
+    return as_reported(study, found, np.array([1 - group.p @ group.p for group in compared]))
+
+
+def as_reported(study: Study, variances: Array, corrections: Array) -> Array:
+    """A two-valued term has the population form, as on the scale of imbalance. `corrections` are 1 − Σ p²."""
+    found = variances * np.where(study.scaling.two_valued, corrections[:, None], 1)
     if not study.target.has_rows:
         found[-1] = np.nan
     return np.where(np.abs(found) < 1e-20, 0, found)
 
 
-def variance_ratios(study: Study, compared: list[Group]) -> Array:
-    variances = term_variances(study, compared)
+def variance_ratios(variances: Array) -> Array:
     with np.errstate(all="ignore"):
-        ratios = np.array([variances[a] / variances[b] for a, b in pairs(len(compared))])
+        ratios = np.array([variances[a] / variances[b] for a, b in pairs(len(variances))])
         return worst(ratios, np.abs(np.log(ratios)))
 
 
@@ -69,20 +74,31 @@ def t_statistics(study: Study, compared: list[Group]) -> Array:
     return worst(_by_pair(term_means(study, compared)) / np.where(spread > 0, spread, np.inf))
 
 
-def ks_statistics(study: Study, *stages: list[Group]) -> Array:
-    """The largest gap between weighted distribution functions, by stage and term. Each term is sorted once."""
+def ks_statistics(study: Study, *stages: list[Group], largest_gaps: Callable[[Array], Array] | None = None) -> Array:
+    """The largest gap between weighted distribution functions, by stage and term.
+
+    If the rows are elsewhere, `largest_gaps` finds it for the terms that have more than two values.
+    """
     if not study.target.has_rows:
         return np.full((len(stages), len(study.terms)), np.nan)
-    signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
     # Two values make one step, whose gap is that of the means.
     gaps = np.array([np.abs(_by_pair(term_means(study, stage))).max(axis=0) for stage in stages])
     found = gaps / (study.scaling.high.max(axis=0) - study.scaling.low.min(axis=0))
-    for place in np.flatnonzero(~study.scaling.two_valued):
+    if len(places := np.flatnonzero(~study.scaling.two_valued)):
+        found[:, places] = largest_gaps(places) if largest_gaps else _largest_gaps(study, stages, places)
+    return found
+
+
+def _largest_gaps(study: Study, stages: Sequence[list[Group]], places: Array) -> Array:
+    """Each term is sorted once."""
+    signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
+    found = []
+    for place in places:
         ordered, order = sort_with_order(study.lean_X[:, place])
         steps = np.append(ordered[:-1] < ordered[1:], True)
         last_of_ties = slice(None) if steps.all() else np.flatnonzero(steps)
-        found[:, place] = [max(_largest_total(v[order], last_of_ties) for v in stage) for stage in signed]
-    return found
+        found.append([max(_largest_total(v[order], last_of_ties) for v in stage) for stage in signed])
+    return np.transpose(found)
 
 
 def _largest_total(values: Array, places: Array | slice) -> float:
@@ -96,7 +112,13 @@ def balance_table(study: Study, weighting: Weighting) -> pd.DataFrame:
         return _correlation_table(study, weighting)
     if study.subgroups:
         return study.subgroups.stacked([balance_table(*part) for part in by_subgroup(study, weighting)])
-    stages = {"before": groups(study, None), "after": groups(study, weighting)}
+    stages = groups(study, None), groups(study, weighting)
+    return table_of(study, stages, [term_variances(study, each) for each in stages], ks_statistics(study, *stages))
+
+
+def table_of(study: Study, both: Sequence[list[Group]], variances: Sequence[Array], ks: Array) -> pd.DataFrame:
+    """Each of these is given before weighting, and then after."""
+    stages = dict(zip(("before", "after"), both, strict=True))
     means = {stage: term_means(study, compared) for stage, compared in stages.items()}
     table: dict[str, object] = {}
     for stage, compared in stages.items():
@@ -104,8 +126,8 @@ def balance_table(study: Study, weighting: Weighting) -> pd.DataFrame:
             f"mean_{group.name}_{stage}": study.in_units(row) for group, row in zip(compared, means[stage], strict=True)
         }
     table |= {f"smd_{stage}": worst(_by_pair(means[stage])) for stage in stages}
-    table |= {f"variance_ratio_{stage}": variance_ratios(study, compared) for stage, compared in stages.items()}
-    table |= {f"ks_{stage}": row for stage, row in zip(stages, ks_statistics(study, *stages.values()), strict=True)}
+    table |= {f"variance_ratio_{stage}": variance_ratios(each) for stage, each in zip(stages, variances, strict=True)}
+    table |= {f"ks_{stage}": row for stage, row in zip(stages, ks, strict=True)}
     if (count := len(stages["after"])) > 2:
         names = [f"{stages['after'][a].name} - {stages['after'][b].name}" for a, b in pairs(count)]
         table |= {

@@ -29,7 +29,7 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
     """Solve a problem of a recognised shape, and write the values back."""
     began = time.perf_counter()
     try:
-        answer, shape = _solve(problem, _settings(options), start or Start(NEWTON), limits)
+        answer, shape = _solve(problem, settings_from(options), start or Start(NEWTON), limits)
     except Unrecognised as reason:
         raise Unsuitable(f"it does not recognise the problem, because {reason}") from None
     if answer.status in ("optimal", "user_limit"):
@@ -114,7 +114,7 @@ def regression_gaps(problem: cp.Problem) -> Array | None:
     return np.abs(gaps).reshape(variable.shape, order="F")
 
 
-def _settings(options: Mapping[str, Any]) -> Settings:
+def settings_from(options: Mapping[str, Any]) -> Settings:
     known = [field.name for field in fields(Settings)]
     if unknown := [name for name in options if name not in known]:
         raise Unsuitable(f"it has no option {listing(unknown)} (its solver_options are {listing(known)})")

@@ -64,14 +64,19 @@ def run_all(function: Callable[[Item], Result], items: Sequence[Item], title: st
     memory for local workers and scatters once to a Dask cluster.
     """
     with _settings.held():
-        from tqdm.auto import tqdm
-
         results = list[tuple[Result, list[str]]]()
-        with tqdm(total=len(items), desc=title, leave=False, disable=_is_inner.get() or not _is_watched()) as bar:
+        with progress_bar(total=len(items), desc=title) as bar:
             for batch in _batches(function, items):
                 results += batch
                 bar.update(len(batch))
         return results
+
+
+def progress_bar(**options: Any) -> Any:
+    """A tqdm bar, if someone is there to see it."""
+    from tqdm.auto import tqdm
+
+    return tqdm(leave=False, disable=_is_inner.get() or not _is_watched(), **options)
 
 
 def _batches(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[list[tuple[Result, list[str]]]]:

@@ -26,16 +26,16 @@ MOST_PEOPLE = 10_000
 
 
 def to_rows(
-    frame: pd.DataFrame, target: pd.DataFrame, target_weights: Any, covariates: Any, sample_weights: Any, missing: str
+    rows: Rows, target: pd.DataFrame, target_weights: Any, covariates: Any, sample_weights: Any, missing: str
 ) -> Study:
-    products = terms.specify(frame, covariates, None)
-    rows = _sample(frame, products, sample_weights)
+    products = terms.specify(frame := rows.frame, covariates, None)
+    _choose(rows, products, sample_weights)
     rows.source = stack(frame, target, terms.labels_of(products))
     population = Rows(target, table="target")
     population.leave_out_empty(population.positions)
     population.weigh(target_weights, "target_weights", may_count=True)
     if target_weights is None:
-        _check_unweighted(target, sample_weights)
+        check_unweighted(target, sample_weights)
     weights, counts = population.weights, population.repeats
     if weights is not None:
         total = len(weights) if counts is None else min(counts.sum(), MOST_PEOPLE * len(rows.positions))
@@ -46,13 +46,13 @@ def to_rows(
 
 
 def to_figures(
-    frame: pd.DataFrame, target: Mapping[Hashable, Any], keep: bool, covariates: Any, sample_weights: Any, missing: str
+    rows: Rows, target: Mapping[Hashable, Any], keep: bool, covariates: Any, sample_weights: Any, missing: str
 ) -> Study:
     """The target is one more row, which holds its means."""
-    entries = entries_of(frame, target)
+    entries = entries_of(frame := rows.frame, target)
     entries = entries if covariates is None else chosen(frame, entries, covariates)
     products: list[Product] = [entry.sources for entry in entries]
-    rows = _sample(frame, products, sample_weights)
+    _choose(rows, products, sample_weights)
     recipes, margins = encode(rows, entries, keep, missing)
     rows.extend(np.arange(1), size=1)
     return _study(rows, replace(KNOWN, has_rows=False, margins=margins), products, recipes)
@@ -77,11 +77,9 @@ def with_terms_of_figures(
     return replace(rows, notes=[]).with_terms(study, [recipe for recipe in recipes if recipe.term.column in keys])
 
 
-def _sample(frame: pd.DataFrame, products: list[Product], sample_weights: Any) -> Rows:
-    rows = Rows(frame)
-    rows.leave_out_empty(np.flatnonzero(blank(column(frame, terms.labels_of(products)[0], "covariate"))))
+def _choose(rows: Rows, products: list[Product], sample_weights: Any) -> None:
+    rows.leave_out_empty(np.flatnonzero(blank(column(rows.frame, terms.labels_of(products)[0], "covariate"))))
     rows.weigh(sample_weights)
-    return rows
 
 
 def _study(rows: Rows, target: Target, products: list[Product], recipes: list[terms.Recipe]) -> Study:
@@ -89,7 +87,7 @@ def _study(rows: Rows, target: Target, products: list[Product], recipes: list[te
     return rows.study(groups, {SAMPLE: 0, TARGET: 1}, [SAMPLE], target, products, recipes)
 
 
-def _check_unweighted(target: pd.DataFrame, sample_weights: Any) -> None:
+def check_unweighted(target: pd.DataFrame, sample_weights: Any) -> None:
     name = getattr(sample_weights, "name", sample_weights)
     if name is not None and has_column(target, name):
         warn(

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from balancing.data import covariates as terms
-from balancing.data.convert import as_frame
+from balancing.data.convert import as_frame, is_spread
 from balancing.data.frame import blank, has_column, misreading
 from balancing.data.text import folded, is_blank
 from balancing.errors import DataError, listing
@@ -19,6 +19,8 @@ def snapshot(target: Any) -> Any:
     """The target, out of reach of its caller's later edits."""
     if isinstance(target, Mapping | pd.Series):
         return _copied(target)
+    if is_spread(target) and hasattr(target, "columns"):
+        return target.copy()
     if isinstance(target, pd.DataFrame) or hasattr(target, "to_pandas"):
         return as_frame(target, "target")
     raise DataError(f"target must be a DataFrame, or a mapping of means and level shares, not {type(target).__name__}.")

@@ -1,5 +1,6 @@
 """Inverse probability weighting."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -78,6 +79,19 @@ class IPW(Propensity):
     def _learner(self) -> Learner:
         return Learner(self.model, "model", self.folds, self.seed)
 
+    @property
+    def unspread(self) -> str:
+        return "model=" if self.model is not None else "penalty='cv'" if self.penalty == "cv" else ""
+
+    def propensity_model(self, study: Study) -> tuple[cp.Problem, Callable[[np.ndarray], Logit]]:
+        # The problem, as a mean over rows, and for two arms the model that its solution is.
+        value = float(self.penalty or 0)
+
+        def model(beta: np.ndarray) -> Logit:
+            return Logit(study, beta, active=np.append(True, np.abs(beta[1:]) > 1e-7) if value else None)
+
+        return _declare(study, study.base(), _penalty(study, value) if value else None), model
+
     def weigh(self, task: Task) -> Weighting:
         return in_stages(task, self._one_stage, IPW().weigh)
 
@@ -87,16 +101,15 @@ class IPW(Propensity):
         if self.model is not None:
             return inverse_learned(study, self._learner(), self.cluster, self.clip)
         value = _cross_validate(task) if self.penalty == "cv" else float(self.penalty or 0)
-        penalty = _penalty(study, value) if value else None
-        if len(study.groups) > 2:
-            B = task.solve_model("propensity", _declare(study, study.base(), penalty))
-            weighting = inverse_multinomial(study, B, lasso=value > 0, clip=self.clip)
-        elif penalty is None:
+        if len(study.groups) == 2 and not value:
             weighting = inverse_probability(fit_logit(task), self.clip)
         else:
-            beta = task.solve_model("propensity", _declare(study, study.base(), penalty))
-            model = Logit(study, beta, active=np.append(True, np.abs(beta[1:]) > 1e-7))
-            weighting = inverse_probability(model, self.clip)
+            problem, model = IPW(value).propensity_model(study)
+            found = task.solve_model("propensity", problem)
+            if len(study.groups) > 2:
+                weighting = inverse_multinomial(study, found, lasso=value > 0, clip=self.clip)
+            else:
+                weighting = inverse_probability(model(found), self.clip)
         return replace(weighting, model={**weighting.model, "penalty": value})
 
 

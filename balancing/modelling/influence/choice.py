@@ -26,6 +26,7 @@ READS_OUTCOME = "the weights were found with the outcome"
 UNDECLARED = "the weights are not the solution of one declared problem"
 NOT_STRICT = "the objective is not strictly convex in the weights"
 EXPLAINED = 0.25  # of the residuals' variance, by features other than the terms: the standard error is then 15% off
+MOST_OTHERS = 500  # such features that are tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Declaration:
         for place, (arm, weights) in enumerate(zip(posed.arms, found.weights, strict=True)):
             split, w = probes[place].features if probes else [], posed.solutions[arm.label].w
             others = [*split, *self.features, *(probes[place].means_at_target(w) if probes else ())]
-            solved, is_found = _solved(arm, weights, others, len(found.gain))
+            solved, is_found = solved_arm(arm, weights, others, len(found.gain))
             arms.append(solved)
             if not all(is_found[: len(split)]) or (self.was_fed and not split and not arm.study.target.known):
                 doubt = UNFOLLOWED
@@ -69,11 +70,15 @@ class Declaration:
     def derivative(self, label: Hashable) -> tuple[Derivative, str]:
         (rule, doubt), arms = self.rule, self.posed.arms
         arm = rule.arms[[each.label for each in arms].index(label)]
-        matrices = (each for each in constants_of(self.posed.problem.objective) if np.ndim(each) == 2)
-        sizes = {*(len(each.lean_X) for each in arms), sum(len(each.lean_X) for each in arms)}
-        is_penalised = any(sizes & set(matrix.shape) for matrix in matrices)
         derivative = rule.derivative(arm, "the solved problem")
-        return replace(derivative, doubt=lambda _: doubt, is_penalised=is_penalised), doubt
+        return replace(derivative, doubt=lambda _: doubt, is_penalised=is_penalised(self.posed)), doubt
+
+
+def is_penalised(posed: Posed) -> bool:
+    """Whether the objective holds a matrix with a row for each weight."""
+    matrices = (each for each in constants_of(posed.problem.objective) if np.ndim(each) == 2)
+    sizes = [len(each.lean_X) for each in posed.arms]
+    return any({*sizes, sum(sizes)} & set(matrix.shape) for matrix in matrices)
 
 
 @dataclass(frozen=True)
@@ -117,14 +122,22 @@ def choose(
         arm, w = own.arm, own.w
         slope = w if w.min() > -TOLERANCE else arm.base
         rule = Rule.of_regression(arm.study, arm.index, w, slope, arm.study.lean_design)
-        derivative = rule.derivative(rule.arms[0], f"a regression on the terms, which are balanced exactly, as {doubt}")
+        derivative = rule.derivative(rule.arms[0], by_regression(doubt))
         return replace(derivative, doubt=partial(_other_features, own, slope, rule, posed, doubt))
     if derivative is None:
         raise NoDerivative(doubt)
     return derivative
 
 
-def _solved(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[Solved, list[bool]]:
+def by_regression(doubt: str) -> str:
+    return f"a regression on the terms, which are balanced exactly, as {doubt}"
+
+
+def with_others(doubt: str) -> str:
+    return f"{doubt}, and the problem holds more than the terms"
+
+
+def solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[Solved, list[bool]]:
     """Find which of an arm's couplings are measured from the target, and which of the other features they hold."""
     study, rows, candidates = arm.study, arm.index, [None, *others]
     found = [sparse.csc_array((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
@@ -150,10 +163,10 @@ def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None
     arm, roots = own.arm, () if posed is None else (posed.problem.objective, *posed.problem.constraints)
     found = (as_columns(value, len(u)) for value in constants_of(*roots) if not is_same(value, arm.lean_X))
     others = [each for each in found if each is not None]
-    doubt, count = f"{reason}, and the problem holds more than the terms", sum(each.shape[1] for each in others)
+    doubt, count = with_others(reason), sum(each.shape[1] for each in others)
     if not count or not (residuals := rule.residuals(rule.arms[0], u)[arm.index]).any():
         return ""
-    if count > min(len(u) / 4, 500):
+    if count > min(len(u) / 4, MOST_OTHERS):
         return doubt
     finite = np.nan_to_num(np.column_stack([dense(each) for each in others]), posinf=0, neginf=0)
     Z, residuals = Coded.beside([arm.study.lean_design[arm.index], finite]), residuals / np.abs(residuals).max()

@@ -115,9 +115,7 @@ class Logit:
 
     def separated(self, arms: list[Hashable]) -> Array:
         """The rows whose propensity is 0 or 1. Raises if one of these arms would have to stand for one."""
-        treated = self.study.groups[self.study.treated]
-        certain = self.eta < -CERTAIN
-        certain[treated] = self.eta[treated] > CERTAIN
+        treated, certain = self.study.groups[self.study.treated], certain_rows(self)
         if self.active is not None or not (certain[treated].any() or self._has_edge() or tilt(self.study) != (1, 0)):
             return np.zeros_like(certain)
         return overlap.separated_rows(self.study, certain, arms)
@@ -126,6 +124,19 @@ class Logit:
         """Whether the treated share one value of some term, so that controls may be separated from them."""
         low, high = self.study.range_of(self.study.treated)
         return bool(np.any(low == high))
+
+
+def certain_rows(model: Logit) -> Array:
+    """Those whose own arm is all but certain."""
+    treated, certain = model.study.groups[model.study.treated], model.eta < -CERTAIN
+    certain[treated] = model.eta[treated] > CERTAIN
+    return certain
+
+
+def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
+    """Those of an arm's weights: the target's density over the probability of being in the arm."""
+    a, b = tilt(study)
+    return (a - 1, b) if arm == study.treated else (a, b - 1)
 
 
 def tilt(study: Study) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Inverse probability weights for three or more arms."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -23,22 +24,15 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
     `lasso` says whether that had a penalty.
     """
     logs = log_softmax(study.lean_design @ B, axis=1)
-    active = np.abs(B) > 1e-7 if lasso else np.ones(B.shape, dtype=bool)
-    active[0] = True
+    active = free_coefficients(B, lasso)
     clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
 
-    labels, T = list(study.groups), study.membership
+    labels = list(study.groups)
     s, arms, fitted = study.base(), {}, _Model(study, logs, active)
     for arm in study.reweighted:
-        rows, place = study.groups[arm], labels.index(arm)
-        # The weight is π_target / π_arm for the ATT, and 1 / π_arm for the ATE.
-        exponents = -np.eye(len(labels))[place]
-        if study.target.group is not None:
-            exponents[labels.index(study.target.group)] = 1
+        rows, exponents = study.groups[arm], arm_exponents(study, arm)
         if not lasso:
-            certain = (T * logs).sum(axis=1) - logs[:, place] > CERTAIN
-            certain[rows] = np.delete(logs[rows], place, axis=1).min(axis=1) - logs[rows, place] < -CERTAIN
-            overlap.separated_rows(study, certain, [arm])
+            overlap.separated_rows(study, certain_against(study, logs, arm), [arm])
         p = s[rows] * np.exp(clipped[rows] @ exponents) / s[study.target_rows].sum()
         moving = exponents * (clipped[rows] == logs[rows])
         arms[arm] = Estimated(rows, p, Deferred(partial(_derivative, fitted, Estimated(rows, p), moving)))
@@ -47,6 +41,25 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
         "coefficients": lambda: by_arm({arm: in_user_units(study, B[:, k] - B[:, 0]) for k, arm in enumerate(labels)}),
     }
     return Weighting(arms, model=model, notes=clipping_notes(study, (clipped != logs).any(axis=1), clip))
+
+
+def free_coefficients(B: Array, lasso: bool) -> Array:
+    active = np.abs(B) > 1e-7 if lasso else np.ones(B.shape, dtype=bool)
+    active[0] = True
+    return active
+
+
+def arm_exponents(study: Study, arm: Hashable) -> Array:
+    """Of each arm's probability in a weight, which is π_target / π_arm for the ATT, and 1 / π_arm for the ATE."""
+    return np.array([-1.0 if each == arm else float(each == study.target.group) for each in study.groups])
+
+
+def certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
+    """The other arms' rows that could hardly be in this one, and its own that could hardly be in some other."""
+    rows, place = study.groups[arm], list(study.groups).index(arm)
+    certain = (study.membership * logs).sum(axis=1) - logs[:, place] > CERTAIN
+    certain[rows] = np.delete(logs[rows], place, axis=1).min(axis=1) - logs[rows, place] < -CERTAIN
+    return certain
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Find rows that a propensity model separates from an arm, for which no finite weight would do."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
@@ -53,34 +53,60 @@ def separated_rows(study: Study, certain: Array, arms: list[Hashable]) -> Array:
     """
     if not certain.any():
         return certain
-    rest = gram(study.lean_design, 1.0 * ~certain)
-    whole = rest + gram(study.lean_design[certain], np.ones(np.count_nonzero(certain)))
+    loose, loadings = loose_directions(grams_apart(study.lean_design, certain, np.ones(study.size)))
+    separated = runs_off(study.lean_design, certain, loose, study.size)
+    counts = {group: int(separated[rows].sum()) for group, rows in study.groups.items()}
+    check_separated(study, counts, arms, lambda arm, other: _separating_columns(study, arm, other, loadings))
+    return separated
+
+
+def grams_apart(design: Array, certain: Array, counts: Array) -> Array:
+    """The Gram matrices of the rows that are not certain, and of those that are."""
+    return np.array([gram(design, counts * ~certain), gram(design, counts * certain)])
+
+
+def loose_directions(grams: Array) -> tuple[Array, Array]:
+    """The directions that only the certain rows hold, and how much each term has of them."""
+    rest, whole = grams[0], grams.sum(axis=0)
     scale = np.sqrt(np.diag(whole))
     basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]
     shares, directions = np.linalg.eigh(basis.T @ rest @ basis)
     loose = basis @ directions[:, shares < 1e-9]
-    if not loose.size:
-        return np.zeros_like(certain)
-    separated = certain & (np.abs(study.lean_design @ loose).max(axis=1) > 1e-6 / np.sqrt(study.size))
+    return loose, np.abs(loose[1:] * scale[1:, None]).max(axis=1, initial=0)
+
+
+def runs_off(design: Array, certain: Array, loose: Array, size: int) -> Array:
+    """The certain rows that move along those directions. `size` is the study's."""
+    return certain & (np.abs(design @ loose).max(axis=1) > 1e-6 / np.sqrt(size) if loose.size else False)
+
+
+def check_separated(
+    study: Study,
+    counts: Mapping[Hashable, int],
+    arms: list[Hashable],
+    blamed: Callable[[Hashable, Hashable], list[Hashable]],
+) -> None:
+    """`counts` has each group's separated rows, and `blamed` gives the columns that part an arm from another."""
     for arm, other in _needs(study):
-        lost = separated[study.groups[other]]
-        if arm in arms and (lost.all() if study.target.overlap else lost.any()):
-            columns = _separating_columns(study, arm, other, np.abs(loose[1:] * scale[1:, None]).max(axis=1))
+        if arm in arms and counts[other] >= (study.count(other) if study.target.overlap else 1):
             raise InfeasibleError(
-                f"No overlap in {listing(columns)}: together they predict the treatment perfectly for "
-                f"{counted(lost.sum(), 'row')} of arm {other!r}, so the weights of arm {arm!r} "
+                f"No overlap in {listing(columns := blamed(arm, other))}: together they predict the treatment "
+                f"perfectly for {counted(counts[other], 'row')} of arm {other!r}, so the weights of arm {arm!r} "
                 f"({counted(study.count(arm), 'row')}) would be infinite. "
                 "Use fewer covariates or IPW(penalty='cv'), or narrow the sample to where the arms overlap.",
                 columns,
             )
-    return separated
+
+
+def loose_columns(study: Study, loadings: Array) -> list[Hashable]:
+    return list(dict.fromkeys(term.column for term, size in zip(study.terms, loadings, strict=True) if size > 1e-6))
 
 
 def _separating_columns(study: Study, arm: Hashable, other: Hashable, loadings: Array) -> list[Hashable]:
     """The columns of the loose directions, less those that a separating plane can do without."""
     from scipy.optimize import linprog
 
-    columns = list(dict.fromkeys(term.column for term, size in zip(study.terms, loadings, strict=True) if size > 1e-6))
+    columns = loose_columns(study, loadings)
     first, second = (study.lean_design[study.groups[each]] for each in (arm, other))
     if (first.size + second.size) * len(columns) > 5_000_000:
         return columns

@@ -12,26 +12,29 @@ from balancing.data import Study
 from balancing.errors import DataError, SolveError, counted
 from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Block, Leverage
-from balancing.modelling.propensity.logit import Logit, log_slope, power, tilt
+from balancing.modelling.propensity.logit import Logit, arm_powers, log_slope, power
 from balancing.modelling.weighting import Estimated, Overlap, Weighting, by_arm
 from balancing.support.arrays import Array, divided, gram
 from balancing.support.symmetric import independent
 
+NO_WEIGHTS = "The propensity model gives infinite or vanishing weights: the arms barely overlap."
 
-def in_user_units(study: Study, beta: Array) -> pd.Series:
-    beta = _against_reference_levels(study, beta)
+
+def in_user_units(study: Study, beta: Array, products: Array | None = None) -> pd.Series:
+    """`products` is the design's Gram matrix, if its rows are elsewhere."""
+    products = gram(study.lean_design, np.ones(study.size)) if products is None else products
+    beta = _against_reference_levels(study, beta, products)
     slopes = beta[1:] / study.scaling.scale
     intercept = "intercept" if "intercept" not in study.names else "(intercept)"
     names = pd.Index([intercept, *study.names], name="term", tupleize_cols=False)
     return pd.Series(np.append(beta[0] - slopes @ study.scaling.centre, slopes), names, name="coefficient")
 
 
-def _against_reference_levels(study: Study, beta: Array) -> Array:
+def _against_reference_levels(study: Study, beta: Array, products: Array) -> Array:
     """The same model, with 0 for each factor's first level and for any other term that earlier ones determine."""
     covariates = {column: place for place, column in enumerate(dict.fromkeys(study.columns))}
     ranked = sorted(range(len(study.terms)), key=lambda place: (covariates[study.terms[place].column], -place))
     order = np.append(0, np.add(ranked, 1))
-    products = gram(study.lean_design, np.ones(study.size))
     kept = np.zeros(len(beta), dtype=bool)
     kept[order] = independent(products[np.ix_(order, order)])
     aliases = np.linalg.solve(products[np.ix_(kept, kept)], products[np.ix_(kept, ~kept)])
@@ -53,11 +56,10 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     if study.lost:
         raise DataError("inverse_probability() does not allow for observed=. Call it through in_stages().")
     limit = np.inf if clip is None else np.log((1 - clip) / clip)
-    a, b = tilt(study)
     arms = {}
     for arm, model in models.items():
-        own = (a - 1, b) if arm == study.treated else (a, b - 1)
-        arms[arm] = _weights(model, study.groups[arm], own, limit, model.separated([arm]) & (clip is None))
+        separated = model.separated([arm]) & (clip is None)
+        arms[arm] = _weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
     first = next(iter(models.values()))
     target = _overlap(first, limit) if study.target.overlap else None
     distinct = models if len(set(map(id, models.values()))) > 1 else {study.treated: first}
@@ -73,9 +75,11 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
 
 def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
     """How many rows' probabilities were moved, if any were."""
-    if not (count := np.count_nonzero(clipped[study.sampled])):
-        return ()
-    return (f"clip={clip:g} changed the propensity of {counted(count, 'row')}, of {len(clipped[study.sampled]):,}.",)
+    return clipping_count(int(np.count_nonzero(clipped[study.sampled])), len(clipped[study.sampled]), clip)
+
+
+def clipping_count(count: int, rows: int, clip: float | None) -> tuple[str, ...]:
+    return (f"clip={clip:g} changed the propensity of {counted(count, 'row')}, of {rows:,}.",) if count else ()
 
 
 def _overlap(model: Logit, limit: float) -> Overlap:
@@ -102,7 +106,7 @@ def _weights(
         p *= study.weights[rows]
     p /= _target_mass(study, eta).sum()
     if not (np.isfinite(total := p.sum()) and total > 0):
-        raise SolveError("The propensity model gives infinite or vanishing weights: the arms barely overlap.")
+        raise SolveError(NO_WEIGHTS)
     influence = partial(_influence, model, rows, p, powers, eta)
 
     def leverage() -> Leverage:
@@ -113,10 +117,13 @@ def _weights(
     return Estimated(rows, p, None if model.omega is None else Derivative(influence, leverage=leverage))
 
 
-def model_leverage(weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array) -> Leverage:
+def model_leverage(
+    weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array, pulls: Array | None = None
+) -> Leverage:
     """A row's noise is taken up by the model's coefficients, and by the mean that its residual is measured from.
 
     `scores` and the weights' `log_slopes` have a column for each linear predictor. `inverse` is the information's.
+    In a partition, `pulls` is Σ p × log slope × design over the whole arm, whose p sum to 1.
     """
     rows, p, width = weights.rows, weights.values, design.shape[1]
     # For each block of coefficients: its features, each row's factor in its influence, and its pull on them.
@@ -124,10 +131,11 @@ def model_leverage(weights: Estimated, design: Array, scores: Array, log_slopes:
         (design, np.arange(width) + width * place, -scores[:, place], p * log_slopes[:, place])
         for place in range(scores.shape[1])
     ]
-    adjoint = inverse @ np.concatenate([pull @ design[rows] for *_, pull in parts])
+    total = p.sum() if pulls is None else 1
+    adjoint = inverse @ (np.concatenate([pull @ design[rows] for *_, pull in parts]) if pulls is None else pulls)
     on_total = (scores * (design @ adjoint.reshape((width, -1), order="F"))).sum(axis=1)
     on_total[rows] += p
-    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / p.sum()))
+    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / total))
     fits, feeds, others = [], [], []
     for features, numbers, factor, pull in parts:
         fits.append(Block(rows, features[rows], numbers, divided(factor[rows], p)))

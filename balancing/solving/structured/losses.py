@@ -65,6 +65,14 @@ class Loss(ABC):
         picked = {field.name: pick(getattr(self, field.name), rows) for field in fields(self)}
         return replace(self, **{**picked, "matrix": self.matrix.take(rows)})  # type: ignore[arg-type]
 
+    def thinned(self, stride: int) -> tuple["Loss", slice | Array]:
+        """The loss on about one row in `stride`, and which entries of z are its own."""
+        rows = self.matrix.rows
+        # Runs of neighbouring rows are gathered several times faster than single rows.
+        run = 64 if rows > 4096 else 1
+        sample = (np.arange(0, max(rows - run, 1), run * stride)[:, None] + np.arange(run)).ravel()
+        return self.take(sample), sample
+
     def pooled(self, cells: Cells) -> Self:
         """The loss with one row for each cell. It is the same loss if a cell's rows differ only in a base weight."""
         return replace(self.take(cells.examples), **self._pooled(cells))

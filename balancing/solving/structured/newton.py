@@ -91,11 +91,9 @@ class Newton:
 
     def _solve_sampled(self, stride: int, start: State, warm: bool, tol: float) -> Result:
         """One row in `stride` gives the start and the Hessian."""
-        rows = self.losses[0].matrix.rows
-        # Runs of neighbouring rows are gathered several times faster than single rows.
-        sample = (np.arange(0, rows - 64, 64 * stride)[:, None] + np.arange(64)).ravel()
-        share = len(sample) / rows
-        losses, mass = [loss.take(sample) for loss in self.losses], [each * share for each in self.mass]
+        losses, (sample, *_) = zip(*(loss.thinned(stride) for loss in self.losses), strict=True)
+        share = losses[0].matrix.rows / self.losses[0].matrix.rows
+        mass = [each * share for each in self.mass]
         coarse = Newton(losses, self.penalty.times(share), mass, Settings(min(15, self.settings.max_iter)))
         y = start.y
         if not warm and (rough := coarse.iterate(coarse.at(y), None, 1e-2)).status == "optimal":

@@ -17,7 +17,7 @@ from balancing.support.limits import MAX_SQUARE
 
 def solve_regression(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from earlier coefficients if there are some, and afresh if that fails."""
-    newton, size = _newton(structure, settings), structure.size
+    newton, size = as_newton(structure, settings), structure.size
     solve = partial(
         solve_on_working_set, newton, (newton.penalty.lower < newton.penalty.upper) & (not structure.softmax)
     )
@@ -30,10 +30,11 @@ def solve_regression(structure: Structure, start: State | None, settings: Settin
 
 def least_subgradient(structure: Structure, x: Array) -> Array:
     """How far each coefficient's optimality condition is from holding."""
-    return _newton(structure, Settings()).residual(x)
+    return as_newton(structure, Settings()).residual(x)
 
 
-def _newton(structure: Structure, settings: Settings) -> Newton:
+def as_newton(structure: Structure, settings: Settings) -> Newton:
+    """A regression's losses and its penalty."""
     size = structure.size
     matrices = [each.argument.matrix for each in structure.terms if isinstance(each.argument, Forms)]
     if size > MAX_SQUARE and not (matrices and all(map(is_frozen, matrices))):
