@@ -7,6 +7,7 @@ import cvxpy as cp
 import pandas as pd
 
 from balancing.data import OverTime, Population, Treatment
+from balancing.data.convert import is_spread
 from balancing.errors import DataError
 from balancing.fit import Fit
 from balancing.methods import Entropy
@@ -14,6 +15,7 @@ from balancing.modelling.constraints import Constraint
 from balancing.modelling.function import AnyMethod
 from balancing.request import Request
 from balancing.solving import Solver
+from balancing.spread import SpreadFit, SpreadRequest
 
 Covariates: TypeAlias = Sequence[Hashable] | str
 
@@ -39,7 +41,7 @@ def balance(
     """Find weights that make a treatment's arms comparable.
 
     Args:
-        data: A pandas DataFrame, or anything with `to_pandas()`. It is never changed.
+        data: A pandas DataFrame, anything with `to_pandas()`, or a Dask DataFrame. It is never changed.
         treatment: The column that holds each row's arm, or its dose.
         covariates: A list of column labels, or a formula such as `"age + I(age**2) + C(educ)"`.
             A formula is code: do not take one from someone you do not trust.
@@ -66,7 +68,7 @@ def balance(
         InfeasibleError: No weights meet the request.
         SolveError: The solver gave no verified answer.
     """
-    request = Request.of(
+    return _fit(
         data=data,
         design=Treatment(treatment, estimand, treated, by, observed),
         covariates=covariates,
@@ -79,7 +81,6 @@ def balance(
         solver=solver,
         solver_options=solver_options,
     )
-    return Fit(request.run())
 
 
 def balance_over_time(
@@ -142,7 +143,7 @@ def reweight(
     The other arguments are those of `balance`.
 
     Args:
-        data: The sample.
+        data: The sample. It may be a Dask DataFrame, and then so may the population's rows.
         target: The population's rows as a DataFrame, or a mapping from each column to its figures:
             a mean, as in `{"age": 41.5}`; published summaries, as in `{"age": {"mean": 48, "sd": 10, "median": 47}}`;
             or its levels' shares, percentages or counts, as in `{"sex": {"F": 51.2, "M": 48.8}}`. A tuple of columns
@@ -154,7 +155,7 @@ def reweight(
             the share 0, with a warning. "keep" holds them at their share of the sample, and scales the listed shares
             to the rest.
     """
-    request = Request.of(
+    return _fit(
         data=data,
         design=Population(target, target_weights, unlisted),
         covariates=covariates,
@@ -167,7 +168,12 @@ def reweight(
         solver=solver,
         solver_options=solver_options,
     )
-    return Fit(request.run())
+
+
+def _fit(**arguments: Any) -> Fit:
+    if is_spread(arguments["data"]):
+        return SpreadFit(SpreadRequest.of(**arguments).spread())
+    return Fit(Request.of(**arguments).run())
 
 
 def solve(

@@ -22,6 +22,7 @@ FLOW = [
     {"methods", "estimation", "reporting"},
     {"request", "plots", "_released"},
     {"fit"},
+    {"spread"},
     {"api"},
     {"workflows"},
 ]
@@ -129,5 +130,5 @@ def test_a_shadowing_problems_file_is_named(tmp_path):
 
 
 def test_heavy_libraries_are_imported_only_when_used(tmp_path):
-    heavy = {"formulaic", "sklearn", "matplotlib", "joblib", "tqdm", "causaldata"}
+    heavy = {"formulaic", "sklearn", "matplotlib", "joblib", "tqdm", "causaldata", "dask", "distributed"}
     assert run(f"import sys, balancing; print({heavy} & set(sys.modules))", tmp_path).stdout.strip() == "set()"

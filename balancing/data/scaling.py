@@ -225,10 +225,10 @@ class _Measured:
 
 
 def measure(raw: Array | Part, s: Array | None) -> Moments:
-    """The moments of some dense columns, or of a factor's, under the sampling weights s."""
+    """The moments of some dense columns, or of a factor's, under the sampling weights s. Dense ones are overwritten."""
     rows = len(raw) if isinstance(raw, np.ndarray) else raw.basis.shape[0]
     layout = Layout([slice(0, rows)], s, None, False)
-    X = _Dense(raw.copy(order="F"), layout) if isinstance(raw, np.ndarray) else _Sparse(raw, layout)
+    X = _Dense(raw, layout) if isinstance(raw, np.ndarray) else _Sparse(raw, layout)
     with np.errstate(all="ignore"):
         low, high = X.ends(0)
         two_valued, mean = X.is_two_valued(1, low, high), np.clip(X.mean(0), low, high)

@@ -1,0 +1,271 @@
+"""Solve a declared problem through its dual, from the partitions' sums."""
+
+import time
+import uuid
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from balancing.errors import InfeasibleError, counted, listing
+from balancing.modelling import means
+from balancing.modelling.exclusion import advice_to_keep, outside_target
+from balancing.modelling.influence.choice import solved_arm
+from balancing.modelling.influence.rule import Solved
+from balancing.modelling.posed import refuse_mean
+from balancing.modelling.ranges import out_of_range
+from balancing.solving.ours import NEWTON, settings_from
+from balancing.solving.repeats import disagreement
+from balancing.solving.sensitivity import Coupling, Weights
+from balancing.solving.solver import Solve, Solver
+from balancing.solving.structured.losses import Conjugate, LogConjugate, Loss
+from balancing.solving.structured.matrix import matrix_of
+from balancing.solving.structured.newton import Newton, State
+from balancing.solving.structured.penalty import Penalty
+from balancing.solving.structured.structure import Values
+from balancing.solving.verification import TOLERANCE, gap_units
+from balancing.spread.block import Block
+from balancing.spread.cluster import Ends, Parts
+from balancing.spread.law import Law, numbers_of
+from balancing.spread.reading import Declaration, Reading
+from balancing.spread.rows import Spread
+from balancing.spread.sums import Extent, Summed, unsolved
+from balancing.support.arrays import Array, is_repeated
+from balancing.support.limits import MAX_SQUARE
+
+
+class Piece(NamedTuple):
+    """An arm's own rows of a block, in the whole problem. Their weights are stretch × slope + shift."""
+
+    loss: Conjugate
+    blocks: list[Any]  # the loss's matrix, without its scale
+    stretch: Values
+    shift: Values
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a worker needs to turn a block into losses. By arm, `levels` are the costs at which y = 0 is a fair start."""
+
+    law: Law
+    levels: list[float]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def read(self, block: Block) -> tuple[Reading, dict[Hashable, Piece]]:
+        return block.remember(self.token, partial(self._read, block))
+
+    def losses(self, block: Block) -> list[Loss]:
+        return [piece.loss for piece in self.read(block)[1].values()]
+
+    def _read(self, block: Block) -> tuple[Reading, dict[Hashable, Piece]]:
+        law, pieces = self.law, {}
+        factors = law.factors(block, numbers := numbers_of(reading := law.declaration.read(block)))
+        for place, arm in enumerate(reading.arms):
+            if (ahead := block.borrowed[arm.label]) == block.count(arm.label):
+                continue
+            own = {}
+            for name in ("weight", "lower", "upper", "offset", "stretch", "shift"):
+                values = numbers[name, place]
+                own[name] = (values[0, 0] if is_repeated(values) else values[ahead:, 0]) * factors[name, place][0]
+            places = range(len(reading.dual.blocks))
+            blocks = [numbers.get((k, place), arm.lean_X)[ahead:] for k in places]
+            scale = np.concatenate([factors.get((k, place), np.ones(blocks[k].shape[1])) for k in places])
+            matrix = matrix_of(blocks, scale * law.whole(("scale", None))[0])
+            offset = own["offset"] + self.levels[place] * own["stretch"]
+            loss = type(reading.dual.loss)(matrix, offset, own["weight"], own["lower"], own["upper"])
+            pieces[arm.label] = Piece(loss, blocks, own["stretch"], own["shift"])
+        return reading, pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    problem: Problem
+    y: Array
+
+    def slopes(self, block: Block) -> dict[Hashable, tuple[Piece, Array, Array]]:
+        """By arm that the block has: its piece, and its loss's argument and slope."""
+        pieces = self.problem.read(block)[1].items()
+        return {arm: (piece, z := piece.loss.argument(self.y), piece.loss.slope(z)) for arm, piece in pieces}
+
+    def weights(self, block: Block) -> dict[Hashable, Array]:
+        found = {}
+        for arm, (piece, _, x) in self.slopes(block).items():
+            found[arm] = w = (
+                x if np.all(piece.stretch == 1) and not np.any(piece.shift) else piece.stretch * x + piece.shift
+            )
+            for _, outside in () if self.problem.law.declaration.signed else outside_target(block, arm):
+                # A solver only brings such rows' weights near 0.
+                if np.abs(w[rows := outside[block.borrowed[arm] :]]).sum() < 1e-8 * block.counts[arm]:
+                    w[rows] = 0
+        return found
+
+
+class Declared:
+    """One problem on the client. `reading` is that of the witness."""
+
+    def __init__(self, declaration: Declaration, spread: Spread):
+        witness, labels = spread.witness, declaration.labels
+        rows = {group: np.tile(np.arange(count), 1 + (group in labels)) for group, count in witness.borrowed.items()}
+        self.shown, self.declaration = witness.picked(rows), declaration
+        reading = declaration.read(self.shown)
+        if any(arm.reads_frame for arm in reading.arms):
+            spread = spread.with_frames()
+        if any(arm.features for arm in reading.arms):
+            declaration.goals.update(spread.blocks.total("target means", partial(_goals, declaration)))
+            reading = declaration.read(self.shown)
+        self.spread, self.reading, self.law = spread, reading, Law.of(declaration, witness)
+        self.penalty = Penalty(*(self.law.whole((name, None))[0] for name in ("ridge", "low", "high")))
+        self._check_totals()
+        self.problem = Problem(self.law, [self._level(place) for place in range(len(labels))])
+        posed = reading.posed
+        found = list(means.on_means(posed.declared.constraints, posed.arms, posed.limits))
+        self.bounds = {arm.label: means.bounds(found, arm) for arm in reading.arms}
+
+    def _check_totals(self) -> None:
+        """The equalities must fix each arm's total, or else the level of its costs would matter."""
+        reading, equal = self.reading, np.flatnonzero(self.reading.dual.penalty.is_linear)
+        matrix = reading.dual.loss.matrix
+        for arm, entries, rows in zip(reading.arms, reading.entries, reading.spans, strict=True):
+            total = np.zeros(matrix.rows)
+            total[rows] = entries.scale
+            if reading.dual.total and not np.ptp(total):
+                continue
+            if len(equal):
+                columns = matrix.columns(equal)
+                fitted = columns.times(np.linalg.lstsq(columns.gram(np.ones(matrix.rows)), columns.totals(total))[0])
+                if np.abs(fitted - total).max() <= 1e-6 * total.max():
+                    continue
+            raise refuse_mean(arm.label, "are free to have any mean")
+
+    def _level(self, place: int) -> float:
+        weight, offset, stretch, shift = (
+            self.law.whole((name, place))[:, 0] for name in ("weight", "offset", "stretch", "shift")
+        )
+        base, loss = self.reading.arms[place].base[: len(weight)], replace(self.reading.dual.loss, weight=weight)
+        levels = np.nan_to_num((loss.price((base - shift) / stretch) - offset) / stretch, posinf=0, neginf=0)
+        return float(levels.min() if isinstance(loss, LogConjugate) else levels.mean())
+
+    def solve(self, solver: Solver) -> Solution:
+        began, blocks, penalty, law = time.perf_counter(), self.spread.blocks, self.penalty, self.law
+        self.source = Parts.shared(self.problem)
+        extent, is_crossed = blocks.total("declare", _extent, self.source)
+        self.loss = Summed.of(blocks, self.source, extent)
+        self.mass = sum(count / law.whole(("stretch", place)).mean() for place, count in enumerate(law.counts))
+        self.sizes = self.loss.magnitudes() * self.mass
+        if is_crossed or (penalty.lower > penalty.upper).any():
+            raise self._explained(0 * self.sizes)
+        newton = Newton([self.loss], penalty, [self.mass], settings_from(solver.options), self._has_no_optimum)
+        result = newton.solve(State(np.zeros(len(self.sizes))), warm=False)
+        if result.status == "unbounded":
+            raise self._explained(result.point.y)
+        forms = -result.point.slopes[0]  # as the weights themselves give them
+        excess = np.maximum(penalty.lower - forms, forms - penalty.upper) * (penalty.ridge == 0) / gap_units(self.sizes)
+        gap, name = float(np.nan_to_num(np.max(excess, initial=0), nan=np.inf, posinf=np.inf)), self.declaration.name
+        solver.log.append(
+            Solve(name, NEWTON, result.status, result.iterations, time.perf_counter() - began, gap, False, "")
+        )
+        if result.status != "optimal" or gap > TOLERANCE:
+            raise unsolved(name, result, gap, bool(solver.options))
+        self.solution = Solution(self.problem, result.point.y)
+        return self.solution
+
+    def _has_no_optimum(self, y: Array) -> bool:
+        """Farkas: whether the forms' sum under y exceeds, for all weights in bounds, the most that the limits allow."""
+        y = y * (self.penalty.ridge == 0)
+        least, by_arm = 0.0, self.spread.blocks.total("feasibility", partial(_least_costs, y), self.source)
+        for arm, (boxed, at_floor, floor, cheapest) in by_arm.items():
+            least += np.fmax(boxed, at_floor + (self.shown.counts[arm] - floor) * cheapest.low)
+        return bool(least - self.penalty.slopes(y) @ y > 1e-9 * np.abs(y) @ self.sizes) or self._disagree
+
+    @cached_property
+    def _disagree(self) -> bool:
+        """Whether some equalities repeat each other, and ask for different values."""
+        equal, blocks = self.penalty.is_linear & (self.sizes > 0), self.spread.blocks
+        if not 2 <= equal.sum() <= MAX_SQUARE:
+            return False
+
+        def reach(own: Array) -> float:
+            y = np.zeros(len(equal))
+            y[equal] = own
+            return blocks.total("reach", partial(_reach, y), self.source).high * self.mass
+
+        products = blocks.total("repeats", _products, self.source)[np.ix_(equal, equal)]
+        found = disagreement(products, self.penalty.upper[equal], self.sizes[equal], reach)
+        return found is not None and not found.is_slight
+
+    def loaded(self, place: int, others: list[Array]) -> tuple[Solved, list[bool]]:
+        """Which of an arm's couplings are the terms, or other features of the witness, as the whole problem has them."""
+        reading, law, start, couplings = self.reading, self.law, 0, []
+        rows, stretch, growth = reading.spans[place], reading.entries[place].scale, []
+        for number, matrix in enumerate(reading.dual.blocks):
+            numbers = np.arange(start, start := start + matrix.shape[1])
+            couplings.append(Coupling(matrix[rows], numbers, np.zeros(0), 1 / stretch, np.zeros(0)))
+            growth.append(law.growth((number, place)) * np.ones(len(numbers)))
+        found, is_found = solved_arm(reading.arms[place], Weights(np.zeros(0), np.zeros(0), couplings), others, start)
+        factors = np.concatenate(growth) * law.whole(("scale", None))[0] / law.growth(("stretch", place))
+        scale = sparse.diags_array(factors)
+        followed = tuple(each._replace(loadings=each.loadings @ scale) for each in found.followed)
+        return found._replace(terms=found.terms @ scale, followed=followed), is_found
+
+    def _explained(self, y: Array) -> InfeasibleError:
+        """From the ranges, or else from the prices that prove it. A search for the least conflict would cost many fits."""
+        outline, arms = self.spread.outline, self.reading.arms
+        names = " and ".join(f"{arm.label!r} ({counted(outline.count(arm.label), 'row')})" for arm in arms)
+        lead = f"No weights exist for arm {names}."
+        advice = "Allow a tolerance, leave a covariate out, or narrow the target to where the arms overlap."
+        for arm in arms if not self.declaration.signed else ():
+            if found := out_of_range(outline, arm.label, self.bounds[arm.label].allowance):
+                return InfeasibleError(f"{lead} {found[0]} {advice}{advice_to_keep(outline)}", found[1])
+        prices = np.abs([self.loaded(place, [])[0].terms @ y for place in range(len(arms))]).max(axis=0)
+        ranked = (place for place in np.argsort(-prices) if prices[place] > 0.05 * prices.max())
+        columns = list(dict.fromkeys(outline.terms[place].column for place in ranked))
+        extra = " and ".join(dict.fromkeys(each.label for each in self.reading.posed.extra))
+        cause = "The constraints cannot all hold" + f", with {extra} among them" * bool(extra)
+        cause += f". The means of {listing(columns, 30)} have the most part in that" * bool(columns)
+        return InfeasibleError(
+            f"{lead} {cause}. {'Relax a constraint. Or' if extra else ''}{' a' + advice[1:] if extra else advice}",
+            columns,
+        )
+
+
+def _goals(declaration: Declaration, block: Block) -> dict[tuple[Hashable, int], Array]:
+    reading: Reading = declaration.read(block)
+    return {
+        (arm.label, number): target_totals(block, features)
+        for arm in reading.arms
+        for number, features in enumerate(arm.features)
+    }
+
+
+def target_totals(block: Block, features: Array) -> Array:
+    """A block's part of the target's means."""
+    return np.add.reduce(
+        [block.own_shares(group, block.targets) @ features[block.own(group)] for group in block.targets]
+    )
+
+
+def _extent(block: Block, problem: Problem) -> tuple[Extent, int]:
+    pieces = problem.read(block)[1].values()
+    return Extent.of(problem.losses(block)), sum(np.greater(each.loss.lower, each.loss.upper).any() for each in pieces)
+
+
+def _least_costs(y: Array, block: Block, problem: Problem) -> dict[Hashable, tuple[float, float, float, Ends]]:
+    """By arm: the least cost within the bounds; the cost and the weight at the lower ones; and that of more weight."""
+    found = {}
+    for arm, (loss, _, stretch, shift) in problem.read(block)[1].items():
+        cost, floor = -loss.direction(y), np.broadcast_to(loss.lower, loss.matrix.rows)
+        boxed = np.sum(cost * np.where(cost > 0, floor, np.where(cost < 0, loss.upper, 0)))
+        at_floor = cost @ floor if np.isfinite(floor).all() else np.nan
+        found[arm] = boxed, at_floor, np.sum(stretch * floor + shift), Ends.of(cost / stretch)
+    return found
+
+
+def _products(block: Block, problem: Problem) -> Any:
+    return sum(loss.matrix.gram(np.ones(loss.matrix.rows)) for loss in problem.losses(block))
+
+
+def _reach(y: Array, block: Block, problem: Problem) -> Ends:
+    return Ends.of(np.array([np.abs(loss.direction(y)).max() for loss in problem.losses(block)]))

@@ -1,0 +1,215 @@
+"""From a partition to its terms: first in the user's units, to be measured, and then standardised."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Design, Term
+from balancing.data import covariates as terms
+from balancing.data.code import Code
+from balancing.data.coding import coded_levels
+from balancing.data.columns import Column
+from balancing.data.convert import with_plain_columns
+from balancing.data.frame import find
+from balancing.data.moments import Moments
+from balancing.data.population.prepare import TARGET
+from balancing.data.rows import Rows
+from balancing.data.sample import Sample
+from balancing.data.scaling import BLOCK, Scaling, measure, scaled_levels
+from balancing.data.study import assemble
+from balancing.errors import refuse_spread
+from balancing.spread.block import Block, made_up_weights
+from balancing.spread.census import Table, taken
+from balancing.spread.witness import joined
+from balancing.support.arrays import Array, chunks
+from balancing.support.bases import Part
+from balancing.support.coded import Coded
+from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
+
+FILLER = "<in use>"  # a column that keeps a row with no covariates from seeming wholly empty
+
+
+@dataclass(frozen=True, eq=False)
+class Raw:
+    """A block in the user's units. `levels` has the terms that are codes, and `recipes` write the others by place."""
+
+    sample: Sample
+    terms: list[Term]
+    recipes: dict[int, terms.Recipe]
+    order: Array
+    levels: Coded | None
+    borrowed: Mapping[Hashable, int] = field(default_factory=dict)
+    index: Any = None
+    places: Array | None = None
+
+    def own(self, group: Hashable) -> slice:
+        """A target of means is one row, the same in every partition."""
+        rows, is_means = self.sample.groups[group], group == TARGET and not self.sample.target.has_rows
+        return slice(rows.start + self.borrowed[group] * (not is_means), rows.stop)
+
+    def columns(self) -> Iterator[Array]:
+        """Those of the recipes, a few at a time in one buffer: fresh memory costs more than writing them again."""
+        recipes, width = list(self.recipes.values()), max(1, BLOCK // self.sample.size)
+        buffer = np.empty((self.sample.size, min(width, len(recipes))), order="F")
+        for some in chunks(len(recipes), width):
+            for place, recipe in enumerate(recipes[some]):
+                recipe.write(self.order, buffer[:, place])
+            yield buffer[:, : len(recipes[some])]
+
+    def moments(self) -> dict[Hashable, Moments]:
+        parts, s = self.levels.parts if self.levels else (), self.sample.weights
+        spans = {group: rows for group in self.sample.groups if (rows := self.own(group)).stop > rows.start}
+        found: dict[Hashable, list[Moments]] = {group: [] for group in spans}
+        for piece in itertools.chain(self.columns(), parts):
+            for group, rows in spans.items():
+                own = replace(piece, basis=piece.basis[rows]) if isinstance(piece, Part) else piece[rows]
+                found[group].append(measure(own, None if s is None else s[rows]))
+        order = np.argsort(np.concatenate([list(self.recipes), *(part.columns for part in parts)]))
+        return {group: Moments.beside(each, order) for group, each in found.items()}
+
+    def signature(self) -> Array:
+        """For each term, two numbers that change with its values in the witness's rows."""
+        spans = self.sample.groups.items()
+        rows = np.concatenate([span.start + np.arange(self.borrowed[group]) for group, span in spans])
+        marks, found, values = made_up_weights(len(rows)), np.zeros((2, len(self.terms))), np.empty(len(rows))
+        if self.levels is not None:
+            found += [marks @ self.levels[rows], marks @ self.levels[rows].bound()]
+        for place, recipe in self.recipes.items():
+            recipe.write(self.order[rows], values)
+            found[:, place] = marks @ values, marks @ np.abs(values)
+        return found
+
+
+@dataclass
+class _PartRows(Rows):
+    """Gaps are filled with the whole table's means, and the terms are left in the user's units."""
+
+    fills: Mapping[Hashable, float] = field(default_factory=dict)
+
+    def mean(self, column: Column, seen: Array) -> float:
+        return self.fills[column.label]
+
+    def built(self, sample: Sample, recipes: list[terms.Recipe], order: Array) -> Any:
+        levels = coded_levels(recipes, order)
+        coded = {place for part in (levels.parts if levels else ()) for place in part.columns.tolist()}
+        dense = {place: recipe for place, recipe in enumerate(recipes) if place not in coded}
+        check_matrix(ENCODING, sample.size, len(dense), f"{FEWER} Or use smaller partitions.", MAX_TERMS)
+        return Raw(sample, terms.named_apart([recipe.term for recipe in recipes]), dense, order, levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Each mapping but `fills` is by table: the "data", and perhaps the "target".
+
+    Attributes:
+        witnesses: The witness's rows.
+        leaves_out: Whether any row is not in use.
+        units: What multiplies its weights. There are none if no table has weights.
+        size: The rows in use, of all tables.
+        shown: The witness alone, as it is encoded.
+    """
+
+    design: Design
+    covariates: Any
+    tables: Mapping[str, Table]
+    witnesses: Mapping[str, pd.DataFrame]
+    leaves_out: Mapping[str, bool]
+    units: Mapping[str, float]
+    fills: Mapping[Hashable, float]
+    size: int
+    shown: Raw | None = None
+
+    def raw(self, name: str, partition: pd.DataFrame) -> Raw:
+        table, partition = self.tables[name], with_plain_columns(partition.copy(deep=False))
+        places = table.in_use(partition) if self.leaves_out[name] and len(partition) else None
+        own, frames = partition if places is None else taken(partition, places), {}
+        for each, witness in self.witnesses.items():
+            labels = list(dict.fromkeys(find(witness.columns, label) for label in table.labels))
+            frames[each] = joined(witness, own if each == name else witness.iloc[:0], labels).copy(deep=False)
+            frames[each][FILLER] = np.ones(len(frames[each]), dtype=bool)
+        design: Any = self.design
+        if "target" in frames:
+            design = replace(design, target=frames["target"], target_weights=None)
+        rows = _PartRows(frames["data"], among=self.size, fills=self.fills)
+        raw: Raw = design.study(rows, self.covariates, None, table.missing)
+
+        sample, weights = raw.sample, None
+        if self.units:
+            ahead = len(self.witnesses[name]) + len(frames["data"]) * (name == "target")
+            given, weights = table.weights_in(own), np.ones(sample.size)
+            weights[ahead : ahead + len(own)] = self.units[name] * (1 if given is None else given)
+            weights = weights[sample.positions]
+        borrowed = (self.shown or raw).sample.groups
+        raw = replace(
+            raw,
+            sample=replace(sample, frame=pd.DataFrame(), weights=weights),
+            borrowed={group: span.stop - span.start for group, span in borrowed.items()},
+            index=partition.index,
+            places=places,
+        )
+        self._check_alike(raw)
+        return raw
+
+    def _check_alike(self, raw: Raw) -> None:
+        if (shown := self.shown) is None:
+            return
+        advice = "Add the terms that you want as columns, with the same type in every partition."
+        known = {term.name for term in shown.terms}
+        if [term.name for term in raw.terms] != [term.name for term in shown.terms]:
+            odd = next((term for term in raw.terms if term.name not in known), shown.terms[0])
+            raise refuse_spread(f"The covariate {odd.column!r}, whose terms differ between partitions,", advice)
+        if any(isinstance(part, Code) for part in itertools.chain(*self.tables["data"].products)):
+            (found, _), (expected, sizes) = raw.signature(), shown.signature()
+            for term in itertools.compress(raw.terms, np.abs(found - expected) > 1e-9 * sizes):
+                raise refuse_spread(f"The term {term.column!r}, whose value in a row depends on other rows,", advice)
+
+    def frame(self, name: str, block: Block, partition: pd.DataFrame) -> pd.DataFrame:
+        """All the columns of a block's rows, for a declaration that reads them."""
+        own = with_plain_columns(partition.copy(deep=False)) if name == "data" else partition.iloc[:0]
+        return joined(self.witnesses["data"], own if block.places is None or not len(own) else taken(own, block.places))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """The whole study's terms and scale. `totals` are the groups' weights, as the encoder has them."""
+
+    terms: list[Term]
+    scaling: Scaling
+    counts: Mapping[Hashable, int]
+    totals: Mapping[Hashable, float]
+
+    def block(self, raw: Raw) -> Block:
+        scaling, sample = self.scaling, raw.sample
+        numbers, dense = (
+            np.empty((sample.size, 1 + len(raw.recipes)), order="F"),
+            np.array(list(raw.recipes), dtype=int),
+        )
+        for values, (place, recipe) in zip(numbers.T[1:], raw.recipes.items(), strict=True):
+            recipe.write(raw.order, values)
+            values -= scaling.centre[place]
+            values *= 1 / scaling.scale[place]
+        parts, shift = [], np.append(1.0, np.zeros(len(self.terms)))
+        for part in raw.levels.parts if raw.levels else ():
+            table, shift[1 + part.columns] = scaled_levels(part, scaling.keep(part.columns))
+            parts.append(Part(part.basis, table, 1 + part.columns))
+        mean = sum(self.totals.values()) / sum(self.counts.values())
+        totals = {group: total / mean for group, total in self.totals.items()}
+        if sample.weights is not None:
+            weights = sample.weights / mean
+            for group, rows in sample.groups.items():
+                made_up = made_up_weights(raw.borrowed[group]) * totals[group] / self.counts[group]
+                weights[rows.start : rows.start + len(made_up)] = made_up
+            sample = replace(sample, weights=weights)
+        study = assemble(sample, self.terms, scaling, numbers, dense, raw.levels, parts, shift)
+        own = {
+            "borrowed": raw.borrowed,
+            "counts": self.counts,
+            "totals": totals,
+            "index": raw.index,
+            "places": raw.places,
+        }
+        return Block(**vars(study), **own)

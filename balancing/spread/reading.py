@@ -1,0 +1,122 @@
+"""Declare a method's problem on a block, and read its dual."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from balancing.data import Study
+from balancing.errors import refuse_spread
+from balancing.modelling.arm import Arm, share_variable
+from balancing.modelling.constraints import Constraint
+from balancing.modelling.outcome import Outcome
+from balancing.modelling.posed import Posed
+from balancing.solving.structured.dual import Dual
+from balancing.solving.structured.reader import entries_of, read
+from balancing.solving.structured.structure import Entries, Unrecognised
+from balancing.support.arrays import Array, as_slice
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """One problem, in the weights of some arms. `centres` and `goals` are the same for all blocks, by arm.
+
+    Attributes:
+        centres: By column, the centre of its `mean`. Whichever block first asks for one sets it.
+        goals: The target's means of the features of each `split`, once they are known.
+    """
+
+    name: Hashable
+    title: str
+    declare: Callable[[list[Arm]], cp.Problem]
+    labels: list[Hashable]
+    constraints: Sequence[Constraint]
+    signed: bool
+    centres: dict[tuple[Hashable, Hashable], float] = field(default_factory=dict)
+    goals: dict[tuple[Hashable, int], Array] = field(default_factory=dict)
+
+    def read(self, study: Study) -> "Reading":
+        arms = [PartArm(study, label, self) for label in self.labels]
+        share_variable(list(arms), self.signed)
+        posed = Posed(self.declare(list(arms)), list(arms), self.constraints)
+        what = self.title
+        try:
+            for constraint in posed.extra if len(posed.declared.variables()) == 1 else ():
+                what = constraint.label[0].upper() + constraint.label[1:]
+                posed.limits.of(constraint)
+            what = self.title
+            structure = read(posed.problem, posed.limits)
+            entries = [entries_of(arm.w, structure.size) for arm in arms]
+            spans = [each.rows if isinstance(each.rows, slice) else as_slice(each.rows) for each in entries]
+            is_scaled = all(np.all(np.greater(each.scale, 0)) for each in entries)
+            if not is_scaled or sum(arm.w.size for arm in arms) != structure.size:
+                raise Unrecognised("its variable is not one positive multiple for each weight")
+            return Reading(posed, arms, Dual(structure), entries, spans)
+        except Unrecognised as reason:
+            advice = f"Only the dual Newton method works on partitions, and it does not recognise this, as {reason}."
+            raise refuse_spread(what, advice) from None
+
+
+class PartArm(Arm):
+    """An arm's rows in one block. It notes what is read of it beside `X`."""
+
+    def __init__(self, study: Study, label: Hashable, declaration: Declaration):
+        super().__init__(study, label, Outcome(study), declaration.signed)
+        self._declaration = declaration
+        self.reads_frame = False
+        self.features: list[Array] = []
+        self.means: list[Hashable] = []
+
+    @property
+    def study(self) -> Study:
+        self.reads_frame = True
+        return super().study
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        self.reads_frame = True
+        return super().rows
+
+    @property
+    def y(self) -> Array:
+        raise refuse_spread("A declaration that reads arm.y")
+
+    @property
+    def target_X(self) -> Array:
+        raise refuse_spread("A declaration that reads arm.target_X", "For the target's means, use arm.split().")
+
+    @property
+    def target_base(self) -> Array:
+        raise refuse_spread("A declaration that reads arm.target_base", "For the target's means, use arm.split().")
+
+    def mean(self, column: Hashable) -> cp.Expression:
+        self.reads_frame = True
+        self.means.append(column)
+        return super().mean(column)
+
+    def _centre(self, column: Hashable, values: Array) -> float:
+        return self._declaration.centres.setdefault((self.label, column), values.mean())
+
+    def centred(self, column: Hashable) -> Array:
+        """The column of a `mean`, on the rows of all arms."""
+        values = self._values(column, self._study, self._study.arms)
+        return values[:, None] - self._centre(column, values)
+
+    def split(self, features: Array) -> tuple[Array, Array]:
+        own, goal = super().split(features)
+        goal = self._declaration.goals.get((self.label, len(self.features)), 0 * goal).reshape(np.shape(goal))
+        self.features.append(np.asarray(features, dtype=float).reshape(len(features), -1))
+        return own, goal
+
+
+class Reading(NamedTuple):
+    """By arm: `entries` give its weights from the variable, whose `spans` are its rows."""
+
+    posed: Posed
+    arms: list[PartArm]
+    dual: Dual
+    entries: list[Entries]
+    spans: list[Any]

@@ -1,0 +1,301 @@
+"""Prepare a spread study: a census, the terms' moments, and the standardised blocks that the workers keep."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Population, Treatment
+from balancing.data import covariates as terms
+from balancing.data.columns import read_labels
+from balancing.data.convert import is_spread
+from balancing.data.frame import column, vector
+from balancing.data.moments import Moments
+from balancing.data.population.prepare import MOST_PEOPLE, TARGET, check_unweighted
+from balancing.data.population.tables import as_mapping
+from balancing.data.population.terms import chosen, entries_of
+from balancing.data.rows import DROPPED, by_group, check_target_kept, left_out, warn_of_constants
+from balancing.data.sample import SAMPLE, slices
+from balancing.data.scaling import scaling_from
+from balancing.data.text import folded
+from balancing.errors import DataError, collected, refuse_spread, warn
+from balancing.request import Request
+from balancing.spread.block import Block, Outline
+from balancing.spread.census import ADDED, Census, Table
+from balancing.spread.cluster import Job, Parts, added
+from balancing.spread.encoding import Encoder, Raw, Scaler
+from balancing.support.arrays import Array
+from balancing.support.options import check_choice
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """A study on the workers. The data's blocks come before those of a target's rows."""
+
+    data: Any
+    partitions: dict[str, Parts]
+    encoder: Encoder
+    scaler: Scaler
+    witness: Block
+    outline: Outline
+    blocks: Parts
+    has_frames: bool = False
+
+    @property
+    def sampled(self) -> Parts:
+        return Parts(self.blocks.values[: self.data.npartitions])
+
+    def with_frames(self) -> "Spread":
+        """The blocks keep every column, at the cost of their memory."""
+        if self.has_frames:
+            return self
+        values, blocks, encoder = list[Any](), iter(self.blocks.values), Parts.shared(self.encoder)
+        for name, parts in self.partitions.items():
+            values += (
+                Parts([next(blocks) for _ in parts.values]).map("frame", partial(_framed, name), parts, encoder).values
+            )
+        return replace(self, blocks=Parts(values).kept(), has_frames=True)
+
+    def series(self, function: Callable[[Block], dict[Hashable, Array]], name: str, otherwise: float) -> Any:
+        """A value for each own row of some groups, as a Dask Series.
+
+        It is worked out from the input alone, row by row. So Dask knows that the two are aligned, whatever their index.
+        """
+        job = Job(partial(_series, self.encoder, self.scaler, self.has_frames, function, name, otherwise), raises=True)
+        return self.data.map_partitions(job, meta=pd.Series([], meta_of(self.data).index, float, name))
+
+
+def meta_of(table: Any) -> pd.DataFrame:
+    """The columns and their types, without rows."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(table)
+
+
+def _framed(name: str, block: Block, partition: pd.DataFrame, encoder: Encoder) -> Block:
+    return replace(block, frame=encoder.frame(name, block, partition))
+
+
+def _series(
+    encoder: Encoder, scaler: Scaler, has_frame: bool, function: Any, name: str, otherwise: float, rows: pd.DataFrame
+) -> pd.Series:
+    block, values = _block("data", rows, encoder, scaler), np.full(len(rows), otherwise)
+    for group, own in function(_framed("data", block, rows, encoder) if has_frame else block).items():
+        values[block.positions_of(group)] = own
+    return pd.Series(values, rows.index, name=name, copy=False)
+
+
+def beside(table: Any, given: Any, role: str) -> Any:
+    """A column label or a Dask Series, as a Dask Series."""
+    if not is_spread(given):
+        if not (np.isscalar(given) or isinstance(given, tuple) or given is None):
+            advice = "Give a column label, or a Dask Series with the same partitions."
+            raise refuse_spread(f"The {role}, which is a {type(given).__name__} in memory,", advice)
+        return table[column(meta_of(table), given, role).name]
+    if getattr(given, "ndim", 0) != 1 or not hasattr(given, "index") or given.npartitions != table.npartitions:
+        raise DataError(
+            f"The {role} must be a column label, or a Dask Series with the data's {table.npartitions} partitions."
+        )
+    return given
+
+
+def check_aligned(index: pd.Index, series: pd.Series, role: str) -> None:
+    if not series.index.equals(index):
+        raise DataError(f"The {role} is a Series with another index than the data's. Make it a column of the data.")
+
+
+def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, Hashable]:
+    """The table, and the label of its weights."""
+    if given is None:
+        return table, None
+    if not is_spread(table):
+        return table.assign(**{ADDED: vector(table, given, option, name).array}), ADDED
+    series = beside(table, given, option)
+    if not is_spread(given):
+        return table, given
+    meta = meta_of(table).assign(**{ADDED: meta_of(series)})
+    return table.map_partitions(partial(_assigned, option), series, meta=meta, align_dataframes=False), ADDED
+
+
+def _assigned(option: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
+    check_aligned(partition.index, series, option)
+    return partition.assign(**{ADDED: series.array})
+
+
+def prepare(request: Request) -> Spread:
+    tables, wholes = _tables(request)
+    partitions = {
+        name: Parts.of(each) if is_spread(each) else Parts(Parts.shared(each).values) for name, each in wholes.items()
+    }
+    found = {name: table.counted(partitions[name]) for name, table in tables.items()}
+    notes = [note for name, table in tables.items() for note in table.checked(found[name], wholes[name])]
+    encoder = _encoder(request, tables, found)
+    with collected():
+        shown = encoder.raw("data", encoder.witnesses["data"].iloc[:0])
+    encoder = replace(encoder, shown=shown)
+    dropped = _dropped(found, shown)
+    if dropped:
+        notes.append(left_out(sum(dropped.values()), "data", DROPPED, DROPPED) + by_group(dropped, shown.sample.target))
+
+    shared = Parts.shared(encoder)
+    measured = (each.total("moments", partial(_measured, name), shared) for name, each in partitions.items())
+    moments, counts, filled, said = reduce(added, measured)
+    if TARGET in counts and not shown.sample.target.has_rows:
+        counts[TARGET] = 1
+    elif "target" in tables and _is_counted(tables["target"], found["target"]):
+        moments[TARGET] = replace(moments[TARGET], squared_total=moments[TARGET].total * encoder.units["target"])
+    for message in said.messages:
+        warn(message)
+
+    groups, target = list(shown.sample.groups), shown.sample.target
+    place = None if target.group is None else groups.index(target.group)
+    scaling = scaling_from([moments[group] for group in groups], place, not target.has_rows)
+    shares = filled / sum(each.kept for each in found.values())
+    named = [
+        replace(term, filled=float(share)) if share else term for term, share in zip(shown.terms, shares, strict=True)
+    ]
+    totals = {group: moments[group].total for group in groups}
+    if not target.has_rows:
+        totals[TARGET] = totals[SAMPLE] / counts[SAMPLE]
+    scaler = Scaler(named, scaling, {group: counts[group] for group in groups}, totals)
+    sample = replace(shown.sample, frame=encoder.witnesses["data"], notes=(*notes, *shown.sample.notes))
+    witness = scaler.block(replace(shown, sample=sample))
+    own = {each.name: getattr(witness, each.name) for each in fields(witness) if each.init}
+    outline = Outline(**own, moments={group: _standardised(moments[group], scaler) for group in groups})
+    warn_of_constants(outline)
+    check_target_kept(outline, dropped)
+    both = shared, Parts.shared(scaler)
+    built = (each.map("standardise", partial(_block, name), *both) for name, each in partitions.items())
+    blocks = Parts([value for each in built for value in each.values]).kept()
+    return Spread(wholes["data"], partitions, encoder, scaler, witness, outline, blocks)
+
+
+def _tables(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
+    """How to read each table, and the tables. This needs only their columns."""
+    design, meta, missing = request.design, meta_of(request.data), request.missing
+    check_choice("missing", missing, ("raise", "drop", "indicator"))
+    treatment, are_margins, wholes = None, False, {"data": (request.data, request.sample_weights)}
+    if isinstance(design, Treatment):
+        column(meta, treatment := design.treatment, "treatment")
+    else:
+        assert isinstance(design, Population)
+        outlined = replace(design, target=meta_of(design.target)) if is_spread(design.target) else design
+        if are_margins := not outlined.has_rows(meta, request.covariates):
+            if is_spread(design.target):
+                raise DataError("A Dask target holds a population's rows: name the covariates. Give figures in memory.")
+        else:
+            wholes["target"] = design.target, design.target_weights
+            if design.target_weights is None:
+                check_unweighted(outlined.target, request.sample_weights)
+    if are_margins:
+        entries = entries_of(meta, as_mapping(meta, design.target))  # type: ignore[union-attr]
+        entries = entries if request.covariates is None else chosen(meta, entries, request.covariates)
+        products: list[Any] = [entry.sources for entry in entries]
+    else:
+        products = terms.specify(meta, request.covariates, treatment)
+    tables, frames = {}, {}
+    for name, (whole, weights) in wholes.items():
+        for label in terms.labels_of(products):
+            column(meta_of(whole), label, "covariate", name)
+        table = Table(name, treatment, products, None, missing, are_margins)
+        frames[name], label = _with_weights(whole, weights, name, table.option)
+        tables[name] = replace(table, weights=label)
+    return tables, frames
+
+
+def _is_counted(table: Table, census: Census) -> bool:
+    """Whether its weights are whole numbers, which count as repeated rows."""
+    return table.weights is not None and not census.weights[2]
+
+
+def _encoder(request: Request, tables: dict[str, Table], found: dict[str, Census]) -> Encoder:
+    used, data = sum(each.used for each in found.values()), found["data"]
+    gaps = reduce(added, (each.gaps for each in found.values()))
+    terms.check_gaps(
+        {label: gaps[label] for label in tables["data"].labels if label in gaps}, used, request.missing, True
+    )
+    if not any(each.kept for each in found.values()):
+        raise DataError(f"No rows are left: {left_out(used, 'data', DROPPED, DROPPED)}.")
+    if "target" in found:
+        slices([SAMPLE, TARGET], np.array([each.kept for each in found.values()]), None)
+    if isinstance(request.design, Treatment):
+        _check_arms_kept(data, request.design.treatment)
+    units = {"data": 1 / data.weights[1].high}
+    if target := found.get("target"):
+        total = target.weights[0]
+        people = min(total, MOST_PEOPLE * data.used) if _is_counted(tables["target"], target) else target.used
+        units["target"] = units["data"] * data.weights[0] / data.used * people / total
+    sums = reduce(added, ({label: each * units[name] for label, each in found[name].fills.items()} for name in found))
+    return Encoder(
+        replace(request.design, target=pd.DataFrame(), target_weights=None) if target else request.design,  # type: ignore[call-arg]
+        request.covariates,
+        tables,
+        {name: each.witness.rows for name, each in found.items()},
+        {name: each.kept < each.rows for name, each in found.items()},
+        units if any(table.weights is not None for table in tables.values()) else {},
+        {label: total / weight for label, (total, weight) in sums.items() if weight},
+        used,
+    )
+
+
+def _check_arms_kept(census: Census, treatment: Hashable) -> None:
+    """No arm may vanish unnoticed, as its rows are dropped for their gaps."""
+    shown = read_labels(column(census.witness.rows, treatment, "treatment"), treatment).levels or []
+    lost = [arm for arm in census.dropped if arm not in map(folded, shown)]
+    slices(lost, np.zeros(len(lost)), treatment)
+
+
+def _dropped(found: dict[str, Census], shown: Raw) -> dict[Hashable, int]:
+    """By group, the rows that were dropped for their gaps."""
+    groups = shown.sample.groups
+    if shown.sample.target.known:
+        counts = [each.used - each.kept for each in found.values()]
+    else:
+        counts = [found["data"].dropped.get(folded(group), 0) for group in groups]
+    return {group: count for group, count in zip(groups, counts, strict=False) if count}
+
+
+@dataclass(frozen=True)
+class _Said:
+    """Warnings on the terms. Those of the longest partition stand for all."""
+
+    rows: int
+    messages: list[str]
+
+    def __add__(self, other: "_Said") -> "_Said":
+        return other if other.rows > self.rows else self
+
+
+def _measured(name: str, partition: pd.DataFrame, encoder: Encoder) -> tuple[Any, ...]:
+    """The groups' moments and sizes, how many rows have a filled value in each term, and the warnings."""
+    with collected() as messages:
+        raw = encoder.raw(name, partition)
+    assert encoder.shown is not None
+    counts = {group: raw.own(group).stop - raw.own(group).start for group in raw.sample.groups}
+    own, shown = (
+        np.array([term.filled for term in each.terms]) * (each.sample.size - (not each.sample.target.has_rows))
+        for each in (raw, encoder.shown)
+    )
+    return raw.moments(), counts, np.round(own - shown), _Said(len(partition), messages)
+
+
+def _block(name: str, partition: pd.DataFrame, encoder: Encoder, scaler: Scaler) -> Block:
+    return scaler.block(encoder.raw(name, partition))
+
+
+def _standardised(moments: Moments, scaler: Scaler) -> Moments:
+    scaling, kept = scaler.scaling, ~scaler.scaling.constant
+    low, high, mean = (
+        (each - scaling.centre)[kept] / scaling.scale[kept] for each in (moments.low, moments.high, moments.mean)
+    )
+    return replace(
+        moments,
+        low=low,
+        high=high,
+        mean=mean,
+        sd=(moments.sd / scaling.scale)[kept],
+        two_valued=moments.two_valued[kept],
+    )

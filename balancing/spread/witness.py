@@ -1,0 +1,132 @@
+"""The witness: a few rows that show every arm, level and gap. Each partition is read with these rows ahead of its own.
+
+So each has the same terms, whatever it lacks, and the checks that a frame in memory gets. And a formula or a
+declaration that depends on other rows betrays itself, as it gives the witness other numbers in another partition.
+"""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import covariates as terms
+from balancing.data.code import Code
+from balancing.data.columns import is_category, numbers_in
+from balancing.data.convert import factorized
+from balancing.data.formula import Product, Source
+from balancing.data.frame import column
+from balancing.errors import DataError, silenced
+from balancing.support.arrays import Array
+from balancing.support.limits import MAX_ARMS, MAX_LEVELS, MAX_TERMS
+
+FEW_VALUES = 200  # of a number that a formula's code reads, which may make a level of each
+MANY_ROWS = 5000  # up to which the partitions' rows are only put together, since sifting them costs more
+
+
+def numbers_of(series: pd.Series, as_factor: bool) -> Array | None:
+    """None unless a column is to be read as numbers. What is wrong with it is left to the witness to show."""
+    try:
+        return None if as_factor else numbers_in(series, series.name)
+    except DataError:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """`are_margins` says that each product is a margin of the target. `many` has the columns with levels left out."""
+
+    rows: pd.DataFrame
+    treatment: Hashable
+    products: list[Product]
+    are_margins: bool
+    many: frozenset[Hashable] = frozenset()
+
+    def __add__(self, other: "Witness") -> "Witness":
+        rows = joined(self.rows, other.rows)
+        both = replace(self, rows=rows, many=self.many | other.many)
+        return both.reduced() if len(rows) > MANY_ROWS else both
+
+    def reduced(self) -> "Witness":
+        """Only the rows that tell."""
+        if not len(frame := self.rows):
+            return self
+        series = {each: column(frame, each.label, "covariate") for each in terms.sources_of(self.products)}
+        numbers = {source: numbers_of(own, source.as_factor) for source, own in series.items()}
+        codes = {source: factorized(series[source])[0] + 1 for source, values in numbers.items() if values is None}
+        arms = np.zeros(len(frame), dtype=int)
+        if self.treatment is not None:
+            codes[Source(self.treatment)] = arms = factorized(column(frame, self.treatment, "treatment"))[0] + 1
+        many = self.many | {source.label for source, own in codes.items() if own.max() > MAX_LEVELS}
+        arms = arms if arms.max() <= 2 * MAX_ARMS else 0 * arms
+
+        chosen = [_firsts(arms, own) for own in codes.values()]
+        chosen += [_firsts(arms, *(codes[each] for each in crossed)) for crossed in self._crossings(codes)]
+        read = set(terms.sources_of([tuple(part for part in itertools.chain(*self.products) if type(part) is Code)]))
+        plain = {source: values for source, values in numbers.items() if values is not None}
+        for source in read & set(plain):
+            finite = np.nan_to_num(values := plain[source], nan=np.nanmedian(values[:1000]))
+            chosen += [_firsts(pd.factorize(values)[0] + 1)[:FEW_VALUES], [finite.argmin(), finite.argmax()]]
+        ordinary = min(32 + 2 * len(plain), 1000)  # enough for no column to seem a combination of the others
+        for rows in filter(len, (np.flatnonzero(arms == arm) for arm in range(arms.max() + 1))):
+            chosen.append(some := rows[np.unique(np.linspace(0, len(rows) - 1, ordinary).astype(int))])
+            chosen += [list(_varied(values, rows, some)) for values in plain.values()]
+        chosen += [[np.isfinite(values).argmin()] for values in plain.values() if not np.isfinite(values.sum())]
+        positions = np.unique(np.concatenate(chosen).astype(int))
+        return replace(self, rows=frame.iloc[positions], many=many)
+
+    def _crossings(self, codes: dict[Source, Array]) -> Iterator[list[Source]]:
+        """The factors whose cells matter: those of a product, and those of any two margins, which may overlap."""
+        factors = [
+            [part for part in product if isinstance(part, Source) and part in codes] for product in self.products
+        ]
+        yield from (each for each in factors if len(each) > 1)
+        if self.are_margins:
+            yield from (first + second for first, second in itertools.combinations(filter(None, factors), 2))
+
+
+def _firsts(*codes: Array) -> Array:
+    """The first row of each cell."""
+    cells = np.zeros(len(codes[0]), dtype=np.int64)
+    for own in codes:
+        cells = pd.factorize(cells * (int(own.max()) + 1) + own)[0]
+    return np.flatnonzero(np.diff(np.maximum.accumulate(cells), prepend=-1))[: MAX_TERMS * 2]
+
+
+def _varied(values: Array, rows: Array, some: Array) -> Iterator[int]:
+    """More of the rows, until three of their values are seen. A rare flag must not pass for a constant."""
+    seen = list(np.unique(values[some][np.isfinite(values[some])]))
+    while len(seen) < 3 and (others := np.isfinite(own := values[rows]) & ~np.isin(own, seen)).any():
+        seen.append(own[first := others.argmax()])
+        yield rows[first]
+
+
+def joined(first: pd.DataFrame, second: pd.DataFrame, labels: Sequence[Hashable] | None = None) -> pd.DataFrame:
+    """One under the other, with all columns or with some. Categories that differ between partitions are united."""
+    if labels is not None:
+        first, second = first[list(labels)], second[list(labels)]
+    if not (len(first) and len(second)):
+        return first if len(first) else second
+    if not first.columns.equals(second.columns):
+        raise DataError(f"The partitions differ in their columns: {list(first)} and {list(second)}.")
+    pairs = zip(first.items(), second.items(), strict=True)
+    whole = pd.DataFrame({place: _under(a, b) for place, ((_, a), (_, b)) in enumerate(pairs)}, copy=False)
+    whole.columns, whole.index = first.columns, first.index.append(second.index)
+    return whole
+
+
+def _under(first: pd.Series, second: pd.Series) -> Any:
+    if first.dtype == second.dtype and isinstance(first.dtype, np.dtype) and first.dtype.kind in "biuf":
+        return np.concatenate([first.to_numpy(), second.to_numpy()])
+    if first.dtype != second.dtype and is_category(first) and is_category(second):
+        categories = pd.Index(list(dict.fromkeys([*first.cat.categories, *second.cat.categories])), tupleize_cols=False)
+        first, second = first.cat.set_categories(categories), second.cat.set_categories(categories)
+    elif first.dtype != second.dtype:  # a partition in which a column is wholly missing may give it any type
+        if second.isna().all():
+            second = first.iloc[:0].reset_index(drop=True).reindex(range(len(second)))
+        elif first.isna().all():
+            first = second.iloc[:0].reset_index(drop=True).reindex(range(len(first)))
+    with silenced():
+        return pd.concat([first, second], ignore_index=True)
