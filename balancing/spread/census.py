@@ -90,13 +90,15 @@ class Table:
     def _census(self, frame: pd.DataFrame) -> Census | None:
         if not len(frame):
             return None
-        kept, census = self._sifted(frame := with_plain_columns(frame.copy(deep=False)))
-        return census(Witness(taken(frame, kept), self.treatment, self.products, self.are_margins).reduced())
+        kept, gaps, census = self._sifted(frame := with_plain_columns(frame.copy(deep=False)))
+        witness = Witness(taken(frame, kept), self.treatment, self.products, self.are_margins, frozenset(gaps))
+        return census(witness.reduced())
 
-    def _sifted(self, frame: pd.DataFrame) -> tuple[Array, partial[Census]]:
+    def _sifted(self, frame: pd.DataFrame) -> tuple[Array, dict[Hashable, int], partial[Census]]:
         suspects = np.flatnonzero(blank(column(frame, self.labels[0], "covariate", self.name)))
         empty = empty_rows(frame.drop(columns=ADDED) if self.weights == ADDED and len(suspects) else frame, suspects)
-        rows, bad, weightless = np.delete(np.arange(len(frame)), empty), Found(), 0
+        rows, bad, weightless = np.arange(len(frame)), Found(), 0
+        rows = np.delete(rows, empty) if len(empty) else rows
         if (s := self.weights_in(taken(frame, rows))) is not None:
             bad = Found.among(frame.index, rows[~(np.isfinite(s) & (s >= 0))])
             weightless, rows, s = np.count_nonzero(s == 0), rows[s > 0], s[s > 0]
@@ -121,7 +123,7 @@ class Table:
         sums = (len(rows), Ends(1.0, 1.0), 0) if s is None else (s.sum(), Ends.of(s), np.count_nonzero(s % 1))
         no_arm = Found.among(frame.index, rows[arms.values < 0])
         found = len(frame), len(empty), bad, weightless, no_arm, len(rows), sums, gaps, dropped, fills, counters
-        return rows[is_whole], partial(Census, *found)
+        return rows[is_whole] if dropped else rows, gaps, partial(Census, *found)
 
     def checked(self, census: Census, whole: Any) -> list[str]:
         """Notes on the rows that are left out, or the error that a frame in memory would get. `whole` is the table."""

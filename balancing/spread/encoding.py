@@ -1,7 +1,8 @@
 """From a partition to its terms: first in the user's units, to be measured, and then standardised."""
 
 import itertools
-from collections.abc import Hashable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from balancing.data.code import Code
 from balancing.data.coding import coded_levels
 from balancing.data.columns import Column
 from balancing.data.convert import with_plain_columns
-from balancing.data.frame import find
+from balancing.data.formula import Source
+from balancing.data.frame import column, find
 from balancing.data.moments import Moments
 from balancing.data.population.prepare import TARGET
 from balancing.data.rows import Rows
@@ -78,10 +80,24 @@ class Raw:
         marks, found, values = made_up_weights(len(rows)), np.zeros((2, len(self.terms))), np.empty(len(rows))
         if self.levels is not None:
             found += [marks @ self.levels[rows], marks @ self.levels[rows].bound()]
-        for place, recipe in self.recipes.items():
+        for place, recipe in (each for each in self.recipes.items() if not isinstance(each[1], _InPlace)):
             recipe.write(self.order[rows], values)
             found[:, place] = marks @ values, marks @ np.abs(values)
         return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class _InPlace(terms.Recipe):
+    """A numeric column, read where it lies in the partition. `shown` are the witness's values, for the rows `at`."""
+
+    own_order: Array
+    at: Array
+    shown: Array
+
+    def write(self, order: Array, out: Array) -> None:
+        if len(self.parts[0][0]):
+            super().write(self.own_order, out)
+        out[self.at] = self.shown
 
 
 @dataclass
@@ -110,6 +126,7 @@ class Encoder:
         leaves_out: Whether any row is not in use.
         units: What multiplies its weights. There are none if no table has weights.
         size: The rows in use, of all tables.
+        plain: The numeric columns that are each one term, and have no gaps to fill.
         shown: The witness alone, as it is encoded.
     """
 
@@ -121,16 +138,21 @@ class Encoder:
     units: Mapping[str, float]
     fills: Mapping[Hashable, float]
     size: int
+    plain: Sequence[Hashable]
     shown: Raw | None = None
 
     def raw(self, name: str, partition: pd.DataFrame) -> Raw:
         table, partition = self.tables[name], with_plain_columns(partition.copy(deep=False))
         places = table.in_use(partition) if self.leaves_out[name] and len(partition) else None
         own, frames = partition if places is None else taken(partition, places), {}
+        # To copy these under the witness would cost as much as all the rest. Flags stand in for them.
+        plain = {label: values for label in self.plain if _is_plain(values := column(own, label, "covariate"))}
         for each, witness in self.witnesses.items():
-            labels = list(dict.fromkeys(find(witness.columns, label) for label in table.labels))
-            frames[each] = joined(witness, own if each == name else witness.iloc[:0], labels).copy(deep=False)
-            frames[each][FILLER] = np.ones(len(frames[each]), dtype=bool)
+            copied = dict.fromkeys(find(witness.columns, label) for label in table.labels if label not in plain)
+            frame = joined(witness, own if each == name else witness.iloc[:0], list(copied))
+            flags = np.ones(len(witness) + len(own) * (each == name), dtype=bool)
+            stand_ins = dict.fromkeys([*(find(witness.columns, label) for label in plain), FILLER], flags)
+            frames[each] = pd.DataFrame(dict(frame.items()) | stand_ins, copy=False)
         design: Any = self.design
         if "target" in frames:
             design = replace(design, target=frames["target"], target_weights=None)
@@ -138,8 +160,15 @@ class Encoder:
         raw: Raw = design.study(rows, self.covariates, None, table.missing)
 
         sample, weights = raw.sample, None
+        ahead = len(self.witnesses[name]) + len(frames["data"]) * (name == "target")
+        own_order = raw.order - ahead
+        own_order[at := np.flatnonzero((own_order < 0) | (own_order >= len(own)))] = 0
+        shown_order = np.where(raw.order[at] < ahead, raw.order[at], raw.order[at] - len(own))
+        for place, term in ((place, each.term) for place, each in raw.recipes.items() if each.term.column in plain):
+            shown = np.concatenate([column(each, term.column, "covariate") for each in self.witnesses.values()])
+            parts = ((plain[term.column].to_numpy(), None),)
+            raw.recipes[place] = _InPlace(term, parts, own_order=own_order, at=at, shown=shown[shown_order])
         if self.units:
-            ahead = len(self.witnesses[name]) + len(frames["data"]) * (name == "target")
             given, weights = table.weights_in(own), np.ones(sample.size)
             weights[ahead : ahead + len(own)] = self.units[name] * (1 if given is None else given)
             weights = weights[sample.positions]
@@ -171,6 +200,24 @@ class Encoder:
         """All the columns of a block's rows, for a declaration that reads them."""
         own = with_plain_columns(partition.copy(deep=False)) if name == "data" else partition.iloc[:0]
         return joined(self.witnesses["data"], own if block.places is None or not len(own) else taken(own, block.places))
+
+
+def _is_plain(series: pd.Series) -> bool:
+    return isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
+
+
+def plain_columns(table: Table, witnesses: Mapping[str, pd.DataFrame], gaps: Collection[Hashable]) -> list[Hashable]:
+    uses = Counter(
+        find(witnesses["data"].columns, label) for each in table.products for label in terms.labels_of([each])
+    )
+    alone = (part for part, *others in table.products if not others and isinstance(part, Source) and not part.as_factor)
+    return [
+        label
+        for label in (each.label for each in alone if not table.are_margins)
+        if uses[find(witnesses["data"].columns, label)] == 1
+        and (label not in gaps or table.missing == "drop")
+        and all(_is_plain(column(each, label, "covariate")) for each in witnesses.values())
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -131,8 +131,12 @@ class Chances:
     loose: dict[Hashable, Array] = field(default_factory=dict)
     omega: Omega | None = None
 
-    def ratios(self, block: Block, arm: Hashable) -> tuple[Array, Array]:
-        """On an arm's own rows: its weights over its sampling weights, and the slopes of their logarithms."""
+    def ratios(self, block: Block, arm: Hashable) -> Array:
+        """On an arm's own rows: its weights over its sampling weights."""
+        raise NotImplementedError
+
+    def log_slopes(self, block: Block, arm: Hashable) -> Array:
+        """Of those, in each linear predictor."""
         raise NotImplementedError
 
     def scores(self, block: Block) -> Array:
@@ -152,7 +156,7 @@ class Chances:
     def weights(self, block: Block) -> dict[Hashable, Array]:
         found = {}
         for arm in block.reweighted:
-            ratios = self.ratios(block, arm)[0]
+            ratios = self.ratios(block, arm)
             if arm in self.loose and self.clip is None and self.omega is not None:
                 ratios[self._separated(block, arm)[block.own(arm)] & (ratios < 1e-4)] = (
                     0  # where the solver was heading
@@ -181,10 +185,17 @@ class _Logistic(Chances):
     def _limit(self) -> float:
         return np.inf if self.clip is None else np.log((1 - self.clip) / self.clip)
 
-    def ratios(self, block: Block, arm: Hashable) -> tuple[Array, Array]:
-        eta, powers = block.lean_design[block.own(arm)] @ self.coefficients, arm_powers(block, arm)
-        clipped = eta if self.clip is None else np.clip(eta, -self._limit, self._limit)
-        return power(clipped, *powers), (log_slope(clipped, *powers) * (clipped == eta))[:, None]
+    def ratios(self, block: Block, arm: Hashable) -> Array:
+        return power(self._odds(block, arm)[1], *arm_powers(block, arm))
+
+    def log_slopes(self, block: Block, arm: Hashable) -> Array:
+        eta, clipped = self._odds(block, arm)
+        return (log_slope(clipped, *arm_powers(block, arm)) * (clipped == eta))[:, None]
+
+    def _odds(self, block: Block, arm: Hashable) -> tuple[Array, Array]:
+        """Their logarithms on an arm's own rows, before and after clipping."""
+        eta = block.lean_design[block.own(arm)] @ self.coefficients
+        return eta, eta if self.clip is None else np.clip(eta, -self._limit, self._limit)
 
     def scores(self, block: Block) -> Array:
         return (block.own_weights * self._model(block).scores()[0])[:, None]
@@ -207,10 +218,13 @@ class _Multinomial(Chances):
         logs = log_softmax(design @ self.coefficients, axis=1) if len(design) else self.coefficients[:0]
         return logs, logs if self.clip is None else np.clip(logs, np.log(self.clip), np.log1p(-self.clip))
 
-    def ratios(self, block: Block, arm: Hashable) -> tuple[Array, Array]:
-        (logs, clipped), exponents = self._logs(block.lean_design[block.own(arm)]), arm_exponents(block, arm)
-        moving = exponents * (clipped == logs)
-        return np.exp(clipped @ exponents), moving - moving.sum(axis=1, keepdims=True) * np.exp(logs)
+    def ratios(self, block: Block, arm: Hashable) -> Array:
+        return np.exp(self._logs(block.lean_design[block.own(arm)])[1] @ arm_exponents(block, arm))
+
+    def log_slopes(self, block: Block, arm: Hashable) -> Array:
+        logs, clipped = self._logs(block.lean_design[block.own(arm)])
+        moving = arm_exponents(block, arm) * (clipped == logs)
+        return moving - moving.sum(axis=1, keepdims=True) * np.exp(logs)
 
     def scores(self, block: Block) -> Array:
         return block.own_weights[:, None] * (block.membership - np.exp(self._logs(block.lean_design)[0]))
@@ -262,7 +276,7 @@ class Sandwich:
 def _pulls(chances: Chances, totals: dict[Hashable, float], block: Block, u: ByArm) -> Array:
     total, weights = np.zeros(chances.coefficients.size), chances.weights(block)
     for arm in (each for each in u if each in weights):
-        slopes = chances.ratios(block, arm)[1].T * (weights[arm] * u[arm] / totals[arm])
+        slopes = chances.log_slopes(block, arm).T * (weights[arm] * u[arm] / totals[arm])
         total += np.ravel(slopes @ block.lean_design[block.own(arm)])
     return total
 
@@ -279,6 +293,6 @@ class _Moved:
         influences -= block.own_weights * (drift @ self.adjoint / block.whole_size)  # a lasso's do not sum to 0
         for arm, w in chances.weights(block).items():
             if arm in u and len(w):
-                p, slopes = Estimated(block.own(arm), w / totals[arm]), chances.ratios(block, arm)[1]
+                p, slopes = Estimated(block.own(arm), w / totals[arm]), chances.log_slopes(block, arm)
                 fitted[arm] = Fitted(model_leverage(p, design, scores, slopes, inverse, pulls[arm]))
         return fitted

@@ -26,7 +26,7 @@ from balancing.request import Request
 from balancing.spread.block import Block, Outline
 from balancing.spread.census import ADDED, Census, Table
 from balancing.spread.cluster import Job, Parts, added
-from balancing.spread.encoding import Encoder, Raw, Scaler
+from balancing.spread.encoding import Encoder, Raw, Scaler, plain_columns
 from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
@@ -233,11 +233,12 @@ def _encoder(request: Request, tables: dict[str, Table], found: dict[str, Census
         replace(request.design, target=pd.DataFrame(), target_weights=None) if target else request.design,  # type: ignore[call-arg]
         request.covariates,
         tables,
-        {name: each.witness.rows for name, each in found.items()},
+        witnesses := {name: each.witness.rows for name, each in found.items()},
         {name: each.kept < each.rows for name, each in found.items()},
         units if any(table.weights is not None for table in tables.values()) else {},
         {label: total / weight for label, (total, weight) in sums.items() if weight},
         used,
+        plain_columns(tables["data"], witnesses, gaps),
     )
 
 

@@ -1,20 +1,21 @@
 """All the partitions' losses as one, which Newton's method takes for any other."""
 
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from balancing.errors import SolveError
 from balancing.solving.structured.losses import Loss
-from balancing.solving.structured.matrix import Matrix
+from balancing.solving.structured.matrix import WIDE, Matrix
 from balancing.solving.structured.newton import Result
 from balancing.spread.block import Block
 from balancing.spread.cluster import Parts
 from balancing.support.arrays import Array
 
 ALL = slice(None)
+TASK = 30_000_000  # products, which take about as long as Dask needs to start a task
 
 
 class Source(Protocol):
@@ -36,62 +37,77 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class Summed(Loss):
-    """Its argument is y itself, and its slope the whole gradient. So a step sends y out, and gets only sums back."""
+    """Its argument is y itself, and its slope the whole gradient. So a step sends y out, and gets only sums back.
+
+    Where the Hessian `is_cheap`, it comes with each gradient and is `kept`, which saves a pass.
+    """
 
     parts: Parts
     source: Parts
+    is_cheap: bool
     name: str = "Newton step"
+    kept: dict[bytes, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, parts: Parts, source: Parts, extent: Extent) -> Self:
         sizes = np.sqrt(np.divide(extent.squares, extent.rows))
         shape = Matrix([np.broadcast_to(0.0, (extent.rows, len(sizes)))], np.ones(len(sizes)), sizes)
-        return cls(shape, 0.0, 1.0, parts, source)
+        return cls(shape, 0.0, 1.0, parts, source, _is_cheap(shape, parts))
 
     def direction(self, step: Array) -> Array:
         return step.copy()
 
     def slope(self, z: Array) -> Array:
-        return self.parts.total(self.name, partial(_gradient, z), self.source)
+        gradient, hessian = self.parts.total(self.name, partial(_derivatives, z, self.is_cheap), self.source)
+        self.kept.clear()
+        self.kept.update({z.tobytes(): hessian} if self.is_cheap else {})
+        return gradient
 
     def gradient(self, slope: Array) -> Array:
         return slope
 
     def curvature(self, z: Array, slope: Array) -> Array:
-        return self.parts.total(f"{self.name} curvature", partial(_hessian, z), self.source)
+        if (found := self.kept.get(z.tobytes())) is not None:
+            return found
+        return self.parts.total(f"{self.name} curvature", partial(_derivatives, z, True), self.source)[1]
 
     def hessian(self, z: Array, slope: Array, is_rough: bool = False) -> Array:
         return self.curvature(z, slope)
 
     def thinned(self, stride: int) -> tuple[Loss, slice]:
         samples = self.parts.map("sample", partial(_Sample.of, stride), self.source).kept()
-        extent = samples.total("sample size", lambda sample: Extent.of(sample.losses))
-        return replace(self.of(samples, self.source, extent), name="rough step"), ALL
+        is_cheap = _is_cheap(self.matrix, samples, stride)
+        return replace(self, parts=samples, is_cheap=is_cheap, name="rough step", kept={}), ALL
+
+
+def _is_cheap(matrix: Matrix, parts: Parts, stride: int = 1) -> bool:
+    width = len(matrix.scale)
+    return width < WIDE and matrix.rows / stride / len(parts.values) * width**2 < TASK
 
 
 @dataclass(frozen=True)
 class _Sample:
-    losses: list[Loss]
+    """Some rows of each of a block's losses, and how many of all its rows each of them stands for."""
+
+    losses: list[tuple[Loss, float]]
 
     @classmethod
     def of(cls, stride: int, block: Block, source: Source) -> Self:
-        return cls([loss.thinned(stride)[0] for loss in source.losses(block)])
+        pairs = ((loss.thinned(stride)[0], loss) for loss in source.losses(block))
+        return cls([(some, loss.matrix.rows / some.matrix.rows) for some, loss in pairs])
 
     def __sizeof__(self) -> int:
-        return sum(8 * loss.matrix.rows * min(len(loss.matrix.scale) + 2, 100) for loss in self.losses)
+        return sum(8 * loss.matrix.rows * min(len(loss.matrix.scale) + 2, WIDE) for loss, _ in self.losses)
 
 
-def _points(y: Array, part: Block | _Sample, source: Source) -> list[tuple[Loss, Array, Array]]:
-    losses = part.losses if isinstance(part, _Sample) else source.losses(part)
-    return [(loss, z := loss.argument(y), loss.slope(z)) for loss in losses]
-
-
-def _gradient(y: Array, part: Block | _Sample, source: Source) -> Any:
-    return reduce(np.add, (loss.gradient(slope) for loss, _, slope in _points(y, part, source)), 0.0)
-
-
-def _hessian(y: Array, part: Block | _Sample, source: Source) -> Any:
-    return reduce(np.add, (loss.hessian(z, slope) for loss, z, slope in _points(y, part, source)), 0.0)
+def _derivatives(y: Array, with_hessian: bool, part: Block | _Sample, source: Source) -> tuple[Any, Any]:
+    gradient: Any = 0.0
+    hessian: Any = 0.0
+    for loss, times in part.losses if isinstance(part, _Sample) else ((each, 1.0) for each in source.losses(part)):
+        slope = loss.slope(z := loss.argument(y))
+        gradient = gradient + times * loss.gradient(slope)
+        hessian = hessian + times * loss.hessian(z, slope) if with_hessian else hessian
+    return gradient, hessian
 
 
 def unsolved(name: Any, result: Result, gap: float, has_options: bool) -> SolveError:

@@ -5,6 +5,7 @@ declaration that depends on other rows betrays itself, as it gives the witness o
 """
 
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,7 @@ from balancing.data.columns import is_category, numbers_in
 from balancing.data.convert import factorized
 from balancing.data.formula import Product, Source
 from balancing.data.frame import column
+from balancing.data.treatment import read_treatment
 from balancing.errors import DataError, silenced
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_ARMS, MAX_LEVELS, MAX_TERMS
@@ -42,11 +44,12 @@ class Witness:
     treatment: Hashable
     products: list[Product]
     are_margins: bool
+    gaps: frozenset[Hashable]  # the columns that have any
     many: frozenset[Hashable] = frozenset()
 
     def __add__(self, other: "Witness") -> "Witness":
         rows = joined(self.rows, other.rows)
-        both = replace(self, rows=rows, many=self.many | other.many)
+        both = replace(self, rows=rows, gaps=self.gaps | other.gaps, many=self.many | other.many)
         return both.reduced() if len(rows) > MANY_ROWS else both
 
     def reduced(self) -> "Witness":
@@ -56,13 +59,13 @@ class Witness:
         series = {each: column(frame, each.label, "covariate") for each in terms.sources_of(self.products)}
         numbers = {source: numbers_of(own, source.as_factor) for source, own in series.items()}
         codes = {source: factorized(series[source])[0] + 1 for source, values in numbers.items() if values is None}
-        arms = np.zeros(len(frame), dtype=int)
+        arms = np.zeros(len(frame), dtype=np.int8)
         if self.treatment is not None:
-            codes[Source(self.treatment)] = arms = factorized(column(frame, self.treatment, "treatment"))[0] + 1
+            codes[Source(self.treatment)] = arms = _arm_codes(column(frame, self.treatment, "treatment"))
         many = self.many | {source.label for source, own in codes.items() if own.max() > MAX_LEVELS}
         arms = arms if arms.max() <= 2 * MAX_ARMS else 0 * arms
 
-        chosen = [_firsts(arms, own) for own in codes.values()]
+        chosen = [_firsts(own) if own is arms else _firsts(arms, own) for own in codes.values()]
         chosen += [_firsts(arms, *(codes[each] for each in crossed)) for crossed in self._crossings(codes)]
         read = set(terms.sources_of([tuple(part for part in itertools.chain(*self.products) if type(part) is Code)]))
         plain = {source: values for source, values in numbers.items() if values is not None}
@@ -70,10 +73,10 @@ class Witness:
             finite = np.nan_to_num(values := plain[source], nan=np.nanmedian(values[:1000]))
             chosen += [_firsts(pd.factorize(values)[0] + 1)[:FEW_VALUES], [finite.argmin(), finite.argmax()]]
         ordinary = min(32 + 2 * len(plain), 1000)  # enough for no column to seem a combination of the others
-        for rows in filter(len, (np.flatnonzero(arms == arm) for arm in range(arms.max() + 1))):
+        for rows in filter(len, (np.flatnonzero(arms == arm) for arm in range(int(arms.max()) + 1))):
             chosen.append(some := rows[np.unique(np.linspace(0, len(rows) - 1, ordinary).astype(int))])
             chosen += [list(_varied(values, rows, some)) for values in plain.values()]
-        chosen += [[np.isfinite(values).argmin()] for values in plain.values() if not np.isfinite(values.sum())]
+        chosen += [[np.isfinite(values).argmin()] for source, values in plain.items() if source.label in self.gaps]
         positions = np.unique(np.concatenate(chosen).astype(int))
         return replace(self, rows=frame.iloc[positions], many=many)
 
@@ -87,11 +90,20 @@ class Witness:
             yield from (first + second for first, second in itertools.combinations(filter(None, factors), 2))
 
 
+def _arm_codes(series: pd.Series) -> Array:
+    """Each spelling of an arm has its own."""
+    return (read_treatment(series, series.name).values if series.dtype.kind in "biuf" else factorized(series)[0]) + 1
+
+
 def _firsts(*codes: Array) -> Array:
-    """The first row of each cell."""
-    cells = np.zeros(len(codes[0]), dtype=np.int64)
-    for own in codes:
-        cells = pd.factorize(cells * (int(own.max()) + 1) + own)[0]
+    """The first row of each cell. The first rows usually show them all."""
+    most = math.prod(int(own.max()) - int(own.min()) + 1 for own in codes)
+    for rows in slice(10_000), slice(None):
+        cells = np.zeros(len(codes[0][rows]), dtype=np.int64)
+        for own in codes:
+            cells = pd.factorize(cells * (int(own.max()) + 1) + own[rows])[0]
+        if cells.max() + 1 == most:
+            break
     return np.flatnonzero(np.diff(np.maximum.accumulate(cells), prepend=-1))[: MAX_TERMS * 2]
 
 
@@ -104,9 +116,10 @@ def _varied(values: Array, rows: Array, some: Array) -> Iterator[int]:
 
 
 def joined(first: pd.DataFrame, second: pd.DataFrame, labels: Sequence[Hashable] | None = None) -> pd.DataFrame:
-    """One under the other, with all columns or with some. Categories that differ between partitions are united."""
+    """One under the other. Categories that differ between partitions are united. Some `labels` get no index."""
     if labels is not None:
-        first, second = first[list(labels)], second[list(labels)]
+        columns = {each: _under(first[each], second[each]) for each in labels}
+        return pd.DataFrame(columns, copy=False)
     if not (len(first) and len(second)):
         return first if len(first) else second
     if not first.columns.equals(second.columns):
@@ -118,6 +131,8 @@ def joined(first: pd.DataFrame, second: pd.DataFrame, labels: Sequence[Hashable]
 
 
 def _under(first: pd.Series, second: pd.Series) -> Any:
+    if not len(second):
+        return first.reset_index(drop=True)
     if first.dtype == second.dtype and isinstance(first.dtype, np.dtype) and first.dtype.kind in "biuf":
         return np.concatenate([first.to_numpy(), second.to_numpy()])
     if first.dtype != second.dtype and is_category(first) and is_category(second):

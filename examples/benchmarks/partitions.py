@@ -1,7 +1,7 @@
 """One fit on a Dask cluster: its memory, its speed beside one worker and beside memory, and what a step sends.
 
 Run it as `python examples/benchmarks/partitions.py [memory] [speed] [bytes]`. It needs the `dask` extra, 8 GB of
-disk, and about 16 GB of memory.
+disk, and about 12 GB of memory.
 """
 
 import logging
@@ -91,7 +91,7 @@ def memory(rows=20_000_000, limit=1.2e9):
     )
 
 
-def speed(rows=10_000_000, parts=20):
+def speed(rows=10_000_000, parts=10):
     frame = pd.concat([partition(seed, rows // parts) for seed in range(parts)], ignore_index=True)
     header()
     with workers(1, memory_limit=0) as one, workers(2, memory_limit=0) as two:

@@ -66,5 +66,9 @@ def assert_same_fit(call, data, cuts=(0.1, 0.1, 0.55), outcome="y", table=True, 
     return ours, theirs
 
 
-def balanced(method=bl.Entropy(), covariates=TOY, **options):
-    return lambda data: bl.balance(data, "treat", covariates, method, **options)
+def balanced(method=None, covariates=TOY, **options):
+    return lambda data: bl.balance(data, "treat", covariates, method or bl.Entropy(), **options)
+
+
+def named(value):
+    return getattr(value, "short_name", None) or getattr(value, "__name__", None) or str(value)

@@ -15,7 +15,7 @@ from balancing.data import coding
 from balancing.solving.structured import newton
 from balancing.spread import cluster
 from tests.helpers import LALONDE, NHEFS, TOY, least_squares
-from tests.spread.comparing import assert_same_estimate, assert_same_fit, balanced, heard, parted, study
+from tests.spread.comparing import assert_same_estimate, assert_same_fit, balanced, heard, named, parted, study
 
 BUILT_IN = [
     bl.Entropy(),
@@ -30,7 +30,7 @@ BUILT_IN = [
 ]
 
 
-@pytest.mark.parametrize("method", BUILT_IN, ids=lambda method: method.short_name)
+@pytest.mark.parametrize("method", BUILT_IN, ids=named)
 @pytest.mark.parametrize(("estimand", "weights"), [("ATT", "s"), ("ATE", "s"), ("ATC", None)])
 def test_built_in_methods(method, estimand, weights):
     data = study().sort_values(["treat", "group"])  # so that partitions lack an arm, and levels
@@ -44,8 +44,8 @@ def test_other_estimands(method, estimand):
     assert_same_fit(balanced(method, estimand=estimand, sample_weights="s"), study())
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.IPW(), bl.IPW(penalty=0.01, clip=0.1)], ids=str)
-@pytest.mark.parametrize("options", [{"estimand": "ATE"}, {"treated": 1}], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.IPW(), bl.IPW(penalty=0.01, clip=0.1)], ids=named)
+@pytest.mark.parametrize("options", [{"estimand": "ATE"}, {"treated": 1}], ids=named)
 def test_three_arms(method, options):
     data = study(arms=3).sort_values("treat")
     ours, theirs = assert_same_fit(balanced(method, sample_weights="s", **options), data, contrast=(2, 0))
@@ -115,7 +115,7 @@ OWN = [
 ]
 
 
-@pytest.mark.parametrize("method", OWN, ids=lambda method: getattr(method, "__name__", "Joint"))
+@pytest.mark.parametrize("method", OWN, ids=named)
 @pytest.mark.parametrize("options", [{"sample_weights": "s"}, {"estimand": "ATE"}], ids=["ATT", "ATE"])
 def test_declarations_of_ones_own(method, options):
     assert_same_fit(balanced(method, **options), study().sort_values("a"), table=False)
@@ -139,7 +139,7 @@ def test_binding_constraints(constraint):
     assert ours.ess[0] != pytest.approx(balanced(sample_weights="s")(data).ess[0], rel=1e-4)
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.05), bl.Direct(ridge=1), bl.IPW()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(0.05), bl.Direct(ridge=1), bl.IPW()], ids=named)
 def test_every_question(method):
     data = study()
     fits = assert_same_fit(balanced(method, sample_weights="s"), data, table=False)
@@ -153,19 +153,19 @@ def test_every_question(method):
         assert_same_estimate(*(lambda fit=fit, question=question: question(fit) for fit in fits))
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(), bl.Stable(0.01), bl.Direct(), bl.IPW(), bl.CBPS()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(), bl.Stable(0.01), bl.Direct(), bl.IPW(), bl.CBPS()], ids=named)
 def test_lalonde_with_poor_overlap_and_levels_that_the_target_lacks(lalonde, method):
     formula = " + ".join(LALONDE) + " + C(educ) + I(age**2) + marr:C(black)"
     assert_same_fit(balanced(method, formula), lalonde, (0.005, 0.3, 0.3), "re78", table=isinstance(method, bl.IPW))
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.CBPS()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.CBPS()], ids=named)
 def test_nhefs(nhefs, method):
     data = nhefs.sort_values("education")
     assert_same_fit(lambda data: bl.balance(data, "qsmk", NHEFS, method, estimand="ATE"), data, outcome="wt82_71")
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(), bl.Direct(ridge=1e-6), bl.IPW()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(), bl.Direct(ridge=1e-6), bl.IPW()], ids=named)
 @pytest.mark.parametrize("estimand", ["ATT", "ATE"])
 def test_a_row_that_is_alone_in_its_level_borrows_a_variance(method, estimand):
     data = study().reset_index(drop=True)
@@ -174,14 +174,14 @@ def test_a_row_that_is_alone_in_its_level_borrows_a_variance(method, estimand):
     assert isinstance(method, bl.IPW) or "alone in the level" in heard(lambda: theirs.effect("y"))[1][0]
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.CBPS()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.CBPS()], ids=named)
 def test_factors_that_are_codes_in_some_partitions(monkeypatch, method):
     monkeypatch.setattr(coding, "LEAST_CELLS", 8000)
     data = study(1500).assign(site=np.arange(1500) % 13, b=lambda data: data.b // 20).sort_values("treat")
     assert_same_fit(balanced(method, "a + group + C(site) + C(site):b", estimand="ATE", sample_weights="s"), data)
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.01), bl.CBPS()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(0.01), bl.CBPS()], ids=named)
 def test_many_rows_start_from_a_sample_and_many_partitions_add_up_in_a_tree(monkeypatch, method):
     monkeypatch.setattr(cluster, "FAN", 2)
     monkeypatch.setattr(newton, "MANY_ROWS", 20_000)
@@ -208,13 +208,13 @@ FIGURES = {
 }
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(), bl.Stable(0.02)], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(), bl.Stable(0.02)], ids=named)
 def test_reweighting_to_figures(method):
     data = study().sort_values("group")
     assert_same_fit(lambda data: bl.reweight(data, FIGURES, method=method, sample_weights="s"), data, outcome="event")
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.02), with_squares, bl.IPW(), bl.CBPS()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(0.02), with_squares, bl.IPW(), bl.CBPS()], ids=named)
 @pytest.mark.parametrize("weights", [None, "s", "b"])
 def test_reweighting_to_rows(method, weights):
     people = study(700, seed=3).query("treat == 1").sort_values("group")

@@ -9,7 +9,7 @@ import balancing as bl
 from balancing.data import columns
 from balancing.spread import witness
 from tests.helpers import TOY
-from tests.spread.comparing import assert_same_estimate, assert_same_fit, balanced, heard, parted, study
+from tests.spread.comparing import assert_same_estimate, assert_same_fit, balanced, heard, named, parted, study
 
 
 def at(column, rows, value):
@@ -197,7 +197,7 @@ def test_no_weights_exist(change, options, words):
         balanced(**options)(parted(data))
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW()], ids=str)
+@pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW()], ids=named)
 def test_weights_that_are_not_verified_are_not_returned(method):
     with pytest.raises(bl.SolveError, match="NEWTON ended with status 'user_limit'"):
         balanced(method, solver_options={"max_iter": 1})(parted(study()))

@@ -95,7 +95,9 @@ class Exponential(Loss):
     """weight × exp(z)"""
 
     def slope(self, z: Array) -> Array:
-        return self.weight * np.exp(z)
+        slope = np.exp(z)
+        slope *= self.weight
+        return slope
 
     def curvature(self, z: Array, slope: Array) -> Array:
         return slope
@@ -105,7 +107,9 @@ class Logistic(Loss):
     """weight × log(1 + exp(z))"""
 
     def slope(self, z: Array) -> Array:
-        return self.weight / (1 + np.exp(-z))
+        odds = np.exp(np.negative(z, out=(buffer := np.empty_like(z))), out=buffer)  # fresh memory is slow to touch
+        odds += 1
+        return np.divide(self.weight, odds, out=odds)
 
     def curvature(self, z: Array, slope: Array) -> Array:
         return slope / (1 + np.exp(z))
