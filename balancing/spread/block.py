@@ -26,6 +26,7 @@ class Block(Study):
         totals: Its sampling weight there, where the mean of all rows is 1.
         index: The partition's index.
         places: Where in it each row of `frame` after the witness's is.
+        mark: Changes with the order of the partition's rows.
     """
 
     borrowed: Mapping[Hashable, int]
@@ -33,6 +34,7 @@ class Block(Study):
     totals: Mapping[Hashable, float]
     index: pd.Index
     places: Array | None
+    mark: int
     memory: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property

@@ -1,5 +1,6 @@
 """The first pass: count what is wrong with the rows, and gather the witness."""
 
+import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -18,9 +19,9 @@ from balancing.data.columns import (
     read_numbers,
     refuse_levels,
 )
-from balancing.data.convert import with_plain_columns
+from balancing.data.convert import as_series, with_plain_columns
 from balancing.data.formula import Product, Source
-from balancing.data.frame import Found, blank, column, empty_rows
+from balancing.data.frame import Found, blank, column, empty_rows, find
 from balancing.data.rows import EMPTY, left_out, refuse_weights
 from balancing.data.text import folded
 from balancing.data.treatment import read_treatment, refuse_arms, refuse_missing
@@ -71,6 +72,15 @@ class Table:
     @property
     def labels(self) -> list[Hashable]:
         return [self.treatment] * (self.treatment is not None) + terms.labels_of(self.products)
+
+    def marked(self, frame: Any) -> list[Hashable]:
+        """The few columns that `mark` reads, as the frame spells them."""
+        return list(dict.fromkeys(find(frame.columns, label) for label in self.labels[:3]))
+
+    def mark(self, frame: pd.DataFrame) -> int:
+        """A number that changes with the order of the rows, which Dask may not keep when it repeats a shuffle."""
+        rows = slice(None, None, len(frame) // 100 + 1)
+        return zlib.crc32(repr([as_series(frame[each].iloc[rows]).tolist() for each in self.marked(frame)]).encode())
 
     def weights_in(self, frame: pd.DataFrame) -> Array | None:
         if self.weights is None:

@@ -62,7 +62,8 @@ class Problem:
 
     def _read(self, block: Block) -> tuple[Reading, dict[Hashable, Piece]]:
         law, pieces = self.law, {}
-        factors = law.factors(block, numbers := numbers_of(reading := law.declaration.read(block)))
+        # The arms get a copy: in a circle of references, a block that Dask has moved to disk would stay in memory.
+        factors = law.factors(block, numbers := numbers_of(reading := law.declaration.read(replace(block))))
         for place, arm in enumerate(reading.arms):
             if (ahead := block.borrowed[arm.label]) == block.count(arm.label):
                 continue

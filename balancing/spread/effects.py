@@ -21,6 +21,7 @@ from balancing.estimation.sampling import Sampling
 from balancing.estimation.uncertainty import Uncertain
 from balancing.modelling.influence.derivative import NoDerivative
 from balancing.spread.block import Block
+from balancing.spread.census import Table
 from balancing.spread.cluster import Ends, Parts
 from balancing.spread.influence import Linear
 from balancing.spread.rows import beside, check_aligned
@@ -55,7 +56,20 @@ class _Outcomes:
         return 2 * sum(each.nbytes for each in self.y.values())
 
 
-def _read(name: Hashable, arms: tuple[Hashable, ...], block: Block, series: pd.Series, weigher: Weigher) -> _Outcomes:
+def _read(
+    name: Hashable,
+    arms: tuple[Hashable, ...],
+    table: Table,
+    block: Block,
+    series: pd.Series,
+    marked: pd.DataFrame,
+    weigher: Weigher,
+) -> _Outcomes:
+    if table.mark(marked) != block.mark:
+        raise DataError(
+            "The data's rows, or their order, have changed since the fit, as they may each time that Dask repeats a "
+            "shuffle or a merge. Fit on data.persist(), or write the data to Parquet first."
+        )
     check_aligned(block.index, series, "outcome")
     positions, shares = {arm: block.positions_of(arm) for arm in arms}, weigher.shares(block)
     y = {arm: read_numbers(as_series(series).iloc[own], name, "outcome") for arm, own in positions.items()}
@@ -72,8 +86,9 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     spread, weighting, outline = weighed.spread, weighed.weighting, weighed.spread.outline
     series = beside(spread.data, outcome, "outcome")
     name = (series.name or "outcome") if is_spread(outcome) else outcome
-    blocks, shared = spread.sampled, Parts.shared(weighed.weigher)
-    outcomes = blocks.map("outcome", partial(_read, name, arms), Parts.of(series), shared).kept()
+    blocks, table = spread.sampled, spread.encoder.tables["data"]
+    inputs = Parts.of(series), Parts.of(spread.data[table.marked(spread.data)]), Parts.shared(weighed.weigher)
+    outcomes = blocks.map("outcome", partial(_read, name, arms, table), *inputs).kept()
     gaps, others, sums = outcomes.total("means", _means)
     if gaps:
         raise refuse_gaps("outcome", name, str(gaps), NO_GAPS)

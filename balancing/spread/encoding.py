@@ -47,6 +47,7 @@ class Raw:
     borrowed: Mapping[Hashable, int] = field(default_factory=dict)
     index: Any = None
     places: Array | None = None
+    mark: int = 0
 
     def own(self, group: Hashable) -> slice:
         """A target of means is one row, the same in every partition."""
@@ -179,6 +180,7 @@ class Encoder:
             borrowed={group: span.stop - span.start for group, span in borrowed.items()},
             index=partition.index,
             places=places,
+            mark=table.mark(partition),
         )
         self._check_alike(raw)
         return raw
@@ -252,11 +254,5 @@ class Scaler:
                 weights[rows.start : rows.start + len(made_up)] = made_up
             sample = replace(sample, weights=weights)
         study = assemble(sample, self.terms, scaling, numbers, dense, raw.levels, parts, shift)
-        own = {
-            "borrowed": raw.borrowed,
-            "counts": self.counts,
-            "totals": totals,
-            "index": raw.index,
-            "places": raw.places,
-        }
-        return Block(**vars(study), **own)
+        own = {name: getattr(raw, name) for name in ("borrowed", "index", "places", "mark")}
+        return Block(**vars(study), **own, counts=self.counts, totals=totals)

@@ -151,8 +151,9 @@ class Law:
             peak = _at(shown.values, shown.peaks)
             if key[1] is not None and not is_repeated(numbers[key]):
                 for column in np.flatnonzero((peak == 0) | np.isinf(peak)):
-                    values = np.abs(np.nan_to_num(numbers[key][:, column], posinf=0, neginf=0))
-                    unseen += [(key, labels[key[1]], column, values.argmax())] if values.any() else []
+                    if (is_other := (values := numbers[key][:, column]) != peak[column]).any():
+                        row = np.argmax(1 * is_other + (np.isfinite(values) & (values != 0)))
+                        unseen.append((key, labels[key[1]], column, row))
         if not unseen:
             return
         rows = {group: np.arange(count) for group, count in block.borrowed.items()}

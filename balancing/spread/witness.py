@@ -24,7 +24,7 @@ from balancing.errors import DataError, silenced
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_ARMS, MAX_LEVELS, MAX_TERMS
 
-FEW_VALUES = 200  # of a number that a formula's code reads, which may make a level of each
+FEW_VALUES = 400  # of a column that only a formula's code reads, which may make a level of each
 MANY_ROWS = 5000  # up to which the partitions' rows are only put together, since sifting them costs more
 
 
@@ -65,7 +65,11 @@ class Witness:
         many = self.many | {source.label for source, own in codes.items() if own.max() > MAX_LEVELS}
         arms = arms if arms.max() <= 2 * MAX_ARMS else 0 * arms
 
-        chosen = [_firsts(own) if own is arms else _firsts(arms, own) for own in codes.values()]
+        direct = {*itertools.chain(*self.products), Source(self.treatment)}
+        chosen = [
+            (_firsts(own) if own is arms else _firsts(arms, own))[: None if source in direct else FEW_VALUES]
+            for source, own in codes.items()
+        ]
         chosen += [_firsts(arms, *(codes[each] for each in crossed)) for crossed in self._crossings(codes)]
         read = set(terms.sources_of([tuple(part for part in itertools.chain(*self.products) if type(part) is Code)]))
         plain = {source: values for source, values in numbers.items() if values is not None}

@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -114,24 +115,23 @@ def speed(rows=10_000_000, parts=10):
             row(f"{method.name}, {rows:,} × {COLUMNS}, one worker", first, "in memory", plain)
 
 
-def sent(rows=1_000_000, parts=10):
-    """By pass: the pickled function that each partition gets, and the pickled sums that it gives."""
+def sent(rows=4_000_000, parts=20):
+    """By pass and partition: the function that it gets, the sums that it gives, and all that crosses the sockets."""
     total, passes = cluster.Parts.total, {}
 
     def counted(self, name, function, *others):
+        before, began = psutil.net_io_counters().bytes_sent, time.perf_counter()
         found = total(self, name, function, *others)
-        passes.setdefault(name, []).append((len(cluster.pickled(function)), len(pickle.dumps(found))))
+        on_wire, seconds = (psutil.net_io_counters().bytes_sent - before) / parts, time.perf_counter() - began
+        passes.setdefault(name, []).append((len(cluster.pickled(function)), len(pickle.dumps(found)), on_wire, seconds))
         return found
 
-    cluster.Parts.total = counted
-    try:
-        with workers(2):
-            fit = bl.balance(spread(rows, parts).persist(), "treat", NAMES)
-    finally:
-        cluster.Parts.total = total
-    print(f"{fit.solves.iterations[0]} Newton steps\n\n| Pass | Times | Bytes out | Bytes back |\n|---|---|---|---|")
+    with workers(2), mock.patch.object(cluster.Parts, "total", counted):
+        wait(data := spread(rows, parts).persist())
+        bl.balance(data, "treat", NAMES)
+    print("| Pass | Times | Bytes out | Bytes back | With Dask's own messages | Seconds |\n|---|---|---|---|---|---|")
     for name, sizes in passes.items():
-        print(f"| {name} | {len(sizes)} | {sizes[-1][0]:,} | {sizes[-1][1]:,} |")
+        print("| {} | {} | {:,.0f} | {:,.0f} | {:,.0f} | {:.2f} |".format(name, len(sizes), *np.median(sizes, axis=0)))
 
 
 if __name__ == "__main__":

@@ -93,6 +93,10 @@ UNTIDY = {
     "labels": (as_column(treat=lambda data: data.treat.map({0: "no", 1: "yes"})), {"treated": "no"}),
     "booleans": (as_column(treat=lambda data: data.treat == 1, flag=lambda data: data.flag == 1), {}),
     "levels from code": (as_column(), {"covariates": "np.log(b) + C(b // 30) + I(group == 'west')"}),
+    "dates in code": (
+        as_column(day=lambda data: pd.to_datetime(data.z * 99, unit="D")),
+        {"covariates": "a + I(day.dt.month)"},
+    ),
     "a text index": (lambda data: data.set_axis([f"r{k}" for k in range(500)]), {}),
 }
 
@@ -144,6 +148,15 @@ def test_series_stand_for_columns_and_weights_go_back_into_the_frame(tmp_path):
     np.testing.assert_allclose(whole.compute()[["y", "w"]], np.column_stack([data.y, theirs.weights]), atol=1e-7)
     assert (whole.w * spread.y).sum().compute() == pytest.approx(theirs.weights @ data.y)
     np.testing.assert_allclose(ours.weights.partitions[2].compute(), theirs.weights[250:375], atol=1e-7)
+
+
+def test_rows_that_change_their_order_are_not_given_other_rows_outcomes():
+    data, rng = study(), np.random.default_rng(0)
+    shuffled = parted(data).map_partitions(lambda rows: rows.sample(frac=1, random_state=rng).reset_index(drop=True))
+    fit = balanced()(shuffled)
+    assert fit.ess[0] == pytest.approx(balanced()(data).ess[0])
+    with pytest.raises(bl.DataError, match="their order, have changed"):
+        fit.effect("y")
 
 
 def test_a_later_edit_does_not_reach_the_fit():

@@ -89,6 +89,7 @@ def test_other_calls_before_any_work(call, words):
         lambda arm: arm.w @ (arm.rows["z"].to_numpy() > 53.4) / arm.w.size <= 1 / arm.w.size + 0.01,
         lambda arm: arm.w @ ((arm.rows["z"].to_numpy() > 53.4) / arm.w.size) <= 1e-4,
         lambda arm: arm.w[:5] <= 0.5,
+        lambda arm: arm.w[-5:] <= 0,
     ],
 )
 def test_a_declaration_that_depends_on_other_rows(constraint):
