@@ -94,8 +94,8 @@ class Table:
     def counted(self, partitions: Parts) -> Census:
         if (census := partitions.total("census", self._census)) is None:
             raise DataError(f"The {self.name} has 0 rows.")
-        *counts, witness = census
-        return Census(*counts, witness.reduced())
+        counts: Any = census[:-1]
+        return Census(*(*counts, census.witness.reduced()))
 
     def _census(self, frame: pd.DataFrame) -> Census | None:
         if not len(frame):
@@ -111,16 +111,15 @@ class Table:
         rows = np.delete(rows, empty) if len(empty) else rows
         if (s := self.weights_in(taken(frame, rows))) is not None:
             bad = Found.among(frame.index, rows[~(np.isfinite(s) & (s >= 0))])
-            weightless, rows, s = np.count_nonzero(s == 0), rows[s > 0], s[s > 0]
+            weightless, rows, s = int(np.count_nonzero(s == 0)), rows[s > 0], s[s > 0]
         used, arms = taken(frame, rows), Column(None, np.zeros(len(rows), dtype=np.int8), [self.name])
         if self.treatment is not None:
             arms = read_treatment(column(used, self.treatment, "treatment"), self.treatment)
         gaps, fills, counters, is_whole = {}, {}, {}, np.ones(len(rows), dtype=bool)
         for source in terms.sources_of(self.products):
             values = numbers_of(series := column(used, label := source.label, "covariate", self.name), source.as_factor)
-            if (
-                mask := (read_labels(series, label) if values is None else Column(label, values)).missing()
-            ) is not None:
+            mask = (read_labels(series, label) if values is None else Column(label, values)).missing()
+            if mask is not None:
                 gaps[label] = int(mask.sum())
                 is_whole &= ~mask | (self.missing != "drop")
             if values is not None:
@@ -130,7 +129,7 @@ class Table:
                 fills[label] = np.array([seen @ np.nan_to_num(values, posinf=0, neginf=0), seen.sum()])
         counts = np.bincount(arms.values[~is_whole & (arms.values >= 0)])
         dropped = {folded((arms.levels or [])[code]): int(counts[code]) for code in np.flatnonzero(counts)}
-        sums = (len(rows), Ends(1.0, 1.0), 0) if s is None else (s.sum(), Ends.of(s), np.count_nonzero(s % 1))
+        sums = (len(rows), Ends(1.0, 1.0), 0) if s is None else (s.sum(), Ends.of(s), int(np.count_nonzero(s % 1)))
         no_arm = Found.among(frame.index, rows[arms.values < 0])
         found = len(frame), len(empty), bad, weightless, no_arm, len(rows), sums, gaps, dropped, fills, counters
         return rows[is_whole] if dropped else rows, gaps, partial(Census, *found)

@@ -14,7 +14,7 @@ from balancing.errors import InfeasibleError, counted, listing
 from balancing.modelling import means
 from balancing.modelling.exclusion import advice_to_keep, outside_target
 from balancing.modelling.influence.choice import solved_arm
-from balancing.modelling.influence.rule import Solved
+from balancing.modelling.influence.rule import Followed, Solved
 from balancing.modelling.posed import refuse_mean
 from balancing.modelling.ranges import out_of_range
 from balancing.solving.ours import NEWTON, settings_from
@@ -48,7 +48,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What a worker needs to turn a block into losses. By arm, `levels` are the costs at which y = 0 is a fair start."""
+    """What a worker needs to turn a block into losses. By arm, `levels` are costs at which y = 0 is a fair start."""
 
     law: Law
     levels: list[float]
@@ -198,7 +198,7 @@ class Declared:
         return found is not None and not found.is_slight
 
     def loaded(self, place: int, others: list[Array]) -> tuple[Solved, list[bool]]:
-        """Which of an arm's couplings are the terms, or other features of the witness, as the whole problem has them."""
+        """Which of an arm's couplings are the terms, or other features, on the whole problem's scale."""
         reading, law, start, couplings = self.reading, self.law, 0, []
         rows, stretch, growth = reading.spans[place], reading.entries[place].scale, []
         for number, matrix in enumerate(reading.dual.blocks):
@@ -208,11 +208,11 @@ class Declared:
         found, is_found = solved_arm(reading.arms[place], Weights(np.zeros(0), np.zeros(0), couplings), others, start)
         factors = np.concatenate(growth) * law.whole(("scale", None))[0] / law.growth(("stretch", place))
         scale = sparse.diags_array(factors)
-        followed = tuple(each._replace(loadings=each.loadings @ scale) for each in found.followed)
-        return found._replace(terms=found.terms @ scale, followed=followed), is_found
+        followed = tuple(Followed(each.features, each.loadings @ scale) for each in found.followed)
+        return Solved(found.rows, found.weights, found.terms @ scale, followed), is_found
 
     def _explained(self, y: Array) -> InfeasibleError:
-        """From the ranges, or else from the prices that prove it. A search for the least conflict would cost many fits."""
+        """From the ranges, or else from the prices that prove it. To find the least conflict would take many fits."""
         outline, arms = self.spread.outline, self.reading.arms
         names = " and ".join(f"{arm.label!r} ({counted(outline.count(arm.label), 'row')})" for arm in arms)
         lead = f"No weights exist for arm {names}."
@@ -226,10 +226,8 @@ class Declared:
         extra = " and ".join(dict.fromkeys(each.label for each in self.reading.posed.extra))
         cause = "The constraints cannot all hold" + f", with {extra} among them" * bool(extra)
         cause += f". The means of {listing(columns, 30)} have the most part in that" * bool(columns)
-        return InfeasibleError(
-            f"{lead} {cause}. {'Relax a constraint. Or' if extra else ''}{' a' + advice[1:] if extra else advice}",
-            columns,
-        )
+        advice = f"Relax a constraint, {advice.lower()}" if extra else advice
+        return InfeasibleError(f"{lead} {cause}. {advice}", columns)
 
 
 def _goals(declaration: Declaration, block: Block) -> dict[tuple[Hashable, int], Array]:
@@ -250,7 +248,7 @@ def target_totals(block: Block, features: Array) -> Array:
 
 def _extent(block: Block, problem: Problem) -> tuple[Extent, int]:
     pieces = problem.read(block)[1].values()
-    return Extent.of(problem.losses(block)), sum(np.greater(each.loss.lower, each.loss.upper).any() for each in pieces)
+    return Extent.of(problem.losses(block)), sum(bool(np.any(each.loss.lower > each.loss.upper)) for each in pieces)
 
 
 def _least_costs(y: Array, block: Block, problem: Problem) -> dict[Hashable, tuple[float, float, float, Ends]]:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Design, Term
+from balancing.data import Design, Population, Term
 from balancing.data import covariates as terms
 from balancing.data.code import Code
 from balancing.data.coding import coded_levels
 from balancing.data.columns import Column
 from balancing.data.convert import with_plain_columns
+from balancing.data.covariates import Recipe
 from balancing.data.formula import Source
 from balancing.data.frame import column, find
 from balancing.data.moments import Moments
@@ -41,7 +42,7 @@ class Raw:
 
     sample: Sample
     terms: list[Term]
-    recipes: dict[int, terms.Recipe]
+    recipes: dict[int, Recipe]
     order: Array
     levels: Coded | None
     borrowed: Mapping[Hashable, int] = field(default_factory=dict)
@@ -67,7 +68,8 @@ class Raw:
         parts, s = self.levels.parts if self.levels else (), self.sample.weights
         spans = {group: rows for group in self.sample.groups if (rows := self.own(group)).stop > rows.start}
         found: dict[Hashable, list[Moments]] = {group: [] for group in spans}
-        for piece in itertools.chain(self.columns(), parts):
+        pieces: Iterator[Any] = itertools.chain(self.columns(), parts)
+        for piece in pieces:
             for group, rows in spans.items():
                 own = replace(piece, basis=piece.basis[rows]) if isinstance(piece, Part) else piece[rows]
                 found[group].append(measure(own, None if s is None else s[rows]))
@@ -88,7 +90,7 @@ class Raw:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _InPlace(terms.Recipe):
+class _InPlace(Recipe):
     """A numeric column, read where it lies in the partition. `shown` are the witness's values, for the rows `at`."""
 
     own_order: Array
@@ -110,7 +112,7 @@ class _PartRows(Rows):
     def mean(self, column: Column, seen: Array) -> float:
         return self.fills[column.label]
 
-    def built(self, sample: Sample, recipes: list[terms.Recipe], order: Array) -> Any:
+    def built(self, sample: Sample, recipes: list[Recipe], order: Array) -> Any:
         levels = coded_levels(recipes, order)
         coded = {place for part in (levels.parts if levels else ()) for place in part.columns.tolist()}
         dense = {place: recipe for place, recipe in enumerate(recipes) if place not in coded}
@@ -154,9 +156,7 @@ class Encoder:
             flags = np.ones(len(witness) + len(own) * (each == name), dtype=bool)
             stand_ins = dict.fromkeys([*(find(witness.columns, label) for label in plain), FILLER], flags)
             frames[each] = pd.DataFrame(dict(frame.items()) | stand_ins, copy=False)
-        design: Any = self.design
-        if "target" in frames:
-            design = replace(design, target=frames["target"], target_weights=None)
+        design: Any = Population(frames["target"]) if "target" in frames else self.design
         rows = _PartRows(frames["data"], among=self.size, fills=self.fills)
         raw: Raw = design.study(rows, self.covariates, None, table.missing)
 

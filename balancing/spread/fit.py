@@ -44,14 +44,14 @@ class SpreadFit(Fit):
         with progress():
             return balance_table(self.internals.weighed)
 
-    def effect(self, outcome: Any, *, contrast: Any = None, scale: str = "difference", **options: Any) -> Estimate:  # type: ignore[override]
+    def effect(self, outcome: Any, *, contrast: Any = None, scale: str = "difference", **options: Any) -> Estimate:
         """As for a fit in memory, with the weighted estimator. The outcome is a column label or a Dask Series."""
         arms = arms_of(self.internals.study, contrast)
         check_choice("scale", scale, SCALES)
         self.internals.study.check_outcome(outcome if isinstance(outcome, str | int | tuple) else None)
         return self._estimate(outcome, arms, scale, Settings(**options))
 
-    def mean(self, outcome: Any, arm: Hashable | None = None, **options: Any) -> Estimate:  # type: ignore[override]
+    def mean(self, outcome: Any, arm: Hashable | None = None, **options: Any) -> Estimate:
         """As `effect`, for the target's mean outcome under one arm."""
         return self._estimate(outcome, (mean_arm(self.internals.study, arm),), "mean", Settings(**options))
 
@@ -64,8 +64,8 @@ class SpreadFit(Fit):
         """A new Fit with some arguments changed. It shares the workers' blocks if the study is the same."""
         return SpreadFit(self.internals.again(changes))
 
-    problems = property(_refused("fit.problems"))  # type: ignore[assignment]
-    duals = property(_refused("fit.duals"))  # type: ignore[assignment]
+    problems = property(_refused("fit.problems"))
+    duals = property(_refused("fit.duals"))
     report = _refused("fit.report()")
     diagnostics = _refused("fit.diagnostics()")
     effects = _refused("fit.effects()")

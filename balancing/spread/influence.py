@@ -111,7 +111,7 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class _Moved:
-    """`moves` is the derivative of the prices. `scales` has groups, their means, slopes, and the mean of what follows."""
+    """`moves` is the derivative of the prices. `scales` has groups, their means, and slopes in their variances."""
 
     rule: Rule
     moves: Array
@@ -136,12 +136,11 @@ class _Moved:
             curvature = piece.loss.curvature(z, x)
             fits, feeds = ([leverage.Block(*each, factor) for each in parts] for factor in (1.0, curvature))
             unscaled, others = sparse.diags_array(divided(np.ones(len(scale)), scale)), []
-            for arm in arms.values() if rule.is_penalised and label in block.targets and not block.target.known else ():
-                stretched = (
-                    each._replace(factor=each.factor * piece.stretch / count)
-                    for each in self._target(block, arm, label)
-                )
-                others += [each._replace(numbers=each.numbers @ unscaled) for each in stretched]
+            if rule.is_penalised and label in block.targets and not block.target.known:
+                for _, matrix, loadings, factor in (
+                    b for arm in arms.values() for b in self._target(block, arm, label)
+                ):
+                    others.append(leverage.Block(rows, matrix, loadings @ unscaled, factor * piece.stretch / count))
             found = Leverage(rule.gain * np.outer(scale, scale), fits, feeds, tuple(others))
             fitted[label] = Fitted(found, u[label] + count * moved / piece.stretch, rule.is_penalised)
         for groups, mean, slopes, usual in self.scales:
@@ -179,8 +178,8 @@ def _sensitivity(solution: Solution, block: Block) -> tuple[Any, dict[Hashable, 
             own = np.concatenate([values[block.own(group)] for group in block.groups])
             weighted = weights.get(arm.label, np.zeros(0)) @ values[rows]
             sums[place] = weighted, target_totals(block, values), own.sum(axis=0) / size, (own**2).sum(axis=0) / size
-        piece, _, x = slopes.get(arm.label, (None, None, None))
-        found[arm.label] = piece and piece.loss.gradient(x), sums
+        own_slopes = slopes.get(arm.label)
+        found[arm.label] = own_slopes and own_slopes[0].loss.gradient(own_slopes[2]), sums
     return sum(piece.loss.hessian(z, x) for piece, z, x in slopes.values()), found
 
 

@@ -24,6 +24,7 @@ Numbers: TypeAlias = dict[Key, Any]  # each is a matrix. The terms' own is left 
 PLACES = {"lower": "a bound", "upper": "a bound", "stretch": "arm.w", "shift": "arm.w", "scale": "a coefficient"}
 PLACES |= {"weight": "the objective", "offset": "the objective", "ridge": "the objective"}
 PLACES |= {"low": "a constraint's limit", "high": "a constraint's limit"}
+CELLS = 1_000_000  # of the largest problem that is declared on the client
 HALVES = np.arange(-4, 5) / 2  # powers to which a declaration may raise the base weights' mean, which is 1 in the whole
 
 
@@ -50,7 +51,7 @@ def numbers_of(reading: Reading) -> Numbers:
 
 
 class _Shown(NamedTuple):
-    """One number on the witness. By column, `peaks` has the row where it is largest, and `powers` a row for each arm."""
+    """One number on the witness. By column, `peaks` has the row where it is largest. `powers` has a row an arm."""
 
     values: Array
     peaks: Array
@@ -77,12 +78,13 @@ class Law:
             block = witness.picked({group: np.tile(own, times.get(group, 1)) for group, own in rows.items()})
             return _on_first_rows(numbers_of(declaration.read(block)), [len(rows[label]) for label in labels])
 
+        most = CELLS // (len(labels) * len(witness.terms))
         twice = dict.fromkeys(labels, 2)  # a single row would be read as a number
         first, longer = declared(every, twice), [declared(every, twice | {label: 4}) for label in labels]
         shown = {}
         for key, values in first.items():
             peaks = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).argmax(axis=0)
-            others = (each[key] if np.shape(each.get(key)) == values.shape else values for each in longer)
+            others = (each[key] if key in each and each[key].shape == values.shape else values for each in longer)
             powers = np.nan_to_num(
                 np.log2([_at(each, peaks) / _at(values, peaks) for each in others]), posinf=0, neginf=0
             )
@@ -101,6 +103,10 @@ class Law:
             law._compare(
                 found, [rows[label] for label in labels], [3 * len(rows[label]) for label in labels], np.ones(1)
             )
+        # A formula may change its form at some size, as min(n / 100, 50) does. So try the true one, or a large one.
+        rows = every | {label: np.resize(every[label], min(witness.counts[label], most)) for label in labels}
+        if all(len(rows[label]) > 4 * len(every[label]) for label in labels):
+            law.factors(block := witness.picked(rows), numbers_of(declaration.read(block)))
         return law
 
     def growth(self, key: Key) -> Array:
@@ -145,7 +151,7 @@ class Law:
         return multiples
 
     def _check_unseen(self, block: Block, numbers: Numbers) -> None:
-        """A column that is 0 or infinite in all the witness's rows shows no law. So it must not change with the size."""
+        """A column that is 0 or infinite in the whole witness shows no law. So it must not change with the size."""
         labels, unseen = self.declaration.labels, []
         for key, shown in self.shown.items():
             peak = _at(shown.values, shown.peaks)

@@ -1,11 +1,8 @@
-"""A model of the treatment, fitted from the partitions' sums, and the inverse probabilities that it gives."""
+"""The inverse probabilities of a fitted model of the treatment on a block, and how they follow the sample."""
 
-import time
-import uuid
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,108 +11,15 @@ from scipy.special import expit, log_softmax
 from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.propensity import overlap
 from balancing.modelling.propensity.logit import Logit, Omega, arm_powers, certain_rows, log_slope, power
-from balancing.modelling.propensity.multinomial import arm_exponents, certain_against, free_coefficients
+from balancing.modelling.propensity.multinomial import arm_exponents, certain_against
 from balancing.modelling.propensity.weights import model_leverage
 from balancing.modelling.weighting import Estimated
-from balancing.solving.ours import NEWTON, settings_from
-from balancing.solving.solver import Solve, Solver
-from balancing.solving.structured.losses import Loss, Softmax
-from balancing.solving.structured.newton import Newton, Settings, State
-from balancing.solving.structured.penalty import Penalty
-from balancing.solving.structured.reader import read
-from balancing.solving.structured.regression import as_newton
-from balancing.solving.verification import TOLERANCE
+from balancing.solving.structured.losses import Softmax
 from balancing.spread.block import Block, Outline
-from balancing.spread.cluster import Parts
 from balancing.spread.influence import ByArm, Fitted, Linear, Pass
 from balancing.spread.rows import Spread
-from balancing.spread.sums import Extent, Summed, unsolved
 from balancing.support.arrays import Array, gram
 from balancing.support.symmetric import invert_symmetric
-
-PATIENCE = 6  # slow steps, after which it pays to ask whether there is a minimum at all
-
-
-@dataclass(frozen=True, eq=False)
-class _Regression:
-    """The method's `propensity_model` is a mean over rows and a penalty. So a block's counts by its size."""
-
-    method: Any
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    def read(self, block: Block) -> Newton:
-        def scaled() -> Newton:
-            own = as_newton(
-                read(self.method.propensity_model(replace(block, weights=block.own_weights))[0]), Settings()
-            )
-            share, (ridge, lower, upper) = block.size / block.whole_size, vars(own.penalty).values()
-            losses = [replace(loss, weight=loss.weight * share) for loss in own.losses]
-            linear, lasso = (upper + lower) / 2 * share, (upper - lower) / 2
-            return Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), [sum(own.mass) * share], Settings())
-
-        return block.remember(self.token, scaled)
-
-    def losses(self, block: Block) -> list[Loss]:
-        return list(self.read(block).losses)
-
-
-def _declared(block: Block, regression: _Regression) -> tuple[Extent, Array, float]:
-    own = regression.read(block)
-    return Extent.of(list(own.losses)), (own.penalty.lower + own.penalty.upper) / 2, own.mass[0]
-
-
-def fit_chances(method: Any, spread: Spread, solver: Solver, check_exists: Callable[[], None]) -> "Chances":
-    """`check_exists` raises if the loss has no minimum."""
-    began, outline, blocks = time.perf_counter(), spread.outline, spread.blocks
-    overlap.check_overlap(outline)
-    problem, as_model = method.propensity_model(spread.witness)
-    shown, source = as_newton(read(problem), Settings()).penalty, Parts.shared(_Regression(method))
-    extent, linear, mass = blocks.total("declare", _declared, source)
-    lasso, slow = (shown.upper - shown.lower) / 2, count(1)
-
-    def is_unbounded(y: Array) -> bool:
-        if next(slow) == PATIENCE:
-            check_exists()
-        return False
-
-    loss, penalty = Summed.of(blocks, source, extent), Penalty(shown.ridge, linear - lasso, linear + lasso)
-    newton = Newton([loss], penalty, [mass], settings_from(solver.options), is_unbounded)
-    result = newton.solve(State(np.zeros(len(linear))), warm=False)
-    gap = float(np.abs(penalty.residual(result.point.y, newton.gradient(result.point))).max() / mass)
-    seconds = time.perf_counter() - began
-    solver.log.append(Solve("propensity", NEWTON, result.status, result.iterations, seconds, gap, False, ""))
-    if result.status != "optimal" or not gap <= TOLERANCE:
-        check_exists()
-        raise unsolved("propensity", result, gap, bool(solver.options))
-
-    clip, found = getattr(method, "clip", None), result.point.y
-    if len(outline.groups) > 2:
-        B = found.reshape((-1, len(outline.groups)), order="F")
-        chances: Chances = _Multinomial(B, free_coefficients(B, lasso.any()).ravel(order="F"), clip)
-    else:
-        model = as_model(found)
-        chances = _Logistic(model.beta, model.active, clip, omega=model.omega)
-    return chances if lasso.any() else _with_separation(chances, spread)
-
-
-def _with_separation(chances: "Chances", spread: Spread) -> "Chances":
-    """With the directions in which its coefficients run off. Raises if an arm would have to stand for such rows."""
-    outline, blocks = spread.outline, spread.blocks
-    for arm, certain in blocks.total("certain rows", chances.certain_products).items():
-        if certain is not None:
-            loose, loadings = overlap.loose_directions(np.array([design_products(spread) - certain, certain]))
-            chances = replace(chances, loose=chances.loose | {arm: loose})
-            counts = blocks.total("separation", partial(chances.separated_counts, arm))
-            overlap.check_separated(outline, counts, [arm], partial(_loose_columns, outline, loadings))
-    return chances
-
-
-def _loose_columns(outline: Outline, loadings: Array, *arms: Hashable) -> list[Hashable]:
-    return overlap.loose_columns(outline, loadings)
-
-
-def design_products(spread: Spread) -> Array:
-    return spread.blocks.total("products", lambda block: gram(block.lean_design, 1.0 * block.is_own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +81,7 @@ class Chances:
         return overlap.runs_off(block.lean_design, self.certain(block, arm), self.loose[arm], block.whole_size)
 
 
-class _Logistic(Chances):
+class Logistic(Chances):
     def _model(self, block: Block) -> Logit:
         return Logit(block, self.coefficients, self.omega)
 
@@ -212,7 +116,7 @@ class _Logistic(Chances):
         return expit(np.column_stack([-clipped, clipped])), clipped != eta
 
 
-class _Multinomial(Chances):
+class Multinomial(Chances):
     def _logs(self, design: Any) -> tuple[Array, Array]:
         """The log probabilities, before and after clipping."""
         logs = log_softmax(design @ self.coefficients, axis=1) if len(design) else self.coefficients[:0]

@@ -28,8 +28,9 @@ from balancing.spread.cluster import Parts
 from balancing.spread.declared import Declared, Solution
 from balancing.spread.exact import Regression
 from balancing.spread.influence import Rule
-from balancing.spread.propensity import Chances, Sandwich, design_products, fit_chances
+from balancing.spread.propensity import Chances, Sandwich
 from balancing.spread.reading import Declaration
+from balancing.spread.regression import design_products, fit_chances
 from balancing.spread.rows import Spread
 from balancing.support.arrays import Array
 
@@ -42,7 +43,7 @@ class Summed(Estimated):
     kish: float
 
     @property
-    def effective_size(self) -> float:  # type: ignore[override]
+    def effective_size(self) -> float:
         return self.kish
 
     def term_means(self, study: Study) -> Array:
@@ -229,7 +230,8 @@ def _sums(block: Block, weigher: Weigher) -> dict[Hashable, _Sums]:
     found = {}
     for arm, w in weigher.unscaled(block).items():
         outside = {place: np.array([rows.sum(), np.abs(w[rows]).sum()]) for place, rows in _outside(block, arm).items()}
-        found[arm] = _Sums(w.sum(), w @ w, w @ block.lean_X[block.own(arm)], np.count_nonzero(w < -TOLERANCE), outside)
+        terms = w @ block.lean_X[block.own(arm)]
+        found[arm] = _Sums(w.sum(), float(w @ w), terms, int(np.count_nonzero(w < -TOLERANCE)), outside)
     return found
 
 
@@ -242,7 +244,7 @@ def _overlap(chances: Chances, block: Block) -> tuple[int, float, Array]:
     """How many rows were clipped, and the sums of the overlap population."""
     found, is_clipped = chances.chances(block)
     mass = block.own_weights * found.prod(axis=1)
-    return np.count_nonzero((is_clipped & block.is_own)[block.sampled]), mass.sum(), mass @ block.lean_X
+    return int(np.count_nonzero((is_clipped & block.is_own)[block.sampled])), mass.sum(), mass @ block.lean_X
 
 
 def _propensity(chances: Chances, block: Block) -> dict[Hashable, Array]:

@@ -66,7 +66,7 @@ class Witness:
         arms = arms if arms.max() <= 2 * MAX_ARMS else 0 * arms
 
         direct = {*itertools.chain(*self.products), Source(self.treatment)}
-        chosen = [
+        chosen: list[Any] = [
             (_firsts(own) if own is arms else _firsts(arms, own))[: None if source in direct else FEW_VALUES]
             for source, own in codes.items()
         ]

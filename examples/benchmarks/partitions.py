@@ -107,9 +107,9 @@ def speed(rows=10_000_000, parts=10):
 
         for method in (bl.Entropy(), bl.IPW()):
             runs = [lambda client=client, method=method: on(client, method) for client in held]
-            (first, second, plain), sizes = race(
-                [*runs, lambda method=method: bl.balance(frame, "treat", NAMES, method).ess]
-            )
+            runs.append(lambda method=method: bl.balance(frame, "treat", NAMES, method).ess)
+            # Memory that was just freed is quicker to take again, which would favour whichever run comes next.
+            (first, second, plain), sizes = race(runs, pause=4)
             np.testing.assert_allclose(sizes[:2], [sizes[2]] * 2, rtol=1e-6)
             row(f"{method.name}, {rows:,} × {COLUMNS}, two workers", second, "one worker", first)
             row(f"{method.name}, {rows:,} × {COLUMNS}, one worker", first, "in memory", plain)

@@ -11,14 +11,14 @@ import pandas as pd
 LALONDE = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
 
-def race(runs, rounds=5, warm_up=True):
+def race(runs, rounds=5, warm_up=True, pause=0.2):
     """Each run's median seconds and last result. The runs take turns, after one round of warming up."""
     seconds, results = [[] for _ in runs], [None] * len(runs)
     for _ in range(rounds + warm_up):
         for place, run in enumerate(runs):
             results[place] = None
             gc.collect()
-            time.sleep(0.2)  # lets the last run's BLAS threads go idle
+            time.sleep(pause)  # lets the last run's BLAS threads go idle
             began = time.perf_counter()
             results[place] = run()
             seconds[place].append(time.perf_counter() - began)

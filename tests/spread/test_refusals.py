@@ -81,6 +81,7 @@ def test_other_calls_before_any_work(call, words):
     [
         lambda arm: arm.w @ (arm.X[:, 0] > np.median(arm.X[:, 0])) / arm.w.size <= 0.6,
         lambda arm: arm.w <= 2 * arm.base.max(),
+        lambda arm: arm.w <= min(arm.w.size / 100, 20),
         lambda arm: arm.w <= np.log(arm.w.size),
         lambda arm: arm.w <= (3 if arm.w.size < 1000 else 4),
         lambda arm: arm.w @ (arm.X[:, 0] / arm.X[:, 0].std()) / arm.w.size <= 0.5,

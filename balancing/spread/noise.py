@@ -1,0 +1,204 @@
+"""The standard errors of `estimation.correction`, from the partitions' sums."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from balancing.data.frame import Found
+from balancing.errors import DataError, warn
+from balancing.estimation import cautions
+from balancing.estimation.correction import ALONE, RICH_WHOLE, TOO_RICH, WHOLE
+from balancing.estimation.replication import warn_of_one_unit
+from balancing.modelling.influence.derivative import NoDerivative
+from balancing.spread.block import Block
+from balancing.spread.cluster import Ends, Parts
+from balancing.spread.influence import Fitted, Linear
+from balancing.spread.weighing import Weighed
+from balancing.support.arrays import Array, divided
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """By arm: a block's outcomes, and their shares of the weight."""
+
+    y: dict[Hashable, Array]
+    p: dict[Hashable, Array]
+    gaps: Found
+
+    def __sizeof__(self) -> int:
+        return 2 * sum(each.nbytes for each in self.y.values())
+
+
+class _Noise(NamedTuple):
+    """An arm's own rows of a block."""
+
+    p: Array
+    residuals: Array
+    h: Array
+    lone: Array
+    is_exact: bool
+    is_penalised: bool
+
+
+class _Sums(NamedTuple):
+    """Over an arm's rows. `others` has Σ |p|, Σ p², Σ p⁴ and Σ |p| residual² / (1 − h) of those that are not lone."""
+
+    counted: int
+    heaviest: Ends
+    weight: float
+    squares: float
+    fourths: float
+    leverage: float
+    lone: int
+    others: Array
+    variance: float
+    is_exact: int
+    is_penalised: int
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """By arm: `lines` give u from the outcome, as its centre and slope, and a row is lone beyond its `limits`."""
+
+    method: str
+    lines: Mapping[Hashable, tuple[float, float]]
+    linear: list[Linear]
+    limits: Mapping[Hashable, float]
+
+    def slopes(self, outcomes: Outcomes) -> dict[Hashable, Array]:
+        return {arm: (outcomes.y[arm] - centre) * slope for arm, (centre, slope) in self.lines.items()}
+
+    def rows(self, block: Block, outcomes: Outcomes) -> tuple[Array, dict[Hashable, _Noise]]:
+        """Each row's part in the standard error, and the noise of each arm that has rows here."""
+        u, fitted, noises = self.slopes(outcomes), dict[Hashable, Fitted](), {}
+        influences, added = np.zeros((2, block.size))
+        for arm, p in outcomes.p.items():
+            influences[block.own(arm)] = p * u[arm]
+        for each in self.linear:
+            fitted |= each.add(block, u, influences, added)
+        added *= self.method == "corrected"
+        for arm, p in ((arm, p) for arm, p in outcomes.p.items() if len(p)):
+            leverage, residuals, is_penalised = fitted.get(arm, (None, None, False))
+            rows, is_exact = block.own(arm), residuals is not None
+            residuals = divided(influences[rows], p) if residuals is None else residuals
+            h = np.abs(p) if leverage is None else leverage.by_row
+            noises[arm] = _Noise(p, residuals, h, lone := h > self.limits[arm], is_exact, is_penalised)
+            if self.method == "corrected":
+                shown = p * h + (leverage.shown_by_others() if leverage and is_penalised else 0)
+                added[rows] += divided(shown * residuals, (1 - h) * ~lone)
+            elif is_penalised:
+                added[rows] += p * residuals * ((1 - np.minimum(h, ALONE)) ** -0.5 - 1)
+        return (influences + added)[block.sampled], noises
+
+    def sums(self, block: Block, outcomes: Outcomes) -> tuple[float, dict[Hashable, _Sums]]:
+        (rows, noises), u, found = self.rows(block, outcomes), self.slopes(outcomes), {}
+        for arm, (p, residuals, h, lone, is_exact, is_penalised) in noises.items():
+            size, squares, rest = np.abs(p), p**2, np.abs(p) * ~lone
+            shown = divided(rest, (1 - h) * ~lone) @ residuals**2
+            found[arm] = _Sums(
+                counted=int(np.count_nonzero(size > 1e-6 / block.counts[arm])),
+                heaviest=Ends.of(squares),
+                weight=size.sum(),
+                squares=squares.sum(),
+                fourths=float(squares @ squares),
+                leverage=float(size @ h),
+                lone=int(lone.sum()),
+                others=np.array([rest.sum(), rest @ rest, rest**2 @ rest**2, shown]),
+                variance=float(size @ u[arm] ** 2),
+                is_exact=is_exact,
+                is_penalised=is_penalised,
+            )
+        return float(rows @ rows), found
+
+
+def _with_slopes(errors: Errors, function: Callable[..., Any], block: Block, outcomes: Outcomes) -> Any:
+    return function(block, errors.slopes(outcomes))
+
+
+def followed(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Parts) -> tuple[Errors, str]:
+    """With how the weights follow the sample, and a sentence on that."""
+    if not (asked := set(errors.lines) & set(weighed.weighting.arms)):
+        return errors, "From the target's own rows."
+
+    def total(name: str, function: Callable[..., Any]) -> Any:
+        return blocks.total(name, partial(_with_slopes, errors, function), outcomes)
+
+    try:
+        rules = [each for each in weighed.rules if asked & set(each.arms)]
+        linear = [each.linear(weighed.spread.outline, total) for each in rules]
+    except NoDerivative as reason:
+        raise DataError(
+            f"No analytic error applies, as {reason}, and the bootstrap cannot be spread over the partitions of a Dask "
+            "DataFrame. Use se='fixed' to take the weights as given, or take your features from arm.split()."
+        ) from None
+    return replace(errors, linear=linear), f"From {max((each.source for each in rules), key=len)}."
+
+
+def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Parts) -> tuple[float, float]:
+    """The standard error and its degrees of freedom."""
+
+    def total(name: str, function: Callable[..., Any]) -> Any:
+        return blocks.total(name, lambda block, own, given: function(given, block, own), outcomes, Parts.shared(errors))
+
+    variance, sums = total("influence", Errors.sums)
+    for arm in (single := [arm for arm in errors.lines if sums[arm].counted == 1]):
+        warn_of_one_unit(arm, "row")
+    if len(single) == len(sums):
+        return np.nan, np.inf
+    limits = dict(errors.limits)
+    for arm, each in sums.items():  # where most rows would borrow a variance, there is none to borrow
+        if each.is_penalised and each.leverage > ALONE * each.weight:
+            limits[arm] = RICH_WHOLE
+        elif each.is_exact and each.others[0] < each.weight / 2:
+            limits[arm] = WHOLE
+    if errors.method != "corrected":
+        if RICH_WHOLE in limits.values():
+            warn(TOO_RICH)
+        _warn_of_few_rows(weighed, sums, total, may_borrow=False)
+        return float(np.sqrt(variance)), np.inf
+    if limits != errors.limits:
+        errors = replace(errors, limits=limits)
+        variance, sums = total("influence", Errors.sums)
+    _warn_of_few_rows(weighed, sums, total, may_borrow=True)
+
+    fourths = 0.0
+    for each in sums.values():
+        weight, squares, rest, _ = each.others
+        borrowed = max(each.squares - squares, 0) if each.lone else 0
+        lenders = (
+            own.others[3] / own.others[0]
+            for own in (each, *(sums[arm] for arm in errors.lines))
+            if own.others[0] > 1e-6
+        )
+        variance += borrowed * next(lenders, each.variance)
+        fourths += rest + borrowed**2 * squares / weight**2 if weight else each.fourths
+    return float(np.sqrt(variance)), float(sum(each.squares for each in sums.values()) ** 2 / fourths)
+
+
+def _warn_of_few_rows(
+    weighed: Weighed, sums: dict[Hashable, _Sums], total: Callable[..., Any], may_borrow: bool
+) -> None:
+    whole, largest = sum(each.squares for each in sums.values()), max(each.heaviest.high for each in sums.values())
+    df = whole**2 / sum(each.fourths for each in sums.values())
+    for arm, each in sums.items():
+        has_borrowed = may_borrow and each.lone > 0 and each.squares - each.others[1] > cautions.NEGLIGIBLE * whole
+        if each.counted > 1 and (has_borrowed or (df < cautions.FEW_IN_A_LEVEL and each.heaviest.high >= largest / 4)):
+            least = 1e-12 * each.heaviest.high if has_borrowed else largest / 4
+            found, counts, squares = total("heavy rows", partial(_heavy, arm, has_borrowed, least))
+            cautions.warn_of_heavy_rows(
+                weighed.spread.outline, arm, str(found), counts, squares / whole, df, has_borrowed
+            )
+
+
+def _heavy(arm: Hashable, are_lone: bool, least: float, errors: Errors, block: Block, outcomes: Outcomes) -> Any:
+    if (noise := errors.rows(block, outcomes)[1].get(arm)) is None:
+        return None
+    chosen = (noise.p**2 >= least) & (noise.lone | (not are_lone))
+    return (
+        block.found(arm, chosen),
+        cautions.level_counts(block, block.own(arm), chosen),
+        np.square(noise.p[chosen]).sum(),
+    )

@@ -1,0 +1,98 @@
+"""What a call says of its tables, before any row is read: their columns, and the Series beside them."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Population, Treatment
+from balancing.data import covariates as terms
+from balancing.data.convert import is_spread
+from balancing.data.frame import column, vector
+from balancing.data.population.prepare import check_unweighted
+from balancing.data.population.tables import as_mapping
+from balancing.data.population.terms import chosen, entries_of
+from balancing.errors import DataError, refuse_spread
+from balancing.request import Request
+from balancing.spread.census import ADDED, Table
+from balancing.support.options import check_choice
+
+
+def meta_of(table: Any) -> pd.DataFrame:
+    """The columns and their types, without rows."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(table)
+
+
+def beside(table: Any, given: Any, role: str) -> Any:
+    """A column label or a Dask Series, as a Dask Series."""
+    if not is_spread(given):
+        if not (np.isscalar(given) or isinstance(given, tuple) or given is None):
+            advice = "Give a column label, or a Dask Series with the same partitions."
+            raise refuse_spread(f"The {role}, which is a {type(given).__name__} in memory,", advice)
+        return table[column(meta_of(table), given, role).name]
+    if getattr(given, "ndim", 0) != 1 or not hasattr(given, "index") or given.npartitions != table.npartitions:
+        raise DataError(
+            f"The {role} must be a column label, or a Dask Series with the data's {table.npartitions} partitions."
+        )
+    return given
+
+
+def check_aligned(index: pd.Index, series: pd.Series, role: str) -> None:
+    if not series.index.equals(index):
+        raise DataError(f"The {role} is a Series with another index than the data's. Make it a column of the data.")
+
+
+def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, Hashable]:
+    """The table, and the label of its weights."""
+    if given is None:
+        return table, None
+    if not is_spread(table):
+        return table.assign(**{ADDED: vector(table, given, option, name).array}), ADDED
+    series = beside(table, given, option)
+    if not is_spread(given):
+        return table, given
+    meta = meta_of(table).assign(**{ADDED: meta_of(series)})
+    return table.map_partitions(partial(_assigned, option), series, meta=meta, align_dataframes=False), ADDED
+
+
+def _assigned(option: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
+    check_aligned(partition.index, series, option)
+    return partition.assign(**{ADDED: series.array})
+
+
+def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
+    """How to read each table, and the tables. This needs only their columns."""
+    design, meta, missing = request.design, meta_of(request.data), request.missing
+    check_choice("missing", missing, ("raise", "drop", "indicator"))
+    treatment, are_margins, wholes = None, False, {"data": (request.data, request.sample_weights)}
+    if isinstance(design, Treatment):
+        column(meta, treatment := design.treatment, "treatment")
+    else:
+        assert isinstance(design, Population)
+        outlined = replace(design, target=meta_of(design.target)) if is_spread(design.target) else design
+        if are_margins := not outlined.has_rows(meta, request.covariates):
+            if is_spread(design.target):
+                raise DataError("A Dask target holds a population's rows: name the covariates. Give figures in memory.")
+        else:
+            wholes["target"] = design.target, design.target_weights
+            if design.target_weights is None:
+                check_unweighted(outlined.target, request.sample_weights)
+    if are_margins:
+        entries = entries_of(meta, as_mapping(meta, design.target))  # type: ignore[union-attr]
+        entries = entries if request.covariates is None else chosen(meta, entries, request.covariates)
+        products: list[Any] = [entry.sources for entry in entries]
+    else:
+        products = terms.specify(meta, request.covariates, treatment)
+    tables, frames = {}, {}
+    for name, (whole, weights) in wholes.items():
+        for label in terms.labels_of(products):
+            column(meta_of(whole), label, "covariate", name)
+        table = Table(name, treatment, products, None, missing, are_margins)
+        frames[name], label = _with_weights(whole, weights, name, table.option)
+        tables[name] = replace(table, weights=label)
+    return tables, frames
