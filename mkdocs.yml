@@ -39,6 +39,7 @@ nav:
   - learners.md
   - diagnostics.md
   - workflows.md
+  - partitions.md
   - own-method.md
   - replication.md
   - benchmarks.md

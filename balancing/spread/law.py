@@ -100,7 +100,7 @@ class Law:
                 if isinstance(error, Unspread):
                     raise
                 continue
-            law._compare(
+            law.multiples(
                 found, [rows[label] for label in labels], [3 * len(rows[label]) for label in labels], np.ones(1)
             )
         # A formula may change its form at some size, as min(n / 100, 50) does. So try the true one, or a large one.
@@ -122,11 +122,11 @@ class Law:
         borrowed = [block.borrowed[label] for label in labels]
         means = np.array([block.base(block.groups[label]).mean() for label in labels])
         rows = [np.arange(count) for count in borrowed]
-        found = self._compare(_on_first_rows(numbers, borrowed), rows, list(map(block.count, labels)), means)
+        found = self.multiples(_on_first_rows(numbers, borrowed), rows, list(map(block.count, labels)), means)
         self._check_unseen(block, numbers)
         return {key: self.growth(key) / each for key, each in found.items()}
 
-    def _compare(self, found: Numbers, rows: list[Array], sizes: list[int], means: Array) -> dict[Key, Array]:
+    def multiples(self, found: Numbers, rows: list[Array], sizes: list[int], means: Array) -> dict[Key, Array]:
         """Each number's multiple of what the witness has shown, which must be what its law says."""
         if {key: each.shape[1] for key, each in found.items()} != {
             key: len(each.peaks) for key, each in self.shown.items()
