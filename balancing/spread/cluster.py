@@ -70,9 +70,11 @@ class Parts:
 
     @classmethod
     def of(cls, collection: Any) -> Self:
-        """Dask's optimiser reads only the columns that are needed, but may also merge partitions."""
-        values = collection.to_delayed()
-        return cls(values if len(values) == collection.npartitions else collection.to_delayed(optimize_graph=False))
+        """Dask's optimiser reads only the columns that are needed, but may merge partitions, even if it is off."""
+        for optimise in (True, False):
+            if len(values := collection.to_delayed(optimize_graph=optimise)) == collection.npartitions:
+                return cls(values)
+        return cls([collection.partitions[place].to_delayed()[0] for place in range(collection.npartitions)])
 
     @classmethod
     def shared(cls, value: Any) -> Self:
