@@ -30,7 +30,7 @@ from balancing.spread.cluster import Ends, Parts
 from balancing.spread.witness import Witness, numbers_of
 from balancing.support.arrays import Array
 
-ADDED = "<weights>"  # the column for weights that were given as a Series
+ADDED = "<series>"  # the column for weights or an outcome that were given as a Series
 
 
 class Census(NamedTuple):

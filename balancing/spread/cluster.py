@@ -4,6 +4,7 @@ Each value is a pure function of the user's frame, so Dask can work out again wh
 """
 
 import pickle
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -63,10 +64,10 @@ class Job:
 
 
 class Parts:
-    """A lazy value for each partition. A `shared` one is the same for all."""
+    """A lazy value for each partition. A `shared` one is the same for all. A `client` keeps them on its workers."""
 
-    def __init__(self, values: Sequence[Any], is_shared: bool = False):
-        self.values, self.is_shared = list(values), is_shared
+    def __init__(self, values: Sequence[Any], is_shared: bool = False, client: Any = None):
+        self.values, self.is_shared, self.client = list(values), is_shared, client
 
     @classmethod
     def of(cls, collection: Any) -> Self:
@@ -83,6 +84,8 @@ class Parts:
 
     def map(self, name: str, function: Callable[..., Any], *others: "Parts") -> "Parts":
         """`name` is the tasks' own, by which Dask learns how long they take."""
+        if self.client is not None and self.client.status != "running":
+            raise DataError("The cluster that held this Fit's rows is closed. Estimate while its Client is open.")
         columns = (each.values * len(self.values) if each.is_shared else each.values for each in others)
         return Parts(_tasks(name, function, list(zip(self.values, *columns, strict=True))))
 
@@ -90,7 +93,9 @@ class Parts:
         """Worked out now, and held by the workers."""
         import dask
 
-        return type(self)(dask.persist(*self.values, optimize_graph=False), self.is_shared)
+        values = dask.persist(*self.values, optimize_graph=False)
+        futures = sys.modules["distributed"].futures_of(values[0]) if "distributed" in sys.modules else []
+        return type(self)(values, self.is_shared, futures[0].client if futures else None)
 
     def total(self, name: str, function: Callable[..., Any], *others: "Parts") -> Any:
         """One pass. The order of the sum is fixed, so the workers and their number do not change it."""

@@ -114,7 +114,7 @@ class Declared:
         reading = declaration.read(self.shown)
         if any(arm.reads_frame for arm in reading.arms):
             spread = spread.with_frames()
-        if any(arm.features for arm in reading.arms):
+        for _ in range(max(len(arm.features) for arm in reading.arms)):  # features may use an earlier split's means
             declaration.goals.update(spread.blocks.total("target means", partial(_goals, declaration)))
             reading = declaration.read(self.shown)
         self.spread, self.reading, self.law = spread, reading, Law.of(declaration, witness)

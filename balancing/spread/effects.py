@@ -19,10 +19,10 @@ from balancing.estimation.effects import as_share
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.uncertainty import Uncertain
 from balancing.spread.block import Block
-from balancing.spread.census import Table
+from balancing.spread.census import ADDED, Table
 from balancing.spread.cluster import Ends, Parts
 from balancing.spread.noise import Errors, Outcomes, followed, standard_error
-from balancing.spread.tables import beside, check_aligned
+from balancing.spread.tables import beside, with_series
 from balancing.spread.weighing import Weighed, Weigher
 
 NO_GAPS = (
@@ -42,22 +42,15 @@ def check_settings(settings: Settings) -> None:
 
 
 def _read(
-    name: Hashable,
-    arms: tuple[Hashable, ...],
-    table: Table,
-    block: Block,
-    series: pd.Series,
-    marked: pd.DataFrame,
-    weigher: Weigher,
+    name: Hashable, arms: tuple[Hashable, ...], table: Table, block: Block, rows: pd.DataFrame, weigher: Weigher
 ) -> Outcomes:
-    if table.mark(marked) != block.mark:
+    if table.mark(rows) != block.mark or not rows.index.equals(block.index):
         raise DataError(
             "The data's rows, or their order, have changed since the fit, as they may each time that Dask repeats a "
             "shuffle or a merge. Fit on data.persist(), or write the data to Parquet first."
         )
-    check_aligned(block.index, series, "outcome")
     positions, shares = {arm: block.positions_of(arm) for arm in arms}, weigher.shares(block)
-    y = {arm: read_numbers(as_series(series).iloc[own], name, "outcome") for arm, own in positions.items()}
+    y = {arm: read_numbers(as_series(rows[ADDED]).iloc[own], name, "outcome") for arm, own in positions.items()}
     gaps = np.concatenate([own[~np.isfinite(y[arm])] for arm, own in positions.items()])
     return Outcomes(y, {arm: shares[arm] for arm in arms}, Found.among(block.index, gaps))
 
@@ -72,7 +65,10 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     series = beside(spread.data, outcome, "outcome")
     name = (series.name or "outcome") if is_spread(outcome) else outcome
     blocks, table = spread.sampled, spread.encoder.tables["data"]
-    inputs = Parts.of(series), Parts.of(spread.data[table.marked(spread.data)]), Parts.shared(weighed.weigher)
+    inputs = (
+        Parts.of(with_series(spread.data, series, "outcome", table.marked(spread.data))),
+        Parts.shared(weighed.weigher),
+    )
     outcomes = blocks.map("outcome", partial(_read, name, arms, table), *inputs).kept()
     gaps, others, sums = outcomes.total("means", _means)
     if gaps:

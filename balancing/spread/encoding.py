@@ -1,6 +1,7 @@
 """From a partition to its terms: first in the user's units, to be measured, and then standardised."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,16 +25,17 @@ from balancing.data.rows import Rows
 from balancing.data.sample import Sample
 from balancing.data.scaling import BLOCK, Scaling, measure, scaled_levels
 from balancing.data.study import assemble
-from balancing.errors import refuse_spread
+from balancing.errors import DataError, refuse_spread
 from balancing.spread.block import Block, made_up_weights
 from balancing.spread.census import Table, taken
-from balancing.spread.witness import joined
+from balancing.spread.witness import joined, numbers_of
 from balancing.support.arrays import Array, chunks
 from balancing.support.bases import Part
 from balancing.support.coded import Coded
 from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
 
 FILLER = "<in use>"  # a column that keeps a row with no covariates from seeming wholly empty
+AS_COLUMNS = "Add the terms that you want as columns, with the same type in every partition."
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +160,11 @@ class Encoder:
             frames[each] = pd.DataFrame(dict(frame.items()) | stand_ins, copy=False)
         design: Any = Population(frames["target"]) if "target" in frames else self.design
         rows = _PartRows(frames["data"], among=self.size, fills=self.fills)
-        raw: Raw = design.study(rows, self.covariates, None, table.missing)
+        try:
+            raw: Raw = design.study(rows, self.covariates, None, table.missing)
+        except DataError as error:  # a formula's count is only of these rows
+            error.args = (re.sub(r"(?<=undefined in )[\d,]+ rows?", "some rows", str(error)),)
+            raise
 
         sample, weights = raw.sample, None
         ahead = len(self.witnesses[name]) + len(frames["data"]) * (name == "target")
@@ -185,23 +191,43 @@ class Encoder:
         self._check_alike(raw)
         return raw
 
+    def check_terms(self) -> None:
+        """Try a formula's code on the witness in reverse, and beside many copies of its extreme rows."""
+        witness, products = self.witnesses["data"], self.tables["data"].products
+        if not (code := tuple(part for part in itertools.chain(*products) if isinstance(part, Code))):
+            return
+        columns = (numbers_of(column(witness, label, "covariate"), False) for label in terms.labels_of([code]))
+        numbers = [np.where(np.isfinite(each), each, np.nan) for each in columns if each is not None]
+        for ends in (
+            [end(each) for each in numbers if not np.isnan(each).all()] for end in (np.nanargmin, np.nanargmax)
+        ):
+            self.raw("data", witness.iloc[np.resize(ends, 3 * len(witness)) if ends else []])
+        raw, count = self.raw("data", witness.iloc[::-1]), len(witness)
+        for recipe in (each for each in raw.recipes.values() if not isinstance(each, _InPlace)):
+            for values, _ in recipe.parts:
+                if not np.allclose(values[:count], values[count : 2 * count][::-1], rtol=1e-9, atol=0):
+                    raise _refuse_term(recipe.term)
+
     def _check_alike(self, raw: Raw) -> None:
         if (shown := self.shown) is None:
             return
-        advice = "Add the terms that you want as columns, with the same type in every partition."
         known = {term.name for term in shown.terms}
         if [term.name for term in raw.terms] != [term.name for term in shown.terms]:
             odd = next((term for term in raw.terms if term.name not in known), shown.terms[0])
-            raise refuse_spread(f"The covariate {odd.column!r}, whose terms differ between partitions,", advice)
+            raise refuse_spread(f"The covariate {odd.column!r}, whose terms differ between partitions,", AS_COLUMNS)
         if any(isinstance(part, Code) for part in itertools.chain(*self.tables["data"].products)):
             (found, _), (expected, sizes) = raw.signature(), shown.signature()
             for term in itertools.compress(raw.terms, np.abs(found - expected) > 1e-9 * sizes):
-                raise refuse_spread(f"The term {term.column!r}, whose value in a row depends on other rows,", advice)
+                raise _refuse_term(term)
 
     def frame(self, name: str, block: Block, partition: pd.DataFrame) -> pd.DataFrame:
         """All the columns of a block's rows, for a declaration that reads them."""
         own = with_plain_columns(partition.copy(deep=False)) if name == "data" else partition.iloc[:0]
         return joined(self.witnesses["data"], own if block.places is None or not len(own) else taken(own, block.places))
+
+
+def _refuse_term(term: Term) -> DataError:
+    return refuse_spread(f"The term {term.column!r}, whose value in a row depends on other rows,", AS_COLUMNS)
 
 
 def _is_plain(series: pd.Series) -> bool:

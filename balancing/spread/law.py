@@ -25,6 +25,7 @@ PLACES = {"lower": "a bound", "upper": "a bound", "stretch": "arm.w", "shift": "
 PLACES |= {"weight": "the objective", "offset": "the objective", "ridge": "the objective"}
 PLACES |= {"low": "a constraint's limit", "high": "a constraint's limit"}
 CELLS = 1_000_000  # of the largest problem that is declared on the client
+TRIED = 8  # columns of a matrix whose extreme rows are tried, beside any that the witness does not show
 HALVES = np.arange(-4, 5) / 2  # powers to which a declaration may raise the base weights' mean, which is 1 in the whole
 
 
@@ -47,6 +48,9 @@ def numbers_of(reading: Reading) -> Numbers:
         for number, matrix in enumerate(dual.blocks):
             if not is_same(matrix[rows], arm.lean_X):
                 found[number, place] = matrix[rows]
+    for key, values in found.items():
+        if isinstance(values, np.ndarray) and np.isnan(values[:1] if is_repeated(values) else values.max()).any():
+            raise DataError(f"{reading.title} has a missing value (NaN) in {_place(key)}.")
     return found
 
 
@@ -103,6 +107,12 @@ class Law:
             law.multiples(
                 found, [rows[label] for label in labels], [3 * len(rows[label]) for label in labels], np.ones(1)
             )
+        # A row's numbers must not depend on which rows come before it.
+        again = numbers_of(
+            declaration.read(witness.picked(every | {label: np.tile(every[label], 2) for label in labels}))
+        )
+        later = {key: np.array(each if key[1] is None else each[len(each) // 2 :]) for key, each in again.items()}
+        law.multiples(later, [every[label] for label in labels], list(sizes), np.ones(1))
         # A formula may change its form at some size, as min(n / 100, 50) does. So try the true one, or a large one.
         rows = every | {label: np.resize(every[label], min(witness.counts[label], most)) for label in labels}
         if all(len(rows[label]) > 4 * len(every[label]) for label in labels):
@@ -118,13 +128,16 @@ class Law:
 
     def factors(self, block: Block, numbers: Numbers) -> dict[Key, Array]:
         """What takes each of a block's numbers to the whole study, by column."""
+        found = self.multiples_in(block, numbers)
+        self._check_extremes(block, numbers, found)
+        return {key: self.growth(key) / each for key, each in found.items()}
+
+    def multiples_in(self, block: Block, numbers: Numbers) -> dict[Key, Array]:
         labels = self.declaration.labels
         borrowed = [block.borrowed[label] for label in labels]
         means = np.array([block.base(block.groups[label]).mean() for label in labels])
         rows = [np.arange(count) for count in borrowed]
-        found = self.multiples(_on_first_rows(numbers, borrowed), rows, list(map(block.count, labels)), means)
-        self._check_unseen(block, numbers)
-        return {key: self.growth(key) / each for key, each in found.items()}
+        return self.multiples(_on_first_rows(numbers, borrowed), rows, list(map(block.count, labels)), means)
 
     def multiples(self, found: Numbers, rows: list[Array], sizes: list[int], means: Array) -> dict[Key, Array]:
         """Each number's multiple of what the witness has shown, which must be what its law says."""
@@ -146,32 +159,32 @@ class Law:
                 if not np.isnan(multiple).any():
                     break
             else:
-                raise self._refusal(PLACES.get(str(key[0]), "a coefficient"))
+                raise self._refusal(_place(key))
             multiples[key] = multiple
         return multiples
 
-    def _check_unseen(self, block: Block, numbers: Numbers) -> None:
-        """A column that is 0 or infinite in the whole witness shows no law. So it must not change with the size."""
-        labels, unseen = self.declaration.labels, []
+    def _check_extremes(self, block: Block, numbers: Numbers, found: dict[Key, Array]) -> None:
+        """The witness may have no row in a tail, or in a rare group. So declare the block's own extreme rows apart."""
+        labels, tried = self.declaration.labels, []
         for key, shown in self.shown.items():
-            peak = _at(shown.values, shown.peaks)
             if key[1] is not None and not is_repeated(numbers[key]):
-                for column in np.flatnonzero((peak == 0) | np.isinf(peak)):
-                    if (is_other := (values := numbers[key][:, column]) != peak[column]).any():
-                        row = np.argmax(1 * is_other + (np.isfinite(values) & (values != 0)))
-                        unseen.append((key, labels[key[1]], column, row))
-        if not unseen:
+                peak = _at(shown.values, shown.peaks)
+                for column in np.flatnonzero((peak == 0) | np.isinf(peak) | (np.arange(len(peak)) < TRIED)):
+                    values = numbers[key][:, column]
+                    tried += [(key, labels[key[1]], column, int(row)) for row in (values.argmin(), values.argmax())]
+        if not tried:
             return
         rows = {group: np.arange(count) for group, count in block.borrowed.items()}
-        for _, label, _, row in unseen:
-            rows[label] = np.append(rows[label], row)
         for label in labels:
-            rows[label] = np.tile(rows[label], 2 + (2 * len(rows[label]) == block.count(label)))
-        again = numbers_of(self.declaration.read(block.picked(rows)))
-        for key, label, column, row in unseen:
-            there = again[key][int((rows[label] == row).argmax())][column] if key in again else np.nan
-            if not np.isclose(there, numbers[key][int(row)][column], rtol=1e-9, atol=0):
-                raise self._refusal(f"{PLACES.get(str(key[0]), 'a coefficient')} that few rows have")
+            extreme = np.unique([row for _, own, _, row in tried if own == label] or [0])
+            rows[label] = np.append(rows[label], np.tile(extreme, 1 + 3 * len(rows[label]) // len(extreme)))
+        again = numbers_of(self.declaration.read(apart := block.picked(rows)))
+        multiples = self.multiples_in(apart, again)
+        for key, label, column, row in tried:
+            there = again[key][int((rows[label] == row).argmax())][column] / multiples[key][column]
+            slack = 1e-9 * np.abs(np.nan_to_num(self.shown[key].values[:, column], posinf=0, neginf=0)).max()
+            if not np.isclose(there, numbers[key][row][column] / found[key][column], rtol=1e-9, atol=slack):
+                raise self._refusal(f"{_place(key)} that few rows have")
 
     def _refusal(self, what: str) -> Unspread:
         return refuse_spread(
@@ -180,6 +193,10 @@ class Law:
             "by one power. Work such a number out first, and give it as a constant. For a target's means, use "
             "arm.split().",
         )
+
+
+def _place(key: Key) -> str:
+    return PLACES.get(str(key[0]), "a coefficient")
 
 
 def _at(values: Array, rows: Array) -> Array:

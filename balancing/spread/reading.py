@@ -1,5 +1,6 @@
 """Declare a method's problem on a block, and read its dual."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.errors import refuse_spread
+from balancing.errors import DataError, refuse_spread
 from balancing.modelling.arm import Arm, share_variable
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.outcome import Outcome
@@ -41,7 +42,12 @@ class Declaration:
     def read(self, study: Study) -> "Reading":
         arms = [PartArm(study, label, self) for label in self.labels]
         share_variable(list(arms), self.signed)
-        posed = Posed(self.declare(list(arms)), list(arms), self.constraints)
+        try:
+            posed = Posed(self.declare(list(arms)), list(arms), self.constraints)
+        except DataError as error:
+            if re.search(r"shape|\d rows?", str(error)):  # its counts would puzzle
+                error.args = (f"{error} On a Dask DataFrame, the arm has only some of its rows at a time.",)
+            raise
         what = self.title
         try:
             for constraint in posed.extra if len(posed.declared.variables()) == 1 else ():
@@ -54,7 +60,7 @@ class Declaration:
             is_scaled = all(np.all(np.greater(each.scale, 0)) for each in entries)
             if not is_scaled or sum(arm.w.size for arm in arms) != structure.size:
                 raise Unrecognised("its variable is not one positive multiple for each weight")
-            return Reading(posed, arms, Dual(structure), entries, spans)
+            return Reading(self.title, posed, arms, Dual(structure), entries, spans)
         except Unrecognised as reason:
             advice = f"Only the dual Newton method works on partitions, and it does not recognise this, as {reason}."
             raise refuse_spread(what, advice) from None
@@ -115,6 +121,7 @@ class PartArm(Arm):
 class Reading(NamedTuple):
     """By arm: `entries` give its weights from the variable, whose `spans` are its rows."""
 
+    title: str
     posed: Posed
     arms: list[PartArm]
     dual: Dual

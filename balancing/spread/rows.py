@@ -25,7 +25,7 @@ from balancing.spread.block import Block, Outline
 from balancing.spread.census import Census, Table
 from balancing.spread.cluster import Job, Parts, added
 from balancing.spread.encoding import Encoder, Raw, Scaler, plain_columns
-from balancing.spread.tables import meta_of, tables_of
+from balancing.spread.tables import by_partition, meta_of, tables_of
 from balancing.support.arrays import Array
 
 
@@ -44,7 +44,7 @@ class Spread:
 
     @property
     def sampled(self) -> Parts:
-        return Parts(self.blocks.values[: self.data.npartitions])
+        return Parts(self.blocks.values[: self.data.npartitions], client=self.blocks.client)
 
     def with_frames(self) -> "Spread":
         """The blocks keep every column, at the cost of their memory."""
@@ -63,7 +63,7 @@ class Spread:
         It is worked out from the input alone, row by row. So Dask knows that the two are aligned, whatever their index.
         """
         job = Job(partial(_series, self.encoder, self.scaler, self.has_frames, function, name, otherwise), raises=True)
-        return self.data.map_partitions(job, meta=pd.Series([], meta_of(self.data).index, float, name))
+        return by_partition(job, self.data, pd.Series([], meta_of(self.data).index, float, name))
 
 
 def _framed(name: str, block: Block, partition: pd.DataFrame, encoder: Encoder) -> Block:
@@ -90,6 +90,7 @@ def prepare(request: Request) -> Spread:
     with collected():
         shown = encoder.raw("data", encoder.witnesses["data"].iloc[:0])
     encoder = replace(encoder, shown=shown)
+    encoder.check_terms()
     dropped = _dropped(found, shown)
     if dropped:
         notes.append(left_out(sum(dropped.values()), "data", DROPPED, DROPPED) + by_group(dropped, shown.sample.target))

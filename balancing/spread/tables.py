@@ -1,6 +1,6 @@
 """What a call says of its tables, before any row is read: their columns, and the Series beside them."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -42,9 +42,29 @@ def beside(table: Any, given: Any, role: str) -> Any:
     return given
 
 
-def check_aligned(index: pd.Index, series: pd.Series, role: str) -> None:
-    if not series.index.equals(index):
-        raise DataError(f"The {role} is a Series with another index than the data's. Make it a column of the data.")
+def by_partition(function: Callable[..., Any], table: Any, meta: Any, *more: Any, labels: Any = None) -> Any:
+    """`map_partitions` on a table's columns, or some of them, with any `more` Series as further arguments.
+
+    Each column goes in by itself. Given the whole frame, Dask's optimiser would read or shuffle it a second time for
+    whatever else is computed with the result, and might cut that copy into other partitions.
+    """
+    labels = list(table.columns.drop_duplicates(keep=False) if labels is None else labels)
+    first, *others = *(table[label] for label in labels), *more
+    return first.map_partitions(partial(_rebuilt, function, labels), *others, meta=meta, align_dataframes=False)
+
+
+def _rebuilt(function: Callable[..., Any], labels: list[Hashable], *columns: pd.Series) -> Any:
+    frame = pd.DataFrame(
+        {place: each.reset_index(drop=True) for place, each in enumerate(columns[: len(labels)])}, copy=False
+    )
+    frame.columns, frame.index = pd.Index(labels, tupleize_cols=False), columns[0].index
+    return function(frame, *columns[len(labels) :])
+
+
+def with_series(table: Any, series: Any, role: str, labels: list[Hashable] | None = None) -> Any:
+    """The table, or some of its columns, with a Series as the column ADDED."""
+    meta = meta_of(table) if labels is None else meta_of(table)[labels]
+    return by_partition(partial(_assigned, role), table, meta.assign(**{ADDED: meta_of(series)}), series, labels=labels)
 
 
 def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, Hashable]:
@@ -56,12 +76,12 @@ def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, 
     series = beside(table, given, option)
     if not is_spread(given):
         return table, given
-    meta = meta_of(table).assign(**{ADDED: meta_of(series)})
-    return table.map_partitions(partial(_assigned, option), series, meta=meta, align_dataframes=False), ADDED
+    return with_series(table, series, option), ADDED
 
 
-def _assigned(option: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
-    check_aligned(partition.index, series, option)
+def _assigned(role: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
+    if not series.index.equals(partition.index):
+        raise DataError(f"The {role} is a Series with another index than the data's. Make it a column of the data.")
     return partition.assign(**{ADDED: series.array})
 
 

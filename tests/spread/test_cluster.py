@@ -11,7 +11,7 @@ import pytest
 
 import balancing as bl
 from balancing.spread import cluster
-from tests.spread.comparing import assert_same_fit, balanced, named, study
+from tests.spread.comparing import assert_same_fit, balanced, named, parted, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:::distributed", "ignore::ResourceWarning")
 
@@ -30,6 +30,13 @@ def client():
 def test_workers_give_what_memory_gives(client, method, estimand):
     call = balanced(method, estimand=estimand, sample_weights="s")
     assert_same_fit(call, study().sort_values(["treat", "group"]), table=estimand == "ATT")
+
+
+def test_a_fit_says_when_its_cluster_is_gone(client):
+    with distributed.Client(client.scheduler.address):
+        fit = balanced()(parted(study()))
+    with pytest.raises(bl.DataError, match="is closed"):
+        fit.effect("y")
 
 
 def test_a_worker_that_dies_changes_nothing(client, tmp_path, monkeypatch):

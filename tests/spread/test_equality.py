@@ -79,6 +79,13 @@ def with_squares(arm):
     return cp.Problem(cp.Minimize(cp.mean(cp.rel_entr(arm.w, arm.base))), rest)
 
 
+def above_the_mean(arm):
+    own, mean = arm.split(values := arm.study.X[:, 0] ** 2)
+    first = problems.imbalance(arm.w, own, mean)
+    gap = problems.imbalance(arm.w, *arm.split(1.0 * (values > mean)))
+    return cp.Problem(cp.Minimize(cp.mean(cp.rel_entr(arm.w, arm.base))), [cp.mean(arm.w) == 1, gap == 0, first == 0])
+
+
 def in_its_own_variable(arm):
     p = cp.Variable(len(arm.X), nonneg=True)
     arm.w = p.size * cp.multiply(arm.base, p)
@@ -109,6 +116,7 @@ OWN = [
     penalised,
     shrinking,
     with_squares,
+    above_the_mean,
     in_its_own_variable,
     with_costs,
     Joint(),

@@ -150,6 +150,18 @@ def test_series_stand_for_columns_and_weights_go_back_into_the_frame(tmp_path):
     np.testing.assert_allclose(ours.weights.partitions[2].compute(), theirs.weights[250:375], atol=1e-7)
 
 
+@pytest.mark.parametrize("columns", [None, [*TOY, "treat", "y"]])
+def test_weights_stay_aligned_where_dask_would_merge_small_files(tmp_path, columns):
+    data = study(800).reset_index(drop=True)
+    dd.from_pandas(data, npartitions=8).to_parquet(tmp_path, write_index=False)
+    spread = dd.read_parquet(tmp_path, columns=columns)
+    ours, theirs = (balanced(sample_weights=frame.b / 50)(frame).weights for frame in (spread, data))
+    plain, expected = balanced()(spread).weights, balanced()(data).weights
+    assert (plain * spread.y).sum().compute() == pytest.approx(expected @ data.y)
+    assert ours[spread.flag == 1].sum().compute() == pytest.approx(theirs[data.flag == 1].sum())
+    np.testing.assert_allclose(spread.assign(w=plain)[["y", "w"]].compute(), np.column_stack([data.y, expected]))
+
+
 def test_rows_that_change_their_order_are_not_given_other_rows_outcomes():
     data, rng = study(), np.random.default_rng(0)
     shuffled = parted(data).map_partitions(lambda rows: rows.sample(frac=1, random_state=rng).reset_index(drop=True))

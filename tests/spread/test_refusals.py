@@ -60,6 +60,7 @@ def test_before_any_work(options, words):
     ("call", "words"),
     [
         (lambda data: bl.reweight(data, {"a": 0.1}, unlisted="keep"), "unlisted='keep'"),
+        (lambda data: bl.reweight(data, {"group": data.group.value_counts()}), "Pass its .compute"),
         (lambda data: bl.reweight(study(), data, TOY), "the sample must be one too"),
         (lambda data: bl.balance_over_time(data, ["treat"], [TOY]), "only balance.. and reweight"),
         (lambda data: bl.compare(data, "treat", TOY, [bl.Entropy()], "y"), "only balance.. and reweight"),
@@ -90,6 +91,9 @@ def test_other_calls_before_any_work(call, words):
         lambda arm: arm.w @ (arm.rows["z"].to_numpy() > 53.4) / arm.w.size <= 1 / arm.w.size + 0.01,
         lambda arm: arm.w @ ((arm.rows["z"].to_numpy() > 53.4) / arm.w.size) <= 1e-4,
         lambda arm: arm.w[:5] <= 0.5,
+        lambda arm: arm.w[0] == 2,
+        lambda arm: arm.w <= 2 + arm.rows["b"].duplicated().to_numpy(),
+        lambda arm: arm.w <= np.where((z := arm.rows["z"]) > z.mean() + 3.5 * z.std(), 0.5, 9),
         lambda arm: arm.w[-5:] <= 0,
     ],
 )
@@ -100,10 +104,27 @@ def test_a_declaration_that_depends_on_other_rows(constraint):
         balanced(constraints=[constraint], sample_weights="s")(parted(data))
 
 
-@pytest.mark.parametrize("term", ["center(a)", "bs(a, df=4)", "I(a > a.median())", "I(a.rank())", "C(pd_cut)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "center(a)",
+        "bs(a, df=4)",
+        "I(a > a.median())",
+        "I(a.rank())",
+        "I(a.cumsum())",
+        "I(a.abs() > 3 * a.std())",
+        "C(pd_cut)",
+    ],
+)
 def test_a_term_that_depends_on_other_rows(term):
     with pytest.raises(bl.DataError, match="cannot be spread"):
         balanced(covariates="b + " + term.replace("pd_cut", "np.round(z * 50)"))(parted(study(2000)))
+
+
+def test_a_missing_value_in_a_declaration_is_named():
+    data = study().assign(z=lambda data: data.z.mask(data.z > 52))
+    with pytest.raises(bl.DataError, match="has a missing value .NaN. in a coefficient"):
+        balanced(constraints=[lambda arm: arm.w @ arm.rows["z"].to_numpy() / arm.w.size <= 51])(parted(data))
 
 
 def test_a_declaration_must_fix_the_total():

@@ -27,6 +27,8 @@ def snapshot(target: Any) -> Any:
 
 
 def _copied(value: Any) -> Any:
+    if is_spread(value):
+        raise DataError("A target's figures must be in memory, and one is a Dask collection. Pass its .compute().")
     if isinstance(value, Mapping):
         return {key: _copied(each) for key, each in value.items()}
     if isinstance(value, pd.Series) and value.dtype == object:
