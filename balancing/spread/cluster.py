@@ -20,7 +20,7 @@ from balancing.support.arrays import chunks
 from balancing.support.internals import dumps, loads
 from balancing.support.parallel import progress_bar
 
-FAN = 64  # results that one task adds up, so that the client gets few however many partitions there are
+FAN = 16  # results that one task, or the client, holds at once and adds up. Each may take megabytes.
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
 
 
