@@ -35,6 +35,8 @@ nav:
   - constraints.md
   - solvers.md
   - standard-errors.md
+  - coverage.md
+  - formulation.md
   - analysis.md
   - learners.md
   - diagnostics.md

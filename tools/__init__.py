@@ -1,0 +1,1 @@
+"""What keeps the manual true and builds its site. None of it is installed with the library."""
