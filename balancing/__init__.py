@@ -4,7 +4,7 @@ from balancing.support import shadowing as _shadowing  # noqa: F401  (must run b
 
 # isort: split
 from balancing import _released, datasets, plots  # noqa: F401
-from balancing.api import balance, balance_over_time, reweight, solve
+from balancing.api import balance, balance_over_time, formulation, reweight, solve
 from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
 from balancing.estimation import Estimate, pool
 from balancing.fit import Fit
@@ -49,6 +49,7 @@ __all__ = [
     "balance_over_time",
     "compare",
     "datasets",
+    "formulation",
     "match",
     "plots",
     "pool",

@@ -13,6 +13,7 @@ from balancing.fit import Fit
 from balancing.methods import Entropy
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.function import AnyMethod
+from balancing.notation import Formulation, of_problem
 from balancing.request import Request
 from balancing.solving import Solver
 from balancing.spread import SpreadFit, SpreadRequest
@@ -196,3 +197,21 @@ def solve(
     chooser = Solver(solver, solver_options)
     chooser.solve(0, problem)
     return chooser.table()
+
+
+def formulation(problem: cp.Problem, *, names: Mapping[str, Any] | None = None) -> Formulation:
+    """Any CVXPY problem in mathematical notation. If it has been solved, the result says which constraints bind.
+
+    Print the result, call its `latex()`, or leave it as the last line of a notebook's cell.
+
+    Args:
+        problem: It need not be convex, nor solved.
+        names: Symbols for the problem's arrays or expressions, such as `{"X": X, "m: the target": m}`. Whatever has
+            no name here, and no name or label of its own, gets a free letter.
+    """
+    if not isinstance(problem, cp.Problem):
+        hint = " For a Fit, call fit.formulation()." * isinstance(problem, Fit)
+        raise DataError(f"formulation() takes a cp.Problem, not a {type(problem).__name__}.{hint}")
+    if not isinstance(names, Mapping | None):
+        raise DataError(f"names must be a mapping such as {{'X': X}}, not a {type(names).__name__}.")
+    return of_problem(problem, names or {})

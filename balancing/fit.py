@@ -9,15 +9,16 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from balancing import estimation, reporting
+from balancing import estimation, notation, reporting
 from balancing.data import Study
 from balancing.data.frame import column
-from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, warn
+from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, suggestion, warn
 from balancing.estimation import Estimate, Survival
 from balancing.modelling import Method
 from balancing.modelling.kernel import Kernel, as_kernel
 from balancing.modelling.method import declares_once
 from balancing.modelling.weighting import Model
+from balancing.notation import Formulation
 from balancing.reporting import Report
 from balancing.request import Run
 from balancing.support.display import Summarised, Summary
@@ -89,6 +90,24 @@ class Fit(Portable, Summarised):
         If one problem has the weights of several arms, each arm's label finds it too.
         """
         return MappingProxyType(_Problems(self.internals.solver.problems, self.internals.joined))
+
+    def formulation(self, name: Hashable = None) -> Formulation:
+        """The problems that were solved, in mathematical notation, with your constraints and which of them bind.
+
+        Print the result, call its `latex()`, or leave it as the last line of a notebook's cell. A problem with the
+        form of an earlier one is given in brief.
+
+        Args:
+            name: A key of `problems`, to show that problem alone.
+        """
+        run = self.internals
+        names = list(run.posed)
+        if name is not None:
+            if not isinstance(name, Hashable) or (name not in run.posed and name not in run.joined):
+                hint = suggestion(name, names) if names else "It has solved none."
+                raise DataError(f"This fit has no problem named {name!r}. {hint}")
+            names = [name if name in run.posed else run.joined[name]]
+        return notation.of_fit(self.method, run.solver, run.posed, names)
 
     @property
     def solves(self) -> pd.DataFrame:

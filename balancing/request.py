@@ -19,6 +19,7 @@ from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
+from balancing.modelling.posed import Posed
 from balancing.modelling.weighting import Result, Weighting
 from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
@@ -99,15 +100,14 @@ class Request:
     def weigh(self, task: Task) -> "Run":
         method, study, solver, outcome = self.method, task.study, task.solver, task.outcome
         weighting = running.run(method, task)
-        joined = {label: posed.name for label, posed in task.solved.items() if len(posed.arms) > 1}
         if self.outcome is None or outcome.was_read:
-            return Run(study, weighting, self, solver, joined)
+            return Run(study, weighting, self, solver, task.by_name)
         if not self.is_optional:
             raise DataError(
                 f"{method!r} does not learn from outcome=: it never reads arm.y. "
                 "Pass the outcome to fit.effect() instead."
             )
-        return Run(study, weighting, replace(self, outcome=None), solver, joined)
+        return Run(study, weighting, replace(self, outcome=None), solver, task.by_name)
 
     def check_method(self) -> None:
         """Refuse by name what the method is known not to honour, before the data is read."""
@@ -131,7 +131,13 @@ class Run(Result):
 
     request: Request
     solver: Solver
-    joined: Mapping[Hashable, Hashable]  # by arm: the name of its problem, if that has other arms too
+    posed: Mapping[Hashable, Posed]  # each solved problem with its arms, by name
+
+    @property
+    def joined(self) -> dict[Hashable, Hashable]:
+        """By arm: the name of the last problem that holds its weights together with other arms'."""
+        joint = {name: each for name, each in self.posed.items() if len(each.arms) > 1 and each.name == name}
+        return {arm.label: name for name, each in joint.items() for arm in each.arms}
 
     def again(self, changes: Mapping[str, Any]) -> "Run":
         """A changed request's run, which starts from this one's solutions, and keeps the study if it can."""

@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, moment_balance
+from problems.symbols import symbols
 
 
+@symbols()
 def calibration(
     w: cp.Variable, X: Data, target: Number, distance: str = "entropy", base: np.ndarray | None = None
 ) -> cp.Problem:

@@ -10,8 +10,12 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, lasso
+from problems.symbols import symbols
+
+COVARIATES = "U: an intercept and the covariates, one column each"
 
 
+@symbols(U=COVARIATES)
 def d2vd_adjustment(
     alpha: cp.Variable, U: np.ndarray, W: Data, rest: Data, overlap: Data, l1: Number, s: np.ndarray
 ) -> cp.Problem:
@@ -23,6 +27,7 @@ def d2vd_adjustment(
     return cp.Problem(cp.Minimize(misfit + overlap @ cp.square(alpha[1:]) + lasso(alpha, l1)))
 
 
+@symbols(U=COVARIATES)
 def d2vd_effect(gamma: cp.Variable, U: np.ndarray, transformed: Data, l1: Number, s: np.ndarray) -> cp.Problem:
     """minimise  mean (transformed − Uγ)² + η ‖γ‖₁
 

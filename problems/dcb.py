@@ -12,8 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, dispersion, simplex
+from problems.symbols import symbols
 
 
+@symbols()
 def dcb_confounders(beta: cp.Variable, gap: Data, R: Data, r: Data, l2: Number, l1: Number) -> cp.Problem:
     """minimise  (βᵀgap)² + ‖Rβ − r‖² + μ ‖β‖² + ν ‖β‖₁
 
@@ -25,6 +27,7 @@ def dcb_confounders(beta: cp.Variable, gap: Data, R: Data, r: Data, l2: Number, 
     return cp.Problem(cp.Minimize(bias + misfit + l2 * cp.sum_squares(beta) + l1 * cp.norm1(beta)))
 
 
+@symbols()
 def dcb_balance(w: cp.Variable, score: Data, weight_penalty: Number, base: np.ndarray | None = None) -> cp.Problem:
     """minimise  (scoreᵀp)² + δ ‖p‖²   subject to  p in the simplex
 
@@ -35,6 +38,7 @@ def dcb_balance(w: cp.Variable, score: Data, weight_penalty: Number, base: np.nd
     return cp.Problem(cp.Minimize(w.size * (bias + weight_penalty * dispersion(w, base))), simplex(w))
 
 
+@symbols()
 def dcb_weights(
     w: cp.Variable, score: Data, misfit: Data, weight_penalty: Number, base: np.ndarray | None = None
 ) -> cp.Problem:

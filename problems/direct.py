@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, dispersion, imbalance, simplex
+from problems.symbols import symbols
 
 
+@symbols()
 def direct_balancing(
     w: cp.Variable,
     X: Data,
@@ -24,6 +26,7 @@ def direct_balancing(
     return cp.Problem(cp.Minimize(w.size * (bias + ridge * dispersion(w, base))), simplex(w))
 
 
+@symbols()
 def residual_balancing(
     w: cp.Variable, X: Data, target: Number, zeta: float = 0.5, base: np.ndarray | None = None
 ) -> cp.Problem:

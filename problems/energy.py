@@ -9,8 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, imbalance, moment_balance, simplex
+from problems.symbols import symbols
 
 
+@symbols()
 def energy_balancing(
     ws: Sequence[cp.Expression],
     Fs: Sequence[Data],

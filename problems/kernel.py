@@ -10,8 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, imbalance, moment_balance, simplex
+from problems.symbols import named, symbols
 
 
+@symbols()
 def kernel_balancing(
     w: cp.Variable,
     F: Data,
@@ -34,6 +36,7 @@ def kernel_balancing(
     return cp.Problem(cp.Minimize(n * (distance + ridge * spread)), [*simplex(w), *moments])
 
 
+@symbols()
 def three_way_kernel_balancing(
     ws: Sequence[cp.Expression],
     Fs: Sequence[Data],
@@ -62,6 +65,7 @@ def three_way_kernel_balancing(
     return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (distance + ridge * spread)), [*totals, *moments])
 
 
+@symbols()
 def two_way_kernel_balancing(
     w: cp.Variable,
     F: np.ndarray,
@@ -76,11 +80,12 @@ def two_way_kernel_balancing(
     apart. Equations 4.8 and 4.10.
     """
     arms = np.column_stack([treated / treated.sum(), ~treated / (~treated).sum()])
-    signed = cp.multiply(arms @ [1, -1], w)
+    signed = cp.multiply(named(arms @ [1, -1], "a: 1/n1 in the treated rows, −1/n0 in the controls"), w)
     distance = cp.sum_squares(signed @ F)
-    spread = cp.sum_squares(cp.multiply(arms @ [1, 1], w - (1 if base is None else base)))
+    deviation = w - (1 if base is None else base)
+    spread = cp.sum_squares(cp.multiply(named(arms @ [1, 1], "c: the same, without the sign"), deviation))
     moments = [] if X is None else [(signed @ X == 0).set_label("balance")]
     return cp.Problem(
         cp.Minimize(w.size * (distance + ridge * spread)),
-        [(w @ arms == 1).set_label("total"), *moments],
+        [(w @ named(arms, "A: a column for each arm, with 1/n in its rows") == 1).set_label("total"), *moments],
     )

@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, lasso
+from problems.symbols import DESIGN, symbols
 
 
+@symbols(X=DESIGN)
 def logistic_regression(
     beta: cp.Variable, X: np.ndarray, t: np.ndarray, weights: Data | None = None, penalty: Number | None = None
 ) -> cp.Problem:
@@ -19,6 +21,7 @@ def logistic_regression(
     return cp.Problem(cp.Minimize(objective if penalty is None else objective + lasso(beta, penalty)))
 
 
+@symbols(X=DESIGN, T="T: each row's arm, as a 1 in that arm's column")
 def multinomial_regression(
     B: cp.Variable, X: np.ndarray, T: np.ndarray, weights: Data, penalty: Number | None = None
 ) -> cp.Problem:
@@ -32,6 +35,7 @@ def multinomial_regression(
     return cp.Problem(cp.Minimize(objective if penalty is None else objective + lasso(B, penalty)))
 
 
+@symbols(X=DESIGN)
 def elastic_net(
     beta: cp.Variable, X: np.ndarray, y: np.ndarray, weights: np.ndarray, l2: Number, l1: Number
 ) -> cp.Problem:

@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, imbalance
+from problems.symbols import symbols
 
 
+@symbols(w="w: the weights")
 def sensitivity_bound(r: cp.Variable, w: np.ndarray, X: Data, y: np.ndarray, gamma: Number) -> cp.Problem:
     """maximise  Σ p r y   subject to  1/Γ ≤ r ≤ Γ,  Σ p r = 1,  Xᵀ(p r) = Xᵀp
 

@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from problems.pieces import Data, Number, moment_balance, simplex
+from problems.symbols import symbols
 
 
+@symbols()
 def stable_weights(
     w: cp.Variable, X: Data, target: Number, tolerance: Number = 0, base: np.ndarray | None = None
 ) -> cp.Problem:

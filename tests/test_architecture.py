@@ -19,7 +19,7 @@ FLOW = [
     {"support"},
     {"data", "datasets", "learners", "solving"},
     {"modelling"},
-    {"methods", "estimation", "reporting"},
+    {"methods", "estimation", "reporting", "notation"},
     {"request", "plots", "_released"},
     {"fit"},
     {"spread"},

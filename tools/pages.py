@@ -19,7 +19,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LESSONS = sorted((ROOT / "docs/lessons").glob("[0-9]*.md"))
 BLOCK = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"
-    r"(?:\n```output\n(?P<output>.*?)^```\n)?"
+    # What a block prints as LaTeX is shown typeset.
+    r"(?:\n```(?:output|(?<=latex\(\)\)\n```\n\n```)math)\n(?P<output>.*?)^```\n)?"
     r"(?:\n!\[[^\n]*\]\((?P<figure>[^)\n]*figures/[^)\n]+)\)\n)?",
     re.DOTALL | re.MULTILINE,
 )
@@ -37,7 +38,7 @@ class Result:
 def quoted_declaration(code: str) -> ast.FunctionDef | None:
     """The function, if a block only quotes one from `problems`. Such a block is compared with its source, not run."""
     first = ast.parse(code).body[0]
-    return first if isinstance(first, ast.FunctionDef) and hasattr(problems, first.name) else None
+    return first if isinstance(first, ast.FunctionDef) and first.name in problems.__all__ else None
 
 
 def run(page: Path) -> Iterator[Result]:

@@ -135,9 +135,12 @@ class ArmFit:
     def alternate(self, task: Task) -> list[float]:
         """Minimise J over the weights and over β in turn, and return J by round."""
         options, arm, (n, k) = self.options, self.arm, self.M.shape
-        score, misfit = cp.Parameter(n, name="score"), cp.Parameter(n, name="misfit")
-        gap, beta = cp.Parameter(k, name="gap"), cp.Variable(k, name="beta")
-        R, r = cp.Parameter((min(n, k), k), name="R"), cp.Parameter(min(n, k), name="r")
+        beta = cp.Variable(k, name="beta").set_label("β: the confounder weights")
+        score = cp.Parameter(n, name="score").set_label("score: each row's predicted outcome, less the target's")
+        misfit = cp.Parameter(n, name="misfit").set_label("misfit: each row's squared error, times fit_penalty")
+        gap = cp.Parameter(k, name="gap").set_label("gap: the terms' imbalance, scaled")
+        R = cp.Parameter((min(n, k), k), name="R").set_label("R: the weighted terms, reduced to a triangle")
+        r = cp.Parameter(min(n, k), name="r").set_label("r: the weighted outcome, reduced with them")
         if options.misfit:
             weight_step = problems.dcb_weights(arm.w, score, misfit, self.delta, arm.sample_weights)
         else:

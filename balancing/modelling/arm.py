@@ -16,6 +16,7 @@ from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import ALLOWANCE, Tolerance, allowance
 from balancing.support.arrays import Array
 from balancing.support.internals import LeanVariable, shared, store
+from problems.symbols import LABELS
 
 NO_ROWS = "For a dose, and for treatments over time, the target is a sample without confounding, which no rows show"
 
@@ -70,6 +71,11 @@ class Arm:
         return self._outcome.read()[self.index]
 
     @property
+    def has_outcome(self) -> bool:
+        """Whether the method has read the outcome."""
+        return self._outcome.was_seen
+
+    @property
     def columns(self) -> list[Hashable]:
         """The names of the columns of `X`."""
         return [term.name for term in self._study.terms]
@@ -117,7 +123,7 @@ class Arm:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
         values = self._values(column, self._study, [self.label])[self.index]
         centre = self._centre(column, values)
-        return self.w @ (values - centre) / len(values) + centre
+        return self.w @ cp.Constant(values - centre).set_label(f": {column}, centred") / len(values) + centre
 
     def split(self, features: Array) -> tuple[Array, Array]:
         """The arm's rows of some features of your own, and the target's means of them.
@@ -145,7 +151,7 @@ class Arm:
         values = allowance(tolerance, self._study)
         if not values.any():
             return 0
-        parameter = cp.Parameter(len(values), nonneg=True, name=ALLOWANCE)
+        parameter = cp.Parameter(len(values), nonneg=True, name=ALLOWANCE).set_label(LABELS["tolerance"])
         store(parameter, values)
         return parameter
 

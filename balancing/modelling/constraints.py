@@ -14,6 +14,7 @@ from balancing.modelling.arm import Arm
 from balancing.modelling.calling import call
 from balancing.modelling.kernel import as_kernel, kernel_factor
 from balancing.support.options import check_number
+from problems.symbols import LABELS, label_arrays
 
 Constraint: TypeAlias = Callable[[Arm], Any]
 
@@ -100,7 +101,9 @@ class MaxKernelDistance:
                 f"MaxKernelDistance({self.d:g}) cannot be verified: at its largest rank the kernel's factor has "
                 f"an error of {factor.error:.2g}. Use a larger distance, or fewer covariates."
             )
-        gap = problems.imbalance(arm.w, *arm.split(factor.F))
+        F, embedding = arm.split(factor.F)
+        gap = problems.imbalance(arm.w, F, embedding)
+        label_arrays(gap, [(LABELS["F"], F), (LABELS["embedding"], embedding)])
         return (cp.norm(gap) / np.sqrt(room) <= 1).set_label(f"MaxKernelDistance({self.d:g})")
 
 

@@ -34,6 +34,7 @@ class Method:
         takes_many_arms: Whether there may be three or more arms.
         takes_target_means: Whether means alone can describe the target.
         joint_name: The key of `declare_jointly`'s problem in `Fit.problems`.
+        note_on_formulation: A sentence for the end of `Fit.formulation`, such as a step that is no CVXPY problem.
     """
 
     signed = False
@@ -44,6 +45,7 @@ class Method:
     takes_many_arms = True
     takes_target_means = True
     joint_name = "joint"
+    note_on_formulation = ""
 
     def declare(self, arm: Arm) -> cp.Problem:
         """The problem in one arm's weights. It is solved for each reweighted arm in turn."""

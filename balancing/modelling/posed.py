@@ -1,6 +1,7 @@
 """A problem in some arms' weights, with the user's constraints added."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -90,12 +91,18 @@ class Posed:
                 raise refuse_mean(arm.label, f"have mean {mean:.6g}")
 
     def sensitivity(self) -> Sensitivity:
-        """That of the last solve, though a user may have changed a parameter since. Raises `Unrecognised`."""
+        """How the weights of the last solve move under a small cost. Raises `Unrecognised`."""
+        with self.as_solved():
+            return differentiate(self.problem, [arm.w for arm in self.arms], self._state)
+
+    @contextmanager
+    def as_solved(self) -> Iterator[None]:
+        """Give each parameter its value of the last solve for a while, since a user may have changed one."""
         changed = [(each, value, each.value) for each, value in self._parameters if each.value is not value]
         try:
             for parameter, then, _ in changed:
                 store(parameter, then)
-            return differentiate(self.problem, [arm.w for arm in self.arms], self._state)
+            yield
         finally:
             for parameter, _, now in changed:
                 store(parameter, now)

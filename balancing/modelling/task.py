@@ -47,6 +47,7 @@ class Task:
         self.constraints, self.outcome, self.signed = constraints, outcome or Outcome(study), signed
         self.arms = MappingProxyType({label: Arm(study, label, self.outcome, signed) for label in study.reweighted})
         self.solved: dict[Hashable, Posed] = {}  # by arm: the last problem that held its weights
+        self.by_name: dict[Hashable, Posed] = {}  # every solved problem, under its name in `Fit.problems`
         self.explains = True
         self.is_sweep = False  # whether one method is run at several tolerances, and no Fit shows its problems
         self.method: object = None  # the call's own
@@ -72,6 +73,7 @@ class Task:
         """
         posed = self._pose(problem)
         posed.solve(self.solver, name, self.explains)
+        self.by_name[name] = posed
         self.solved |= {arm.label: posed for arm in posed.arms}
 
     def solve_declared(
@@ -137,7 +139,8 @@ class Task:
         """
         with nullcontext(self.solver) if key is None else self.solver.part(key) as solver:
             outcome = self.outcome if rows is None else self.outcome.within(study, rows)
-            yield Task(study, solver, self.constraints, outcome, self.signed)
+            yield (task := Task(study, solver, self.constraints, outcome, self.signed))
+        self.by_name |= {name if key is None else (key, name): posed for name, posed in task.by_name.items()}
 
     def weighting(self, weights: Mapping[Hashable, Any], **parts: Any) -> Weighting:
         """A method's result, from each arm's weights on any scale. `parts` are other fields of `Weighting`."""

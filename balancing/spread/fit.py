@@ -66,6 +66,7 @@ class SpreadFit(Fit):
 
     problems = property(_refused("fit.problems"))
     duals = property(_refused("fit.duals"))
+    formulation = _refused("fit.formulation()")
     report = _refused("fit.report()")
     diagnostics = _refused("fit.diagnostics()")
     effects = _refused("fit.effects()")

@@ -58,6 +58,11 @@ def value_of(expr: Any) -> Any:
     return expr.matrix if type(expr) is LeanConstant else expr.value
 
 
+def given_name(leaf: cp.Expression) -> str | None:
+    """The `name=` of a variable, parameter or constant. Without one, a constant's `name()` would print its values."""
+    return getattr(leaf, "_name", None)
+
+
 def shared(operand: Any) -> Any:
     """A constant on the memory of one of our own matrices.
 

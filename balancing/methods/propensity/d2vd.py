@@ -54,6 +54,7 @@ class D2VD(Propensity):
 
     estimands = ("ATE",)
     needs_outcome = True
+    note_on_formulation = "Each round also improves β. That step is not convex, so it is no CVXPY problem."
 
     def __post_init__(self) -> None:
         check_number("separation", self.separation)
@@ -120,8 +121,10 @@ class D2VD(Propensity):
 def _minimise(task: Task, J: Objective) -> tuple[np.ndarray, list[float]]:
     U, s, (m, k) = J.U, J.s, J.U.shape
     alpha, gamma = cp.Variable(k, name="alpha", value=np.zeros(k)), cp.Variable(k, name="gamma", value=np.zeros(k))
-    W, rest, transformed = (cp.Parameter(m, name=name) for name in ("W", "rest", "transformed"))
-    overlap = cp.Parameter(k - 1, nonneg=True, name="overlap")
+    W = cp.Parameter(m, name="W").set_label("W: (t − π) / (π (1 − π)), at the last β")
+    rest = cp.Parameter(m, name="rest").set_label("rest: y ⊙ W − Uγ")
+    transformed = cp.Parameter(m, name="transformed").set_label("transformed: (y − Uα) ⊙ W")
+    overlap = cp.Parameter(k - 1, nonneg=True, name="overlap").set_label("overlap: separation × β²")
 
     # Start from the propensity model alone, so that a variable that predicts the treatment is claimed by it.
     start = cp.Variable(k, name="beta")

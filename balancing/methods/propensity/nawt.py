@@ -78,6 +78,12 @@ class NAWT(Propensity):
     def needs_outcome(self) -> bool:  # type: ignore[override]
         return self.alpha == "adaptive"
 
+    @property
+    def note_on_formulation(self) -> str:  # type: ignore[override]
+        if self.overidentified:
+            return "These problems give only the start. The over-identified fit is not convex, and SciPy finishes it."
+        return "The weights ω depend on β. At the root of NAWT's equation, the regression that they weight returns β."
+
     def weigh(self, task: Task) -> Weighting:
         if self.ate != "separate" and task.study.target.name != "ATE":
             raise DataError(f"ate={self.ate!r} has no meaning for the {task.study.target.name}.")

@@ -84,7 +84,7 @@ class Equation:
     def _declare(self) -> tuple[cp.Problem, cp.Parameter]:
         study = self.plain.study
         beta = LeanVariable(len(self.plain.beta), name="beta")
-        weights = cp.Parameter(study.size, nonneg=True, name="omega")
+        weights = cp.Parameter(study.size, nonneg=True, name="omega").set_label("ω: each row's weight, at the root")
         return problems.logistic_regression(beta, study.lean_design, study.is_treated, weights), weights
 
     def _weights(self, model: Logit) -> np.ndarray:

@@ -1,0 +1,349 @@
+"""Write CVXPY's expressions and constraints as formulas.
+
+A vector is a column, and a function of an array acts on each entry. Under Σᵢ or maxᵢ a vector is written by its
+entries. An atom that has no rule here is written as a call of its name.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+from balancing.notation import maths
+from balancing.notation.constants import Constants
+from balancing.notation.lettering import function, words
+from balancing.notation.maths import ONE, ZERO, Level, Math, call, chain, enclosed, number, over, power, times, total
+from balancing.notation.symbols import Symbol, Symbols, described, own_label
+from balancing.support.internals import value_of
+
+LONGEST_REPEAT = 10  # characters. A longer part that occurs twice gets a letter, and is written out once.
+MOST_LISTED = 6  # positions in an index. More get a letter.
+LEAST_ROWS = 4  # a smaller divisor is more likely a plain number than a count of rows
+SIGMA, ONES = Math("Σ", r"\sum"), Math("𝟏", r"\mathbf{1}", varies=True)
+RELATIONS = {"=": "=", "≤": r"\leq", "≥": r"\geq", "⪰": r"\succeq"}
+AGAINST_ZERO = {"Zero": "=", "NonPos": "≤", "NonNeg": "≥", "PSD": "⪰"}
+EXP, LOG = function("exp"), function("log")
+
+Product = Callable[[Math, Math], Math]
+# The atoms that act on each entry. A rule is given the product to use, and then the arguments.
+ENTRYWISE: dict[str, Callable[..., Math]] = {
+    "AddExpression": lambda _, *terms: total(terms),
+    "NegExpression": lambda _, x: -x,
+    "multiply": lambda product, x, y: product(x, y),
+    "DivExpression": lambda _, x, y: over(x, y) if y.varies or x.text == "1" else times(maths.reciprocal(y), x),
+    "abs": lambda _, x: enclosed(abs(x), "||"),
+    "log1p": lambda _, x: call(LOG, total([ONE, x])),
+    "logistic": lambda _, x: call(LOG, total([ONE, call(EXP, x)])),
+    "xexp": lambda product, x: product(x, call(EXP, x)),
+    "entr": lambda product, x: -product(x, call(LOG, x)),
+    "rel_entr": lambda product, x, y: product(x, call(LOG, over(x, y))),
+    "kl_div": lambda product, x, y: total([product(x, call(LOG, over(x, y))), -x, y]),
+    "maximum": lambda _, *args: call(function("max"), *args),
+    "minimum": lambda _, *args: call(function("min"), *args),
+}
+
+
+def kind(node: Any) -> str:
+    """The name of CVXPY's class, or "" for a user's, which may compute anything."""
+    return type(node).__name__.removesuffix("Approx") if type(node).__module__.startswith("cvxpy") else ""
+
+
+def children(node: Any) -> list[Any]:
+    if isinstance(node, cp.Problem):
+        return [node.objective, *node.constraints]
+    return [node.f, node.args[0]] if kind(node) == "perspective" else list(node.args)
+
+
+def relation(left: Math, sign: str, right: Math) -> Math:
+    return maths.joined([left, right], f"\n{sign} ", f"\n{RELATIONS[sign]} ")
+
+
+class Writer:
+    """Writes the parts of one problem, with the same symbols throughout.
+
+    Args:
+        problem: The problem.
+        named: Arrays and expressions, each after its label. These labels win over the problem's own.
+
+    Attributes:
+        definitions: What each part that got a letter stands for.
+    """
+
+    def __init__(self, problem: cp.Problem, named: Sequence[tuple[str, Any]]):
+        self._uses, waiting, nodes = Counter[int](), [problem], []
+        while waiting:
+            self._uses[id(node := waiting.pop())] += 1
+            if self._uses[id(node)] == 1:
+                nodes.append(node)
+                waiting += reversed(children(node))
+        expressions = [node for node in nodes if isinstance(node, cp.Expression)]
+        self._labels = {id(node): own_label(node) for node in expressions}
+        self._labels |= {id(each): label for label, each in named if id(each) in self._labels}
+        arrays = [(label, each) for label, each in named if not isinstance(each, cp.Expression)]
+        constants = [each for each in expressions if isinstance(each, cp.Constant)]
+        arrays += [(label, value_of(each)) for each in constants if (label := self._labels[id(each)])]
+        self.symbols = Symbols([*self._labels.values(), *(label for label, _ in named)])
+        self.definitions: dict[Symbol, Math] = {}
+        self._constants, self._symbol_of = Constants(self.symbols, arrays), dict[int, Symbol]()
+        self._depth = 0  # of sums within sums
+        for variable in problem.variables():  # they have the first claim on their names
+            self._symbol(variable)
+        self._rows = self._row_counts(expressions)
+
+    def objective(self, objective: cp.Minimize | cp.Maximize) -> Math:
+        return self.whole(objective.args[0])
+
+    def constraint(self, constraint: cp.Constraint) -> Math:
+        name, args = kind(constraint), constraint.args
+        if name in ("Equality", "Inequality"):
+            left, right = (self._spread(each, constraint.shape, "") for each in args)
+            if name == "Inequality" and not args[0].variables():
+                return relation(right, "≥", left)
+            return relation(left, "=" if name == "Equality" else "≤", right)
+        if name in AGAINST_ZERO:
+            return relation(self.whole(args[0]), AGAINST_ZERO[name], ZERO)
+        if name == "SOC" and args[1].ndim == 1:
+            return relation(enclosed(self.whole(args[1]), "‖‖"), "≤", self.whole(args[0]))
+        return self._by_name(constraint, list(map(self.whole, args)), (constraint.get_data() or [])[:-1])
+
+    def whole(self, node: cp.Expression) -> Math:
+        """An expression with its shape: a number that fills an array is written with a vector of ones."""
+        found = self._write(node, "")
+        if found.varies or node.size <= 1:
+            return found
+        if node.ndim > 2:
+            return call(words("full"), self._setting(node.shape), found)
+        rows, columns = (*node.shape, 1)[:2]
+        column, row = maths.subscripted(ONES, str(rows)), maths.transposed(maths.subscripted(ONES, str(columns)))
+        return times(found, column if columns == 1 else row if rows == 1 else chain(column, row))
+
+    def _write(self, node: cp.Expression, index: str) -> Math:
+        """The expression, or with an index one entry of a vector."""
+        index = index if node.size > 1 else ""
+        if isinstance(node, cp.Constant):
+            return self._constants.written(value_of(node), index, self._labels.get(id(node), ""))
+        if id(node) not in self._symbol_of and children(node) and not self._gets_letter(node):
+            return self._atom(node, index)
+        return self.symbols.use(self._symbol(node), index)
+
+    def _gets_letter(self, node: cp.Expression) -> bool:
+        if self._labels.get(id(node)):
+            return True
+        return self._uses[id(node)] > 1 and len(self._atom(node, "").text) > LONGEST_REPEAT
+
+    def _symbol(self, node: cp.Expression) -> Symbol:
+        if id(node) not in self._symbol_of:
+            label = self._labels.get(id(node), "")
+            if isinstance(node, cp.Variable):
+                symbol = self.symbols.new(label, "variable", node.shape, None if node.shape else node.value)
+                symbol = replace(symbol, meaning=described(node, symbol.meaning))
+            elif not children(node):
+                symbol = self.symbols.new(label, "parameter", node.shape, node.value)
+            else:
+                definition = self._atom(node, "")
+                self.definitions[symbol := self.symbols.new(label, "part", node.shape)] = definition
+            self._symbol_of[id(node)] = symbol
+        return self._symbol_of[id(node)]
+
+    def _atom(self, node: Any, index: str) -> Math:
+        name, args = kind(node), node.args
+        if name == "Promote" or isinstance(node, Wrap) or (name in ("conj", "real") and args[0].is_real()):
+            return self._write(args[0], index)
+        if name == "broadcast_to":
+            return self._spread(args[0], node.shape, index)
+        if name == "reshape" and (node.size == 1 or args[0].shape == node.shape):
+            return self._write(args[0], index)
+        if name in ENTRYWISE or (name and isinstance(node, Elementwise)):
+            return self._entrywise(node, index)
+        found = self._not_entrywise(node) or self._by_name(node, list(map(self._argument, children(node))))
+        found = replace(found, varies=node.size > 1)
+        if not index:
+            return found
+        base = abs(found) if found.level == Level.ATOM and found.text.endswith("]") else enclosed(abs(found), "()")
+        return replace(maths.subscripted(base, index), is_negative=found.is_negative)
+
+    def _entrywise(self, node: Any, index: str) -> Math:
+        name = kind(node)
+
+        def product(left: Math, right: Math) -> Math:
+            if left.varies and right.varies and not index:
+                return maths.entrywise(left, right)
+            goes_first = not right.varies and (left.varies or abs(right).text[0].isdecimal())
+            return times(right, left) if goes_first else times(left, right)
+
+        if name == "DivExpression" and (size := self._size(node.args[1])):
+            return times(maths.reciprocal(size), self._spread(node.args[0], node.shape, index))
+        if name == "multiply" and (size := self._size(node.args[0])):
+            return times(size, self._spread(node.args[1], node.shape, index))
+        args = [self._spread(each, node.shape, index) for each in node.args]
+        if name == "Power":
+            return power(args[0], self._setting(node.get_data()[0]))
+        return ENTRYWISE[name](product, *args) if name in ENTRYWISE else self._by_name(node, args)
+
+    def _spread(self, node: cp.Expression, shape: tuple[int, ...], index: str) -> Math:
+        """An argument that NumPy's rules repeat to fill a shape."""
+        found = self._write(node, index)
+        if node.shape == shape or not found.varies:
+            return found
+        if len(shape) != 2:
+            return call(words("broadcast"), found, self._setting(shape))
+        if node.shape == (shape[0], 1):
+            return chain(found, maths.transposed(ONES))
+        row = maths.transposed(found) if node.ndim == 1 else found
+        return chain(ONES, row) if shape[0] > 1 else row
+
+    def _not_entrywise(self, node: Any) -> Math | None:
+        """The usual notation for an atom, if it has one."""
+        name, first = kind(node), node.args[0]
+        if not name or any(getattr(each, "ndim", 0) > 2 for each in (node, *node.args)):
+            return None
+        if name == "MulExpression":
+            return self._product(node, *node.args)
+        if name in ("index", "special_index"):
+            key = node.get_data()[-1]
+            places = maths.joined(map(self._setting, key if isinstance(key, tuple) else [key]), ", ", ", ")
+            return maths.joined([self.whole(first).at(Level.ATOM), enclosed(places, "[]")], "", "", Level.ATOM)
+        if name == "transpose" and node.get_data() in ([None], [(1, 0)], [[1, 0]]):
+            return maths.transposed(self.whole(first)) if first.ndim == 2 else self.whole(first)
+        if name == "reshape":
+            return self._reshaped(self.whole(first), first.shape, node.shape, node.order)
+        if name == "QuadForm" and first.is_real():
+            x = self.whole(first)
+            return None if first.size == 1 else chain(chain(maths.transposed(x), self.whole(node.args[1])), x)
+        if name in ("Hstack", "Concatenate") and node.ndim == 1 and all(each.ndim <= 1 for each in node.args):
+            return enclosed(maths.joined(map(self.whole, node.args), ";\n", ";\n"), "[]")
+        return self._reduction(node) if node.size == 1 else None
+
+    def _reduction(self, node: Any) -> Math | None:
+        """An atom that takes all the entries of an array to one number."""
+        name, first = kind(node), node.args[0]
+        if name in ("Sum", "max", "min"):
+            if first.size == 1:
+                return self._write(first, "")
+            if first.ndim > 1:
+                return None
+            if name == "Sum" and kind(first) == "multiply" and not self._gets_letter(first):
+                factor, rest = first.args
+                if kind(factor) == "Promote":  # a common factor goes before the sum
+                    return times(self._write(factor, ""), self._running(SIGMA, first.size, [rest]))
+            return self._running(SIGMA if name == "Sum" else function(name), first.size, [first])
+        if name not in ("Pnorm", "norm1", "norm_inf", "quad_over_lin"):
+            return None
+        inner = abs(self.whole(first))
+        norm = enclosed(call(words("vec"), inner) if first.ndim == 2 and min(first.shape) > 1 else inner, "‖‖")
+        if name == "quad_over_lin":
+            return over(power(norm, number(2)), self.whole(node.args[1]))
+        order = self._setting(node.p if name == "Pnorm" else 1 if name == "norm1" else np.inf).unbroken()
+        if order.text == "2":
+            return norm
+        mark = order.text.translate(maths.LOWERED) if order.text.isdecimal() else f"_{order.at(Level.ATOM).text}"
+        return Math(norm.text + mark.replace("_∞", "∞"), f"{norm.latex}_{{{order.latex}}}")
+
+    def _running(self, sign: Math, length: int, factors: list[cp.Expression]) -> Math:
+        """Σ, max or min over the entries of some vectors' product."""
+        index = "ijkl"[self._depth % 4]
+        self._depth += 1
+        *others, body = (self._write(each, index) for each in factors)
+        self._depth -= 1
+        body = times(others[0], body) if others else body
+        if not body.varies:
+            return times(number(length), body) if sign is SIGMA else body
+        is_negative = body.is_negative and sign is SIGMA
+        found = maths.operator(maths.subscripted(sign, index), -body if is_negative else body)
+        return -found if is_negative else found
+
+    def _product(self, node: Any, left: cp.Expression, right: cp.Expression) -> Math | None:
+        if 1 in (left.size, right.size):
+            scalar, other = (left, right) if left.size == 1 else (right, left)
+            return times(self.whole(scalar), self._reshaped(self.whole(other), other.shape, node.shape, "F"))
+        if left.ndim == right.ndim == 1:
+            left, right = (right, left) if left.variables() and not right.variables() else (left, right)
+            if not (right.is_affine() and self._write(left, "").varies):
+                return self._running(SIGMA, left.size, [left, right])
+        elif left.ndim == 1:
+            left, right = right, left
+        else:
+            return chain(self.whole(left), self.whole(right))
+        return chain(maths.transposed(self.whole(left)), self.whole(right))
+
+    def _reshaped(self, found: Math, old: tuple[int, ...], new: tuple[int, ...], order: str) -> Math:
+        before, after = ((*shape, 1, 1)[:2] for shape in (old, new))  # a vector is a column
+        if before == after:
+            return found
+        if 1 in before and before == after[::-1]:
+            return maths.transposed(found)
+        if after[1] == 1:
+            return call(words("vec"), found if order == "F" else maths.transposed(found))
+        return call(words("reshape"), found, self._setting(new), self._setting(order))
+
+    def _by_name(self, node: Any, args: list[Math], settings: Sequence[Any] | None = None) -> Math:
+        """A call of the atom's name, with its settings after its arguments."""
+        is_atom = isinstance(node, cp.atoms.atom.Atom) and kind(node) not in ("perspective", "SuppFuncAtom")
+        settings = list((node.get_data() or []) if settings is None and is_atom else settings or [])
+        if (axis := getattr(node, "axis", None)) is not None and any(each is axis for each in settings):
+            del settings[max(place for place, each in enumerate(settings) if each is axis)]
+        skipped = (None, getattr(node, "max_denom", None))
+        shown = [each for each in settings if not (isinstance(each, bool) or any(each is one for one in skipped))]
+        args = [*args, *map(self._setting, shown)] + [words(f"axis={axis}")] * (axis is not None)
+        name = kind(node) or type(node).__name__
+        return call(function(name.lower() if name in ("Sum", "Trace", "Hstack", "Vstack") else name), *args)
+
+    def _argument(self, node: Any) -> Math:
+        """Some atoms hold constraints, or a whole problem."""
+        if isinstance(node, cp.Constraint):
+            return self.constraint(node)
+        if isinstance(node, cp.Problem):
+            sense = function("min" if isinstance(node.objective, cp.Minimize) else "max")
+            return call(sense, self.objective(node.objective), *map(self.constraint, node.constraints))
+        return self.whole(node)
+
+    def _setting(self, value: Any) -> Math:
+        """An exponent, a shape, an index, or whatever else an atom holds beside its arguments."""
+        if isinstance(value, cp.Expression):
+            return self.whole(value)
+        if isinstance(value, int | float | Fraction | np.number):
+            return number(float(value))
+        if isinstance(value, slice):
+            ends = ["" if each is None else str(each) for each in (value.start, value.stop, value.step)]
+            text = ":".join(ends).removesuffix(":")
+            return Math(text.replace("-", "−"), text.replace(":", "{:}"))
+        if not np.iterable(value) or isinstance(value, str):
+            return words("..." if value is Ellipsis else f"{value!s:.30}")
+        if len(entries := list(value)) <= MOST_LISTED or (array := np.asarray(entries)).dtype.kind not in "biuf":
+            listed = maths.joined(map(self._setting, entries), ", ", ", ")
+            return enclosed(listed, "()" if isinstance(value, tuple) else "[]")
+        return self._constants.written(array, "", ": positions" if array.dtype.kind != "f" else "")
+
+    def _row_counts(self, expressions: list[cp.Expression]) -> dict[int, str]:
+        """The lengths of the problem's arrays that it also divides by, each with the subscript of its arm."""
+        divisors = {_number(node.args[1]) for node in expressions if kind(node) == "DivExpression"}
+        marks: dict[int, set[str]] = {}
+        for node in expressions:
+            if node.shape and (rows := node.shape[0]) >= LEAST_ROWS and divisors & {rows, rows**2}:
+                marks.setdefault(rows, set()).update(re.findall(r"^w(\d+):", self._labels[id(node)]))
+        return {rows: each.pop() if len(each) == 1 else "" for rows, each in marks.items()}
+
+    def _size(self, node: cp.Expression) -> Math | None:
+        """A number as n or n², if it is a count of rows or the square of one. It may also be the sum of all counts."""
+        if self._labels.get(id(node)) or (value := _number(node)) is None:
+            return None
+        for rows, mark in self._rows.items():
+            if value in (rows, rows**2):
+                size = self._constants.size(rows, mark)
+                return size if value == rows else power(size, number(2))
+        if len(self._rows) > 1 and value == sum(self._rows):
+            return total([self._constants.size(rows, mark) for rows, mark in self._rows.items()]).unbroken()
+        return None
+
+
+def _number(node: cp.Expression) -> Any:
+    """The value, if an expression is one constant number, repeated or not."""
+    node = node.args[0] if kind(node) == "Promote" else node
+    return node.value.item() if type(node) is cp.Constant and not node.shape and not node.label else None

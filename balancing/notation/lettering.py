@@ -1,0 +1,51 @@
+"""Names and users' words, as a terminal and LaTeX show them. Whatever they hold stays text."""
+
+import re
+import unicodedata
+
+from balancing.notation.maths import Math
+
+GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi"
+)
+GREEK_NAMES += " psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+GREEK = dict(zip(GREEK_NAMES.split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", strict=True))
+# These are written outside \text{}, because pdfLaTeX, KaTeX and MathJax do not agree on the escapes within it.
+SIGNS = {letter: f"\\{name}" for name, letter in GREEK.items()} | {each: f"\\{each}" for each in "#$%&_{}"}
+SIGNS |= {each: f"{{{each}}}" for each in "<>|"}
+SIGNS |= {"\\": r"\backslash", "^": r"\hat{\ }", "~": r"{\sim}", "`": r"\grave{\ }", "−": "{-}", "‖": r"\Vert"}
+SIGNS |= {"≤": r"{\leq}", "≥": r"{\geq}", "≠": r"{\neq}", "×": r"{\times}", "∞": r"\infty", "²": "{}^{2}"}
+SIGNS |= {
+    "≈": r"{\approx}",
+    "±": r"{\pm}",
+    "·": r"{\cdot}",
+    "…": r"\ldots",
+    "ᵀ": r"{}^{\top}",
+    "⊙": r"{\odot}",
+    "√": r"\surd",
+}
+RUNS = re.compile(f"([{re.escape(''.join(SIGNS))}])|(?<=-)(?=-)")  # two hyphens in one run would become a dash
+
+
+def words(text: object) -> Math:
+    """Prose, on one line."""
+    shown = "".join(" " if unicodedata.category(each).startswith("C") else each for each in str(text))
+    shown = " ".join(shown.split())
+    runs = (SIGNS.get(run) or rf"\text{{{run}}}" for run in RUNS.split(shown) if run)
+    return Math(shown, "".join(f"{run} " if run[-1].isalpha() else run for run in runs))
+
+
+def name_and_mark(name: str) -> tuple[Math, str]:
+    """A name as a symbol and its subscript: `beta_1` is β and "1". A word stays a word, and a phrase is quoted."""
+    stem, mark = name, ""
+    if (found := re.fullmatch(r"([^\W\d_]+)_?([0-9]+)", name)) and (len(found[1]) == 1 or found[1] in GREEK):
+        stem, mark = found.groups()
+    stem = GREEK.get(stem, stem)
+    if stem in GREEK.values() or re.fullmatch("[A-Za-z]", stem):
+        return Math(stem, SIGNS.get(stem, stem)), mark
+    word = words(stem)
+    return Math(word.text if stem.isidentifier() else f'"{word.text}"', f"{{{word.latex}}}"), mark
+
+
+def function(name: str) -> Math:
+    return Math(name, f"\\{name}") if name in ("exp", "log", "max", "min") else words(name)

@@ -1,0 +1,287 @@
+"""What a formulation says of a problem: its names, its shapes, and which constraints bind."""
+
+import pickle
+import re
+import shutil
+import subprocess
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import balancing as bl
+import problems
+from balancing.support.coded import Coded
+from tests.helpers import LALONDE, METHODS, TOY, clean_fit, fit_with, quietly, toy
+from tests.notation.reader import Reader, from_text
+from tools import katex
+
+FORMS = {
+    "Entropy": (bl.Entropy(0.02), {"constraints": [bl.MaxWeight(3), bl.MinESS(50), bl.MaxKernelDistance(0.5)]}),
+    "Stable": (bl.Stable(), {"by": "flag", "sample_weights": "b"}),
+    "linear": (bl.Calibration("linear"), {"sample_weights": "b"}),
+    "Direct": (bl.Direct("inf"), {"constraints": bl.Bounds(0.5, 2)}),
+    "ARB": (bl.ARB(), {}),
+    "KDB": (bl.KDB(rank=40, bandwidth=20), {}),
+    "two-way": (bl.KDB(two_way=True, rank=40, bandwidth=20), {}),
+    "Energy": (bl.Energy(rank=40, moments="first"), {}),
+    "DCB": (bl.DCB(misfit=True), {}),
+    "IPW": (bl.IPW(0.01), {}),
+    "CBPS": (bl.CBPS(), {}),
+    "NAWT": (bl.NAWT(1, overidentified=True), {}),
+}
+HOSTILE = r"50% of $x_1^2$ & {#1} \input{f} ~a--b `c` <script>|δ ≤ é"
+
+
+@pytest.fixture(scope="module")
+def built_in():
+    """Every method at its default estimand, and for the ATE with other options, three arms or subgroups."""
+    with quietly():
+        fits = {name: clean_fit(name) for name in METHODS}
+        fits |= {f"{name}, ATE": fit_with(how, toy(), estimand="ATE", **more) for name, (how, more) in FORMS.items()}
+        fits |= {f"{name}, 3 arms": fit_with(FORMS[name][0], toy(arms=3), estimand="ATE") for name in ("IPW", "Energy")}
+    return {name: fit.formulation() for name, fit in fits.items()}
+
+
+def hostile_problem(label=HOSTILE):
+    x = cp.Variable(3, name=label)
+    cost = cp.sum_squares(x - cp.Parameter(name=label, value=1)).set_label(label)
+    return bl.formulation(cp.Problem(cp.Minimize(cost), [(x >= cp.Constant([1, 2, 3], label)).set_label(label)]))
+
+
+def states(formulation, place=0):
+    return {line.label: line.state for line in formulation.statements[place].lines if line.label}
+
+
+def formulas(formulation):
+    return [line.formula.unbroken().text for line in formulation.statements[0].lines]
+
+
+def test_entropy_on_lalonde(lalonde):
+    fit = bl.balance(lalonde, "treat", LALONDE, bl.Entropy(0.1), constraints=bl.MaxWeight(45))
+    formulation = fit.formulation()
+    assert formulas(formulation) == ["(1/n) Σᵢ wᵢ log(wᵢ)", "(1/n) Σᵢ wᵢ = 1", "|(1/n) Xᵀw − m| ≤ δ", "w ≤ 45", "w ≥ 0"]
+    assert re.search(r"X +15,992 × 8 ", str(formulation)) and re.search(r"n += 15,992", str(formulation))
+    w, at_edge = fit.weights[lalonde["treat"] == 0], fit.balance_table()["smd_after"].abs() > 0.1 - 1e-7
+    assert 4 < at_edge.sum() < 8
+    assert states(formulation) == {
+        "total": "binds",
+        "balance": f"binds in {at_edge.sum()} of 8",
+        "the cap MaxWeight(45)": f"binds in {np.isclose(w, 45).sum()} of 15,992",
+        "nonnegative": "slack",
+    }
+
+
+def test_a_weight_under_a_logarithm_may_be_tiny_but_is_not_at_its_bound():
+    w = cp.Variable(2, nonneg=True)
+    bl.solve(problem := problems.entropy_balancing(w, np.array([[0.0], [1.0]]), 1e-8))
+    assert 0 < w.value[1] < 1e-6 and states(bl.formulation(problem))["nonnegative"] == "slack"
+
+
+def test_every_built_in_method_fits_on_one_screen(built_in):
+    for name, formulation in built_in.items():
+        lines = str(formulation).splitlines()
+        assert len(lines) <= 40 and max(map(len, lines)) <= 100, name
+        assert "minimise" in str(formulation)
+        unexplained = [each for statement in formulation.statements for each in statement.legend if not each.meaning]
+        assert not any(each.symbol.text[0] in "acdfAC" for each in unexplained), name
+
+
+@pytest.mark.skipif(not katex.is_installed(), reason="python -m tools.site installs KaTeX")
+def test_katex_typesets_them(built_in):
+    assert not katex.faults([each.latex() for each in (*built_in.values(), hostile_problem())])
+    assert katex.faults([rf"\text{{{HOSTILE}}}"])
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfLaTeX")
+def test_pdflatex_typesets_them(built_in, tmp_path):
+    pages = "\n\\newpage\n".join(f"\\[{each.latex()}\\]" for each in (*built_in.values(), hostile_problem()))
+    document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{pages}\n\\end{{document}}"
+    (tmp_path / "all.tex").write_text(document, encoding="utf-8")
+    done = subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, capture_output=True, check=False)
+    assert done.returncode == 0, done.stdout.decode(errors="replace")[-600:]
+
+
+@given(st.text(st.sampled_from([*HOSTILE, "\n", "\t", "\x1b", "\u202e", "]", '"', ":"]) | st.characters(), max_size=30))
+def test_labels_stay_text(label):
+    formulation = hostile_problem(label)
+    prose = r"\\text\{[^\\{}$&#^_%~<>`\n]*\}"
+    signs = r"\\[#$%&_{}]|\\(hat|grave)\{\\ \}|\{[<>|]\}"
+    ours = re.sub(f"{prose}|{signs}", "", formulation.latex())
+    assert not re.search(r"[#$%<>~`]|\\(text|input)\b|[^\x00-\x7f]", ours)
+    assert ours.count("{") == ours.count("}")
+    assert not re.search("[\t\x1b\u202e]", str(formulation))
+
+
+def test_a_notebook_gets_the_latex():
+    formulation = hostile_problem()
+    assert formulation._repr_latex_().split("$$") == ["", f"\n{formulation.latex()}\n", ""]
+    assert "50% of $x_1^2$ & {#1}" in str(formulation)
+
+
+@pytest.mark.parametrize("name", ["Entropy", "Stable", "Direct"])
+def test_the_printed_objective_has_the_optimal_value(name, data):
+    fit = bl.balance(data, "treat", TOY, METHODS[name], sample_weights="b")
+    study, b = fit.internals.study, data["b"][data["treat"] == 0].to_numpy()
+    values = {"w": fit.weights[data["treat"] == 0], "b": b / b.mean(), "n": len(b), "m": 0, "r": 1e-3}
+    objective = formulas(fit.formulation())[0].replace("ridge", "r")
+    found = Reader(from_text(objective), values | {"X": study.X[study.arms[0]]}).value()
+    assert found.item() == pytest.approx(fit.problems[0].value)
+
+
+@pytest.mark.parametrize("solver", ["auto", "CLARABEL", "OSQP", "SCS"])
+def test_what_binds_does_not_depend_on_the_solver_or_the_units(solver, nsw):
+    constraints = [
+        bl.MaxWeight(1.55),
+        lambda arm: (arm.mean("re74") * 1e-9 >= 2.3e-6).set_label("tiny, tight"),
+        lambda arm: (arm.mean("re74") * 1e-9 <= 2.4e-6).set_label("tiny, loose"),
+        lambda arm: (arm.mean("age") + 1e4 <= 1e4 + 26).set_label("offset, loose"),
+    ]
+    fit = bl.balance(
+        nsw, "treat", ["educ", "black", "nodegree"], bl.Stable(0.1), constraints=constraints, solver=solver
+    )
+    capped = np.count_nonzero(fit.weights > 1.55 - 1e-5)
+    assert states(fit.formulation()) == {
+        "total": "binds",
+        "balance": "binds for nodegree",
+        "the cap MaxWeight(1.55)": f"binds in {capped} of 260",
+        "tiny, tight": "binds",
+        "tiny, loose": "slack",
+        "offset, loose": "slack",
+        "nonnegative": "slack",
+    }
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+def test_any_problem_that_cvxpy_solved(solver):
+    x, M = cp.Variable(4, bounds=[0, 1]), cp.Variable((2, 2), symmetric=True)
+    constraints = {"ball": cp.SOC(cp.Constant(10), x), "cone": M >> np.eye(2), "pair": x[:2] <= [0.5, 0.9]}
+    objective = cp.Maximize(-cp.sum_squares(x - [2, 0.3, -1, 2]) - cp.trace(M))
+    problem = cp.Problem(objective, [each.set_label(label) for label, each in constraints.items()])
+    assert not any(states(bl.formulation(problem)).values())
+    problem.solve(solver)
+    assert states(bl.formulation(problem)) == {
+        "ball": "slack",
+        "cone": "binds",
+        "pair": "binds in 1 of 2",
+        "lower bound": "binds in 1 of 4",
+        "upper bound": "binds in 1 of 4",
+    }
+    assert re.search("value is −6.25.*maximise.*symmetric variable", str(bl.formulation(problem)), re.DOTALL)
+
+
+def test_a_failed_or_outdated_solution_is_not_passed_off():
+    x, least = cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(x), [(x >= least).set_label("floor"), x <= 2])
+    problem.solve()
+    least.value = 3
+    assert states(bl.formulation(problem)) == {"floor": "violated"}
+    problem.solve()
+    assert "status is infeasible" in str(bl.formulation(problem)) and "bind" not in str(bl.formulation(problem))
+
+
+def test_a_fit_shows_the_parameter_that_it_was_solved_with(data):
+    cap = cp.Parameter(name="cap", value=1.8)
+    fit = bl.balance(data, "treat", TOY, constraints=lambda arm: arm.w <= cap)
+    before, cap.value = str(fit.formulation()), 1.1
+    assert re.search("cap += 1.8", before) and str(fit.formulation()) == before and cap.value == 1.1
+
+
+def test_a_users_method_gets_the_arms_names(data):
+    def mine(arm):
+        t = cp.Variable(name="tau")
+        constraints = [arm.X.T @ arm.w == 0, cp.abs(arm.w @ arm.X**2) <= t, arm.w @ arm.X[:, 1] <= arm.y @ arm.w]
+        return cp.Problem(cp.Minimize(cp.mean(cp.huber(arm.w - 1, 2)) + t), [cp.mean(arm.w) == 1, *constraints])
+
+    assert formulas(bl.balance(data, "treat", TOY, mine, outcome="y").formulation())[:5] == [
+        "(1/n) Σᵢ huber(wᵢ − 1, 2) + τ",
+        "(1/n) Σᵢ wᵢ = 1",
+        "Xᵀw = 0",
+        "|(X²)ᵀw| ≤ τ",
+        "X[:, 1]ᵀw ≤ yᵀw",
+    ]
+
+
+def test_arrays_are_named_by_the_declaration_by_the_caller_or_by_a_free_letter():
+    X, m, w = np.arange(12.0).reshape(6, 2), np.array([3.0, 4.0]), cp.Variable(6, name="a")
+    assert formulas(bl.formulation(problems.stable_weights(w, X, m)))[-1] == "(1/n) Xᵀa − m = 0"
+    problem = cp.Problem(cp.Minimize(cp.norm(X.T @ w - m) + cp.norm1(w @ X)), [sparse.csr_array(X.T) @ w <= 1])
+    assert formulas(bl.formulation(problem)) == ["‖Aa − c‖ + ‖Aa‖₁", "Ca ≤ 1"]
+    named = bl.formulation(problem, names={"Z": X, "mu: the goal": list(m), "w": w})
+    assert formulas(named)[0] == "‖Zᵀw − μ‖ + ‖Zᵀw‖₁"
+    assert re.search(r"μ += \(3, 4\) +the goal", str(named))
+
+
+def test_things_of_one_name_get_different_symbols():
+    first, second, third = (cp.Variable(name=name) for name in ("x", "x", "x2"))
+    assert len(set(formulas(bl.formulation(cp.Problem(cp.Minimize(first + second + third))))[0].split(" + "))) == 3
+
+
+def test_an_unknown_atom_falls_back_to_its_name():
+    class exp(cp.exp):
+        """A user's class may compute anything, whatever it is called."""
+
+    class my_atom(cp.norm1):
+        pass
+
+    x, M = cp.Variable(3, name="x"), cp.Variable((3, 3), name="M")
+    terms = cp.lambda_max(M) + my_atom(x) + cp.sum_largest(exp(x), 2) + cp.max(cp.sum(M, axis=0))
+    formulation = bl.formulation(cp.Problem(cp.Minimize(terms), [cp.PowCone3D(x[0], x[1], x[2], 0.3)]))
+    assert formulas(formulation) == [
+        "lambda_max(M) + my_atom(x) + sum_largest(exp(x), 2) + maxᵢ (sum(M, axis=0))ᵢ",
+        "PowCone3D(x[0], x[1], x[2], 0.3)",
+    ]
+
+
+def test_a_labelled_or_repeated_part_is_written_once():
+    x = part = cp.Variable(2, name="x")
+    for _ in range(8):
+        part = cp.maximum(part, 2 * part)
+    formulation = bl.formulation(cp.Problem(cp.Minimize(cp.sum(part) + cp.norm(x).set_label("size"))))
+    assert formulas(formulation)[0].endswith(" + size") and "size = ‖x‖" in formulas(formulation)
+    assert len(str(formulation).splitlines()) < 20
+
+
+def test_one_problem_by_name(data):
+    fit = bl.balance(data, "treat", TOY, estimand="ATE")
+    assert str(fit.formulation()).count("minimise") == 1 and "Problem 1" in str(fit.formulation())
+    assert f"n  = {data['treat'].sum()}" in str(fit.formulation(1))
+    joint = fit.refit(method=bl.Energy(rank=20))
+    assert str(joint.formulation(0)) == str(joint.formulation("joint"))
+    with pytest.raises(bl.DataError, match="no problem named 'joint'.*0, 1"):
+        fit.formulation("joint")
+
+
+def test_weights_that_are_no_solution_are_not_passed_off_as_one(data):
+    assert "solves no CVXPY problem" in str(bl.balance(data, "treat", TOY, bl.Given("b")).formulation())
+    assert "not variables" in str(clean_fit("IPW").formulation())
+    assert "not convex" in " ".join(str(clean_fit("D2VD").formulation()).split())
+
+
+def test_it_survives_pickling(name):
+    assert str(pickle.loads(pickle.dumps(clean_fit(name))).formulation()) == str(clean_fit(name).formulation())
+
+
+def test_a_coded_matrix_stays_coded(monkeypatch):
+    data = toy(20_000).assign(town=lambda rows: (rows.index % 200).astype("category"))
+    fit = bl.balance(data, "treat", ["a", "town"], bl.Entropy(0.01), constraints=lambda arm: arm.mean("b") <= 70)
+    assert isinstance(fit.internals.study.lean_X, Coded)
+    monkeypatch.setattr(Coded, "toarray", lambda self: np.zeros(self.shape) if len(self) < 10 else pytest.fail("dense"))
+    assert re.search(r"X +[\d,]+ × 201 ", str(fit.formulation()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (lambda problem: bl.formulation(problem.objective), "takes a cp.Problem, not a Minimize"),
+        (lambda problem: bl.formulation(clean_fit("Entropy")), r"call fit.formulation\(\)"),
+        (lambda problem: bl.formulation(problem, names=["X"]), "must be a mapping"),
+        (lambda problem: bl.formulation(problem, names={"X": "age"}), r"names\['X'\] must be an array"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(bl.DataError, match=message):
+        arguments(cp.Problem(cp.Minimize(cp.Variable())))
