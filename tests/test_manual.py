@@ -1,22 +1,24 @@
-"""The README, the docs, the lessons and the examples run, and show what the code does."""
+"""The README, the docs and the examples run, and show what the code does."""
 
 import ast
 import inspect
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 import balancing as bl
 import problems
+from tools.pages import BLOCK, LESSONS, PAGES, ROOT, quoted_declaration, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
-HEADINGS = ["Idea", "Formula", "Declaration", "Options", "When it fails", "Departures from the paper", "Citation"]
+HEADINGS = ["Idea", "Example", "Declaration", "Options", "When it fails", "Departures from the paper", "Citation"]
+MATH = re.compile(r"^```math\n.*?^```$", re.DOTALL | re.MULTILINE)
+
+
+def relative(page):
+    return str(page.relative_to(ROOT))
 
 
 @pytest.fixture(autouse=True)
@@ -28,47 +30,60 @@ def scratch(tmp_path, monkeypatch):
 
 
 def without_docstring(function):
+    function.decorator_list = []
     function.body = function.body[1:] if ast.get_docstring(function) else function.body
     return ast.dump(function)
 
 
 @pytest.mark.filterwarnings("ignore:::distributed", "ignore::ResourceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_page(page, capsys):
-    """A page's blocks run in turn. A declaration must equal its source, and an `output` block what was printed."""
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for code, output in BLOCK.findall(text):
-        first = ast.parse(code).body[0]
-        if isinstance(first, ast.FunctionDef) and hasattr(problems, first.name):
-            source = ast.parse(inspect.getsource(getattr(problems, first.name))).body[0]
-            assert without_docstring(first) == without_docstring(source), f"{first.name} differs from its source"
-            continue
-        exec(compile(code, str(page), "exec"), namespace)
-        printed = capsys.readouterr().out
-        assert not output or printed.split() == output.split()
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in LESSONS], ids=relative)
+def test_page_prints_and_draws_what_it_shows(page):
+    """The lessons run as notebooks instead."""
+    for result in run(page):
+        assert result.block["output"] is None or result.printed.split() == result.block["output"].split()
+        assert not result.block["figure"] or any(ax.has_data() for ax in result.figure.axes)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=relative)
+def test_page_quotes_the_source_and_links_to_files_that_exist(page):
+    text = page.read_text(encoding="utf-8")
+    for quoted in filter(None, (quoted_declaration(block["code"]) for block in BLOCK.finditer(text))):
+        source = ast.parse(inspect.getsource(getattr(problems, quoted.name))).body[0]
+        assert without_docstring(quoted) == without_docstring(source), f"{quoted.name} differs from its source"
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=relative)
+def test_mathematics_is_written_so_that_github_shows_it(page):
+    """GitHub reads Markdown before it looks for inline formulas, and needs a space or a bracket before each."""
+    text = page.read_text(encoding="utf-8")
+    assert not re.search(r"\\(operatorname|def|newcommand)\b", text), "GitHub refuses this macro"
+    prose = re.sub(r"^```.*?^```$|`[^`\n]*`", "", text, flags=re.DOTALL | re.MULTILINE)
+    assert "$$" not in prose, "use a math block"
+    for paragraph in prose.split("\n\n"):
+        formulas = re.compile(r"(?<![^\s(])\$(?! )([^$\n]+)(?<! )\$(?!\w)")
+        assert "$" not in formulas.sub("", paragraph), paragraph
+        for formula in formulas.findall(paragraph):
+            assert not re.search(r"\\[^a-zA-Z]|[*|<>]|[^a-zA-Z0-9]_", formula), formula
 
 
 def test_method_pages_have_the_same_headings_and_every_option():
     pages = {page.stem: page.read_text(encoding="utf-8") for page in (ROOT / "docs/methods").glob("*.md")}
     methods = [getattr(bl, name)() for name in bl.methods.__all__]
+    overview = (ROOT / "docs/choosing.md").read_text(encoding="utf-8")
     assert set(pages) == {method.name.lower() for method in methods}
     for method in methods:
         text = pages[method.name.lower()]
         assert re.findall(r"^## (.*)", text, re.MULTILINE) == HEADINGS
+        assert MATH.match(text.split("\n\n", 1)[1]), "the page opens with its formula"
+        blocks = list(BLOCK.finditer(text))
+        assert any(block["output"] for block in blocks) and any(block["figure"] for block in blocks)
         assert all(
             f"| `{option}` | `{getattr(method, option)!r}`".replace("'", '"') in text for option in method.options
         )
-        row = re.search(rf"^\| \[`{method.name}`\].*", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)[0]
+        row = re.search(rf"^\| \[`{method.name}`\].*", overview, re.MULTILINE)[0]
         assert set(re.findall(r"\bA(?:T[TCEO]|O)\b", row)) == set(method.estimands)
-
-
-@pytest.mark.parametrize("lesson", sorted((ROOT / "examples/lessons").glob("*.py")), ids=lambda path: path.stem)
-def test_lesson(lesson):
-    runpy.run_path(str(lesson), run_name="__main__")
-    assert any(ax.has_data() for ax in pyplot.gcf().axes)
-    assert "Exercise" in lesson.read_text(encoding="utf-8").split("# %%")[-1]
 
 
 @pytest.mark.parametrize(
