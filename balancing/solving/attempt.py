@@ -39,12 +39,12 @@ class Start:
 
     solver: str
     state: State | Iterate | None = None  # Newton's last iterate
-    shape: frozenset[str] = frozenset()  # the functions in the objective that it belongs to
+    shape: frozenset[str] = frozenset()  # the objective's functions. A `State` is no use under other ones.
     workspace: Workspace | None = None
     settings: dict[str, Any] | None = None  # of the general solver that solved it
 
     def portable(self) -> "Start":
-        """Without what belongs to one set of rows."""
+        """This start without what belongs to one set of rows, so that it can serve on other data."""
         return replace(self, state=self.state if isinstance(self.state, State) else None, workspace=None)
 
 

@@ -14,7 +14,10 @@ from balancing.solving.structured.structure import Unrecognised
 
 
 def differentiate(problem: cp.Problem, weights: list[cp.Expression], state: State | Iterate | None) -> Sensitivity:
-    """`state` is what our solver left, if it was used. Raises `Unrecognised`, and leaves the problem as it is."""
+    """How some expressions for weights move under a small cost. Raises `Unrecognised` if neither method can tell.
+
+    `state` is what our solver left, if it was used. The problem stays as it is.
+    """
     with np.errstate(all="ignore"):
         if not isinstance(state, Iterate):
             with suppress(Unrecognised, np.linalg.LinAlgError):

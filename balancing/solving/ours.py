@@ -40,12 +40,12 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
         ]
         stats = SolverStats(NEWTON, solve_time=time.perf_counter() - began, num_iters=answer.iterations)
         write_back(problem, answer.status, answer.values(problem.variables()), duals, stats)
-    left = Start(NEWTON, answer.state, shape)
-    return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, left)
+    next_start = Start(NEWTON, answer.state, shape)
+    return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, next_start)
 
 
 def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits) -> tuple[Answer, frozenset[str]]:
-    """The answer, and the functions in the objective if a later start must have the same."""
+    """The answer, and the `shape` of its `Start`. The interior point takes what Newton's method cannot finish."""
     stalled = None
     try:
         structure = read(problem, limits)
@@ -103,7 +103,7 @@ def distance_from_optimum(problem: cp.Problem) -> float:
 
 
 def regression_gaps(problem: cp.Problem) -> Array | None:
-    """How far a regression's present coefficients are from each one's estimating equation; None if we cannot tell."""
+    """By coefficient, how far a regression's estimating equation is from holding now; None if we cannot tell."""
     (variable,) = problem.variables()
     if variable.value is None:
         return None

@@ -15,11 +15,11 @@ from balancing.support.limits import MAX_FEATURES
 from balancing.support.symmetric import null_space
 
 SLIGHT = 9e-7  # in standardised units: just inside what verification allows
-DENSE_ROW = 20
+DENSE_ROW = 20  # entries, beyond which a compiled equality is taken for a total over the rows
 
 
 class Disagreement(NamedTuple):
-    """`shift` is the least that the right-hand sides must lose to agree."""
+    """`shift` is the least to subtract from the right-hand sides to make them agree. A slight one passes the check."""
 
     shift: Array
     is_slight: bool
@@ -41,7 +41,7 @@ def disagreement(products: Array, goal: Array, sizes: Array, reach: Callable[[Ar
 
 
 def reconciled(data: dict[str, Any]) -> dict[str, Any] | None:
-    """A compiled problem whose dense equalities agree, or None if they are too far apart."""
+    """The compiled problem, with its dense equalities shifted until they agree. None if they are too far apart."""
     if data.get("A") is None or not hasattr(data.get("dims"), "zero"):
         return data
     equalities = sparse.csr_array(data["A"])[: data["dims"].zero]

@@ -1,8 +1,11 @@
 """How a solved problem's weights move when a small cost c is put on each.
 
-The rows meet only in a few couplings: totals over the rows, and variables that they share. Each coupling has a price:
-a total's dual value, or the shared variable itself. The cost moves the prices by  −gain @ Σ c pull matrix.  A weight
-then falls by  compliance × c,  falls by  pull × matrix @ move  for each total, and rises by that for each variable.
+The rows affect each other only through a few *couplings*: totals over the rows, and variables that they share. Each
+coupling has a *price*, which is a total's dual value, or the shared variable itself. The cost acts in two ways:
+
+- Directly, a weight falls by  compliance × c.
+- The prices move by  −gain @ Σ c pull matrix,  where `gain` is the inverse of the Hessian in the prices. A weight then
+  falls by  pull × matrix @ move  for each total, and rises by as much for each shared variable.
 """
 
 from typing import Any, NamedTuple
@@ -12,11 +15,12 @@ from balancing.support.arrays import Array
 
 
 class Coupling(NamedTuple):
-    """The couplings of these `numbers`, as some rows meet them. Each row's part is its row of `matrix` times `value`.
+    """Some couplings, and the part that some rows have in them: a row's part is its row of `matrix` times its `value`.
 
-    `slope` is the derivative of the value in the row's weight, and is None for a shared variable. `pull` is how fast
-    a cost on that weight lowers a total's value, or raises a shared variable's. A column whose price is 0, and stays
-    so, may have the number −1.
+    Attributes:
+        numbers: Which coupling each column is. A column whose price is 0, and stays so, may have the number −1.
+        slope: The derivative of the value in the row's weight. None for a shared variable.
+        pull: How fast a cost on that weight lowers a total's value, or raises a shared variable's.
     """
 
     matrix: Any
@@ -34,7 +38,7 @@ class Weights(NamedTuple):
     couplings: list[Coupling]
 
     def moving(self) -> "Weights":
-        """Without the columns that have the number −1."""
+        """The same weights, without the columns whose prices stay at 0."""
         couplings = [
             each if kept.all() else Coupling(each.matrix[:, kept], each.numbers[kept], *each[2:])
             for each in self.couplings

@@ -98,7 +98,8 @@ class Solver:
                 ended += f" and a worst gap of {gap:.3g} (in {where})"
             failures.append(ended if has_values else f"{ended} and no values")
         if not failures:
-            refusals = [] if self.name == "AUTO" and not candidates(problem) else refusals
+            if self.name == "AUTO" and not candidates(problem):
+                refusals = []  # the advice says it all
             raise DataError(" ".join([*refusals, self._advice(problem)]))
         raise SolveError(
             f"No verified solution for problem {name!r}: {'; '.join(failures)}. A solution must be optimal "
@@ -106,7 +107,7 @@ class Solver:
         )
 
     def _advice(self, problem: cp.Problem) -> str:
-        """What would do instead of the solver that has failed."""
+        """What the user might try, now that the solver has failed."""
         general = candidates(problem)
         if not general:
             return (
@@ -126,7 +127,7 @@ class Solver:
 
     @contextmanager
     def part(self, key: Hashable) -> Iterator["Solver"]:
-        """A solver for a part of the fit. Its problems are then kept here, each under (key, its name)."""
+        """A solver for a part of the fit. Afterwards this one keeps the part's problems, each under (key, name)."""
         named = ((name, start) for name, start in self.starts.items() if isinstance(name, tuple) and len(name) == 2)
         own = Solver(self.name, self.options, {name[1]: start for name, start in named if name[0] == key})
         yield own
@@ -141,7 +142,7 @@ class Solver:
     def _candidates(self, problem: cp.Problem) -> Iterator[str]:
         if self.name in ("AUTO", NEWTON):
             yield NEWTON
-        # The reader checks convexity as it goes; CVXPY's own check scans all the data.
+        # Only now, as CVXPY's check scans all the data. Our reader checks convexity as it goes.
         check_convex(problem)
         if self.name != NEWTON:
             yield from candidates(problem) if self.name == "AUTO" else [self.name]

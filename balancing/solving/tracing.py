@@ -35,7 +35,7 @@ def _is_variable(kind: type) -> bool:
 
 
 def has_product(constraint: cp.Constraint) -> bool:
-    """Whether a constraint multiplies two arrays, as any on a weighted mean of data does."""
+    """Whether a constraint multiplies two arrays, as every constraint on a weighted mean of data does."""
     return any(isinstance(node, MulExpression) and not any(map(_is_scalar, node.args)) for node in nodes(constraint))
 
 
@@ -50,7 +50,7 @@ def uses(expr: cp.Expression, *roots: cp.Expression | cp.Constraint) -> bool:
 
 
 def sources(expr: cp.Expression) -> Iterator[tuple[cp.Expression, Array]]:
-    """The parts that an expression follows entry by entry, each with the entry of it that each entry follows.
+    """The parts of which an expression is a function entry by entry. Each comes with the entries of it that are used.
 
     For `abs(w @ X - m)[2:] - t`, with a variable t, they are `w @ X` with 2, 3, …, and t.
     """

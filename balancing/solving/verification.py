@@ -47,7 +47,7 @@ def _gap(constraint: cp.Constraint, limits: Limits) -> float:
 
 
 def _units(constraint: cp.Constraint, limits: Limits) -> Values:
-    """A constraint in dollars, or in billionths, is judged by the spread of its own coefficients."""
+    """What to divide a violation by. A constraint in dollars, or in billionths, goes by its coefficients' spread."""
     try:
         forms = limits.of(constraint).argument
     except Unrecognised:
@@ -73,5 +73,5 @@ def _spread(matrix: Any) -> Array:
 
 
 def gap_units(sizes: Array) -> Array:
-    """Forms of about standardised size are judged as they stand."""
+    """The unit of each form's violation: its typical size, or 1 if that is about the size of a standardised term."""
     return np.where((sizes > 100) | ((sizes > 0) & (sizes < 0.01)), sizes, 1.0)

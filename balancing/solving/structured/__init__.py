@@ -1,1 +1,5 @@
-"""Our own solver, which the log calls NEWTON. It reads a problem's structure, and compiles nothing."""
+"""Newton's method, for the problems whose structure we recognise. Nothing is compiled.
+
+`reader.py` turns an expression tree into a `Structure`. `dual.py` or `regression.py` turns that into losses and a
+penalty in a few variables y, which `newton.py` minimises.
+"""

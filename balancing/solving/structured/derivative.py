@@ -9,12 +9,11 @@ from balancing.solving.structured.matrix import WIDE
 from balancing.solving.structured.newton import Settings, State
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Unrecognised
-from balancing.support.arrays import as_slice
 from balancing.support.symmetric import invert_symmetric
 
 
 def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved: State | None) -> Sensitivity:
-    """`solved` is where the dual method ended, if it was the solver."""
+    """How some expressions for weights move under a small cost. Without the state `solved`, the dual is solved anew."""
     structure = read(problem)
     chosen = [entries_of(expr, structure.size) for expr in weights]
     dual = Dual(structure)
@@ -26,8 +25,7 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
     y, loss, penalty = solved.y, dual.loss, dual.penalty
     x = loss.slope(z := loss.argument(y))
     compliance = loss.curvature(z, x)
-    # A limit that does not bind keeps its price of 0.
-    is_moving = (y != 0) | (penalty.lower == penalty.upper)
+    is_moving = penalty.is_moving(y)
     kept, numbers, matrix = np.arange(len(y)), np.arange(len(y)), loss.matrix
     if len(y) >= WIDE and is_moving.any() and not is_moving.all():
         kept, numbers = np.flatnonzero(is_moving), np.where(is_moving, np.cumsum(is_moving) - 1, -1)
@@ -39,7 +37,7 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
     # The matrices stay as they were declared, so their columns' scales move into the prices.
     scale, ends, found = -loss.matrix.scale[kept], np.cumsum([block.shape[1] for block in dual.blocks]), []
     for each in chosen:
-        rows = each.rows if isinstance(each.rows, slice) else as_slice(each.rows)
+        rows = each.span
         pull = each.scale * compliance[rows]
         couplings = [
             Coupling(block[rows], numbers[end - block.shape[1] : end], x[rows], 1 / each.scale, pull)

@@ -2,12 +2,16 @@
 
     minimise  Σ φ(w) + cᵀw + Σ κ (Fᵀw − f)²   subject to  l ≤ Aᵀw ≤ u,  lower ≤ w ≤ upper
 
-The dual has a variable y for each column of F and A, and w is a closed form of z = −(c + [F A] y).
+Each column of F and A gives a *form*: a weighted total over the rows. Those of F are *soft*, as they are only
+penalised. The dual has one variable y for each form, its *price*, so it is small however many rows there are. Given
+the prices, each weight is a known function of its entry of z = −(c + [F A] y).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +42,7 @@ def solve_dual(structure: Structure, start: State | None, settings: Settings) ->
         return Answer("infeasible", 0, np.zeros(structure.size), [], None, warm=False)
     answer = _solve(dual, start, settings)
     if answer.status != "optimal" and (found := dual.disagreement) and found.is_slight:
+        # Make the equalities agree. Verification allows so small a change.
         dual.penalty = Penalty(dual.penalty.ridge, dual.penalty.lower - found.shift, dual.penalty.upper - found.shift)
         dual.disagreement = None
         return _solve(dual, None, settings)
@@ -61,15 +66,31 @@ def _solve(dual: "Dual", start: State | None, settings: Settings) -> Answer:
 
 @dataclass(frozen=True)
 class _Total:
-    """A column that fixes Σ w."""
+    """A form that fixes Σ w at `value`. Every weight has the same `coefficient` in it."""
 
     column: int
     coefficient: float
     value: float
 
 
+class _Columns(NamedTuple):
+    """Some forms, and the `Penalty` on their prices."""
+
+    forms: Forms
+    ridge: Array
+    lower: Array
+    upper: Array
+
+
 class Dual:
-    """`blocks` are the matrices of the forms, as they were declared."""
+    """The dual of a structure, as a loss and a penalty for Newton's method.
+
+    Attributes:
+        blocks: The matrices of the forms, as they were declared.
+        soft: The number of soft forms, which come first.
+        total: The form that fixes Σ w, if there is one.
+        mass: A typical Σ |w|.
+    """
 
     def __init__(self, structure: Structure):
         self.structure = structure
@@ -83,21 +104,22 @@ class Dual:
         if function == "neglog" and np.any(np.less_equal(upper, 0)):
             raise Unrecognised("a weight whose logarithm is taken is held at 0")
         columns = _columns(structure)
-        self.soft = sum(len(ridge) for _, ridge, _, _ in columns if ridge.any())
-        self.penalty = Penalty(*(np.concatenate([column[part] for column in columns]) for part in (1, 2, 3)))
-        self.blocks = blocks = [forms.matrix for forms, *_ in columns]
+        forms, *penalties = zip(*columns, strict=True)
+        self.soft = sum(len(each.ridge) for each in columns if each.ridge.any())
+        self.penalty = Penalty(*map(np.concatenate, penalties))
+        self.blocks = blocks = [each.matrix for each in forms]
         self.most_forms = min(MAX_SQUARE, 4 * structure.size + 2000)
         # Very many forms of a user's own are likely to be sparse, which suits a general solver.
         if sum(block.shape[1] for block in blocks if not is_frozen(block)) > self.most_forms:
             raise Unrecognised("it has too many linear forms")
-        scale = np.concatenate([np.full(forms.matrix.shape[1], forms.scale) for forms, *_ in columns])
+        scale = np.concatenate([np.full(each.matrix.shape[1], each.scale) for each in forms])
         self.loss = CONJUGATES[function](matrix_of(blocks, -scale), -linear, weight, lower, upper)
         self.total = self._find_total(blocks, scale)
         self.mass = abs(self.total.value) if self.total else self._typical_mass()
 
     @property
     def optional(self) -> Array:
-        """The limits that may not bind. So may equalities, if there are more of them than weights."""
+        """The forms that a working set may leave out: inequalities, and equalities too if they outnumber weights."""
         is_hard, is_open = self.penalty.ridge == 0, self.penalty.lower < self.penalty.upper
         optional = is_hard if np.count_nonzero(is_hard & ~is_open) > self.structure.size else is_open
         if self.total:
@@ -137,22 +159,20 @@ class Dual:
 
     @cached_property
     def disagreement(self) -> Disagreement | None:
-        """Among the equalities. It costs as much as a step, so it is sought only when the steps stall."""
-        equal = self.penalty.is_linear & (self.sizes > 0)
-        if not 2 <= equal.sum() <= self.most_forms:
-            return None
-        matrix = self.loss.matrix if equal.all() else self.loss.matrix.columns(np.flatnonzero(equal))
-        found = disagreement(
-            matrix.gram(np.ones(self.structure.size)),
-            self.penalty.upper[equal],
-            self.sizes[equal],
-            lambda y: np.abs(self.loss.direction(padded(y, equal, len(equal)))).max() * self.mass,
-        )
-        return found and Disagreement(padded(found.shift, equal, len(equal)), found.is_slight)
+        """How the equalities disagree. To find out costs as much as a step, so we ask only when the steps stall."""
+
+        def products(equal: Array) -> Array:
+            matrix = self.loss.matrix if equal.all() else self.loss.matrix.columns(np.flatnonzero(equal))
+            return matrix.gram(np.ones(self.structure.size))
+
+        def reach(y: Array) -> float:
+            return np.abs(self.loss.direction(y)).max() * self.mass
+
+        return among_equalities(self.penalty, self.sizes, self.most_forms, products, reach)
 
     @cached_property
     def _totals(self) -> list[tuple[slice | Array, float]]:
-        """Rows and the fixed sum of their weights, if such sets divide the rows among them, as a problem's arms do."""
+        """Sets of rows, such as arms, each with the fixed sum of its weights. Empty unless each row is in just one."""
         if self.total:
             return [(slice(None), self.total.value)]
         found: list[tuple[slice | Array, float]] = []
@@ -170,21 +190,22 @@ class Dual:
         return self.proves_infeasible(y) or self.disagreement is not None
 
     def proves_infeasible(self, y: Array) -> bool:
-        """Farkas: whether yᵀAᵀw exceeds, for every w in bounds, the most that the limits allow."""
+        """Whether yᵀAᵀw exceeds the most that the limits allow, for every w within its bounds (Farkas's lemma)."""
         y = np.concatenate([np.zeros(self.soft), y[self.soft :]])
         cost = -self.loss.direction(y)
-        lower, upper = self.loss.lower, self.loss.upper
-        least = np.sum(cost * np.where(cost > 0, lower, np.where(cost < 0, upper, 0)))
-        if np.all(np.isfinite(lower)) and self._totals:
-            floor = np.broadcast_to(lower, cost.shape)
+        least = self.loss.least_cost(cost)
+        if np.all(np.isfinite(self.loss.lower)) and self._totals:
+            # Put each weight at its lower bound, and the rest of each total on its cheapest row.
+            floor = np.broadcast_to(self.loss.lower, cost.shape)
             spares = sum((total - floor[rows].sum()) * cost[rows].min() for rows, total in self._totals)
             least = max(least, cost @ floor + spares)
         excess, size = least - self.penalty.slopes(y) @ y, np.abs(y) @ self.sizes
         if excess > 1e-4 * size:
-            self.disagreement = None  # it would not be slight, and is costly to find
+            self.disagreement = None  # no slight one could explain so much, so spare the search
         return bool(excess > 1e-9 * size)
 
     def answer(self, result: Result, warm: bool, trail: Trail = (), place: float | None = None) -> Answer:
+        """The weights, each constraint's dual value, and the state for the next solve."""
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes
         if result.status == "unbounded":
             return Answer("infeasible", result.iterations, w, [], None, warm)
@@ -193,6 +214,7 @@ class Dual:
             if isinstance(limit.argument, Forms):
                 dual, first = y[first : first + limit.size].copy(), first + limit.size
             else:
+                # A bound's dual value is z − φ′(w). Of several bounds on one weight, the first that binds claims it.
                 if unclaimed is None:
                     unclaimed = np.nan_to_num(z - self.loss.price(w), nan=0, posinf=0, neginf=0)
                 low, high = _bounds(limit, limit.argument, len(w))
@@ -200,10 +222,24 @@ class Dual:
                 dual = np.where(binding, unclaimed, 0)[limit.argument.rows] / limit.argument.scale
                 unclaimed[binding] = 0
             duals.append(dual)
-        state = State(
-            y, result.hessian if len(y) <= MOST_KEPT else None, extended(trail, y, self.penalty, place), result.gradient
-        )
+        hessian = result.hessian if len(y) <= MOST_KEPT else None
+        state = State(y, hessian, extended(trail, y, self.penalty, place), result.gradient)
         return Answer(result.status, result.iterations, w, duals, state, warm)
+
+
+def among_equalities(
+    penalty: Penalty, sizes: Array, most: int, products: Callable[[Array], Array], reach: Callable[[Array], float]
+) -> Disagreement | None:
+    """How a dual's equalities disagree, if they do and there are at most `most` of them.
+
+    `products(mask)` is the Gram matrix of some forms, and `reach(y)` is the most that yᵀAᵀw can be.
+    """
+    equal = penalty.is_linear & (sizes > 0)
+    if not 2 <= equal.sum() <= most:
+        return None
+    widened = partial(padded, places=equal, size=len(equal))
+    found = disagreement(products(equal), penalty.upper[equal], sizes[equal], lambda y: reach(widened(y)))
+    return found and Disagreement(widened(found.shift), found.is_slight)
 
 
 def _separable(structure: Structure) -> tuple[str, Values, Values]:
@@ -231,8 +267,8 @@ def _separable(structure: Structure) -> tuple[str, Values, Values]:
     return function, weight, linear
 
 
-def _columns(structure: Structure) -> list[tuple[Forms, Array, Array, Array]]:
-    """The linear forms, with the ridge and the two slopes of their dual variables. Squares come first."""
+def _columns(structure: Structure) -> list[_Columns]:
+    """All the forms: the soft ones, and then those of each limit."""
     columns = []
     for term in structure.terms:
         if isinstance(forms := term.argument, Forms):
@@ -240,11 +276,11 @@ def _columns(structure: Structure) -> list[tuple[Forms, Array, Array, Array]]:
                 raise Unrecognised("a term that couples the weights is not a square")
             size = forms.matrix.shape[1]
             goal = np.full(size, -forms.offset)
-            columns.append((forms, np.full(size, 0.5 / term.weight), goal, goal))
+            columns.append(_Columns(forms, np.full(size, 0.5 / term.weight), goal, goal))
     for limit in structure.limits:
         if isinstance(forms := limit.argument, Forms):
             lower, upper = (np.full(limit.size, side - forms.offset) for side in (limit.lower, limit.upper))
-            columns.append((forms, np.zeros(limit.size), lower, upper))
+            columns.append(_Columns(forms, np.zeros(limit.size), lower, upper))
     if not columns:
         raise Unrecognised("nothing couples the weights")
     return columns

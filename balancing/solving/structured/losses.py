@@ -1,4 +1,4 @@
-"""Smooth losses Σ f(matrix @ y + offset), known to Newton's method by f′ and f″ alone."""
+"""Smooth losses Σ f(z), whose argument is z = matrix @ y + offset. Newton's method needs only f′ and f″."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
@@ -13,7 +13,7 @@ from balancing.support.arrays import Array
 
 
 class Cells:
-    """Rows that are alike: the cell of each row, and a row of each cell."""
+    """Groups of equal rows. `numbers` has the cell of each row, and `examples` has one row of each cell."""
 
     def __init__(self, numbers: Array, examples: Array):
         self.numbers, self.examples = numbers, examples
@@ -132,7 +132,7 @@ class Softmax(Loss):
         return np.reshape(self.weight, (-1, 1)) * softmax(z, axis=1)
 
     def curvature(self, z: Array, slope: Array) -> Array:
-        """Minus the off-diagonal second derivatives; a diagonal one is the sum of these."""
+        """By row and pair of classes, minus the mixed second derivative. `hessian` sums these for the diagonal."""
         return slope[:, :, None] * softmax(z, axis=1)[:, None, :]
 
     def gradient(self, slope: Array) -> Array:
@@ -166,11 +166,15 @@ class Conjugate(Loss):
     def price(self, w: Values) -> Values:
         """φ′(w)"""
 
+    def least_cost(self, cost: Array) -> float:
+        """The least that Σ cost × w can be, for w within the bounds."""
+        return np.sum(cost * np.where(cost > 0, self.lower, np.where(cost < 0, self.upper, 0)))
+
     def pooled(self, cells: Cells) -> Self:
         return replace(super().pooled(cells), lower=cells.sum(self.lower), upper=cells.sum(self.upper))
 
     def _clip(self, w: Array, floor: float) -> Array:
-        """Apply the bounds, skipping a pass where they cannot bind."""
+        """Apply the bounds in place. No weight is below `floor`, so a lower bound that is no higher can be skipped."""
         if np.ndim(self.lower) or self.lower > floor:
             np.maximum(w, self.lower, out=w)
         if np.ndim(self.upper) or self.upper < np.inf:
@@ -178,7 +182,7 @@ class Conjugate(Loss):
         return w
 
     def _inside(self, curvature: Array, w: Array) -> Array:
-        """A weight at one of its bounds does not move."""
+        """The curvature, with 0 for each weight that is at a bound, and so does not move."""
         if not (np.ndim(self.lower) or np.ndim(self.upper)) and self.upper == np.inf and w.min() > self.lower:
             return curvature
         curvature *= (w > self.lower) & (w < self.upper)

@@ -1,4 +1,4 @@
-"""A tall matrix kept as the blocks that the problem declared, so that none is copied."""
+"""A tall matrix, kept as the blocks of columns that the problem declared, so that no large one is copied."""
 
 import math
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ class Matrix:
         return np.concatenate(parts) * self.scale
 
     def gram(self, weights: Array) -> Array:
-        """matrixᵀ diag(weights) matrix, for weights that are not negative. Rows of weight 0 are free.
+        """matrixᵀ diag(weights) matrix, for weights that are not negative. Rows of weight 0 cost no time.
 
         Where few weights changed, as when rows reach a bound, a wide matrix updates its last result.
         """
@@ -80,16 +80,16 @@ class Matrix:
         return total
 
     def rough_gram(self, weights: Array) -> "Array | Products":
-        """The Gram matrix as a step needs it."""
+        """The Gram matrix, or where possible only the means to multiply by it."""
         return Products(self, weights) if len(self.blocks) == 1 else self.gram(weights)
 
     @cached_property
     def single(self) -> Array:
-        """The one block, in single precision. In extreme units its products fail, and the step does without."""
+        """The only block, in single precision. In extreme units that overflows, and `System` turns to Cholesky."""
         return self.blocks[0].astype(np.float32)
 
     def alike(self) -> tuple[Array, Array] | None:
-        """Each row's cell of equal rows, and a row of each cell; None unless that leaves far fewer."""
+        """Equal rows, as the arguments of `Cells`. None unless there are far fewer cells than rows."""
         return None
 
     def magnitudes(self) -> Array:
@@ -131,7 +131,7 @@ class Products:
         return rows @ (self._single * ((d / unit).astype(np.float32) @ rows)) * (sizes * (unit * self._unit))
 
     def diagonal(self) -> Array:
-        """Roughly."""
+        """An estimate, as if the weights were equal."""
         return self._matrix.magnitudes() ** 2 * self._weights.sum()
 
     def toarray(self) -> Array:
@@ -139,7 +139,7 @@ class Products:
 
 
 class CodedMatrix(Matrix):
-    """The same, where some block is coded or sparse."""
+    """A `Matrix` in which some block is coded or sparse."""
 
     def __init__(self, whole: Coded, scale: Array, magnitudes: Array | None = None):
         self.whole, self.scale, self.rows, self._magnitudes = whole, scale, len(whole), magnitudes
@@ -204,5 +204,5 @@ def _root_mean_squares(block: Array) -> Array:
 
 
 def _is_repeated(block: Array) -> bool:
-    """Whether this is one value broadcast over the rows, as a sum's coefficients are."""
+    """`is_repeated`, for a block that has been transposed."""
     return block.strides[1] == 0

@@ -1,7 +1,8 @@
 """A damped proximal Newton method for  minimise Σ losses(y) + penalty(y)  in a few variables.
 
 Both the dual of a weighting problem and a penalised regression have this form. The method needs no
-function values, which lose half their digits near the optimum: it works on slopes alone.
+function values, which lose half their digits near the optimum: it works on slopes alone. Its *error* is the largest
+entry of the smallest subgradient, each relative to its typical size.
 """
 
 import math
@@ -20,8 +21,9 @@ from balancing.solving.structured.trail import Trail
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
-ROWS_A_COLUMN, ROWS_A_LEVEL = 100, 1000  # of that sample. A level has few rows, and its Hessian is cheap.
-CHEAP_HESSIAN = 3_000_000  # products, which take about as long as the rest of a step
+# The rows that the sample needs for each column. A factor's level gets more: it has few rows, and its Hessian is cheap.
+ROWS_A_COLUMN, ROWS_A_LEVEL = 100, 1000
+CHEAP_HESSIAN = 3_000_000  # multiplications, which take about as long as the rest of a step
 NEAR = 1e-5  # an error at which Newton's own steps converge fast
 ROUND_OFF = 1e-8  # an error that is accepted when steps no longer reduce it
 
@@ -66,7 +68,8 @@ class Result:
 class Newton:
     """One problem. `mass` is a typical Σ |slope| of each loss, which sets the gradient's units.
 
-    If it `is_rough`, the Hessian is known by its products alone, for as long as that serves.
+    When the steps stall, `is_unbounded(y)` is asked whether y shows that there is no minimum. `is_rough` says not to
+    form the Hessian, but only its products with vectors, for as long as conjugate gradients converge fast.
     """
 
     losses: Sequence[Loss]
@@ -77,7 +80,7 @@ class Newton:
     is_rough: bool = False
 
     def solve(self, start: State, warm: bool) -> Result:
-        """Minimise from a start."""
+        """Minimise from a start, which is `warm` if it comes from an earlier solve."""
         rows, size = self.losses[0].matrix.rows, len(start.y)
         tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
         if rows >= MANY_ROWS / 4 and len(self.losses) == 1 and (alike := self.losses[0].matrix.alike()):
@@ -107,7 +110,7 @@ class Newton:
         return self.iterate(self.at(start.y), None, tol) if result.status == "numerical_error" else result
 
     def _solve_pooled(self, cells: Cells, start: State, tol: float) -> Result:
-        """Solve rows that are alike once. The rows themselves then seldom need a step."""
+        """Solve with one row for each cell of equal rows. From there, the whole problem seldom needs a step."""
         pooled = replace(self, losses=[self.losses[0].pooled(cells)])
         first = pooled.iterate(pooled.at(start.y), start.hessian, tol / 10)
         if first.status != "optimal":
@@ -135,20 +138,16 @@ class Newton:
     def iterate(
         self, point: Point, hessian: Any, tol: float, rough_hessian: Callable[[Point], Any] | None = None
     ) -> Result:
-        penalty, zeros = self.penalty, np.zeros(len(point.y))
-        magnitudes = [loss.magnitudes() for loss in self.losses]
-        unit = sum(size * mass for size, mass in zip(magnitudes, self.mass, strict=True))
-        unit = unit + np.abs(penalty.residual(zeros, zeros))
-        unit = np.where(unit > 0, unit, 1.0)
-        squares = sum(np.square(size) for size in magnitudes)
-        squares = np.where(squares > 0, squares, 1.0)
+        """Step until the error is below `tol`. `rough_hessian` is a cheap stand-in, used until it slows the steps."""
+        penalty, (unit, squares) = self.penalty, self._units()
         previous, damping, stiffness, status = np.inf, 0.0, 0.0, "user_limit"
         length, longest = 1.0, 64
         system: System | None = None
         for iteration in range(self.settings.max_iter + 1):
             gradient = self.gradient(point)
             error = float((np.abs(penalty.residual(point.y, gradient)) / unit).max())
-            if error <= tol or previous / 1.5 < error <= previous <= ROUND_OFF:
+            is_round_off = previous / 1.5 < error <= previous <= ROUND_OFF
+            if error <= tol or is_round_off:
                 status = "optimal"
             elif not math.isfinite(error):
                 status = "numerical_error"
@@ -159,10 +158,11 @@ class Newton:
 
             is_direct = system is not None and system.is_direct
             is_implicit = hessian is not None and not isinstance(hessian, np.ndarray)
-            if is_direct if is_implicit else error > 0.4 * previous:
+            is_too_rough = is_direct if is_implicit else error > 0.4 * previous
+            if is_too_rough:
                 rough_hessian = None  # the columns are nearly alike, or the weight sits on rows that the sample misses
-            is_free = is_implicit and not is_direct
-            if hessian is None or is_free or not self._is_still_good(error, previous, tol):
+            costs_nothing = is_implicit and not is_direct
+            if hessian is None or costs_nothing or not self._is_still_good(error, previous, tol):
                 system = hessian = None  # frees their memory
                 hessian = self.hessian(point, slice(None)) if rough_hessian is None else rough_hessian(point)
             if system is None or damping:
@@ -179,8 +179,16 @@ class Newton:
             previous = error
         return Result(status, point, iteration, hessian if isinstance(hessian, np.ndarray) else None)
 
+    def _units(self) -> tuple[Array, Array]:
+        """By variable: the typical size of its gradient, and the mean square of its column. Neither is 0."""
+        magnitudes, zeros = [loss.magnitudes() for loss in self.losses], np.zeros(len(self.penalty.ridge))
+        unit = sum(size * mass for size, mass in zip(magnitudes, self.mass, strict=True))
+        unit = unit + np.abs(self.penalty.residual(zeros, zeros))
+        squares = sum(np.square(size) for size in magnitudes)
+        return np.where(unit > 0, unit, 1.0), np.where(squares > 0, squares, 1.0)
+
     def _is_still_good(self, error: float, previous: float, tol: float) -> bool:
-        """Near the solution the Hessian barely changes, and it is the costly part of a step."""
+        """Whether to keep the last Hessian. It is the costly part of a step, and barely changes near the solution."""
         is_first = previous == np.inf
         is_cheap = self.losses[0].matrix.rows * len(self.penalty.ridge) ** 2 < CHEAP_HESSIAN
         if is_cheap and error * (0.01 if is_first else error / previous) > tol:
@@ -188,7 +196,10 @@ class Newton:
         return error < 0.02 if is_first else error < 0.1 * previous and (previous < 1e-3 or self.is_rough)
 
     def _search(self, point: Point, step: Array, gradient: Array, longest: float) -> tuple[float, Point]:
-        """Go along a step until the objective has nearly stopped falling."""
+        """Go along a step until the objective has nearly stopped falling. Returns the step's multiple, and the point.
+
+        Slopes are relative to the first, which is −1. The minimum lies between the multiples `low` and `high`.
+        """
         y, penalty = point.y, self.penalty
         directions = [loss.direction(step) for loss in self.losses]
         start = -float((gradient + penalty.slopes(np.where(y == 0, step, y))) @ step)

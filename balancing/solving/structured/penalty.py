@@ -1,4 +1,4 @@
-"""The separable part of Newton's problem, and the small quadratic programme that each step solves."""
+"""The part of Newton's problem that has a term for each variable, and the quadratic programme that each step solves."""
 
 from dataclasses import dataclass
 
@@ -21,16 +21,33 @@ class Penalty:
     lower: Array
     upper: Array
 
+    @classmethod
+    def of_regression(cls, ridge: Array, linear: Array, lasso: Array) -> "Penalty":
+        """Σ ridge y² / 2 + linear × y + lasso × |y|"""
+        return cls(ridge, linear - lasso, linear + lasso)
+
+    @property
+    def linear(self) -> Array:
+        return (self.upper + self.lower) / 2
+
+    @property
+    def lasso(self) -> Array:
+        return (self.upper - self.lower) / 2
+
     @property
     def is_linear(self) -> Array:
         """The terms with no ridge and no kink. In a dual they are the equalities."""
         return (self.lower == self.upper) & (self.ridge == 0)
 
+    def is_moving(self, y: Array) -> Array:
+        """Which variables a small change can move. One at a kink stays there: a limit that does not bind costs 0."""
+        return (y != 0) | (self.lower == self.upper)
+
     def times(self, factor: float) -> "Penalty":
         return Penalty(self.ridge * factor, self.lower * factor, self.upper * factor)
 
     def allowed(self, y: Array) -> Array:
-        """y without the signs that are forbidden."""
+        """y, with 0 for each entry whose sign is forbidden."""
         return np.where(np.isinf(self.slopes(y)), 0.0, y)
 
     def slopes(self, sign: Array) -> Array:
@@ -45,7 +62,8 @@ class Penalty:
     def step(self, y: Array, gradient: Array, hessian: System, slack: Array) -> Array:
         """The d that minimises gradientᵀd + dᵀ hessian d / 2 + kinks(y + d), by active sets.
 
-        A coordinate leaves its kink only if it would gain more than `slack`.
+        A variable is either held at its kink, or free on one side of it. We solve for the free ones, hold any that
+        would cross the kink, and then free those whose subgradient exceeds `slack`, until none does.
         """
         kinked = self.lower < self.upper
         if not kinked.any():
@@ -55,6 +73,7 @@ class Penalty:
             return float(d @ (gradient + slope) / 2 + self.slopes(y + d) @ (y + d))
 
         def enter(slope: Array, most: int) -> bool:
+            """Free up to `most` of the held variables, and say whether any was freed."""
             gain = np.where(sign, 0.0, self.residual(sign, slope))
             (entering,) = (np.abs(gain) > slack).nonzero()
             if not len(entering):
@@ -64,7 +83,7 @@ class Penalty:
             return True
 
         d, slope = np.zeros(len(y)), gradient  # of the smooth part, at d
-        sign = np.where(kinked, np.sign(y), 1.0)
+        sign = np.where(kinked, np.sign(y), 1.0)  # the side of each free variable, and 0 for a held one
         # At most double the free set: a lasso with many terms keeps few of them.
         enter(slope, max(16, int(np.count_nonzero(sign))))
         one_at_a_time = False
@@ -79,6 +98,7 @@ class Penalty:
                 if value(clipped, there := gradient + hessian.times(clipped)) < value(d, slope):
                     d, slope, sign[crossing] = clipped, there, 0
                     continue
+                # To stop them all at their kinks did not help, so go only as far as the first kink.
                 reach = np.where(crossing, -(y + d) / np.where(crossing, move, 1), np.inf)
                 first = reach <= reach.min()
                 one_at_a_time |= bool(reach.min() == 0)  # entering together, they blocked each other

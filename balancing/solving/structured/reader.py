@@ -50,7 +50,8 @@ ATOMS: dict[type, tuple[Function, int]] = {
 class Limits:
     """Reads each linear constraint once, for the solver, the check and the report of one solve.
 
-    The dual value of `abs(x) <= t` has no sign. If the dual method knows it, `signed` has it, by the constraint's id.
+    CVXPY's dual value of `abs(x) <= t` does not say which side binds. After a solve by the dual method, `signed` has
+    that value with its sign, by the constraint's id.
     """
 
     def __init__(self, read: dict[int, Limit] | None = None):
@@ -58,7 +59,7 @@ class Limits:
         self.signed: dict[int, Array] = {}
 
     def renewed(self, constraints: list[cp.Constraint]) -> "Limits":
-        """For the next solve, with what no parameter can have changed."""
+        """The `Limits` for the next solve, which keep what was read of the constraints that have no parameter."""
         fixed = (id(each) for each in constraints if id(each) in self._read and not each.parameters())
         return Limits({name: self._read[name] for name in fixed})
 
@@ -86,6 +87,7 @@ def entries_of(expr: cp.Expression, size: int) -> Entries:
 
 
 def _blank(variables: list[cp.Variable]) -> Structure:
+    """A structure with nothing in it yet, if the variables are one that we can handle."""
     if len(variables) != 1:
         raise Unrecognised("it has more than one variable")
     (variable,) = variables
@@ -102,6 +104,7 @@ def _addends(expr: cp.Expression) -> list[cp.Expression]:
 
 
 def _affine(expr: cp.Expression, size: int) -> Affine:
+    """An affine expression of a variable that has `size` entries."""
     if isinstance(expr, cp.Variable):
         return Entries(1.0, 0.0, ALL)
     if scaling := as_scaling(expr):
@@ -138,6 +141,7 @@ def _stack(parts: list[cp.Expression], size: int) -> Affine:
 
 
 def _multiply(inner: Affine, matrix: Array, size: int) -> Forms:
+    """inner @ matrix"""
     offset = np.full(len(matrix), inner.offset) @ matrix if np.any(inner.offset) else 0.0
     if isinstance(inner, Entries) and isinstance(inner.rows, slice) and np.ndim(inner.scale) == 0:
         return Forms(inner.scale, offset, matrix)  # the usual case, which copies nothing
@@ -254,6 +258,5 @@ def _limit(constraint: cp.Constraint, size: int) -> Limit:
     argument = _affine(constraint.expr, size)
     infinite = np.isinf(argument.offset)
     upper = np.where(infinite, -argument.offset, 0.0)[()]
-    return Limit(
-        replace(argument, offset=np.where(infinite, 0.0, argument.offset)[()]), -np.inf, upper, constraint.size
-    )
+    offset = np.where(infinite, 0.0, argument.offset)[()]
+    return Limit(replace(argument, offset=offset), -np.inf, upper, constraint.size)

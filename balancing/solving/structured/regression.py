@@ -9,7 +9,7 @@ from balancing.solving.structured.losses import Exponential, Logistic, Loss, Sof
 from balancing.solving.structured.matrix import matrix_of
 from balancing.solving.structured.newton import Newton, Settings, State
 from balancing.solving.structured.penalty import Penalty
-from balancing.solving.structured.structure import Entries, Forms, Structure, Term, Unrecognised
+from balancing.solving.structured.structure import Forms, Structure, Term, Unrecognised
 from balancing.solving.structured.working import solve_on_working_set
 from balancing.support.arrays import Array, is_frozen
 from balancing.support.limits import MAX_SQUARE
@@ -18,9 +18,8 @@ from balancing.support.limits import MAX_SQUARE
 def solve_regression(structure: Structure, start: State | None, settings: Settings) -> Answer:
     """Solve from earlier coefficients if there are some, and afresh if that fails."""
     newton, size = as_newton(structure, settings), structure.size
-    solve = partial(
-        solve_on_working_set, newton, (newton.penalty.lower < newton.penalty.upper) & (not structure.softmax)
-    )
+    optional = (newton.penalty.lower < newton.penalty.upper) & (not structure.softmax)
+    solve = partial(solve_on_working_set, newton, optional)
     result = solve(State(start.y), warm=True) if start is not None and len(start.y) == size else None
     warm = result is not None and result.status == "optimal"
     if result is None or not warm:
@@ -48,7 +47,7 @@ def as_newton(structure: Structure, settings: Settings) -> Newton:
         elif term.function == "square":
             ridge += structure.spread(2 * term.weight * argument.scale**2, argument.rows)
             linear += structure.gradient(argument, 2 * term.weight * argument.offset)
-        elif term.function == "abs" and isinstance(argument, Entries) and not np.any(argument.offset):
+        elif term.function == "abs" and not np.any(argument.offset):
             lasso += structure.spread(term.weight * np.abs(argument.scale), argument.rows)
         else:
             raise Unrecognised("a penalty is neither a ridge nor a lasso")
@@ -58,10 +57,11 @@ def as_newton(structure: Structure, settings: Settings) -> Newton:
         raise Unrecognised("it has no loss")
 
     mass = [float(np.abs(loss.slope(_at_zero(loss))).sum()) for loss in losses]
-    return Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), mass, settings)
+    return Newton(losses, Penalty.of_regression(ridge, linear, lasso), mass, settings)
 
 
 def _at_zero(loss: Loss) -> Array:
+    """The loss's argument where every coefficient is 0."""
     return np.full((loss.matrix.rows, 1) if isinstance(loss, Softmax) else loss.matrix.rows, loss.offset)
 
 

@@ -5,7 +5,7 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array, as_slice, padded
 
 Values: TypeAlias = float | Array  # a float stands for the same value everywhere
 Function: TypeAlias = Literal["square", "xlogx", "neglog", "exp", "logistic", "abs"]
@@ -36,7 +36,12 @@ class _Scaled:
 class Entries(_Scaled):
     """scale × x[rows] + offset: single entries of the variable, none of them twice."""
 
-    rows: slice | Array
+    rows: slice | Array  # a slice stands for all the entries
+
+    @property
+    def span(self) -> slice | Array:
+        """The rows, as a slice if they are a run, so that indexing by them copies nothing."""
+        return self.rows if isinstance(self.rows, slice) else as_slice(self.rows)
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class SoftmaxTerm:
 
 @dataclass(frozen=True)
 class Limit:
-    """lower ≤ argument ≤ upper. The dual value of `abs(argument) <= upper` has no sign."""
+    """lower ≤ argument ≤ upper, in `size` entries. `absolute` says that it was written as `abs(argument) <= upper`."""
 
     argument: Affine
     lower: Values

@@ -29,16 +29,16 @@ def as_array(expr: cp.Expression) -> Array:
 
 
 def as_matrix(expr: cp.Expression) -> Any:
-    """As `as_array`, but codes stay codes, and a large sparse matrix stays sparse. Both have their long side down."""
+    """As `as_array`, but codes stay codes. A large sparse matrix becomes a tall `Coded`, or the transpose of one."""
     value = value_of(expr)
     if isinstance(value, Lean):
         return value
-    if sparse.issparse(value) and value.ndim == 2 and not np.iscomplexobj(value) and _is_thin(value):
+    if sparse.issparse(value) and value.ndim == 2 and not np.iscomplexobj(value) and _is_worth_keeping_sparse(value):
         return Coded.of(value) if value.shape[0] >= value.shape[1] else Coded.of(value.T).T
     return as_array(expr)
 
 
-def _is_thin(matrix: Any) -> bool:
+def _is_worth_keeping_sparse(matrix: Any) -> bool:
     return bool(matrix.shape[0] * matrix.shape[1] > max(LEAST_SPARSE, 10 * matrix.nnz))
 
 

@@ -32,7 +32,7 @@ class System:
         return (self._matrix if self.is_direct else self._hessian) @ d + self._extra * d
 
     def solve(self, free: Array, right: Array) -> Array:
-        """On some rows and columns."""
+        """Solve the system that has only the rows and columns `free`."""
         if not len(free):
             return right
         if not self.is_direct and (found := self._by_gradients(free, right)) is not None:
@@ -58,6 +58,7 @@ class System:
         return matrix
 
     def _by_gradients(self, free: Array, right: Array) -> Array | None:
+        """Conjugate gradients, preconditioned by the diagonal. None if they fail, or take too many products."""
         inverse, residual, x = np.zeros((3, len(self.diagonal)))
         inverse[free], residual[free] = 1 / self.diagonal[free], right
         direction = inverse * residual

@@ -1,4 +1,8 @@
-"""Along a path the bounds keep moving one way, and the dual variables follow them smoothly between kinks."""
+"""Guess the next solution along a path of fits, such as one whose tolerance keeps shrinking.
+
+The bounds then move along a line, and the dual variables follow them smoothly until a limit starts or stops binding.
+A *trail* is the last few solutions on that line, through which we extrapolate.
+"""
 
 import math
 from typing import NamedTuple, TypeAlias
@@ -8,7 +12,7 @@ import numpy as np
 from balancing.solving.structured.penalty import Penalty
 from balancing.support.arrays import Array
 
-LONGEST = 5
+LONGEST = 5  # solutions in a trail
 
 
 class Mark(NamedTuple):
@@ -23,7 +27,7 @@ Trail: TypeAlias = tuple[Mark, ...]
 
 
 def ahead(trail: Trail, penalty: Penalty) -> tuple[Array, float] | None:
-    """Where a polynomial through the last solutions points, and that place. None if the bounds leave their line."""
+    """The guess of y under this penalty, and its place on the line. None if the bounds have left the line."""
     if len(trail) < 2:
         return None
     first, last = trail[-2:]
@@ -33,16 +37,18 @@ def ahead(trail: Trail, penalty: Penalty) -> tuple[Array, float] | None:
     if not (0 < ratio < 3 and np.abs(now - ratio * earlier).max() < 1e-6 * np.abs(now).max()):
         return None
     place, ys = last.place + ratio * (last.place - first.place), np.array([mark.y for mark in trail])
-    is_kept = (ys * last.y > 0) | (ys == last.y) | (is_fixed := penalty.lower == penalty.upper)
-    smooth = [*is_kept.all(axis=1).tolist()[::-1], False].index(False)  # the last ones, with no kink between them
+    has_no_kink = penalty.lower == penalty.upper
+    is_on_same_side = ((ys * last.y > 0) | (ys == last.y) | has_no_kink).all(axis=1)
+    smooth = [*is_on_same_side.tolist()[::-1], False].index(False)  # how many of the last have no kink between them
     places = [mark.place for mark in trail[-max(smooth, 2) :]]
+    # Lagrange's polynomial through those solutions.
     shares = [math.prod([(place - other) / (own - other) for other in places if other != own]) for own in places]
     y = np.array(shares) @ ys[-len(places) :]
-    return np.where((y * last.y > 0) | is_fixed, y, 0), place
+    return np.where((y * last.y > 0) | has_no_kink, y, 0), place
 
 
 def extended(trail: Trail, y: Array, penalty: Penalty, place: float | None) -> Trail:
-    """With one more solution. Without a place it leaves the line, and begins a new one from the last."""
+    """The trail with one more solution. If that has no `place`, a new line runs from the last solution to it."""
     if place is None:
         return *(Mark(mark.y, mark.penalty, 0.0) for mark in trail[-1:]), Mark(y, penalty, 1.0)
     return *trail[1 - LONGEST :], Mark(y, penalty, place)

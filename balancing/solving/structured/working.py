@@ -13,8 +13,8 @@ from balancing.solving.structured.newton import Newton, Point, Result, Settings,
 from balancing.solving.structured.penalty import Penalty
 from balancing.support.arrays import Array, padded
 
-LEAST_ADDED = 50
-MANY_CELLS = 5_000_000
+LEAST_ADDED = 50  # variables that may join in one round, however small the set is
+MANY_CELLS = 5_000_000  # of a matrix, from which the looser default tolerance applies
 
 
 def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bool) -> Result:
@@ -55,13 +55,14 @@ def _further(penalty: Penalty, start: State) -> Penalty:
 
 
 def _entering(penalty: Penalty, gradient: Array, working: Array, least: int) -> Array:
-    """The variables outside the set that would gain by moving: the keenest, and at most doubling it."""
+    """The variables outside the set that would gain most by moving: up to `least`, or as many as the set has."""
     gain = np.abs(penalty.residual(np.zeros(len(working)), gradient))
     found = np.flatnonzero(~working & (gain != 0))
     return found[np.argsort(-gain[found])[: max(least, np.count_nonzero(working))]]
 
 
 def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:
+    """The problem in the chosen variables alone, after some `iterations` have been spent."""
     penalty, size, matrix = newton.penalty, len(newton.penalty.ridge), newton.losses[0].matrix
     is_large = matrix.rows * size >= MANY_CELLS and not isinstance(matrix, CodedMatrix)
     tol = newton.settings.tol or (1e-8 if is_large else None)
