@@ -1,4 +1,4 @@
-"""A partition as a study: the witness's rows and its own, on the whole study's scale."""
+"""A block is a partition as a `Study`: the witness's rows and the partition's *own*, on the whole study's scale."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -23,10 +23,10 @@ class Block(Study):
 
     Attributes:
         counts: Each group's rows in the whole study.
-        totals: Its sampling weight there, where the mean of all rows is 1.
+        totals: Each group's sampling weight in the whole study, where the mean over all rows is 1.
         index: The partition's index.
-        places: Where in it each row of `frame` after the witness's is.
-        mark: Changes with the order of the partition's rows.
+        places: The positions in the partition of the rows that are in use, or None if all are.
+        mark: A checksum, which changes with the order of the partition's rows.
     """
 
     borrowed: Mapping[Hashable, int]
@@ -50,12 +50,12 @@ class Block(Study):
         return list(self.groups) if self.target.group is None else [self.target.group]
 
     def own_shares(self, group: Hashable, among: list[Hashable] | None = None) -> Array:
-        """Its own rows' part of the sampling weight of a group, or of several, in the whole study."""
+        """Each own row's share of its group's sampling weight in the whole study, or of that of the groups `among`."""
         rows, total = self.own(group), sum(self.totals[each] for each in among or [group])
         return np.full(rows.stop - rows.start, 1 / total) if self.weights is None else self.weights[rows] / total
 
     def base(self, rows: slice = slice(None)) -> Array:
-        """With mean 1 in the whole study's group, or else in all its rows."""
+        """The sampling weights. Their mean in the whole study is 1: in the group if `rows` are one, else overall."""
         if self.weights is None:
             return super().base(rows)
         means = (self.totals[group] / self.counts[group] for group, span in self.groups.items() if span == rows)
@@ -77,16 +77,17 @@ class Block(Study):
         return self.is_own * (1.0 if self.weights is None else self.weights)
 
     def positions_of(self, arm: Hashable) -> Array:
-        """Of an arm's own rows, in the partition."""
+        """The positions in the partition of an arm's own rows."""
         ahead = sum(count for group, count in self.borrowed.items() if not self.target.known or group in self.arms)
         own = self.positions[self.own(arm)] - ahead
         return own if self.places is None else self.places[own]
 
     def found(self, arm: Hashable, chosen: Array) -> Found:
+        """Some of an arm's own rows, as a message names them."""
         return Found.among(self.index, self.positions_of(arm)[chosen])
 
     def picked(self, chosen: Mapping[Hashable, Array]) -> Self:
-        """Some rows of each group, by their places in it, on the same scale."""
+        """A block of some rows of each group, by their places in the group. A row may be repeated."""
         rows = np.concatenate([span.start + chosen[group] for group, span in self.groups.items()])
         design = self.lean_design[rows]
         return replace(
@@ -99,7 +100,10 @@ class Block(Study):
         )
 
     def remember(self, key: str, make: Callable[[], T]) -> T:
-        """What a problem has read off these rows. It holds views of them, so it is made anew where the block moves."""
+        """Keep what a problem has read off these rows, for the next pass. Only the latest few are kept.
+
+        It holds views of the rows, which a pickle would copy. So a block that moves forgets it, and makes it anew.
+        """
         if (found := self.memory.get(key)) is None:
             for old in list(self.memory)[: -len(self.groups)]:
                 self.memory.pop(old, None)
@@ -123,7 +127,10 @@ class Block(Study):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outline(Block):
-    """The witness, as it stands for the whole study in tables and messages. Its rows are no sample of it."""
+    """The client's stand-in for the whole study, in tables and messages.
+
+    Its counts and moments are the whole study's. Its rows are only the witness's, which are not a fair sample.
+    """
 
     moments: Mapping[Hashable, Moments]  # in the units of X
 

@@ -1,10 +1,10 @@
-"""The first pass: count what is wrong with the rows, and gather the witness."""
+"""The census, which is the first pass: count the rows and what is wrong with them, and gather the witness."""
 
 import zlib
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from balancing.data import covariates as terms
 from balancing.data.columns import (
     Column,
     check_not_counter,
+    is_category,
     may_count_rows,
     read_covariate,
     read_labels,
@@ -26,25 +27,28 @@ from balancing.data.rows import EMPTY, left_out, refuse_weights
 from balancing.data.text import folded
 from balancing.data.treatment import read_treatment, refuse_arms, refuse_missing
 from balancing.errors import DataError, warn
-from balancing.spread.cluster import Ends, Parts
-from balancing.spread.witness import Witness, numbers_of
+from balancing.spread.cluster import Ends, Parts, added
+from balancing.spread.witness import Witness, as_numbers
 from balancing.support.arrays import Array
 
 ADDED = "<series>"  # the column for weights or an outcome that were given as a Series
 
 
-class Census(NamedTuple):
-    """`used` counts rows before any are dropped for their gaps, and `weights` has their sum, top and fractions."""
+@dataclass(frozen=True, eq=False)
+class Census:
+    """What was counted in a partition. The sum of these is the census of the table."""
 
     rows: int
     empty: int
     bad_weights: Found
     weightless: int
     no_arm: Found
-    used: int
-    weights: tuple[float, Ends, int]
-    gaps: dict[Hashable, int]
-    dropped: dict[Hashable, int]  # by arm
+    used: int  # rows that are neither empty nor weightless. The fields below are about these.
+    total_weight: float
+    weight_ends: Ends
+    fractional: int  # weights that are not whole numbers
+    gaps: dict[Hashable, int]  # by column, its missing values
+    dropped: dict[Hashable, int]  # by arm, the rows that are dropped for their gaps
     fills: dict[Hashable, Array]  # by numeric column: Σ s x and Σ s, where it has a value
     counters: dict[Hashable, Ends]  # by numeric column: its ends, or NaN if it cannot be one that counts the rows
     witness: Witness
@@ -53,10 +57,16 @@ class Census(NamedTuple):
     def kept(self) -> int:
         return self.used - sum(self.dropped.values())
 
+    def __add__(self, other: "Census") -> "Census":
+        return Census(**added(vars(self), vars(other)))
+
+    def reduced(self) -> "Census":
+        return replace(self, witness=self.witness.reduced())
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """How to read the partitions of the "data", or of the "target"."""
+    """How to read the partitions of the "data", or of the "target". `weights` is the label of a column, or None."""
 
     name: str
     treatment: Hashable
@@ -89,53 +99,85 @@ class Table:
 
     def in_use(self, frame: pd.DataFrame) -> Array:
         """The positions of a partition's rows that are in use."""
-        return self._sifted(frame)[0]
+        rows = self._not_empty(frame)
+        if (s := self.weights_in(taken(frame, rows))) is not None:
+            rows = rows[s > 0]
+        if self.missing != "drop":
+            return rows
+        is_whole = np.ones(len(rows), dtype=bool)
+        for _, _, is_gap in self._covariates(taken(frame, rows)):
+            if is_gap is not None:
+                is_whole &= ~is_gap
+        return rows[is_whole]
 
-    def counted(self, partitions: Parts) -> Census:
-        if (census := partitions.total("census", self._census)) is None:
-            raise DataError(f"The {self.name} has 0 rows.")
-        counts: Any = census[:-1]
-        return Census(*(*counts, census.witness.reduced()))
-
-    def _census(self, frame: pd.DataFrame) -> Census | None:
-        if not len(frame):
-            return None
-        kept, gaps, census = self._sifted(frame := with_plain_columns(frame.copy(deep=False)))
-        witness = Witness(taken(frame, kept), self.treatment, self.products, self.are_margins, frozenset(gaps))
-        return census(witness.reduced())
-
-    def _sifted(self, frame: pd.DataFrame) -> tuple[Array, dict[Hashable, int], partial[Census]]:
+    def _not_empty(self, frame: pd.DataFrame) -> Array:
         suspects = np.flatnonzero(blank(column(frame, self.labels[0], "covariate", self.name)))
         empty = empty_rows(frame.drop(columns=ADDED) if self.weights == ADDED and len(suspects) else frame, suspects)
-        rows, bad, weightless = np.arange(len(frame)), Found(), 0
-        rows = np.delete(rows, empty) if len(empty) else rows
+        return np.delete(np.arange(len(frame)), empty) if len(empty) else np.arange(len(frame))
+
+    def _covariates(self, frame: pd.DataFrame) -> Iterator[tuple[Hashable, Array | None, Array | None]]:
+        """For each column that the terms read: its label, its values if they are numbers, and a mask of any gaps."""
+        for source in terms.sources_of(self.products):
+            series = column(frame, label := source.label, "covariate", self.name)
+            values = as_numbers(series, source.as_factor)
+            yield label, values, (read_labels(series, label) if values is None else Column(label, values)).missing()
+
+    def _arms(self, frame: pd.DataFrame) -> Column:
+        """Without a treatment, all the rows are one arm that has the table's name."""
+        if self.treatment is None:
+            return Column(None, np.zeros(len(frame), dtype=np.int8), [self.name])
+        return read_treatment(column(frame, self.treatment, "treatment"), self.treatment)
+
+    def counted(self, partitions: Parts) -> Census:
+        def count(frame: pd.DataFrame) -> Census | None:
+            return self._census(with_plain_columns(frame.copy(deep=False))).reduced() if len(frame) else None
+
+        if (census := partitions.total("census", count)) is None:
+            raise DataError(f"The {self.name} has 0 rows.")
+        return census.reduced()
+
+    def _census(self, frame: pd.DataFrame) -> Census:
+        """That of one partition. Its witness still has all the rows in use."""
+        rows = self._not_empty(frame)
+        empty, bad, weightless = len(frame) - len(rows), Found(), 0
         if (s := self.weights_in(taken(frame, rows))) is not None:
             bad = Found.among(frame.index, rows[~(np.isfinite(s) & (s >= 0))])
             weightless, rows, s = int(np.count_nonzero(s == 0)), rows[s > 0], s[s > 0]
-        used, arms = taken(frame, rows), Column(None, np.zeros(len(rows), dtype=np.int8), [self.name])
-        if self.treatment is not None:
-            arms = read_treatment(column(used, self.treatment, "treatment"), self.treatment)
+        arms = self._arms(used := taken(frame, rows))
         gaps, fills, counters, is_whole = {}, {}, {}, np.ones(len(rows), dtype=bool)
-        for source in terms.sources_of(self.products):
-            values = numbers_of(series := column(used, label := source.label, "covariate", self.name), source.as_factor)
-            mask = (read_labels(series, label) if values is None else Column(label, values)).missing()
-            if mask is not None:
-                gaps[label] = int(mask.sum())
-                is_whole &= ~mask | (self.missing != "drop")
+        for label, values, is_gap in self._covariates(used):
+            if is_gap is not None:
+                gaps[label] = int(is_gap.sum())
+                is_whole &= ~is_gap | (self.missing != "drop")
             if values is not None:
                 counters[label] = Ends.of(values) if may_count_rows(label, values) else Ends(np.nan, np.nan)
             if values is not None and self.missing == "indicator":
-                seen = (np.ones(len(rows)) if s is None else s) * (True if mask is None else ~mask)
+                seen = (np.ones(len(rows)) if s is None else s) * (True if is_gap is None else ~is_gap)
                 fills[label] = np.array([seen @ np.nan_to_num(values, posinf=0, neginf=0), seen.sum()])
         counts = np.bincount(arms.values[~is_whole & (arms.values >= 0)])
         dropped = {folded((arms.levels or [])[code]): int(counts[code]) for code in np.flatnonzero(counts)}
-        sums = (len(rows), Ends(1.0, 1.0), 0) if s is None else (s.sum(), Ends.of(s), int(np.count_nonzero(s % 1)))
-        no_arm = Found.among(frame.index, rows[arms.values < 0])
-        found = len(frame), len(empty), bad, weightless, no_arm, len(rows), sums, gaps, dropped, fills, counters
-        return rows[is_whole] if dropped else rows, gaps, partial(Census, *found)
+        if dropped:
+            del used  # it may be a copy, and here comes another
+            used = taken(frame, rows[is_whole])
+        return Census(
+            rows=len(frame),
+            empty=empty,
+            bad_weights=bad,
+            weightless=weightless,
+            no_arm=Found.among(frame.index, rows[arms.values < 0]),
+            used=len(rows),
+            total_weight=len(rows) if s is None else s.sum(),
+            weight_ends=Ends(1.0, 1.0) if s is None else Ends.of(s),
+            fractional=0 if s is None else int(np.count_nonzero(s % 1)),
+            gaps=gaps,
+            dropped=dropped,
+            fills=fills,
+            counters=counters,
+            witness=Witness(used, self.treatment, self.products, self.are_margins, frozenset(gaps)),
+        )
 
     def checked(self, census: Census, whole: Any) -> list[str]:
-        """Notes on the rows that are left out, or the error that a frame in memory would get. `whole` is the table."""
+        """Notes on the rows that are left out. Raises as a frame in memory would. `whole` is the user's own frame."""
         notes = [left_out(census.empty, self.name, *EMPTY)] if census.empty else []
         if notes and census.empty < census.rows:
             warn(f"{notes[0]}.")
@@ -157,8 +199,9 @@ class Table:
         for source in (part for product in self.products for part in product if isinstance(part, Source)):
             if source.label in census.witness.many:
                 series = column(census.witness.rows, source.label, "covariate")
-                is_declared = source.as_factor or isinstance(series.dtype, pd.CategoricalDtype)
-                read_covariate(series.iloc[:1000], source.label, source.as_factor, among=census.used)  # as for dates
+                is_declared = source.as_factor or is_category(series)
+                # This raises a more telling error where there is one, as for dates.
+                read_covariate(series.iloc[:1000], source.label, source.as_factor, among=census.used)
                 raise refuse_levels(source.label, distinct(source.label), census.used, is_declared)
         for label, ends in census.counters.items():
             if np.isfinite(ends.low):

@@ -44,7 +44,11 @@ def pickled(value: Any) -> bytes:
 
 
 class Job:
-    """A function for the workers. It returns our errors, which Dask would log as crashes, and passes on any it gets."""
+    """A function for the workers.
+
+    Dask would log our errors as crashes. So unless the job `raises`, it returns such an error as its value, and a job
+    that gets one as an argument returns it in turn. `Parts.total` raises it on the client.
+    """
 
     def __init__(self, function: Callable[..., Any], raises: bool = False):
         self.payload, self.token, self.raises = pickled(function), uuid.uuid4().hex, raises
@@ -64,14 +68,15 @@ class Job:
 
 
 class Parts:
-    """A lazy value for each partition. A `shared` one is the same for all. A `client` keeps them on its workers."""
+    """A lazy value for each partition, or one that `is_shared` by all. `client` is set if its workers hold them."""
 
     def __init__(self, values: Sequence[Any], is_shared: bool = False, client: Any = None):
         self.values, self.is_shared, self.client = list(values), is_shared, client
 
     @classmethod
     def of(cls, collection: Any) -> Self:
-        """Dask's optimiser reads only the columns that are needed, but may merge partitions, even if it is off."""
+        """The partitions of a Dask DataFrame, just as the user sees them."""
+        # Dask's optimiser reads only the columns that are needed. But Dask may merge partitions, even without it.
         for optimise in (True, False):
             if len(values := collection.to_delayed(optimize_graph=optimise)) == collection.npartitions:
                 return cls(values)
@@ -79,18 +84,18 @@ class Parts:
 
     @classmethod
     def shared(cls, value: Any) -> Self:
-        """Sent once. Unlike what is scattered, it outlives a worker."""
+        """One value for all the partitions, sent once. Unlike a value that Dask scatters, it outlives a worker."""
         return cls(_tasks("share", lambda: value, [()]), is_shared=True).kept()
 
     def map(self, name: str, function: Callable[..., Any], *others: "Parts") -> "Parts":
-        """`name` is the tasks' own, by which Dask learns how long they take."""
+        """The function of each value, and of the others' beside it. Dask learns by `name` how long such tasks take."""
         if self.client is not None and self.client.status != "running":
             raise DataError("The cluster that held this Fit's rows is closed. Estimate while its Client is open.")
         columns = (each.values * len(self.values) if each.is_shared else each.values for each in others)
         return Parts(_tasks(name, function, list(zip(self.values, *columns, strict=True))))
 
     def kept(self) -> Self:
-        """Worked out now, and held by the workers."""
+        """The same values, worked out now and held by the workers."""
         import dask
 
         values = dask.persist(*self.values, optimize_graph=False)
@@ -98,7 +103,7 @@ class Parts:
         return type(self)(values, self.is_shared, futures[0].client if futures else None)
 
     def total(self, name: str, function: Callable[..., Any], *others: "Parts") -> Any:
-        """One pass. The order of the sum is fixed, so the workers and their number do not change it."""
+        """One pass: the sum of what `map` gives. Its order is fixed, so the result does not depend on the workers."""
         import dask
 
         if (bar := _bar.get()) is not None:
@@ -127,7 +132,7 @@ def _sum(*values: Any) -> Any:
 
 
 def added(first: Any, second: Any) -> Any:
-    """Entry by entry, through mappings and tuples. None adds nothing."""
+    """The sum of two results, entry by entry through dicts and tuples. None adds nothing."""
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, dict):
@@ -139,7 +144,7 @@ def added(first: Any, second: Any) -> Any:
 
 @dataclass(frozen=True)
 class Ends:
-    """The least and the greatest of some values."""
+    """The least and the greatest of some values. The sum of two has the ends of all their values."""
 
     low: Any
     high: Any

@@ -1,11 +1,15 @@
-"""Solve a declared problem through its dual, from the partitions' sums."""
+"""Solve a declared problem through its dual, from the partitions' sums.
+
+`Declared` is the client's side. The workers get a `Problem`, which turns a block into its part of the dual's loss, and
+then a `Solution`, which gives the block's weights. The words are those of `solving/structured/dual.py`.
+"""
 
 import time
 import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +22,9 @@ from balancing.modelling.influence.rule import Followed, Solved
 from balancing.modelling.posed import refuse_mean
 from balancing.modelling.ranges import out_of_range
 from balancing.solving.ours import NEWTON, settings_from
-from balancing.solving.repeats import disagreement
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.solver import Solve, Solver
+from balancing.solving.structured.dual import among_equalities
 from balancing.solving.structured.losses import Conjugate, LogConjugate, Loss
 from balancing.solving.structured.matrix import matrix_of
 from balancing.solving.structured.newton import Newton, State
@@ -29,26 +33,33 @@ from balancing.solving.structured.structure import Values
 from balancing.solving.verification import TOLERANCE, gap_units
 from balancing.spread.block import Block
 from balancing.spread.cluster import Ends, Parts
-from balancing.spread.law import Law, numbers_of
+from balancing.spread.law import Law, doubled_witness, numbers_of
 from balancing.spread.reading import Declaration, Reading
 from balancing.spread.rows import Spread
-from balancing.spread.sums import Extent, Summed, unsolved
-from balancing.support.arrays import Array, is_repeated
+from balancing.spread.sums import Extent, SummedLoss, unsolved
+from balancing.support.arrays import Array, is_repeated, padded
 from balancing.support.limits import MAX_SQUARE
 
 
 class Piece(NamedTuple):
-    """An arm's own rows of a block, in the whole problem. Their weights are stretch × slope + shift."""
+    """An arm's own rows of a block, as part of the whole problem. Their weights are stretch × the slope + shift."""
 
     loss: Conjugate
-    blocks: list[Any]  # the loss's matrix, without its scale
+    matrices: list[Any]  # side by side, they are the loss's matrix without its scale
     stretch: Values
     shift: Values
 
 
+Slopes: TypeAlias = dict[Hashable, tuple[Piece, Array, Array]]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What a worker needs to turn a block into losses. By arm, `levels` are costs at which y = 0 is a fair start."""
+    """What a worker needs to turn a block into losses.
+
+    `levels` has for each arm a cost that is added to all its weights, so that y = 0 is a fair start. As the arm's total
+    is fixed, this does not change the solution.
+    """
 
     law: Law
     levels: list[float]
@@ -63,7 +74,9 @@ class Problem:
     def _read(self, block: Block) -> tuple[Reading, dict[Hashable, Piece]]:
         law, pieces = self.law, {}
         # The arms get a copy: in a circle of references, a block that Dask has moved to disk would stay in memory.
-        factors = law.factors(block, numbers := numbers_of(reading := law.declaration.read(replace(block))))
+        reading = law.declaration.read(replace(block))
+        numbers = numbers_of(reading)
+        factors = law.factors(block, numbers)
         for place, arm in enumerate(reading.arms):
             if (ahead := block.borrowed[arm.label]) == block.count(arm.label):
                 continue
@@ -72,12 +85,12 @@ class Problem:
                 values = numbers[name, place]
                 own[name] = (values[0, 0] if is_repeated(values) else values[ahead:, 0]) * factors[name, place][0]
             places = range(len(reading.dual.blocks))
-            blocks = [numbers.get((k, place), arm.lean_X)[ahead:] for k in places]
-            scale = np.concatenate([factors.get((k, place), np.ones(blocks[k].shape[1])) for k in places])
-            matrix = matrix_of(blocks, scale * law.whole(("scale", None))[0])
+            matrices = [numbers.get((k, place), arm.lean_X)[ahead:] for k in places]
+            scale = np.concatenate([factors.get((k, place), np.ones(matrices[k].shape[1])) for k in places])
+            matrix = matrix_of(matrices, scale * law.whole(("scale", None))[0])
             offset = own["offset"] + self.levels[place] * own["stretch"]
             loss = type(reading.dual.loss)(matrix, offset, own["weight"], own["lower"], own["upper"])
-            pieces[arm.label] = Piece(loss, blocks, own["stretch"], own["shift"])
+            pieces[arm.label] = Piece(loss, matrices, own["stretch"], own["shift"])
         return reading, pieces
 
 
@@ -86,38 +99,37 @@ class Solution:
     problem: Problem
     y: Array
 
-    def slopes(self, block: Block) -> dict[Hashable, tuple[Piece, Array, Array]]:
+    def slopes(self, block: Block) -> Slopes:
         """By arm that the block has: its piece, and its loss's argument and slope."""
         pieces = self.problem.read(block)[1].items()
         return {arm: (piece, z := piece.loss.argument(self.y), piece.loss.slope(z)) for arm, piece in pieces}
 
-    def weights(self, block: Block) -> dict[Hashable, Array]:
+    def weights(self, block: Block, slopes: Slopes | None = None) -> dict[Hashable, Array]:
+        """By arm that the block has, its own rows' weights. These may be written over any `slopes` that are given."""
         found = {}
-        for arm, (piece, _, x) in self.slopes(block).items():
-            found[arm] = w = (
-                x if np.all(piece.stretch == 1) and not np.any(piece.shift) else piece.stretch * x + piece.shift
-            )
+        for arm, (piece, _, x) in (slopes or self.slopes(block)).items():
+            is_plain = np.all(piece.stretch == 1) and not np.any(piece.shift)
+            found[arm] = w = x if is_plain else piece.stretch * x + piece.shift
             for _, outside in () if self.problem.law.declaration.signed else outside_target(block, arm):
-                # A solver only brings such rows' weights near 0.
+                # Rows outside the target should have weight 0, which a solver only comes near.
                 if np.abs(w[rows := outside[block.borrowed[arm] :]]).sum() < 1e-8 * block.counts[arm]:
                     w[rows] = 0
         return found
 
 
 class Declared:
-    """One problem on the client. `reading` is that of the witness."""
+    """One problem on the client. `shown` is the doubled witness, and `reading` the problem as declared on it."""
 
     def __init__(self, declaration: Declaration, spread: Spread):
         witness, labels = spread.witness, declaration.labels
-        rows = {group: np.tile(np.arange(count), 1 + (group in labels)) for group, count in witness.borrowed.items()}
-        self.shown, self.declaration = witness.picked(rows), declaration
+        self.shown, self.declaration = doubled_witness(witness, labels), declaration
         reading = declaration.read(self.shown)
         if any(arm.reads_frame for arm in reading.arms):
             spread = spread.with_frames()
         for _ in range(max(len(arm.features) for arm in reading.arms)):  # features may use an earlier split's means
             declaration.goals.update(spread.blocks.total("target means", partial(_goals, declaration)))
             reading = declaration.read(self.shown)
-        self.spread, self.reading, self.law = spread, reading, Law.of(declaration, witness)
+        self.spread, self.reading, self.law = spread, reading, Law.of(declaration, witness, reading)
         self.penalty = Penalty(*(self.law.whole((name, None))[0] for name in ("ridge", "low", "high")))
         self._check_totals()
         self.problem = Problem(self.law, [self._level(place) for place in range(len(labels))])
@@ -129,12 +141,11 @@ class Declared:
         """The equalities must fix each arm's total, or else the level of its costs would matter."""
         reading, equal = self.reading, np.flatnonzero(self.reading.dual.penalty.is_linear)
         matrix = reading.dual.loss.matrix
-        for arm, entries, rows in zip(reading.arms, reading.entries, reading.spans, strict=True):
-            total = np.zeros(matrix.rows)
-            total[rows] = entries.scale
+        for arm, entries in zip(reading.arms, reading.entries, strict=True):
+            total = padded(entries.scale, entries.span, matrix.rows)
             if reading.dual.total and not np.ptp(total):
                 continue
-            if len(equal):
+            if len(equal):  # the arm's total may be a combination of them
                 columns = matrix.columns(equal)
                 fitted = columns.times(np.linalg.lstsq(columns.gram(np.ones(matrix.rows)), columns.totals(total))[0])
                 if np.abs(fitted - total).max() <= 1e-6 * total.max():
@@ -142,6 +153,7 @@ class Declared:
             raise refuse_mean(arm.label, "are free to have any mean")
 
     def _level(self, place: int) -> float:
+        """The cost at which y = 0 gives an arm about its base weights."""
         weight, offset, stretch, shift = (
             self.law.whole((name, place))[:, 0] for name in ("weight", "offset", "stretch", "shift")
         )
@@ -153,28 +165,27 @@ class Declared:
         began, blocks, penalty, law = time.perf_counter(), self.spread.blocks, self.penalty, self.law
         self.source = Parts.shared(self.problem)
         extent, is_crossed = blocks.total("declare", _extent, self.source)
-        self.loss = Summed.of(blocks, self.source, extent)
+        loss = SummedLoss.of(blocks, self.source, extent)
         self.mass = sum(count / law.whole(("stretch", place)).mean() for place, count in enumerate(law.counts))
-        self.sizes = self.loss.magnitudes() * self.mass
+        self.sizes = loss.magnitudes() * self.mass
         if is_crossed or (penalty.lower > penalty.upper).any():
             raise self._explained(0 * self.sizes)
-        newton = Newton([self.loss], penalty, [self.mass], settings_from(solver.options), self._has_no_optimum)
+        newton = Newton([loss], penalty, [self.mass], settings_from(solver.options), self._has_no_optimum)
         result = newton.solve(State(np.zeros(len(self.sizes))), warm=False)
         if result.status == "unbounded":
             raise self._explained(result.point.y)
         forms = -result.point.slopes[0]  # as the weights themselves give them
         excess = np.maximum(penalty.lower - forms, forms - penalty.upper) * (penalty.ridge == 0) / gap_units(self.sizes)
-        gap, name = float(np.nan_to_num(np.max(excess, initial=0), nan=np.inf, posinf=np.inf)), self.declaration.name
-        solver.log.append(
-            Solve(name, NEWTON, result.status, result.iterations, time.perf_counter() - began, gap, False, "")
-        )
+        gap = float(np.nan_to_num(np.max(excess, initial=0), nan=np.inf, posinf=np.inf))
+        name, seconds = self.declaration.name, time.perf_counter() - began
+        solver.log.append(Solve(name, NEWTON, result.status, result.iterations, seconds, gap, False, ""))
         if result.status != "optimal" or gap > TOLERANCE:
             raise unsolved(name, result, gap, bool(solver.options))
         self.solution = Solution(self.problem, result.point.y)
         return self.solution
 
     def _has_no_optimum(self, y: Array) -> bool:
-        """Farkas: whether the forms' sum under y exceeds, for all weights in bounds, the most that the limits allow."""
+        """`Dual.has_no_optimum`, from sums. Here we know each arm's total weight, which is its number of rows."""
         y = y * (self.penalty.ridge == 0)
         least, by_arm = 0.0, self.spread.blocks.total("feasibility", partial(_least_costs, y), self.source)
         for arm, (boxed, at_floor, floor, cheapest) in by_arm.items():
@@ -184,23 +195,20 @@ class Declared:
     @cached_property
     def _disagree(self) -> bool:
         """Whether some equalities repeat each other, and ask for different values."""
-        equal, blocks = self.penalty.is_linear & (self.sizes > 0), self.spread.blocks
-        if not 2 <= equal.sum() <= MAX_SQUARE:
-            return False
 
-        def reach(own: Array) -> float:
-            y = np.zeros(len(equal))
-            y[equal] = own
-            return blocks.total("reach", partial(_reach, y), self.source).high * self.mass
+        def products(equal: Array) -> Array:
+            return self.spread.blocks.total("repeats", _products, self.source)[np.ix_(equal, equal)]
 
-        products = blocks.total("repeats", _products, self.source)[np.ix_(equal, equal)]
-        found = disagreement(products, self.penalty.upper[equal], self.sizes[equal], reach)
+        def reach(y: Array) -> float:
+            return self.spread.blocks.total("reach", partial(_reach, y), self.source).high * self.mass
+
+        found = among_equalities(self.penalty, self.sizes, MAX_SQUARE, products, reach)
         return found is not None and not found.is_slight
 
     def loaded(self, place: int, others: list[Array]) -> tuple[Solved, list[bool]]:
-        """Which of an arm's couplings are the terms, or other features, on the whole problem's scale."""
+        """`solved_arm` on the whole problem's scale: which of an arm's forms measure the terms, or `others`."""
         reading, law, start, couplings = self.reading, self.law, 0, []
-        rows, stretch, growth = reading.spans[place], reading.entries[place].scale, []
+        rows, stretch, growth = reading.entries[place].span, reading.entries[place].scale, []
         for number, matrix in enumerate(reading.dual.blocks):
             numbers = np.arange(start, start := start + matrix.shape[1])
             couplings.append(Coupling(matrix[rows], numbers, np.zeros(0), 1 / stretch, np.zeros(0)))
@@ -212,7 +220,10 @@ class Declared:
         return Solved(found.rows, found.weights, found.terms @ scale, followed), is_found
 
     def _explained(self, y: Array) -> InfeasibleError:
-        """From the ranges, or else from the prices that prove it. To find the least conflict would take many fits."""
+        """Why no weights exist: a term's range, or else the terms with the largest of the prices y that prove it.
+
+        To find a minimal conflict, as we do in memory, would take many fits.
+        """
         outline, arms = self.spread.outline, self.reading.arms
         names = " and ".join(f"{arm.label!r} ({counted(outline.count(arm.label), 'row')})" for arm in arms)
         lead = f"No weights exist for arm {names}."
@@ -231,10 +242,10 @@ class Declared:
 
 
 def _goals(declaration: Declaration, block: Block) -> dict[tuple[Hashable, int], Array]:
-    reading: Reading = declaration.read(block)
+    """A block's part of the declaration's `goals`."""
     return {
         (arm.label, number): target_totals(block, features)
-        for arm in reading.arms
+        for arm in declaration.read(block).arms
         for number, features in enumerate(arm.features)
     }
 
@@ -247,18 +258,22 @@ def target_totals(block: Block, features: Array) -> Array:
 
 
 def _extent(block: Block, problem: Problem) -> tuple[Extent, int]:
+    """The extent of a block's losses, and in how many of them some lower bound is above the upper one."""
     pieces = problem.read(block)[1].values()
     return Extent.of(problem.losses(block)), sum(bool(np.any(each.loss.lower > each.loss.upper)) for each in pieces)
 
 
 def _least_costs(y: Array, block: Block, problem: Problem) -> dict[Hashable, tuple[float, float, float, Ends]]:
-    """By arm: the least cost within the bounds; the cost and the weight at the lower ones; and that of more weight."""
+    """By arm, what weights cost at the prices y.
+
+    The four values are the least cost within the bounds, the cost with every weight at its lower bound, the total
+    weight then, and the range over the rows of what one more unit of weight costs.
+    """
     found = {}
     for arm, (loss, _, stretch, shift) in problem.read(block)[1].items():
         cost, floor = -loss.direction(y), np.broadcast_to(loss.lower, loss.matrix.rows)
-        boxed = np.sum(cost * np.where(cost > 0, floor, np.where(cost < 0, loss.upper, 0)))
         at_floor = cost @ floor if np.isfinite(floor).all() else np.nan
-        found[arm] = boxed, at_floor, np.sum(stretch * floor + shift), Ends.of(cost / stretch)
+        found[arm] = loss.least_cost(cost), at_floor, np.sum(stretch * floor + shift), Ends.of(cost / stretch)
     return found
 
 

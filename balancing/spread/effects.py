@@ -21,7 +21,7 @@ from balancing.estimation.uncertainty import Uncertain
 from balancing.spread.block import Block
 from balancing.spread.census import ADDED, Table
 from balancing.spread.cluster import Ends, Parts
-from balancing.spread.noise import Errors, Outcomes, followed, standard_error
+from balancing.spread.noise import Errors, Outcomes, standard_error, with_rules
 from balancing.spread.tables import beside, with_series
 from balancing.spread.weighing import Weighed, Weigher
 
@@ -44,6 +44,7 @@ def check_settings(settings: Settings) -> None:
 def _read(
     name: Hashable, arms: tuple[Hashable, ...], table: Table, block: Block, rows: pd.DataFrame, weigher: Weigher
 ) -> Outcomes:
+    """A block's outcomes and weights. `rows` is its partition, read again with the outcome as the column `ADDED`."""
     if table.mark(rows) != block.mark or not rows.index.equals(block.index):
         raise DataError(
             "The data's rows, or their order, have changed since the fit, as they may each time that Dask repeats a "
@@ -56,6 +57,7 @@ def _read(
 
 
 def _means(own: Outcomes) -> tuple[Found, int, dict[Hashable, tuple[float, Ends]]]:
+    """The missing outcomes, how many are neither 0 nor 1, and by arm Σ p y and the ends of y where there is weight."""
     others = sum(int(np.count_nonzero((y != 0) & (y != 1))) for y in own.y.values())
     return own.gaps, others, {arm: (float(own.p[arm] @ y), Ends.of(y[own.p[arm] != 0])) for arm, y in own.y.items()}
 
@@ -65,15 +67,14 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     series = beside(spread.data, outcome, "outcome")
     name = (series.name or "outcome") if is_spread(outcome) else outcome
     blocks, table = spread.sampled, spread.encoder.tables["data"]
-    inputs = (
-        Parts.of(with_series(spread.data, series, "outcome", table.marked(spread.data))),
-        Parts.shared(weighed.weigher),
-    )
-    outcomes = blocks.map("outcome", partial(_read, name, arms, table), *inputs).kept()
+    partitions = Parts.of(with_series(spread.data, series, "outcome", table.marked(spread.data)))
+    weigher = Parts.shared(weighed.weigher)
+    outcomes = blocks.map("outcome", partial(_read, name, arms, table), partitions, weigher).kept()
     gaps, others, sums = outcomes.total("means", _means)
     if gaps:
         raise refuse_gaps("outcome", name, str(gaps), NO_GAPS)
-    question = Question(name, np.full(1, 0.5 if others else 0), arms, scale).checked()
+    stand_in = np.full(1, 0.5 if others else 0)  # for the outcome, of which a Question asks only whether it is binary
+    question = Question(name, stand_in, arms, scale).checked()
     # Round-off in a constant's mean would pass for an effect without noise.
     means = {arm: float(ends.low if ends.low == ends.high else total) for arm, (total, ends) in sums.items()}
     value, slopes = question.combine([means[arm] for arm in arms])
@@ -86,7 +87,7 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
         lines = {arm: (means[arm], slope / unit) for arm, slope in zip(arms, slopes, strict=True)}
         errors = Errors(method, lines, [], dict.fromkeys(arms, ALONE))
         if method != "fixed":
-            errors, reason = followed(weighed, errors, blocks, outcomes)
+            errors, reason = with_rules(weighed, errors, blocks, outcomes)
         se, df = standard_error(weighed, errors, blocks, outcomes)
         se *= unit
     sizes = {arm: weighting.of(outline, arm).effective_size for arm in arms}

@@ -1,4 +1,8 @@
-"""From a partition to its terms: first in the user's units, to be measured, and then standardised."""
+"""From a partition to its block, in two steps.
+
+The `Encoder` runs the design on the witness and the partition together, which gives `Raw` terms in the user's units.
+Once a pass has measured these, the `Scaler` standardises them.
+"""
 
 import itertools
 import re
@@ -28,7 +32,7 @@ from balancing.data.study import assemble
 from balancing.errors import DataError, refuse_spread
 from balancing.spread.block import Block, made_up_weights
 from balancing.spread.census import Table, taken
-from balancing.spread.witness import joined, numbers_of
+from balancing.spread.witness import as_numbers, joined
 from balancing.support.arrays import Array, chunks
 from balancing.support.bases import Part
 from balancing.support.coded import Coded
@@ -40,7 +44,11 @@ AS_COLUMNS = "Add the terms that you want as columns, with the same type in ever
 
 @dataclass(frozen=True, eq=False)
 class Raw:
-    """A block in the user's units. `levels` has the terms that are codes, and `recipes` write the others by place."""
+    """A block in the user's units. The last four fields are those of a `Block`.
+
+    `levels` has the terms that are kept as codes. `recipes` has, by its place, how to write each other term, and
+    `order` is the order of the rows that they are written in.
+    """
 
     sample: Sample
     terms: list[Term]
@@ -53,12 +61,12 @@ class Raw:
     mark: int = 0
 
     def own(self, group: Hashable) -> slice:
-        """A target of means is one row, the same in every partition."""
+        """A group's rows without the witness's. A target of means is one row, which every partition has as its own."""
         rows, is_means = self.sample.groups[group], group == TARGET and not self.sample.target.has_rows
         return slice(rows.start + self.borrowed[group] * (not is_means), rows.stop)
 
     def columns(self) -> Iterator[Array]:
-        """Those of the recipes, a few at a time in one buffer: fresh memory costs more than writing them again."""
+        """The recipes' columns, a few at a time in one buffer: fresh memory costs more than writing them again."""
         recipes, width = list(self.recipes.values()), max(1, BLOCK // self.sample.size)
         buffer = np.empty((self.sample.size, min(width, len(recipes))), order="F")
         for some in chunks(len(recipes), width):
@@ -67,6 +75,7 @@ class Raw:
             yield buffer[:, : len(recipes[some])]
 
     def moments(self) -> dict[Hashable, Moments]:
+        """By group that has rows of its own here, the moments of the terms on those rows."""
         parts, s = self.levels.parts if self.levels else (), self.sample.weights
         spans = {group: rows for group in self.sample.groups if (rows := self.own(group)).stop > rows.start}
         found: dict[Hashable, list[Moments]] = {group: [] for group in spans}
@@ -79,7 +88,7 @@ class Raw:
         return {group: Moments.beside(each, order) for group, each in found.items()}
 
     def signature(self) -> Array:
-        """For each term, two numbers that change with its values in the witness's rows."""
+        """By term: a checksum of its values in the witness's rows, and one of their sizes, to judge the first by."""
         spans = self.sample.groups.items()
         rows = np.concatenate([span.start + np.arange(self.borrowed[group]) for group, span in spans])
         marks, found, values = made_up_weights(len(rows)), np.zeros((2, len(self.terms))), np.empty(len(rows))
@@ -124,12 +133,13 @@ class _PartRows(Rows):
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Each mapping but `fills` is by table: the "data", and perhaps the "target".
+    """Gives any partition's raw terms. Each mapping but `fills` is by table: the "data", and perhaps the "target".
 
     Attributes:
         witnesses: The witness's rows.
         leaves_out: Whether any row is not in use.
-        units: What multiplies its weights. There are none if no table has weights.
+        units: What multiplies the table's weights. Empty if no table has weights.
+        fills: By column, the mean that fills its gaps.
         size: The rows in use, of all tables.
         plain: The numeric columns that are each one term, and have no gaps to fill.
         shown: The witness alone, as it is encoded.
@@ -147,10 +157,11 @@ class Encoder:
     shown: Raw | None = None
 
     def raw(self, name: str, partition: pd.DataFrame) -> Raw:
+        """The terms of a partition of the table `name`. Raises if they differ from the witness's."""
         table, partition = self.tables[name], with_plain_columns(partition.copy(deep=False))
         places = table.in_use(partition) if self.leaves_out[name] and len(partition) else None
         own, frames = partition if places is None else taken(partition, places), {}
-        # To copy these under the witness would cost as much as all the rest. Flags stand in for them.
+        # To copy the plain columns under the witness would cost as much as all the rest. So the design sees flags.
         plain = {label: values for label in self.plain if _is_plain(values := column(own, label, "covariate"))}
         for each, witness in self.witnesses.items():
             copied = dict.fromkeys(find(witness.columns, label) for label in table.labels if label not in plain)
@@ -168,13 +179,7 @@ class Encoder:
 
         sample, weights = raw.sample, None
         ahead = len(self.witnesses[name]) + len(frames["data"]) * (name == "target")
-        own_order = raw.order - ahead
-        own_order[at := np.flatnonzero((own_order < 0) | (own_order >= len(own)))] = 0
-        shown_order = np.where(raw.order[at] < ahead, raw.order[at], raw.order[at] - len(own))
-        for place, term in ((place, each.term) for place, each in raw.recipes.items() if each.term.column in plain):
-            shown = np.concatenate([column(each, term.column, "covariate") for each in self.witnesses.values()])
-            parts = ((plain[term.column].to_numpy(), None),)
-            raw.recipes[place] = _InPlace(term, parts, own_order=own_order, at=at, shown=shown[shown_order])
+        self._restore(plain, raw, ahead, len(own))
         if self.units:
             given, weights = table.weights_in(own), np.ones(sample.size)
             weights[ahead : ahead + len(own)] = self.units[name] * (1 if given is None else given)
@@ -191,16 +196,29 @@ class Encoder:
         self._check_alike(raw)
         return raw
 
+    def _restore(self, plain: dict[Hashable, pd.Series], raw: Raw, ahead: int, count: int) -> None:
+        """Put the plain columns in place of their flags. The design saw `count` own rows, after `ahead` others."""
+        own_order = raw.order - ahead
+        at = np.flatnonzero((own_order < 0) | (own_order >= count))  # the witnesses' rows
+        own_order[at] = 0
+        shown_order = np.where(raw.order[at] < ahead, raw.order[at], raw.order[at] - count)
+        for place, term in ((place, each.term) for place, each in raw.recipes.items() if each.term.column in plain):
+            shown = np.concatenate([column(each, term.column, "covariate") for each in self.witnesses.values()])
+            parts = ((plain[term.column].to_numpy(), None),)
+            raw.recipes[place] = _InPlace(term, parts, own_order=own_order, at=at, shown=shown[shown_order])
+
     def check_terms(self) -> None:
-        """Try a formula's code on the witness in reverse, and beside many copies of its extreme rows."""
+        """Refuse a formula's code if a row's value depends on other rows.
+
+        We try it on the witness beside many copies of its extreme rows, and beside itself in reverse.
+        """
         witness, products = self.witnesses["data"], self.tables["data"].products
         if not (code := tuple(part for part in itertools.chain(*products) if isinstance(part, Code))):
             return
-        columns = (numbers_of(column(witness, label, "covariate"), False) for label in terms.labels_of([code]))
+        columns = (as_numbers(column(witness, label, "covariate"), False) for label in terms.labels_of([code]))
         numbers = [np.where(np.isfinite(each), each, np.nan) for each in columns if each is not None]
-        for ends in (
-            [end(each) for each in numbers if not np.isnan(each).all()] for end in (np.nanargmin, np.nanargmax)
-        ):
+        for end in (np.nanargmin, np.nanargmax):
+            ends = [end(each) for each in numbers if not np.isnan(each).all()]
             self.raw("data", witness.iloc[np.resize(ends, 3 * len(witness)) if ends else []])
         raw, count = self.raw("data", witness.iloc[::-1]), len(witness)
         for recipe in (each for each in raw.recipes.values() if not isinstance(each, _InPlace)):
@@ -209,6 +227,7 @@ class Encoder:
                     raise _refuse_term(recipe.term)
 
     def _check_alike(self, raw: Raw) -> None:
+        """A partition must have the witness's terms, and give the witness's rows the values that they have alone."""
         if (shown := self.shown) is None:
             return
         known = {term.name for term in shown.terms}
@@ -235,14 +254,16 @@ def _is_plain(series: pd.Series) -> bool:
 
 
 def plain_columns(table: Table, witnesses: Mapping[str, pd.DataFrame], gaps: Collection[Hashable]) -> list[Hashable]:
-    uses = Counter(
-        find(witnesses["data"].columns, label) for each in table.products for label in terms.labels_of([each])
-    )
+    """The numeric columns that are each one term, are in no other term, and have no gaps to fill."""
+    if table.are_margins:
+        return []
+    columns = witnesses["data"].columns
+    uses = Counter(find(columns, label) for each in table.products for label in terms.labels_of([each]))
     alone = (part for part, *others in table.products if not others and isinstance(part, Source) and not part.as_factor)
     return [
         label
-        for label in (each.label for each in alone if not table.are_margins)
-        if uses[find(witnesses["data"].columns, label)] == 1
+        for label in (each.label for each in alone)
+        if uses[find(columns, label)] == 1
         and (label not in gaps or table.missing == "drop")
         and all(_is_plain(column(each, label, "covariate")) for each in witnesses.values())
     ]
@@ -250,7 +271,7 @@ def plain_columns(table: Table, witnesses: Mapping[str, pd.DataFrame], gaps: Col
 
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """The whole study's terms and scale. `totals` are the groups' weights, as the encoder has them."""
+    """Turns raw terms into a block. By group, `counts` has the whole study's rows, and `totals` their raw weight."""
 
     terms: list[Term]
     scaling: Scaling
@@ -259,10 +280,8 @@ class Scaler:
 
     def block(self, raw: Raw) -> Block:
         scaling, sample = self.scaling, raw.sample
-        numbers, dense = (
-            np.empty((sample.size, 1 + len(raw.recipes)), order="F"),
-            np.array(list(raw.recipes), dtype=int),
-        )
+        numbers = np.empty((sample.size, 1 + len(raw.recipes)), order="F")
+        dense = np.array(list(raw.recipes), dtype=int)
         for values, (place, recipe) in zip(numbers.T[1:], raw.recipes.items(), strict=True):
             recipe.write(raw.order, values)
             values -= scaling.centre[place]

@@ -1,4 +1,7 @@
-"""Weights that balance the terms exactly follow the sample as a regression does, where the rule does not apply."""
+"""What to do where the rule of `influence.py` does not apply, but the weights balance the terms exactly.
+
+We then take them to follow the sample as a regression of the outcome on the terms does.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -24,13 +27,13 @@ from balancing.support.symmetric import invert_symmetric, solve_symmetric
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Of one arm. `others` has the places, among the problem's constants, of those with a value for each row."""
+    """The regression that stands in for one arm's problem."""
 
     solution: Solution
     arm: Hashable
     is_signed: bool
-    doubt: str
-    others: list[int]
+    doubt: str  # why the rule does not apply
+    others: list[int]  # which of the problem's constants have a value for each row, but are not the terms
 
     @classmethod
     def of(cls, declared: Declared, arm: Hashable, is_signed: bool, doubt: str) -> "Regression":
@@ -48,7 +51,7 @@ class Regression:
         return by_regression(self.doubt)
 
     def rows(self, block: Block) -> tuple[Any, Array, Array]:
-        """The arm's design, its weights, and theirs in the regression."""
+        """On the arm's own rows: the design, the balancing weights, and the weights of the regression."""
         w = self.solution.weights(block).get(self.arm, np.zeros(0))
         slope = block.own_shares(self.arm) * block.counts[self.arm] if self.is_signed else w
         return block.lean_design[block.own(self.arm)], w, slope
@@ -57,7 +60,7 @@ class Regression:
         products, pulls = total("pulls", self._pulls)
         gain, count = invert_symmetric(products), outline.count(self.arm)
         moves = -gain @ pulls / count
-        if self.others:
+        if self.others:  # the regression knows only the terms, so no other feature may predict its residuals
             products, totals, squares, size = total("other features", partial(self._explained, moves * count))
             others = len(products) - len(moves)
             explained = totals @ solve_symmetric(products, totals) / squares - others * size / count**2
@@ -86,6 +89,8 @@ def _constants(posed: Posed) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class _Moved:
+    """The `Linear` of a regression. `moves` is minus its coefficients, over the arm's number of rows."""
+
     regression: Regression
     gain: Array
     moves: Array

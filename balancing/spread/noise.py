@@ -1,4 +1,8 @@
-"""The standard errors of `estimation.correction`, from the partitions' sums."""
+"""The standard errors of `estimation.correction`, from the partitions' sums.
+
+A row has a share p of its arm's weight, and a leverage h. It is *lone* if h is so near 1 that its residual shows
+nothing of its noise, and it then borrows the variance of the other rows.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -33,7 +37,7 @@ class Outcomes:
 
 
 class _Noise(NamedTuple):
-    """An arm's own rows of a block."""
+    """`correction.Noise`, for an arm's own rows of a block."""
 
     p: Array
     residuals: Array
@@ -43,30 +47,39 @@ class _Noise(NamedTuple):
     is_penalised: bool
 
 
-class _Sums(NamedTuple):
-    """Over an arm's rows. `others` has Σ |p|, Σ p², Σ p⁴ and Σ |p| residual² / (1 − h) of those that are not lone."""
+class _Rest(NamedTuple):
+    """Sums over the rows of an arm that are not lone."""
 
-    counted: int
-    heaviest: Ends
     weight: float
     squares: float
     fourths: float
-    leverage: float
+    noise: float  # Σ |p| residual² / (1 − h)
+
+
+class _Sums(NamedTuple):
+    """Sums over an arm's rows. The two flags count the blocks in which they hold."""
+
+    counted: int  # rows that have some weight
+    heaviest: Ends  # of p²
+    weight: float  # Σ |p|
+    squares: float  # Σ p²
+    fourths: float  # Σ p⁴
+    leverage: float  # Σ |p| h
     lone: int
-    others: Array
-    variance: float
+    rest: _Rest
+    variance: float  # Σ |p| u²
     is_exact: int
     is_penalised: int
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """By arm: `lines` give u from the outcome, as its centre and slope, and a row is lone beyond its `limits`."""
+    """What a worker needs to find each row's part in one estimate's standard error."""
 
     method: str
-    lines: Mapping[Hashable, tuple[float, float]]
+    lines: Mapping[Hashable, tuple[float, float]]  # by arm, the centre and slope in u = (outcome − centre) × slope
     linear: list[Linear]
-    limits: Mapping[Hashable, float]
+    limits: Mapping[Hashable, float]  # by arm, the leverage beyond which a row is lone
 
     def slopes(self, outcomes: Outcomes) -> dict[Hashable, Array]:
         return {arm: (outcomes.y[arm] - centre) * slope for arm, (centre, slope) in self.lines.items()}
@@ -94,10 +107,11 @@ class Errors:
         return (influences + added)[block.sampled], noises
 
     def sums(self, block: Block, outcomes: Outcomes) -> tuple[float, dict[Hashable, _Sums]]:
+        """A block's part of the variance, before any is borrowed, and of each arm's sums."""
         (rows, noises), u, found = self.rows(block, outcomes), self.slopes(outcomes), {}
         for arm, (p, residuals, h, lone, is_exact, is_penalised) in noises.items():
             size, squares, rest = np.abs(p), p**2, np.abs(p) * ~lone
-            shown = divided(rest, (1 - h) * ~lone) @ residuals**2
+            noise = divided(rest, (1 - h) * ~lone) @ residuals**2
             found[arm] = _Sums(
                 counted=int(np.count_nonzero(size > 1e-6 / block.counts[arm])),
                 heaviest=Ends.of(squares),
@@ -106,7 +120,7 @@ class Errors:
                 fourths=float(squares @ squares),
                 leverage=float(size @ h),
                 lone=int(lone.sum()),
-                others=np.array([rest.sum(), rest @ rest, rest**2 @ rest**2, shown]),
+                rest=_Rest(rest.sum(), float(rest @ rest), float(rest**2 @ rest**2), float(noise)),
                 variance=float(size @ u[arm] ** 2),
                 is_exact=is_exact,
                 is_penalised=is_penalised,
@@ -118,8 +132,8 @@ def _with_slopes(errors: Errors, function: Callable[..., Any], block: Block, out
     return function(block, errors.slopes(outcomes))
 
 
-def followed(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Parts) -> tuple[Errors, str]:
-    """With how the weights follow the sample, and a sentence on that."""
+def with_rules(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Parts) -> tuple[Errors, str]:
+    """Errors that allow for how the weights follow the sample, and a sentence that says where that comes from."""
     if not (asked := set(errors.lines) & set(weighed.weighting.arms)):
         return errors, "From the target's own rows."
 
@@ -152,7 +166,7 @@ def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Pa
     for arm, each in sums.items():  # where most rows would borrow a variance, there is none to borrow
         if each.is_penalised and each.leverage > ALONE * each.weight:
             limits[arm] = RICH_WHOLE
-        elif each.is_exact and each.others[0] < each.weight / 2:
+        elif each.is_exact and each.rest.weight < each.weight / 2:
             limits[arm] = WHOLE
     if errors.method != "corrected":
         if RICH_WHOLE in limits.values():
@@ -166,15 +180,12 @@ def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Pa
 
     fourths = 0.0
     for each in sums.values():
-        weight, squares, rest, _ = each.others
-        borrowed = max(each.squares - squares, 0) if each.lone else 0
-        lenders = (
-            own.others[3] / own.others[0]
-            for own in (each, *(sums[arm] for arm in errors.lines))
-            if own.others[0] > 1e-6
-        )
-        variance += borrowed * next(lenders, each.variance)
-        fourths += rest + borrowed**2 * squares / weight**2 if weight else each.fourths
+        rest = each.rest
+        borrowed = max(each.squares - rest.squares, 0) if each.lone else 0
+        # Borrow from the arm's other rows, or else from another arm's, or else take the outcome's own variance.
+        lenders = (rest, *(sums[arm].rest for arm in errors.lines))
+        variance += borrowed * next((own.noise / own.weight for own in lenders if own.weight > 1e-6), each.variance)
+        fourths += rest.fourths + borrowed**2 * rest.squares / rest.weight**2 if rest.weight else each.fourths
     return float(np.sqrt(variance)), float(sum(each.squares for each in sums.values()) ** 2 / fourths)
 
 
@@ -184,7 +195,7 @@ def _warn_of_few_rows(
     whole, largest = sum(each.squares for each in sums.values()), max(each.heaviest.high for each in sums.values())
     df = whole**2 / sum(each.fourths for each in sums.values())
     for arm, each in sums.items():
-        has_borrowed = may_borrow and each.lone > 0 and each.squares - each.others[1] > cautions.NEGLIGIBLE * whole
+        has_borrowed = may_borrow and each.lone > 0 and each.squares - each.rest.squares > cautions.NEGLIGIBLE * whole
         if each.counted > 1 and (has_borrowed or (df < cautions.FEW_IN_A_LEVEL and each.heaviest.high >= largest / 4)):
             least = 1e-12 * each.heaviest.high if has_borrowed else largest / 4
             found, counts, squares = total("heavy rows", partial(_heavy, arm, has_borrowed, least))
@@ -194,11 +205,9 @@ def _warn_of_few_rows(
 
 
 def _heavy(arm: Hashable, are_lone: bool, least: float, errors: Errors, block: Block, outcomes: Outcomes) -> Any:
+    """The arm's rows whose p² is at least `least`, or only the lone ones of these: their names, levels and Σ p²."""
     if (noise := errors.rows(block, outcomes)[1].get(arm)) is None:
         return None
     chosen = (noise.p**2 >= least) & (noise.lone | (not are_lone))
-    return (
-        block.found(arm, chosen),
-        cautions.level_counts(block, block.own(arm), chosen),
-        np.square(noise.p[chosen]).sum(),
-    )
+    levels = cautions.level_counts(block, block.own(arm), chosen)
+    return block.found(arm, chosen), levels, np.square(noise.p[chosen]).sum()

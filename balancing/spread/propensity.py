@@ -1,5 +1,6 @@
 """The inverse probabilities of a fitted model of the treatment on a block, and how they follow the sample."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,48 +24,46 @@ from balancing.support.symmetric import invert_symmetric
 
 
 @dataclass(frozen=True, eq=False)
-class Chances:
-    """A fitted model. `free` marks the coefficients that a lasso has left, and `loose` has by arm those that run off.
-
-    Its arrays have a row for each row of a block, and a column for each linear predictor.
-    """
+class Chances(ABC):
+    """A fitted model of the treatment. Its slopes and scores have a column for each linear predictor."""
 
     coefficients: Array
-    free: Array | None
+    free: Array | None  # marks the coefficients that a lasso has not set to 0
     clip: float | None
-    loose: dict[Hashable, Array] = field(default_factory=dict)
+    loose: dict[Hashable, Array] = field(default_factory=dict)  # by arm, directions in which they run off to infinity
     omega: Omega | None = None
 
+    @abstractmethod
     def ratios(self, block: Block, arm: Hashable) -> Array:
         """On an arm's own rows: its weights over its sampling weights."""
-        raise NotImplementedError
 
+    @abstractmethod
     def log_slopes(self, block: Block, arm: Hashable) -> Array:
-        """Of those, in each linear predictor."""
-        raise NotImplementedError
+        """The derivatives of the ratios' logarithms in each linear predictor."""
 
+    @abstractmethod
     def scores(self, block: Block) -> Array:
-        """Weighted, and so 0 in the witness's rows."""
-        raise NotImplementedError
+        """Each row's score times its sampling weight, and 0 in the witness's rows."""
 
+    @abstractmethod
     def information(self, block: Block) -> Array:
-        raise NotImplementedError
+        """The block's part of the information matrix."""
 
+    @abstractmethod
     def certain(self, block: Block, arm: Hashable) -> Array:
-        raise NotImplementedError
+        """A mask of the rows whose treatment the model takes as certain, as far as this arm's weights go."""
 
+    @abstractmethod
     def chances(self, block: Block) -> tuple[Array, Array]:
-        """Each group's probability, and whether clipping changed any of a row's."""
-        raise NotImplementedError
+        """By row: each group's probability, and whether clipping changed any of them."""
 
     def weights(self, block: Block) -> dict[Hashable, Array]:
         found = {}
         for arm in block.reweighted:
             ratios = self.ratios(block, arm)
             if arm in self.loose and self.clip is None and self.omega is not None:
-                ratios[self._separated(block, arm)[block.own(arm)] & (ratios < 1e-4)] = (
-                    0  # where the solver was heading
-                )
+                is_separated = self._separated(block, arm)[block.own(arm)]
+                ratios[is_separated & (ratios < 1e-4)] = 0  # where the solver was heading
             found[arm] = ratios if block.weights is None else ratios * block.weights[block.own(arm)]
         return found
 
@@ -97,7 +96,7 @@ class Logistic(Chances):
         return (log_slope(clipped, *arm_powers(block, arm)) * (clipped == eta))[:, None]
 
     def _odds(self, block: Block, arm: Hashable) -> tuple[Array, Array]:
-        """Their logarithms on an arm's own rows, before and after clipping."""
+        """The log odds of an arm's own rows, before and after clipping."""
         eta = block.lean_design[block.own(arm)] @ self.coefficients
         return eta, eta if self.clip is None else np.clip(eta, -self._limit, self._limit)
 
@@ -134,10 +133,8 @@ class Multinomial(Chances):
         return block.own_weights[:, None] * (block.membership - np.exp(self._logs(block.lean_design)[0]))
 
     def information(self, block: Block) -> Array:
-        logs, loss = (
-            self._logs(block.lean_design)[0],
-            Softmax.of(block.lean_design, block.own_weights, len(block.groups)),
-        )
+        logs = self._logs(block.lean_design)[0]
+        loss = Softmax.of(block.lean_design, block.own_weights, len(block.groups))
         return loss.hessian(logs, loss.slope(logs))
 
     def certain(self, block: Block, arm: Hashable) -> Array:
@@ -150,13 +147,13 @@ class Multinomial(Chances):
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """`inverse` is the information's, `drift` the scores' sum, and `pulls` those of each arm's total weight."""
+    """How a model's weights follow the sample: a row moves the coefficients by its score over the information."""
 
     chances: Chances
-    totals: dict[Hashable, float]
-    inverse: Array
-    drift: Array
-    pulls: dict[Hashable, Array]
+    totals: dict[Hashable, float]  # by arm, of the weights
+    inverse: Array  # of the information
+    drift: Array  # the sum of the scores
+    pulls: dict[Hashable, Array]  # by arm, `_pulls` with u = 1
 
     source = Derivative.source
 
@@ -178,6 +175,7 @@ class Sandwich:
 
 
 def _pulls(chances: Chances, totals: dict[Hashable, float], block: Block, u: ByArm) -> Array:
+    """A block's part of the derivative of Σ p u in the coefficients."""
     total, weights = np.zeros(chances.coefficients.size), chances.weights(block)
     for arm in (each for each in u if each in weights):
         slopes = chances.log_slopes(block, arm).T * (weights[arm] * u[arm] / totals[arm])
@@ -187,16 +185,19 @@ def _pulls(chances: Chances, totals: dict[Hashable, float], block: Block, u: ByA
 
 @dataclass(frozen=True, eq=False)
 class _Moved:
+    """The `Linear` of a sandwich. `adjoint` is the inverse information times the estimate's pulls."""
+
     sandwich: Sandwich
     adjoint: Array
 
     def add(self, block: Block, u: ByArm, influences: Array, through_scale: Array) -> dict[Hashable, Fitted]:
-        chances, totals, inverse, drift, pulls = vars(self.sandwich).values()
+        sandwich, chances = self.sandwich, self.sandwich.chances
         design, scores, fitted = block.lean_design, chances.scores(block), {}
         influences += (scores * (design @ self.adjoint.reshape((design.shape[1], -1), order="F"))).sum(axis=1)
-        influences -= block.own_weights * (drift @ self.adjoint / block.whole_size)  # a lasso's do not sum to 0
+        # Under a lasso, the scores do not sum to 0.
+        influences -= block.own_weights * (sandwich.drift @ self.adjoint / block.whole_size)
         for arm, w in chances.weights(block).items():
             if arm in u and len(w):
-                p, slopes = Estimated(block.own(arm), w / totals[arm]), chances.log_slopes(block, arm)
-                fitted[arm] = Fitted(model_leverage(p, design, scores, slopes, inverse, pulls[arm]))
+                p, slopes = Estimated(block.own(arm), w / sandwich.totals[arm]), chances.log_slopes(block, arm)
+                fitted[arm] = Fitted(model_leverage(p, design, scores, slopes, sandwich.inverse, sandwich.pulls[arm]))
         return fitted

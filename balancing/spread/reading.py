@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,16 +18,18 @@ from balancing.modelling.posed import Posed
 from balancing.solving.structured.dual import Dual
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Entries, Unrecognised
-from balancing.support.arrays import Array, as_slice
+from balancing.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """One problem, in the weights of some arms. `centres` and `goals` are the same for all blocks, by arm.
+    """How to declare one problem, in the weights of the arms `labels`, on any block.
 
     Attributes:
-        centres: By column, the centre of its `mean`. Whichever block first asks for one sets it.
-        goals: The target's means of the features of each `split`, once they are known.
+        name: The problem's name in the log.
+        title: What messages call it.
+        centres: By arm and column, what `arm.mean` centres the column on. The witness sets it, for all blocks.
+        goals: By arm and call of `arm.split`, the whole target's means of the features, once a pass has found them.
     """
 
     name: Hashable
@@ -50,24 +52,30 @@ class Declaration:
             raise
         what = self.title
         try:
+            # Read the user's constraints first, so that a refusal can name the one at fault.
             for constraint in posed.extra if len(posed.declared.variables()) == 1 else ():
                 what = constraint.label[0].upper() + constraint.label[1:]
                 posed.limits.of(constraint)
             what = self.title
             structure = read(posed.problem, posed.limits)
             entries = [entries_of(arm.w, structure.size) for arm in arms]
-            spans = [each.rows if isinstance(each.rows, slice) else as_slice(each.rows) for each in entries]
             is_scaled = all(np.all(np.greater(each.scale, 0)) for each in entries)
             if not is_scaled or sum(arm.w.size for arm in arms) != structure.size:
                 raise Unrecognised("its variable is not one positive multiple for each weight")
-            return Reading(self.title, posed, arms, Dual(structure), entries, spans)
+            return Reading(self.title, posed, arms, Dual(structure), entries)
         except Unrecognised as reason:
             advice = f"Only the dual Newton method works on partitions, and it does not recognise this, as {reason}."
             raise refuse_spread(what, advice) from None
 
 
 class PartArm(Arm):
-    """An arm's rows in one block. It notes what is read of it beside `X`."""
+    """An arm's rows in one block. It notes what a declaration reads beside `X`.
+
+    Attributes:
+        reads_frame: Whether the user's own columns were read, which the blocks must then keep.
+        features: What each call of `split` was given.
+        means: The column of each call of `mean`.
+    """
 
     def __init__(self, study: Study, label: Hashable, declaration: Declaration):
         super().__init__(study, label, Outcome(study), declaration.signed)
@@ -107,7 +115,7 @@ class PartArm(Arm):
         return self._declaration.centres.setdefault((self.label, column), values.mean())
 
     def centred(self, column: Hashable) -> Array:
-        """The column of a `mean`, on the rows of all arms."""
+        """A column that `mean` has read, less its centre, on the rows of all arms."""
         values = self._values(column, self._study, self._study.arms)
         return values[:, None] - self._centre(column, values)
 
@@ -119,11 +127,10 @@ class PartArm(Arm):
 
 
 class Reading(NamedTuple):
-    """By arm: `entries` give its weights from the variable, whose `spans` are its rows."""
+    """A problem as it was declared on one block. `entries` say how each arm's weights follow from the variable."""
 
     title: str
     posed: Posed
     arms: list[PartArm]
     dual: Dual
     entries: list[Entries]
-    spans: list[Any]

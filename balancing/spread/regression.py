@@ -4,7 +4,7 @@ import time
 import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from typing import Any
 
@@ -24,7 +24,7 @@ from balancing.spread.block import Block, Outline
 from balancing.spread.cluster import Parts
 from balancing.spread.propensity import Chances, Logistic, Multinomial
 from balancing.spread.rows import Spread
-from balancing.spread.sums import Extent, Summed, unsolved
+from balancing.spread.sums import Extent, SummedLoss, unsolved
 from balancing.support.arrays import Array, gram
 
 PATIENCE = 6  # slow steps, after which it pays to ask whether there is a minimum at all
@@ -32,20 +32,21 @@ PATIENCE = 6  # slow steps, after which it pays to ask whether there is a minimu
 
 @dataclass(frozen=True, eq=False)
 class _Regression:
-    """The method's `propensity_model` is a mean over rows and a penalty. So a block's counts by its size."""
+    """Turns a block into its part of the problem that the method's `propensity_model` declares.
+
+    That problem is a mean over the rows, plus a penalty. So a block's mean counts by the block's share of the rows.
+    """
 
     method: Any
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def read(self, block: Block) -> Newton:
         def scaled() -> Newton:
-            own = as_newton(
-                read(self.method.propensity_model(replace(block, weights=block.own_weights))[0]), Settings()
-            )
-            share, (ridge, lower, upper) = block.size / block.whole_size, vars(own.penalty).values()
+            structure = read(self.method.propensity_model(replace(block, weights=block.own_weights))[0])
+            own, share = as_newton(structure, Settings()), block.size / block.whole_size
             losses = [replace(loss, weight=loss.weight * share) for loss in own.losses]
-            linear, lasso = (upper + lower) / 2 * share, (upper - lower) / 2
-            return Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), [sum(own.mass) * share], Settings())
+            penalty = Penalty.of_regression(own.penalty.ridge, own.penalty.linear * share, own.penalty.lasso)
+            return Newton(losses, penalty, [sum(own.mass) * share], Settings())
 
         return block.remember(self.token, scaled)
 
@@ -54,25 +55,26 @@ class _Regression:
 
 
 def _declared(block: Block, regression: _Regression) -> tuple[Extent, Array, float]:
+    """A block's part of the extent, of the linear term, and of the mass."""
     own = regression.read(block)
-    return Extent.of(list(own.losses)), (own.penalty.lower + own.penalty.upper) / 2, own.mass[0]
+    return Extent.of(list(own.losses)), own.penalty.linear, own.mass[0]
 
 
 def fit_chances(method: Any, spread: Spread, solver: Solver, check_exists: Callable[[], None]) -> Chances:
-    """`check_exists` raises if the loss has no minimum."""
+    """Fit the model. `check_exists` raises if the loss has no minimum; it is costly, so it is called only in doubt."""
     began, outline, blocks = time.perf_counter(), spread.outline, spread.blocks
     overlap.check_overlap(outline)
     problem, as_model = method.propensity_model(spread.witness)
     shown, source = as_newton(read(problem), Settings()).penalty, Parts.shared(_Regression(method))
     extent, linear, mass = blocks.total("declare", _declared, source)
-    lasso, slow = (shown.upper - shown.lower) / 2, count(1)
+    lasso, slow = shown.lasso, count(1)
 
     def is_unbounded(y: Array) -> bool:
         if next(slow) == PATIENCE:
             check_exists()
         return False
 
-    loss, penalty = Summed.of(blocks, source, extent), Penalty(shown.ridge, linear - lasso, linear + lasso)
+    loss, penalty = SummedLoss.of(blocks, source, extent), Penalty.of_regression(shown.ridge, linear, lasso)
     newton = Newton([loss], penalty, [mass], settings_from(solver.options), is_unbounded)
     result = newton.solve(State(np.zeros(len(linear))), warm=False)
     gap = float(np.abs(penalty.residual(result.point.y, newton.gradient(result.point))).max() / mass)
@@ -85,7 +87,7 @@ def fit_chances(method: Any, spread: Spread, solver: Solver, check_exists: Calla
     clip, found = getattr(method, "clip", None), result.point.y
     if len(outline.groups) > 2:
         B = found.reshape((-1, len(outline.groups)), order="F")
-        chances: Chances = Multinomial(B, free_coefficients(B, lasso.any()).ravel(order="F"), clip)
+        chances: Chances = Multinomial(B, free_coefficients(B, bool(lasso.any())).ravel(order="F"), clip)
     else:
         model = as_model(found)
         chances = Logistic(model.beta, model.active, clip, omega=model.omega)
@@ -93,11 +95,11 @@ def fit_chances(method: Any, spread: Spread, solver: Solver, check_exists: Calla
 
 
 def _with_separation(chances: Chances, spread: Spread) -> Chances:
-    """With the directions in which its coefficients run off. Raises if an arm would have to stand for such rows."""
-    outline, blocks = spread.outline, spread.blocks
+    """The model with its `loose` directions. Raises if an arm would have to stand for rows that they separate."""
+    outline, blocks, products = spread.outline, spread.blocks, cache(partial(design_products, spread))
     for arm, certain in blocks.total("certain rows", chances.certain_products).items():
         if certain is not None:
-            loose, loadings = overlap.loose_directions(np.array([design_products(spread) - certain, certain]))
+            loose, loadings = overlap.loose_directions(np.array([products() - certain, certain]))
             chances = replace(chances, loose=chances.loose | {arm: loose})
             counts = blocks.total("separation", partial(chances.separated_counts, arm))
             overlap.check_separated(outline, counts, [arm], partial(_loose_columns, outline, loadings))
@@ -109,4 +111,5 @@ def _loose_columns(outline: Outline, loadings: Array, *arms: Hashable) -> list[H
 
 
 def design_products(spread: Spread) -> Array:
+    """The Gram matrix of the whole study's design."""
     return spread.blocks.total("products", lambda block: gram(block.lean_design, 1.0 * block.is_own))

@@ -86,7 +86,7 @@ class SpreadRequest(Request):
 
 @dataclass(frozen=True, eq=False)
 class SpreadRun(Result):
-    """Its `study` is the outline."""
+    """The result of a call on partitions. Its `study` is the outline."""
 
     request: SpreadRequest
     solver: Solver

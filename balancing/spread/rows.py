@@ -31,7 +31,14 @@ from balancing.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """A study on the workers. The data's blocks come before those of a target's rows."""
+    """A study on the workers.
+
+    Attributes:
+        data: The user's Dask DataFrame, with a column for any weights that were given as a Series.
+        partitions: Those of the "data", and perhaps of the "target".
+        witness: The witness alone, as a block on the client.
+        blocks: The data's, and then any of a target's rows.
+    """
 
     data: Any
     partitions: dict[str, Parts]
@@ -44,23 +51,24 @@ class Spread:
 
     @property
     def sampled(self) -> Parts:
+        """The data's blocks alone."""
         return Parts(self.blocks.values[: self.data.npartitions], client=self.blocks.client)
 
     def with_frames(self) -> "Spread":
-        """The blocks keep every column, at the cost of their memory."""
+        """The same study, with blocks that keep all the user's columns, at the cost of their memory."""
         if self.has_frames:
             return self
         values, blocks, encoder = list[Any](), iter(self.blocks.values), Parts.shared(self.encoder)
         for name, parts in self.partitions.items():
-            values += (
-                Parts([next(blocks) for _ in parts.values]).map("frame", partial(_framed, name), parts, encoder).values
-            )
+            own = Parts([next(blocks) for _ in parts.values])
+            values += own.map("frame", partial(_framed, name), parts, encoder).values
         return replace(self, blocks=Parts(values).kept(), has_frames=True)
 
     def series(self, function: Callable[[Block], dict[Hashable, Array]], name: str, otherwise: float) -> Any:
-        """A value for each own row of some groups, as a Dask Series.
+        """A Dask Series of what `function` gives, by group, for a block's own rows. Other rows get `otherwise`.
 
-        It is worked out from the input alone, row by row. So Dask knows that the two are aligned, whatever their index.
+        It is made from the user's frame, and not from the kept blocks. So Dask knows that the frame and the Series are
+        aligned, whatever their index.
         """
         job = Job(partial(_series, self.encoder, self.scaler, self.has_frames, function, name, otherwise), raises=True)
         return by_partition(job, self.data, pd.Series([], meta_of(self.data).index, float, name))
@@ -80,6 +88,7 @@ def _series(
 
 
 def prepare(request: Request) -> Spread:
+    """Take the census, measure the terms, and leave the standardised blocks on the workers."""
     tables, wholes = tables_of(request)
     partitions = {
         name: Parts.of(each) if is_spread(each) else Parts(Parts.shared(each).values) for name, each in wholes.items()
@@ -105,21 +114,11 @@ def prepare(request: Request) -> Spread:
     for message in said.messages:
         warn(message)
 
-    groups, target = list(shown.sample.groups), shown.sample.target
-    place = None if target.group is None else groups.index(target.group)
-    scaling = scaling_from([moments[group] for group in groups], place, not target.has_rows)
-    shares = filled / sum(each.kept for each in found.values())
-    named = [
-        replace(term, filled=float(share)) if share else term for term, share in zip(shown.terms, shares, strict=True)
-    ]
-    totals = {group: moments[group].total for group in groups}
-    if not target.has_rows:
-        totals[TARGET] = totals[SAMPLE] / counts[SAMPLE]
-    scaler = Scaler(named, scaling, {group: counts[group] for group in groups}, totals)
+    scaler = _scaler(shown, moments, counts, filled / sum(each.kept for each in found.values()))
     sample = replace(shown.sample, frame=encoder.witnesses["data"], notes=(*notes, *shown.sample.notes))
     witness = scaler.block(replace(shown, sample=sample))
     own = {each.name: getattr(witness, each.name) for each in fields(witness) if each.init}
-    outline = Outline(**own, moments={group: _standardised(moments[group], scaler) for group in groups})
+    outline = Outline(**own, moments={group: _standardised(moments[group], scaler) for group in sample.groups})
     warn_of_constants(outline)
     check_target_kept(outline, dropped)
     both = shared, Parts.shared(scaler)
@@ -128,12 +127,27 @@ def prepare(request: Request) -> Spread:
     return Spread(wholes["data"], partitions, encoder, scaler, witness, outline, blocks)
 
 
+def _scaler(shown: Raw, moments: dict[Hashable, Moments], counts: dict[Hashable, int], filled: Array) -> Scaler:
+    """`filled` has by term the share of the rows in which a gap was filled."""
+    groups, target = list(shown.sample.groups), shown.sample.target
+    place = None if target.group is None else groups.index(target.group)
+    scaling = scaling_from([moments[group] for group in groups], place, not target.has_rows)
+    named = [
+        replace(term, filled=float(share)) if share else term for term, share in zip(shown.terms, filled, strict=True)
+    ]
+    totals = {group: moments[group].total for group in groups}
+    if not target.has_rows:
+        totals[TARGET] = totals[SAMPLE] / counts[SAMPLE]
+    return Scaler(named, scaling, {group: counts[group] for group in groups}, totals)
+
+
 def _is_counted(table: Table, census: Census) -> bool:
-    """Whether its weights are whole numbers, which count as repeated rows."""
-    return table.weights is not None and not census.weights[2]
+    """Whether a table's weights are whole numbers, which count as repeated rows."""
+    return table.weights is not None and not census.fractional
 
 
 def _encoder(request: Request, tables: dict[str, Table], found: dict[str, Census]) -> Encoder:
+    """The encoder that the censuses call for. Raises if gaps are not allowed, or if they leave a group no rows."""
     used, data = sum(each.used for each in found.values()), found["data"]
     gaps = reduce(added, (each.gaps for each in found.values()))
     terms.check_gaps(
@@ -142,30 +156,31 @@ def _encoder(request: Request, tables: dict[str, Table], found: dict[str, Census
     if not any(each.kept for each in found.values()):
         raise DataError(f"No rows are left: {left_out(used, 'data', DROPPED, DROPPED)}.")
     if "target" in found:
-        slices([SAMPLE, TARGET], np.array([each.kept for each in found.values()]), None)
+        slices([SAMPLE, TARGET], np.array([each.kept for each in found.values()]), None)  # raises if one is empty
     if isinstance(request.design, Treatment):
         _check_arms_kept(data, request.design.treatment)
-    units = {"data": 1 / data.weights[1].high}
+    units = {"data": 1 / data.weight_ends.high}
     if target := found.get("target"):
-        total = target.weights[0]
+        total = target.total_weight
         people = min(total, MOST_PEOPLE * data.used) if _is_counted(tables["target"], target) else target.used
-        units["target"] = units["data"] * data.weights[0] / data.used * people / total
+        units["target"] = units["data"] * data.total_weight / data.used * people / total
     sums = reduce(added, ({label: each * units[name] for label, each in found[name].fills.items()} for name in found))
+    witnesses = {name: each.witness.rows for name, each in found.items()}
     return Encoder(
-        Population(pd.DataFrame()) if target else request.design,  # a target's rows come with each partition
-        request.covariates,
-        tables,
-        witnesses := {name: each.witness.rows for name, each in found.items()},
-        {name: each.kept < each.rows for name, each in found.items()},
-        units if any(table.weights is not None for table in tables.values()) else {},
-        {label: total / weight for label, (total, weight) in sums.items() if weight},
-        used,
-        plain_columns(tables["data"], witnesses, gaps),
+        design=Population(pd.DataFrame()) if target else request.design,  # a target's rows come with each partition
+        covariates=request.covariates,
+        tables=tables,
+        witnesses=witnesses,
+        leaves_out={name: each.kept < each.rows for name, each in found.items()},
+        units=units if any(table.weights is not None for table in tables.values()) else {},
+        fills={label: total / weight for label, (total, weight) in sums.items() if weight},
+        size=used,
+        plain=plain_columns(tables["data"], witnesses, gaps),
     )
 
 
 def _check_arms_kept(census: Census, treatment: Hashable) -> None:
-    """No arm may vanish unnoticed, as its rows are dropped for their gaps."""
+    """Raise if all the rows of some arm were dropped for their gaps."""
     shown = read_labels(column(census.witness.rows, treatment, "treatment"), treatment).levels or []
     lost = [arm for arm in census.dropped if arm not in map(folded, shown)]
     slices(lost, np.zeros(len(lost)), treatment)
@@ -183,7 +198,7 @@ def _dropped(found: dict[str, Census], shown: Raw) -> dict[Hashable, int]:
 
 @dataclass(frozen=True)
 class _Said:
-    """Warnings on the terms. Those of the longest partition stand for all."""
+    """A partition's warnings on the terms. In a sum, those of the longest partition stand for all."""
 
     rows: int
     messages: list[str]
@@ -210,15 +225,10 @@ def _block(name: str, partition: pd.DataFrame, encoder: Encoder, scaler: Scaler)
 
 
 def _standardised(moments: Moments, scaler: Scaler) -> Moments:
+    """Moments of the raw terms, in the units of X."""
     scaling, kept = scaler.scaling, ~scaler.scaling.constant
     low, high, mean = (
         (each - scaling.centre)[kept] / scaling.scale[kept] for each in (moments.low, moments.high, moments.mean)
     )
-    return replace(
-        moments,
-        low=low,
-        high=high,
-        mean=mean,
-        sd=(moments.sd / scaling.scale)[kept],
-        two_valued=moments.two_valued[kept],
-    )
+    sd = (moments.sd / scaling.scale)[kept]
+    return replace(moments, low=low, high=high, mean=mean, sd=sd, two_valued=moments.two_valued[kept])

@@ -1,4 +1,4 @@
-"""All the partitions' losses as one, which Newton's method takes for any other."""
+"""The sum of all the blocks' losses as one `Loss`, so that Newton's method runs on the client as it does in memory."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,16 +15,16 @@ from balancing.spread.cluster import Parts
 from balancing.support.arrays import Array
 
 ALL = slice(None)
-TASK = 30_000_000  # products, which take about as long as Dask needs to start a task
+TASK = 30_000_000  # multiplications, which take about as long as Dask needs to start a task
 
 
 class Source(Protocol):
     def losses(self, block: Block) -> list[Loss]:
-        """Those of a block's own rows, as they are in the whole problem."""
+        """The losses of a block's own rows, as they are in the whole problem."""
 
 
 class Extent(NamedTuple):
-    """Some losses' rows, and each column's sum of squares."""
+    """How many rows some losses have, and each column's sum of squares."""
 
     rows: int
     squares: Array | float
@@ -36,9 +36,10 @@ class Extent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summed(Loss):
+class SummedLoss(Loss):
     """Its argument is y itself, and its slope the whole gradient. So a step sends y out, and gets only sums back.
 
+    The shared `source` gives the losses of each of the `parts`. The matrix has only a shape and its columns' sizes.
     Where the Hessian `is_cheap`, it comes with each gradient and is `kept`, which saves a pass.
     """
 
@@ -103,10 +104,12 @@ class _Sample:
 def _derivatives(y: Array, with_hessian: bool, part: Block | _Sample, source: Source) -> tuple[Any, Any]:
     gradient: Any = 0.0
     hessian: Any = 0.0
-    for loss, times in part.losses if isinstance(part, _Sample) else ((each, 1.0) for each in source.losses(part)):
+    losses = part.losses if isinstance(part, _Sample) else [(each, 1.0) for each in source.losses(part)]
+    for loss, times in losses:
         slope = loss.slope(z := loss.argument(y))
         gradient = gradient + times * loss.gradient(slope)
-        hessian = hessian + times * loss.hessian(z, slope) if with_hessian else hessian
+        if with_hessian:
+            hessian = hessian + times * loss.hessian(z, slope)
     return gradient, hessian
 
 

@@ -1,4 +1,8 @@
-"""The balance table from sums. Its KS statistics are found by narrowing down where the largest gap can lie."""
+"""The balance table from sums. Its two *stages* are before and after weighting.
+
+A KS statistic is the largest gap between two groups' distribution functions, and no pass can sort all the rows. So a
+pass counts the weight in some bins, and the next cuts up only those bins in which the largest gap could still lie.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -28,9 +32,8 @@ def balance_table(weighed: Weighed) -> pd.DataFrame:
     squares, sizes, negatives = blocks.total("variances", partial(_squares, labels, means), weigher)
     corrections = 1 - sizes
     variances = np.where(corrections[..., None] > 1e-12, squares / corrections[..., None], 0)
-    variances *= [
-        np.less(*outline.range_of(label)) if label is not None else np.ones(means.shape[2]) for label in labels
-    ]
+    # A term that is constant in a group has no variance there, whatever round-off says.
+    variances *= [np.ones(means.shape[2]) if label is None else np.less(*outline.range_of(label)) for label in labels]
     # Where factors are codes, the same value may differ in its last digits between partitions.
     is_rounded = any(len(product) > 1 for product in weighed.spread.encoder.tables["data"].products)
 
@@ -48,7 +51,7 @@ def balance_table(weighed: Weighed) -> pd.DataFrame:
 
 
 def _shares(labels: list[Hashable], block: Block, weigher: Weigher) -> list[tuple[Any, Array]]:
-    """By group, or for None all of them: the terms, and a row of weights before weighting, and one after."""
+    """For each group, the terms and a row of weights for each stage. The label None stands for all groups together."""
     after, every = weigher.shares(block), block.own_weights / block.whole_size
     return [
         (block.lean_X, np.array([every, every]))
@@ -115,21 +118,29 @@ def _near(values: Array, lefts: Array, rights: Array) -> Array:
 
 @dataclass
 class _Open:
-    """Bins in which a gap may exceed the best so far. `before` has the weight to their left, by group and stage."""
+    """Bins in which a gap may exceed the best so far. The last axis of each array runs over the bins."""
 
     low: Array
     high: Array
-    before: Array
-    excess: Array
+    before: Array  # by group and stage, the weight to the left of the bin
+    bounds: Array  # by stage, the most that a gap within the bin can be
 
     def take(self, chosen: Array) -> "_Open":
         return _Open(*(each[..., chosen] for each in vars(self).values()))
 
+    def __add__(self, other: "_Open") -> "_Open":
+        both = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _Open(*(np.concatenate(pair, axis=-1) for pair in both))
+
 
 class _Search:
-    """One term's. Within a bin, a gap can grow by no more than the bin's weight, so most bins need no second look."""
+    """The search for one term's largest gaps. Within a bin a gap grows by at most the bin's weight, so few stay open.
+
+    `asked` has about `most` bins for the next pass, and is None at the end. `best` has each stage's largest gap so far.
+    """
 
     def __init__(self, shown: Array, most: int, groups: int):
+        """The first cuts follow the values that the witness has `shown`."""
         self.most, self.best = most, np.zeros(2)
         knots = np.unique(shown)
         cuts = np.unique(np.interp(np.linspace(0, len(knots) - 1, most), np.arange(len(knots)), knots))
@@ -138,22 +149,18 @@ class _Search:
         self._waiting = _Open(np.zeros(0), np.zeros(0), np.zeros((groups, 2, 0)), np.zeros((2, 0)))
 
     def learn(self, weights: Array, ends: Ends) -> None:
+        """Take in what `_count` found in the bins that were asked about, and choose the next ones."""
         rises, falls = weights[:, 0], weights[:, 1:].sum(axis=1)
         before = np.cumsum(rises - falls, axis=-1) - (rises - falls)
+        # Each bin was cut from a parent. To its left are the weight before that parent, and the parent's earlier bins.
         before += self._before[..., self._parents] - before[..., self._parents.searchsorted(self._parents)]
         bounds = np.zeros((2, len(self._parents)))
         for a, b in pairs(len(weights)):
             gap, up, down = before[a] - before[b], rises[a] + falls[b], falls[a] + rises[b]
             self.best = np.maximum(self.best, np.abs(gap + up - down).max(axis=1))
             bounds = np.maximum(bounds, np.maximum(gap + up, down - gap))
-        new = _Open(ends.low, ends.high, before, bounds).take(ends.low < ends.high)
-        every = _Open(
-            *(
-                np.concatenate(pair, axis=-1)
-                for pair in zip(vars(self._waiting).values(), vars(new).values(), strict=True)
-            )
-        )
-        excess = (every.excess - self.best[:, None]).max(axis=0)
+        every = self._waiting + _Open(ends.low, ends.high, before, bounds).take(ends.low < ends.high)
+        excess = (every.bounds - self.best[:, None]).max(axis=0)
         ranked = np.argsort(-excess)[: np.count_nonzero(excess > PRECISION)]
         chosen, self._waiting = ranked[: self.most // 3], every.take(ranked[self.most // 3 :])
         self._ask(every.take(chosen[np.argsort(every.low[chosen])]))
@@ -166,8 +173,5 @@ class _Search:
         rights = np.linspace(bins.low, bins.high, self.most // len(bins.low), axis=1)
         lefts = np.column_stack([bins.low, np.nextafter(rights[:, :-1], np.inf)])
         is_real = lefts <= rights
-        self.asked, self._parents, self._before = (
-            _Bins(lefts[is_real], rights[is_real]),
-            np.nonzero(is_real)[0],
-            bins.before,
-        )
+        self.asked = _Bins(lefts[is_real], rights[is_real])
+        self._parents, self._before = np.nonzero(is_real)[0], bins.before

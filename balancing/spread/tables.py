@@ -62,7 +62,7 @@ def _rebuilt(function: Callable[..., Any], labels: list[Hashable], *columns: pd.
 
 
 def with_series(table: Any, series: Any, role: str, labels: list[Hashable] | None = None) -> Any:
-    """The table, or some of its columns, with a Series as the column ADDED."""
+    """The table, or its columns `labels`, with a Series as a further column under the label `ADDED`."""
     meta = meta_of(table) if labels is None else meta_of(table)[labels]
     return by_partition(partial(_assigned, role), table, meta.assign(**{ADDED: meta_of(series)}), series, labels=labels)
 
@@ -86,7 +86,7 @@ def _assigned(role: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataF
 
 
 def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
-    """How to read each table, and the tables. This needs only their columns."""
+    """By name ("data", and perhaps "target"): how to read each table, and the table itself. No row is read."""
     design, meta, missing = request.design, meta_of(request.data), request.missing
     check_choice("missing", missing, ("raise", "drop", "indicator"))
     treatment, are_margins, wholes = None, False, {"data": (request.data, request.sample_weights)}

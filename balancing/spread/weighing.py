@@ -36,8 +36,8 @@ from balancing.support.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summed(Estimated):
-    """A group's weights, as tables and plots know them. Its `values` only stand in for them, on the witness."""
+class Summary(Estimated):
+    """What tables and plots need of a group's weights. `values` is only a placeholder, of the witness's length."""
 
     means: Array
     kish: float
@@ -52,7 +52,7 @@ class Summed(Estimated):
 
 @dataclass(frozen=True, eq=False)
 class Weigher:
-    """Gives any block's weights. `totals` has those of the reweighted arms in the whole study."""
+    """Gives any block's weights. `totals` has each reweighted arm's total of the unscaled ones, in the whole study."""
 
     models: Sequence[Solution | Chances]
     totals: dict[Hashable, float]
@@ -62,7 +62,7 @@ class Weigher:
         return {arm: found.get(arm, np.zeros(0)) for arm in block.reweighted}
 
     def shares(self, block: Block) -> dict[Hashable, Array]:
-        """For every group, with sum 1 in the whole study."""
+        """The weights of each group's own rows, scaled so that the group's sum to 1 in the whole study."""
         found = self.unscaled(block)
         return {
             group: found[group] / self.totals[group] if group in found else block.own_shares(group)
@@ -78,7 +78,7 @@ class Weigher:
 
 
 class _Sums(NamedTuple):
-    """Of an arm's weights. `outside` has by term the number and the weight of the rows that are outside the target."""
+    """Sums of an arm's weights. `outside` has by term the number and the weight of the rows outside the target."""
 
     total: float
     squares: float
@@ -89,7 +89,7 @@ class _Sums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weighed:
-    """`solved` has the declared problems, or the model of the treatment."""
+    """What a method made of a spread study. `solved` has the declared problems, or the model of the treatment."""
 
     spread: Spread
     weigher: Weigher
@@ -152,6 +152,7 @@ def weigh(method: Method, constraints: Sequence[Constraint], spread: Spread, sol
 
 
 def _by_model(method: Any, spread: Spread, solver: Solver) -> Weighed:
+    """The weights of a method that fits a model of the treatment."""
     outline = spread.outline
 
     def check_exists() -> None:
@@ -168,11 +169,10 @@ def _by_model(method: Any, spread: Spread, solver: Solver) -> Weighed:
     weighting = weighed.weighting
     if outline.target.overlap or chances.clip is not None:
         clipped, total, terms = spread.blocks.total("overlap", partial(_overlap, chances))
-        notes = clipping_count(
-            clipped, sum(map(outline.count, outline.arms if outline.target.known else outline.groups)), chances.clip
-        )
-        target = replace(weighting.target, means=terms / total) if outline.target.overlap else weighting.target  # type: ignore[type-var]
-        weighting = replace(weighting, target=target, notes=(*notes, *weighting.notes))
+        rows = sum(map(outline.count, outline.arms if outline.target.known else outline.groups))
+        weighting = replace(weighting, notes=(*clipping_count(clipped, rows, chances.clip), *weighting.notes))
+        if outline.target.overlap:
+            weighting = replace(weighting, target=replace(weighting.target, means=terms / total))  # type: ignore[type-var]
 
     def coefficients() -> pd.Series | pd.DataFrame:
         products = design_products(spread)
@@ -191,22 +191,22 @@ def _by_model(method: Any, spread: Spread, solver: Solver) -> Weighed:
 
 
 def _summed(method: Method, spread: Spread, models: list[Any], solved: Any) -> tuple[Weighed, dict[Hashable, _Sums]]:
+    """Sum up the models' weights in one pass, and give the warnings and notes that a fit in memory would."""
     outline, notes = spread.outline, []
     sums: dict[Hashable, _Sums] = spread.blocks.total("weights", _sums, Parts.shared(Weigher(models, {})))
     if not all(0 < each.total < np.inf for each in sums.values()):
         raise SolveError(NO_WEIGHTS)
 
-    def summed(rows: slice, means: Array, kish: float) -> Summed:
-        return Summed(rows, np.ones(rows.stop - rows.start), means=means, kish=kish)
+    def summary(rows: slice, means: Array, kish: float) -> Summary:
+        return Summary(rows, np.ones(rows.stop - rows.start), means=means, kish=kish)
 
     arms = {
-        arm: summed(outline.arms[arm], each.terms / each.total, each.total**2 / each.squares)
+        arm: summary(outline.arms[arm], each.terms / each.total, each.total**2 / each.squares)
         for arm, each in sums.items()
     }
-    total, squares = np.sum(
-        [(outline.moments[k].total, outline.moments[k].squared_total) for k in outline.targets], axis=0
-    )
-    weighting = Weighting(arms, summed(outline.target_rows, outline.scaling.target, total**2 / squares), allowed=0.0)
+    moments = [outline.moments[group] for group in outline.targets]
+    total, squares = np.sum([(each.total, each.squared_total) for each in moments], axis=0)
+    weighting = Weighting(arms, summary(outline.target_rows, outline.scaling.target, total**2 / squares), allowed=0.0)
     notes += [sign_note(method, arm, each.negative, True) for arm, each in sums.items() if each.negative]
     warn_of_small_samples(outline, weighting)
     for arm, each in sums.items():
@@ -223,6 +223,7 @@ def _summed(method: Method, spread: Spread, models: list[Any], solved: Any) -> t
 
 
 def _outside(block: Block, arm: Hashable) -> dict[int, Array]:
+    """By term, a mask of the arm's own rows that exact balance excludes."""
     return {place: rows[block.borrowed[arm] :] for place, rows in outside_target(block, arm)}
 
 

@@ -1,7 +1,8 @@
-"""The witness: a few rows that show every arm, level and gap. Each partition is read with these rows ahead of its own.
+"""The witness: a few of the data's rows, which between them show every arm, every level and every column's gaps.
 
-So each has the same terms, whatever it lacks, and the checks that a frame in memory gets. And a formula or a
-declaration that depends on other rows betrays itself, as it gives the witness other numbers in another partition.
+Each partition is read with the witness's rows ahead of its own. So it gets the same terms as the others, whichever
+levels it lacks, and the checks that a frame in memory gets. A formula or a declaration that depends on other rows
+betrays itself too, because it gives the witness's rows different numbers in different partitions.
 """
 
 import itertools
@@ -28,8 +29,8 @@ FEW_VALUES = 400  # of a column that only a formula's code reads, which may make
 MANY_ROWS = 5000  # up to which the partitions' rows are only put together, since sifting them costs more
 
 
-def numbers_of(series: pd.Series, as_factor: bool) -> Array | None:
-    """None unless a column is to be read as numbers. What is wrong with it is left to the witness to show."""
+def as_numbers(series: pd.Series, as_factor: bool) -> Array | None:
+    """A column's numbers, or None if it is not read as numbers. Any fault is raised later, when the witness is read."""
     try:
         return None if as_factor else numbers_in(series, series.name)
     except DataError:
@@ -38,14 +39,14 @@ def numbers_of(series: pd.Series, as_factor: bool) -> Array | None:
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """`are_margins` says that each product is a margin of the target. `many` has the columns with levels left out."""
+    """Rows that stand for some partitions. The sum of two witnesses stands for the partitions of both."""
 
     rows: pd.DataFrame
     treatment: Hashable
     products: list[Product]
-    are_margins: bool
-    gaps: frozenset[Hashable]  # the columns that have any
-    many: frozenset[Hashable] = frozenset()
+    are_margins: bool  # whether each product is a margin of the target
+    gaps: frozenset[Hashable]  # the columns that have missing values
+    many: frozenset[Hashable] = frozenset()  # the columns that have too many levels to show
 
     def __add__(self, other: "Witness") -> "Witness":
         rows = joined(self.rows, other.rows)
@@ -53,11 +54,11 @@ class Witness:
         return both.reduced() if len(rows) > MANY_ROWS else both
 
     def reduced(self) -> "Witness":
-        """Only the rows that tell."""
+        """The witness with only the rows that it needs."""
         if not len(frame := self.rows):
             return self
         series = {each: column(frame, each.label, "covariate") for each in terms.sources_of(self.products)}
-        numbers = {source: numbers_of(own, source.as_factor) for source, own in series.items()}
+        numbers = {source: as_numbers(own, source.as_factor) for source, own in series.items()}
         codes = {source: factorized(series[source])[0] + 1 for source, values in numbers.items() if values is None}
         arms = np.zeros(len(frame), dtype=np.int8)
         if self.treatment is not None:
@@ -65,21 +66,25 @@ class Witness:
         many = self.many | {source.label for source, own in codes.items() if own.max() > MAX_LEVELS}
         arms = arms if arms.max() <= 2 * MAX_ARMS else 0 * arms
 
+        # In each arm: a row of each level, and of each cell of crossed factors.
         direct = {*itertools.chain(*self.products), Source(self.treatment)}
         chosen: list[Any] = [
             (_firsts(own) if own is arms else _firsts(arms, own))[: None if source in direct else FEW_VALUES]
             for source, own in codes.items()
         ]
         chosen += [_firsts(arms, *(codes[each] for each in crossed)) for crossed in self._crossings(codes)]
-        read = set(terms.sources_of([tuple(part for part in itertools.chain(*self.products) if type(part) is Code)]))
+        # Of the numbers that a formula's code reads: the first distinct values, and the two ends.
+        code = tuple(part for part in itertools.chain(*self.products) if type(part) is Code)
         plain = {source: values for source, values in numbers.items() if values is not None}
-        for source in read & set(plain):
+        for source in set(terms.sources_of([code])) & set(plain):
             finite = np.nan_to_num(values := plain[source], nan=np.nanmedian(values[:1000]))
             chosen += [_firsts(pd.factorize(values)[0] + 1)[:FEW_VALUES], [finite.argmin(), finite.argmax()]]
-        ordinary = min(32 + 2 * len(plain), 1000)  # enough for no column to seem a combination of the others
+        # In each arm: enough ordinary rows for no column to seem constant, or a combination of the others.
+        ordinary = min(32 + 2 * len(plain), 1000)
         for rows in filter(len, (np.flatnonzero(arms == arm) for arm in range(int(arms.max()) + 1))):
             chosen.append(some := rows[np.unique(np.linspace(0, len(rows) - 1, ordinary).astype(int))])
             chosen += [list(_varied(values, rows, some)) for values in plain.values()]
+        # A gap in each numeric column that has one. A factor's gaps are one of its levels.
         chosen += [[np.isfinite(values).argmin()] for source, values in plain.items() if source.label in self.gaps]
         positions = np.unique(np.concatenate(chosen).astype(int))
         return replace(self, rows=frame.iloc[positions], many=many)
@@ -95,12 +100,12 @@ class Witness:
 
 
 def _arm_codes(series: pd.Series) -> Array:
-    """Each spelling of an arm has its own."""
+    """A code for each row's arm, and 0 for none. Each spelling of an arm has its own code."""
     return (read_treatment(series, series.name).values if series.dtype.kind in "biuf" else factorized(series)[0]) + 1
 
 
 def _firsts(*codes: Array) -> Array:
-    """The first row of each cell. The first rows usually show them all."""
+    """The first row of each combination of some codes. The head of the table usually has them all, so it goes first."""
     most = math.prod(int(own.max()) - int(own.min()) + 1 for own in codes)
     for rows in slice(10_000), slice(None):
         cells = np.zeros(len(codes[0][rows]), dtype=np.int64)
@@ -112,7 +117,7 @@ def _firsts(*codes: Array) -> Array:
 
 
 def _varied(values: Array, rows: Array, some: Array) -> Iterator[int]:
-    """More of the rows, until three of their values are seen. A rare flag must not pass for a constant."""
+    """Rows to add to `some` until they show three values, if `rows` do. A rare flag must not pass for a constant."""
     seen = list(np.unique(values[some][np.isfinite(values[some])]))
     while len(seen) < 3 and (others := np.isfinite(own := values[rows]) & ~np.isin(own, seen)).any():
         seen.append(own[first := others.argmax()])
@@ -120,7 +125,7 @@ def _varied(values: Array, rows: Array, some: Array) -> Iterator[int]:
 
 
 def joined(first: pd.DataFrame, second: pd.DataFrame, labels: Sequence[Hashable] | None = None) -> pd.DataFrame:
-    """One under the other. Categories that differ between partitions are united. Some `labels` get no index."""
+    """Two frames, one under the other, with their categories united. With `labels`: those columns, and a new index."""
     if labels is not None:
         columns = {each: _under(first[each], second[each]) for each in labels}
         return pd.DataFrame(columns, copy=False)
