@@ -22,6 +22,7 @@ from balancing.modelling.influence.rule import Followed, Solved
 from balancing.modelling.posed import refuse_mean
 from balancing.modelling.ranges import out_of_range
 from balancing.solving.ours import NEWTON, settings_from
+from balancing.solving.repeats import Disagreement
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.solver import Solve, Solver
 from balancing.solving.structured.dual import among_equalities
@@ -171,7 +172,10 @@ class Declared:
         if is_crossed or (penalty.lower > penalty.upper).any():
             raise self._explained(0 * self.sizes)
         newton = Newton([loss], penalty, [self.mass], settings_from(solver.options), self._has_no_optimum)
-        result = newton.solve(State(np.zeros(len(self.sizes))), warm=False)
+        result = newton.solve(start := State(np.zeros(len(self.sizes))), warm=False)
+        if result.status != "optimal" and (found := self._disagreement) and found.is_slight:
+            self.penalty, self._disagreement = penalty.shifted(found.shift), None
+            result = replace(newton, penalty=self.penalty).solve(start, warm=False)
         if result.status == "unbounded":
             raise self._explained(result.point.y)
         forms = -result.point.slopes[0]  # as the weights themselves give them
@@ -190,11 +194,14 @@ class Declared:
         least, by_arm = 0.0, self.spread.blocks.total("feasibility", partial(_least_costs, y), self.source)
         for arm, (boxed, at_floor, floor, cheapest) in by_arm.items():
             least += np.fmax(boxed, at_floor + (self.shown.counts[arm] - floor) * cheapest.low)
-        return bool(least - self.penalty.slopes(y) @ y > 1e-9 * np.abs(y) @ self.sizes) or self._disagree
+        excess, size = least - self.penalty.slopes(y) @ y, np.abs(y) @ self.sizes
+        if excess > 1e-4 * size:
+            self._disagreement = None  # no slight one could explain so much, so spare the passes
+        return bool(excess > 1e-9 * size) or self._disagreement is not None
 
     @cached_property
-    def _disagree(self) -> bool:
-        """Whether some equalities repeat each other, and ask for different values."""
+    def _disagreement(self) -> Disagreement | None:
+        """How equalities that repeat each other ask for different values, if any do."""
 
         def products(equal: Array) -> Array:
             return self.spread.blocks.total("repeats", _products, self.source)[np.ix_(equal, equal)]
@@ -202,8 +209,7 @@ class Declared:
         def reach(y: Array) -> float:
             return self.spread.blocks.total("reach", partial(_reach, y), self.source).high * self.mass
 
-        found = among_equalities(self.penalty, self.sizes, MAX_SQUARE, products, reach)
-        return found is not None and not found.is_slight
+        return among_equalities(self.penalty, self.sizes, MAX_SQUARE, products, reach)
 
     def loaded(self, place: int, others: list[Array]) -> tuple[Solved, list[bool]]:
         """`solved_arm` on the whole problem's scale: which of an arm's forms measure the terms, or `others`."""

@@ -239,3 +239,9 @@ def test_reweighting_to_rows(method, weights):
 def test_any_partitions(cuts, order, seed):
     data = study(150, seed).sort_values(order)
     assert_same_fit(balanced(bl.Entropy(0.1), estimand="ATE", sample_weights="s"), data, sorted(cuts))
+
+
+@pytest.mark.parametrize("apart", [1e-9, 5e-7])
+def test_equalities_that_repeat_each_other_may_disagree_slightly(apart):
+    constraints = [lambda arm: arm.mean("z") == 50.1, lambda arm: arm.mean("z") == 50.1 + apart]
+    assert_same_fit(balanced(constraints=constraints), study(), table=False)

@@ -210,6 +210,7 @@ def test_a_bad_question_gets_the_error_of_memory(question):
         (at("group", [0, 300], "east"), {"estimand": "ATC", "method": bl.Calibration("linear")}, "arm 1.*'group'"),
         (as_column(), {"constraints": [bl.MaxWeight(1.1)]}, r"with the cap MaxWeight\(1.1\) among them.*'a'"),
         (as_column(), {"constraints": [bl.MaxWeight(0.9)]}, r"with the cap MaxWeight\(0.9\) among them"),
+        (as_column(), {"constraints": [lambda arm: [arm.mean("z") == z for z in (50.1, 50.10001)]]}, "cannot all hold"),
         (as_column(b=lambda data: data.a + data.treat / 2 + data.s / 10), {}, "means of '[ab]', '[ab]' have the most"),
         (as_column(b=lambda data: data.a + data.treat * (data.s - 1)), {"method": bl.CBPS()}, "overlap"),
     ],

@@ -43,8 +43,7 @@ def solve_dual(structure: Structure, start: State | None, settings: Settings) ->
     answer = _solve(dual, start, settings)
     if answer.status != "optimal" and (found := dual.disagreement) and found.is_slight:
         # Make the equalities agree. Verification allows so small a change.
-        dual.penalty = Penalty(dual.penalty.ridge, dual.penalty.lower - found.shift, dual.penalty.upper - found.shift)
-        dual.disagreement = None
+        dual.penalty, dual.disagreement = dual.penalty.shifted(found.shift), None
         return _solve(dual, None, settings)
     return answer
 

@@ -46,6 +46,10 @@ class Penalty:
     def times(self, factor: float) -> "Penalty":
         return Penalty(self.ridge * factor, self.lower * factor, self.upper * factor)
 
+    def shifted(self, shift: Array) -> "Penalty":
+        """The penalty less shiftᵀy. In a dual, this lowers the limits by `shift`."""
+        return Penalty(self.ridge, self.lower - shift, self.upper - shift)
+
     def allowed(self, y: Array) -> Array:
         """y, with 0 for each entry whose sign is forbidden."""
         return np.where(np.isinf(self.slopes(y)), 0.0, y)
