@@ -1,4 +1,9 @@
-"""CVXPY's atoms on the rows. A smooth one becomes a term, and a kinked one a variable that lies above its pieces."""
+"""Translate CVXPY's elementwise atoms into expressions on the rows.
+
+A smooth atom, such as exp, becomes a `Term`. An atom with a kink, such as abs or maximum, becomes a new variable that
+must lie above each of the atom's linear pieces. The problem is convex, so at the optimum nothing is gained by leaving
+that variable above the largest piece.
+"""
 
 from dataclasses import replace
 
@@ -22,13 +27,13 @@ SMOOTH: dict[type, tuple[Smooth, float]] = {
 
 
 class Atoms:
-    """Adds to a programme what the atoms on one set of rows need. The rules of convexity make each bound tight."""
+    """Adds to a programme the variables and the sides that the atoms on one set of rows need."""
 
     def __init__(self, programme: Programme, place: Place):
         self.programme, self.place = programme, place
 
     def apply(self, atom: cp.Expression, args: list[Rows]) -> Rows:
-        """An atom that acts entry by entry, on its arguments as rows."""
+        """The atom as an expression on the rows. `args` are its arguments, which are translated already."""
         kind, x = type(atom), self.affine(args[0], atom.args[0])
         if kind in SMOOTH:
             return self.term(SMOOTH[kind][0], x) * SMOOTH[kind][1]
@@ -52,7 +57,7 @@ class Atoms:
         raise Unrecognised("is not an atom that it knows on the rows")
 
     def affine(self, rows: Rows, expr: cp.Expression) -> Rows:
-        """A function's argument. If that is curved itself, a variable stands for it."""
+        """An affine argument for a function: `rows` itself, or a new variable that bounds it if it is curved."""
         if not rows.terms:
             return rows
         stand_in = self.programme.variable(self.place)
@@ -60,6 +65,7 @@ class Atoms:
         return stand_in
 
     def term(self, function: Smooth, x: Rows, per: Rows | None = None) -> Rows:
+        """function(x), or with `per` the perspective  per × function(x / per)."""
         argument = self.programme.side(self._placed(x), "positive" if function.needs_positive else "free")
         divisor = None if per is None else self.programme.side(self._placed(per), "positive")
         return Rows(self.place, terms=(Term(1.0, function, argument, divisor),))
@@ -68,7 +74,7 @@ class Atoms:
         return self.above(x, x * -1.0)
 
     def above(self, *pieces: Rows) -> Rows:
-        """The largest of some pieces."""
+        """The largest of some pieces, as a new variable that lies above each."""
         top = self.programme.variable(self.place) * next(each for each in pieces if each.coefficients).unit()
         for piece in pieces:
             self.programme.side(top - piece, "positive")
@@ -88,4 +94,5 @@ class Atoms:
 
 
 def _sign(expr: cp.Expression) -> float:
+    """1 for a convex expression, and −1 for a concave one."""
     return 1.0 if expr.is_convex() else -1.0

@@ -1,7 +1,12 @@
 """The interior point's work on one part of the rows. It gives the small problem sums, and gets a few numbers back.
 
-Each side has a slack s, which its expression exceeds by a residual. Terms are evaluated at the slacks, which are
-always inside their domains. A side that is held has a dual value z. All totals have dual values y.
+Each side has a *slack* s, which stands for the side's value. The value less the slack is the *residual*, and the steps
+take it to 0. Terms are evaluated at the slacks, which are always inside their domains. A positive or a zero side has a
+dual value z, and the totals have dual values y. The *gap* is Σ s z, and is 0 at the optimum.
+
+A side's *normal* is its gradient in the variables, and a *bend* is a second derivative. `level` is a typical weight.
+
+One step calls `linearise`, `predict`, `aim`, `correct` and `advance`, in that order.
 """
 
 from dataclasses import dataclass
@@ -16,12 +21,12 @@ from balancing.solving.interior.rows import Coefficients, Key, Rows, Term, add_t
 from balancing.solving.structured.structure import Values
 from balancing.support.arrays import Array
 
-SOFTEST, STIFFEST = 1e-11, 1e11  # in prices per level: stand-ins for no curvature, and for an equality's
-KEPT = 0.3  # of its slack or dual value, by a row that a bold step would take past 0
+SOFTEST, STIFFEST = 1e-11, 1e11  # multiples of a typical curvature, which stand for none and for an equality's
+KEPT = 0.3  # the least share of its slack and of its dual value that a row keeps in a bold step
 
 
 class Point(NamedTuple):
-    """By key, and then by side."""
+    """A block's iterate. `x` is by the variables' keys, and the others are by the sides' numbers."""
 
     x: Coefficients
     slacks: Coefficients
@@ -30,7 +35,7 @@ class Point(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Under a cost on the rows' variables: each row's compliance, and its (value, pull) in each coupling."""
+    """How the rows answer a cost on their variables. Each pair is a value and a pull, as in a `Coupling`."""
 
     compliance: Values
     totals: list[tuple[Values, Values]]
@@ -39,7 +44,10 @@ class Moves(NamedTuple):
 
 @dataclass
 class Sums:
-    """Over all rows, with their own variables eliminated. B is the totals' gradient, and g the Lagrangian's."""
+    """What the blocks add up for the small problem, once each row's own variables are eliminated.
+
+    B is the totals' gradient in those variables, g is the Lagrangian's gradient, and H is its Hessian.
+    """
 
     totals: Array
     gram: Array  # [B g]ᵀ H⁻¹ [B g]
@@ -47,20 +55,26 @@ class Sums:
     curvature: Array  # in the shared variables
     gap: float = 0.0
     force: float = 0.0  # the size of the terms that must cancel in g
-    residual: float = 0.0
+    residual: float = 0.0  # the largest of any side
 
 
 class Block:
-    """`importance` multiplies its barrier, so that a few rows of long totals weigh as much as many of weights."""
+    """One part of the rows, with its iterate.
 
-    normals: dict[int, Coefficients]  # each side's gradient
-    moves: Coefficients  # each slack's step
-    _values: Coefficients  # of the rows' variables and the shared ones
+    `importance` multiplies its barrier, so that a short frame counts as much as the frame of the weights.
+    """
+
+    normals: dict[int, Coefficients]  # by side
+    ds: Coefficients  # the step in each side's slack
+    dz: Coefficients  # the step in each side's dual value
+    aims: Coefficients  # by positive side: (μ − the predicted Δs Δz) / s
+    _values: Coefficients  # of the rows' own variables and the shared ones
     _bends: Coefficients  # the terms' curvature, by side
-    _twists: list[tuple[Values, Coefficients, Values]]  # that of perspectives, which join two sides
+    _perspectives: list[tuple[Values, Coefficients, Values]]  # the bend, normal and residual of each term with `per`
 
     def __init__(self, part: Part, importance: float, columns: int):
-        self.part, self.importance, self.last = part, importance, columns
+        self.part, self.importance = part, importance
+        self.gradient_column = columns  # in the sums, g comes after the totals
         self.columns = [
             ones(part.size, each.columns[0]) if each.matrix is None else Columns(each.matrix, each.columns)
             for each in part.totals
@@ -69,7 +83,7 @@ class Block:
         self.zero = [number for number, side in part.sides.items() if side.kind == "zero"]
         every = [part.cost, *(side.rows for side in part.sides.values()), *(total.rows for total in part.totals)]
         keys = sorted({key for rows in every for key in rows.coefficients if key >= 0}, reverse=True)
-        # Whatever a variable adds to the totals passes to those after it, so the weights go last.
+        # Eliminating a variable passes its totals on to the later variables. So the weights, which have most, go last.
         self.order = sorted(
             keys, key=lambda key: sum(len(t.columns) for t in part.totals if key in t.rows.coefficients)
         )
@@ -90,7 +104,7 @@ class Block:
             point.residuals[number] = value - slack if np.any(value != slack) else 0.0
 
     def measure(self, level: float, sizes: Array) -> float:
-        """How far the costs can move if each variable moves by a level. That of each total is added to `sizes`."""
+        """Roughly how far the cost moves if each variable moves by `level`. Adds each total's move to `sizes`."""
 
         def moves(rows: Rows) -> Values:
             self._bends = {}
@@ -103,11 +117,12 @@ class Block:
         return self._sum(moves(self.part.cost))
 
     def centre(self, mu: float) -> None:
+        """Choose the dual values so that s z = μ in every row."""
         self.point.duals.update({n: mu * self.importance / self.point.slacks[n] for n in self.positive})
         self.point.duals.update(dict.fromkeys(self.zero, 0.0))
 
     def linearise(self, y: Array, shared: Array, stiffness: float, sums: Sums) -> None:
-        """Factorise the Newton system at this point, and add to the sums. `stiffness` is a price per level."""
+        """Factorise the Newton system at this point, and add to the sums. `stiffness` is a typical curvature."""
         (_, slacks, residuals, duals), part = self.point, self.part
         self._begin(shared)
         gradient = self._expand(part.cost, 1.0, with_value=False)[0]
@@ -136,17 +151,17 @@ class Block:
             else:
                 bend = (STIFFEST if side.kind == "zero" else SOFTEST) * self.stiffness
             bend = bend + self._bends[number] if number in self._bends else bend
-            self._resist(gradient, bend, self.normals[number], residuals[number])
+            self._add_square(gradient, bend, self.normals[number], residuals[number])
             sums.residual = max(sums.residual, np.max(np.abs(residuals[number])))
         for number in self.zero:
             add_to(gradient, self.normals[number], -duals[number])
-        for twist in self._twists:
-            self._resist(gradient, *twist)
-        self._bends, self._twists, self._values = {}, [], {}
+        for perspective in self._perspectives:
+            self._add_square(gradient, *perspective)
+        self._bends, self._perspectives, self._values = {}, [], {}
 
         self.inverse = {key: 1 / system.pivots.get(key, system.floor) for key in self.order}
         self.gradient, self.slopes = system.forward(gradient), [system.forward(slope) for slope in slopes]
-        pairs = [*zip(self.columns, self.slopes, strict=True), (ones(part.size, self.last), self.gradient)]
+        pairs = [*zip(self.columns, self.slopes, strict=True), (ones(part.size, self.gradient_column), self.gradient)]
         for key in self.order:
             if present := [(columns, slope[key]) for columns, slope in pairs if key in slope]:
                 add_gram(sums.gram, present, self.inverse[key])
@@ -157,19 +172,22 @@ class Block:
             add_gram(sums.curvature, [(ones(part.size, ~key), value) for key, value in normal.items()], bend)
 
     def predict(self, dy: Array, dv: Array) -> tuple[float, float]:
-        """Try the step that aims at no gap. Gives how many times it overshoots a bound, and Σ Δs Δz."""
-        self._direct(dy, dv)
+        """Try the step that aims at a gap of 0. Returns its overshoot, and Σ Δs Δz.
+
+        The overshoot is the step's length, divided by the length at which the first s or z would reach 0.
+        """
+        self._find_step(dy, dv)
         self.aims, overshoot, cross = {}, 0.0, 0.0
         for number in self.positive:
             slack = self.point.slacks[number]
-            ratio = self.moves[number] / slack
+            ratio = self.ds[number] / slack
             overshoot = max(overshoot, -np.min(ratio), 1 + np.max(ratio))
             self.aims[number] = self.point.duals[number] * ratio * (1 + ratio)
             cross -= self._dot(self.aims[number], slack)
         return overshoot, cross
 
     def aim(self, mu: float, trust: float, sums: Sums) -> None:
-        """Aim at s z = μ instead, and allow for the Δs Δz that was predicted."""
+        """Aim at s z = μ instead, and allow for the share `trust` of the predicted Δs Δz. Updates the sums."""
         change: Coefficients = {}
         for number in self.positive:
             self.aims[number] = mu * self.importance / self.point.slacks[number] + times(self.aims[number], trust)
@@ -185,52 +203,50 @@ class Block:
                     sums.gram[columns.numbers, -1] -= columns.totals(times(slope[key], value))
 
     def correct(self, dy: Array, dv: Array, is_bold: bool) -> float:
-        """Find the step to take. Gives how many times it overshoots: in the worst row, or if bold in a typical one."""
-        self._direct(dy, dv)
+        """Find the step to take. Returns its overshoot in the worst row, or if bold in a typical row."""
+        self._find_step(dy, dv)
         _, slacks, _, duals = self.point
-        self.turns = {number: -STIFFEST * self.stiffness * self.moves[number] for number in self.zero}
-        overshoot = max((np.max(np.abs(self.moves[a.side] * a.factor)) / reach for a, reach in self.reaches), default=0)
+        self.dz = {number: -STIFFEST * self.stiffness * self.ds[number] for number in self.zero}
+        overshoot = max((np.max(np.abs(self.ds[a.side] * a.factor)) / reach for a, reach in self.reaches), default=0)
         for number in self.positive:
-            ratio = self.moves[number] / slacks[number]
-            self.turns[number] = turn = self.aims[number] - duals[number] * (1 + ratio)
+            ratio = self.ds[number] / slacks[number]
+            self.dz[number] = dz = self.aims[number] - duals[number] * (1 + ratio)
             if is_bold:
-                falls = np.minimum(np.minimum(ratio, turn / duals[number]), 0)
+                falls = np.minimum(np.minimum(ratio, dz / duals[number]), 0)
                 overshoot = max(overshoot, np.sqrt(self._dot(falls, falls) / self.part.size))
             else:
-                overshoot = max(overshoot, -np.min(ratio), -np.min(turn / duals[number]))
+                overshoot = max(overshoot, -np.min(ratio), -np.min(dz / duals[number]))
         return overshoot
 
     def advance(self, length: float, is_bold: bool) -> None:
+        """Take this share of the step. After a bold step, put back each row that has come too near its bound."""
         old = self.point
         self.point = new = Point({key: value + length * self.step[key] for key, value in old.x.items()}, {}, {}, {})
-        for number, move in self.moves.items():
+        for number, move in self.ds.items():
             slack, residual = old.slacks[number], old.residuals[number]
             if number in self.zero:
                 new.slacks[number], new.residuals[number] = 0.0, residual + length * (move - residual)
             else:
                 new.slacks[number], new.residuals[number] = slack + length * move, (1 - length) * residual
-        new.duals.update({number: dual + length * self.turns[number] for number, dual in old.duals.items()})
+        new.duals.update({number: dual + length * self.dz[number] for number, dual in old.duals.items()})
         for number in self.positive if is_bold else ():
             kept = np.maximum(new.slacks[number], KEPT * old.slacks[number])
             new.residuals[number] = new.residuals[number] + (new.slacks[number] - kept)
             new.slacks[number], new.duals[number] = kept, np.maximum(new.duals[number], KEPT * old.duals[number])
-        del self.step, self.moves, self.turns, self.aims, self.system, self.gradient, self.slopes, self.inverse
+        del self.step, self.ds, self.dz, self.aims, self.system, self.gradient, self.slopes, self.inverse
 
     def differentiate(self, cost: Coefficients, y: Array, shared: Array) -> Moves:
-        """After `linearise`, and with no step to follow. A shared variable's value is the Lagrangian's slope in it."""
+        """How the rows answer a small `cost` on their variables. Call it after `linearise`, in place of a step.
+
+        A shared variable's value is the Lagrangian's slope in that variable.
+        """
         normals, forward = self.normals, self.system.forward(cost)
         self._begin(shared)
         self.normals = normals
 
         def pull(slope: Coefficients) -> Values:
-            return sum(
-                (
-                    slope[key] * forward[key] * self.inverse[key]
-                    for key in self.order
-                    if key in slope and key in forward
-                ),
-                0.0,
-            )
+            keys = (key for key in self.order if key in slope and key in forward)
+            return sum((slope[key] * forward[key] * self.inverse[key] for key in keys), 0.0)
 
         gradient, totals = self._expand(self.part.cost, 1.0, with_value=False)[0], []
         for total, columns, eliminated in zip(self.part.totals, self.columns, self.slopes, strict=True):
@@ -242,19 +258,20 @@ class Block:
         return Moves(pull(forward), totals, {key: (gradient[key], forward.get(key, 0.0)) for key in _shared(gradient)})
 
     def _begin(self, shared: Array) -> None:
+        """Prepare to evaluate expressions at the present point, with these values of the shared variables."""
         self._values = {**self.point.x, **{~number: value for number, value in enumerate(shared)}}
-        self._bends, self._twists, self.normals = {}, [], {}
+        self._bends, self._perspectives, self.normals = {}, [], {}
 
-    def _direct(self, dy: Array, dv: Array) -> None:
-        """The step in each variable and each slack, given those in the totals' duals and the shared variables."""
+    def _find_step(self, dy: Array, dv: Array) -> None:
+        """Find the step in each variable and slack, from those in the totals' duals and the shared variables."""
         pull = dict(self.gradient)
         for columns, slope in zip(self.columns, self.slopes, strict=True):
             add_to(pull, {key: value for key, value in slope.items() if key >= 0}, columns.times(dy))
         step: Coefficients = {key: -pull.get(key, 0.0) * self.inverse[key] for key in self.order}
         self.step = self.system.back({**step, **{~number: value for number, value in enumerate(dv)}})
-        self.moves = {n: _affine(normal, self.step, self.point.residuals[n]) for n, normal in self.normals.items()}
+        self.ds = {n: _affine(normal, self.step, self.point.residuals[n]) for n, normal in self.normals.items()}
 
-    def _resist(self, gradient: Coefficients, bend: Values, normal: Coefficients, residual: Values) -> None:
+    def _add_square(self, gradient: Coefficients, bend: Values, normal: Coefficients, residual: Values) -> None:
         """Add  bend × (normal · step + residual)² / 2  to the Newton system."""
         self.system.add(bend, normal)
         if not _is_zero(residual):
@@ -273,7 +290,7 @@ class Block:
         return gradient, value
 
     def _term(self, term: Term, weight: Values) -> tuple[Values, list[tuple[int, Values]]]:
-        """A term's function, and its slope in each side."""
+        """A term's value without its weight, and its weighted slope in each side. Keeps its bend, times `weight`."""
         (side, factor), slacks = term.argument, self.point.slacks
         argument = times(factor, slacks[side])
         if term.per is None:
@@ -286,11 +303,12 @@ class Block:
         shares = (side, factor), (term.per.side, -ratio * term.per.factor)
         for number, share in shares:
             add_to(normal, self.part.sides[number].rows.coefficients, share)
-        self._twists.append((weight * bend / per, normal, sum(a * self.point.residuals[n] for n, a in shares)))
+        self._perspectives.append((weight * bend / per, normal, sum(a * self.point.residuals[n] for n, a in shares)))
         other = term.weight * term.per.factor * (height - ratio * slope)
         return per * height, [(side, term.weight * factor * slope), (term.per.side, other)]
 
     def _sum(self, values: Values) -> float:
+        """The sum over the rows, of an array or of one number that holds in every row."""
         return float(values.sum() if isinstance(values, np.ndarray) and values.ndim else values * self.part.size)
 
     def _dot(self, first: Values, second: Values) -> float:
@@ -306,6 +324,7 @@ def _is_zero(values: Values) -> bool:
 
 
 def _affine(coefficients: Coefficients, values: Coefficients, constant: Values) -> Values:
+    """constant + Σ coefficient × value, without passes over the rows to multiply by ±1 or to add 0."""
     total = constant
     for key, coefficient in coefficients.items():
         if type(coefficient) is float and coefficient == -1:

@@ -11,28 +11,29 @@ from balancing.support.coded import Coded
 
 
 class Columns(NamedTuple):
-    """Some totals' matrix, and their numbers."""
+    """A matrix with a column for each of some totals, and those totals' numbers."""
 
     matrix: Any
     numbers: Array
 
     def times(self, y: Array) -> Values:
+        """matrix @ y, where y has an entry for every total. One float if all rows are alike."""
         return float(self.matrix[0] @ y[self.numbers]) if is_repeated(self.matrix) else self.matrix @ y[self.numbers]
 
     def totals(self, weights: Values) -> Array:
+        """weights @ matrix"""
         weights = weights if np.ndim(weights) else np.full(self.matrix.shape[0], weights)
         return self.matrix[0] * np.sum(weights) if is_repeated(self.matrix) else weights @ self.matrix
 
 
 def ones(rows: int, number: int) -> Columns:
+    """A column of ones, which makes the total of this number a plain sum."""
     return Columns(np.broadcast_to(1.0, (rows, 1)), np.array([number]))
 
 
 def absolute(matrix: Any) -> Any:
-    """Each entry's size, roughly."""
-    if isinstance(matrix, Coded):
-        return matrix.bound()
-    return abs(matrix)
+    """Each entry's absolute value, or for a coded matrix a bound on it."""
+    return matrix.bound() if isinstance(matrix, Coded) else abs(matrix)
 
 
 def add_gram(total: Array, parts: list[tuple[Columns, Values]], weights: Values) -> None:
@@ -45,8 +46,9 @@ def add_gram(total: Array, parts: list[tuple[Columns, Values]], weights: Values)
         np.add.at(total, (numbers[:, None], numbers), gram)
         return
     coded = [(Coded.of(columns.matrix), columns.numbers, factor) for columns, factor in parts]
-    for left, right in combinations_with_replacement(coded, 2):
-        block = left[0].gram(np.broadcast_to(weights * left[2] * right[2], rows), right[0])
-        total[cells(left[1], right[1])] += block
-        if left is not right:
-            total[cells(right[1], left[1])] += block.T
+    for first, second in combinations_with_replacement(coded, 2):
+        (left, left_numbers, left_factor), (right, right_numbers, right_factor) = first, second
+        block = left.gram(np.broadcast_to(weights * left_factor * right_factor, rows), right)
+        total[cells(left_numbers, right_numbers)] += block
+        if first is not second:
+            total[cells(right_numbers, left_numbers)] += block.T

@@ -1,7 +1,8 @@
-"""Cut a problem's tree where a long expression shrinks to a short one.
+"""Cut a problem's tree where a long expression shrinks to a short one, as it does at a sum or at w @ X.
 
-What lies below the cut becomes a `Programme` on the rows. What lies above it stays a CVXPY problem, in which a small
-variable, a link, stands for each total of the rows. Every case that is not listed here raises `Unrecognised`.
+What lies below the cut, towards the weights, becomes a `Programme` on the rows. What lies above it stays a CVXPY
+problem: the *small problem*. There a short variable, a *link*, stands for each total of the rows and each variable that
+they share. Every case that is not listed here raises `Unrecognised`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,12 +30,12 @@ from balancing.solving.tracing import is_fixed, nodes, uses
 from balancing.support.arrays import Array
 
 FEW = 64  # entries: a longer expression is kept below the cut
-MOST_LINKS = 500  # each step gives Clarabel a dense matrix of this size
-MOST_INNER = 3000  # each step factorises one of this size
+MOST_LINKS = 500  # totals that the small problem sees. Each step gives Clarabel a dense matrix of this size
+MOST_INNER = 3000  # totals that it does not see. Each step factorises a matrix of this size
 
 
 class Quoted(Unrecognised):
-    """The reason quotes its expression already."""
+    """An `Unrecognised` whose message already quotes the expression at fault."""
 
 
 class Link(NamedTuple):
@@ -45,7 +46,7 @@ class Link(NamedTuple):
 
 
 class Held(NamedTuple):
-    """Some entries of a constraint on the rows: their dual value is factor × that of a side."""
+    """Some entries of a constraint, which have become a side. Their dual values are `factor` times the side's."""
 
     entries: Array
     side: int
@@ -53,9 +54,10 @@ class Held(NamedTuple):
 
 
 class Cut:
-    """`small` and `on_rows` say, by each constraint's place in the problem, where it has gone.
+    """A problem in two halves: the `programme`, and the small problem's `objective`, `ties` and `small` constraints.
 
-    The expressions in `kept` stay on the rows, however short they are.
+    Each constraint goes to `small` or to `on_rows`, under its number in the problem. `keys` has the key of each long
+    variable, by its id. The expressions in `kept` stay on the rows, however short they are.
     """
 
     def __init__(self, problem: cp.Problem, kept: Sequence[cp.Expression] = ()):
@@ -65,6 +67,7 @@ class Cut:
         self.ties: list[cp.Constraint] = []  # between the links and what they stand for
         self.small: dict[int, cp.Constraint] = {}
         self.on_rows: dict[int, list[Held]] = {}
+        # What has been translated, by id. Each entry also holds its original, so that no other object gets that id.
         self._known: dict[Any, Any] = {}
         every = [node for node in nodes(problem.objective, *problem.constraints) if isinstance(node, cp.Expression)]
         longest, self._kept = max(node.size for node in every if not is_fixed(node)), kept
@@ -72,9 +75,8 @@ class Cut:
         if any(node.is_complex() for node in every if not node.args) or problem.is_mixed_integer():
             raise Unrecognised("it has integer variables or complex numbers")
         self.keys = {each.id: self._declare(each) for each in problem.variables() if each.size > self._few}
-        self.objective = self._minimised(
-            problem.objective.expr, 1.0 if type(problem.objective) is cp.Minimize else -1.0
-        )
+        sign = 1.0 if type(problem.objective) is cp.Minimize else -1.0
+        self.objective = self._minimised(problem.objective.expr, sign)
         for number, constraint in enumerate(problem.constraints):
             if constraint.size > self._few and type(constraint) in (Equality, Inequality, NonNeg, Zero):
                 self.on_rows[number] = list(self._hold(constraint))
@@ -82,7 +84,7 @@ class Cut:
                 self.small[number] = constraint.copy([self._above(arg) for arg in constraint.args])
 
     def on_the_rows(self, expr: cp.Expression) -> tuple[Array, Rows]:
-        """The entries of an affine expression that have variables, and their rows. Each reads only its own row."""
+        """The entries of some weights that hold variables, and those entries as an expression on the rows."""
         is_own = all(each.id in self.keys for each in expr.variables()) and expr.is_affine()
         if is_own and not any(as_map(node) for node in nodes(expr) if not is_fixed(node)):
             parts = [(entries, rows) for entries, rows in self._parts(expr) if rows.coefficients]
@@ -91,6 +93,7 @@ class Cut:
         raise Unrecognised("a weight is not a variable of its own")
 
     def _declare(self, variable: cp.Variable) -> int:
+        """Add a long variable and its declared bounds to the programme, and return its key."""
         attributes = {name: on for name, on in variable.attributes.items() if on is not None and on is not False}
         if unknown := set(attributes) - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
             raise Unrecognised(f"the variable {variable.name()} is declared {', '.join(sorted(unknown))}")
@@ -107,7 +110,7 @@ class Cut:
     # Above the cut
 
     def _minimised(self, expr: cp.Expression, weight: float) -> cp.Expression:
-        """weight × expr, less the sums over rows in it, which become the rows' costs."""
+        """The small problem's part of  weight × expr.  Any sums over rows go to the programme's costs instead."""
         if is_fixed(expr):
             return cp.Constant(0.0)
         if type(expr) is AddExpression:
@@ -138,7 +141,7 @@ class Cut:
         return self._known[id(expr)][1]
 
     def _link(self, expr: cp.Expression) -> cp.Expression | None:
-        """What stands for an expression, if the cut runs through it."""
+        """What stands for an expression in the small problem. None if the cut runs further down."""
         if not expr.args:
             return self._linked(expr, sparse.eye_array(expr.size, format="csr"))
         if is_rearrangement(expr) and len(expr.args) == 1 and expr.args[0].size > max(expr.size, self._few):
@@ -151,13 +154,10 @@ class Cut:
         return self._extreme(expr) if (summands := self._summands(expr)) is None else self._sum(summands)
 
     def _linked(self, inner: cp.Expression, matrix: Any) -> cp.Expression:
-        """inner @ matrix"""
+        """What stands for  inner @ matrix  in the small problem."""
         # Each read of arm.imbalance is a new product with the same matrix.
-        name = (
-            id(inner),
-            (matrix.ctypes.data, matrix.shape, matrix.strides) if type(matrix) is np.ndarray else id(matrix),
-        )
-        if name not in self._known:
+        memory = (matrix.ctypes.data, matrix.shape, matrix.strides) if type(matrix) is np.ndarray else id(matrix)
+        if (name := (id(inner), memory)) not in self._known:
             if inner.is_affine():
                 columns, offset = self._product(inner, matrix)
                 link = self._new_link(columns) + offset if np.any(offset) else self._new_link(columns)
@@ -173,7 +173,7 @@ class Cut:
         return self.totals[-1].variable
 
     def _product(self, inner: cp.Expression, matrix: Any) -> tuple[Array, Values]:
-        """New totals, and what must be added to them to give inner @ matrix."""
+        """Add totals for  inner @ matrix.  Returns their numbers, and the constant that they leave out."""
         parts, offset = list(self._parts(inner)), 0.0
         columns = self.programme.new_columns(matrix.shape[1])
         for entries, rows in parts:
@@ -194,7 +194,7 @@ class Cut:
         return sign * self._new_link(columns)[0]
 
     def _summands(self, expr: cp.Expression) -> list[Rows] | None:
-        """The rows whose sum is a scalar expression, if it is such a sum."""
+        """The expressions whose sums over the rows add up to a scalar `expr`. None if it is no such sum."""
         if (product := as_map(expr)) and product[0].size > self._few:
             return self._weighted(product[0], next(_columns(product[1])))
         if not expr.args or expr.args[0].size <= self._few:
@@ -209,7 +209,7 @@ class Cut:
         return None
 
     def _extreme(self, expr: cp.Expression) -> cp.Expression | None:
-        """A largest entry, a norm or the like, through a variable t that the rows share."""
+        """A link for a largest entry, a norm or the like, through a new shared variable t. None for other atoms."""
         kind, count = type(expr), expr.args[0].size
         is_norm = isinstance(expr, Pnorm) and expr.p > 1
         if not (is_norm or kind in (cp.max, cp.min, cp.norm_inf, cp.sum_largest, cp.log_sum_exp)):
@@ -239,7 +239,7 @@ class Cut:
     # Below the cut
 
     def _hold(self, constraint: cp.Constraint) -> Iterator[Held]:
-        """A constraint on the rows, as sides."""
+        """Add a long constraint to the programme as sides, and say which entries each side holds."""
         if type(constraint) in (Equality, Zero):
             forms: list[tuple[cp.Expression, Kind]] = [(-constraint.expr, "zero")]
         elif type(constraint) is NonNeg:
@@ -255,19 +255,18 @@ class Cut:
                 yield from self._bound(rows, entries, kind)
 
     def _bound(self, rows: Rows, entries: Array, kind: Kind) -> list[Held]:
+        """Add a side for those rows whose bound is finite. The list is empty if there are none."""
         assert rows.place
         if not np.all(finite := np.not_equal(rows.constant, np.inf)):  # an infinite bound is none
             if not np.any(finite):
                 return []
-            rows, entries = (
-                replace(rows.take(finite), place=Place(rows.place.frame, rows.place.members[finite])),
-                entries[finite],
-            )
+            place = Place(rows.place.frame, rows.place.members[finite])
+            rows, entries = replace(rows.take(finite), place=place), entries[finite]
         side, unit = self.programme.side(rows, kind)
         return [Held(entries, side, 1 / unit)]
 
     def _parts(self, expr: cp.Expression) -> Iterator[tuple[Array, Rows]]:
-        """A long expression, as some of its entries with their rows. It has several parts if it stacks others."""
+        """A long expression as pairs: some entries, and those entries on the rows. A stack gives several pairs."""
         for entries in pieces(expr, self._few):
             rows = self._below(expr, entries)
             yield entries, rows if rows.place else replace(rows, place=Place(expr.size, entries))
@@ -281,7 +280,7 @@ class Cut:
         return [(atoms, atoms.affine(rows, atom.args[0])) for atoms, rows in parts]
 
     def _below(self, expr: cp.Expression, entries: Array) -> Rows:
-        """Some entries of an expression, as rows."""
+        """Some entries of an expression, as an expression on the rows."""
         if is_fixed(expr):
             return Rows(constant=pick(as_values(expr, expr.shape), entries))
         try:
@@ -312,7 +311,7 @@ class Cut:
         return Atoms(self.programme, common_place(*args) or Place(expr.size, entries)).apply(expr, args)
 
     def _share(self, expr: cp.Expression, entries: Array) -> Rows:
-        """A short expression that the rows read, as variables that they share."""
+        """Some entries of a short expression that the rows read, as shared variables that are tied to it."""
         if ("shared", id(expr)) not in self._known:
             above, (numbers, link) = cp.vec(self._above(expr), order="F"), self._new_shared(expr.size)
             self.ties.append(
@@ -325,13 +324,12 @@ class Cut:
         return Rows(coefficients={~int(number): 1.0 * (entries == each) for each, number in enumerate(numbers)})
 
     def _long_product(self, expr: cp.Expression, inner: cp.Expression, matrix: Any, entries: Array) -> Rows:
-        """inner @ matrix, with many columns: X @ beta, or the means of a kernel's many features."""
+        """Some entries of a long  inner @ matrix:  X @ beta, or the means of a kernel's many features."""
         is_short = inner.size <= min(MOST_LINKS // 2, expr.size // 4) and not any(uses(w, inner) for w in self._kept)
         if is_short or inner.size <= self._few:
             keys = self._share(inner, np.arange(inner.size)).coefficients
-            return Rows(
-                coefficients={key: pick(row, entries) for key, row in zip(keys, _columns(matrix.T), strict=True)}
-            )
+            pairs = zip(keys, _columns(matrix.T), strict=True)
+            return Rows(coefficients={key: pick(row, entries) for key, row in pairs})
         if not inner.is_affine():
             raise Unrecognised("has many sums of a curved function")
         if ("long", id(expr)) not in self._known:
@@ -363,11 +361,12 @@ def _broadcast(arg: cp.Expression, expr: cp.Expression, entries: Array) -> Array
 
 
 def _columns(matrix: Any) -> Iterator[Values]:
+    """Each column of a matrix: a dense vector, or one float if it repeats a single number."""
     for number in range(matrix.shape[1]):
         column = matrix[:, [number]].toarray()[:, 0] if sparse.issparse(matrix) else matrix[:, number]
         yield column if column.strides[0] else float(column[0])
 
 
 def _quoting(expr: cp.Expression, reason: Unrecognised) -> Unrecognised:
-    """The reason, with the smallest atom that it concerns."""
+    """The reason, beginning with the expression unless it quotes a smaller one already."""
     return reason if isinstance(reason, Quoted) or not expr.args else Quoted(f"{quoted(expr)} {reason}")

@@ -21,12 +21,12 @@ from balancing.solving.structured.structure import Unrecognised, pick
 from balancing.support.arrays import Array, as_slice
 from balancing.support.coded import Coded
 
-# With no curvature but the barrier's, compliance × μ is a slack squared. Otherwise it is about the tolerance.
+# A weight is flat if only the barrier curves it. Its compliance × μ is then a slack squared, and otherwise near 0.
 FLAT = 1e-5
 
 
 def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], start: Iterate | None) -> Sensitivity:
-    """Solve the problem again, since the last iterate is too large to keep."""
+    """The sensitivity of these weights. It solves the problem again, as the last iterate is too large to keep."""
     if screened := solve_screened(problem, partial(solve_whole, start=None, settings=Settings())):
         problem = screened[0]
     cut = Cut(problem, weights)
@@ -44,9 +44,12 @@ def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], st
 
 
 def _weights(method: Method, size: int, entries: Array, rows: Rows) -> Weights:
-    """Gather from the blocks what concerns some weights, whose `entries` are these `rows`."""
+    """One vector of weights with its compliance and couplings, gathered from the blocks.
+
+    The vector has `size` entries. Those that hold variables are `entries`, and `rows` is their expression.
+    """
     assert rows.place
-    own, columns = _tied_to(set(rows.coefficients), method.programme), len(method.y)
+    own, total_count = _tied_to(set(rows.coefficients), method.programme), len(method.y)
     positions = inverse(rows.place)
     positions = np.arange(rows.place.frame) if positions is None else positions
     w, compliance = np.zeros((2, size))
@@ -78,9 +81,8 @@ def _weights(method: Method, size: int, entries: Array, rows: Rows) -> Weights:
         matrix = ones if total.matrix is None else _on_entries(total, rows.place.members, entries, size)
         slope = np.divide(pull, compliance, out=np.zeros(size), where=compliance > 0)
         couplings.append(Coupling(matrix, total.columns, value, slope, pull))
-    couplings += [
-        Coupling(ones, np.array([columns + ~key]), value, None, pull) for key, (value, pull) in shared.items()
-    ]
+    for key, (value, pull) in shared.items():  # the shared variables are numbered after the totals
+        couplings.append(Coupling(ones, np.array([total_count + ~key]), value, None, pull))
     return Weights(w, compliance, couplings)
 
 
@@ -105,7 +107,10 @@ def _keys(rows: Rows, programme: Programme) -> set[Key]:
 
 
 def _tied_to(keys: set[Key], programme: Programme) -> set[Key]:
-    """These variables and their helpers. Others may share their frame only because they are as many."""
+    """These variables, and all that some chain of sides ties to them.
+
+    Their frame would not tell, since unrelated variables share a frame if they happen to have the same length.
+    """
     sides = [_keys(side.rows, programme) for side in programme.sides]
     while (more := keys.union(*(side for side in sides if side & keys))) != keys:
         keys = more

@@ -7,10 +7,13 @@ from balancing.solving.structured.structure import Values
 
 
 class Elimination:
-    """H = Σ stiffness × a aᵀ = Uᵀ diag(pivots) U over a row's own variables, and `rest` in the shared ones.
+    """The factors of  H = Σ stiffness × a aᵀ = Uᵀ diag(pivots) U,  in the order of a row's own variables.
 
-    The stiffnesses span twenty powers of ten, so forming H would lose the small ones. Gentleman's rotations add
-    one term at a time, and never subtract to get a pivot.
+    U has a diagonal of ones, and `upper` holds its other entries. `rest` has the terms that are left in the shared
+    variables once the own ones are eliminated. `floor` is the pivot of a variable that no term has reached yet.
+
+    The stiffnesses span twenty powers of ten, so forming H would lose the small ones. Gentleman's rotations add one
+    term at a time, and never subtract to get a pivot.
     """
 
     def __init__(self, order: list[Key], floor: float):
@@ -20,6 +23,7 @@ class Elimination:
         self.rest: list[tuple[Values, Coefficients]] = []
 
     def add(self, stiffness: Values, a: Coefficients) -> None:
+        """H += stiffness × a aᵀ"""
         a = dict(a)
         for key in self.order:
             if key not in a:

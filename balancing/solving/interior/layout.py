@@ -1,4 +1,7 @@
-"""Which entries an expression reads, when it only rearranges or adds up those of its arguments."""
+"""Which entries an expression reads, when it only rearranges or adds up those of its arguments.
+
+Entries are numbered column by column, as CVXPY numbers them.
+"""
 
 from typing import Any
 
@@ -54,12 +57,13 @@ def source(expr: cp.Expression, entries: Array) -> tuple[Array, Array]:
 
 
 def pieces(expr: cp.Expression, few: int) -> list[Array]:
-    """An expression's entries, in sets that each come from one argument of every stack in it."""
+    """An expression's entries, split into sets. Within a set, every stack reads just one of its arguments."""
     labels = _labels(expr, few)
     return [np.arange(expr.size)] if labels is None else [np.flatnonzero(labels == each) for each in np.unique(labels)]
 
 
 def _labels(expr: cp.Expression, few: int) -> Array | None:
+    """For each entry, the number of its set in `pieces`. None if there is no stack to split them."""
     if expr.size <= few or not expr.args:
         return None
     is_entrywise = isinstance(expr, AddExpression | Elementwise | cp.multiply | DivExpression | NegExpression | cp.conj)
@@ -96,9 +100,10 @@ def as_map(expr: cp.Expression) -> tuple[cp.Expression, Any] | None:
     value = value_of(constant)
     matrix = sparse.csr_array(value, dtype=float) if sparse.issparse(value) else as_matrix(constant)
     matrix = matrix.reshape((-1, 1)) if matrix.ndim == 1 else matrix.T if is_left else matrix
-    if (copies := inner.size // matrix.shape[0]) > 1:
+    if (copies := inner.size // matrix.shape[0]) > 1:  # inner is a matrix too
         if copies * matrix.size > MOST_CELLS // 10:
             raise Unrecognised("is too large a product of matrices")
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
-        matrix = sparse.kron(*(sparse.eye_array(copies), matrix)[:: 1 if is_left else -1])
+        identity = sparse.eye_array(copies)
+        matrix = sparse.kron(identity, matrix) if is_left else sparse.kron(matrix, identity)
     return inner, sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix

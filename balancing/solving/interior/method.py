@@ -1,4 +1,11 @@
-"""Mehrotra's predictor and corrector, on the blocks of rows and the small problem together."""
+"""Mehrotra's predictor and corrector, on the blocks of rows and the small problem together.
+
+Each step first finds the *predictor*, which aims at a gap of 0. How far that could go decides a target μ for each slack
+times its dual value. The *corrector* aims at μ, and is the step that is taken.
+
+A careful step stops before any row reaches its bound. A *bold* step goes as far as a typical row can, and leaves the
+other rows to catch up. Bold steps are faster, but no theory says that they converge.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +23,12 @@ from balancing.support.symmetric import whitener
 
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
-WELL_INSIDE = 1e-2  # the error of the iterate that a later solve starts from: the last is too near the bounds
+WELL_INSIDE = 1e-2  # the error at which an iterate is kept for a warm start. The last one is too near the bounds
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where a problem of the same layout can start."""
+    """A point from which a later solve can start, if its problem has the same `layout`."""
 
     layout: Any
     points: list[Point]
@@ -30,14 +37,18 @@ class Iterate:
     room: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(None), ()  # it is several times the size of the weights
+        return type(None), ()  # pickled as None, since it is several times the size of the weights
 
 
 class Method:
-    """`level` is a typical weight, and `scale` how far the objective's parts move if each weight moves by that.
+    """The interior point on one problem: call `start`, and then `run`.
 
-    y has the totals' dual values, v the shared variables, and u the small problem's variables. A curved total is at
-    most its link. The difference is its `room`, which has a barrier as a row's slack does.
+    `y` has the totals' dual values, and `v` the shared variables. `u` and `duals` are the small problem's variables and
+    dual values. A curved total may be less than its link. The difference is its `room`, which has a barrier as a row's
+    slack does, and whose dual value is called kappa.
+
+    Tolerances are relative to three sizes. `level` is a typical weight. If each weight moves by that much, the totals
+    move by about `sizes`, and the objective's parts by about `scale`.
     """
 
     def __init__(self, cut: Cut, level: float | None = None):
@@ -48,6 +59,7 @@ class Method:
         self.blocks = [Block(part, self.rows / part.frame, self.programme.columns) for part in parts]
         self.curved = np.array(self.programme.curved, dtype=int)
         self.importance = 0.1 * self.rows / max(len(self.curved), 1)  # of a room's barrier, in rows
+        # The pairs of a slack and its dual value, each counted by its importance. The gap is μ times this number.
         self.pairs = sum(block.importance * block.part.size * len(block.positive) for block in self.blocks)
         self.pairs += self.importance * len(self.curved)
         self.level = level or self._level()
@@ -56,7 +68,7 @@ class Method:
         self.iterations = 0
 
     def _level(self) -> float:
-        """The weights' mean, if a constraint fixes their sum."""
+        """The weights' mean if a constraint fixes their sum, and otherwise 1."""
         small, counts = self.small, np.zeros(self.programme.columns)
         for block in self.blocks:
             for total, columns in zip(block.part.totals, block.columns, strict=True):
@@ -70,16 +82,13 @@ class Method:
     def start(self, earlier: Iterate | None = None) -> None:
         """Begin with equal weights, and a gap as large as the objective's scale; or at an earlier iterate."""
         programme, small, level = self.programme, self.small, self.level
-        self.y, self.v, self.sizes = (
-            np.zeros(programme.columns),
-            np.zeros(programme.shared),
-            np.zeros(programme.columns),
-        )
+        self.y, self.v = np.zeros(programme.columns), np.zeros(programme.shared)
         self.u, self.duals = np.zeros(len(small.q)), np.zeros(len(small.b))
-        self.kept: Iterate | None = None
+        self.kept: Iterate | None = None  # for a later warm start
         self.error, self._has_stepped = np.inf, False
         for block in self.blocks:
             block.start({key: level * start for key, start in enumerate(programme.starts)}, self.v, level)
+        self.sizes = np.zeros(programme.columns)
         below = sum(block.measure(level, self.sizes) for block in self.blocks)
         self.sizes[self.sizes == 0] = level
         units = np.ones(len(small.q))
@@ -98,17 +107,16 @@ class Method:
                 block.start(point.x, self.v, level, point)
 
     def run(self, most: int, tolerance: float, is_bold: bool) -> str:
-        """Step until there is a verdict. A bold run takes longer steps, and gives up at the first sign of trouble."""
-        short = runaway = inexact = 0
+        """Step until there is a status to return. A bold run gives up at the first sign of trouble."""
+        short = runaway = inexact = 0  # how many steps in succession have had each fault
         while True:
             previous = self.error
             try:
                 sums, step = self._predict()
                 self.error = self._error(sums, step)
                 if self.kept is None and self.error <= WELL_INSIDE:
-                    points = [
-                        Point(x, slacks, {}, duals) for x, slacks, _, duals in (each.point for each in self.blocks)
-                    ]
+                    present = (block.point for block in self.blocks)
+                    points = [Point(x, slacks, {}, duals) for x, slacks, _, duals in present]
                     self.kept = Iterate(self.layout, points, self.y, self.v, self.room)
                 inexact = 0 if step.is_exact else inexact + 1
                 is_stuck = inexact == 2 or self.error > previous / 2
@@ -126,13 +134,13 @@ class Method:
             is_slow = self.iterations > 3 and self.error > previous / 2 > ROUND_OFF
             runaway = runaway + 1 if is_slow and self._is_far() else 0
             if runaway >= 3:
-                # Along a ray the forces stay bounded. If they grew, or a bold run failed first, the fault is ours.
+                # Along a true ray the scale stays bounded. If it grew, or a bold run failed first, we have stalled.
                 return "unbounded" if is_bold and self.scale <= 1e3 * self.first_scale else "stalled"
             if short >= (5 if is_bold else 20) or (is_bold and self.scale > 1e6 * self.first_scale):
                 return "stalled"
 
     def differentiate(self) -> tuple[Array, float]:
-        """At the optimum: the gain of a `Sensitivity`, over the totals and then the shared variables, and μ."""
+        """The gain of a `Sensitivity` at the optimum, for the totals and then the shared variables; and μ."""
         sums, _ = self._predict()
         gram, drift = sums.gram[:-1, :-1], sums.totals - sums.gram[:-1, -1]
         # Totals that repeat each other move together, and only such moves have a derivative.
@@ -151,7 +159,7 @@ class Method:
         return all(largest > 1e9 * np.abs(each).max(initial=0) for each in constants)
 
     def _predict(self) -> tuple[Sums, Step]:
-        """Take the sums at this point, and find the step that aims at no gap."""
+        """The blocks' sums at this point, and the step that aims at a gap of 0."""
         columns, shared, kappa = len(self.y), len(self.v), self.y[self.curved]
         wide = columns + 1
         sums = Sums(np.zeros(columns), np.zeros((wide, wide)), np.zeros((wide, shared)), np.zeros((shared, shared)))
@@ -166,6 +174,7 @@ class Method:
         return sums, self._step(sums, 0.0)
 
     def _step(self, sums: Sums, room: Values) -> Step:
+        """The small problem's step. `room` is what each curved total should leave below its link."""
         drift = sums.totals - sums.gram[:-1, -1]
         drift[self.curved] += room
         return self.small.step(drift, sums.coupling[-1], self.y, self.v, self.u)
@@ -186,7 +195,10 @@ class Method:
         return error if self._has_stepped else max(error, 1.0)
 
     def _correct(self, sums: Sums, step: Step, is_bold: bool) -> float:
-        """Aim at a gap that is the smaller the further the predictor could go, and step. Gives the step's length."""
+        """Choose μ, and take the step that aims at it. Returns the step's length, which is at most 1.
+
+        The further the predictor `step` could go, the smaller is μ.
+        """
         kappa, room = self.y[self.curved], self.room
         ratio = step.dy[self.curved] / kappa
         overshoots, crosses = zip(*(block.predict(step.dy, step.dv) for block in self.blocks), strict=True)
@@ -201,7 +213,7 @@ class Method:
                 block.aim(mu, trust, sums)
             aims = mu * self.importance / kappa + trust * aims
             step = self._step(sums, aims)
-        # Among many rows, a few always block the step. A bold one lets those fall behind, to catch up later.
+        # Among many rows, a few always block the step. If they blocked the predictor early, let them fall behind.
         is_bold = is_bold and length < 0.5
         ratio = step.dy[self.curved] / kappa
         move = aims - room * (1 + ratio)
@@ -210,6 +222,7 @@ class Method:
         for block in self.blocks:
             block.advance(length, is_bold)
         self.y, self.v, self.room = self.y + length * step.dy, self.v + length * step.dv, room + length * move
-        share, self._has_stepped = length if self._has_stepped else 1.0, True
+        share = length if self._has_stepped else 1.0  # u starts at 0, which need not be in the small problem's cones
+        self._has_stepped = True
         self.u, self.duals = self.u + share * (step.u - self.u), self.duals + share * (step.duals - self.duals)
         return length

@@ -1,4 +1,4 @@
-"""Deal a programme's rows into parts whose rows all hold the same expressions, and are few enough to stay in cache."""
+"""Deal a programme's rows into parts. A part's rows hold the same expressions, and are few enough for the cache."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,34 +11,32 @@ from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array, Lean, as_slice
 
 MOST_ROWS = 20_000
-MOST_PATTERNS = 100  # each costs a step as much as a few thousand rows do
+MOST_PATTERNS = 100  # sets of rows with different expressions. Each slows a step as much as a few thousand rows do
 
 
 class Part(NamedTuple):
-    """`rows` are places in the frame, and `positions` says which rows of each side these are.
-
-    Each of `totals` is these rows' share of one of `wholes`.
-    """
+    """Some rows of one frame, with the programme's cost, sides and totals cut down to those rows."""
 
     frame: int
-    rows: slice | Array
+    rows: slice | Array  # in the frame
     size: int
     cost: Rows
-    sides: dict[int, Side]
-    positions: dict[int, slice | Array]
+    sides: dict[int, Side]  # by their numbers in the programme
+    positions: dict[int, slice | Array]  # by side: where these rows are among all of that side's
     totals: list[Total]
-    wholes: list[Total]
+    wholes: list[Total]  # what each of `totals` was cut from
 
 
 def partition(programme: Programme) -> Iterator[Part]:
     costs, sides, totals = programme.costs, programme.sides, _with_subtotals_joined(programme.totals)
     every = [*costs, *(side.rows for side in sides), *(total.rows for total in totals)]
     places = {id(rows.place): rows.place for rows in every if rows.place}
-    # Each part adds a whole Gram matrix, which codes make cheaper than that sum.
+    # Each part adds a whole Gram matrix to the sums. With codes, adding it costs more than making it, so use few parts.
     most = max([MOST_ROWS, *(len(each.columns) ** 2 // 4 for each in totals if isinstance(each.matrix, Lean))])
     for frame in dict.fromkeys(place.frame for place in places.values()):
         inverses = {name: inverse(place) for name, place in places.items() if place.frame == frame}
         for rows in _alike(frame, [each for each in inverses.values() if each is not None], most):
+            # `at` has these rows' positions in each place that holds them, by the place's id.
             found = {name: rows if each is None else each[rows] for name, each in inverses.items()}
             at = {name: as_slice(each) for name, each in found.items() if each[0] >= 0}
             cost = sum((each.take(at[id(each.place)]) for each in costs if id(each.place) in at), Rows())
@@ -50,7 +48,7 @@ def partition(programme: Programme) -> Iterator[Part]:
 
 
 def inverse(place: Place) -> Array | None:
-    """Each row's position in a place, or −1. None if the place is the whole frame, in order."""
+    """For each row of the frame, its position in a place, or −1. None if the place is the whole frame, in order."""
     if len(place.members) == place.frame and np.all(place.members[1:] > place.members[:-1]):
         return None
     positions = np.full(place.frame, -1)
@@ -59,6 +57,7 @@ def inverse(place: Place) -> Array | None:
 
 
 def _alike(frame: int, inverses: list[Array], most: int) -> Iterator[Array]:
+    """Sets of at most `most` rows. Each place holds all the rows of a set, or none."""
     groups = [np.arange(frame)]
     for positions in inverses:
         halves = (group[(positions[group] >= 0) == is_in] for group in groups for is_in in (True, False))
@@ -70,7 +69,10 @@ def _alike(frame: int, inverses: list[Array], most: int) -> Iterator[Array]:
 
 
 def _with_subtotals_joined(totals: list[Total]) -> list[Total]:
-    """Narrow totals over some rows, such as each region's, become one sparse matrix over all rows."""
+    """The totals, with those over a few rows, such as each region's, joined into a matrix over all rows.
+
+    Otherwise each region's rows would need a part of their own.
+    """
     kept = []
     joined: dict[tuple[int, Key], list[tuple[Array, Array, Array]]] = {}
     for total in totals:

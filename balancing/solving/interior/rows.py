@@ -1,4 +1,12 @@
-"""What lies below the cut, in plain arrays: expressions that have a value in each row, and read only that row."""
+"""What lies below the cut, in plain arrays: expressions that have a value in each row, and read only that row.
+
+A variable is a row's *own* if it has a value in each row, as the weights do. It is *shared* if all rows read the same
+number, as they do the t of w ≤ t. Each has a *key*: own variables count from 0, and shared variable k has the key ~k,
+which is negative.
+
+Own variables of the same length have the same rows, which are called a *frame*. An expression may cover only some rows
+of its frame, as w[:10] does. Those rows are its *place*.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,25 +18,26 @@ from balancing.solving.interior.smooth import Smooth
 from balancing.solving.structured.structure import Unrecognised, Values, pick
 from balancing.support.arrays import Array, is_repeated
 
-Key: TypeAlias = int  # a variable with a value in each row, or if negative, the number ~key of one that all rows share
+Key: TypeAlias = int
 Coefficients: TypeAlias = dict[Key, Values]
 Kind: TypeAlias = Literal["free", "positive", "zero"]
 
 
 def times(first: Values, second: Values) -> Values:
-    """A product that spends no pass on a factor of 1."""
+    """first × second, without a pass over the rows if either is 1."""
     if type(first) is float and first == 1:
         return second
     return first if type(second) is float and second == 1 else first * second
 
 
 def add_to(total: Coefficients, part: Coefficients, factor: Values = 1.0) -> None:
+    """total += factor × part, key by key."""
     for key, value in part.items():
         total[key] = total[key] + times(factor, value) if key in total else times(factor, value)
 
 
 class Place(NamedTuple):
-    """Some rows of a frame. All variables of one length share a frame, which that length names."""
+    """Some rows of a frame. `frame` is the frame's length, which also identifies it."""
 
     frame: int
     members: Array
@@ -40,7 +49,7 @@ class Place(NamedTuple):
 
 
 class Argument(NamedTuple):
-    """factor × the side of this number"""
+    """A function's argument: `factor` times the value of the side that has this number."""
 
     side: int
     factor: Values
@@ -56,6 +65,7 @@ class Term:
     per: Argument | None = None
 
     def mapped(self, change: Callable[[Values], Values]) -> "Term":
+        """The same term, with `change` applied to its weight and to its arguments' factors."""
         argument, per = (each and Argument(each.side, change(each.factor)) for each in (self.argument, self.per))
         assert argument
         return Term(change(self.weight), self.function, argument, per)
@@ -63,7 +73,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Rows:
-    """Σ coefficient × variable + constant + Σ terms. It has no place until it holds a variable of the rows."""
+    """An expression with a value in each row:  Σ coefficient × variable + constant + Σ terms.
+
+    `place` is None while the expression reads none of the rows' own variables.
+    """
 
     place: Place | None = None
     coefficients: Coefficients = field(default_factory=dict)
@@ -90,7 +103,7 @@ class Rows:
         return Rows(None, coefficients, pick(self.constant, rows), terms)
 
     def unit(self) -> Values:
-        """How much each row moves with its variables. Dividing by it gives the units of a weight."""
+        """Each row's largest absolute coefficient. Dividing by it puts the expression in the units of a weight."""
         own = [value for key, value in self.coefficients.items() if key >= 0] or list(self.coefficients.values())
         largest: Values = 0.0
         for value in own:
@@ -100,6 +113,7 @@ class Rows:
 
 
 def common_place(*parts: Rows) -> Place | None:
+    """The place that some expressions share, or None if none of them has a place."""
     places = [part.place for part in parts if part.place]
     if not all(places[0].is_same(other) for other in places[1:]):
         raise Unrecognised("joins different rows")
@@ -108,7 +122,10 @@ def common_place(*parts: Rows) -> Place | None:
 
 @dataclass(frozen=True)
 class Side:
-    """An expression with a value of its own in the iterate: one that is bounded, or that a function is applied to."""
+    """An expression whose value the interior point tracks as a number of its own, its slack.
+
+    A "positive" side must be at least 0, and a "zero" side must be 0. A "free" side is only a function's argument.
+    """
 
     rows: Rows
     kind: Kind
@@ -116,7 +133,10 @@ class Side:
 
 @dataclass(frozen=True)
 class Total:
-    """rows @ matrix is part of the totals `columns`. Without a matrix it is a sum, and only a sum may have terms."""
+    """Adds  rows @ matrix  to the totals whose numbers are `columns`.
+
+    Without a matrix it adds the plain sum over the rows. Only such a sum may have terms.
+    """
 
     rows: Rows
     columns: Array
@@ -135,9 +155,9 @@ class Total:
 class Programme:
     """minimise  Σ costs + G(totals, shared variables)   subject to the sides.  G is the small problem."""
 
-    starts: list[float] = field(default_factory=list)  # of each variable of the rows, in typical weights
-    shared: int = 0
-    columns: int = 0
+    starts: list[float] = field(default_factory=list)  # each own variable's first value, in typical weights
+    shared: int = 0  # how many shared variables there are
+    columns: int = 0  # how many totals
     costs: list[Rows] = field(default_factory=list)
     sides: list[Side] = field(default_factory=list)
     totals: list[Total] = field(default_factory=list)
@@ -153,7 +173,7 @@ class Programme:
         return np.arange(self.columns - count, self.columns)
 
     def side(self, rows: Rows, kind: Kind) -> Argument:
-        """Hold an expression at 0, or above it, or just name it. An equal side is used again."""
+        """Add a side, unless an equal one exists, and return the expression as a multiple of that side."""
         unit = rows.unit()
         rows = rows * (1 / unit)
         for number, side in enumerate(self.sides):

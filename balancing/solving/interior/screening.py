@@ -1,7 +1,8 @@
 """Solve a problem with very many bounds on a working set of them.
 
-Of a long inequality, or of a long vector's largest entry, few entries matter. So we keep some, solve that relaxed
-problem, and check the rest. Whichever is broken joins the set, until none is.
+A *site* is a long inequality, or the largest absolute entry of a long vector. At the optimum, few of a site's entries
+matter. So we keep some entries, solve that relaxed problem, and check the others. Those that are broken join the
+working set, until none is.
 """
 
 import itertools
@@ -24,8 +25,9 @@ from balancing.solving.tracing import is_fixed, nodes
 from balancing.support.arrays import Array, Lean, frozen, padded
 from balancing.support.internals import shared
 
-LONG, FIRST = 500, 100  # entries: from which a working set pays, and in the first one
-PRUNINGS = 10  # rounds in which entries may also leave the set, which could otherwise go on for ever
+LONG = 500  # entries of a site, from which a working set pays
+FIRST = 100  # entries in the first working set
+PRUNINGS = 10  # rounds in which entries may also leave the set. Without a limit, the rounds could cycle
 ENTRYWISE = (AddExpression, DivExpression, NegExpression, cp.multiply, cp.abs)
 
 
@@ -66,6 +68,7 @@ def _is_long(expr: cp.Expression) -> bool:
 
 
 def _is_separable(expr: cp.Expression) -> bool:
+    """Whether some entries of an expression can be had for less than all of them."""
     if is_fixed(expr) or expr.size == 1 or type(expr) is Promote:
         return True
     if type(expr) in ENTRYWISE:
@@ -78,6 +81,7 @@ def _is_separable(expr: cp.Expression) -> bool:
 
 
 def _entries(expr: cp.Expression, chosen: Array) -> cp.Expression:
+    """The chosen entries of a separable expression, built from only those columns of its matrices."""
     if expr.size == 1:
         return expr
     if is_fixed(expr):
@@ -93,6 +97,7 @@ def _entries(expr: cp.Expression, chosen: Array) -> cp.Expression:
 
 
 def _rebuilt(node: Any, chosen: Mapping[int, Array]) -> Any:
+    """A part of a problem, with each site cut down to its working set. `chosen` has the sets, by the sites' ids."""
     if isinstance(node, list):
         return [_rebuilt(each, chosen) for each in node]
     if id(node) in chosen:
@@ -108,22 +113,23 @@ def _size(site: Any) -> int:
 
 
 def _heights(site: Any, values: Mapping[int, Array]) -> Array:
+    """By how much each entry of an inequality is broken, or each entry's absolute value under a norm."""
     return _value(site.expr, values) if type(site) is Inequality else np.abs(_value(site.args[0], values))
 
 
 def _grown(site: Any, chosen: Array, values: Mapping[int, Array], prunes: bool) -> Array:
-    """With the entries that exceed those in the set: the worst, and at most as many again."""
+    """The next working set. It gains the worst entries that the set's own do not cover, and at most doubles."""
     heights = _heights(site, values)
     heights -= max(heights[chosen].max(), 0)
     broken = np.flatnonzero(heights > 0)
     most = max(FIRST, len(chosen))
-    if prunes and len(broken) and len(heights) > MOST_INNER:  # the set must stay below that
+    if prunes and len(broken) and len(heights) > MOST_INNER:  # the set must stay below MOST_INNER
         chosen = chosen[heights[chosen] > -0.1 * heights.max()]
     return np.union1d(chosen, broken[np.argsort(-heights[broken])[:most]])
 
 
 def _value(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
-    """At given values of the variables, which stay as they are."""
+    """An expression's value at these values of its variables, found without assigning to the variables."""
     if isinstance(expr, cp.Variable):
         return values[expr.id]
     if type(expr) is MulExpression and (product := as_product(expr)):

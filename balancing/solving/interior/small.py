@@ -1,4 +1,9 @@
-"""The problem above the cut. CVXPY compiles it once, and each step hands Clarabel its matrices with the rows' sums."""
+"""The small problem: what lies above the cut. CVXPY compiles it once, and Clarabel solves it at each step.
+
+In a step, the rows' sums stand for all the rows. They say where the totals would *drift* if their dual values y and the
+shared variables v stayed as they are. They also give a quadratic cost for bringing the totals anywhere else. Clarabel
+minimises that cost plus the small problem's own objective.
+"""
 
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -16,7 +21,7 @@ from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
 MOST_CELLS = 5_000_000
-NUDGE = 0.1  # in the units of the last step, in which 300 would move the weights by their own size
+NUDGE = 0.1  # of a central difference, in the last step's units. About 300 would move the weights by their own size
 SHORT_STEP = 0.9  # of the way to a cone's edge. Clarabel's own 0.99 is faster, but can stall on a Euclidean norm
 
 
@@ -25,7 +30,7 @@ class Failed(Exception):
 
 
 class Step(NamedTuple):
-    """In the totals' duals and the shared variables; and where the small problem's own variables and duals go."""
+    """The steps dy and dv, and the small problem's solution. `is_exact` says whether Clarabel converged."""
 
     dy: Array
     dv: Array
@@ -35,7 +40,11 @@ class Step(NamedTuple):
 
 
 class Small:
-    """G:  minimise uᵀPu/2 + qᵀu  subject to  b − Au in some cones.  `linked` and `shared` are places in u."""
+    """minimise uᵀPu/2 + qᵀu  subject to  b − Au in some cones.
+
+    u holds the totals' links at the places `linked`, and the shared variables at the places `shared`. `columns` has the
+    number of each linked total. `inner` has the numbers of the other totals, which must be 0.
+    """
 
     def __init__(self, cut: Cut):
         self._restated = {number: Restated(each) for number, each in cut.small.items()}
@@ -68,7 +77,10 @@ class Small:
         settings.max_threads = 1
 
     def factorise(self, gram: Array, sums: Sums, scale: float) -> None:
-        """With gram = LLᵀ, the totals can be  (where they drift to) + Lξ + coupling × Δv  at a cost of ‖ξ‖²/2."""
+        """Set up Clarabel's matrices for the steps at one point.
+
+        With gram = LLᵀ, the rows can bring the totals to  drift + Lξ + coupling × Δv  at a cost of ‖ξ‖²/2.
+        """
         order, inner, linked = np.concatenate([self.inner, self.columns]), len(self.inner), len(self.linked)
         self._order, self._scale = order, scale
         self._solver: Any = None
@@ -76,8 +88,7 @@ class Small:
         coupling = sums.coupling[order]
         # The inner totals must be 0, which fixes their part of ξ.
         self._tied = _solve(L[:inner, :inner], coupling[:inner])
-        self._stiff = sums.curvature + self._tied.T @ self._tied
-        # u = base + J × (ξ, Δv, the step in its own variables), each in units that cost about `scale`.
+        # u = base + J × (ξ, Δv, the step in u's other entries). One unit of ξ or Δv is made to cost about `scale`.
         J, shared = np.zeros_like(self.P), slice(linked, linked + len(self.shared))
         J[self.linked, :linked] = L[inner:, inner:]
         J[self.linked, shared] = coupling[inner:] - L[inner:, :inner] @ self._tied
@@ -85,14 +96,14 @@ class Small:
         J[self._own, shared.stop :] = np.eye(len(self._own))
         P = J.T @ self.P @ J
         P[:linked, :linked] += np.eye(linked)
-        P[shared, shared] += self._stiff
+        P[shared, shared] += sums.curvature + self._tied.T @ self._tied
         self._units = np.ones(len(P))
         self._units[: shared.stop] = np.where(P.diagonal() > 0, np.sqrt(scale / P.diagonal()), 1)[: shared.stop]
         self._J = J * self._units
         self._matrices = np.triu(P * np.outer(self._units, self._units / scale)), self.A @ self._J
 
     def step(self, drift: Array, slope: Array, y: Array, v: Array, u: Array) -> Step:
-        """`drift` is where the totals go, and `slope` the Lagrangian's in v, if neither y nor v moves."""
+        """Solve for one step. `slope` is the Lagrangian's gradient in v, if neither y nor v moves."""
         inner, linked, L = len(self.inner), len(self.linked), self._L
         shared = slice(linked, linked + len(self.shared))
         fixed = _solve(L[:inner, :inner], drift[self.inner])
@@ -111,7 +122,8 @@ class Small:
     def differentiate(self, drift: Array, slope: Array, y: Array, v: Array, u: Array, moves: Array) -> Array:
         """The derivative of a step's (dy, dv) along each column of `moves`, which holds (−drift, slope).
 
-        What is above the cut may be any cone, so it gets central differences. The inner totals need none.
+        The small problem may hold any cone, so its part is found by central differences. That of the inner totals is
+        linear, and exact.
         """
         inner, linked, L, order = len(self.inner), len(self.linked), self._L, self._order
         sizes = np.concatenate([self._units[:linked], self._scale / self._units[linked : linked + len(v)]])
@@ -132,6 +144,7 @@ class Small:
         return np.vstack([dy, dv])
 
     def _run(self, q: Array, b: Array) -> tuple[Array, Array, bool]:
+        """Clarabel's solution and dual values for these vectors, and whether it converged."""
         P, A = self._matrices
         if not np.isfinite(q.sum() + b.sum() + P.sum() + A.sum()):
             raise Failed("NumericalError")
@@ -148,6 +161,7 @@ class Small:
         return np.array(solution.x), np.array(solution.z), "Solved" in status
 
     def gap(self, u: Array, duals: Array) -> float:
+        """The duality gap of the small problem's inequalities."""
         return abs(float((self.b - self.A @ u)[self.equalities :] @ duals[self.equalities :]))
 
     def read(self, u: Array, duals: Array) -> tuple[dict[int, Array], dict[int, Any]]:
@@ -165,7 +179,7 @@ def _places(links: list[Link], starts: dict[int, int]) -> tuple[Array, Array]:
 
 
 def _cholesky(gram: Array) -> Array:
-    """Totals that repeat each other make it singular."""
+    """The lower factor, with a tiny ridge: totals that repeat each other make the matrix singular."""
     for slack in (1e-14, 1e-12):
         try:
             return np.linalg.cholesky(gram + np.diag(slack * gram.diagonal()))
@@ -181,7 +195,7 @@ def _solve(lower: Array, right: Array, transposed: bool = False) -> Array:
 
 
 def _sparse(matrix: Array) -> Any:
-    """Several times faster than SciPy's own conversion."""
+    """The matrix in CSC form, several times faster than by SciPy's own conversion."""
     columns, rows = np.nonzero(matrix.T)
     return sparse.csc_array(
         (matrix[rows, columns], rows, np.searchsorted(columns, np.arange(matrix.shape[1] + 1))), matrix.shape

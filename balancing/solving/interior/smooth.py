@@ -10,11 +10,11 @@ from balancing.support.arrays import Array
 
 
 class Smooth(NamedTuple):
-    """`at` gives f, f′ and f″. `reach` is how far one Newton step may trust them, if that does not grow with x."""
+    """A function f, with what the interior point must know of it."""
 
-    at: Callable[[Any], tuple[Array, Array, Values]]
-    needs_positive: bool
-    reach: float = np.inf
+    at: Callable[[Any], tuple[Array, Array, Values]]  # gives f, f′ and f″
+    needs_positive: bool  # whether its argument must stay above 0
+    reach: float = np.inf  # the most that one step may change its argument, since f″ changes fast
     is_steep: bool = False  # whether its slope at 0 is infinite
 
 

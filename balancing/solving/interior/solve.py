@@ -22,6 +22,7 @@ MOST_BOLD_STEPS = 70
 
 
 def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
+    """Solve on a working set of the bounds if there are very many, and otherwise solve the whole problem."""
     check_convex(problem)
     screened = solve_screened(problem, partial(solve_whole, start=None, settings=settings))
     return screened[1] if screened else solve_whole(problem, start, settings)
@@ -36,9 +37,9 @@ def solve_whole(problem: cp.Problem, start: Iterate | None, settings: Settings) 
 
 
 def optimise(problem: cp.Problem, method: Method, start: Iterate | None, settings: Settings) -> tuple[str, bool]:
-    """Start warm if that can be, then cold and boldly, and last with the short steps that the theory covers.
+    """Run the method until it has a verdict. Returns the status, and whether the warm start found the optimum.
 
-    Gives the status, and whether the warm start served.
+    It tries bold steps from the warm start, then bold steps from a cold one, and last the careful steps.
     """
     start = start if start and start.layout == method.layout else None
     warm = start is not None and _run(method, settings, True, start) == "optimal"
@@ -64,7 +65,10 @@ def _run(method: Method, settings: Settings, is_bold: bool, start: Iterate | Non
 
 
 def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
-    """Let every constraint be missed by the same amount, and minimise that. None if this fails too."""
+    """Whether the constraints can be met, or None if that cannot be told.
+
+    It lets every constraint be missed by the same amount, and minimises that amount.
+    """
     miss = cp.Variable(nonneg=True)
     relaxed = implied_constraints(problem)
     for each in problem.constraints:
@@ -92,7 +96,7 @@ def _read(problem: cp.Problem, cut: Cut, method: Method) -> tuple[Array, list[An
             for block, x in zip(method.blocks, settled, strict=True):
                 if key in x:
                     whole[block.part.rows] = x[key]
-    paid: set[int] = set()  # a side that two constraints share has its dual value in the first
+    paid: set[int] = set()  # if two constraints share a side, only the first gets its dual value
     for number, held in cut.on_rows.items():
         duals[number] = np.zeros(problem.constraints[number].size)
         for entries, side, factor in held:
@@ -107,12 +111,15 @@ def _read(problem: cp.Problem, cut: Cut, method: Method) -> tuple[Array, list[An
 
 
 def _settled(block: Block, level: float, worth: float) -> dict[int, Any]:
-    """The rows' variables, exactly on each bound that holds them. `worth` is a row's share of the objective's scale."""
+    """The block's variables, each put exactly on any bound that holds it, so that zeros are zeros.
+
+    `worth` is one row's share of the objective's scale.
+    """
     x, slacks, _, duals = block.point
     x = dict(x)
     for number, side in block.part.sides.items():
         (key, coefficient), *others = side.rows.coefficients.items() or [(-1, 0.0)]
-        if others or key < 0 or side.rows.terms or side.kind == "free":
+        if others or key < 0 or side.rows.terms or side.kind == "free":  # no plain bound on one own variable
             continue
         slack, value = slacks[number], coefficient * x[key] + side.rows.constant
         if number in block.steep:  # the optimum is never on this bound, and the function has no value beyond it
