@@ -12,9 +12,10 @@ from balancing.support.arrays import Array
 
 
 def with_typical_cost(data: dict[str, Any], size: float | None) -> tuple[dict[str, Any], float]:
-    """The problem with a multiple of its objective, whose median coefficient has at least this size; and the multiple.
+    """The problem with its objective multiplied up, and the multiplier.
 
-    It is never scaled down, which would loosen the solver's absolute tolerances.
+    The objective's median coefficient becomes at least `size`. It is never scaled down, which would loosen the solver's
+    absolute tolerances.
     """
     if size is None:
         return data, 1.0
@@ -54,7 +55,7 @@ def solve_equilibrated(data: dict[str, Any], solve: Callable[[dict[str, Any]], A
 
 
 def _column_scales(matrix: Any) -> Array:
-    """Shrink each helper variable, such as the t of |Xᵀp| ≤ t, that outweighs the rest of a dense row."""
+    """A scale for each variable. It shrinks a helper, such as the t of |Xᵀp| ≤ t, that outweighs a dense row."""
     scales = np.ones(matrix.shape[1])
     for row in np.flatnonzero(np.diff(matrix.indptr) > DENSE_ROW):
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
@@ -66,7 +67,7 @@ def _column_scales(matrix: Any) -> Array:
 
 
 def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
-    """Keeps explicit zeros, so that OSQP can update its factorisation in place."""
+    """diag(rows) @ matrix @ diag(columns). Explicit zeros stay, so that OSQP can update its factors in place."""
     matrix = sparse.csc_array(matrix, copy=True)
     matrix.data *= rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
     return matrix

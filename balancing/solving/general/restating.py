@@ -1,7 +1,7 @@
-"""State a bound as solvers need it, and turn their dual values back into its own.
+"""Restate an inequality in the form that solvers need, and turn their dual values back into the inequality's own.
 
-An infinite bound is none. |x| ≤ 0 is an equality: as two bounds it has no interior, and no unique dual value.
-Any other |x| ≤ t is two bounds, since CVXPY's helper variable for |x| makes first-order solvers crawl.
+An infinite bound is left out. |x| ≤ 0 becomes an equality: as two bounds it would have no interior, and no unique dual
+value. Any other |x| ≤ t becomes two bounds, since CVXPY's helper variable for |x| makes first-order solvers crawl.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,11 @@ BOUND, EQUALITY, ABSENT = range(3)
 
 
 class Restated:
-    """`parts` replace one constraint. Each comes with a sign for every entry that it covers, and 0 for the others."""
+    """One constraint, restated as `parts`.
+
+    Each part is a pair of signs and a constraint. The signs are ±1 at the original's entries that the part covers, and
+    0 at the others. They are None if the constraint stays as it was written.
+    """
 
     def __init__(self, constraint: cp.Constraint):
         self._kinds = kinds = _kinds(constraint)
@@ -52,15 +56,15 @@ class Restated:
 
 
 def _kinds(constraint: cp.Constraint) -> Array | None:
-    """What each entry of a bound is, or None if the constraint stays as written."""
+    """BOUND, EQUALITY or ABSENT for each entry of an inequality. None if the constraint stays as it was written."""
     if type(constraint) is not Inequality:
         return None
     left, right = constraint.args
     if bool(left.variables()) == bool(right.variables()):
         return None
-    room = -left.value if right.variables() else right.value
-    room = room.toarray() if sparse.issparse(room) else room
-    kinds = np.where(np.isposinf(room), ABSENT, np.where((room == 0) & _is_absolute(left), EQUALITY, BOUND))
+    limit = -left.value if right.variables() else right.value
+    limit = limit.toarray() if sparse.issparse(limit) else limit
+    kinds = np.where(np.isposinf(limit), ABSENT, np.where((limit == 0) & _is_absolute(left), EQUALITY, BOUND))
     return np.broadcast_to(kinds, constraint.shape) if kinds.any() or _is_absolute(left) else None
 
 

@@ -44,13 +44,13 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
 # A regression's gradient is about the root of the duality gap. Shorter steps keep Clarabel from stalling first.
 FOR_REGRESSIONS = {"CLARABEL": [{**_CLARABEL, "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "max_step_fraction": 0.8}]}
 
-# Without these, a user's spelling would stand beside ours, and the solver would choose between them.
+# Two spellings of one option. The user's is changed to ours, or the solver would get both and choose between them.
 ALIASES = {"max_iter": "max_iters", "max_iters": "max_iter", "polish": "polishing"}
 TIME_LIMITS = {"OSQP": "time_limit", "SCS": "time_limit_secs"}
 
 
 def settings_of(solver: str, options: Mapping[str, Any], problem: cp.Problem) -> list[dict[str, Any]]:
-    """Our settings, under the user's."""
+    """The settings to try in turn: each of ours, overridden by the user's options."""
     found = []
     for ours in _ours(solver, problem):
         renamed = {ALIASES[name] if ALIASES.get(name) in ours else name: value for name, value in options.items()}
@@ -65,11 +65,12 @@ def _ours(solver: str, problem: cp.Problem) -> list[dict[str, Any]]:
     if solver == "SCS":
         return [*SETTINGS[solver], {**_SCS, "max_iters": max(2_000, affordable)}]
     if solver == "HIGHS" and not problem.is_lp():
-        # It adds 1e-7 to the curvatures. It needs about two steps a weight, each slower than the last, and can cycle.
+        # HiGHS adds 1e-7 to the curvatures, so the objective's scale matters. The limits are there because it needs
+        # about two steps for each weight, each slower than the last, and can cycle.
         tries = ((100, 15.0), (None, 5.0), (1e4, 5.0))
         return [{COST: cost, "time_limit": seconds, "qp_iteration_limit": 6 * size + 1000} for cost, seconds in tries]
     if solver == "OSQP" and problem.is_lp():
-        # Without curvature it needs a smaller step size and many more steps, which small problems can afford.
+        # Without curvature OSQP needs a smaller step size and many more steps, which small problems can afford.
         steps = {"sigma": 1e-3, "rho": 1, "adaptive_rho": 0, "max_iter": max(5_000, affordable)}
         return [{**_OSQP_SCALED, **steps}, *SETTINGS[solver]]
     return ([] if problem.constraints else FOR_REGRESSIONS.get(solver, [])) + SETTINGS.get(solver, [{}])

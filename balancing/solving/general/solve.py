@@ -66,7 +66,10 @@ def _solve(
     favourite: dict[str, Any] | None,
     deadline: float | None,
 ) -> tuple[str, bool]:
-    """Try the solver's settings in turn, beginning with those that worked last time. Says if the start was warm."""
+    """Try the solver's settings in turn. Returns the status, and whether the start was warm.
+
+    The `favourite` settings, which worked last time, go first. `once_only` compiles the parameters as constants.
+    """
     problem = workspace.problem
     every = settings_of(solver, options, problem)
     every.sort(key=lambda settings: settings != favourite)
@@ -77,14 +80,15 @@ def _solve(
         raise Unsuitable(f"it does not take this kind of {kind}") from None
     if (data := reconciled(data)) is None:
         return cp.INFEASIBLE, False
-    # A solver's memory keeps its settings, so only the same ones can start warm.
+    # A solver that starts warm keeps its earlier settings, so it may do so only if those are the ones wanted.
     last, workspace.settings = workspace.settings, None
     for settings in every:
         scaled, workspace.cost = with_typical_cost(data, settings.get(COST))
         limit = {}
         if deadline and solver in TIME_LIMITS:
             limit[TIME_LIMITS[solver]] = max(deadline - time.perf_counter(), 1e-3)
-        status = _run(problem, (scaled, *way_back), solver, settings | limit, settings == last == every[0], options)
+        warm = settings == last == every[0]
+        status = _run(problem, (scaled, *way_back), solver, settings | limit, warm, options)
         if _has_converged(status, solver):
             workspace.settings = settings
             break
@@ -97,6 +101,7 @@ def _solve(
 def _run(
     problem: cp.Problem, compiled: Any, solver: str, settings: dict[str, Any], warm: bool, options: Mapping[str, Any]
 ) -> str:
+    """Call the solver once, and return its status. `options` are the user's, and get the blame if it raises."""
     data, chain, inverse = compiled
     settings = {name: value for name, value in settings.items() if name != COST}
     verbose, warm = settings.pop("verbose", False), settings.pop("warm_start", True) and warm  # CVXPY's own options

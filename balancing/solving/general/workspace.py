@@ -1,6 +1,6 @@
 """The copy of a problem that a general solver works on.
 
-Refits share it, and so compile nothing again, while no solve touches a problem that another Fit shows.
+Refits share the copy, so they need not compile it again. And a solve never changes a problem that an earlier Fit shows.
 """
 
 import threading
@@ -27,9 +27,10 @@ class Workspace:
         self.problem = WithoutInferredBounds(self._twin.objective, parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(None), ()  # a solver's memory cannot leave its process
+        return type(None), ()  # pickled as None, since a solver's state cannot leave its process
 
     def suits(self, original: cp.Problem) -> bool:
+        """Whether this copy can stand for a problem: they may differ only in their parameters' values."""
         return same_but_for_parameters(self._twin, original) and all(
             ours.suits(theirs) for ours, theirs in zip(self._restated, original.constraints, strict=True)
         )
