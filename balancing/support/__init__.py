@@ -1,1 +1,1 @@
-"""What every layer uses: arrays, option checks, limits, parallel runs, and CVXPY's private state."""
+"""What every layer uses: arrays, coded matrices, option checks, limits, parallel runs, and CVXPY's private state."""

@@ -13,12 +13,12 @@ from balancing.support.limits import check_square
 Array: TypeAlias = np.ndarray[Any, Any]
 
 LARGE = 200  # columns, from which the work on a square matrix outweighs Python's own
-CHUNK = 5000  # rows of a Gram matrix's work buffer: NumPy multiplies shorter ones through a copy
+CHUNK = 5000  # rows in the work buffer of a Gram matrix. With fewer, NumPy would multiply through a copy
 _frozen: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
 class Lean(NDArrayOperatorsMixin):
-    """A read-only matrix that is not stored cell by cell. What `operate` declines is done on the dense one."""
+    """A read-only matrix that is not stored cell by cell. `Coded` and its transpose are the two kinds."""
 
     ndim, dtype = 2, np.dtype(float)
     is_frozen: bool  # whether these are a study's own terms
@@ -39,6 +39,7 @@ class Lean(NDArrayOperatorsMixin):
         raise NotImplementedError
 
     def operate(self, ufunc: np.ufunc, other: Any, is_first: bool) -> Any:
+        """ufunc(self, other), or ufunc(other, self) unless `is_first`. NotImplemented falls back on `toarray`."""
         raise NotImplementedError
 
     def equals(self, other: Any) -> bool:
@@ -64,7 +65,8 @@ class Lean(NDArrayOperatorsMixin):
             raise ValueError("A coded matrix is read-only.")
         if method == "__call__" and len(inputs) == 2 and not options:
             is_first = inputs[0] is self
-            if (found := self.operate(ufunc, inputs[is_first], is_first)) is not NotImplemented:
+            other = inputs[1] if is_first else inputs[0]
+            if (found := self.operate(ufunc, other, is_first)) is not NotImplemented:
                 return found
         operands = (each.toarray() if isinstance(each, Lean) else each for each in inputs)
         return getattr(ufunc, method)(*operands, **options)
@@ -79,13 +81,14 @@ def frozen(values: Array) -> Array:
 
 
 def is_frozen(values: Array) -> bool:
-    """Whether this is a view of a `frozen` array. Someone else's read-only view can change under it."""
+    """Whether this is a view of a `frozen` array. Being read-only is not enough: a view's base may change."""
     if isinstance(values, Lean):
         return values.is_frozen
     return not values.flags.writeable and id(owner_of(values)) in _frozen
 
 
 def owner_of(values: Any) -> Any:
+    """The array that owns a view's memory."""
     while isinstance(base := values.obj if isinstance(values, memoryview) else values.base, np.ndarray | memoryview):
         values = base
     return values
@@ -125,7 +128,7 @@ def chunks(count: int, size: int) -> list[slice]:
 
 
 def as_slice(rows: Array) -> slice | Array:
-    """Row numbers, as a slice if they are a run. A slice of a matrix is no copy."""
+    """Row numbers as a slice if they are consecutive, since indexing by a slice copies nothing."""
     is_run = rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
@@ -149,7 +152,7 @@ def cells(rows: Array, columns: Array) -> Any:
 
 
 def squared(matrix: Any, centre: Array | float = 0.0) -> Iterator[tuple[slice, Any]]:
-    """(matrix − centre)², some rows at a time."""
+    """Yields some rows at a time, each time with their part of (matrix − centre)²."""
     for rows in chunks(len(matrix), 4096 if isinstance(matrix, np.ndarray) else 65_536):
         block = matrix[rows] - centre
         yield rows, np.square(block, out=block) if isinstance(block, np.ndarray) else block.squares()
@@ -169,8 +172,8 @@ def weighted_variance(values: Any, weights: Array) -> Array:
 def sort_with_order(values: Array) -> tuple[Array, Array]:
     """The sorted values and their stable argsort.
 
-    NumPy sorts integers several times faster than it argsorts. So each value becomes an integer of the same
-    rank, whose last bits give way to its place.
+    NumPy sorts integers several times faster than it argsorts. So each value becomes an integer that sorts as the value
+    does, and that integer's last bits are replaced by the value's position.
     """
     keys = np.add(values, 0.0, dtype=float).view(np.int64)  # the sum turns −0 into 0
     keys ^= (keys >> 63) & np.iinfo(np.int64).max  # a negative float's bits run backwards
@@ -201,7 +204,10 @@ def row_squares(matrix: Any) -> Array:
 
 
 def canonical_order(Z: Any, *first: Array) -> Array:
-    """An order of standardised rows, after any `first` key, that the order of rows or columns does not change."""
+    """An order of the standardised rows Z that does not depend on how the rows or the columns were arranged.
+
+    It sorts by any `first` keys, the last of them foremost, and breaks their ties by the rows' values.
+    """
     squares = row_squares(Z)
     order = np.arange(len(Z))
     for key in (Z @ (squares @ Z), squares, *first):
@@ -226,13 +232,14 @@ def gram(matrix: Any, weights: Array, other: Any = None) -> Array:
 
 
 def stacked_gram(blocks: Sequence[Array], weights: Array, factors: Sequence[Array] = ()) -> Array:
-    """That of dense blocks side by side, each perhaps with a factor for each row. Rows of weight 0 are free.
+    """Bᵀ diag(weights) B, where B is some dense blocks side by side. Rows of weight 0 cost next to nothing.
 
-    No weight may be negative, since half the work is saved by multiplying with their roots.
+    `factors` may give each block a multiplier for each row. No weight may be negative, since half the work is saved by
+    multiplying with the weights' roots.
     """
     check_square(width := sum(block.shape[1] for block in blocks))
     total, buffer = np.zeros((width, width)), np.empty(width * min(CHUNK, len(weights)))
-    share = 0.4 if width < 100 else 0.9  # of the rows, below which it pays to gather them
+    share = 0.4 if width < 100 else 0.9  # if a smaller share of the rows has weight, it pays to gather those
     for rows in chunks(len(weights), CHUNK):
         chunk = weights[rows]
         used = np.flatnonzero(chunk) if np.count_nonzero(chunk != 0) < share * len(chunk) else slice(None)

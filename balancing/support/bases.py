@@ -1,4 +1,8 @@
-"""The parts of a coded matrix, and the products of their bases: arrays, sparse arrays, or factors' codes."""
+"""The parts of a coded matrix, and the arithmetic on their bases.
+
+A part is a tall *basis*, with a row for each row of data, times a small *table*. A basis is a NumPy array, a sparse
+array, or a factor's `Codes`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,7 +21,7 @@ RUN = 16_384  # rows that `sum_by` adds one by one
 
 @dataclass(frozen=True, eq=False)
 class Codes:
-    """A matrix with one entry in each row. Its code says in which column; it is 1 unless there are `values`."""
+    """A matrix with one entry in each row, in the column that the row's code names. It is 1, or the row's value."""
 
     codes: Array
     width: int
@@ -34,10 +38,11 @@ class Codes:
         return self.weigh(other.take(self.codes, axis=0, mode="wrap").T).T  # the default mode checks each code
 
     def weigh(self, weights: Array) -> Array:
+        """Each row's weight times its entry."""
         return weights if self.values is None else weights * self.values
 
     def to_sparse(self, weights: Array | None = None) -> Any:
-        """With each row times its weight."""
+        """The matrix as a sparse array, with each row times its weight."""
         entries = self.weigh(np.ones(len(self.codes)) if weights is None else weights)
         return sparse.csr_array((entries, self.codes, np.arange(len(self.codes) + 1)), self.shape)
 
@@ -66,7 +71,11 @@ class Part:
         return isinstance(self.basis, Codes) and self.basis.codes is getattr(other.basis, "codes", None)
 
     def meetings(self, other: "Part", is_used: Array) -> tuple[Array, tuple[Array, Array], Array]:
-        """For two parts on the same codes, each pair of entries that one code has: that code, columns and product."""
+        """For two parts on the same codes: every pair of an entry from each table, in the row of one code.
+
+        Returns each pair's code, its two columns in the coded matrices, and its product. Codes that are not used are
+        skipped.
+        """
         left, right = self.table, other.table
         widths = np.diff(right.indptr)
         counts = np.diff(left.indptr) * widths * is_used
@@ -77,7 +86,7 @@ class Part:
         return codes, places, left.data[first] * right.data[second]
 
     def chosen(self, places: Array) -> "Part":
-        """Some columns. `places` says where each is among this part's, or is −1."""
+        """This part within a new matrix. For each new column, `places` has its position in this part, or −1."""
         columns = np.flatnonzero(places >= 0)
         own = as_slice(places[columns])
         if self.table is None:
@@ -85,7 +94,7 @@ class Part:
         return Part(self.basis, self.table[:, own], columns)
 
     def times(self, scale: Array) -> "Part":
-        """Each column times its scale."""
+        """This part with each column times its scale. `scale` has an entry for every column of the coded matrix."""
         if self.table is None:
             return Part(self.basis, sparse.diags_array(scale[self.columns], format="csr"), self.columns)
         table = self.table.copy()
@@ -94,7 +103,7 @@ class Part:
 
 
 def stored(basis: Basis) -> Any:
-    """As an array that NumPy or SciPy knows."""
+    """A basis as an array that NumPy or SciPy knows."""
     return basis.to_sparse() if isinstance(basis, Codes) else basis
 
 
@@ -103,10 +112,10 @@ def dense(matrix: Any) -> Array:
 
 
 def sum_by(codes: Array, weights: Array, width: int) -> Array:
-    """As np.bincount, but without its pass to find the largest code, and with less round-off.
+    """The sum of the weights for each code: np.bincount, but faster and with less round-off.
 
-    Adding row by row loses digits, and levels that repeat each other would then seem not to. So the rows are added in
-    runs, and the sums made to agree with their total.
+    Adding row by row loses digits, and collinear levels would then seem independent. So the rows are added in runs, and
+    the sums are adjusted to agree with the weights' total.
     """
     sums, weights = np.zeros(width), np.asarray(weights, dtype=float)
     for rows in chunks(len(codes), max(RUN, 16 * width)):
@@ -126,14 +135,14 @@ def totals(weights: Any, basis: Basis) -> Array:
 
 
 def scaled(basis: Basis, factor: Array) -> Basis:
-    """Each row times its factor."""
+    """The basis with each row times its factor."""
     if isinstance(basis, Codes):
         return replace(basis, values=basis.weigh(factor))
     return sparse.diags_array(factor) @ basis if sparse.issparse(basis) else basis * factor[:, None]
 
 
 def mapped(basis: Basis, function: Callable[[Any], Any]) -> Basis:
-    """A function of each entry. It must leave 0 and 1 as they are."""
+    """The basis with a function applied to each entry. The function must leave 0 and 1 as they are."""
     if isinstance(basis, Codes):
         return basis if basis.values is None else replace(basis, values=function(basis.values))
     return function(basis)
@@ -141,23 +150,21 @@ def mapped(basis: Basis, function: Callable[[Any], Any]) -> Basis:
 
 def are_same(first: Basis, second: Basis) -> bool:
     if isinstance(first, Codes) and isinstance(second, Codes):
-        return is_same(first.codes, second.codes) and (
-            first.values is second.values or is_same(first.values, second.values)
-        )
+        return is_same(first.codes, second.codes) and are_same(first.values, second.values)
     if sparse.issparse(first) and sparse.issparse(second):
         return first is second or (first.shape == second.shape and not (first != second).nnz)
     return first is second or is_same(first, second)
 
 
 def cross(left: Basis, right: Basis, weights: Array) -> Any:
-    """leftᵀ diag(weights) right. That of two factors is their cross table."""
+    """leftᵀ diag(weights) right. For two factors, this is their weighted cross table."""
     if isinstance(left, Codes) and isinstance(right, Codes):
         weights = left.weigh(right.weigh(weights))
         cells = left.codes * right.width
         cells += right.codes
         return sum_by(cells, weights, left.width * right.width).reshape(left.width, right.width)
     if isinstance(left, np.ndarray):
-        return cross(right, left, weights).T if not isinstance(right, np.ndarray) else gram(left, weights, right)
+        return gram(left, weights, right) if isinstance(right, np.ndarray) else cross(right, left, weights).T
     weighted = (left.to_sparse(weights) if isinstance(left, Codes) else scaled(left, weights)).T
     if isinstance(right, np.ndarray):  # SciPy would first copy the whole into the order of rows
         return np.column_stack([weighted @ column for column in right.T])

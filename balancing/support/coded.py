@@ -1,7 +1,10 @@
-"""A matrix whose factors stay codes. Its product is a gather, its totals are counts, and its Gram matrix cross tables.
+"""A matrix that keeps each factor as one code for each row, and not as a column for each level.
 
-It is a sum of parts, each a tall basis times a small table, plus a shift in every row. A factor's table scales its
-levels, and the shift centres them. Any operation that is not listed here works on the dense matrix.
+A product with it is then a look-up, its totals are counts, and its Gram matrix is made of cross tables.
+
+The matrix is a sum of parts, each a tall basis times a small table, plus a `shift` that is added to every row. A
+factor's table scales its levels, and the shift centres them. Any operation that is not listed here works on the dense
+matrix.
 """
 
 import itertools
@@ -33,7 +36,7 @@ class Coded(Lean):
 
     @classmethod
     def of(cls, matrix: Any) -> "Coded":
-        """Any matrix. Only one that is sparse, and not yet by rows, is copied."""
+        """Any matrix as a coded one. Nothing is copied, unless it is sparse in another format than CSR."""
         if isinstance(matrix, Coded):
             return matrix
         rows, width = matrix.shape
@@ -44,7 +47,7 @@ class Coded(Lean):
 
     @classmethod
     def beside(cls, matrices: Sequence[Any]) -> "Coded":
-        """As np.hstack."""
+        """The matrices side by side, as np.hstack puts them."""
         blocks = [cls.of(matrix) for matrix in matrices]
         starts = itertools.accumulate((block.shape[1] for block in blocks), initial=0)
         pairs = zip(blocks, starts, strict=False)
@@ -131,6 +134,7 @@ class Coded(Lean):
         return self._totals(weights, [bases.totals(weights, part.basis) for part in self.parts])
 
     def _totals(self, weights: Any, sums: list[Array]) -> Array:
+        """weights @ self, given the `sums` of the weights over each part's basis."""
         found = np.multiply.outer(weights.sum(axis=-1), self.shift)
         for part, each in zip(self.parts, sums, strict=True):
             found[..., as_slice(part.columns)] += part.from_basis(each.T).T
@@ -143,8 +147,9 @@ class Coded(Lean):
         sums = [bases.totals(weights, part.basis) for part in self.parts]
         own = self._totals(weights, sums)
         others = own if other is self else other.totals(weights)
+        # First every product that involves a shift, and then those of two parts.
         total = np.column_stack([self.shift, own - weights.sum() * self.shift]) @ np.array([others, other.shift])
-        for left, right, is_twice in self._pairs(other, other is self):
+        for left, right, is_twice in self._pairs(other):
             if left.shares_codes(right):  # their cross table is a diagonal
                 counts = sums[self.parts.index(left)]
                 if right.basis.values is not None:
@@ -164,7 +169,7 @@ class Coded(Lean):
         found = self.times(middle @ other.shift)
         if self.shift.any():
             found += replace(other, shift=0 * other.shift).times(self.shift @ middle)
-        for left, right, is_twice in self._pairs(other, other is self):
+        for left, right, is_twice in self._pairs(other):
             if left.shares_codes(right):
                 basis = left.basis
                 codes, places, products = left.meetings(right, np.bincount(basis.codes, minlength=basis.width) > 0)
@@ -176,14 +181,15 @@ class Coded(Lean):
             found += bases.paired(right.basis, right.to_basis(left.to_basis(block).T), left.basis)
         return found
 
-    def _pairs(self, other: "Coded", is_symmetric: bool) -> Iterator[tuple[Part, Part, bool]]:
-        """Each pair of parts, and whether it also stands for its mirror image."""
+    def _pairs(self, other: "Coded") -> Iterator[tuple[Part, Part, bool]]:
+        """Each pair of a part from each matrix, and whether it also stands for its mirror image."""
+        is_symmetric = other is self
         for (a, left), (b, right) in itertools.product(enumerate(self.parts), enumerate(other.parts)):
             if a <= b or not is_symmetric:
                 yield left, right, is_symmetric and a < b
 
     def squares(self) -> "Coded":
-        """Each entry's square, if no two parts share an entry."""
+        """The matrix of each entry's square. No two parts may add to the same entry."""
         parts = []
         for part in self.parts:
             basis = bases.mapped(part.basis, lambda values: values * values)
@@ -198,7 +204,7 @@ class Coded(Lean):
         return Coded(self.rows, tuple(parts), self.shift**2)
 
     def bound(self) -> "Coded":
-        """At least each entry's absolute value, and not much more."""
+        """A matrix whose entries are at least this one's absolute values, and not much more."""
         parts = (
             Part(bases.mapped(p.basis, abs), None if p.table is None else abs(p.table), p.columns) for p in self.parts
         )
@@ -217,7 +223,7 @@ class Coded(Lean):
             return _with_expression(self, ufunc, other, is_first)
         if ufunc is np.matmul:
             is_plain = isinstance(other, np.ndarray) and other.ndim in (1, 2)
-            if is_plain and other.shape[0 if is_first else -1] == self.shape[is_first]:
+            if is_plain and (other.shape[0] == self.shape[1] if is_first else other.shape[-1] == self.rows):
                 return self.times(other) if is_first else self.totals(other)
         elif ufunc is np.add and np.shape(other) == self.shape:
             other = Coded.of(other)
@@ -234,7 +240,7 @@ class Coded(Lean):
         return NotImplemented
 
     def placed(self, rows: Array, size: int, factor: Array | float = 1.0) -> "Coded":
-        """These rows, each times a factor, at the given places among `size` rows of zeros."""
+        """A matrix of `size` rows that has this one's at the places `rows`, each times its factor, and 0 elsewhere."""
         sources, factors = np.zeros(size, dtype=int), np.zeros(size)
         sources[rows], factors[rows] = np.arange(self.rows), factor
         return self[sources] * factors[:, None]

@@ -4,7 +4,7 @@ from balancing.errors import DataError
 
 MAX_TERMS = 50_000
 MAX_LEVELS = 10_000
-MANY_LEVELS, ROWS_A_LEVEL = 2_000, 4  # a factor with more levels and fewer rows is nearly an identifier
+MANY_LEVELS, ROWS_A_LEVEL = 2_000, 4  # with more levels, and fewer rows for each, a factor is nearly an identifier
 MAX_FEATURES = 5_000  # of a formula
 MAX_PRODUCTS = 1_000_000  # after `degree`. Their names alone then take about 1 GB
 MAX_SQUARE = 10_500  # columns of a Gram matrix
@@ -32,6 +32,7 @@ def check_columns(what: str, rows: int, columns: int, advice: str) -> None:
 
 
 def check_square(columns: int) -> None:
+    """Refuse a Gram matrix of too many columns."""
     if columns > MAX_SQUARE:
         raise DataError(
             f"This needs a system of {columns:,} equations, whose matrix would take {size_of(columns, columns)} of "

@@ -1,4 +1,4 @@
-"""What has been worked out from one of our own read-only matrices, kept for as long as the matrix lives."""
+"""A cache of what has been worked out from our own frozen matrices. An entry lives as long as its matrix does."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,13 +12,14 @@ _known: dict[int, dict[Any, Any]] = {}  # by the id of the array that owns the m
 
 
 def _notes(matrix: Array) -> dict[Any, Any]:
+    """The cache of one view of a matrix, by the function that made each entry."""
     if (name := id(owner := owner_of(matrix))) not in _known:
         finalize(owner, _known.pop, name, None)
     return _known.setdefault(name, {}).setdefault((matrix.ctypes.data, matrix.shape, matrix.strides), {})
 
 
 def remembered(function: Callable[[Array], Array], matrix: Array) -> Array:
-    """function(matrix)"""
+    """function(matrix), which is worked out only once if the matrix is frozen."""
     if not is_frozen(matrix):
         return function(matrix)
     if function not in (notes := _notes(matrix)):
@@ -27,7 +28,11 @@ def remembered(function: Callable[[Array], Array], matrix: Array) -> Array:
 
 
 def totals(weights: Array, matrix: Any) -> Array:
-    """weights @ matrix. The solver, the check and the table ask in turn, and on a wide matrix little else costs."""
+    """weights @ matrix. The last answer is used again if the weights are a multiple of the last ones.
+
+    The solver, the check of its answer and the balance table each ask for this product. On a wide matrix it is most of
+    their work.
+    """
     if not (isinstance(matrix, np.ndarray) and matrix.shape[1] >= LARGE and is_frozen(matrix)):
         return weights @ matrix
     if last := (notes := _notes(matrix)).get(totals):

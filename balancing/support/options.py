@@ -35,7 +35,7 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 
 
 def own_copy(value: Any) -> Any:
-    """An argument, out of reach of what its caller may later do to it."""
+    """A copy of a mutable argument, which the caller's later edits cannot reach. An iterator becomes a list."""
     if hasattr(value, "__next__"):
         return list(value)
     if isinstance(value, list) and value and isinstance(value[0], list):
@@ -44,7 +44,7 @@ def own_copy(value: Any) -> Any:
 
 
 def as_values(name: str, values: Any) -> list[Any]:
-    """The values that a sweep gives an option."""
+    """The values to try for an option, as a list of plain Python values."""
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable) or not (values := list(values)):
         raise DataError(f"{name} needs a list of values to try, not {values!r}.")
     return [value.item() if isinstance(value, np.generic) else value for value in values]

@@ -31,7 +31,7 @@ class _ProcessSettings:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """One BLAS thread a fit: more would compete with the other workers, and change the round-off."""
+        """Limit BLAS to one thread. More would compete with the other workers, and change the round-off."""
         from threadpoolctl import ThreadpoolController
 
         pools = ThreadpoolController()
@@ -58,10 +58,10 @@ _is_inner = ContextVar("is_inner", default=False)  # only the outermost run show
 
 
 def run_all(function: Callable[[Item], Result], items: Sequence[Item], title: str) -> list[tuple[Result, list[str]]]:
-    """Each item's result and BalanceWarnings, in order. The workers and their number do not change them.
+    """Each item's result and BalanceWarnings, in order. They are the same for any kind and number of workers.
 
-    The function holds the data. It is pickled once with the items into an array, which joblib maps into
-    memory for local workers and scatters once to a Dask cluster.
+    The function holds the data. It is pickled once with the items into an array, which joblib maps into memory for
+    local workers and scatters once to a Dask cluster.
     """
     with _settings.held():
         results = list[tuple[Result, list[str]]]()

@@ -41,12 +41,13 @@ def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
 
 
 def null_space(matrix: Array) -> Array:
-    """An orthonormal basis for it."""
+    """An orthonormal basis of the null space, as columns."""
     scale = _scale(matrix)
     return np.linalg.qr(_split(matrix, scale)[2] / np.where(np.isinf(scale), 1, scale)[:, None])[0]
 
 
 def _scale(matrix: Array) -> Array:
+    """The roots of the diagonal. A negligible one becomes infinite, so that dividing by it empties its column."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale <= 1e-10 * scale.max()] = np.inf
     return scale
@@ -60,7 +61,7 @@ def _inverse_root(matrix: Array) -> tuple[Array, Array]:
 
 
 def _split(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """The root and the signs of the scaled matrix's pseudo-inverse, and its null space."""
+    """R and S as in `_inverse_root`, and the null space, all for the matrix divided by its scale on both sides."""
     if len(matrix) >= LARGE and (found := _by_cholesky(matrix, scale)):
         return found
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
@@ -69,9 +70,10 @@ def _split(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array] | None:
-    """Several times faster than eigenvectors. None if the matrix is indefinite, or its rank is in doubt.
+    """What `_split` returns, several times faster. None if the matrix is indefinite, or its rank is in doubt.
 
-    With a tiny ridge the factor exists, and each column that the earlier ones determine has a huge row in its inverse.
+    With a tiny ridge the Cholesky factor exists. A column that the earlier ones determine then shows as a huge row of
+    the factor's inverse.
     """
     root: Array = matrix / scale
     root /= scale[:, None]
@@ -90,7 +92,7 @@ def _by_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array] | No
 
 
 def _invert_lower(matrix: Array) -> None:
-    """In place. SciPy has this, but its BLAS has threads of its own that would compete with NumPy's."""
+    """Invert a lower triangle in place. SciPy can, but its BLAS has threads that would compete with NumPy's."""
     if (half := len(matrix) // 2) < 32:
         matrix[:] = np.tril(np.linalg.inv(matrix))
         return
