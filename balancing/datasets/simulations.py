@@ -19,6 +19,7 @@ KANG_SCHAFER_OUTCOME = np.array([27.4, 13.7, 13.7, 13.7])
 
 
 def _frame(X: Array, treated: Array, untreated_outcome: Array, effect: Array | float) -> pd.DataFrame:
+    """A simulation's DataFrame, with its true effects in `attrs`."""
     names = [f"x{number}" for number in range(1, X.shape[1] + 1)]
     effects = np.broadcast_to(effect, len(X))
     columns = {
@@ -41,6 +42,7 @@ def _standardised(X: Array) -> Array:
 
 
 def _kang_schafer(X: Array) -> Array:
+    """Kang and Schafer's (2007) nonlinear transforms of four covariates."""
     x1, x2, x3, x4 = X.T
     return np.column_stack([np.exp(x1 / 2), x2 / (1 + np.exp(x1)) + 10, (x1 * x3 / 25 + 0.6) ** 3, (x2 + x4 + 20) ** 2])
 
@@ -120,9 +122,8 @@ def nawt_simulation(n: int = 1000, *, scenario: str = "a", seed: Any = 0) -> pd.
     rng = _generator(n, seed)
     X = rng.normal(size=(n, 4))
     treated = rng.random(n) < expit((1 if scenario == "c" else -1) * X @ KANG_SCHAFER_TREATMENT)
-    return _frame(
-        X if scenario == "a" else _kang_schafer(X), treated, 210 + X @ KANG_SCHAFER_OUTCOME + rng.normal(size=n), 10
-    )
+    seen = X if scenario == "a" else _kang_schafer(X)
+    return _frame(seen, treated, 210 + X @ KANG_SCHAFER_OUTCOME + rng.normal(size=n), 10)
 
 
 def d2vd_simulation(

@@ -1,4 +1,7 @@
-"""The functions of one column from which a stepwise model builds its terms."""
+"""The functions of one column, called *atoms*, from which a stepwise model builds its terms.
+
+An atom is the constant 1, a *line* (the column x itself), or a *step* (1 where x is above a cut, and 0 elsewhere).
+"""
 
 from dataclasses import dataclass
 
@@ -12,9 +15,9 @@ CUTS = 255  # the most for one column
 
 @dataclass(frozen=True)
 class Atoms:
-    """Atom k is its column's line if its cut is NaN, and otherwise the step at that cut. Atom 0 is the constant 1.
+    """Atom 0 is the constant. Atom k is the line of `columns[k]` if `cuts[k]` is NaN, and otherwise a step.
 
-    Each other atom is centred, so that a product is the same whatever a column's origin or a step's direction.
+    Lines and steps are centred, so that a product is the same whatever a column's origin or a step's direction.
     """
 
     columns: Array
@@ -24,6 +27,7 @@ class Atoms:
     high: Array
 
     def of(self, X: Array, chosen: Array) -> Array:
+        """A column for each of the chosen atoms, on the rows of X."""
         columns, cuts = self.columns[chosen], self.cuts[chosen]
         x = X[:, columns].clip(self.low[columns], self.high[columns])
         return np.where(chosen == 0, 1, np.where(np.isnan(cuts), x, x > cuts) - self.centres[chosen])
@@ -65,12 +69,16 @@ class Scan:
         return np.vstack([total, np.square(self.lines).T @ V, (1 - 2 * share) * self._above(V) + share**2 * total])
 
     def _above(self, V: Array) -> Array:
+        """For each cut, the sum of V over the rows that lie above it."""
         running = np.vstack([np.zeros(V.shape[1]), np.cumsum(self.bins @ V, axis=0)])
         return running[self.ends] - running[:-1]
 
 
 def _cuts(x: Array) -> Array:
-    """Values that were seen, so that round-off puts no other value on the wrong side. A flag needs none."""
+    """The cuts of a column's steps. A column with two values has none, since its line is already a step.
+
+    Each cut is a value that was seen, so that round-off puts no other value on the wrong side.
+    """
     values = np.unique(x)[:-1]
     if len(values) > CUTS:
         values = np.intersect1d(values, np.quantile(x, np.linspace(0, 1, CUTS), method="lower"))

@@ -12,7 +12,7 @@ from balancing.support.arrays import Array
 from balancing.support.options import check_count, check_number
 
 FEW_NUMBERS = 40  # up to so many numeric columns, two of them may interact though neither matters alone
-MOST_REFUSED = 2000
+MOST_REFUSED = 2000  # candidates that may fail the robust test before the search ends
 
 
 class Stepwise(RegressorMixin, BaseEstimator):
@@ -37,7 +37,8 @@ class Stepwise(RegressorMixin, BaseEstimator):
         s = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if s.shape != y.shape or not (np.isfinite(s).all() and s.min() >= 0 and s.any()):
             raise DataError("sample_weight needs a finite number for each row. None may be negative, nor all zero.")
-        self.n_features_in_, X, y, s = X.shape[1], X[s > 0], y[s > 0].astype(float), s[s > 0] / s[s > 0].mean()
+        self.n_features_in_, used = X.shape[1], s > 0
+        X, y, s = X[used], y[used].astype(float), s[used] / s[used].mean()
         search = _Search(X, y, s)
         search.run(self.penalty, min(self.max_terms, len(y) // 5))
         self.atoms_, self.pairs_ = search.scan.atoms, np.array(search.pairs)
@@ -66,10 +67,14 @@ class Stepwise(RegressorMixin, BaseEstimator):
 
 
 class _Search:
-    """A candidate is any atom times a parent: the constant, or an atom in use. Rows are scaled by √s.
+    """The forward search. Each term is a pair of atoms, and `basis` is an orthonormal basis of the terms so far.
 
-    By atom and parent, `pulls` has a candidate's product with the residuals, and `room` its squared length outside the
-    span of the terms so far. The candidate would lower the residual sum of squares by pull² / room.
+    A candidate is any atom times a *parent*: an atom that may be a factor of a product, as the constant and the atoms
+    in use may. Rows are scaled by the roots of their weights s.
+
+    Three arrays have a row for each atom and a column for each parent. `pulls` has the candidate's inner product with
+    the residuals, and `room` its squared length outside the span of the basis. The candidate would lower the residual
+    sum of squares by pull² / room. A room below `least` is only round-off.
     """
 
     def __init__(self, X: Array, y: Array, s: Array):
@@ -83,6 +88,7 @@ class _Search:
         self._adopt([0, *(self.scan.numeric if len(self.scan.numeric) <= FEW_NUMBERS else ())])
 
     def run(self, penalty: float, most: int) -> None:
+        """Add the best candidate, until none is worth its penalty or there are `most` terms."""
         refused: list[tuple[int, int]] = []
         while len(self.pairs) < most:
             if (variance := self.residuals @ self.residuals / (len(self.X) - len(self.pairs))) <= 1e-16:
@@ -110,7 +116,7 @@ class _Search:
         return column - self.basis @ (column @ self.basis)
 
     def _add(self, atom: int, parent: int) -> None:
-        """A product brings its two factors along."""
+        """Add a product and its two factors as terms, unless the terms so far span them already."""
         for pair in dict.fromkeys([(parent, 0), (atom, 0), (atom, parent)]):
             if self.room[pair[0], (place := self.parents.index(pair[1]))] <= self.least[pair[0], place]:
                 continue
@@ -127,6 +133,7 @@ class _Search:
             self._adopt([atom])
 
     def _adopt(self, atoms: list[int]) -> None:
+        """Make parents of these atoms."""
         values = self.root[:, None] * self.scan.atoms.of(self.X, np.array(atoms, dtype=int))
         lengths = self.scan.sums_of_squares(np.square(values))
         room = lengths.copy()
