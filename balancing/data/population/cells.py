@@ -19,7 +19,7 @@ TOTALS = {"total", "totals", "all", "sum", "overall"}
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`codes` has each row's cell, and `parts` each cell's level in each column, by number."""
+    """The sample's cells in one margin. `codes` has each row's cell, and `parts` each cell's code in each column."""
 
     key: Hashable
     columns: list[Column]
@@ -28,7 +28,7 @@ class Cells:
 
     @classmethod
     def of(cls, key: Hashable, columns: list[Column]) -> Self:
-        """Only the cells that have rows, in the order of their levels."""
+        """The cells that have rows, in the order of their levels."""
         first, *others = columns
         if not others and present(first.values, len(first.levels or [])).all():
             return cls(key, columns, first.values, [(code,) for code in range(len(first.levels or []))])
@@ -38,7 +38,10 @@ class Cells:
         return tuple((column.levels or [])[code] for column, code in zip(self.columns, part, strict=True))
 
     def listed(self, given: Any, filled: list[bool]) -> dict[int, Figure]:
-        """The target's figures by cell. A column that is `filled` has its missing rows in its last level."""
+        """The target's figure for each cell that it lists, by the cell's number.
+
+        `filled` says which columns had missing values, which are now their last level.
+        """
         lines = list(self._lines(_in_order(given, [column.label for column in self.columns]), ()))
         named = [(f"The share of {self.key!r} = {as_level(levels)!r}", value) for levels, value in lines]
         figures = _without_totals([levels for levels, _ in lines], read_figures(named, are_parts=True), self.columns)
@@ -49,11 +52,11 @@ class Cells:
         lacking = []
         for levels, figure in figures:
             part = tuple(map(_code, spellings, levels, filled))
-            if (place := places.get(part)) is None:
+            if (place := places.get(part)) is None:  # the sample lacks it, which matters unless its share is 0
                 lacking += [(levels, part)] if figure.value else []
             elif not (before := found.get(place, Figure(0))).value:
                 found[place], spelt[place] = figure, levels
-            elif list(map(folded, levels)) == list(map(folded, spelt[place])):
+            elif list(map(folded, levels)) == list(map(folded, spelt[place])):  # one cell on two lines
                 found[place] = Figure(before.value + figure.value, figure.is_percent)
             elif figure.value:
                 level = as_level(self.levels(self.parts[place]))
@@ -104,13 +107,17 @@ def as_level(levels: tuple[Hashable, ...]) -> Hashable:
 
 
 def _code(spelling: Spelling, level: Any, is_filled: bool) -> int | None:
+    """The sample's code for a level of the target. None unless just one level matches."""
     if is_blank(level):
         return len(spelling.levels) - 1 if is_filled else None
     return codes[0] if len(codes := spelling.codes(level)) == 1 else None
 
 
 def _in_order(given: Any, labels: list[Hashable]) -> Any:
-    """A cross table as a Series. An index that names its columns is believed over the order of the key."""
+    """A margin's figures, with any table turned into a Series whose index follows the order of the labels.
+
+    If an index names its columns, the names are believed over their order.
+    """
     if isinstance(given, pd.DataFrame):
         if set(labels) <= set(given.columns):
             given = given.set_index(labels)
@@ -128,10 +135,15 @@ def _in_order(given: Any, labels: list[Hashable]) -> Any:
 def _without_totals(
     lines: list[tuple[Hashable, ...]], figures: list[Figure], columns: list[Column]
 ) -> list[tuple[tuple[Hashable, ...], Figure]]:
-    """Without the lines that are named as totals and do add the others up: once, or once for each way to cross."""
+    """Each line with its figure, but for the lines of totals.
+
+    Those are named as totals, and must add up to a whole multiple of the rest: a cross table may have totals by row, by
+    column and overall.
+    """
     pairs = list(zip(lines, figures, strict=True))
     suspects = {place for place, levels in enumerate(lines) if any(map(_names_a_total, levels, columns))}
-    total, rest = (sum(each.value for k, each in enumerate(figures) if (k in suspects) == side) for side in (1, 0))
+    total = sum(figure.value for place, figure in enumerate(figures) if place in suspects)
+    rest = sum(figure.value for place, figure in enumerate(figures) if place not in suspects)
     if any(abs(total - times * rest) <= SLACK * total for times in range(1, 2 ** len(columns))):
         return [pair for place, pair in enumerate(pairs) if place not in suspects]
     return pairs
@@ -144,6 +156,7 @@ def _names_a_total(level: Any, column: Column) -> bool:
 
 
 def _advice(level: Any, free: list[Hashable], every: list[Hashable]) -> str:
+    """What to do about a level that the sample lacks. `free` are the sample's levels that have no figure yet."""
     if is_blank(level):
         return "If it is a label such as 'None' or 'NA', read the table with read_csv(keep_default_na=False)."
     if codes := Spelling(every).codes(level):

@@ -28,9 +28,10 @@ class Figure(NamedTuple):
 
 
 def read_figures(given: Sequence[tuple[str, Any]], are_parts: bool = False) -> list[Figure]:
-    """One column's numbers, each with words for it. Those that show their decimal mark settle it for the others.
+    """Read one column's figures. Each is given as a pair: words for it in a message, and its value.
 
-    If they `are_parts` of a whole, "1,234" is a count: as a decimal, it would give the same shares or no total.
+    "1,234" may have a decimal comma. Any figure that can be read in only one way settles that for all. If the figures
+    `are_parts` of a whole, "1,234" is otherwise a count: decimals would give the same shares, or no valid total.
     """
     readings = [_readings(what, value) for what, value in given]
     has_commas, has_points = (any(each[mark] is None for each in readings) for mark in (0, 1))
@@ -43,7 +44,7 @@ def read_figures(given: Sequence[tuple[str, Any]], are_parts: bool = False) -> l
 
 
 def _readings(what: str, value: Any) -> tuple[Figure | None, Figure | None]:
-    """With a decimal point, and with a decimal comma."""
+    """A value as read with a decimal point, and with a decimal comma. None for a reading that is impossible."""
     if isinstance(value, Real | Decimal) and math.isfinite(value):
         return (figure := Figure(float(value))), figure
     if isinstance(value, str):
@@ -62,12 +63,12 @@ def _parsed(text: str) -> Figure | None:
 
 
 class Total(NamedTuple):
-    """What a margin's figures are. `rounding` is the step to which they may have been rounded, as a share."""
+    """A margin's figures as `shares`, with the `kind` and the `sum` that they were given in."""
 
     kind: str
     sum: float
     shares: Array
-    rounding: float
+    rounding: float  # the step to which they may have been rounded, as a share
 
 
 def totals_of(margins: Mapping[Hashable, list[Figure]]) -> dict[Hashable, Total]:
@@ -108,7 +109,10 @@ def _kind(total: float) -> str:
 
 
 def _check_counts(key: Hashable, values: Array, is_shared: bool, beside_percentages: bool) -> None:
-    """`is_shared` says that another margin has the same total, as counts of the same people do."""
+    """Refuse figures that are unlikely to be counts, and warn if they may be percentages with a slip.
+
+    `is_shared` says that another margin has the same total, as counts of the same people do.
+    """
     total, is_whole = values.sum(), not np.any(values % 1)
     is_weighted = values.max(initial=0) >= 1000 or (is_shared and total > 200)
     may_be_percent = not is_shared and (NEAR_100[0] <= total <= NEAR_100[1] or (len(values) == 1 and total < 100))

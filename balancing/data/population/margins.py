@@ -1,4 +1,10 @@
-"""A target's shares for the sample's cells: unlisted cells are kept or not, and margins that overlap are reconciled."""
+"""The target's share for each of the sample's cells.
+
+An unlisted cell gets a share of 0, or under unlisted="keep" its share of the sample. Two margins *overlap* if both give
+the shares of the same rows, as sex by age and race by age both do for the ages. Published figures are rounded, so such
+margins seldom agree exactly, and no weights could then match both. They are *reconciled*: moved a little, until they
+agree.
+"""
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -20,22 +26,19 @@ ROUNDS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """`key` and `levels` are the `column` and the `level` of its terms. `listed` has the target's shares, with sum 1.
+    """One margin. Each array and list has an entry for each of the sample's cells."""
 
-    `cells` has each level's value in each of the `columns`.
-    """
-
-    key: Hashable
-    levels: list[Hashable]
-    listed: Array
+    key: Hashable  # the `column` of its terms
+    levels: list[Hashable]  # the `level` of each term
+    listed: Array  # the target's shares, with sum 1
     is_unlisted: Array
-    columns: tuple[Hashable, ...] = ()
-    cells: Sequence[tuple[Hashable, ...]] = ()
-    rounding: float = 0
+    columns: tuple[Hashable, ...] = ()  # the frame's columns that it crosses
+    cells: Sequence[tuple[Hashable, ...]] = ()  # each cell's value in each of those columns
+    rounding: float = 0  # as in `Total`
 
 
 class Overlap(NamedTuple):
-    """Two margins, by number, that both give the shares of some groups of rows. `groups` has each of their cells'."""
+    """Two margins, by number, that both give the shares of `size` groups of rows. `groups` has each cell's group."""
 
     margins: tuple[int, int]
     groups: tuple[Array, Array]
@@ -44,7 +47,7 @@ class Overlap(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """If it `keeps` some unlisted cells at their share of the sample, the target is not wholly known."""
+    """All of a target's margins. If it `keeps` unlisted cells at their share of the sample, it is not wholly known."""
 
     each: tuple[Margin, ...] = ()
     overlaps: tuple[Overlap, ...] = ()
@@ -62,9 +65,10 @@ class Margins:
         return ((each.key, each.levels[cell]) for each in self.each for cell in np.flatnonzero(each.is_unlisted))
 
     def means(self, terms: Sequence[Term], in_sample: Array, others: Array) -> Array:
-        """Each term's target, given its mean in the sample. A term that is no cell has it in `others`."""
+        """Each term's target, given its mean `in_sample`. A term that is no cell takes its entry of `others`."""
         places, means = self._places(terms), others.copy()
         pairs = list(zip(self.each, places, strict=True))
+        # The unlisted cells that are kept hold their shares, and the listed cells divide the rest.
         held = [np.where(self.keeps & margin.is_unlisted & (own >= 0), in_sample[own], 0) for margin, own in pairs]
         free = [margin.listed * (1 - own.sum()) for margin, own in zip(self.each, held, strict=True)]
         _reconcile(free, held, self.overlaps)
@@ -73,7 +77,7 @@ class Margins:
         return means
 
     def slopes(self, terms: Sequence[Term]) -> Any:
-        """The derivative of `means` in `in_sample`, with a row for each of those. It leaves any reconciling out."""
+        """The derivative of `means`, with a row for each entry of `in_sample`. It ignores any reconciling."""
         slopes = sparse.lil_array((len(terms), len(terms)))
         for margin, own in zip(self.each, self._places(terms), strict=True):
             held = own[margin.is_unlisted & (own >= 0)]
@@ -88,9 +92,10 @@ class Margins:
 
 
 def _overlaps(margins: list[Margin], codes: list[Array], keeps: bool) -> Iterator[Overlap]:
-    """Cells that share a row are joined. Each group of joined cells has the same rows in both margins.
+    """Each pair of margins that overlap, with their groups.
 
-    So sex by age overlaps race by age in the ages, and states overlap regions in the regions.
+    Cells of the two margins that share a row are joined into a group, so a group has the same rows in both. Thus states
+    overlap regions, and the groups are the regions.
     """
     is_live = [(margin.listed > 0) | (keeps & margin.is_unlisted) for margin in margins]
     if lacking := [live[own] for live, own in zip(is_live, codes, strict=True) if not live.all()]:
@@ -98,7 +103,7 @@ def _overlaps(margins: list[Margin], codes: list[Array], keeps: bool) -> Iterato
             return
         codes = [own[rows] for own in codes]
     tables = (place for place, margin in enumerate(margins) if margin.columns)
-    # The order is the margins' own, so that the order in which they were given changes nothing.
+    # Sorted by their contents, so that the order in which the user gave them changes nothing.
     order = sorted(tables, key=lambda place: (-len(margins[place].levels), sorted(map(str, margins[place].columns))))
     for a, b in itertools.combinations(order, 2):
         if (groups := _groups((codes[a], codes[b]), (margins[a].listed > 0, margins[b].listed > 0))) is not None:
@@ -107,7 +112,11 @@ def _overlaps(margins: list[Margin], codes: list[Array], keeps: bool) -> Iterato
 
 
 def _groups(codes: tuple[Array, Array], is_listed: tuple[Array, Array]) -> Array | None:
-    """A group for each cell of two margins. None if all with a share are in one, as the first rows usually show."""
+    """The group of each cell of the first margin, and then of the second.
+
+    None if all cells with a share are in one group, so that the margins do not overlap. The first rows usually show
+    that.
+    """
     from scipy.sparse.csgraph import connected_components
 
     (a, b), (first, second) = codes, map(len, is_listed)
@@ -123,7 +132,7 @@ def _groups(codes: tuple[Array, Array], is_listed: tuple[Array, Array]) -> Array
 
 
 def _is_rounding(overlap: Overlap, margins: list[Margin]) -> bool:
-    """Whether rounding explains how two margins differ. If they name the same column, nothing else may."""
+    """Whether rounding explains how two margins differ. If not, and they name the same column, this raises."""
     pair, totals, allowed = [margins[place] for place in overlap.margins], [], np.full(overlap.size, EXACT)
     for margin, groups in zip(pair, overlap.groups, strict=True):
         totals.append(share := np.bincount(groups, margin.listed, overlap.size))
@@ -153,7 +162,10 @@ def _refuse_disagreement(overlap: Overlap, margins: list[Margin], totals: list[A
 
 
 def _reconcile(free: list[Array], held: list[Array], overlaps: Sequence[Overlap]) -> None:
-    """Scale the free shares until all margins agree. Each pair meets at its geometric mean, the nearest in entropy."""
+    """Scale the `free` shares in place until the margins agree. The `held` shares stay.
+
+    Each pair of margins meets at the geometric mean of their groups' shares, which is the nearest in entropy.
+    """
     for _ in range(ROUNDS):
         worst = 0.0
         for places, groups, count in overlaps:

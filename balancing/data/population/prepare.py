@@ -21,13 +21,15 @@ from balancing.errors import collected, warn
 
 TARGET = "target"
 KNOWN = Target(name="target mean", description="target mean", group=TARGET, known=True)
-# For each row of the sample. A larger population changes a propensity model's weights less than its round-off does.
+# The most people that a population counts as, for each row of the sample. More would change a propensity model's
+# weights less than its round-off does.
 MOST_PEOPLE = 10_000
 
 
 def to_rows(
     rows: Rows, target: pd.DataFrame, target_weights: Any, covariates: Any, sample_weights: Any, missing: str
 ) -> Study:
+    """The study whose target is a DataFrame. Its rows come after the sample's."""
     products = terms.specify(frame := rows.frame, covariates, None)
     _choose(rows, products, sample_weights)
     rows.source = stack(frame, target, terms.labels_of(products))
@@ -48,7 +50,7 @@ def to_rows(
 def to_figures(
     rows: Rows, target: Mapping[Hashable, Any], keep: bool, covariates: Any, sample_weights: Any, missing: str
 ) -> Study:
-    """The target is one more row, which holds its means."""
+    """The study whose target is given by figures. It becomes one more row, which holds its means."""
     entries = entries_of(frame := rows.frame, target)
     entries = entries if covariates is None else chosen(frame, entries, covariates)
     products: list[Product] = [entry.sources for entry in entries]
@@ -67,7 +69,7 @@ def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, miss
 def with_terms_of_figures(
     study: Study, target: Mapping[Hashable, Any], keep: bool, covariates: Any, missing: str
 ) -> Study:
-    """Some of the fit's terms. All are encoded, since one margin can change how another is read."""
+    """The study with only some of its terms. All are encoded, as one margin can change how another is read."""
     rows, entries = Rows.of(study), entries_of(study.frame, target)
     shown = chosen(study.frame, entries, covariates, may_omit=True)
     others = [entry for entry in entries if not any(entry.sources is each.sources for each in shown)]
@@ -78,6 +80,7 @@ def with_terms_of_figures(
 
 
 def _choose(rows: Rows, products: list[Product], sample_weights: Any) -> None:
+    """Leave out the sample's empty rows, and read its sampling weights."""
     rows.leave_out_empty(np.flatnonzero(blank(column(rows.frame, terms.labels_of(products)[0], "covariate"))))
     rows.weigh(sample_weights)
 
@@ -88,6 +91,7 @@ def _study(rows: Rows, target: Target, products: list[Product], recipes: list[te
 
 
 def check_unweighted(target: pd.DataFrame, sample_weights: Any) -> None:
+    """Warn if the target has a column named as the sampling weights are, since it will not be used."""
     name = getattr(sample_weights, "name", sample_weights)
     if name is not None and has_column(target, name):
         warn(

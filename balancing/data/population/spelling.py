@@ -28,7 +28,7 @@ class Spelling:
         self._exact = {folded(level): code for code, level in enumerate(levels)}
 
     def codes(self, given: Any) -> list[int]:
-        """The place of the level that reads alike, or else of all that do so loosely."""
+        """The codes that a level may mean: that of the level which reads alike, or else all that match `loosely`."""
         code = self._exact.get(folded(given))
         return self._loose.get(loosely(given), []) if code is None else [code]
 

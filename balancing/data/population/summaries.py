@@ -18,7 +18,7 @@ MANY_TIES = 0.1  # of the rows
 
 
 def is_margin(given: Any, column: pd.Series) -> bool:
-    """Whether these are the figures of levels, and no statistics. A level may be called "mean"."""
+    """Whether a column's figures are for levels, and not statistics such as its mean. A level may be named "mean"."""
     if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
         return False
     keys = given.index if isinstance(given, pd.Series) else given
@@ -31,7 +31,10 @@ def is_margin(given: Any, column: pd.Series) -> bool:
 
 
 def summary_recipes(label: Hashable, given: Any, values: Array, gaps: Array | None) -> list[Recipe]:
-    """A row whose value is missing gets each term's target, so that the figures hold among the others."""
+    """A term for each statistic that is given, with its target.
+
+    A row whose value is missing gets each term's target, so that the figures hold among the other rows.
+    """
     figures = _figures(label, given)
     seen = values if gaps is None else values[~gaps]
     wanted = {name: _in_units(label, name, figure, seen) for name, figure in figures.items()}
@@ -46,14 +49,11 @@ def summary_recipes(label: Hashable, given: Any, values: Array, gaps: Array | No
         _check_median(label, wanted["median"], seen)
         terms.append((f"{label} > {wanted['median']:.10g}", values > wanted["median"], 0.5, False))
     filled = 0 if gaps is None else float(gaps.mean())
-    return [
-        Recipe(
-            Term(name, label, None, filled, is_spread),
-            ((own if gaps is None else np.where(gaps, mean, own), None),),
-            mean,
-        )
-        for name, own, mean, is_spread in terms
-    ]
+    recipes = []
+    for term_name, own, mean, is_spread in terms:
+        complete = own if gaps is None else np.where(gaps, mean, own)
+        recipes.append(Recipe(Term(term_name, label, None, filled, is_spread), ((complete, None),), mean))
+    return recipes
 
 
 def _figures(label: Hashable, given: Any) -> dict[str, Figure]:
@@ -71,7 +71,10 @@ def _figures(label: Hashable, given: Any) -> dict[str, Figure]:
 
 
 def _in_units(label: Hashable, name: str, figure: Figure, values: Array) -> float:
-    """Only a 0/1 column's mean may be a percentage, and it must say so: no tolerance is the cure for 52."""
+    """A figure in its column's units. Only that of a 0/1 column may be a percentage, and it needs its % sign.
+
+    A mean of 52 for such a column is refused here, or the failed solve would advise a tolerance.
+    """
     value = figure.value / 100 if figure.is_percent else figure.value
     is_share = -1e-9 <= value <= 1 + 1e-9
     if figure.is_percent and not _is_flag(values):

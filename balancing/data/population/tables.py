@@ -1,4 +1,7 @@
-"""Tell the forms of a target apart, and turn a long table or a Series into a mapping from column to figures."""
+"""Tell the forms of a target apart, and turn a long table or a Series into a mapping from column to figures.
+
+A *long table* has a line for each figure, with its variable, its level and its value.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -16,7 +19,7 @@ CROSSING = ":"
 
 
 def snapshot(target: Any) -> Any:
-    """The target, out of reach of its caller's later edits."""
+    """A copy of the target, which the caller's later edits cannot reach."""
     if isinstance(target, Mapping | pd.Series):
         return _copied(target)
     if is_spread(target) and hasattr(target, "columns"):
@@ -46,7 +49,7 @@ def holds_rows(frame: pd.DataFrame, target: Any, covariates: Any) -> bool:
 
 
 def as_mapping(frame: pd.DataFrame, target: Any) -> dict[Hashable, Any]:
-    """From each column, or tuple of columns, to its figures."""
+    """The target as a mapping from each column, or tuple of columns, to its figures."""
     if isinstance(target, pd.DataFrame):
         if (columns := _long_columns(frame, target)) is None:
             raise DataError(
@@ -68,7 +71,7 @@ def as_mapping(frame: pd.DataFrame, target: Any) -> dict[Hashable, Any]:
 
 
 def _long_columns(frame: pd.DataFrame, table: pd.DataFrame) -> list[list[Any]] | None:
-    """A long table's variables, levels and values: by their headings, or else by their order."""
+    """A long table's variables, levels and values, found by heading or else by order. None for another table."""
     names = [folded(str(name)).casefold() for name in table.columns]
     places = {heading: names.index(heading) for heading in HEADINGS if names.count(heading) == 1}
     # A spreadsheet leaves empty columns, and to_csv an index.
@@ -92,11 +95,15 @@ def _long_columns(frame: pd.DataFrame, table: pd.DataFrame) -> list[list[Any]] |
 
 
 def _holds_nothing(cells: pd.Series) -> bool:
+    """Whether a column is blank, or only numbers the rows."""
     return bool(blank(cells).all()) or (cells.dtype.kind == "i" and cells.tolist() == list(range(len(cells))))
 
 
 def _from_lines(frame: pd.DataFrame, lines: Iterable[tuple[Any, ...]]) -> dict[Hashable, Any]:
-    """A blank variable is the one above it, as merged cells leave it. A lone figure without a level is a mean."""
+    """The mapping that a long table's lines give.
+
+    A blank variable repeats the one above it, as merged cells do. A lone figure without a level is a mean.
+    """
     found: dict[Hashable, dict[Hashable, Any]] = {}
     key = None
     for variable, level, value in lines:
@@ -111,10 +118,9 @@ def _from_lines(frame: pd.DataFrame, lines: Iterable[tuple[Any, ...]]) -> dict[H
         if isinstance(key, tuple) and isinstance(level, str) and not has_column(frame, key):
             level = tuple(level.split(CROSSING))
         if (level := None if is_blank(level) else folded(level)) in found[key]:
-            which = (
-                "without a level. Give each its level" if level is None else f"= {level!r}. Remove one, or add them up"
-            )
-            raise DataError(f"The target has two lines for {key!r} {which}.")
+            if level is None:
+                raise DataError(f"The target has two lines for {key!r} without a level. Give each its level.")
+            raise DataError(f"The target has two lines for {key!r} = {level!r}. Remove one, or add them up.")
         found[key][level] = value
     if empty := [key for key, figures in found.items() if not figures]:
         raise DataError(f"The target has no figure for {listing(empty)}. If that line is a note or a title, remove it.")

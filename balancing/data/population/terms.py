@@ -64,13 +64,13 @@ def chosen(frame: pd.DataFrame, entries: list[Entry], covariates: Any, may_omit:
 
 
 def _is_plain(frame: pd.DataFrame, product: Product, read: list[frozenset[Hashable]]) -> bool:
-    """Whether it is a column, or crosses columns that the target crosses too."""
+    """Whether a product is one column, or crosses columns that the target crosses too."""
     is_crossed = len(product) == 1 or any(terms.columns_of(frame, [product]) <= columns for columns in read)
     return is_crossed and all(isinstance(part, Source) for part in product)
 
 
 def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[list[Recipe], Margins]:
-    """Each entry's terms, on the rows that are left in use."""
+    """The entries' terms with their targets, on the rows that are left in use; and the target's margins."""
     columns, gaps, _ = rows.read([entry.sources for entry in entries], missing)
     tables = [entry for entry in entries if entry.sources[0].as_factor]
     cells = {entry.key: Cells.of(entry.key, [columns[source] for source in entry.sources]) for entry in tables}
@@ -95,7 +95,7 @@ def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[
 
 
 def _with_targets(recipes: list[Recipe], margins: Margins, codes: list[Array], rows: Rows) -> list[Recipe]:
-    """Give the cells' terms their means too. A note says how far reconciling moved them."""
+    """The recipes, with a target for each cell's term too. Adds a note if reconciling moved any share."""
     own, in_sample = [each.term for each in recipes], _shares(margins, codes, rows.weights) if margins.keeps else {}
     shares = np.array([in_sample.get((term.column, term.level), 0) for term in own])
     given = np.array([recipe.mean for recipe in recipes], dtype=float)
@@ -128,8 +128,8 @@ def _margin(frame: pd.DataFrame, cells: Cells, places: list[int], total: Total) 
 def _cell_recipes(cells: Cells, margin: Margin) -> list[Recipe]:
     labels = [each.label for each in cells.columns] if len(cells.columns) > 1 else [cells.key]
     names = (":".join(map("{}[{}]".format, labels, cell)) for cell in margin.cells)
-    terms = (Term(name, margin.key, level) for name, level in zip(names, margin.levels, strict=True))
-    return [Recipe(term, ((cells.codes, code),)) for code, term in enumerate(terms)]
+    pairs = enumerate(zip(names, margin.levels, strict=True))
+    return [Recipe(Term(name, margin.key, level), ((cells.codes, code),)) for code, (name, level) in pairs]
 
 
 def _shares(margins: Margins, codes: list[Array], weights: Array | None) -> dict[tuple[Hashable, Hashable], float]:
