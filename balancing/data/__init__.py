@@ -1,4 +1,12 @@
-"""From a DataFrame to a Study: validated, encoded and standardised arms and targets."""
+"""From a DataFrame to a Study: validated, encoded and standardised arms and targets.
+
+A *covariate* is a column that the user names. A *term* is a column of the matrix that is balanced: a number gives one
+term, and a *factor*, a column of labels, gives one for each of its *levels*. A *flag* is a number with two values. An
+*arm* is a group of rows that have outcomes, and the *target* is whom the weighted arms should resemble.
+
+Start at `designs.py`. Each design uses `rows.py` to choose the rows, `covariates.py` to make the terms, and `study.py`
+to standardise them.
+"""
 
 from balancing.data.columns import Term
 from balancing.data.convert import as_frame

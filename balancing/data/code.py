@@ -34,19 +34,22 @@ class Code:
     """A Python expression in some columns, such as I(age**2)."""
 
     label: str
-    variables: tuple[str, ...]
+    variables: tuple[str, ...]  # the columns that it reads
     python: str  # with `_columns["age"]` for each column, and `_guarded` around each operation
 
 
 def translate(label: str, expression: str, quoted: Mapping[str, str], frame: pd.DataFrame) -> Code:
-    """`quoted` gives the column for each name in the expression that stands for one in backticks."""
+    """An expression as `Code`. `quoted` maps the stand-ins for names in backticks to those names."""
     translator = _Translator(quoted, frame)
     python = ast.unparse(translator.visit(ast.parse(expression, mode="eval")))
     return Code(label, tuple(sorted(translator.variables)), python)
 
 
 class _Translator(ast.NodeTransformer):
-    """A column may share its name with a function, such as `scale` or `exp`, so each use is judged on its own."""
+    """Rewrites an expression into `Code.python`, and collects the columns that it reads.
+
+    A column may share its name with a function, such as `scale` or `exp`, so each use of a name is judged on its own.
+    """
 
     def __init__(self, quoted: Mapping[str, str], frame: pd.DataFrame):
         self.quoted, self.frame = quoted, frame
@@ -88,7 +91,7 @@ class _Translator(ast.NodeTransformer):
         return _guard(ast.Name("_operator"), "neg", [node.operand], []) if isinstance(node.op, ast.USub) else node
 
     def scope(self, node: ast.AST) -> ast.AST:
-        """A lambda's arguments and a comprehension's variables are no columns."""
+        """Visit a lambda or a comprehension, whose own variables must not be taken for columns."""
         outer, parts = self.local, list(ast.walk(node))
         self.local = outer | {part.arg for part in parts if isinstance(part, ast.arg)}
         self.local |= {part.id for part in parts if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)}
@@ -100,18 +103,19 @@ class _Translator(ast.NodeTransformer):
 
 
 def _guard(owner: ast.expr, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> ast.expr:
+    """The tree of  _guarded(owner, name, *args, **keywords)."""
     return ast.Call(ast.Name("_guarded"), [owner, ast.Constant(name), *args], keywords)
 
 
 def _xor(left: Any, right: Any) -> Any:
-    """Python would take `age^2` for an operation on bits, which no one means."""
+    """left ^ right, for booleans only. Python would take `age^2` for an operation on bits, which no one means."""
     if any(np.asarray(side).dtype.kind != "b" for side in (left, right)):
         raise DataError("^ is only for booleans. In Python, write a power as **, not ^.")
     return left ^ right
 
 
 def _functions() -> dict[str, Any]:
-    """NumPy as `np`, and formulaic's transforms."""
+    """The names that a formula's code may use: NumPy as `np`, and formulaic's transforms."""
     from formulaic.transforms import TRANSFORMS, C
 
     def factor(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
@@ -158,6 +162,7 @@ def encoded(terms: Any, values: Mapping[str, Any], rows: int, label: str, full_r
 
 @contextmanager
 def _blaming(label: str) -> Iterator[None]:
+    """Turn any error into a DataError that names this part of the formula."""
     try:
         with silenced():
             yield

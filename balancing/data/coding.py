@@ -1,4 +1,8 @@
-"""Keep the terms of factors as codes, where a column for each level would cost more."""
+"""Keep the terms of factors as codes, where a column for each level would cost more.
+
+The result is a `Coded` matrix. Each of its parts has one code for each row, and a table of the terms' values for each
+code. A *cell* is one combination of levels, and a *bundle* is several small factors that share one code.
+"""
 
 import itertools
 import math
@@ -13,18 +17,18 @@ from balancing.support.arrays import Array
 from balancing.support.bases import Codes, Part
 from balancing.support.coded import Coded
 
-LEAST_CELLS = 200_000  # of the levels' columns, below which those are faster than codes
+LEAST_CELLS = 200_000  # rows times levels, below which dense columns are faster than codes
 LEAST_CROSSED = 12  # levels, from which it pays to code a factor's product with numbers
 
 
 class Factor(NamedTuple):
-    """A product of columns that holds factors. The term at each of `places` has the rows with one of the `cells`."""
+    """The terms of a factor, or of a product of factors and perhaps of numeric columns."""
 
-    factors: list[Array]
-    widths: list[int]
-    numbers: list[Array]
-    places: Array
-    cells: Array
+    factors: list[Array]  # each factor's codes
+    widths: list[int]  # each factor's number of levels
+    numbers: list[Array]  # the numeric columns that multiply them
+    places: Array  # of its terms, among all terms
+    cells: Array  # for each of its terms, the cell outside which that term is 0
 
     @property
     def width(self) -> int:
@@ -32,7 +36,10 @@ class Factor(NamedTuple):
 
 
 def coded_levels(recipes: Sequence[Recipe], order: Array) -> Coded | None:
-    """The terms that are to stay codes, on the given rows and in the user's units. The other columns are empty."""
+    """The terms that are to stay codes, on the rows `order` and in the user's units. None if none should.
+
+    The matrix has a column for every recipe, and those of the other terms are 0.
+    """
     factors = [each for each in _factors(recipes) if not each.numbers or len(each.places) >= LEAST_CROSSED]
     if len(order) * sum(len(each.places) for each in factors) < max(LEAST_CELLS, 1):
         return None
@@ -43,13 +50,14 @@ def coded_levels(recipes: Sequence[Recipe], order: Array) -> Coded | None:
 
 
 def with_means(levels: Coded, means: Array) -> Coded:
-    """With other means in the last row, which is a target's and has the last code."""
+    """The same matrix, with these means in its last row. That row stands for a target, and has the last code."""
     tables = (sparse.vstack([part.table[:-1], means[None, part.columns]], format="csr") for part in levels.parts)
     parts = (Part(part.basis, table, part.columns) for part, table in zip(levels.parts, tables, strict=True))
     return Coded(levels.rows, tuple(parts), levels.shift)
 
 
 def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
+    """The terms that hold a level, grouped by the columns that they multiply."""
     products: dict[tuple[tuple[int, bool], ...], list[int]] = {}
     for place, recipe in enumerate(recipes):
         if len(recipe.parts) > 1 or recipe.parts[0][1] is not None:
@@ -65,9 +73,9 @@ def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
 
 
 def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
-    """Small factors share one code, so that rows which are alike in all of them are counted once.
+    """Bundles of factors, so that rows which are alike in all of a bundle's factors are counted together.
 
-    A cross table of two such codes has no more cells than there are rows.
+    Bundles stay so small that the cross table of two has no more cells than there are rows.
     """
     most = math.isqrt(rows // max(1, len(factors) // 8))
     bundles: list[list[Factor]] = []
@@ -81,9 +89,13 @@ def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
 
 
 def _part(bundle: list[Factor], rows: Array, means: Array | None) -> Part | None:
-    """A target of means is one more row, with a code of its own. None if the values overflow."""
+    """One bundle's codes and table, or None if its values overflow.
+
+    If the target is given by `means`, it is one more row, with a code of its own.
+    """
     widths = [factor.width for factor in bundle]
     count, columns = math.prod(widths), np.sort(np.concatenate([factor.places for factor in bundle]))
+    # The table has a row for each of the bundle's cells, with a 1 for the term that each factor has there.
     cells, terms = [], []
     for factor, own in zip(bundle, np.unravel_index(np.arange(count), widths), strict=True):
         term = np.full(factor.width, -1)

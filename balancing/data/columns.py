@@ -30,8 +30,8 @@ class Term:
     column: Hashable
     level: Hashable | None = None
     filled: float = 0  # the share of rows in which a missing value was filled in
-    is_spread: bool = False  # whether it is its column's squared distance from a known mean
-    period: int = 0  # in which it is first known
+    is_spread: bool = False  # whether it is (column − a known mean)², which matches an SD. Unrelated to Dask
+    period: int = 0  # the first in which its value is known
     is_treatment: bool = False  # whether it is a dose, or a period's treatment
     is_exact: bool = False  # whether it is balanced exactly under any tolerance, as the mean beside a correlation is
 
@@ -47,7 +47,7 @@ class Column:
     label: Hashable
     values: Array
     levels: list[Any] | None = None
-    dtype: Any = None  # the user's, if it is a category, or bool or int while the values may be floats with gaps
+    dtype: Any = None  # the user's: a category, or bool or int even if gaps have turned the values into floats
 
     def missing(self) -> Array | None:
         """Where a value is missing or infinite; None if nowhere."""
@@ -75,7 +75,7 @@ class Column:
 def read_labels(series: pd.Series, label: Hashable) -> Column:
     """Any column as a factor. Levels are sorted, or in a category's own order; blanks are missing.
 
-    A level keeps its spelling, unless it has several: it then takes the folded one.
+    A level keeps its spelling. If the column spells it in several ways, it takes the `folded` spelling.
     """
     try:
         codes, found = factorized(series)
@@ -99,7 +99,10 @@ def read_labels(series: pd.Series, label: Hashable) -> Column:
 
 
 def crossed(columns: Sequence[Column]) -> tuple[Array, list[tuple[int, ...]]]:
-    """Each row's cell in some factors, and each cell's level in each, by number. Only cells with rows, in order."""
+    """Cross some factors. Returns each row's cell, and for each cell its code in each factor.
+
+    A cell is a combination of levels that some row has. The cells are numbered in the order of their levels.
+    """
     codes, parts = np.zeros(len(columns[0].values), dtype=np.intp), list[tuple[int, ...]]([()])
     for column in columns:
         width = len(column.levels or [])
@@ -117,7 +120,7 @@ def _holds_dates(series: pd.Series) -> bool:
 
 
 def numbers_in(series: pd.Series, label: Hashable) -> Array | None:
-    """A column's values if all are real numbers or missing, without a copy where possible."""
+    """A column's values, without a copy where possible. None unless all are real numbers or missing."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return series.to_numpy()
@@ -148,10 +151,10 @@ def read_numbers(series: pd.Series, label: Hashable, role: str) -> Array:
 def read_covariate(
     series: pd.Series, label: Hashable, as_factor: bool = False, for_code: bool = False, among: int | None = None
 ) -> Column:
-    """A covariate. Text is a factor only if it plainly holds labels; a category always is.
+    """A covariate as numbers or as a factor. A category is always a factor, and text only if it looks like labels.
 
-    A column that only a formula's code reads gives no terms itself, so it may hold dates or very many levels.
-    If these are some rows of a longer column, `among` is its length.
+    `for_code` says that only a formula's code reads the column. It then gives no terms itself, so it may hold dates or
+    very many levels. If the series is a part of a longer column, `among` is that column's length.
     """
     if for_code and _holds_dates(series):
         return read_labels(series, label)
@@ -185,14 +188,14 @@ def refuse_levels(label: Hashable, count: int, rows: int, is_declared: bool) -> 
 
 
 def may_count_rows(label: Hashable, values: Array) -> bool:
-    """Whether a column begins with distinct whole numbers, and has a counter's type or an identifier's name."""
+    """A quick test for a row counter: distinct whole numbers at first, and an integer dtype or a name like "id"."""
     if values.dtype.kind == "b" or not (values.dtype.kind in "iu" or IDENTIFIER_NAME.fullmatch(str(label))):
         return False
     return len(set(head := values[:100].tolist())) == len(head) and not np.any(values[:100] % 1)
 
 
 def check_not_counter(label: Hashable, rows: int, least: Any, most: Any, distinct: Callable[[], int]) -> None:
-    """Refuse such a column if all its values differ, and either count the rows or have that name."""
+    """Refuse a column that `may_count_rows`, if its values all differ and are consecutive or named like "id"."""
     if rows < 100 or not (IDENTIFIER_NAME.fullmatch(str(label)) or int(most) - int(least) + 1 == rows):
         return
     if distinct() == rows:

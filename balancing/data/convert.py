@@ -31,7 +31,7 @@ def is_spread(value: Any) -> bool:
 
 
 def with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Replaces, in a frame of our own, each column that pandas cannot index."""
+    """The frame, with each Arrow column that pandas cannot index replaced in place. Pass only our own copy."""
     for place, dtype in enumerate(frame.dtypes):
         if _is_awkward(dtype):
             frame.isetitem(place, as_series(frame.iloc[:, place]).array)
@@ -56,8 +56,8 @@ def as_series(values: Any) -> pd.Series:
 
 
 def present(codes: Array, count: int) -> Array:
-    """Which of some levels occur. A missing one has the code −1."""
-    for part in (codes[:10_000], codes):
+    """For each of `count` levels, whether it occurs among the codes. A missing value has the code −1."""
+    for part in (codes[:10_000], codes):  # the first rows usually have them all
         if (found := np.bincount(np.add(part, 1, dtype=int), minlength=count + 1)[1:] > 0).all():
             break
     return found
@@ -87,6 +87,7 @@ def _is_awkward(dtype: Any) -> bool:
 
 
 def _converted(table: Any, name: str) -> Any:
+    """table.to_pandas(), or if that fails, the table converted column by column."""
     try:
         return table.to_pandas()
     except Exception as error:  # Polars needs pyarrow for this, and one odd column stops either library

@@ -1,4 +1,9 @@
-"""From the user's covariates to terms: read them, deal with missing values, and fill a matrix."""
+"""From the user's covariates to terms.
+
+`specify` turns a list or a formula into products of columns, and `read` reads those columns. `gaps_in` finds their
+missing values, and `fill` fills them. `encode` then gives a `Recipe` for each term, which can write the term's values
+straight into the study's matrix.
+"""
 
 import itertools
 import math
@@ -23,9 +28,10 @@ MISSING = "missing"
 
 @dataclass(frozen=True)
 class Recipe:
-    """A term, as a product of numeric columns and of (codes == level) indicators.
+    """How to compute a term: it is the product of its `parts`.
 
-    If the target is known by its means, the last row is not read from the columns, and holds the `mean`.
+    A part is (values, None) for a numeric column, or (codes, code) for the indicator of one level. If the target is
+    known by its means, the matrix's last row is not read from the parts, and holds `mean`.
     """
 
     term: Term
@@ -71,6 +77,7 @@ def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[P
 
 
 def labels_of(products: list[Product]) -> list[Hashable]:
+    """The labels of the columns that some products read, as the user spelled them."""
     return list(dict.fromkeys(source.label for source in sources_of(products)))
 
 
@@ -80,7 +87,7 @@ def columns_of(frame: pd.DataFrame, products: list[Product]) -> frozenset[Hashab
 
 
 def sources_of(products: list[Product]) -> list[Source]:
-    """The columns that some products read."""
+    """The columns that some products read, directly or through code, each once."""
     parts = itertools.chain.from_iterable(products)
     found = ([part] if isinstance(part, Source) else map(Source, part.variables) for part in parts)
     return list(dict.fromkeys(itertools.chain.from_iterable(found)))
@@ -89,7 +96,7 @@ def sources_of(products: list[Product]) -> list[Source]:
 def read(
     frame: pd.DataFrame, products: list[Product], rows: Array | None, among: int | None = None
 ) -> dict[Source, Column]:
-    """Those columns, on the given rows. `among` is the length of a longer table that they are a part of."""
+    """The columns that some products read, on the given rows. `among` is as in `read_covariate`."""
     columns, direct = {}, set(itertools.chain.from_iterable(products))
     for source in sources_of(products):
         series = column(frame, source.label, "covariate")
@@ -107,7 +114,7 @@ def gaps_in(columns: Mapping[Source, Column], missing: str, may_drop: bool) -> d
 
 
 def check_gaps(gaps: Mapping[Hashable, int], rows: int, missing: str, may_drop: bool) -> None:
-    """`gaps` has the number of missing values in each column that has any."""
+    """Refuse missing values under missing="raise", and a column with no values. `gaps` counts them by column."""
     if gaps and missing == "raise":
         counts = [f"{label!r} ({count:,})" for label, count in gaps.items()]
         cure = (
@@ -128,7 +135,10 @@ def fill(
     gaps: Mapping[Source, Array],
     mean: Callable[[Column, Array], float],
 ) -> list[Recipe]:
-    """Fill numbers with their mean, and give factors one more level. Returns the indicators that are not levels."""
+    """Fill the gaps in `columns`, in place: numbers get their mean, and a factor gets one more level.
+
+    Returns the terms that mark the filled rows, for each column whose new level does not mark them already.
+    """
     indicators = []
     for source, mask in gaps.items():
         old = columns[source]
@@ -141,7 +151,7 @@ def fill(
             columns[source] = replace(
                 old, values=np.where(mask, len(old.levels), old.values), levels=[*old.levels, level]
             )
-        # Code takes an ordered category's new level for its highest, which is a filled value like any other.
+        # A formula's code would read an ordered category's new level as its highest, so that too needs an indicator.
         if old.levels is None or (getattr(old.dtype, "ordered", False) and not _has_own_terms(source, products)):
             indicators.append(Recipe(Term(f"{old.label}[{MISSING}]", old.label, MISSING), ((mask, None),)))
     return indicators
@@ -176,7 +186,10 @@ def encode(
 
 
 def _share_filled(product: Product, columns: Mapping[Source, Column], filled: Mapping[Source, Array]) -> float:
-    """A factor's own terms do not count: its missing rows have a level to themselves."""
+    """The share of rows in which a product reads a filled value.
+
+    A factor that it reads directly does not count, since the missing rows have a level to themselves.
+    """
     if not filled:
         return 0
     parts = tuple(part for part in product if isinstance(part, Code) or columns[part].levels is None)
@@ -185,6 +198,7 @@ def _share_filled(product: Product, columns: Mapping[Source, Column], filled: Ma
 
 
 def _variants(columns: list[Column], origin: Hashable) -> list[Recipe]:
+    """A recipe for each numeric column, and for each level that occurs in a factor."""
     recipes = []
     for each in columns:
         if each.levels is None:
@@ -197,7 +211,7 @@ def _variants(columns: list[Column], origin: Hashable) -> list[Recipe]:
 
 
 def named_apart(terms: list[Term]) -> list[Term]:
-    """Prime a generated name that clashes with one of the user's labels, or with another."""
+    """The terms with distinct names. A name that we made gets a prime (') if it clashes with any other."""
     taken = {term.name for term in terms if term.name == term.column}
     distinct = []
     for term in terms:

@@ -1,4 +1,13 @@
-"""The ways to make a study from a frame. They differ only in how they find its arms, its terms and its target."""
+"""The ways to make a study from a frame. They differ only in how they find its arms, its terms and its target.
+
+Every design has the same four members:
+
+- `study` builds the study.
+- `with_terms` gives that study's rows other covariates, to show their balance.
+- `needs` lists the `DESIGNS` that a method must serve.
+- `unmet_by` takes a method's estimands, and returns None if they will do. Otherwise it returns words to follow
+  "cannot".
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Set
 from dataclasses import dataclass
@@ -58,20 +67,19 @@ class Treatment:
 
     @property
     def needs(self) -> list[str]:
-        """Which of the `DESIGNS` a method must serve."""
         used = {"ADRF": self.is_dose, "by": self.by is not None, "observed": self.observed is not None}
         return [name for name, is_used in used.items() if is_used]
 
     def unmet_by(self, estimands: tuple[str, ...]) -> str | None:
-        """What a method with these estimands cannot do here, if anything. A dose's target is that of the ATE."""
+        """A dose's target is that of the ATE."""
         is_met = self.estimand in estimands or (self.is_dose and "ATE" in estimands)
         return None if is_met else f"do estimand={self.estimand!r}"
 
     def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
-        treatment, seen = self.treatment, self.observed
+        treatment, observed = self.treatment, self.observed
         if self.is_dose:
-            return periods.of_dose(rows.frame, treatment, covariates, sample_weights, missing, seen)
-        study = prepare(rows, treatment, covariates, self.estimand, self.treated, sample_weights, missing, seen)
+            return periods.of_dose(rows.frame, treatment, covariates, sample_weights, missing, observed)
+        study = prepare(rows, treatment, covariates, self.estimand, self.treated, sample_weights, missing, observed)
         return study if self.by is None else within(study, self.by)
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:

@@ -23,7 +23,7 @@ class Source:
     as_factor: bool = False
 
 
-Product = tuple[Source | Code, ...]
+Product = tuple[Source | Code, ...]  # what a formula joins with colons, as in sex:I(age**2)
 
 
 def parse(formula: str, frame: pd.DataFrame, treatment: Hashable) -> list[Product]:
@@ -47,7 +47,7 @@ def sides(formula: str) -> tuple[str, str]:
 
 
 def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source | Code | None]]]:
-    """The terms of one side as they are written: each factor's label, and what it reads. A number reads nothing."""
+    """The terms of one side, as written. Each is a list of pairs: a label, and what it reads (None for a number)."""
     from formulaic import Formula
 
     _check_size(formula, len(frame))
@@ -77,7 +77,10 @@ def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source
 
 
 def _without_backticks(formula: str) -> tuple[str, dict[str, str]]:
-    """Plain names for those that code has in backticks, and what they stand for. Formulaic mixes up similar ones."""
+    """The formula with a stand-in for each name that its code has in backticks, and the name behind each.
+
+    Formulaic would make stand-ins itself, but it mixes up similar names.
+    """
     aliases: dict[str, str] = {}
     depth = 0  # of brackets, once inside code
 
@@ -96,7 +99,7 @@ def _without_backticks(formula: str) -> tuple[str, dict[str, str]]:
 
 
 def _check_size(formula: str, rows: int) -> None:
-    """Bound the terms that a formula expands to: the parser would list them all before we could count."""
+    """Refuse a formula that may expand to too many terms. The parser would list them all before we could count."""
     if len(formula) > MAX_FORMULA_LENGTH:
         raise DataError(
             f"The formula has {len(formula):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. "
@@ -111,7 +114,7 @@ def _check_size(formula: str, rows: int) -> None:
 
 
 def _skip_call(tokens: list[str]) -> None:
-    """A call's arguments are Python, and give one term."""
+    """Pop the tokens up to the end of a call. Its arguments are Python, and give one term."""
     depth = 1
     while tokens and depth:
         token = tokens.pop()
@@ -119,7 +122,11 @@ def _skip_call(tokens: list[str]) -> None:
 
 
 def _expansion(tokens: list[str], depth: int) -> tuple[int, int]:
-    """The most terms in a bracket, and the most products that the parser forms for one power."""
+    """Pop the tokens up to the end of a bracket, and return two upper bounds.
+
+    The first is on the bracket's terms, and the second on the products that the parser forms for any one power in it.
+    """
+    # Numbers of terms: `total` in the finished summands, `product` in the present one, and `last` in its last operand.
     total, product, last, work, operator = 0, 0, 0, 0, "+"
     while tokens and (token := tokens.pop()) != ")":
         if token in ("+", "-", "*", "/", ":", "**", "^"):
@@ -127,8 +134,8 @@ def _expansion(tokens: list[str], depth: int) -> tuple[int, int]:
             continue
         size = 1
         if token == "(" and depth < 100:
-            inner, effort = _expansion(tokens, depth + 1)
-            size, work = inner, max(work, effort)
+            size, inner_work = _expansion(tokens, depth + 1)
+            work = max(work, inner_work)
         elif token.endswith("("):
             _skip_call(tokens)
         if operator in ("**", "^"):

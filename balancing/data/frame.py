@@ -1,4 +1,4 @@
-"""Find a table's columns and rows."""
+"""Find a table's columns and rows. A `role`, such as "outcome", is what an error message calls the column."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from balancing.support.arrays import Array
 
 
 def find(labels: pd.Index, label: Any) -> Any:
-    """A label as it is spelled among these: itself, unless just one of them matches but for spaces around it."""
+    """The label as `labels` spell it. It changes only if just one of them matches but for the spaces around it."""
     matches = _but_for_spaces(labels, label)
     return matches[0] if len(matches) == 1 else label
 
@@ -72,13 +72,13 @@ def vector(frame: pd.DataFrame, given: Any, role: str, table: str = "data") -> p
 
 
 def name_of(frame: pd.DataFrame, given: Any, role: str) -> Hashable:
-    """What to call something that `vector` takes."""
+    """A name for something that `vector` takes: its label, its own name, or else its role."""
     return given if has_column(frame, given) else getattr(given, "name", None) or role
 
 
 @dataclass(frozen=True)
 class Found:
-    """How many rows have some fault, and the first few labels. Those of several tables add up."""
+    """How many rows have some fault, and their first few index labels. Add two to combine two tables' faults."""
 
     count: int = 0
     labels: tuple[Hashable, ...] = ()
@@ -125,7 +125,7 @@ def empty_rows(frame: pd.DataFrame, suspects: Array) -> Array:
 
 
 def misreading(frame: pd.DataFrame, label: Hashable) -> str | None:
-    """Why a file that has this column may have been read without it."""
+    """If a column seems to be absent because its file was read wrongly, a message that says so. Else None."""
     names = [str(name) for name in frame.columns]
     if str(label).casefold() in (name.strip().casefold() for name in names):
         return None

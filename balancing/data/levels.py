@@ -1,4 +1,7 @@
-"""The levels of factors and flags, and the target's rows that hold one which an arm lacks."""
+"""Find the levels that the target has and an arm lacks, and trim the target's rows that hold them.
+
+No weights can balance such a level. Here each of a flag's two values counts as a level too.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -21,7 +24,11 @@ class Level(NamedTuple):
 
 
 class Levels:
-    """Each level of a factor or a flag, by number. `places` has its term, which a flag's two levels share."""
+    """Numbers every level of a study's factors and flags. `places` has each level's term.
+
+    A flag's two levels share one term. The terms are standardised, so a level's term is not 0 or 1: it is `_own` in the
+    rows that have the level, and `_other` in the rest.
+    """
 
     def __init__(self, study: Study):
         self._study, two_valued = study, np.flatnonzero(study.scaling.two_valued)
@@ -38,7 +45,7 @@ class Levels:
         return f"{term.name} = {study.for_message(np.full(len(study.terms), self._own[level]), place):g}"
 
     def totals(self, values: Array, rows: slice) -> Array:
-        """By level: the sum of the values of those among some rows that have it."""
+        """For each level, the sum of `values` over the rows that have it. There is a value for each of `rows`."""
         if not len(self.places):
             return np.zeros(0)
         values = np.asarray(values, dtype=float)
@@ -46,7 +53,7 @@ class Levels:
         return (totals - values.sum() * self._other) / (self._own - self._other)
 
     def are_held(self, chosen: Array, rows: slice) -> Array:
-        """By level: whether any of the chosen among some rows has it."""
+        """For each level, whether any chosen row has it. `chosen` is a mask over `rows`."""
         return self.totals(chosen, rows) > 0.5
 
     def rows_with(self, levels: Any) -> Array:
@@ -101,14 +108,14 @@ def usable(study: Study, rows: Array) -> Array:
 
 
 def _by_subgroup(study: Study, chosen: Array) -> Iterator[Array]:
-    subgroups = study.subgroups
-    return (
-        iter([chosen]) if subgroups is None else (chosen & (subgroups.codes == k) for k in range(len(subgroups.cells)))
-    )
+    """A mask of the chosen rows in each subgroup, or the mask itself if there are no subgroups."""
+    if (subgroups := study.subgroups) is None:
+        return iter([chosen])
+    return (chosen & (subgroups.codes == k) for k in range(len(subgroups.cells)))
 
 
 def advice_to_trim(study: Study) -> str:
-    """A sentence to follow another, which lists every level that an arm lacks. Empty if there is none."""
+    """Sentences to end an error message with, which list every level that an arm lacks. Empty if none does."""
     kept, lacking = _overlap(study, np.ones(study.size, dtype=bool))
     if not lacking:
         return ""
@@ -120,13 +127,15 @@ def advice_to_trim(study: Study) -> str:
 
 
 def _emptied(study: Study, kept: Array) -> list[Hashable]:
+    """The groups that have no kept row."""
     return [group for group, rows in {**study.groups, **study.arms}.items() if not kept[rows].any()]
 
 
 def _overlap(study: Study, kept: Array) -> tuple[Array, dict[Hashable, list[Level]]]:
-    """Which of some rows stay, and the levels that each arm lacks.
+    """Trim the rows that `kept` marks. Returns a mask of those that stay, and the levels that each arm lacks.
 
-    If the arms are the target too, a row that goes may have been an arm's last in another level. So this repeats.
+    If the arms are the target too, a row that goes may have been its arm's last with some other level. So the trimming
+    repeats until nothing changes.
     """
     lacking: dict[Hashable, list[Level]] = {}
     target, levels = study.target_rows, Levels(study)

@@ -34,7 +34,7 @@ class ModelMatrix:
 
 
 def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
-    """Columns are read as covariates are. Unlike theirs, a factor's first level is the reference."""
+    """A formula's outcome and columns. A factor's first level is its reference, unlike a covariate's."""
     from formulaic import Formula
     from formulaic.parser.types import Factor, Term
 
@@ -66,6 +66,7 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
 
 
 def _of_treatments(study: Products, parts: dict[str, Source | Code], names: list[str]) -> tuple[int, ...]:
+    """The places of the matrix's columns that read nothing but treatments."""
     treatments = {find(study.frame.columns, each) for each in study.treatments}
     own = {label for label, part in parts.items() if covariates.columns_of(study.frame, [(part,)]) <= treatments}
     # A column's name is its parts' labels, each perhaps with a level in brackets, joined by colons.
@@ -85,6 +86,7 @@ def _warn_of_mediators(study: Products, columns: Iterable[Source]) -> None:
 
 
 def _outcome(study: Study, text: str, rows: Array) -> tuple[Hashable, Array]:
+    """The name of the formula's left side, and its value in each row of the study."""
     terms = [[(text, Source(text))]] if has_column(study.frame, text) else read_terms(f"0 + {text}", study.frame)
     part = terms[0][0][1] if len(terms) == 1 == len(terms[0]) else None
     if isinstance(part, Source) and not part.as_factor:
@@ -112,7 +114,11 @@ def _columns(study: Study, parts: list[Source | Code], rows: Array) -> dict[Sour
 
 
 def _series(column: Column, study: Study) -> pd.Series:
-    """Whole numbers become floats, whose products cannot overflow. Levels that were floats are spelled so again."""
+    """A column as formulaic should see it.
+
+    Whole numbers become floats, whose products cannot overflow. Levels that were floats in the data are floats again,
+    so that the coefficients' names show them as the user has them.
+    """
     label = find(study.frame.columns, column.label)
     if study.treatment is not None and label == find(study.frame.columns, study.treatment):
         column = _as_arms(column, study)

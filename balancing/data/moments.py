@@ -1,4 +1,4 @@
-"""What standardising needs to know of some rows. That of several partitions adds up."""
+"""The summary of some rows that standardising needs. Two partitions' summaries add up to that of their union."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -10,7 +10,7 @@ from balancing.support.arrays import Array
 
 @dataclass(frozen=True)
 class Moments:
-    """The sums of the sampling weights and of their squares, and the rest by column. `sd` has ddof 0."""
+    """`total` and `squared_total` sum the sampling weights and their squares. The rest is by column."""
 
     total: float
     squared_total: float
@@ -18,16 +18,16 @@ class Moments:
     high: Array
     two_valued: Array
     mean: Array
-    sd: Array
+    sd: Array  # with ddof 0
 
     @classmethod
     def beside(cls, parts: Sequence["Moments"], order: Array) -> "Moments":
-        """Those of the same rows in several sets of columns, which are then put in order."""
+        """Join the moments of several sets of columns on the same rows, and put the columns in this order."""
         columns = (np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(cls)[2:])
         return cls(parts[0].total, parts[0].squared_total, *columns)
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Chan, Golub and LeVeque (1983): no large mean cancels."""
+        """The moments of both sets of rows. In this rule no large mean cancels: Chan, Golub and LeVeque (1983)."""
         total, low, high = self.total + other.total, np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         ends = np.array([self.low, self.high, other.low, other.high])
         two_valued = self.two_valued & other.two_valued & ((ends == low) | (ends == high)).all(axis=0)

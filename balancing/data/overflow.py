@@ -8,9 +8,10 @@ import pandas as pd
 
 
 def guarded(kinds: str, owner: Any, name: str, /, *args: Any, **options: Any) -> Any:
-    """`owner.name(*args, **options)`, or the same with arrays of these dtype kinds as floats if it overflows or fails.
+    """`owner.name(*args, **options)`. If that overflows or fails, the same call on floats.
 
-    Even int64 overflows in `income**4`, and only a second run can tell, as NumPy does not.
+    Only arrays whose dtype kind is among `kinds` are turned into floats. Even int64 overflows in `income**4`, and NumPy
+    does not say so. Only a second run in floats can tell.
     """
 
     def widened(value: Any) -> Any:
@@ -42,6 +43,7 @@ def _dtype(value: Any) -> np.dtype[Any]:
 
 
 def _fits(values: Any, dtype: np.dtype[Any]) -> bool:
+    """Whether a dtype can hold these values. float16 is never trusted to."""
     if dtype == np.float16:
         return False
     if dtype.kind == "b":

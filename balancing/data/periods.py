@@ -43,6 +43,7 @@ def over_time(
 
 
 def with_other_terms(study: Study, covariates: Any, missing: str) -> Products:
+    """The same rows and treatments with other covariates, to show their balance."""
     assert isinstance(study, Products)
     frame, treatments, rows = study.frame, study.treatments, Rows.of(study)
     if study.has_dose:
@@ -53,7 +54,7 @@ def with_other_terms(study: Study, covariates: Any, missing: str) -> Products:
 
 
 def _specified(frame: pd.DataFrame, treatments: list[Hashable], covariates: Any) -> list[list[Product]]:
-    """Each period's covariates, without those that its past has already."""
+    """Each period's covariates, without any that an earlier period has as a covariate or as its treatment."""
     example = "as in [['age', 'cd4_1'], ['cd4_2']]"
     if isinstance(covariates, str | Mapping) or not isinstance(covariates, Iterable):
         raise DataError(f"covariates must have one list or formula for each period, {example}.")
@@ -104,6 +105,7 @@ def _study(
 def _recipes(
     rows: Rows, treatments: list[Hashable], by_period: list[list[Product]], missing: str, is_dose: bool
 ) -> list[terms.Recipe]:
+    """The terms of each period in turn: its covariates, and then its treatment."""
     # Read before rows are dropped for their covariates, so that a missing treatment cannot pass unnoticed.
     given = [_treatment(rows, treatments, period, is_dose) for period in range(len(treatments))]
     earlier = rows.positions
@@ -122,7 +124,7 @@ def _recipes(
 
 
 def _treatment(rows: Rows, treatments: list[Hashable], period: int, is_dose: bool) -> Column:
-    """On the rows in use: numbers, or over time perhaps labels."""
+    """One period's treatment on the rows in use. A dose must be numbers, and other treatments may be labels."""
     label = treatments[period]
     series = column(rows.frame, label, "treatment")
     series = series if rows.kept is None else series.iloc[rows.kept]
@@ -142,6 +144,7 @@ def _treatment(rows: Rows, treatments: list[Hashable], period: int, is_dose: boo
 
 
 def _treatment_recipes(treatment: Column, where: str) -> list[terms.Recipe]:
+    """One term for a number or for two labels, and otherwise one for each label. `where` names the period."""
     label, values = treatment.label, treatment.values
     if not float(values.max()) - float(values.min()) > 1e-12 * abs(float(values.max())):
         only = float(values[0]) if treatment.levels is None else treatment.levels[values[0]]
@@ -151,7 +154,7 @@ def _treatment_recipes(treatment: Column, where: str) -> list[terms.Recipe]:
         return [terms.Recipe(Term(label, label, is_treatment=True), ((values, None),))]
     if len(codes := np.unique(values).tolist()) > MAX_ARMS:
         raise DataError(f"The treatment {label!r}{where} has {len(codes):,} labels, and the limit is {MAX_ARMS}.")
-    levels = {code: treatment.levels[code] for code in codes[len(codes) == 2 :]}
+    levels = {code: treatment.levels[code] for code in (codes[1:] if len(codes) == 2 else codes)}
     return [
         terms.Recipe(Term(f"{label}[{level}]", label, level, is_treatment=True), ((values, code),))
         for code, level in levels.items()

@@ -22,7 +22,7 @@ def prepare(
     treated: Any,
     sample_weights: Any,
     missing: str,
-    seen: Any = None,
+    observed: Any,
 ) -> Study:
     frame = rows.frame
     arms = read_treatment(column(frame, treatment, "treatment"), treatment)
@@ -32,12 +32,12 @@ def prepare(
     in_use = arms if rows.kept is None else arms.take(rows.kept)
     if (gaps := in_use.values < 0).any():
         raise refuse_missing(treatment, rows_named(frame, rows.positions[gaps]))
-    # Named before rows are dropped for their covariates, so that an arm cannot vanish unnoticed.
+    # The arms are found before rows are dropped for their covariates, so that an arm cannot vanish unnoticed.
     codes, treated = arrange(in_use, estimand, treated)
     recipes = rows.encode(products, missing)
-    observed = [treated] if estimand == "AO" else list(codes)
+    with_outcomes = [treated] if estimand == "AO" else list(codes)
     target = _target_among(list(codes), estimand, treatment, treated)
-    return rows.study(arms, codes, observed, target, products, recipes, seen)
+    return rows.study(arms, codes, with_outcomes, target, products, recipes, observed)
 
 
 def within(study: Study, by: Any) -> Study:
@@ -45,9 +45,8 @@ def within(study: Study, by: Any) -> Study:
     subgroups = study.subgroups_by(by)
     for arm, rows in {**study.groups, **study.arms}.items():
         subgroups.check_held(arm, rows)
-    columns = (
-        {find(study.frame.columns, name) for name in subgroups.columns} if isinstance(by, Hashable | list) else set()
-    )
+    names = subgroups.columns if isinstance(by, Hashable | list) else []  # an array or a Series is no column
+    columns = {find(study.frame.columns, name) for name in names}
     return replace(study, subgroups=subgroups, covariates=study.covariates | columns)
 
 

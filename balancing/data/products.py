@@ -1,8 +1,10 @@
 """A study of one arm, whose weights are to make treatments uncorrelated with the covariates that came before them.
 
-Each term is a residual times a factor, and its target is 0. A residual is a covariate less its least-squares fit on
-the past. A dose has no past, so there it is the covariate less its mean. The factors are 1, that past, and this and
-every later treatment. Zhou and Wodtke (2020); for a dose, Tübbicke (2022).
+A period's *past* is the covariates and treatments of all earlier periods. A *residual* is a covariate less its
+least-squares fit on its past. A dose has no past, so there the residual is the covariate less its mean.
+
+Each term is a residual times a *factor*, and its target is 0. Here a factor is only a multiplier: the constant 1, a
+column of the past, or the treatment of this or a later period. Zhou and Wodtke (2020); for a dose, Tübbicke (2022).
 """
 
 from collections.abc import Hashable, Iterator
@@ -31,18 +33,19 @@ class Residuals(NamedTuple):
     """One period's residuals, each with an SD of 1. Every index is into the columns of `Products.Z`."""
 
     period: int
-    values: Array
-    columns: Array
-    sizes: Array  # each one's SD over its covariate's
-    inverse: Array  # of the Gram matrix of the past, which is the first columns
-    factors: Array
+    values: Array  # a column for each residual
+    columns: Array  # the covariates that they are the residuals of
+    sizes: Array  # each residual's SD before it was made 1, over its covariate's SD
+    inverse: Array  # of the Gram matrix of the past, which is the first columns of Z
+    factors: Array  # what each residual is multiplied by
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Products(Study):
-    """`plain` has the same rows, and as its terms each period's covariates and then its treatment.
+    """A study whose terms are residuals times factors.
 
-    `Z` is a column of ones and those terms, with mean 0 and SD 1.
+    `plain` is an ordinary study of the same rows, whose terms are each period's covariates and then its treatment. `Z`
+    is a column of ones, and then those terms with mean 0 and SD 1.
     """
 
     plain: Study
@@ -62,10 +65,10 @@ class Products(Study):
         return read_numbers(column(self.frame, self.treatment, "dose").iloc[self.positions], self.treatment, "dose")
 
     def correlations(self, weights: Array | None = None, is_pearson: bool = False) -> pd.Series:
-        """Of each treatment with each residual that came before it, under the arm's weights or before weighting.
+        """Each treatment's correlation with each residual that came before it. Without `weights`, before weighting.
 
-        A covariance is divided by the SDs before weighting, or for Pearson's by those under the same weights. A
-        treatment with several levels has its worst level's.
+        A covariance is divided by the SDs before weighting, or if `is_pearson` by the SDs under the same weights. A
+        treatment with several levels gets the correlation of its worst level.
         """
         (rows,), terms = self.arms.values(), self.plain.terms
         found: dict[tuple[Hashable, Hashable], float] = {}
@@ -83,14 +86,17 @@ class Products(Study):
         return pd.Series(list(found.values()), index.droplevel() if self.has_dose else index)
 
     def treatment_labels(self, period: int) -> tuple[Array, list[Any], bool]:
-        """Each row's code, the values that the codes stand for, and whether those are arms: labels, or two numbers."""
+        """Each row's code for a period's treatment, the values behind the codes, and whether those are arms.
+
+        They are arms if they are labels, or at most two numbers.
+        """
         label = self.treatments[period]
         found = read_labels(column(self.frame, label, "treatment").iloc[self.positions], label)
         levels, term = found.levels or [], self.plain.terms[self.treatment_columns(period)[0] - 1]
         return found.values.astype(np.int64), levels, len(levels) <= 2 or term.level is not None
 
     def treatment_name(self, period: int) -> str:
-        """For a message."""
+        """Words for a period's treatment, for a message."""
         return f"dose {self.treatment!r}" if self.has_dose else f"treatment of {named_period(self.treatments, period)}"
 
     def treatment_columns(self, period: int) -> Array:
@@ -134,6 +140,7 @@ def named_period(treatments: list[Hashable], period: int) -> str:
 
 
 def products_of(plain: Study) -> Products:
+    """The study of products, from the `plain` study of each period's covariates and treatment."""
     s, terms = plain.shares(), plain.terms
     sd = np.sqrt(np.einsum("i,ij,ij->j", s, plain.design, plain.design))
     Z = frozen(np.divide(plain.design, sd, order="F"))
@@ -163,7 +170,7 @@ def products_of(plain: Study) -> Products:
         [np.outer(units[each.factors], units[each.columns] * each.sizes).ravel() for each in residuals]
     )
     pairs = [(place, factor) for each in residuals for factor in each.factors for place in each.columns]
-    # Only a first period's covariate is its own residual, but for its mean.
+    # A first period's residual times 1 is just its covariate, centred. No other term has a centre in the user's units.
     centre = np.array([0 if factor or periods[place] else centres[place] for place, factor in pairs], dtype=float)
     design, scaling = _multiplied(plain, Z, residuals, centre, scale)
     return Products(
@@ -179,6 +186,7 @@ def products_of(plain: Study) -> Products:
 
 
 def _term(covariate: Term, factor: Term | None) -> Term:
+    """The term for a covariate's residual times a factor. None stands for the constant factor."""
     name = f"residual of {covariate.name}" if covariate.period else covariate.name
     if factor is None:
         return replace(covariate, name=name, level=None, is_exact=True)
@@ -188,7 +196,7 @@ def _term(covariate: Term, factor: Term | None) -> Term:
 def _multiplied(
     plain: Study, Z: Array, residuals: list[Residuals], centre: Array, scale: Array
 ) -> tuple[Array, Scaling]:
-    """The design, and its columns' scaling."""
+    """The design, which is a column of ones and then each residual times each factor; and the terms' scaling."""
     advice = "Use fewer covariates or periods, or group the levels of factors."
     check_matrix("Multiplying the covariates with the treatments", plain.size, len(scale), advice)
     spans = [slice(0, plain.size), *(plain.arms[label] for label in plain.lost)]
@@ -197,12 +205,13 @@ def _multiplied(
     pairs = [(values, Z[:, factor]) for each in residuals for factor in each.factors for values in each.values.T]
 
     def fill(place: int) -> list[tuple[float, ...]]:
-        """A column is summed while it is in cache. einsum keeps BLAS's threads out of ours."""
+        """Write one term, and summarise it on each span while it is in cache."""
         term = np.multiply(*pairs[place], out=design[:, 1 + place])
-        square = np.einsum("i,i,i", s, term, term)
+        square = np.einsum("i,i,i", s, term, term)  # unlike @, einsum starts no BLAS threads beside ours
         parts = (term[rows] for rows in spans)
         return [(own.min(), own.max(), np.einsum("i,i", p, own), square) for own, p in zip(parts, shares, strict=True)]
 
     low, high, means, squares = np.array(in_threads(fill, range(len(scale)), design.size)).T
-    sd, no = np.sqrt(np.maximum(squares[0] - means[0] ** 2, 0) / (1 - s @ s)), np.zeros(len(scale), dtype=bool)
-    return frozen(design), Scaling(centre, scale, np.zeros(len(scale)), sd, no, no, low, high, means)
+    sd = np.sqrt(np.maximum(squares[0] - means[0] ** 2, 0) / (1 - s @ s))
+    target, never = np.zeros(len(scale)), np.zeros(len(scale), dtype=bool)  # no term is two-valued or constant
+    return frozen(design), Scaling(centre, scale, target, sd, never, never, low, high, means)

@@ -25,17 +25,20 @@ EMPTY = "is wholly empty, and gets weight 0", "are wholly empty, and get weight 
 
 @dataclass
 class Rows:
-    """The rows still in use, as each check leaves some out."""
+    """The rows of a frame that are still in use. Each step of a design may leave some out, and adds a note if it does.
+
+    Covariates are read from `source`. That is the frame, unless a population's rows have been stacked under it.
+    """
 
     frame: pd.DataFrame
     kept: Array | None = None  # positions; None for all
     weights: Array | None = None  # of the kept rows
     repeats: Array | None = None  # how many people each kept row stands for, if a population's rows are counted
-    dropped: Array | None = None  # positions, for missing covariates
+    dropped: Array | None = None  # positions of the rows that missing="drop" left out
     notes: list[str] = field(default_factory=list)
-    may_drop: bool = True  # not once the rows have their weights
-    table: str = "data"
-    among: int | None = None  # the rows in use of a longer table, if this frame is a part of one
+    may_drop: bool = True  # False for the rows of a fit, which have their balancing weights already
+    table: str = "data"  # what messages call the frame
+    among: int | None = None  # if this frame is a part of a longer table, how many rows of that are in use
 
     def __post_init__(self) -> None:
         self.source, self.size = self.frame, len(self.frame)
@@ -44,7 +47,7 @@ class Rows:
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        """A study's rows, to give them other terms. A target of means is no row."""
+        """A study's rows, to give them other terms. The row that holds a target's means is left out."""
         real = slice(None) if study.target.has_rows else study.sampled
         return cls(study.frame, study.positions[real], study.base(real), may_drop=False)
 
@@ -53,7 +56,7 @@ class Rows:
         return np.arange(self.size) if self.kept is None else self.kept
 
     def leave_out(self, mask: Array, one: str, many: str) -> None:
-        """The reason is worded for one row, and for many."""
+        """Leave out the rows in use that the mask marks. `one` and `many` give the reason, in singular and plural."""
         self.kept = self.positions[~mask]
         self.weights = None if self.weights is None else self.weights[~mask]
         self.repeats = None if self.repeats is None else self.repeats[~mask]
@@ -67,7 +70,10 @@ class Rows:
             warn(f"{self.notes[-1]}.")
 
     def weigh(self, given: Any, option: str = "sample_weights", may_count: bool = False) -> None:
-        """If they `may_count`, whole numbers are also kept as `repeats`."""
+        """Read the sampling weights, and leave out the rows whose weight is 0.
+
+        If the weights `may_count` people and are whole numbers, they are also kept as `repeats`.
+        """
         if given is None:
             return
         series = vector(self.frame, given, option, self.table)
@@ -80,7 +86,10 @@ class Rows:
             self.leave_out(weights == 0, f"has {option} of 0", f"have {option} of 0")
 
     def extend(self, kept: Array, size: int, weights: Array | None = None, repeats: Array | None = None) -> None:
-        """Add a population's rows after the frame's. A weight of 1 is that of an average row of the frame."""
+        """Add a population of `size` rows after the frame's, of which `kept` are in use.
+
+        A weight of 1 in the population counts as much as an average row of the frame.
+        """
         count = len(self.positions)
         if self.weights is not None or weights is not None:
             own = np.ones(count) if self.weights is None else self.weights
@@ -92,7 +101,7 @@ class Rows:
     def read(
         self, products: list[Product], missing: str
     ) -> tuple[dict[Source, Column], dict[Source, Array], list[terms.Recipe]]:
-        """The covariates' columns without gaps, where they were filled, and the indicators that are not levels."""
+        """The covariates' columns without gaps, a mask of where each was filled, and the terms that mark those rows."""
         check_choice("missing", missing, ("raise", "drop", "indicator") if self.may_drop else ("raise", "indicator"))
         columns = terms.read(self.source, products, self.kept, self.among)
         if not (gaps := terms.gaps_in(columns, missing, self.may_drop)):
@@ -106,7 +115,7 @@ class Rows:
         return columns, gaps, terms.fill(products, columns, gaps, self.mean)
 
     def mean(self, column: Column, seen: Array) -> float:
-        """What fills a numeric column's gaps."""
+        """The value that fills a numeric column's gaps: its weighted mean in the rows that have one."""
         return np.average(column.values[seen], weights=None if self.weights is None else self.weights[seen])
 
     def encode(self, products: list[Product], missing: str) -> list[terms.Recipe]:
@@ -114,6 +123,7 @@ class Rows:
         return terms.encode(products, columns, filled, self.size if self.kept is None else len(self.kept)) + indicators
 
     def with_terms(self, study: Study, recipes: list[terms.Recipe]) -> Study:
+        """The study that these rows came from, with the recipes' terms in place of its own."""
         notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
         return self.built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
 
@@ -121,17 +131,20 @@ class Rows:
         self,
         groups: Column,
         codes: dict[Hashable, int],
-        observed: list[Hashable],
+        with_outcomes: list[Hashable],
         target: Target,
         products: list[Product],
         recipes: list[terms.Recipe],
-        seen: Any = None,
+        observed: Any = None,
     ) -> Study:
-        """`observed` are the groups that have outcomes, and `seen` is the call's `observed=`."""
+        """Sort the rows into groups, and build their study.
+
+        `groups` has a code for each row, and `codes` says which code each group has. `observed` is the user's option.
+        """
         values = groups.values if self.kept is None else groups.values[self.kept]
         members = [np.flatnonzero(values == code) for code in codes.values()]
         lost: dict[Hashable, int] = {}
-        if seen is not None and (is_lost := self._lost(seen)).any():
+        if observed is not None and (is_lost := self._lost(observed)).any():
             members = [rows[np.argsort(is_lost[rows], kind="stable")] for rows in members]
             counts = (int(np.count_nonzero(is_lost[rows])) for rows in members)
             lost = {label: count for label, count in zip(codes, counts, strict=True) if count}
@@ -144,7 +157,7 @@ class Rows:
             frame=self.frame,
             positions=order if self.kept is None else self.kept[order],
             groups=slices(list(codes), np.array([len(rows) for rows in members]), groups.label),
-            observed=tuple(observed),
+            observed=tuple(with_outcomes),
             target=target,
             weights=None if self.weights is None else self.weights[order] / self.weights.mean(),
             repeats=None if self.repeats is None else self.repeats[order],
@@ -159,7 +172,7 @@ class Rows:
         return study
 
     def built(self, sample: Sample, recipes: list[terms.Recipe], order: Array) -> Study:
-        """`order` has the place of each of the sample's rows in the recipes' columns."""
+        """The sample with its terms. `order` has the place of each of the sample's rows in the recipes' columns."""
         named = terms.named_apart([recipe.term for recipe in recipes])
         study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
         warn_of_constants(study)
@@ -186,6 +199,7 @@ class Rows:
 
 
 def left_out(count: SupportsInt, table: str, one: str, many: str) -> str:
+    """A note that counts some rows, and says why they were left out."""
     whose = "" if table == "data" else f"of the {table} "
     return counted(count, "row", whose + one, whose + many)
 
@@ -210,7 +224,7 @@ def _whose(group: Hashable, target: Target) -> str:
 
 
 def check_target_kept(study: Study, dropped: dict[Hashable, int]) -> None:
-    """Dropping rows of a reweighted arm leaves the question as it was. Dropping the target's does not."""
+    """Warn if rows of the target were dropped. Unlike a reweighted arm's, they change whom an estimate is for."""
     arm = study.target.group
     if count := sum(dropped.values()) if arm is None else dropped.get(arm, 0):
         left = sum(map(study.count, study.groups)) if arm is None else study.count(arm)

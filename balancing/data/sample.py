@@ -13,7 +13,7 @@ from balancing.data.subgroups import Subgroups
 from balancing.data.target import Target
 from balancing.data.text import check_case, plain
 from balancing.errors import DataError
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array
 
 SAMPLE = "sample"  # the label of a study's only arm
 
@@ -33,10 +33,11 @@ class Sample:
     covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read, as the frame spells them
     notes: tuple[str, ...] = ()
     trims: bool = False  # whether the target's rows are left out if they hold a level which an arm lacks
-    scope: str = ""  # whom an estimate is for, if any were
-    lost: Mapping[Hashable, int] = field(default_factory=dict)  # by group: its last rows, whose outcome was not seen
+    scope: str = ""  # whom an estimate is for, if trimming left any rows out
+    # By group: how many of its rows have an outcome that was not seen. They come last in the group.
+    lost: Mapping[Hashable, int] = field(default_factory=dict)
     subgroups: Subgroups | None = None  # within each of which the arms are to be balanced
-    # In a subgroup, by arm: the mean that its weights will have in the whole study, and that its base weights have.
+    # If this is a subgroup, by arm: the means of its balancing and its sampling weights, on the whole study's scale.
     outer: Mapping[Hashable, tuple[float, float]] = field(default_factory=dict)
 
     @property
@@ -168,7 +169,7 @@ class Sample:
         return found.values.astype(np.int64), found.levels or []
 
     def subgroups_by(self, by: Any) -> Subgroups:
-        """From a value for each row, or from a list of columns, which are crossed."""
+        """The subgroups that `by` gives. It is a value for each row, or a list of columns to cross."""
         if not (columns := by if isinstance(by, list) and len(by) != len(self.frame) else [by]):
             raise DataError("by= is empty. Name a column, or leave it out.")
         names, read = [name_of(self.frame, each, "subgroup") for each in columns], []
@@ -179,7 +180,9 @@ class Sample:
             read.append(Column(name, values, levels))
         codes, parts = crossed(read)
         cells = [tuple((each.levels or [])[code] for each, code in zip(read, part, strict=True)) for part in parts]
-        return Subgroups(names, cells, padded(codes + 1, self.sampled, self.size).astype(int) - 1)
+        whole = np.full(self.size, -1)  # a known target's rows are in no subgroup
+        whole[self.sampled] = codes
+        return Subgroups(names, cells, whole)
 
 
 def refuse_gaps(role: str, name: Hashable, rows: str, advice: str) -> DataError:
@@ -187,6 +190,7 @@ def refuse_gaps(role: str, name: Hashable, rows: str, advice: str) -> DataError:
 
 
 def sample_of(study: Sample) -> Sample:
+    """A study's rows and groups, without its terms."""
     return Sample(**{name: getattr(study, name) for name in Sample.__dataclass_fields__})
 
 

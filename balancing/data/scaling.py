@@ -1,4 +1,12 @@
-"""Standardise a matrix in place: centre it on the target, and divide by the one scale for imbalance."""
+"""Standardise the terms: centre each on the target's mean, and divide it by the scale on which imbalance is measured.
+
+The scale is the SD in the target's group. If the target is the whole sample, it is the root of the arms' mean variance.
+A term that has no variance there takes the whole sample's SD. A two-valued term has no Bessel correction, so a share p
+has the variance p(1 − p).
+
+`_standardise` holds these rules. It reads the columns through one of three classes with the same methods: `_Dense` for
+an array, `_Sparse` for a factor's codes, and `_Measured` for rows of which only the moments are here.
+"""
 
 import os
 from collections.abc import Callable, Sequence
@@ -30,7 +38,7 @@ class Scaling:
     sd: Array  # of the whole sample, with ddof 1
     two_valued: Array
     constant: Array
-    low: Array  # by arm
+    low: Array  # these three have a row for each of the layout's arms, and then for each of its parts
     high: Array
     means: Array
 
@@ -43,22 +51,18 @@ class Scaling:
 
 
 class Layout(NamedTuple):
-    """`target` is the target arm's place, or None for the whole sample.
-
-    With `means_only` the target is the last arm, whose one row holds its means. A row with `repeats` counts
-    as so many rows in a variance. `parts` are more runs of rows, whose ranges and means are kept after the arms'.
-    """
+    """How the rows fall into arms, and how much each row counts."""
 
     arms: list[slice]
-    s: Array | None
-    target: int | None
-    means_only: bool
-    repeats: Array | None = None
-    parts: Sequence[slice] = ()
+    s: Array | None  # the sampling weights
+    target: int | None  # the target's place among the arms, or None for the whole sample
+    means_only: bool  # whether the target is the last arm, whose one row holds its means
+    repeats: Array | None = None  # how many rows each row counts as in a variance
+    parts: Sequence[slice] = ()  # more runs of rows, whose ranges and means are wanted too
 
 
 def standardise(X: Array, write: Callable[[int, Array], None], layout: Layout) -> list[Scaling]:
-    """Fill X column by column, and standardise each block while it is in cache."""
+    """Fill X by `write`, and standardise each block of columns while it is in cache. Returns each block's scaling."""
 
     def work(start: int) -> Scaling:
         block = X[:, start : start + width]
@@ -72,7 +76,7 @@ def standardise(X: Array, write: Callable[[int, Array], None], layout: Layout) -
 
 
 def in_threads(work: Callable[[int], T], starts: range, cells: int) -> list[T]:
-    """If there are enough cells for threads to pay."""
+    """work(start) for each start, in threads if there are enough cells for those to pay."""
     if cells < 8 * BLOCK:
         return list(map(work, starts))
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
@@ -87,6 +91,7 @@ def standardise_levels(raw: Part, layout: Layout) -> tuple[Scaling, Any, Array]:
 
 
 def scaled_levels(raw: Part, scaling: Scaling) -> tuple[Any, Array]:
+    """The table and the shift that give a factor's terms on this scaling."""
     with np.errstate(all="ignore"):
         table, centre = raw.table, scaling.centre
         # A level that nearly all rows have is written as 1 less the others, or its Gram matrix would lose digits.
@@ -99,7 +104,7 @@ def scaled_levels(raw: Part, scaling: Scaling) -> tuple[Any, Array]:
 
 
 class _Dense:
-    """Some columns, which are changed in place. Each arm is given by its place."""
+    """The columns of an array, which are changed in place. The methods take an arm by its place in the layout."""
 
     def __init__(self, X: Array, layout: Layout):
         self.X, self.arms, self.s = X, [*layout.arms, *layout.parts], layout.s
@@ -108,7 +113,7 @@ class _Dense:
         return self.X[self.arms[arm]].min(axis=0), self.X[self.arms[arm]].max(axis=0)
 
     def is_two_valued(self, arms: int, least: Array, most: Array) -> Array:
-        """On the first few arms."""
+        """Which columns hold only their least and their greatest value, in the first `arms` arms."""
         X = self.X[: self.arms[arms - 1].stop]
         found = ((X[:64] == least) | (X[:64] == most)).all(axis=0)
         for place in np.flatnonzero(found):
@@ -125,7 +130,7 @@ class _Dense:
             self.X /= unit
 
     def sums(self, arm: int) -> tuple[Array, Array]:
-        """Σ s x and Σ s x². einsum keeps BLAS's threads out of ours."""
+        """Σ s x and Σ s x². Unlike @, einsum starts no BLAS threads beside ours."""
         block = self.X[self.arms[arm]]
         weighted = block if self.s is None else block * self.s[self.arms[arm], None]
         return weighted.sum(axis=0), np.einsum("ij,ij->j", weighted, block)
@@ -135,7 +140,7 @@ class _Dense:
 
 
 class _Sparse:
-    """The same for a factor's columns, from their entries other than 0. Rows that are alike give one entry."""
+    """A factor's columns, read from their entries other than 0. Rows that are alike give one entry."""
 
     def __init__(self, raw: Part, layout: Layout):
         self.width, self.zero = len(raw.columns), np.zeros(len(raw.columns))  # what a 0 has become
@@ -188,18 +193,18 @@ class _Sparse:
 
 
 class _Entries(NamedTuple):
-    """An arm's entries with their weights, and by column the weight of its zeros."""
+    """One arm's entries other than 0, each with its column, its value and its weight s."""
 
     columns: Array
     values: Array
     s: Array
-    total: float
-    has_zero: Array
-    zeros: Array
+    total: float  # the arm's weight
+    has_zero: Array  # by column
+    zeros: Array  # by column: the weight of the rows that hold 0
 
 
 class _Measured:
-    """The same for rows that are elsewhere, from each arm's moments."""
+    """Columns whose rows are in other partitions, read from each arm's moments."""
 
     def __init__(self, arms: Sequence[Moments]):
         self.arms = list(arms)
@@ -247,7 +252,7 @@ def scaling_from(arms: Sequence[Moments], target: int | None, means_only: bool) 
 
 
 def _unit(spans: Array) -> Array:
-    """Squares overflow or vanish in extreme units."""
+    """What to divide columns by before squaring them: 1, or their range if the squares would overflow or vanish."""
     return np.where((spans == 0) | ((spans > 1e-100) & (spans < 1e100)), 1.0, spans)
 
 
@@ -256,18 +261,20 @@ def _standardise(X: _Dense | _Sparse | _Measured, layout: Layout) -> Scaling:
     count, arms = len(arms), [*arms, *parts]
     low, high = map(np.array, zip(*map(X.ends, range(len(arms))), strict=True))
     round_off = 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
-    flat = high - low <= round_off
-    constant = high.max(axis=0) - low.min(axis=0) <= round_off.max(axis=0)
-    real = slice(0, count - means_only)
+    flat = high - low <= round_off  # by arm and column
+    span = high.max(axis=0) - low.min(axis=0)
+    constant = span <= round_off.max(axis=0)
+    real = slice(0, count - means_only)  # the arms whose rows are data
     least, most = low[real].min(axis=0), high[real].max(axis=0)
     two_valued = X.is_two_valued(real.stop, least, most)
 
     centre = X.mean(target)
     if target is not None:
         centre = np.where(flat[target], low[target], centre)
-    unit = _unit(np.where(constant, 1.0, high.max(axis=0) - low.min(axis=0)))
+    unit = _unit(np.where(constant, 1.0, span))
     X.move(centre, unit)
 
+    # Each arm's mean and variance, and then the whole sample's.
     sums, squares = map(np.array, zip(*map(X.sums, range(len(arms))), strict=True))
     squared = None if s is None else s**2 / (1 if repeats is None else repeats)
     totals, squared_totals = (
@@ -281,8 +288,9 @@ def _standardise(X: _Dense | _Sparse | _Measured, layout: Layout) -> Scaling:
     mean = sums[real].sum(axis=0) / total
     whole = np.where(most - least <= round_off[0], 0, np.maximum(squares[real].sum(axis=0) / total - mean**2, 0))
     bessel = _bessel(total, squared_totals[real].sum())
+
     variance = variances[:count].mean(axis=0) if target is None else variances[target]
-    if means_only:
+    if means_only:  # a mean gives a variance only to a two-valued term
         variance = np.where(two_valued, (centre - least) * (most - centre) / unit**2, 0)
     scale = np.sqrt(np.where(variance > 0, variance, whole * np.where(two_valued, 1, bessel)))
     scale[~(scale > 0)] = 1.0

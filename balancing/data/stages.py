@@ -1,4 +1,8 @@
-"""The studies in which a propensity model is fitted to one step of a design: a period's treatment, or being seen."""
+"""The studies in which a propensity model is fitted to one *stage* of a design.
+
+A stage is one period's treatment, or whether the outcome was seen. Its study has the rows of the whole one, sorted into
+the arms of that stage.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -22,15 +26,16 @@ class Stage(NamedTuple):
     """Some `rows` of a study, sorted into new arms. The `sample` is a Study, unless it has no terms."""
 
     name: Hashable
-    where: str
+    where: str  # words that begin its errors and warnings
     rows: Array
     sample: Sample
 
 
 def of_period(study: Products, period: int, with_covariates: bool) -> Stage | None:
-    """Its terms are the period's past, or only the earlier treatments. None if the last treatment decides this one.
+    """The stage of one period's treatment. None if the previous treatment decides this one in every row.
 
-    A row is left out if all who had its last treatment go on alike, as when a treatment is never stopped.
+    Its terms are the earlier treatments, and if `with_covariates` the covariates up to this period. A row is left out
+    if all who had its previous treatment go on alike, as when a treatment is never stopped.
     """
     treatments, plain = study.treatments, study.plain
     codes, labels = _arms(study, period)
@@ -54,13 +59,14 @@ def of_period(study: Products, period: int, with_covariates: bool) -> Stage | No
 
 
 def of_being_seen(study: Study) -> Stage:
-    """Its terms are the covariates and the treatments."""
+    """The stage of whether a row's outcome was seen. Its terms are the covariates and the treatments."""
     plain, is_seen = study.plain if isinstance(study, Products) else study, np.zeros(study.size, dtype=int)
     for own in study.arms.values():
         is_seen[own] = 1
     target = Target(name="AO", description="AO")
     sample, rows = _regrouped(plain, np.arange(study.size), is_seen, [NOT_SEEN, SEEN], target, None)
-    arms = list(enumerate(study.groups))[len(study.groups) <= 2 :]
+    arms = list(enumerate(study.groups))
+    arms = arms if len(arms) > 2 else arms[1:]  # two arms need one flag, and a single arm none
     flags = {Term(f"{study.treatment}[{arm}]", study.treatment, arm): study.group_numbers == k for k, arm in arms}
     seen = _with_terms(replace(sample, observed=(SEEN,)), plain, rows, list(range(len(plain.terms))), flags)
     return Stage("observed", "In the model of whose outcome was seen", rows, seen)
@@ -79,6 +85,7 @@ def _arms(study: Products, period: int) -> tuple[Array, list[Hashable]]:
 def _regrouped(
     study: Study, rows: Array, codes: Array, labels: list[Hashable], target: Target, treatment: Hashable
 ) -> tuple[Sample, Array]:
+    """The sample of some rows, in the groups that their codes give; and those rows in their new order."""
     rows, sizes = rows[np.argsort(codes.astype(np.int8), kind="stable")], np.bincount(codes, minlength=len(labels))
     groups = slices([label for label, size in zip(labels, sizes, strict=True) if size], sizes[sizes > 0], treatment)
     sample = replace(
@@ -95,7 +102,7 @@ def _regrouped(
 
 
 def _with_terms(sample: Sample, source: Study, rows: Array, places: list[int], more: dict[Term, Array]) -> Sample:
-    """Some of a study's terms, and more. If none of them varies in these rows, the sample stays as it is."""
+    """The sample as a study, with the source's terms at `places` and `more`. If none varies, the sample itself."""
     extra = list(more.values())
 
     def write(place: int, out: Array) -> None:

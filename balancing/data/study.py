@@ -84,6 +84,7 @@ class Study(Sample):
         return self.scaling.means[self._place(group)]
 
     def _place(self, group: Hashable) -> int:
+        """A group's row in the scaling. A group that lost outcomes has a later row too, for the rows that were seen."""
         return len(self.groups) + list(self.lost).index(group) if group in self.lost else list(self.groups).index(group)
 
     @property
@@ -109,7 +110,10 @@ class Study(Sample):
         return parts
 
     def scale_sources(self) -> list[tuple[list[Hashable], Array]]:
-        """Runs of groups, each with the part that its variance has in each term's scale."""
+        """Where the terms' scales come from: pairs of some consecutive groups and a share for each term.
+
+        A term's squared scale is the sum, over the pairs, of its share times its variance in those groups.
+        """
         groups = list(self.groups) if self.target.group is None else [self.target.group]
         varies = np.any([np.less(*self.without_losses.range_of(group)) for group in groups], axis=0)
         sources = [([group], varies / len(groups)) for group in groups]
@@ -160,7 +164,7 @@ class Study(Sample):
             subgroups=self.subgroups and self.subgroups.take(rows),
         )
         levels = None if self.levels is None else self.levels[rows]
-        means = self._means_beside(rows[sample.sampled]) if self.target.margins.keeps else None
+        means = self._target_means(rows[sample.sampled]) if self.target.margins.keeps else None
         if levels is not None and means is not None:
             levels = with_means(levels, means)
 
@@ -172,7 +176,7 @@ class Study(Sample):
         study = build(sample, self.terms, write, levels)
         return replace(study, skipped=self.skipped + study.skipped)
 
-    def _means_beside(self, rows: Array) -> Array:
+    def _target_means(self, rows: Array) -> Array:
         """The target's means, if its unlisted levels are kept at their shares among these rows."""
         counts = np.bincount(rows, minlength=self.size) * self.base()
         shares = self.in_units(counts @ self.lean_X / counts.sum()).round(14)  # an absent level's must be 0
@@ -180,7 +184,10 @@ class Study(Sample):
 
 
 def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None], levels: Coded | None) -> Study:
-    """Standardise the terms, and set the constant ones aside. `write` gives those that are not among the `levels`."""
+    """The study of a sample, with its terms standardised and the constant ones set aside.
+
+    `levels` holds the terms that are codes. `write(place, out)` puts the values of any other term into `out`.
+    """
     target, groups = sample.target, sample.groups
     place = None if target.group is None else list(groups).index(target.group)
     if unseen := [label for label in sample.lost if not sample.count(label)]:
@@ -211,7 +218,11 @@ def assemble(
     parts: list[Part],
     shift: Array,
 ) -> Study:
-    """After a free column, `numbers` holds the `dense` terms. `parts` and `shift` give the others, all standardised."""
+    """The study of terms that are standardised already. The constant ones are set aside.
+
+    `numbers` has a spare first column, and then the terms whose places are `dense`. `parts` and `shift` give the other
+    terms, as in a `Coded` matrix.
+    """
     if not np.isfinite(scaling.scale + scaling.centre).all():
         name = terms[np.flatnonzero(~np.isfinite(scaling.scale + scaling.centre))[0]].name
         raise DataError(f"The values of {name!r} are too large for float64 arithmetic. Rescale them.")

@@ -13,7 +13,7 @@ from balancing.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """A subgroup has a value for each of the `columns`. `codes` has each row's subgroup, or −1 if it is in none."""
+    """`cells` has each subgroup's values of the `columns`. `codes` has each row's subgroup, or −1 for none."""
 
     columns: list[Hashable]
     cells: list[tuple[Hashable, ...]]
@@ -21,14 +21,14 @@ class Subgroups:
 
     @property
     def labels(self) -> list[Hashable]:
-        """As users write them: a value, or a tuple where several columns are crossed."""
+        """Each subgroup as users write it: a value, or a tuple where several columns are crossed."""
         return [cell if len(cell) > 1 else cell[0] for cell in self.cells]
 
     def name(self, place: int) -> str:
         return ", ".join(f"{column} = {value!r}" for column, value in zip(self.columns, self.cells[place], strict=True))
 
     def about(self, place: int) -> AbstractContextManager[None]:
-        """Begins errors and warnings with a subgroup's name."""
+        """A context in which errors and warnings begin with a subgroup's name."""
         return about(f"In the subgroup {self.name(place)}")
 
     def take(self, rows: Array) -> "Subgroups":

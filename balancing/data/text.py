@@ -27,7 +27,7 @@ def plain(value: Any) -> Any:
 
 
 def folded(value: Any) -> Any:
-    """What labels that read alike share: single plain spaces, and letters of the usual width."""
+    """The spelling that labels which read alike have in common: single plain spaces, and letters of usual width."""
     if not isinstance(value, str):
         return plain(value)
     if not value.isascii():
@@ -88,6 +88,7 @@ def _is_float(text: str) -> bool:
 
 
 def _fix(value: str | None) -> str:
+    """Advice on turning text into numbers, given a value that `float` refuses, or None if it refuses none."""
     if value is None:
         return "Convert it with pd.to_numeric."
     if _is_float(unicodedata.normalize("NFKC", value)):

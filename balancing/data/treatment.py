@@ -45,7 +45,7 @@ def refuse_arms(label: Hashable, count: int) -> DataError:
 
 
 def arrange(arms: Column, estimand: str, treated: Any) -> tuple[dict[Hashable, int], Hashable | None]:
-    """Each arm's code, with the treated arm last of two, and the treated arm's label."""
+    """Returns each arm's code, and the treated arm's label if there is one. Of two arms, the treated comes last."""
     levels = arms.levels or []
     present = range(len(levels)) if len(levels) <= 2 else np.flatnonzero(np.bincount(arms.values))
     codes = {levels[code]: int(code) for code in present}
