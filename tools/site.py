@@ -1,6 +1,6 @@
 """Build the manual's site in site/: python -m tools.site
 
-It fails on a broken link, and on a formula that KaTeX cannot typeset. Add `serve` to preview the pages as you edit them.
+It fails on a broken link, and on a formula that KaTeX cannot typeset. Add `serve` for a live preview.
 """
 
 import html

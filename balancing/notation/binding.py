@@ -8,8 +8,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from balancing.solving.structured.reader import Limits
 from balancing.solving.tracing import is_fixed
-from balancing.solving.verification import TOLERANCE
-from balancing.solving.verification import _units as units_of
+from balancing.solving.verification import TOLERANCE, units_of
 from balancing.support.arrays import Array
 from balancing.support.internals import evaluated
 

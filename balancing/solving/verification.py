@@ -39,14 +39,14 @@ def _gap(constraint: cp.Constraint, limits: Limits) -> float:
         excess = np.ravel(evaluated(constraint.expr), order="F")
         excess = np.abs(excess) if isinstance(constraint, Equality) else np.maximum(excess, 0)
         if excess.any():
-            excess = excess / _units(constraint, limits)
+            excess = excess / units_of(constraint, limits)
     else:
         excess = constraint.violation()
     worst = float(np.max(excess, initial=0))
     return np.inf if np.isnan(worst) else worst
 
 
-def _units(constraint: cp.Constraint, limits: Limits) -> Values:
+def units_of(constraint: cp.Constraint, limits: Limits) -> Values:
     """What to divide a violation by. A constraint in dollars, or in billionths, goes by its coefficients' spread."""
     try:
         forms = limits.of(constraint).argument
