@@ -1,4 +1,4 @@
-"""What a method is written against. The built-in methods use nothing of the library but these names and its errors."""
+"""The parts that a method is written with. The built-in methods use only these names, the errors and `problems`."""
 
 from balancing.data import Study, Target
 from balancing.data.polynomial import polynomial

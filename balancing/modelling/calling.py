@@ -1,4 +1,4 @@
-"""Run a user's code, and say whose error it is if it raises one."""
+"""Run a user's method or constraint, and explain any exception that their code raises."""
 
 import re
 import traceback
@@ -10,7 +10,10 @@ from balancing.modelling.arm import Arm
 
 
 def call(function: Callable[[Any], Any], argument: Any, what: str, arms: Iterable[Arm]) -> Any:
-    """`function(argument)`. `what` names it for a message, and `arms` are those that it works on."""
+    """Return `function(argument)`. An exception in a user's code becomes a DataError that says where it arose.
+
+    In that message, `what` names the function, and `arms` are the arms that it was working on.
+    """
     try:
         return function(argument)
     except (BalancingError, Warning, MemoryError):
@@ -18,7 +21,7 @@ def call(function: Callable[[Any], Any], argument: Any, what: str, arms: Iterabl
     except Exception as error:
         frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][1:]
         if frames and _is_ours(frames[0].f_globals):
-            raise  # a fault of the library, or of a function that a further call will name
+            raise  # the function is ours, so the user is not to blame
         raise DataError(_message(error, what, list(arms))) from error
 
 

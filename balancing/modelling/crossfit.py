@@ -19,10 +19,15 @@ FOLDS = 5
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """A study's rows as a learner gets them, with each row's fold in `numbers` and its group's place in `groups`.
+    """A study's rows, prepared for a learner and dealt into folds.
 
-    Nothing here follows the order of the frame's rows, columns or levels, or its units. `order` is the one in which
-    the rows are fitted, and in it equal rows lie together.
+    Nothing here depends on the order of the frame's rows, columns or levels, or on its units.
+
+    Attributes:
+        features: The terms, sorted by name, with mean 0 and SD 1.
+        order: The order in which a learner gets the rows. Equal rows lie together in it.
+        numbers: Each row's fold.
+        groups: Each row's group, as a place in `study.groups`.
     """
 
     study: Study
@@ -33,7 +38,10 @@ class Folds:
 
     @classmethod
     def deal(cls, study: Study, count: int, seed: int, clusters: Array | None, y: Array | None = None) -> "Folds":
-        """Each fold gets its share of every arm. A cluster stays whole, as do a bootstrap's copies of a row."""
+        """Make `count` folds, each with its share of every arm.
+
+        The units that are dealt are clusters, or else rows. A bootstrap draw's copies of one row are one unit.
+        """
         if not study.target.has_rows:
             raise DataError("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
         features = study.X[:, np.argsort([str(term.name) for term in study.terms], kind="stable")]
@@ -72,7 +80,14 @@ class Folds:
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """A scikit-learn estimator that is to be cross-fitted. `option` names it in messages."""
+    """A scikit-learn estimator for cross-fitting: each fold is predicted by a copy that was fitted to the others.
+
+    Attributes:
+        estimator: A regressor, or a classifier that has `predict_proba`. It is cloned, so yours is never fitted.
+        option: The name of the argument that the user passed it as, such as "model". Messages use that name.
+        folds: The number of folds.
+        seed: The seed of the folds, and of any `random_state` that the estimator leaves as None.
+    """
 
     estimator: Any
     option: str
@@ -101,10 +116,12 @@ class Learner:
 
     @property
     def name(self) -> str:
+        """The name of the estimator's class."""
         return type(self.estimator).__name__
 
     @property
     def is_classifier(self) -> bool:
+        """Whether the estimator predicts classes, rather than numbers."""
         from sklearn.base import is_classifier
 
         try:
@@ -113,9 +130,11 @@ class Learner:
             return False
 
     def predict(self, folds: Folds, y: Array, groups: list[Hashable]) -> Estimated:
-        """Learn y from some groups' rows, and predict it for all. A classifier's y is 0, 1, …, with a column each.
+        """Learn y from the rows of some `groups`, and return its cross-fitted prediction for every row of the study.
 
-        The predictions have an influence only if the model is least squares on the features that its `terms(X)` gives.
+        For a classifier, y holds the classes 0, 1, …, and the result has a column of probabilities for each class. The
+        predictions have an `influence` only if the estimator has a method `terms(X)`, by which it promises to be least
+        squares on the features that this method returns.
         """
         study, numbers, s = folds.study, folds.numbers, folds.study.base()
         is_seen = np.zeros(study.size, dtype=bool)
@@ -165,7 +184,7 @@ class Learner:
 
 
 def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Array, width: int) -> Array:
-    """A column for each of `width` classes, though a fold's rows may lack some."""
+    """Fit a classifier, and return the `test` rows' probabilities of all `width` classes, even those that y lacks."""
     classes, labels = np.unique(y.astype(int), return_inverse=True)
     chances = np.zeros((len(test), width))
     if len(classes) == 1:
@@ -177,7 +196,10 @@ def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Ar
 
 
 def _influence(models: list[Any], folds: Folds, y: Array, s: Array, u: Array) -> Array:
-    """Through each fold's least squares, with its choice of terms held. `s` is 0 for the rows that no model saw."""
+    """Each row's influence on `u @ predictions`, taking each fold's choice of terms as given.
+
+    `s` has the sampling weights, with 0 for the rows that no model saw.
+    """
     total = np.zeros(len(u))
     for fold, model in enumerate(models):
         is_test = folds.numbers == fold
@@ -188,7 +210,10 @@ def _influence(models: list[Any], folds: Folds, y: Array, s: Array, u: Array) ->
 
 
 def _weight_keyword(estimator: Any) -> str | None:
-    """How `fit` takes weights, if it does. A pipeline hands them to its last step, and a search to what it tunes."""
+    """The keyword by which the estimator's `fit` takes sampling weights, or None if there is none.
+
+    A pipeline hands the weights to its last step, and a search to the estimator that it tunes.
+    """
     from sklearn.utils.validation import has_fit_parameter
 
     if has_fit_parameter(estimator, "sample_weight"):

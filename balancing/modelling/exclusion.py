@@ -1,4 +1,8 @@
-"""Rows that the target has no place for, and that balance therefore gives weight 0."""
+"""Find the rows that exact balance must give weight 0, and write the notes that tell the user.
+
+If the target has no smokers, an arm can match it only by giving its own smokers no weight. Such rows are *outside* the
+target. A level is *unlisted* if the sample has it but the target's figures omit it.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 
@@ -16,7 +20,7 @@ KEEP = "Pass unlisted='keep' to hold such rows at their share of the sample."
 
 
 def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
-    """Each term whose target is at an end of the arm's range, with the rows that exact balance excludes."""
+    """The place of each term whose target is at an end of the arm's range, with a mask of the rows not at that end."""
     (low, high), target = study.range_of(arm), _wanted(study, arm)
     edges = (np.minimum(np.abs(low - target), np.abs(high - target)) < 1e-12) & (low < high)
     for place in np.flatnonzero(edges):
@@ -24,6 +28,7 @@ def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
 
 
 def _wanted(study: Study, arm: Hashable) -> Array:
+    """Each term's target mean. For the ATO it is NaN, unless the other arm has only one value of the term."""
     if not study.target.overlap:
         return study.scaling.target
     least, most = study.range_of(next(other for other in study.groups if other != arm))
@@ -40,15 +45,15 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
 
 
 def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list[tuple[list[int], bool]]:
-    """By covariate, the terms that call for a note, and whether their rows have lost their weight.
+    """For each note that is due: the places of one covariate's terms, and whether their rows have lost their weight.
 
-    `weights` has, by term, the mean weight of the rows that are outside the target.
+    `weights` maps a term's place to the mean weight of the rows that the term puts outside the target.
     """
     lost: dict[tuple[Hashable, bool], list[int]] = {}
     unlisted, wanted = _unlisted(study), study.in_units(_wanted(study, arm))
     for place, weight in weights.items():
         term, is_zero = study.terms[place], bool(weight < NEGLIGIBLE)
-        # A level that the whole target has excludes the same rows as the levels that it lacks.
+        # If the whole target has one level, name only the levels that it lacks: they exclude the same rows.
         if (term.level is None or wanted[place] < 0.5) and (is_zero or place in unlisted):
             lost.setdefault((term.column, is_zero), []).append(place)
     return [(places, is_zero) for (_, is_zero), places in lost.items()]
@@ -63,7 +68,7 @@ def exclusion_note(study: Study, arm: Hashable, places: list[int], is_zero: bool
 
 
 def advice_to_keep(study: Study) -> str:
-    """A sentence to follow another, if the target gives the share 0 to levels that it omits."""
+    """Advice to append to a message, with a leading space. It is "" if no level is unlisted."""
     if not (places := sorted(_unlisted(study))):
         return ""
     first = [place for place in places if study.terms[place].column == study.terms[places[0]].column]
@@ -71,12 +76,13 @@ def advice_to_keep(study: Study) -> str:
 
 
 def _unlisted(study: Study) -> set[int]:
+    """The places of the unlisted levels that must get the share 0."""
     levels = set() if study.target.margins.keeps else set(study.target.margins.unlisted())
     return {place for place, term in enumerate(study.terms) if (term.column, term.level) in levels}
 
 
 def _named(study: Study, places: list[int]) -> str:
-    """Some terms of one covariate."""
+    """Words for some terms of one covariate, to follow "rows with"."""
     levels, column = [study.terms[place].level for place in places], study.terms[places[0]].column
     if None in levels:
         return f"values of {column!r}"

@@ -1,4 +1,8 @@
-"""A low-rank factor of any kernel's matrix, which is never formed."""
+"""Approximate a kernel's n × n matrix K by FFᵀ, where F has few columns, without ever forming K.
+
+The method is pivoted Cholesky. Each column of F comes from one row of the data, its *pivot*, which is chosen among the
+rows that the earlier columns approximate worst.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ from balancing.support.arrays import Array, canonical_order, chunks, frozen, row
 
 @dataclass(frozen=True)
 class Factor:
-    """K ≈ FFᵀ. `rest` is the diagonal of what that leaves out."""
+    """K ≈ FFᵀ. `pivots` has the row behind each column of F, and `rest` is the diagonal of K − FFᵀ."""
 
     F: Array
     pivots: Array
@@ -18,14 +22,17 @@ class Factor:
 
     @property
     def error(self) -> float:
-        """No entry of K is off by more."""
+        """A bound on every entry of |K − FFᵀ|."""
         return float(self.rest.max())
 
 
 def pivoted_cholesky(
     Z: Array, kernel: Callable[[Array, Array], Array], diagonal: Array, tolerance: float, cap: int
 ) -> Factor:
-    """A block of pivots at a time, so that the work is in matrix products."""
+    """Factor the matrix `kernel(Z, Z)`, given its `diagonal`, until the error is `tolerance` or F has `cap` columns.
+
+    Pivots are taken a block at a time, from a pool of the worst rows, so that the work is in matrix products.
+    """
     order = canonical_order(Z)[::-1]  # breaks ties among pivots
     Ft = np.empty((cap, len(Z)))  # pages beyond the final rank are never touched
     residual = diagonal.copy()
@@ -52,7 +59,10 @@ def pivoted_cholesky(
 
 
 def _greedy_pivots(K: Array, Ft: Array, diagonal: Array, floor: float, most: int) -> tuple[list[int], Array]:
-    """Plain pivoted Cholesky of what the factor so far leaves of a few rows' kernel: the pivots, and their triangle."""
+    """Plain pivoted Cholesky of K − FFᵀ on the pool. Returns the pivots, and their rows of the triangular factor.
+
+    It stops at `most` pivots, or when no residual is above `floor`.
+    """
     columns = np.zeros((most, len(K)))
     chosen: list[int] = []
     floor = max(floor, 1e-4 * diagonal.max())  # keeps the triangle well conditioned

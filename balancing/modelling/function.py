@@ -19,7 +19,11 @@ AnyMethod: TypeAlias = Method | Callable[..., cp.Problem]
 
 @dataclass(frozen=True, repr=False)
 class FunctionMethod(Method):
-    """The function's keywords after the arm are its options. `changes` holds those that a sweep has set."""
+    """A method that calls `function` to declare its problem.
+
+    The function's parameters after the arm are the method's options. `changes` holds the values that `refit`, `path` or
+    `tune` has given them.
+    """
 
     function: Callable[..., cp.Problem]
     changes: tuple[tuple[str, Any], ...] = ()
@@ -41,7 +45,7 @@ class FunctionMethod(Method):
 
     @property
     def option_defaults(self) -> dict[str, Any]:
-        """Those of the function as it was written, before any `functools.partial`."""
+        """The defaults in the function's own signature, before any `functools.partial`."""
         written = _keywords(self.function.func if isinstance(self.function, functools.partial) else self.function)
         return {name: written.get(name, MISSING) for name in _keywords(self.function)}
 
@@ -56,7 +60,7 @@ class FunctionMethod(Method):
 
 
 def _keywords(function: Callable[..., Any]) -> dict[str, Any]:
-    """What can be passed by name after the arm, with its default or MISSING."""
+    """The parameters after the arm that can be passed by name, each with its default or MISSING."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[1:]
     except (TypeError, ValueError):  # some callables have no signature
@@ -67,7 +71,7 @@ def _keywords(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def as_method(method: Any) -> Method:
-    """The `method` argument, checked. One that its owner could still change is copied."""
+    """The argument `method=` as a Method. A mutable one is copied, so that later changes to it cannot reach a Fit."""
     if isinstance(method, Method):
         is_frozen = getattr(getattr(method, "__dataclass_params__", None), "frozen", False)
         return method if is_frozen else copy.copy(method)

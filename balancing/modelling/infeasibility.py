@@ -1,4 +1,9 @@
-"""Say why no weights exist: which covariates conflict, what tolerance would work, or which constraint is to blame."""
+"""Say why no weights exist: which covariates conflict, what tolerance would work, or which constraint is to blame.
+
+The answers come from solving again under some of the constraints. Throughout, `own` are the constraints that the method
+declared, and `extra` those that the user passed as `constraints=`. A *conflict* is a set of covariates, or of
+constraints, that no weights satisfy together.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -22,7 +27,8 @@ from balancing.support.arrays import Array, as_slice, frozen, is_frozen
 from balancing.support.internals import shared
 
 T = TypeVar("T")
-FEW, MOST_WORK = 100, 1e11  # covariates and products, beyond which the search for a least conflict takes minutes
+# The search for a minimal conflict takes minutes beyond this many covariates and this many multiplications.
+FEW, MOST_WORK = 100, 1e11
 
 
 def explain(
@@ -61,7 +67,7 @@ def _lead(arms: list[Arm]) -> str:
 
 
 def _allowance(group: tuple[Arm, ...], on_means: list[OnMeans]) -> Array:
-    """The declared bounds on the means. Where we cannot read them, we ask whether exact balance is possible."""
+    """Each term's declared bound on its imbalance. A bound that we cannot read is taken as 0: exact balance."""
     found = bounds(on_means if len(group) == 1 else [], group[0])
     is_free = found.constrained.any() & ~found.constrained
     allowance = np.where(np.isfinite(found.allowance) | is_free, found.allowance, 0)
@@ -69,7 +75,7 @@ def _allowance(group: tuple[Arm, ...], on_means: list[OnMeans]) -> Array:
 
 
 def with_worst_term(failure: SolveError, study: Study, gaps: Array, what: str) -> SolveError:
-    """A failed solve, with the term that was furthest off when it stopped."""
+    """The same failure, also naming the term with the largest of the `gaps`. `what` says what they are gaps in."""
     if not np.isfinite(gaps.max()):
         return failure
     worst = f"{gaps.max():.3g}, in {study.terms[gaps.argmax()].name!r}"
@@ -143,13 +149,14 @@ class _Means:
         return gaps[0] if len(gaps) == 1 else gaps[0] - gaps[1]
 
     def conflict(self, columns: list[Hashable], others: list[cp.Constraint], period: float = math.inf) -> bool:
+        """Whether no weights balance these covariates, up to this period, and also meet the `others`."""
         known, terms = set(columns), self.arms[0].study.terms
         places = np.flatnonzero([term.column in known and term.period <= period for term in terms])
         balance = [cp.abs(self.gap(places)) <= self.allowance[places]] if len(places) else []
         return not _is_feasible(self.arms, others + balance)
 
     def smallest_tolerance(self, others: list[cp.Constraint]) -> tuple[float, Array]:
-        """The tolerance, rounded up so that a refit has room, and each term's dual value there."""
+        """The least tolerance that has weights, rounded up so that a refit has room, and each term's dual value."""
         gap, arm = cp.abs(self.gap(slice(None))), self.compared[0]
         width = cp.Variable()
         balance = gap <= (width if (applies := tolerated(arm.study)).all() else width * applies)
@@ -166,7 +173,7 @@ def _columns(arm: Arm, places: Array | slice) -> cp.Expression:
 
 
 def _is_feasible(arms: list[Arm], constraints: list[cp.Constraint]) -> bool:
-    # A square makes for our fastest solve, but HiGHS cannot take it beside integers.
+    # Any objective would do. A sum of squares is fastest for our solver, but HiGHS cannot take one with integers.
     has_integers = cp.Problem(cp.Minimize(0), constraints).is_mixed_integer()
     objective = cp.Minimize(0 if has_integers else sum(cp.sum_squares(arm.w) / arm.w.size for arm in arms))
     try:
@@ -177,7 +184,7 @@ def _is_feasible(arms: list[Arm], constraints: list[cp.Constraint]) -> bool:
 
 
 def _irreducible(members: Sequence[T], conflict: Callable[[list[T]], bool]) -> list[T]:
-    """Drop each member that the conflict can do without."""
+    """A minimal conflict among the members: drop any one of those returned, and the rest no longer conflict."""
     kept = list(members)
     for member in reversed(members):
         rest = [other for other in kept if other is not member]

@@ -1,4 +1,8 @@
-"""The Gaussian kernel with its bandwidth and its distance, and low-rank factors of it and of the distance kernel."""
+"""The Gaussian kernel: its bandwidth, a low-rank factor of its matrix K, and the kernel distance.
+
+For one group's weights less another's, v, the squared kernel distance is vᵀKv. It compares the groups' whole
+distributions, and not only their means. The energy distance is the same in another kernel, which is here too.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,9 +34,14 @@ DEFAULT_FACTOR_BYTES = 1.6e9
 
 @dataclass(frozen=True)
 class Kernel:
-    """A Gaussian kernel, by `KDB`'s options of the same names.
+    """The Gaussian kernel exp(−d²/h²), where d is the distance between two rows' terms and h is the bandwidth.
 
-    If a method has one as its attribute `kernel`, its fits' kernel distance is measured in it.
+    If a method has a Kernel as its attribute `kernel`, the kernel distance of its fits is measured in that one.
+
+    Attributes:
+        bandwidth: The number h, or a rule for it. With s the median positive squared distance between rows,
+            "median_squared" is h = s, and "median" is h = √s.
+        standardize: Whether each term is divided by the whole sample's SD before distances are taken.
     """
 
     bandwidth: str | float = "median_squared"
@@ -52,7 +61,7 @@ def own_kernel(method: object) -> Kernel | None:
 
 
 def as_kernel(given: object, method: object = None) -> Kernel:
-    """The argument `kernel`. Without one, the method's own, or else the default."""
+    """The Kernel that the argument `kernel=` stands for. None stands for the method's own, or else the default."""
     if given is None:
         return own_kernel(method) or Kernel()
     if (found := given if isinstance(given, Kernel) else own_kernel(given)) is None:
@@ -60,8 +69,7 @@ def as_kernel(given: object, method: object = None) -> Kernel:
     return found
 
 
-# Both are functions of a study and of their options alone. A study keeps them for its refits,
-# and of the factors, which are large, only the last.
+# Points and factors are cached for a study's refits. Factors are large, so only the last one is kept.
 _points: WeakKeyDictionary[Study, dict[object, Array]] = WeakKeyDictionary()
 _factors: WeakKeyDictionary[Study, tuple[object, Factor]] = WeakKeyDictionary()
 
@@ -92,9 +100,10 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
 
 
 def _median_squared_distance(Z: Array, repeats: Array | None = None) -> float:
+    """The median of the positive squared distances between rows, where each row counts `repeats` times."""
     repeats = np.ones(len(Z)) if repeats is None else repeats
     if (size := repeats.sum()) > EXACT_MEDIAN_ROWS:
-        # The ends are kept, so that a rare distinct row leaves some positive distance.
+        # The sample has the first and last rows in sorted order, so some distance is positive if any two rows differ.
         order, ranks = canonical_order(Z), np.linspace(0, size - 1, MEDIAN_SAMPLE)
         Z = Z[order[repeats[order].cumsum()[:-1].searchsorted(ranks, "right")]]
     else:
@@ -108,7 +117,7 @@ def _median_squared_distance(Z: Array, repeats: Array | None = None) -> float:
 
 def _kernel(A: Array, B: Array, skip: int = 0) -> Array:
     """exp(−‖a − b‖²) = exp(−‖a‖² − ‖b‖²) Σ (2aᵀb)ᵏ/k!, without the first `skip` terms. Each term is a kernel too."""
-    # The norms ride in the product, which saves two passes over K.
+    # Two more columns put the squared norms into the matrix product, which saves two passes over K.
     left = np.column_stack([2 * A, -row_squares(A), np.ones(len(A))])
     K = left @ np.column_stack([B, np.ones(len(B)), -row_squares(B)]).T
     np.exp(np.minimum(K, 0, out=K), out=K)
@@ -136,7 +145,7 @@ def rank_cap(rows: int, rank: int | None) -> int:
 
 
 def factorise(Z: Array, tolerance: float, cap: int, skip: int = 0) -> Factor:
-    """`skip` is `_kernel`'s."""
+    """A factor of the Gaussian kernel's matrix on the points Z, without the first `skip` terms of its series."""
     return pivoted_cholesky(Z, partial(_kernel, skip=skip), _diagonal(Z, skip), tolerance, cap)
 
 
@@ -149,8 +158,17 @@ def kernel_factor(
 ) -> Factor:
     """A low-rank factor of the Gaussian kernel matrix of all the study's rows: K ≈ FFᵀ.
 
-    The result has `F`, and `error`, which bounds the error of every entry of K. Columns are added until that is
-    under `tolerance`, or until there are `rank` of them. The other arguments are those of `KDB`.
+    Args:
+        study: The rows, such as `task.study`.
+        tolerance: Columns are added to F until no entry of K is off by more than this.
+        rank: The most columns that F may have, even if the tolerance is not met. By default 2,000, or what fits in 1.6
+            GB.
+        bandwidth: As for `Kernel`.
+        standardize: As for `Kernel`.
+
+    Returns:
+        An object with the matrix `F`, which has a row for each row of the study, and the number `error`, which bounds
+            every entry of |K − FFᵀ|.
     """
     cap = rank_cap(study.size, rank)
     key = tolerance, cap, bandwidth, standardize
@@ -158,10 +176,11 @@ def kernel_factor(
 
 
 def energy_factor(study: Study, rank: int | None = None) -> Factor:
-    """As `kernel_factor`, for the kernel ‖x‖ + ‖y‖ − ‖x − y‖ of the standardised terms.
+    """As `kernel_factor`, but for the kernel ‖x‖ + ‖y‖ − ‖x − y‖ of the standardised terms.
 
-    For signed weights v that sum to 0, ‖Fᵀv‖² is then their energy distance. It is exact once the rank reaches the
-    number of distinct rows. Before that, the result's `rest` has the diagonal of what is left out.
+    If v is one group's weights less another's, and sums to 0, then ‖Fᵀv‖² is the energy distance between the groups.
+    That is exact once the rank reaches the number of distinct rows. At a lower rank, the result's `rest` has the
+    diagonal of K − FFᵀ.
     """
     Z, cap = points(study, 1.0), rank_cap(study.size, rank)
 
@@ -211,9 +230,10 @@ def _sums(A: Array, B: Array, v: Array, skip: int = 0) -> Array:
 
 
 def _lower_bound(Z: Array, v: Array) -> float:
-    """The series' first terms in full, and as much of the rest as the span of some landmark rows holds.
+    """A lower bound on vᵀKv. If it could overshoot, weights that meet MaxKernelDistance might seem not to.
 
-    An estimate that could overshoot would break MaxKernelDistance's promise.
+    The first terms of the kernel's series are summed exactly. The rest is projected on the span of a few rows, the
+    *landmarks*, and a projection can only shorten it.
     """
     skip = 4 if Z.shape[1] <= CUBIC_COLUMNS else 3
     head = _first_terms(Z, v, skip)

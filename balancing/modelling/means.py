@@ -1,4 +1,8 @@
-"""What a declaration says about the terms' means: which it bounds, and how tightly."""
+"""Read from a declared problem which terms' means it bounds, and how tightly.
+
+A method may write its balance constraints in any way, so we recognise them by the matrix of terms that they hold. Dual
+values, warnings of imbalance and explanations of infeasibility all rest on this reading.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,7 +44,7 @@ class MeanBounds:
 
     @property
     def chosen(self) -> Array:
-        """The gaps that the declaration has chosen to allow, and so needs no warning of."""
+        """Each term's gap that the declaration allows on purpose, and that therefore calls for no warning."""
         return np.where(self.unread, np.inf, np.where(np.isfinite(self.allowance), self.allowance, 0))
 
     @property
@@ -69,7 +73,7 @@ def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) 
 
 
 def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
-    """What the constraints on one arm alone allow it. A bound that is itself a variable promises nothing."""
+    """The bounds that the constraints on this arm alone put on its imbalance. One that is a variable is ignored."""
     size = len(arm.target)
     low, high, unread = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, dtype=bool)
     for each in found:
@@ -96,7 +100,7 @@ def _ends(found: OnMeans, arm: Arm) -> Array | None:
 
 
 def _begins_as_terms(matrix: Array, arm: Arm, terms: Array) -> bool:
-    """Whether a matrix holds these terms for an arm's first weights, which may be a slice of a longer variable."""
+    """Whether a matrix holds these terms of the arm, judging by eight rows. It may hold other arms' rows too."""
     if np.array_equal(terms, np.arange(matrix.shape[1])) and is_same(matrix, arm.lean_X):
         return True
     first = np.asarray(matrix[:8] if len(matrix) <= len(arm.lean_X) else matrix[next(sources(arm.w))[1][:8]])
@@ -114,6 +118,7 @@ def _is_means(source: cp.Expression, arms: list[Arm]) -> bool:
 
 
 def _holds_terms(matrix: Array, arm: Arm) -> bool:
+    """Whether a matrix is the terms of the study, of the arm, or of some of the arm's rows."""
     if any(is_same(matrix, X) for X in (arm.lean_X, arm.study.lean_X)):
         return True
     # A method may have replaced arm.w, so that only some rows have a variable.

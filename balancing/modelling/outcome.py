@@ -9,14 +9,17 @@ from balancing.support.arrays import Array, frozen
 
 
 class Outcome:
-    """A call's `outcome=`. It is read when a method asks, which is how we know that the method learns from it."""
+    """A call's `outcome=`, which is read only when asked for. That is how we know that a method learns from it.
+
+    `read` is for the method, and sets `was_seen`. `load` gives the library the same values without setting it.
+    """
 
     def __init__(
         self, study: Study, given: Any = None, method: str = "The method", source: Callable[[], Array] | None = None
     ):
         self._study, self._given, self._method, self._source = study, given, method, source
         self._values: Array | None = None
-        self.was_seen = False  # by the method itself, which `needs_outcome` alone does not say
+        self.was_seen = False  # a method may declare `needs_outcome`, and yet not read it
 
     @property
     def was_read(self) -> bool:
@@ -28,7 +31,7 @@ class Outcome:
         return self.load()
 
     def within(self, study: Study, rows: Array) -> "Outcome":
-        """For the study of some rows. Reading it counts as reading this one."""
+        """The outcome of a smaller study, which has these `rows` of ours. Loading it loads this one too."""
         return Outcome(study, self._given, self._method, lambda: frozen(self.load()[rows]))
 
     def load(self) -> Array:

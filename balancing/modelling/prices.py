@@ -1,6 +1,7 @@
-"""What each bound on a term's mean costs: its dual value, and the least such values where several sets would do.
+"""What each term's balance constraint costs: its dual value, or *price*, as `Fit.duals` shows it.
 
-A factor's levels repeat each other, so a price can move between them freely. Solvers leave that to round-off.
+Prices need not be unique. A factor's levels sum to 1, so adding one number to all their prices changes no weight.
+Solvers leave that number to round-off, so we report the prices that have the least norm.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,10 @@ from balancing.support.symmetric import null_space
 
 
 def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Callable[[], Array] | None:
-    """Gives each term's dual value, or 0 if it has no constraint. An upper and a lower bound that both bind offset."""
+    """A function that gives each term's absolute price, or None if no constraint on the means has a dual value.
+
+    A term without a constraint has the price 0. If its upper and lower bounds both bind, their prices offset.
+    """
     priced = [each for each in found if each.constraint.dual_value is not None]
     total, scales = np.zeros(len(solutions[0].arm.target)), set()
     is_equal = np.zeros(len(total), dtype=bool)
@@ -41,7 +45,7 @@ def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Ca
 
 
 def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
-    """The shortest prices that give the same weights. That of a bound keeps its sign."""
+    """The absolute prices of least norm that give the same weights. An inequality's price may not change its sign."""
     from scipy.optimize import nnls
 
     may_rise = may_fall = is_equal

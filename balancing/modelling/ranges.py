@@ -12,7 +12,10 @@ from balancing.support.arrays import Array
 
 
 def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple[str, list[Hashable]] | None:
-    """The term whose target is furthest outside the values that an arm has."""
+    """Sentences on the term whose target is furthest outside an arm's values, and a list of that term's covariate.
+
+    It is None if every target is within the `allowance` of the arm's range.
+    """
     low, high = study.range_of(arm)
     target = study.scaling.target
     excess = np.maximum(low - target, target - high) - allowance
@@ -38,7 +41,7 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
 
 
 def _respelling(study: Study, arm: Hashable, place: int) -> str:
-    """A population comes from another table, which may spell a level otherwise."""
+    """A hint at the arm's most similar level, since the population's table may spell a level differently."""
     term, is_held = study.terms[place], study.in_units(study.range_of(arm)[1]) > 0.5
     held = (each.level for each in compress(study.terms, is_held) if each.column == term.column)
     return f" {nearest(term.level, held)}".rstrip()
@@ -47,6 +50,6 @@ def _respelling(study: Study, arm: Hashable, place: int) -> str:
 def warn_out_of_range(
     study: Study, arm: Hashable, allowance: Array, advice: Callable[[Study], str] = advice_to_trim
 ) -> None:
-    """For methods that only minimise imbalance, and so return weights even then."""
+    """Warn of a target that is out of range. A method that only minimises imbalance returns weights even then."""
     if found := out_of_range(study, arm, allowance):
         warn(f"{found[0]} No weights can balance it.{advice(study)}")

@@ -1,4 +1,8 @@
-"""Double selection: the imbalanced terms that an outcome model needs, though a screen of the outcome drops them."""
+"""Double selection: choose an outcome model's terms by how they predict the outcome, and also the treatment.
+
+A screen of the outcome alone may drop a term with a small coefficient. If that term is also very imbalanced, leaving it
+out biases the estimate.
+"""
 
 import numpy as np
 
@@ -12,11 +16,20 @@ SURPRISING = 3  # standard errors
 
 
 def double_selection(M: Array, arm: Arm, found: Screen, parents: list[list[int]]) -> Array:
-    """The columns of M that the outcome's screen `found`, and those that tell the arm from the target.
+    """Choose the columns of M for an arm's outcome model, after Belloni, Chernozhukov and Hansen (2014).
 
-    M has all the study's rows, centred on the target. The second set costs precision, so it is left out if there is
-    no sign of a weak confounder: every term that was found is far above the screen's threshold, and the second set
-    does not move the prediction for the target. After Belloni, Chernozhukov and Hansen (2014).
+    To the columns that predict the outcome, it adds those that tell the arm's rows from the target's. The added columns
+    cost precision, so they are left out if there is no sign of a weak confounder. That is so when every predictor is
+    far above the screen's threshold, and the added columns barely move the prediction for the target.
+
+    Args:
+        M: The candidate features of all the study's rows, centred on the target, such as `polynomial` gives.
+        arm: The arm whose outcomes are modelled.
+        found: The result of `screen` on the arm's rows of M and its outcomes.
+        parents: For each column that is a product, the columns that it brings along, as for `screen`.
+
+    Returns:
+        The places of the chosen columns.
     """
     own = M[arm.index]
     imbalanced = _imbalanced(M, arm, parents)
@@ -30,6 +43,7 @@ def double_selection(M: Array, arm: Arm, found: Screen, parents: list[list[int]]
 
 
 def _imbalanced(M: Array, arm: Arm, parents: list[list[int]]) -> Array:
+    """The columns that tell the arm's rows from the target's. If the target has no rows, that may be any of them."""
     study = arm.study
     if not study.target.has_rows:
         return np.arange(M.shape[1])
@@ -40,7 +54,7 @@ def _imbalanced(M: Array, arm: Arm, parents: list[list[int]]) -> Array:
 
 
 def _is_clear_cut(own: Array, arm: Arm, found: Screen, parents: list[list[int]]) -> bool:
-    """Where one term has only just passed the screen, others have probably only just failed it."""
+    """Whether all terms passed the screen by far. If one only just passed, others have probably only just failed."""
     spread = np.sqrt(np.mean(np.square(centred(own[:, found.kept], arm.y, arm.base)[0]), axis=0))
     is_parent = np.isin(found.kept, [parent for term in found.kept for parent in parents[term]])
     strengths = np.abs(found.coefficients * spread)[~is_parent] / found.noise

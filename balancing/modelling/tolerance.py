@@ -17,7 +17,11 @@ ALLOWANCE = "balance tolerance"  # the name of its parameter
 
 
 def checked_tolerance(tolerance: Tolerance) -> Tolerance:
-    """A number that is not negative, or a copy of a mapping from columns to such numbers."""
+    """Check a tolerance, and return it. Raises a DataError if it is not valid.
+
+    It may be a number that is not negative, or a mapping or Series from columns to such numbers. Those two are returned
+    as a new dict.
+    """
     if not isinstance(tolerance, Mapping | pd.Series):
         check_number("tolerance", tolerance)
         return tolerance

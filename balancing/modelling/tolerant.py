@@ -22,11 +22,15 @@ WIDER = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0)  # tried only if no 
 
 
 class Tolerant(Method):
-    """A method whose option `tolerance` may be "auto". Its `declare` then gets the number that was chosen.
+    """A base class for a method whose option `tolerance` may be "auto".
+
+    "auto" tries a grid of tolerances, and takes the one whose weights would balance bootstrap samples best, as in Wang
+    and Zubizarreta (2020). Your `declare` never sees "auto": `self.tolerance` is then the number being tried.
 
     Attributes:
-        declares_once: Set it beside a `declare` that gives the tolerance to `arm.allowance` and to nothing else. A
-            sweep of the tolerance then keeps the problem, and changes only that parameter.
+        tolerance: A number, a mapping from columns to numbers, or "auto". Make it a field of your subclass.
+        declares_once: Set it to True in the class that defines `declare`, if that passes the tolerance to
+            `arm.allowance` and uses it nowhere else. A sweep of the tolerance then builds the problem only once.
     """
 
     tolerance: Any
@@ -57,6 +61,7 @@ class Tolerant(Method):
         return replace(weighting, model={"tolerance": tolerance}, notes=(note,), allowed=0.0)
 
     def _kept_problem(self, task: Task, arm: Arm) -> cp.Problem | None:
+        """In a sweep, the arm's last problem with this tolerance stored in it. None if it must be declared again."""
         if not (task.is_sweep and arm.label in task.solved and declares_once(self)):
             return None
         problem, values = task.solved[arm.label].declared, allowance(self.tolerance, task.study)
@@ -67,14 +72,17 @@ class Tolerant(Method):
         return problem
 
     def _choose(self, search: Task) -> float:
-        """Wang and Zubizarreta (2020). If none has weights it is the widest, whose failure is then explained."""
+        """The usual tolerance with the least bootstrap imbalance, or else the first wider one that has weights.
+
+        If none has weights it is the widest, whose failure the caller's own solve then explains.
+        """
         found, search.is_sweep = {}, True
         for tolerance in USUAL:
             if (imbalance := self._imbalance(tolerance, search)) == math.inf:
                 break
             found[tolerance] = imbalance
         if found:
-            # The least that ties with the best, so that round-off does not choose.
+            # Near ties go to the smallest tolerance, so that round-off does not choose.
             return min(each for each in found if found[each] <= min(found.values()) * (1 + 1e-5))
         return next((each for each in WIDER if self._imbalance(each, search) < math.inf), WIDER[-1])
 

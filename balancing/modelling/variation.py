@@ -1,4 +1,8 @@
-"""Weights can shrink a covariance by taking away the variation of a dose, or of a period's treatment. Say so."""
+"""Catch weights that fake balance for a dose, or for treatments over time.
+
+There, balance means that a treatment has no covariance with the covariates. Weights can also shrink a covariance by
+taking away the treatment's own variation, which leaves nothing to estimate an effect from.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +22,7 @@ class NoVariation(InfeasibleError):
 
 
 def treatments_kept(arm: Arm) -> list[cp.Constraint]:
-    """Each treatment keeps its mean. Without that, weights could avoid any conflict by leaving it one value."""
+    """Constraints that keep each treatment's mean, or weights could avoid any conflict by leaving it one value."""
     if not isinstance(study := arm.study, Products):
         return []
     columns = np.concatenate([study.treatment_columns(period) for period in range(len(study.treatments))])
@@ -51,7 +55,7 @@ def warn_of_lost_variation(study: Products, p: Array) -> None:
 
 
 def _variances_left(study: Products, weights: Array) -> list[float]:
-    """By period: the share of its treatment's variance, or of its worst level's."""
+    """By period, the share of the treatment's variance that the weights leave. For levels, it is the least share."""
     (rows,), p = study.arms.values(), np.abs(weights) / np.abs(weights).sum()
     every = (study.Z[rows, study.treatment_columns(period)] for period in range(len(study.treatments)))
     return [float((p @ np.square(Z - p @ Z)).min()) for Z in every]

@@ -1,4 +1,8 @@
-"""Choose how some solved weights are linearized: by the rule, or else as a regression on the terms."""
+"""Choose how to differentiate solved weights: by the rule of `rule.py`, or else as a regression on the terms.
+
+The rule is exact where it applies. Otherwise, weights that balance the terms exactly still behave much as a regression
+on those terms does. A *doubt* is a clause, to follow "as" in a message, that says why a derivative may be wrong.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -25,15 +29,18 @@ from balancing.support.symmetric import solve_symmetric
 READS_OUTCOME = "the weights were found with the outcome"
 UNDECLARED = "the weights are not the solution of one declared problem"
 NOT_STRICT = "the objective is not strictly convex in the weights"
-EXPLAINED = 0.25  # of the residuals' variance, by features other than the terms: the standard error is then 15% off
-MOST_OTHERS = 500  # such features that are tried
+# If features other than the terms explain this share of the residuals' variance, the standard error is 15% off.
+EXPLAINED = 0.25
+MOST_OTHERS = 500  # with more such features than this, we doubt the regression without trying them
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """A solved problem, with the functions that declared it. `features` are more that it measures from the target.
+    """A solved problem, with the functions that declared it, so that it can be declared again on other rows.
 
-    `was_fed` says that the method got arrays from a `weigh`, which may have worked them out from the target's rows.
+    Attributes:
+        features: Further features, beside the terms, whose gaps from the target the problem holds.
+        was_fed: Whether the method got arrays from a `weigh`, which may have made them from the target's rows.
     """
 
     posed: Posed
@@ -45,7 +52,7 @@ class Declaration:
 
     @cached_property
     def rule(self) -> tuple[Rule, str]:
-        """The rule, and a clause if it may be wrong. Raises `NoDerivative` if there is none."""
+        """The problem's rule, and a doubt or "". Raises `NoDerivative` if there is no rule."""
         posed = self.posed
         try:
             found = posed.sensitivity()
@@ -75,7 +82,7 @@ class Declaration:
 
 
 def is_penalised(posed: Posed) -> bool:
-    """Whether the objective holds a matrix with a row for each weight."""
+    """Whether the objective penalises imbalance, which we tell by its holding a matrix with a row for each weight."""
     matrices = (each for each in constants_of(posed.problem.objective) if np.ndim(each) == 2)
     sizes = [len(each.lean_X) for each in posed.arms]
     return any({*sizes, sum(sizes)} & set(matrix.shape) for matrix in matrices)
@@ -83,10 +90,11 @@ def is_penalised(posed: Posed) -> bool:
 
 @dataclass(frozen=True)
 class Step:
-    """A problem in one arm's weights p, with its parameters held at their last values. `Task.differentiate` gives it.
+    """The derivatives of one step of a method, as `Task.differentiate` returns them.
 
-    Each u has a row for each weight, and may have several columns. If the rule does not apply, these raise an error
-    that sends `se="auto"` on to the bootstrap.
+    The step is a problem in one arm's weights p, with its parameters held at their last values. Each u has a row for
+    each weight, and may have several columns. If the rule does not apply, both methods raise an error that sends
+    `se="auto"` on to the bootstrap.
     """
 
     declaration: Declaration
@@ -110,7 +118,10 @@ class Step:
 def choose(
     own: Solution, every: list[Solution], declaration: Declaration | None, posed: Posed | None, saw_outcome: bool
 ) -> Derivative:
-    """For one of the arms' weights. `posed` is the last problem that held them."""
+    """The derivative of one arm's weights, `own`. Raises `NoDerivative` if there is none.
+
+    `every` has the solutions of all the arms, and `posed` is the last problem that held this arm's weights.
+    """
     if saw_outcome:
         raise NoDerivative(READS_OUTCOME)
     derivative = None
@@ -138,12 +149,15 @@ def with_others(doubt: str) -> str:
 
 
 def solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[Solved, list[bool]]:
-    """Find which of an arm's couplings are measured from the target, and which of the other features they hold."""
+    """Find which of an arm's couplings are gaps from the target, in the terms or in some `others` features.
+
+    `width` is the number of couplings. The second result says, for each of the `others`, whether a coupling holds it.
+    """
     study, rows, candidates = arm.study, arm.index, [None, *others]
     found = [sparse.csc_array((len(study.terms) if each is None else each.shape[1], width)) for each in candidates]
     is_found = [False] * len(candidates)
     for coupling in (each for each in weights.couplings if each.slope is not None):
-        # A whole matrix tells more surely what a column is than the column alone, on few rows.
+        # On few rows a single column may match by chance, so a match of the whole matrix comes first.
         whole = [k for k, each in enumerate(others, 1) if multiple_of(coupling.matrix, each[rows])]
         is_open = np.ones(len(coupling.numbers), dtype=bool)
         for place in [0, *whole] if multiple_of(coupling.matrix, arm.lean_X) else whole or range(len(candidates)):
@@ -159,7 +173,7 @@ def solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> t
 
 
 def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:
-    """The regression knows only the terms. Say so if the problem holds other features that predict its residuals."""
+    """A doubt about the regression on the terms, if the problem holds other features that predict its residuals."""
     arm, roots = own.arm, () if posed is None else (posed.problem.objective, *posed.problem.constraints)
     found = (as_columns(value, len(u)) for value in constants_of(*roots) if not is_same(value, arm.lean_X))
     others = [each for each in found if each is not None]

@@ -20,12 +20,13 @@ class NoDerivative(DataError):
 
 @dataclass(frozen=True)
 class Derivative:
-    """Call it as an `Influence`.
+    """An `Influence`, which can be called as one, with what else the standard errors use.
 
     Attributes:
-        source: Where it comes from, as words that follow "From".
-        leverage: Gives the regression that the weights imply. By default that is only their own mean.
-        residuals: Given u, each row's residual in that regression. By default its whole influence is its residual's.
+        source: Where the influence comes from, as words that follow "From".
+        leverage: Gives the `Leverage` of the regression that the weights imply. By default that fits only a mean.
+        residuals: Given u, each row's residual in that regression. By default it is the row's influence over its
+            weight.
         through_scale: Given u, each row's influence through the terms' scales, which `influence` takes as given.
         doubt: Given u, a clause that says why the influence may be wrong, or "".
         is_penalised: Whether the objective penalises imbalance, and so may hold as many features as there are rows.
@@ -43,7 +44,7 @@ class Derivative:
         return self.influence(u)
 
     def leverage_of(self, rows: slice, p: Array) -> Any:
-        """That of the weights which this is the derivative of."""
+        """The leverage, given the rows and the weights p that this is the derivative of."""
         return self.leverage() if self.leverage else Leverage.of_mean(rows, abs(p))
 
 
@@ -66,7 +67,7 @@ class Deferred:
 
 
 def derivative_of(influence: Influence | None) -> Derivative:
-    """Raises `NoDerivative` if there is none."""
+    """Any kind of influence as a `Derivative`. Raises `NoDerivative` if it is unknown."""
     found = influence.found if isinstance(influence, Deferred) else influence
     if found is None or isinstance(found, str):
         raise NoDerivative(found or "the method does not say how its weights follow the sample")

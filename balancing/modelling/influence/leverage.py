@@ -1,4 +1,9 @@
-"""The regression that some weights imply. It takes up part of each row's noise, which the residual then lacks."""
+"""The leverage of the regression that some weights imply.
+
+A balanced mean has the noise of the residuals of a regression on what was balanced. That regression bends toward each
+row's outcome, so the row's residual shows only a part of its noise. The hat matrix H says how large a part is hidden,
+and its diagonal h is the rows' *leverage*.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +21,7 @@ from balancing.support.bases import Codes, Part, dense
 from balancing.support.coded import Coded
 from balancing.support.symmetric import invert_symmetric
 
-SLIGHT = 0.05  # a cluster's leverage up to which the first term of (I − H)⁻¹ − I will do
+SLIGHT = 0.05  # up to this leverage of a cluster, (I − H)⁻¹ − I is taken as H
 BATCH = 400  # rows whose features are made dense together
 
 
@@ -59,9 +64,13 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Leverage:
-    """An arm's residuals are (I − H) × its noise, with H = B gain Cᵀ. `fits` make up B, and `feeds` C.
+    """An arm's residuals are (I − H) × its noise, with H = B gain Cᵀ.
 
-    Through `others`, the same coefficients reach the influence of the target's rows, or of another arm's.
+    Attributes:
+        gain: The inverse of the regression's information, which turns totals into coefficients.
+        fits: The blocks of B, which turns the coefficients into fitted values.
+        feeds: The blocks of C, which turns the rows' outcomes into the totals.
+        others: The blocks by which the same coefficients reach the influence of the target's rows, or another arm's.
     """
 
     gain: Array
@@ -71,7 +80,7 @@ class Leverage:
 
     @classmethod
     def of_regression(cls, rows: slice, design: Array, weights: Array) -> "Leverage":
-        """That of weighted least squares."""
+        """The leverage of weighted least squares."""
         block = Block(rows, design, np.arange(design.shape[1]))
         inverse = invert_symmetric(gram(design, weights))
         return cls(inverse, [block], [Block(rows, design, block.numbers, weights)])
@@ -94,7 +103,7 @@ class Leverage:
         return np.clip(h, 0, 1, out=h)
 
     def shown_by_others(self) -> Array:
-        """What a row adds to p × h by being among the `others` too. It is worked out only where h is not slight."""
+        """What a row adds to its p × h by also being among the `others`. It is left at 0 where h is slight."""
         chosen, shown, start = np.flatnonzero(self.by_row > SLIGHT), np.zeros(len(self.by_row)), self.fits[0].rows.start
         moves = self.gain @ _features(self.feeds, chosen, len(self.gain))
         for block in (each for each in self.others if each.rows.start <= start < each.rows.stop):
@@ -150,6 +159,7 @@ def _less_the_others(totals: Coded, strata: Array) -> Coded:
 
 
 def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
+    """The blocks' features on some rows, added into one dense matrix that has a row for each feature."""
     parts = [(block, block.matrix[rows]) for block in blocks]
     features, is_written = np.zeros((width, parts[0][1].shape[0])), np.zeros(width, dtype=bool)
     for block, matrix in parts:
@@ -164,6 +174,6 @@ def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
 
 
 def _undo(H: Array, residuals: Array, room: float) -> Array:
-    """(I − H)⁻¹ residuals, without the directions that H takes up whole."""
+    """(I − H)⁻¹ residuals, without the directions in which H is within `room` of 1."""
     rest = np.eye(len(H)) - H
     return np.linalg.solve(rest @ rest + room**2 * np.eye(len(H)), rest @ residuals)

@@ -1,4 +1,8 @@
-"""Recognise a declared matrix as the terms, or as other features, however it was scaled, sliced or combined."""
+"""Recognise a declared matrix as the terms, or as other features, however it was scaled, sliced or combined.
+
+The matrix's *loadings* are the coefficients that make each of its columns from the features. With them, the same
+columns can be made for the target's rows, which the declaration never showed.
+"""
 
 from typing import Any
 
@@ -26,7 +30,7 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
     factor, matrix = np.full(len(own), factor, dtype=float), Coded.of(matrix) if sparse.issparse(matrix) else matrix
     present = 1.0 * (factor != 0)
     cross, squares, sizes = gram(own, factor, matrix), _squares(matrix, factor**2), _squares(own, present)
-    # A constant is the weights' total, even if some term is constant in this arm too.
+    # A constant column stands for the weights' total, even if some term happens to be constant in this arm too.
     varies, squares = (factor @ matrix) ** 2 < (1 - 1e-12) * squares * present.sum(), squares * (1 - 1e-10)
     fits = np.divide(cross**2, sizes[:, None], out=np.zeros_like(cross), where=sizes[:, None] > 0)
     single = np.flatnonzero(varies & (fits.max(axis=0) >= squares))
@@ -55,7 +59,7 @@ def multiple_of(matrix: Any, other: Any) -> float:
 
 
 def is_loaded(loadings: Any) -> Array:
-    """Which columns are not 0."""
+    """Which columns of the sparse loadings have an entry, and so were recognised."""
     return np.diff(loadings.indptr) > 0
 
 

@@ -30,7 +30,7 @@ UNFOLLOWED = "a constant in the declaration may come from the sample in a way th
 
 
 class Probe(Arm):
-    """An arm that notes what is read of it. If it `is_changed`, it shows other rows of the study as its own."""
+    """An arm that records what a declaration reads of it. If it `is_changed`, it shows other rows as its own."""
 
     def __init__(self, arm: Arm, signed: bool, is_changed: bool):
         super().__init__(arm.study, arm.label, Outcome(arm.study), signed)
@@ -41,7 +41,7 @@ class Probe(Arm):
         if is_changed:
             size = len(arm.lean_X)
             self._shown = slice(size) if arm.index.start else slice(-size, None)
-            if size == arm.study.size:  # there are no others, so half of them stand twice
+            if size == arm.study.size:  # there are no other rows, so show the first half twice
                 self._shown = np.arange(size) // 2
             self.lean_X = arm.study.lean_X[self._shown]
 
@@ -63,7 +63,10 @@ class Probe(Arm):
         return super().mean(column)
 
     def means_at_target(self, w: Array) -> Iterator[Array]:
-        """Each column whose `mean` the weights `w` hold at exactly the target's, which is then no known number."""
+        """The columns, read through `mean`, whose mean under the weights `w` is exactly the target's.
+
+        The number that such a mean was held to presumably came from the target's rows, and so has their noise.
+        """
         study, target = self._study, self._study.target_rows
         for column in self.means if len(study.arms) == len(study.groups) else ():
             with suppress(DataError):  # it is missing in some other arm
@@ -83,7 +86,7 @@ class Declared(NamedTuple):
 
 
 def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], signed: bool) -> tuple[list[Probe], str]:
-    """The arms as the declaration read them, and a clause if the rule cannot follow all its constants."""
+    """Declare the problem again. Returns the arms' probes, and a doubt if the rule cannot follow all the constants."""
 
     def declared(is_changed: bool) -> Declared | None:
         try:
@@ -139,13 +142,14 @@ def constants_of(*roots: Any) -> list[Any]:
 
 
 def as_columns(value: Any, rows: int) -> Any:
-    """A constant as a matrix with this many rows, or None if it has no such side."""
+    """A constant as a matrix with this many rows, transposed if need be. None if no axis has that length."""
     if rows not in np.shape(value) or np.ndim(value) > 2:
         return None
     return value.reshape((rows, 1)) if np.ndim(value) == 1 else value if value.shape[0] == rows else value.T
 
 
 def _is_followed(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) -> bool:
+    """Whether the rule can follow a constant, given its values on the true rows and on the changed ones."""
     study = arms[0].study
     if (is_weighted and any(is_same(true, arm.lean_X) for arm in arms)) or _agree(true, changed):
         return True

@@ -1,11 +1,14 @@
 """The one rule for a row's influence on a weighted sum, read from the solved problem.
 
-Put a cost of ε u on the weights. The sum Σ w u is then the optimal value's derivative in ε, and a row's part in the
-optimal value is its own term of the Lagrangian. So its influence is that term's derivative in ε:
+A problem's rows meet only in a few *couplings*, such as the balance constraints, each of which has a *price*, such as a
+dual value. `solving/sensitivity.py` defines these words.
+
+Add a cost of ε Σ w u to the objective. The sum Σ w u is then the optimal value's derivative in ε, and a row's part in
+the optimal value is its own term of the Lagrangian. So the row's influence is that term's derivative in ε:
 
     w u  +  its part in each coupling × the derivative of that coupling's price,   less the arm's mean of this.
 
-A target's row has no term. It moves the right side of each coupling that is measured from the target's mean.
+A target's row has no such term. It moves the right side of each coupling that is measured from the target's mean.
 """
 
 from dataclasses import dataclass
@@ -42,7 +45,10 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """`gain` and `prices` are those of a `Sensitivity`. Each u may be a vector, or have a column for each outcome."""
+    """The derivatives of one solved problem's weights. `gain` and `prices` are those of its `Sensitivity`.
+
+    Each u has a value for each of an arm's rows. It may be a vector, or have a column for each outcome.
+    """
 
     study: Study
     arms: list[Solved]
@@ -53,7 +59,7 @@ class Rule:
     def of_regression(
         cls, study: Study, rows: slice, w: Array, slope: Array, features: Array, penalty: Array | float = 0.0
     ) -> "Rule":
-        """For weights that are a function h(zᵀy) of some features z, which hold an intercept. `slope` is h′."""
+        """The rule for weights that are a function h(zᵀy) of features z, which hold an intercept. `slope` is h′."""
         numbers, own = np.arange(features.shape[1]), features[rows]
         gain = invert_symmetric(gram(own, slope) + penalty)
         weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
@@ -62,7 +68,7 @@ class Rule:
         return cls(study, [Solved(rows, weights, terms, (followed,))], gain, 0 * numbers)
 
     def derivative(self, arm: Solved, source: str) -> Derivative:
-        """That of one arm's weights, scaled to sum to 1."""
+        """The derivative of one arm's weights p, which are scaled to sum to 1."""
         influence, residuals = partial(self.influence, arm), partial(self.residuals, arm)
         return Derivative(influence, source, partial(self.leverage, arm), residuals, partial(self.through_scale, arm))
 
@@ -79,7 +85,7 @@ class Rule:
         return result + self._through_terms(self.study, arm, moves, u) if isinstance(self.study, Products) else result
 
     def residuals(self, arm: Solved, u: Array) -> Array:
-        """Those of u in the regression that the problem implies, on the rows of all its arms. Elsewhere they are 0."""
+        """The residuals of u in the regression that the problem implies. They are 0 outside the problem's arms."""
         moves, result = self._moves(arm, u), np.zeros((self.study.size, *u.shape[1:]))
         result[arm.rows] = u
         for block in (block for each in self.arms for block in _fits(each)):
@@ -93,6 +99,7 @@ class Rule:
         return Leverage(self.gain, _fits(arm), feeds, (*others, *self._target))
 
     def through_scale(self, arm: Solved, u: Array) -> Array:
+        """Each row's influence on Σ p u through the terms' scales, which are estimated from the sample too."""
         slopes = self._scale_slopes(arm, u)
         return (
             _by_column(self.study.scale_influence, slopes)
@@ -116,7 +123,10 @@ class Rule:
         return self._falls(arm, self._moves(arm, u), u) / -len(u)
 
     def _through_terms(self, study: Products, arm: Solved, moves: Array, u: Array) -> Array:
-        """Products are made from the sample. A change in them moves the totals, and at given prices the weights."""
+        """Each row's influence through the terms of a dose or of periods, which are themselves made from the sample.
+
+        A change in those terms moves the couplings' totals. Even at fixed prices, it moves the weights too.
+        """
         terms = _on_terms(arm, study)
         w, falls = arm.weights.w, self._falls(arm, moves, u)
 
@@ -127,12 +137,13 @@ class Rule:
         return totals - _by_column(partial(through, c=terms @ self.prices), falls)
 
     def _falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
+        """How fast each weight falls as the prices move. Pass u if this is the arm that bears the cost."""
         signs = (-1 if each.slope is None else 1 for each in arm.weights.couplings)
         falls = np.add.reduce([sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)])
         return falls if u is None else falls + (u.T * arm.weights.compliance).T / len(u)
 
     def _moves(self, arm: Solved, u: Array) -> Array:
-        """The derivative of the prices."""
+        """The derivative of the prices in ε, as ε Σ p u is added to the objective."""
         pulls = np.zeros((*u.shape[1:], len(self.gain)))
         for block in _pulls(arm):
             block.add_totals(pulls, u.T)
@@ -143,6 +154,7 @@ class Rule:
 
     @cached_property
     def _target(self) -> list[Block]:
+        """The blocks that turn the prices' moves into the influence of the target's rows."""
         study, blocks = self.study, []
         if study.target.margins.keeps:
             return [self._kept(arm) for arm in self.arms]
@@ -161,7 +173,7 @@ class Rule:
         return blocks
 
     def _kept(self, arm: Solved) -> Block:
-        """A row of the sample moves the shares that the target keeps, and the others make room."""
+        """The target's block under `unlisted="keep"`: a row moves the shares that are kept, and the rest make room."""
         study, scale = self.study, self.study.scale
         if study.target.margins.overlaps or any(each.features is not study.lean_design for each in arm.followed):
             raise NoDerivative(KEPT)
@@ -180,13 +192,16 @@ def _by_column(function: Influence, values: Array) -> Array:
 
 
 def _parts(arm: Solved) -> list[Block]:
+    """Each row's part in the couplings."""
     return [Block(arm.rows, each.matrix, each.numbers, each.value) for each in arm.weights.couplings]
 
 
 def _fits(arm: Solved) -> list[Block]:
+    """The blocks that turn the prices' moves into the implied regression's fitted values, with a minus sign."""
     size, couplings = len(arm.weights.w), arm.weights.couplings
     return [Block(arm.rows, *each[:2], size * each.slope) for each in couplings if each.slope is not None]
 
 
 def _pulls(arm: Solved) -> list[Block]:
+    """How a cost on each row's weight pulls on the couplings."""
     return [Block(arm.rows, each.matrix, each.numbers, each.pull) for each in arm.weights.couplings]

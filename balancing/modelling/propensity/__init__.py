@@ -1,1 +1,1 @@
-"""From the coefficients of a propensity model to weights."""
+"""From a fitted propensity model, which gives each row's probability π of being treated, to weights."""

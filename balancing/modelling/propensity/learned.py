@@ -15,11 +15,18 @@ from balancing.support.arrays import Array
 
 
 def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: float | None = None) -> Weighting:
-    """As `inverse_probability`, with each row's probabilities from a classifier that has not seen its fold."""
+    """Inverse probability weights, as from `inverse_probability`, but with a cross-fitted classifier as the model.
+
+    Args:
+        study: The rows, such as `task.study`.
+        learner: The classifier. Each row's probabilities come from a copy that has not seen the row's fold.
+        cluster: Each row's cluster, as a column label or as values. A cluster stays in one fold.
+        clip: Keep the probabilities between `clip` and 1 − `clip`.
+    """
     clusters = None if cluster is None else study.labels(cluster, "cluster")[0]
     folds, labels = Folds.deal(study, learner.folds, learner.seed, clusters), list(study.groups)
     fitted = learner.predict(folds, folds.groups, labels).values
-    if clusters is None:  # only the frame's order tells equal rows apart, so they share their folds' predictions
+    if clusters is None:  # equal rows get their mean prediction, or their weights would depend on the frame's order
         alike = folds.alike()
         fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
     chances = fitted if clip is None else np.clip(fitted, clip, 1 - clip)
@@ -46,6 +53,7 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
 
 
 def _possible(chances: Array, arm: Hashable) -> Array:
+    """The same chances, or an InfeasibleError if any is 0."""
     if count := np.count_nonzero(chances < 1e-12):
         raise InfeasibleError(
             f"The model gives {counted(count, 'row')} of arm {arm!r} no chance of being in it, so the weights would be "

@@ -1,4 +1,8 @@
-"""A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients follow the sample."""
+"""A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients follow the sample.
+
+For each row, s is its sampling weight, t is 1 if it is treated, π is its propensity score, and x holds 1 and its terms.
+The function ω is the method's choice. The *tilt* is the target's density over the sample's, as a function of π.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -22,7 +26,8 @@ from balancing.support.symmetric import invert_symmetric
 Powers: TypeAlias = tuple[tuple[float, float], ...]
 Omega: TypeAlias = Powers | Callable[[Array], Array]
 ONE: Powers = ((0, 0),)
-FARTHEST, STEP = 30, 1e-4  # log odds at which a function of π is read, before π rounds to 1, and its differences' step
+FARTHEST = 30  # a user's ω is read within these log odds, so that π does not round to 1
+STEP = 1e-4  # in the log odds, for the finite differences of a user's ω
 CERTAIN = 11.5  # log odds beyond which a row's own arm has a probability within 1e-5 of 1
 
 
@@ -42,14 +47,16 @@ def log_slope(eta: Array, a: float, b: float) -> Array:
 class Logit:
     """A fitted propensity model: π is the logistic function of `study.design @ beta`.
 
+    The standard error follows from the equation Σ s (t − π) ω(π) x = 0 that the coefficients solve. There s is a row's
+    sampling weight, t is 1 if it is treated and otherwise 0, and x is its row of `study.design`.
+
     Attributes:
-        study: The rows that it was fitted to.
-        beta: The coefficients.
-        omega: The ω of the equation Σ s (t − π) ω(π) x = 0 that they solve, from which the standard error follows.
-            It is a sum of terms π^a (1 − π)^b, given as their pairs (a, b), or any smooth function of an array of
-            probabilities. The default, 1, is maximum likelihood.
-            None says that they solve no such equation, and the standard error is then a bootstrap.
-        active: Which coefficients a lasso has left free, if there was one.
+        study: The rows that the model was fitted to.
+        beta: The coefficients, with the intercept first.
+        omega: The function ω. Give a sum of terms π^a (1 − π)^b as their pairs (a, b), or give any smooth function of
+            an array of probabilities. The default, 1, is maximum likelihood. Pass None if the coefficients solve no
+            such equation, and the standard error is then a bootstrap.
+        active: A mask of the coefficients that a lasso has left free, or None if there was no lasso.
     """
 
     study: Study
@@ -96,7 +103,7 @@ class Logit:
         return design, s * values, invert_symmetric(gram(design, -s * slopes))
 
     def influence(self, gradient: Array) -> Array:
-        """Each row's influence, through β, on something with this gradient in eta."""
+        """Each row's influence on some number through the coefficients, given that number's gradient in `eta`."""
         design, scores, inverse = self.sandwich
         influence = scores * (design @ (inverse @ (gradient @ design)))
         # A lasso's scores do not sum to 0: its penalty grows with the sample.
@@ -108,13 +115,16 @@ class Logit:
         return float(np.abs(weighted @ self.study.lean_design).max() / max(np.abs(weighted).sum(), 1))
 
     def verify(self) -> "Logit":
-        """This model, or a SolveError if it misses its estimating equation."""
+        """Return this model, or raise a SolveError if it misses its estimating equation."""
         if not (gap := self.gap()) <= TOLERANCE:
             raise SolveError(f"The propensity model misses its estimating equation by {gap:.3g}. Use solver='NEWTON'.")
         return self
 
     def separated(self, arms: list[Hashable]) -> Array:
-        """The rows whose propensity is 0 or 1. Raises if one of these arms would have to stand for one."""
+        """A mask of the rows whose propensity tends to 0 or 1, because the coefficients run off to infinity.
+
+        Raises an InfeasibleError if one of these arms would need infinite weights to represent such a row.
+        """
         treated, certain = self.study.groups[self.study.treated], certain_rows(self)
         if self.active is not None or not (certain[treated].any() or self._has_edge() or tilt(self.study) != (1, 0)):
             return np.zeros_like(certain)
@@ -127,14 +137,14 @@ class Logit:
 
 
 def certain_rows(model: Logit) -> Array:
-    """Those whose own arm is all but certain."""
+    """A mask of the rows that the model puts in their own arm almost for certain."""
     treated, certain = model.study.groups[model.study.treated], model.eta < -CERTAIN
     certain[treated] = model.eta[treated] > CERTAIN
     return certain
 
 
 def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
-    """Those of an arm's weights: the target's density over the probability of being in the arm."""
+    """The powers of π and of 1 − π in an arm's weights, which are the tilt over the chance of being in the arm."""
     a, b = tilt(study)
     return (a - 1, b) if arm == study.treated else (a, b - 1)
 
@@ -147,7 +157,7 @@ def tilt(study: Study) -> tuple[int, int]:
 
 
 def fit_logit(task: Task) -> Logit:
-    """The plain logistic regression of the treatment on the terms, solved as the problem "propensity"."""
+    """Fit the plain logistic regression of the treatment on the terms. `Fit.problems` shows it as "propensity"."""
     study = task.study
     beta = LeanVariable(study.lean_design.shape[1], name="beta")
     problem = problems.logistic_regression(beta, study.lean_design, study.is_treated, study.weights)

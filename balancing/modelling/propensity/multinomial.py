@@ -19,9 +19,14 @@ from balancing.support.symmetric import invert_symmetric
 
 
 def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float | None = None) -> Weighting:
-    """As `inverse_probability`, from the coefficients of `problems.multinomial_regression`.
+    """Inverse probability weights, as from `inverse_probability`, but for three or more arms.
 
-    `lasso` says whether that had a penalty.
+    Args:
+        study: The rows, such as `task.study`.
+        B: The coefficients from `problems.multinomial_regression`, with a row for each column of `study.design` and a
+            column for each arm.
+        lasso: Whether that regression had a penalty. The standard error then holds its zero coefficients at 0.
+        clip: Keep the probabilities between `clip` and 1 − `clip`.
     """
     logs = log_softmax(study.lean_design @ B, axis=1)
     active = free_coefficients(B, lasso)
@@ -50,12 +55,12 @@ def free_coefficients(B: Array, lasso: bool) -> Array:
 
 
 def arm_exponents(study: Study, arm: Hashable) -> Array:
-    """Of each arm's probability in a weight, which is π_target / π_arm for the ATT, and 1 / π_arm for the ATE."""
+    """Each group's exponent in an arm's weights, which are π_target / π_arm for the ATT, and 1 / π_arm for the ATE."""
     return np.array([-1.0 if each == arm else float(each == study.target.group) for each in study.groups])
 
 
 def certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
-    """The other arms' rows that could hardly be in this one, and its own that could hardly be in some other."""
+    """Which rows of other arms could hardly be in this arm, and which of its own could hardly be in some other."""
     rows, place = study.groups[arm], list(study.groups).index(arm)
     certain = (study.membership * logs).sum(axis=1) - logs[:, place] > CERTAIN
     certain[rows] = np.delete(logs[rows], place, axis=1).min(axis=1) - logs[rows, place] < -CERTAIN

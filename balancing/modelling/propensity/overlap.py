@@ -1,4 +1,9 @@
-"""Find rows that a propensity model separates from an arm, for which no finite weight would do."""
+"""Find where the arms do not overlap, so that inverse probability weights would be infinite.
+
+A row is *certain* if the model gives its own arm a probability of nearly 1. A direction of the coefficients is *loose*
+if it changes the log odds of certain rows only, so that nothing stops it from running off to infinity. The rows that it
+moves are *separated*: no row of the other arm is like them.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 
@@ -46,10 +51,9 @@ def check_overlap(study: Study) -> None:
 
 
 def separated_rows(study: Study, certain: Array, arms: list[Hashable]) -> Array:
-    """The rows whose own arm is certain because the coefficients run off to infinity.
+    """A mask of the separated rows. Raises an InfeasibleError if one of the `arms` would have to stand for them.
 
-    Large finite coefficients make rows certain too. The difference is that the other rows then pin
-    every coefficient down. Raises if one of the given arms had to stand for a separated row.
+    Large finite coefficients make rows certain too, but then the other rows leave no direction loose.
     """
     if not certain.any():
         return certain
@@ -66,7 +70,7 @@ def grams_apart(design: Array, certain: Array, counts: Array) -> Array:
 
 
 def loose_directions(grams: Array) -> tuple[Array, Array]:
-    """The directions that only the certain rows hold, and how much each term has of them."""
+    """The loose directions as columns, and each term's largest part in any of them, from the `grams_apart`."""
     rest, whole = grams[0], grams.sum(axis=0)
     scale = np.sqrt(np.diag(whole))
     basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]
@@ -76,7 +80,7 @@ def loose_directions(grams: Array) -> tuple[Array, Array]:
 
 
 def runs_off(design: Array, certain: Array, loose: Array, size: int) -> Array:
-    """The certain rows that move along those directions. `size` is the study's."""
+    """A mask of the certain rows that move along the loose directions. `size` is the whole study's number of rows."""
     return certain & (np.abs(design @ loose).max(axis=1) > 1e-6 / np.sqrt(size) if loose.size else False)
 
 
@@ -86,7 +90,10 @@ def check_separated(
     arms: list[Hashable],
     blamed: Callable[[Hashable, Hashable], list[Hashable]],
 ) -> None:
-    """`counts` has each group's separated rows, and `blamed` gives the columns that part an arm from another."""
+    """Raise an InfeasibleError if one of the `arms` would have to stand for separated rows.
+
+    `counts` has their number in each group, and `blamed(arm, other)` gives the columns that separate two groups.
+    """
     for arm, other in _needs(study):
         if arm in arms and counts[other] >= (study.count(other) if study.target.overlap else 1):
             raise InfeasibleError(

@@ -1,4 +1,7 @@
-"""Inverse probabilities that are a product: of each period's treatment, and of the outcome's being seen."""
+"""Inverse probabilities that are a product of *stages*: each period's treatment, and whether the outcome was seen.
+
+Each stage has its own propensity model, which is fitted as if that stage were the only treatment.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -27,15 +30,17 @@ class Factor(NamedTuple):
 
 
 def in_stages(task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
-    """The weights of a propensity method that knows only one treatment and complete outcomes, in any design.
+    """Extend a propensity method for one treatment and complete outcomes to `balance_over_time` and `observed=`.
 
-    Over time, each period gives the chance of its treatment given earlier treatments, over that given the whole past.
-    Under `observed=`, the weights are also divided by the chance of being seen, given the treatment and the terms.
+    Over time, each period multiplies a row's weight by the chance of its treatment given its earlier treatments, and
+    divides it by the chance given its whole past, covariates included. Under `observed=`, the weight is also divided by
+    the chance that the outcome is seen, given the treatment and the terms. In any other design the result is simply
+    `weigh(task)`.
 
     Args:
         task: The method's task.
-        weigh: Gives inverse probabilities for a task with one treatment.
-        stabilise: The same, for the model whose only terms are earlier treatments.
+        weigh: A function from a task with one treatment to its inverse probability weights.
+        stabilise: A function like `weigh`, for the numerator's model, whose only terms are earlier treatments.
     """
     if isinstance(task.study, Products):
         return _over_time(task, task.study, weigh, stabilise)
@@ -105,7 +110,7 @@ def _factor(stage: Stage, weighting: Weighting, power: int = 1) -> Factor:
 
 
 def _product(study: Study, rows: slice, first: Estimated, factors: list[Factor]) -> Estimated:
-    """The first weights times the factors, on their first rows: those of the arm."""
+    """An arm's weights: `first` times all the factors. `first` may go on past the arm's `rows`, to its lost rows."""
     count = rows.stop - rows.start
     multiples = np.exp(sum(each.power * padded(each.logs.values, each.rows, study.size)[rows] for each in factors))
     p = first.values[:count] * multiples

@@ -21,7 +21,10 @@ NO_WEIGHTS = "The propensity model gives infinite or vanishing weights: the arms
 
 
 def in_user_units(study: Study, beta: Array, products: Array | None = None) -> pd.Series:
-    """`products` is the design's Gram matrix, if its rows are elsewhere."""
+    """The coefficients by term, in the covariates' own units.
+
+    Pass the design's Gram matrix as `products` if the study does not hold its rows, as on a cluster.
+    """
     products = gram(study.lean_design, np.ones(study.size)) if products is None else products
     beta = _against_reference_levels(study, beta, products)
     slopes = beta[1:] / study.scaling.scale
@@ -44,10 +47,13 @@ def _against_reference_levels(study: Study, beta: Array, products: Array) -> Arr
 
 
 def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | None = None) -> Weighting:
-    """Each reweighted arm's weights: the target's density over the probability of being in that arm.
+    """Turn fitted propensity models into inverse probability weights, as the result that a method's `weigh` returns.
+
+    With π the probability of treatment, the ATE gives a treated row 1/π and a control 1/(1 − π). The ATT gives a
+    control π/(1 − π). In general a weight is the target's density over the probability of being in the row's own arm.
 
     Args:
-        models: One model, or a mapping from each reweighted arm to its own.
+        models: One model, or a mapping from each reweighted arm's label to a model of its own.
         clip: Keep the probabilities between `clip` and 1 − `clip`.
     """
     if isinstance(models, Logit):
@@ -74,7 +80,7 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
 
 
 def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
-    """How many rows' probabilities were moved, if any were."""
+    """A note on how many rows' probabilities were clipped, or no note if none were."""
     return clipping_count(int(np.count_nonzero(clipped[study.sampled])), len(clipped[study.sampled]), clip)
 
 
@@ -83,6 +89,7 @@ def clipping_count(count: int, rows: int, clip: float | None) -> tuple[str, ...]
 
 
 def _overlap(model: Logit, limit: float) -> Overlap:
+    """The weights of the ATO's target, in which each row counts by π(1 − π). `limit` clips the log odds."""
     study, eta = model.study, np.clip(model.eta, -limit, limit)
     weights, mass = _weights(model, slice(0, study.size), (1, 1), limit, None), _target_mass(study, eta) / study.size
 
@@ -120,10 +127,11 @@ def _weights(
 def model_leverage(
     weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array, pulls: Array | None = None
 ) -> Leverage:
-    """A row's noise is taken up by the model's coefficients, and by the mean that its residual is measured from.
+    """The leverage of inverse probability weights, whose mean and whose model each take up some of a row's noise.
 
-    `scores` and the weights' `log_slopes` have a column for each linear predictor. `inverse` is the information's.
-    In a partition, `pulls` is Σ p × log slope × design over the whole arm, whose p sum to 1.
+    `scores` and the weights' `log_slopes` have a column for each linear predictor, and `inverse` is the inverse of the
+    model's information. For one partition of an arm, pass as `pulls` the whole arm's Σ p × log slope × design, with p
+    that sum to 1.
     """
     rows, p, width = weights.rows, weights.values, design.shape[1]
     # For each block of coefficients: its features, each row's factor in its influence, and its pull on them.
@@ -153,7 +161,7 @@ def _target_mass(study: Study, eta: Array) -> Array:
 
 
 def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], eta: Array, u: Array) -> Array:
-    """`eta` has the log odds after any clipping."""
+    """Each row's influence on Σ p u: directly, by the target's total, and by the model. `eta` is already clipped."""
     study = model.study
     mass = _target_mass(study, eta)
     through_total = -(p @ u) * mass / mass.sum()
