@@ -1,4 +1,8 @@
-"""Effects and their standard errors, in NumPy. Knows what a method hands on, never which method it is."""
+"""Effects and their standard errors. This code uses a method's `Weighting`, and never asks which method made it.
+
+An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions, a dose's
+curve and survival have their own files. All get their standard errors from `uncertainty.py`.
+"""
 
 from balancing.estimation.dose import SPLINE_DF, curve, slope
 from balancing.estimation.effects import answer

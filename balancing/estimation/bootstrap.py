@@ -16,7 +16,10 @@ TOLERATED_FAILURES = 0.02
 def bootstrap(
     statistic: Callable[[Array], Array], study: Study, sampling: Sampling, draws: int, seed: int
 ) -> tuple[Array, int]:
-    """A row of values for each draw that has them, and the number of draws that failed."""
+    """The statistic's values, with a row for each draw that succeeded, and the number of draws that failed.
+
+    `statistic` takes the numbers of the rows that were drawn.
+    """
 
     def one(number: int) -> Array | str:
         # A draw depends on its number alone, not on the worker that makes it.

@@ -1,4 +1,4 @@
-"""What an interval takes for granted: balanced arms, enough rows, and events in a 0/1 outcome."""
+"""Warn when what an interval takes for granted fails: balanced arms, enough rows, or events in a 0/1 outcome."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,14 +19,15 @@ from balancing.support.arrays import Array, effective_size, gram, weighted_varia
 from balancing.support.symmetric import solve_symmetric
 
 LARGE_IMBALANCE = 0.25
-BY_CHANCE = 3.5  # standard errors, which one of many terms may reach
-FEW_ROWS, FEW_IN_A_LEVEL = 3, 5  # degrees of freedom. A level's rows also spend one on their own mean
-NEGLIGIBLE = 0.01  # of a variance
+BY_CHANCE = 3.5  # among many terms, chance alone may leave one with a gap of this many standard errors
+# Fewer degrees of freedom give a warning. Rows that are alone in a level need more, as they also fit its mean.
+FEW_ROWS, FEW_IN_A_LEVEL = 3, 5
+NEGLIGIBLE = 0.01  # a share of the variance
 MOST_WARNINGS = 5  # about the rows of one table
 
 
 class Remarks:
-    """Warnings about the rows of one table. Each is given once, with the rows that it is about unless those are all."""
+    """Collects the warnings about a table's rows. Each is given once, and names its rows unless it is about all."""
 
     def __init__(self, names: Sequence[Hashable]):
         self._names = names
@@ -72,6 +73,7 @@ def imbalance(gaps: Array) -> Array:
 
 
 def warn_of_imbalance(gaps: Array, arms: Sequence[Hashable], study: Study, weighting: Weighting, cure: str) -> None:
+    """Warn once if some `target_gaps` are large, and more than the user allowed. `cure` ends the message's advice."""
     # Two reweighted arms may miss the target on opposite sides. They may also miss it together.
     checks = [
         (f"arm {arm!r} and the target", np.abs(gap), weighting.allowed) for arm, gap in zip(arms, gaps, strict=True)
@@ -91,7 +93,7 @@ def warn_of_imbalance(gaps: Array, arms: Sequence[Hashable], study: Study, weigh
 
 
 def warn_of_subgroup_imbalance(gaps: Array, means: list[Mean], study: Study) -> None:
-    """Weights that balance all rows need not balance a subgroup. What chance leaves there is in the standard error."""
+    """Warn of a subgroup's imbalance, if it is large and beyond chance. The standard error allows for chance."""
     sizes, noise = imbalance(gaps), np.zeros(len(study.terms))
     for mean in means:
         variances = weighted_variance(study.lean_X[mean.weights.rows], np.abs(mean.loads))
@@ -105,7 +107,10 @@ def warn_of_subgroup_imbalance(gaps: Array, means: list[Mean], study: Study) -> 
 
 
 def warn_of_confounded_columns(study: Products, w: Array, design: ModelMatrix) -> None:
-    """The weights free each treatment from the covariates, but not its square, nor its product with another."""
+    """Warn if a regression's column that is not linear in the treatments is still correlated with a covariate.
+
+    The weights make each treatment uncorrelated with the covariates, but not its square or its product with another.
+    """
     p, X, places = np.abs(w) / np.abs(w).sum(), design.X, list(design.of_treatments)
     X = np.column_stack([np.ones(len(p)), X - p @ X])
     X /= np.abs(X).max(axis=0) + 1e-300
@@ -150,7 +155,10 @@ def warn_of_few_events(outcome: Hashable, arm: Hashable, share: float, size: flo
 
 
 def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[Hashable, Array]) -> None:
-    """`df` is that of the rows, and `lone` has by arm the rows that have borrowed a variance."""
+    """Warn if a few heavy rows give most of the variance.
+
+    `df` is the degrees of freedom without any clusters. `lone` marks, by arm, the rows that have borrowed a variance.
+    """
     if df >= FEW_IN_A_LEVEL and not any(rows.any() for rows in lone.values()):
         return
     squares = {mean.arm: np.square(mean.loads) for mean in means}
@@ -174,7 +182,7 @@ def level_counts(study: Study, rows: slice, chosen: Array) -> Array:
 def warn_of_heavy_rows(
     study: Study, arm: Hashable, named: str, counts: Array, share: float, df: float, has_borrowed: bool
 ) -> None:
-    """The `named` rows give this share of the variance. `counts` are their `level_counts`."""
+    """Warn if the `named` rows, which give this `share` of the variance, are too few. `counts` is `level_counts`."""
     is_alone, every = (counts[0] > 0.5) & (counts[0] < study.count(arm) - 0.5) & (counts[1] < 0.5), Levels(study)
     levels = [every.name(level) for level in np.flatnonzero(is_alone).tolist()]
     if has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS):

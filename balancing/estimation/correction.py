@@ -2,6 +2,9 @@
 
 A heavy row pulls the fit toward itself, so its residual understates its noise. Dividing the residual by 1 − h, for the
 row's leverage h, gives the one that a fit without that row would leave.
+
+A *lone* row has h near 1, as when it alone has some level. Its residual is 0 whatever its noise, so it *borrows* the
+variance of the other rows. A fit is *rich* if it penalises so many features that nearly every row has h near 1.
 """
 
 from collections.abc import Hashable, Mapping
@@ -19,9 +22,9 @@ from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.leverage import Leverage
 from balancing.support.arrays import Array, divided, effective_size, norm
 
-ALONE = 0.99  # a leverage from which a row's residual shows too little to be scaled up
-WHOLE = 0.9999  # one that round-off cannot tell from 1
-RICH_WHOLE = 1 - 1e-7  # the same under a penalty that fits all the rows so closely, but holds none of them exactly
+ALONE = 0.99  # above this leverage, a row's residual shows too little of its noise to be scaled up
+WHOLE = 0.9999  # above this one, round-off cannot tell it from 1
+RICH_WHOLE = 1 - 1e-7  # WHOLE for a rich fit, which comes close to all the rows but fits none exactly
 TOO_RICH = (
     "se='linearized' is too small here: the weights balance nearly as many features as there are rows. "
     "Use se='corrected'."
@@ -30,10 +33,13 @@ TOO_RICH = (
 
 @dataclass(frozen=True)
 class Noise:
-    """One arm's weights, and its rows' residuals in the regression that has this leverage.
+    """What one arm's rows show of their noise: their residuals in a regression, and that regression's leverage.
 
-    The residuals are those of the outcomes' noise times `reach`. `is_exact` says that they are that regression's own,
-    so that even a small one can be scaled up.
+    Attributes:
+        p: The arm's weights.
+        is_exact: Whether the residuals are that regression's own, so that even a small one can be scaled up.
+        is_penalised: Whether the method penalises imbalance, rather than constraining it.
+        reach: The factor by which each outcome's noise enters its residual, as in `Mean`.
     """
 
     rows: slice
@@ -50,7 +56,7 @@ class Noise:
 
     @cached_property
     def lone(self) -> Array:
-        """Which rows borrow a variance. Where most would, as under a rich kernel, there is none to borrow."""
+        """A mask of the rows that borrow a variance. If most of the weight would have to, the threshold is raised."""
         if self.is_rich:
             return self.leverage.by_row > RICH_WHOLE
         lone = self.leverage.by_row > ALONE
@@ -68,6 +74,7 @@ class Noise:
         return np.divide(shown, 1 - h, out=shown, where=~lone)
 
     def hidden_by_unit(self, study: Study, sampling: Sampling) -> Array:
+        """What each unit's total influence gains, when its residuals come from a fit without that unit."""
         assert sampling.units is not None
         members = membership(sampling.units)
         members.resize(sampling.unit_count, study.size)  # a known target's rows are in no cluster
@@ -78,9 +85,9 @@ class Noise:
 def noises_of(
     means: list[Mean], influences: Array, leverages: dict[Hashable, Leverage], with_regressions: bool = True
 ) -> list[Noise]:
-    """By arm: of the regressions that its mean goes through, the one that hides the most.
+    """Each arm's Noise. Its mean may go through several regressions, and the one with the most leverage is taken.
 
-    `leverages` keeps those of the weights, which all the rows of a table share.
+    `leverages` is a cache of the weights' own leverage by arm, which all the rows of a table share.
     """
     derivatives, noises = [derivative_of(mean.weights.influence) for mean in means], []
     # In a joint problem, a row's residual has a part from each arm's outcomes.
@@ -105,7 +112,10 @@ def noises_of(
 def linearized_error(
     means: list[Mean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
 ) -> float:
-    """The plain sandwich, but for a penalised imbalance. That may have a feature for each row, and gets √(1 − h)."""
+    """The plain sandwich standard error.
+
+    A method that penalises imbalance may fit a feature for each row, so its residuals are divided by √(1 − h).
+    """
     rows = influences.copy()
     if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
         noises = noises_of(means, influences, leverages, with_regressions=False)
@@ -138,7 +148,10 @@ def corrected_error(
 
 
 def _spread(noises: list[Noise], mean: Mean) -> float:
-    """The SD of the residuals that show any noise, in the first of these arms that has some. Else the outcome's own."""
+    """The SD that lone rows borrow: that of the other residuals, in the first of the `noises` that has any.
+
+    If all rows are lone, it is the SD of the outcome itself.
+    """
     for each in noises:
         shares = np.abs(each.p) * ~each.lone
         if (total := np.sum(shares * np.square(each.reach))) > 1e-6:
@@ -148,9 +161,9 @@ def _spread(noises: list[Noise], mean: Mean) -> float:
 
 
 def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hashable, Array]) -> float:
-    """(Σ p²)² / Σ p⁴ over the rows of both arms. For a cluster, p is its total in an arm.
+    """Satterthwaite's (Σ p²)² / Σ p⁴, over the rows of both arms. For a cluster, p is its total weight in an arm.
 
-    A variance that `lone` rows have borrowed is as well known as the effective size of the other rows makes it.
+    The variance that `lone` rows have borrowed gets the effective size of the other rows as its degrees of freedom.
     """
     squares, borrowed, spread = [], 0.0, 0.0
     for mean in means:

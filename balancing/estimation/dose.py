@@ -22,6 +22,7 @@ SPLINE_DF, POINTS, ROWS_A_KNOT = 4, 50, 5
 
 
 def slope(inference: Inference, question: Question) -> Estimate:
+    """The slope of the outcome on the dose, by weighted least squares."""
     study, settings, weighting = inference.study, inference.settings, inference.weighting
     assert isinstance(study, Products)
     if settings.estimator not in ("auto", "weighted") or settings.outcome_model is not None:
@@ -44,6 +45,7 @@ def slope(inference: Inference, question: Question) -> Estimate:
 
 
 def curve(inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
+    """The table of `Fit.curve`: the mean outcome at each dose, from a natural cubic spline."""
     from scipy.interpolate import CubicSpline
 
     study, estimator = (
@@ -86,6 +88,7 @@ def curve(inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
 
 
 def _about(inference: Inference, question: Question) -> dict[str, Any]:
+    """The fields of an Estimate that say what it is an estimate of."""
     name = inference.study.target.name
     return {"estimand": name, "outcome": question.name, "arms": question.arms, "scope": inference.scope}
 

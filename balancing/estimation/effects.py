@@ -19,7 +19,10 @@ from balancing.support.arrays import Array, effective_size
 
 
 def answer(questions: Sequence[Question], inference: Inference, names: Sequence[Hashable] = ()) -> list[Estimate]:
-    """Questions on one outcome share its model and the bootstrap's draws. `names` tell them apart in warnings."""
+    """An Estimate for each question. `names` tell the questions apart in warnings.
+
+    All are about one outcome, so they share its model and the bootstrap's draws.
+    """
     study, weighting, settings, sampling = inference.study, inference.weighting, inference.settings, inference.sampling
     arms = tuple(dict.fromkeys(arm for question in questions for arm in question.arms))
     whole, estimator, source = replace(questions[0], arms=arms), inference.estimator, ""
@@ -81,7 +84,7 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
 def _evaluated(
     questions: list[Question], estimator: str, study: Study, weighting: Weighting, own_model: bool
 ) -> Values:
-    """Only the first question's derivatives are kept, since each has several numbers for every row."""
+    """The questions' values. Derivatives are large, so only the first's are kept, and the rest are found on demand."""
 
     def one(place: int) -> tuple[float, list[Mean]]:
         return evaluate(questions[place], estimator, study, weighting, own_model)
@@ -92,7 +95,10 @@ def _evaluated(
 
 
 def as_share(estimate: Estimate, kish: float, rows: int, df: float) -> Estimate:
-    """With Korn and Graubard's interval. That makes its own allowance for few rows, so `df` is the design's."""
+    """The same estimate of a 0/1 outcome's mean, with Korn and Graubard's interval. `kish` is the effective size.
+
+    That interval makes its own allowance for few rows, so `df` counts only the clusters and strata.
+    """
     value, se = estimate.estimate, estimate.se
     if not intervals.is_share(value):
         return estimate
@@ -103,6 +109,7 @@ def as_share(estimate: Estimate, kish: float, rows: int, df: float) -> Estimate:
 
 
 def _uses_own_model(question: Question, estimator: str, study: Study, weighting: Weighting) -> bool:
+    """Whether the weighting has a model of this outcome. Warns if the estimator needs one, and it has another's."""
     if (model := weighting.outcome_model) is None:
         return False
     rows = [study.arms[arm] for arm in question.arms]

@@ -12,32 +12,32 @@ RATIOS = {"ratio": "risk ratio", "odds_ratio": "odds ratio", "hazard_ratio": "ha
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Summarised):
-    """An estimate with its uncertainty.
+    """An estimate with its uncertainty. Print it for a summary.
 
     Attributes:
         estimate: The effect or the mean.
-        se: Its standard error, which for a ratio is on the ratio's own scale. It is NaN under `se="none"`,
-            and where the data cannot show the noise, which a warning then explains.
-        ci: The confidence interval. A ratio's is formed on the log scale, and that of a 0/1 outcome's mean
-            is Korn and Graubard's.
-        p_value: Two-sided, against no effect or a mean of 0.
-        estimator: The estimator that was used.
-        se_method: The standard error that was used.
-        estimand: Such as "ATT".
+        se: Its standard error, which for a ratio is on the ratio's own scale. It is NaN under `se="none"`, and where
+            the data cannot show the noise, which a warning then explains.
+        ci: The lower and upper ends of the confidence interval. A ratio's interval is formed on the log scale. The mean
+            of a 0/1 outcome gets Korn and Graubard's interval, which stays between 0 and 1.
+        p_value: The two-sided p-value, against no effect or a mean of 0.
+        estimator: The estimator that was used, such as "weighted".
+        se_method: The kind of standard error that was used, such as "corrected".
+        estimand: The name of the estimand, such as "ATT".
         outcome: The outcome's name.
-        arms: The arm of a mean, or the two arms of a contrast.
+        arms: The arm of a mean, or the two arms of an effect, which is the first against the second.
         scale: "difference", "ratio", "odds_ratio", "hazard_ratio", "mean", or for a dose "slope".
-        level: The interval's confidence.
-        clusters: The number of clusters, if there are any.
-        draws: The number of bootstrap draws.
-        failed_draws: How many of them had no weights, and were left out.
-        max_asmd: The largest absolute standardised difference between the two arms after weighting, or for a
-            mean between the arm and the target.
+        level: The interval's confidence level, such as 0.95.
+        clusters: The number of clusters, or None without `cluster=`.
+        draws: The number of bootstrap draws, or 0 without a bootstrap.
+        failed_draws: How many of those draws gave no estimate, and were left out.
+        max_asmd: The largest absolute standardised mean difference of any term after weighting. It is between the two
+            arms, or for a mean between the arm and the target. For a dose it is the largest absolute correlation.
         min_ess: The smallest effective sample size among `arms`.
         scope: Whom the estimate is for, if that is only a part of the estimand's target. Otherwise "".
-        se_reason: A sentence that says what the standard error rests on, or why `"auto"` took no analytic one.
-        df: The degrees of freedom of the interval's t distribution, which are infinite for the normal one.
-        strata: The number of strata, if there are several.
+        se_reason: A sentence that says what the standard error rests on, or why `se="auto"` could use no formula.
+        df: The degrees of freedom of the interval's t distribution. They are infinite for a normal interval.
+        strata: The number of strata, or None if there are not several.
         outcome_model: The learner and its number of folds, under `outcome_model=`. Otherwise "".
         is_share: Whether it is the mean of a 0/1 outcome, with Korn and Graubard's interval.
     """
@@ -66,7 +66,7 @@ class Estimate(Summarised):
     is_share: bool = field(default=False, compare=False)
 
     def _summary(self) -> Summary:
-        # A share of 0 or 1 has an interval, but a standard error of 0 but for round-off.
+        # The standard error sets the digits. That of a share of 0 or 1 is mere round-off, so its interval does.
         width = self.ci[1] - self.ci[0] if self.scale == "mean" else 0
         reference = width if self.se < 1e-6 * width else self.se if self.se > 0 else abs(self.estimate)
         digits = max(2, 2 - math.floor(math.log10(reference))) if 0 < reference < math.inf else 2

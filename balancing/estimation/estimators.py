@@ -22,7 +22,7 @@ from balancing.support.symmetric import solve_symmetric
 
 
 class Regression(NamedTuple):
-    """A fit to an arm's outcomes. By default its residuals are a mean's slopes over its reach."""
+    """A regression of an arm's outcomes. If `residuals` is None, they are the Mean's `slopes` over its `reach`."""
 
     leverage: Leverage
     residuals: Array | None = None
@@ -30,10 +30,13 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True)
 class Mean:
-    """An arm's part in an estimate. `parts` has the derivative in each thing that is estimated, the weights first.
+    """One arm's part in an estimate, with the derivatives that its standard error needs.
 
-    `regressions` give the fits to the outcome that have a say in it, or None. `reach` is how much each row's outcome
-    counts beside its weight: in a subgroup's mean it is 0 for the other rows.
+    Attributes:
+        parts: Each estimated thing that the value uses, with the value's derivative in it. The arm's weights come
+            first. The target's weights and an outcome model's predictions may follow.
+        regressions: A function for each regression behind the value. It gives None if that regression changes nothing.
+        reach: How much each row's outcome counts, beside its weight. In a subgroup's mean it is 0 for the other rows.
     """
 
     arm: Hashable
@@ -59,6 +62,8 @@ class Mean:
 
 @dataclass(frozen=True)
 class Inputs:
+    """What an estimator gets: the outcome of every row, the arm's weights, the target's, and any outcome model."""
+
     study: Study
     arm: Hashable
     y: Array
@@ -67,7 +72,7 @@ class Inputs:
     model: OutcomeModel | None
 
     def regression(self, design: Array | None, fit_weights: Array) -> Regression | None:
-        """A regression has no say in the mean if the weights balance its features."""
+        """The regression on this design, or None if the weights balance the design, so that it changes nothing."""
         if design is None:
             return None
         own, p, shares = design[self.weights.rows], self.weights.values, self.target.values
@@ -131,7 +136,7 @@ ESTIMATORS: dict[str, Callable[[Inputs], Mean]] = {
 
 
 def in_subgroup(estimator: Callable[[Inputs], Mean], inputs: Inputs, within: Array) -> Mean:
-    """The estimator on a subgroup's part of the weights and of the target, both over the subgroup's share."""
+    """The estimator within a subgroup. The weights and the target are cut to its rows, and divided by its share."""
     weights, target = inputs.weights, inputs.target
     own, targeted = within[weights.rows], within[target.rows]
     if not (held := weights.values @ own) > 0:

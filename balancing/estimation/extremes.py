@@ -1,8 +1,8 @@
-"""Solve `problems.sensitivity_bound`, on a working set of rows where there are very many.
+"""Solve `problems.sensitivity_bound`, in which each row's weight may be wrong by a factor between 1/Γ and Γ.
 
-The dual values are a quantile regression of the outcome on the terms. Rows above its plane get the greatest factor,
-and rows below it the least. So only the rows near the plane need a factor each, and those on either side can share one.
-The duality gap on all the rows tells when that is exact.
+The dual values are the coefficients of a quantile regression of the outcome on the terms. Rows above its plane get the
+greatest factor, and rows below it the least. So in a large sample only the rows near the plane, the *working set*, need
+a factor each. The rest merge into one row for each side. The duality gap on all the rows tells when that is exact.
 """
 
 from collections.abc import Hashable
@@ -20,7 +20,7 @@ ROUNDS, GAP = 3, 1e-9
 
 
 def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: Hashable) -> float:
-    """How far the weighted mean of y can rise."""
+    """How far the weighted mean of y can rise, if each weight changes by a factor of up to Γ and X keeps its means."""
     w = w / w.mean()
     y = y - w @ y / len(w)
     unit = norm(y * np.sqrt(np.abs(w) / len(w)))

@@ -15,12 +15,15 @@ from balancing.errors import DataError, SolveError, listing
 from balancing.support.arrays import Array, gram, norm
 
 MOST_STEPS = 100
-COLLINEAR = 1e-11  # of a column's length, outside the span of the earlier ones
-FLAT = 1e-11  # the least information in a direction, beside the outcome's own variance
+COLLINEAR = 1e-11  # the least share of a column's length that must lie outside the span of the earlier columns
+FLAT = 1e-11  # the least information that any direction must have, over the outcome's own variance
 
 
 class Family(NamedTuple):
-    """From the linear predictor η: the mean μ, the variance dμ/dη, and the cumulant whose slope is μ."""
+    """A kind of regression, as functions of the linear predictor η: the mean μ, the variance dμ/dη, and ∫ μ dη.
+
+    `link` turns μ back into η. The outcome must lie between `low` and `high`.
+    """
 
     mean: Callable[[Array], Array]
     variance: Callable[[Array], Array]
@@ -41,9 +44,9 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fit is in the columns `Z = X @ basis`, which are orthonormal under the weights.
+    """A fitted regression. It is worked out in the columns `Z = X @ basis`, which are orthonormal under the weights.
 
-    `inverse` is that of the information Zᵀ diag(w × variances) Z.
+    The `coefficients` are those of X. `inverse` is the inverse of the information Zᵀ diag(w × variances) Z.
     """
 
     coefficients: Array
@@ -59,7 +62,7 @@ class Fitted:
 
 
 def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
-    """The weights `w` sum to 1."""
+    """Regress y on X under the weights `w`, which sum to 1. Errors call the columns by their `names`."""
     basis = _orthonormal(X, w, names)
     Z, is_linear = X @ basis, family.low == -np.inf
     used = (w != 0) | is_linear
@@ -99,7 +102,10 @@ def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: 
 
 
 def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
-    """QR keeps twice the digits that a Gram matrix would, which a year and its square need."""
+    """The basis for which `X @ basis` is orthonormal under the weights. Raises a DataError for a collinear column.
+
+    QR keeps twice the digits that a Gram matrix would. Columns such as a year and its square need them.
+    """
     if (rows := np.count_nonzero(w)) < len(names):
         raise DataError(f"The regression has {len(names):,} coefficients, but only {rows:,} rows with weight.")
     scaled = X * np.sqrt(np.abs(w))[:, None]
@@ -115,7 +121,7 @@ def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
 
 
 def _involved(X: Array, w: Array, direction: Array, names: list[str]) -> list[str]:
-    """The columns that count in a combination of them. The intercept is named only if it is alone."""
+    """The names of the columns that matter in `X @ direction`. The intercept is named only if no other does."""
     sizes = np.abs(direction) * np.ptp(X[w != 0], axis=0)
     return [names[place] for place in np.argsort(-sizes, kind="stable") if sizes[place] >= sizes.max() / 20]
 

@@ -22,21 +22,24 @@ def p_value(value: float, se: float, df: float) -> float:
 
 
 def summary(value: float, se: float, level: float, df: float, is_log: bool) -> tuple[float, float, float, float, float]:
-    """The estimate, its standard error, the ends of its interval, and its p-value. A logarithm is undone."""
+    """The estimate, its standard error, the ends of its interval, and its p-value.
+
+    If the value `is_log`, as a ratio's is, the first four are taken back to the ratio's own scale.
+    """
     with np.errstate(all="ignore"):
         estimate, low, high = (np.exp if is_log else np.asarray)([value, *symmetric(value, se, level, df)]).tolist()
     return estimate, float(se) * (estimate if is_log else 1), low, high, p_value(value, se, df)
 
 
 def log_log(shares: Array, se: Array, level: float, df: float) -> tuple[Array, Array]:
-    """Student's interval for log(−log S), which keeps a survival curve's between 0 and 1."""
+    """The ends of a survival curve's interval. It is formed for log(−log S), which keeps it between 0 and 1."""
     with np.errstate(all="ignore"):
         power = np.exp(np.where((shares > 0) & (shares < 1), se / shares / -np.log(shares), se) * _quantile(level, df))
-        return shares**power + 0 * se, shares ** (1 / power) + 0 * se  # 1 to the power of NaN is 1
+        return shares**power + 0 * se, shares ** (1 / power) + 0 * se  # an unknown se must give NaN, but 1**NaN is 1
 
 
 def is_share(value: float) -> bool:
-    """A regression, or weights that are negative or not rescaled, can take the mean of a 0/1 outcome past 0 or 1."""
+    """Whether a 0/1 outcome's mean is between 0 and 1. With a regression, or unusual weights, it need not be."""
     return -ROUND_OFF < value < 1 + ROUND_OFF
 
 
@@ -46,7 +49,10 @@ def has_few_events(share: float, size: float) -> bool:
 
 
 def korn_graubard(share: float, se: float, level: float, df: float, kish: float, rows: int) -> tuple[float, float]:
-    """Clopper and Pearson's interval, for the simple random sample that would have this standard error."""
+    """An interval for a share: Clopper and Pearson's, for the simple random sample that has this standard error.
+
+    `kish` is the effective size of the `rows`, and `df` the degrees of freedom of their clusters and strata.
+    """
     share = float(np.clip(share, 0, 1))
     if min(share, 1 - share) < ROUND_OFF:
         share, size = round(share), kish

@@ -1,4 +1,4 @@
-"""The outcome model that `outcome_model=` asks for."""
+"""Cross-fit the learner of `outcome_model=`, and say when a learner should not be trusted."""
 
 from dataclasses import replace
 
@@ -36,7 +36,7 @@ def with_learned_model(
 
 
 def reliance(means: list[Mean], weighting: Weighting, se: float) -> str:
-    """A sentence to follow another, if the learner moves the estimate so far that a small bias in it would count."""
+    """A sentence to append, or "", if the learner moves the estimate so far that a small bias in it would matter."""
     predictions = weighting.outcome_model.predictions if weighting.outcome_model else {}
     parts = (u @ part.values for mean in means for part, u in mean.parts if part is predictions.get(mean.arm))
     shift = abs(sum(map(float, parts)))
@@ -46,7 +46,7 @@ def reliance(means: list[Mean], weighting: Weighting, se: float) -> str:
 
 
 def warn_of_split_clusters(folds: Array | None, clusters: Array | None) -> None:
-    """A method's own learner was fitted before the clusters were named."""
+    """Warn if a propensity model's folds split clusters, as they may if only the estimate was told of the clusters."""
     if folds is None or clusters is None:
         return
     pairs = np.unique(np.column_stack([clusters, folds[: len(clusters)]]), axis=0)

@@ -19,11 +19,16 @@ SHARED = "estimand", "outcome", "arms", "scale", "estimator", "level"
 def pool(estimates: Iterable[Estimate]) -> Estimate:
     """Combine the estimates of one quantity from several imputations of the same data, by Rubin's rules.
 
-    The estimate is their mean. Its variance is their mean variance, plus (1 + 1/m) times the variance between the m
-    estimates. The degrees of freedom are Barnard and Rubin's. Ratios are combined as logarithms.
+    The pooled estimate is the mean of the m estimates. Its variance is the mean of their squared standard errors, plus
+    (1 + 1/m) times the variance between them. The degrees of freedom are Barnard and Rubin's. Ratios are combined as
+    logarithms.
 
     Args:
-        estimates: Two or more Estimates, each from weights that were fitted to its own imputation.
+        estimates: Two or more Estimates, each from weights that were fitted to its own imputation. They must have the
+            same estimand, outcome, arms, scale, estimator and level.
+
+    Returns:
+        An Estimate whose `se_method` is "pooled". Its `se_reason` says how much of the variance is due to imputation.
     """
     every = _checked(estimates)
     first, count, is_ratio = every[0], len(every), every[0].scale in RATIOS

@@ -19,7 +19,10 @@ SCALES = "difference", "ratio", "odds_ratio"
 
 @dataclass(frozen=True)
 class Question:
-    """`within` marks the rows of a subgroup, if it is asked of one, and `subgroup` names it."""
+    """The mean of the outcome `y` in one of the `arms`, or its contrast between two. `name` is the outcome's.
+
+    If the question is about a subgroup, `within` marks that subgroup's rows and `subgroup` names it.
+    """
 
     name: Hashable
     y: Array
@@ -124,7 +127,7 @@ def main_question(study: Study, outcome: Any, contrast: Any = None, scale: str |
 
 
 def every_question(study: Study, outcome: Any, contrast: Any, scale: str | None) -> list[Question]:
-    """As `main_question`, but with no contrast named, each later arm against each earlier one."""
+    """A list of the `main_question`. For three or more arms and no contrast, each arm against each earlier one."""
     if contrast is not None or len(study.arms) <= 2:
         return [main_question(study, outcome, contrast, scale)]
     whole = _comparison(study, outcome, tuple(study.arms), "difference" if scale is None else scale)

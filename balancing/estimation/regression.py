@@ -1,4 +1,7 @@
-"""A regression under the weights. A coefficient moves as the weighted mean of its rows' scores does."""
+"""A regression under the weights, with standard errors that allow for the weights' being estimated.
+
+To first order, a coefficient is a weighted mean of its rows' scores. So it gets its standard error as a `Mean` does.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -29,6 +32,7 @@ LARGE_OFFSET = 10
 
 
 def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.DataFrame:
+    """The table of `Fit.regress`, with a row for each coefficient."""
     study = inference.study
     check_choice("family", family, FAMILIES)
     design = model_matrix_of(study, formula)
@@ -50,7 +54,10 @@ def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.
 
 
 class Combinations(NamedTuple):
-    """Each row of `matrix` combines a model's first coefficients. Any other columns stand at the target's means."""
+    """Linear combinations of a model's first coefficients, one for each row of `matrix`, such as a curve's points.
+
+    The model's remaining columns are held at their means in the target.
+    """
 
     matrix: Array
     names: list[Any]
@@ -118,6 +125,7 @@ class _Model:
         return Values(self.fitted.coefficients, self.means)
 
     def means(self, place: int) -> list[Mean]:
+        """The derivatives of the coefficient at this place, as a Mean for each arm that affects it."""
         study, fitted = self.study, self.fitted
         reach = fitted.reach(place)
         scores, means = reach * fitted.residuals / self.w.sum(), []
@@ -125,21 +133,24 @@ class _Model:
         unit = max(loads.values())
         for arm, rows in study.arms.items():
             if loads[arm] < 1e-7 * unit:
-                continue  # as the treated have no say in the intercept of y ~ treat
+                continue  # for example, the treated do not affect the intercept of y ~ treat
             own = reach[rows] * fitted.variances[rows] * (self.w[rows].sum() / self.w.sum() / unit)
             regression = partial(self._regression, arm, unit)
             means.append(pooled_mean(study, self.weighting, arm, scores[rows], (regression,), own))
         return [replace(means[0], parts=[*means[0].parts, *self.more]), *means[1:]]
 
     def holds_terms(self) -> Array:
-        """Which of the study's terms the model's columns determine, or nearly. It adjusts for their imbalance."""
+        """Which of the study's terms the model's columns determine, or nearly. The model adjusts for those."""
         w, X = np.abs(self.w) / self.w.sum(), self.study.lean_X
         squares = weighted_variance(X, w) * w.sum()
         unexplained = squares + (w @ X) ** 2 / w.sum() - np.square(gram(self.fitted.Z, w, X)).sum(axis=0)
         return unexplained < 0.05 * squares
 
     def hidden_by(self, clusters: Array, names: list[str]) -> Array:
-        """Which coefficients rest on clusters whose own mean the model fits, so that no residual shows their noise."""
+        """A mask of the coefficients that can have no standard error. Also warns of those whose error is too small.
+
+        If the model fits a cluster's own mean, no residual shows that cluster's noise.
+        """
         fitted, rows = self.fitted, self.study.sampled
         members = membership(clusters)
         totals, sizes = members @ (self.information[rows, None] * fitted.Z[rows]), members @ self.information[rows]
@@ -163,7 +174,7 @@ class _Model:
         return Regression(leverage, self.fitted.residuals[rows] / variances * (unit / total))
 
     def _leverage(self, arm: Hashable) -> Leverage | None:
-        """None if the model takes up no more than the arm's mean does, for which the weights' own leverage allows."""
+        """The model's leverage in an arm. None if it is only that of a mean, which the weights' own leverage covers."""
         rows = self.study.arms[arm]
         block = Block(rows, self.fitted.Z[rows], np.arange(len(self.fitted.inverse)))
         leverage = Leverage(self.fitted.inverse, [block], [Block(*block[:3], self.information[rows])])

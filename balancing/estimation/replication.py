@@ -31,7 +31,10 @@ def noise_is_seen(
     clusters: Array | None,
     influences: Array | None,
 ) -> bool:
-    """Warn of any noise that is hidden, and say whether enough is left for a standard error."""
+    """Whether the data show enough of the noise to give a standard error. Warns of any noise that is hidden.
+
+    `influences` has each row's influence on the estimate, or is None if that is unknown.
+    """
     is_linear = influences is not None
     hidden = [_hidden_share(mean, estimator, study, weighting, clusters, is_linear) for mean in means]
     if min(hidden) > NEARLY_ALL:
@@ -112,4 +115,5 @@ def _clustered(rows: Array, clusters: Array) -> float:
 
 
 def _cancels(rows: Array, clusters: Array) -> bool:
+    """Whether the rows' influences sum to 0 within every cluster."""
     return _clustered(rows, clusters) < 1e-6 * norm(rows)

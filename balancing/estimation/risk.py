@@ -13,7 +13,11 @@ FARTHEST = 200.0  # of a log hazard ratio
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """One arm's rows on a grid of `times`. `places` has each row's own time, at which it is still at risk."""
+    """One arm's rows on a grid of `times`, under the weights `w`.
+
+    `places` has each row's own time as a place in the grid, and `event` is 1 if the row had the event then. A row is
+    *at risk* up to and including its own time.
+    """
 
     times: Array
     places: Array
@@ -21,10 +25,11 @@ class RiskSets:
     w: Array
 
     def totals(self, values: Array) -> Array:
+        """By time, the total of some values over the rows whose own time it is."""
         return np.bincount(self.places, values, len(self.times))
 
     def staying(self, values: Array) -> Array:
-        """By time, the total of the rows at risk. Summing from the end keeps the digits of the last few."""
+        """By time, the total of some values over the rows at risk. Summing from the end keeps the last few's digits."""
         return _from_the_end(self.totals(values))
 
     @cached_property
@@ -37,6 +42,7 @@ class RiskSets:
 
     @cached_property
     def survivors(self) -> Array:
+        """By time, the weight at risk that has no event then."""
         return np.append(self.at_risk[1:], 0) + self.totals(self.w * (1 - self.event))
 
     @cached_property
@@ -57,10 +63,10 @@ class RiskSets:
 
 
 def cox(first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
-    """The log hazard ratio of the first arm against the second, with Breslow's ties, and each arm's scores.
+    """The log hazard ratio of the first arm against the second, and its derivative in the weights of each arm's rows.
 
-    It makes the first arm's events equal those that its share of the hazard would give. Both arms must have an event
-    while the other is at risk, or it is infinite.
+    At that ratio, the first arm has as many events as its share of the hazard predicts. Ties are treated as Breslow
+    does. Each arm must have an event while the other is at risk, or the result is infinite.
     """
     from scipy.optimize import brentq
 
@@ -72,7 +78,7 @@ def cox(first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
 
     if not excess(-FARTHEST) > 0 > excess(FARTHEST):
         return np.inf, []
-    beta = round(brentq(excess, -FARTHEST, FARTHEST, xtol=1e-14), 12)  # so that no difference is exactly none
+    beta = round(brentq(excess, -FARTHEST, FARTHEST, xtol=1e-14), 12)  # so that equal arms give exactly 0
     shares = expit(odds + beta), expit(-odds - beta)
     information, scores = (own + other) @ (shares[0] * shares[1]), []
     for arm, share, gap in (first, shares[0], shares[1]), (second, shares[1], -shares[0]):

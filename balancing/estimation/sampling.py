@@ -13,7 +13,13 @@ from balancing.support.arrays import Array, norm
 
 @dataclass(frozen=True)
 class Sampling:
-    """`units` has each sampled row's cluster, or is None for single rows in no strata. `strata` has each unit's."""
+    """The sampling design. A *unit* is what was drawn independently: a cluster, or else a row.
+
+    Attributes:
+        units: Each sampled row's unit, numbered from 0. None if there are neither clusters nor strata.
+        strata: Each unit's stratum, numbered from 0. None if there are not several.
+        is_clustered: Whether the units are clusters.
+    """
 
     units: Array | None = None
     strata: Array | None = None
@@ -21,6 +27,7 @@ class Sampling:
 
     @classmethod
     def of(cls, study: Study, cluster: Any, strata: Any) -> "Sampling":
+        """The design that the arguments `cluster=` and `strata=` describe."""
         units = None if cluster is None else study.labels(cluster, "cluster")[0]
         by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
         if by_row is None or len(names) == 1:
@@ -42,7 +49,7 @@ class Sampling:
         return cls(units, by_unit, cluster is not None)
 
     def within(self, rows: Array) -> "Sampling":
-        """That of a subgroup. Its strata keep all their units, since which of them hold its rows is left to chance."""
+        """The design of a subgroup's rows. Strata keep all their units, since chance decides which hold such rows."""
         if self.units is None or self.strata is not None:
             return replace(self, units=None if self.units is None else self.units[rows])
         units = np.unique(self.units[rows], return_inverse=True)[1]
@@ -93,7 +100,7 @@ class Sampling:
         return norm(totals)
 
     def resample(self, study: Study, generator: np.random.Generator) -> Array:
-        """Sorted row numbers: drawn by unit, or else by arm. A known population stays as it is."""
+        """One bootstrap draw, as sorted row numbers. It draws units, or else rows by arm. A known population stays."""
         counts, sampled = np.ones(study.size, dtype=int), study.sampled
         if self.strata is not None:
             counts[sampled] = _draw_within(self.strata, generator)[self.units]

@@ -1,4 +1,8 @@
-"""Each row's influence on an estimate, and whether that is known."""
+"""Each row's influence on an estimate, and whether that is known.
+
+The influence is the estimate's derivative in the logarithm of the row's sampling weight. The *sandwich* standard error
+is the root of the sum of the squared influences.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -27,9 +31,10 @@ def pooled_mean(
     regressions: tuple[Callable[[], Regression | None], ...] = (),
     reach: Array | float = 1.0,
 ) -> Mean:
-    """An arm's part in an estimate, whose derivatives in that arm's `Weighting.pooled` weights are the `scores`.
+    """One arm's part in an estimate that pools the arms, such as a regression, as a Mean.
 
-    The part is the arm's total weight times its weighted mean score, and both follow the sample.
+    `scores` are the estimate's derivatives in the arm's `Weighting.pooled` weights. The part is the arm's total weight
+    times its weighted mean score, and both of those follow the sample.
     """
     weights = weighting.of(study, arm)
     rows, p = weights.rows, weights.values
@@ -47,7 +52,13 @@ def influence_through_scale(means: list[Mean]) -> Array | float:
 
 
 class Basis(NamedTuple):
-    """The influences if they are known, where they come from, and a clause if they are unknown or in doubt."""
+    """What an analytic standard error would rest on.
+
+    Attributes:
+        influences: Each row's influence, or None if that is unknown.
+        source: Where the influences come from, as words that follow "From".
+        doubt: A clause that says why they are unknown or may be wrong, or "".
+    """
 
     influences: Array | None = None
     source: str = ""
@@ -62,7 +73,7 @@ def basis_of(means: list[Mean], weighting: Weighting) -> Basis:
         return Basis(doubt=str(reason))
     doubts = (each.doubt(u) for each, u in derivatives.values() if each.doubt)
     sources = (each.source for arm, (each, _) in derivatives.items() if arm in weighting.arms)
-    source = max(sources, key=len, default="the target's own rows")  # if they differ, the longer has a reason
+    source = max(sources, key=len, default="the target's own rows")  # the longer names a fallback and its reason
     return Basis(influences, source, next(filter(None, doubts), ""))
 
 

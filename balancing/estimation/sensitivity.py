@@ -30,6 +30,7 @@ FEWEST_DF = 15  # below which Student's 95% interval is a tenth wider than the n
 
 
 def sensitivity_table(inference: Inference, question: Question, gamma: Any, solver: str) -> pd.DataFrame:
+    """The table of `Fit.sensitivity`, with a row for each Γ."""
     study, weighting, settings = inference.study, inference.weighting, inference.settings
     gammas, bounds = _checked(gamma), _Bounds(question, study, weighting, solver)
     Solver(solver)  # checks the name, though Γ = 1 would solve nothing
@@ -59,7 +60,7 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
 
 
 class _Bounds:
-    """Each reweighted arm's mean is bounded by itself, and the bounds on the effect pair their extremes."""
+    """Bounds on an effect. Each reweighted arm's mean is bounded separately, and opposite extremes are paired."""
 
     def __init__(self, question: Question, study: Study, weighting: Weighting, solver: str):
         self.question, self.study, self.weighting, self.solver = question, study, weighting, solver
@@ -83,7 +84,10 @@ class _Bounds:
         return [self.mean(arm, gamma, sign * side) for arm, sign in zip(self.question.arms, (1, -1), strict=False)]
 
     def tipping_point(self, known: list[float]) -> float:
-        """The Γ at which the two means can first be equal. Infinite if that is beyond the largest."""
+        """The least Γ at which the two means can be equal, or infinity if that is beyond LARGEST.
+
+        The search starts from the `known` values of Γ, whose bounds are cached.
+        """
         from scipy.optimize import brentq
 
         side = -1 if sub(*self.means(1, 1)) > 0 else 1
@@ -110,7 +114,7 @@ class _Bounds:
 
 
 def _warn_of_many_terms(question: Question, study: Study, weighting: Weighting) -> None:
-    """With as many terms as rows, only the weights themselves keep every mean, and the bounds are one point."""
+    """Warn if an arm has few rows for each term. With as many terms as rows, the bounds would shrink to a point."""
     for arm in (each for each in question.arms if each in weighting.arms):
         if (size := weighting.arms[arm].effective_size) < ROWS_A_TERM * len(study.terms):
             warn(

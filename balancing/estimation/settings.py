@@ -13,6 +13,8 @@ DRAWS = 500
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of `Fit.effect` that say how to estimate. An option that would do nothing is refused."""
+
     estimator: str = "auto"
     se: str = "auto"
     cluster: Any = None

@@ -16,6 +16,7 @@ from balancing.estimation.uncertainty import Inference, as_table
 
 
 def effects_table(inference: Inference, outcome: Any, by: Any, contrast: Any, scale: str | None) -> pd.DataFrame:
+    """The table of `Fit.effects`."""
     study = inference.study
     questions = every_question(study, outcome, contrast, scale)
     if isinstance(study, Products):
@@ -38,11 +39,12 @@ def effects_table(inference: Inference, outcome: Any, by: Any, contrast: Any, sc
 
 
 def _of_separate_fits(inference: Inference, subgroups: Subgroups, questions: list[Question]) -> list[Estimate]:
+    """Each question's answer in each subgroup, where the fit's own `by=` gave each subgroup its own weights."""
     estimates, names = [], [question.arms for question in questions]
     for place, (rows, _) in enumerate(inference.study.parts):
         with subgroups.about(place):
             estimates += answer([question.take(rows) for question in questions], inference.part(place), names)
-    # What the table's rows share is read from the first, so a weaker standard error must not hide behind it.
+    # The table's attrs come from the first estimate, so that one must also report the others' methods and failures.
     methods = ", ".join(dict.fromkeys(each.se_method for each in estimates))
     failed = max(each.failed_draws for each in estimates)
     return [replace(each, se_method=methods, failed_draws=failed, scope=inference.scope) for each in estimates]

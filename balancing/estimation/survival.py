@@ -24,17 +24,19 @@ from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
 from balancing.support.options import check_number
 
-# An arm's standard error is worked out at so many event times, each of which takes a few passes over all the rows.
+# A curve's standard error takes a few passes over all the rows for each event time. So it is worked out at only
+# MOST_CELLS / rows of the times, within these limits, and interpolated between them.
 FEWEST_TIMES, MOST_TIMES, MOST_CELLS = 40, 400, 4_000_000
 ROUND_OFF = 1e-13
-# From the arms' risk sets: a value, and each arm's scores.
+# A function from the arms' risk sets to a value, and to its derivative in the weights of each arm's rows.
 Measure = Callable[..., tuple[float, list[Array]]]
 
 
 class Survival(Portable, Summarised):
     """Weighted Kaplan-Meier curves, and comparisons of them. Made by `Fit.survival`.
 
-    Censoring is taken as independent of the covariates and of the time to the event, within each arm.
+    A row is censored if it was no longer followed before it had the event. Within each arm, censoring is assumed to be
+    independent of the covariates and of the time to the event.
     """
 
     def __init__(self, inference: Inference, time: Any, event: Any):
@@ -59,18 +61,20 @@ class Survival(Portable, Summarised):
 
     @property
     def curves(self) -> pd.DataFrame:
-        """One row for each arm and each of its times, from 0: `arm`, `time`, `survival`, `se`, `ci_low`, `ci_high`
-        and `at_risk`.
+        """The curves as a table, with a row for each arm and each of its times, starting at 0.
 
-        `survival` is the chance of no event up to and including that time. Its interval is pointwise, and formed on
-        the scale of log(−log S). `at_risk` counts the rows with weight that are followed to that time or beyond.
+        The columns are `arm`, `time`, `survival`, `se`, `ci_low`, `ci_high` and `at_risk`. `survival` is the chance of
+        no event up to and including that time. Its interval holds for each time separately, and is formed on the scale
+        of log(−log S). `at_risk` counts the rows with weight that are followed to that time or beyond.
         """
         return self._curves.copy()
 
     def difference(self, at: float, *, contrast: tuple[Hashable, Hashable] | None = None) -> Estimate:
-        """The difference between two arms in the chance of no event up to and including a time.
+        """Estimate the difference between two arms in the chance of no event up to and including a time.
 
-        `contrast` is as for `Fit.effect`.
+        Args:
+            at: The time. Both arms must have rows that are followed so long.
+            contrast: The two arms, as for `Fit.effect`.
         """
         arms = self._pair(contrast)
         self._check_followed("at", at, arms)
@@ -83,9 +87,14 @@ class Survival(Portable, Summarised):
     def restricted_mean(
         self, horizon: float, *, contrast: tuple[Hashable, Hashable] | None = None, arm: Hashable | None = None
     ) -> Estimate:
-        """The difference between two arms in the mean time without the event, up to a horizon.
+        """Estimate the difference between two arms in the mean time without the event, up to a horizon.
 
-        That is the area between their curves. With `arm`, or where there is only one, it is that arm's own mean.
+        That difference is the area between the two curves.
+
+        Args:
+            horizon: The time at which to stop counting. Each arm must have rows that are followed so long.
+            contrast: The two arms, as for `Fit.effect`.
+            arm: Estimate this arm's own mean instead. That is the default where only one arm has outcomes.
         """
         study = self._inference.study
         if arm is not None and contrast is not None:
@@ -99,9 +108,12 @@ class Survival(Portable, Summarised):
         return self._estimate(partial(_area, widths), arms, horizon, "Kaplan-Meier", name, scale)
 
     def hazard_ratio(self, *, contrast: tuple[Hashable, Hashable] | None = None) -> Estimate:
-        """The ratio of two arms' hazards, from Cox's model of their rows with the arm as its only term.
+        """Estimate the ratio of two arms' hazards, which are the rates of the event among the rows still at risk.
 
-        Tied times are treated as Breslow does. `contrast` is as for `Fit.effect`.
+        It comes from Cox's model of the two arms' rows, with the arm as its only term and Breslow's rule for ties.
+
+        Args:
+            contrast: The two arms, as for `Fit.effect`.
         """
         arms = self._pair(contrast)
         name = f"{self._time_name} to {self._event_name}"
@@ -114,6 +126,7 @@ class Survival(Portable, Summarised):
     def _estimate(
         self, measure: Measure, arms: tuple[Hashable, ...], end: float, estimator: str, name: str, scale: str
     ) -> Estimate:
+        """A measure of these arms as an Estimate. `end` is the last time whose events it uses."""
         inference = self._inference
 
         def statistic(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
@@ -188,6 +201,7 @@ class Survival(Portable, Summarised):
             )
 
     def _last(self, arm: Hashable) -> float:
+        """The last time at which the arm has weight at risk."""
         return float(self._times[np.count_nonzero(self._sets[arm].at_risk) - 1])
 
     def _warn_of_few_at_risk(self, at: float, arms: tuple[Hashable, ...]) -> None:
@@ -264,7 +278,7 @@ def _log_hazard_ratio(labels: tuple[Hashable, ...], first: RiskSets, second: Ris
 
 
 def _knots(sets: RiskSets, most: int) -> Array:
-    """The places of the event times at which the error is worked out: all, or else denser toward both ends."""
+    """The places of the event times at which the error is worked out. Beyond `most`, it keeps more near both ends."""
     places = np.flatnonzero((sets.events > 0) & (sets.survival > 0))
     if len(places) <= most:
         return places if len(places) else np.zeros(1, dtype=int)
@@ -272,7 +286,10 @@ def _knots(sets: RiskSets, most: int) -> Array:
 
 
 def _curve(sets: RiskSets, knots: Array, errors: Array, df: float, level: float) -> pd.DataFrame:
-    """Between the knots, the error is Greenwood's times a ratio that is interpolated."""
+    """One arm's rows of `curves`, from its `errors` at the knots.
+
+    Between the knots, we interpolate the ratio of the error to Greenwood's rough one.
+    """
     rough, counts, S = sets.greenwood(), np.cumsum(sets.events > 0), sets.survival
     ratios = np.divide(errors, rough[knots], out=0 * errors, where=rough[knots] > 0)
     se = rough * np.interp(counts, counts[knots], ratios)

@@ -1,7 +1,8 @@
 """Standard errors for any statistic of the weights: choose how to find them, and find them.
 
-A statistic says how each of its values moves with each weight. To first order a value is then a weighted mean of those
-slopes, so one rule serves effects, regressions and survival curves alike.
+A *statistic* is a function from a study and its weights to some values, and to their derivatives in each weight. To
+first order a value is a weighted mean of those derivatives, so one rule serves effects, regressions and survival curves
+alike.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -38,7 +39,7 @@ class Values(NamedTuple):
     means: Callable[[int], list[Mean]]
 
 
-# Its last argument says which rows of the original study this one has: all of them as a slice, or a draw's by number.
+# The last argument says which rows of the original study the given study has: ALL, or a bootstrap draw's by number.
 Statistic: TypeAlias = Callable[[Study, Weighting, slice | Array], Values]
 ALL = slice(None)
 
@@ -58,6 +59,7 @@ class Uncertain:
     failed: int = 0
 
     def estimate(self, place: int, is_ratio: bool, **fields: Any) -> Estimate:
+        """The value at this place as an Estimate. `fields` are those that say what it estimates."""
         df = float(self.df[place])
         value, se, low, high, p_value = intervals.summary(self.values[place], self.se[place], self.level, df, is_ratio)
         return Estimate(
@@ -78,7 +80,7 @@ class Uncertain:
 
 
 def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
-    """One row an estimate. `attrs` has what the rows share."""
+    """A table with a row for each estimate. Its `attrs` has what the rows share, as the first estimate gives it."""
     rows = [(each.estimate, each.se, *each.ci, each.p_value) for each in estimates]
     table = pd.DataFrame(rows, index, ["estimate", "se", "ci_low", "ci_high", "p_value"])
     shared = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
@@ -103,7 +105,7 @@ class Inference:
         return cls(study, weighting, refit, settings, sampling)
 
     def part(self, place: int) -> "Inference":
-        """That of one subgroup's own fit, under `by=`."""
+        """The Inference of one subgroup's own fit, under `by=`."""
         assert isinstance(self.weighting, Joined)
         rows, study = self.study.parts[place]
         return Inference(study, self.weighting.parts[place], self.refit, self.settings, self.sampling.within(rows))
@@ -114,7 +116,7 @@ class Inference:
 
     @property
     def estimator(self) -> str:
-        """That of a mean, with "auto" settled."""
+        """The name of the estimator of a mean, with "auto" settled."""
         if self.settings.estimator != "auto":
             return self.settings.estimator
         has_model = self.settings.outcome_model is not None or self.weighting.outcome_model is not None
@@ -129,9 +131,15 @@ class Inference:
         estimator: str = "weighted",
         source: str = "",
     ) -> Uncertain:
-        """`found` is the statistic on the study itself, and `names` tell its values apart in warnings.
+        """A statistic's values with their standard errors, of the kind that the settings ask for.
 
-        `estimator` is the one that takes up as much of a cluster's noise, and `source` replaces the weights' own.
+        Args:
+            statistic: It is called again for each bootstrap draw, and for `se="fixed"`.
+            found: The statistic on the study itself.
+            outcome: The outcome's name, for warnings.
+            names: What warnings call each of the values.
+            estimator: The estimator by which to judge how much of a cluster's noise is hidden.
+            source: Where the influences come from, if the caller vouches for them. No doubt is then raised.
         """
         study, sampling, settings, count = self.study, self.sampling, self.settings, len(found.values)
         # Even under the bootstrap, the influences tell which noise the clusters hide.
@@ -174,7 +182,7 @@ class Inference:
         return Uncertain(found.values, se, df, settings.level, sampling, method, reason, draws, failed)
 
     def draws(self, function: Callable[[Study, Weighting, Array], Array], count: int) -> tuple[Array, int]:
-        """A row of the function's values for each bootstrap draw that has them, and the number that have none."""
+        """The function's values, with a row for each bootstrap draw that succeeded, and the number that failed."""
         study, refit = self.study, self.refit
 
         def refitted(rows: Array) -> Array:

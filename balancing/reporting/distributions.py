@@ -25,14 +25,17 @@ Variable = tuple[Hashable, pd.Index, Array, bool]
 
 
 def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """A covariate's distribution in each arm, before and after: distribution functions, or a factor's shares.
+    """Plot a covariate's distribution in each arm, before and after weighting.
 
-    A dose is cut at its median. Over time, it is the covariate's residual, by the treatment of its own period.
+    A numeric covariate gets its cumulative distribution functions. A factor, or a column with two values, gets its
+    shares. For a dose, the two groups are the rows above its median and the rest. For treatments over time, the groups
+    are those of the treatment in the covariate's own period, and the plot shows what the past leaves unexplained of the
+    covariate.
 
     Args:
-        fit: The fit.
+        fit: The Fit.
         covariate: A covariate's label. Or any values, as an array or as a Series with the frame's index.
-        ax: Where to draw.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
     (name, labels, columns, shares), stages = _drawn(checked(fit, "distribution"), covariate)
     if not shares:
@@ -51,14 +54,14 @@ def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes
 
 
 def density(fit: Fit, covariate: Any, *, bandwidth: float | None = None, ax: "Axes | None" = None) -> "Axes":
-    """A numeric covariate's smoothed density in each arm, before and after.
+    """Plot a numeric covariate's smoothed density in each arm, before and after weighting.
 
     Args:
-        fit: The fit.
+        fit: The Fit.
         covariate: As for `distribution`.
         bandwidth: The SD of the Gaussian kernel, in the covariate's units. All curves share it, so that they can be
-            compared. By default it is Silverman's rule, at the smallest effective size.
-        ax: Where to draw.
+            compared. By default it follows Silverman's rule, at the smallest effective size.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
     (name, _, columns, shares), stages = _drawn(checked(fit, "density"), covariate)
     if shares or not np.ptp(columns):
@@ -89,11 +92,12 @@ class Stage(NamedTuple):
 
 
 def _drawn(fit: Fit, covariate: Any) -> tuple[Variable, list[Stage]]:
+    """What to draw: the covariate's values, and each group before and after weighting."""
     study, weighting = fit.internals.study, fit.internals.weighting
     if not isinstance(study, Products):
         variable = _variable(study, covariate)
         pairs = zip(groups(study, None), groups(study, weighting), strict=True)
-        # A population lacks the user's own values.
+        # Values that the user passed cover only the sample, so a known population is then left out.
         return variable, list(_stages(study, [pair for pair in pairs if pair[0].rows.stop <= len(variable[2])]))
     variable, period = _variable(study.plain, covariate), 0
     if not study.has_dose:
@@ -108,6 +112,7 @@ def _drawn(fit: Fit, covariate: Any) -> tuple[Variable, list[Stage]]:
 
 
 def _residuals(study: Products, variable: Variable) -> tuple[Variable, int]:
+    """A later period's covariate less its fit on the past, and that period. The first period's stays as it is."""
     name, labels, _, _ = variable
     places = 1 + study.plain.names.get_indexer(labels)
     for each in study.residuals:
@@ -131,6 +136,7 @@ def _sides(study: Products, period: int) -> list[tuple[str, Array]]:
 
 
 def _stages(study: Study, pairs: Sequence[Sequence[Group]]) -> Iterator[Stage]:
+    """Each group before and after weighting, or only once if its weights did not change."""
     for (before, after), style, shift in zip(pairs, styles(), dodge(len(pairs)), strict=False):
         is_mean = not study.target.has_rows and after.rows == study.target_rows
         if has_moved := not np.allclose(before.p, after.p, atol=0):

@@ -33,6 +33,7 @@ class Fit(Protocol):
 
 
 def axes(ax: "Axes | None", height: float = 4) -> "Axes":
+    """The user's Axes, or those of a new figure of this height in inches."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -57,6 +58,7 @@ def labelled_rows(ax: "Axes | None", labels: pd.Index, height: float = 0.28) -> 
 
 
 def styles() -> Iterator[tuple[str, str, str]]:
+    """An endless run of a colour, a marker and a line style."""
     return zip(itertools.cycle(COLOURS), itertools.cycle("os^DvPX*"), itertools.cycle(("-", "--", "-.", ":")))
 
 
@@ -72,7 +74,7 @@ def as_text(label: object) -> str:
 
 
 def checked(fit: Any, needs_rows: str = "") -> Fit:
-    """`needs_rows` names a plot that cannot be drawn from sums."""
+    """The same fit, or a DataError if it is none. A plot that needs the rows passes its own name as `needs_rows`."""
     if not isinstance(getattr(fit, "internals", None), Result):
         raise DataError(f"This plot takes a Fit, not a {type(fit).__name__}.")
     if needs_rows and fit.internals.is_spread:

@@ -1,4 +1,4 @@
-"""The weighted groups that diagnostics compare."""
+"""The weighted groups that diagnostics compare: the arms, and sometimes the target."""
 
 import itertools
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from balancing.support.arrays import Array
 
 @dataclass(frozen=True)
 class Group:
-    """Some rows, with weights that sum to 1. `means` are the terms', if the study has them already."""
+    """Some rows of a study, with weights `p` that sum to 1. `means` has the terms' weighted means, if known."""
 
     name: str
     rows: slice
@@ -23,7 +23,7 @@ class Group:
 
 
 def groups(study: Study, weighting: Weighting | None) -> list[Group]:
-    """After weighting, or with None before. A difference is an earlier group less a later one."""
+    """The groups after weighting, or before it if `weighting` is None. A difference is an earlier less a later one."""
     arms = list(reversed(study.arms) if len(study.arms) == 2 else study.arms)
     names = {1: ["sample"], 2: ["treated", "control"]}.get(len(arms)) or [str(arm) for arm in arms]
     found = []
@@ -42,7 +42,7 @@ def groups(study: Study, weighting: Weighting | None) -> list[Group]:
 
 
 def shows_target(study: Study) -> bool:
-    """Where outcomes were lost, the arms may resemble each other, and yet none of them the target."""
+    """Whether the target is compared too. Where outcomes were lost, the arms may resemble each other and yet not it."""
     return bool(study.lost) and len(study.reweighted) == len(study.arms)
 
 
@@ -65,7 +65,7 @@ def signed_weights(size: int, first: Group, second: Group) -> Array:
 
 
 def worst(values: Array, badness: Array | None = None) -> Array:
-    """From a row for each pair, each term's worst value: by default, the largest in size."""
+    """Each term's worst value, from a row of `values` for each pair of groups. By default the largest size is worst."""
     if len(values) == 1:
         return values[0]
     chosen = np.nan_to_num(np.abs(values) if badness is None else badness, nan=-1).argmax(axis=0)

@@ -12,7 +12,7 @@ MOST_SHOWN = 60
 
 
 def margins_table(study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
-    """A heading, and a row for each term. Of very many, it keeps those that are furthest off, and then moved most."""
+    """A heading, and a row for each term. Of too many terms, it keeps those furthest off, and then those moved most."""
     before, after = (term_means(study, groups(study, stage)) for stage in (None, weighting))
     ranked = np.lexsort([-np.abs(after[0] - before[0]), -np.abs(after[0] - after[1]).round(4)])
     values, shares = study.in_units(np.array([before[0], *after])), is_share(study)
@@ -21,7 +21,7 @@ def margins_table(study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
     for place in np.sort(ranked[:MOST_SHOWN]):
         term, own = study.terms[place], values[:, place]
         name = str(term.name)
-        if term.is_spread and term.column in means:  # the term is measured from the wanted mean, and an SD from its own
+        if term.is_spread and term.column in means:  # the term is centred on the wanted mean, but an SD is not
             name, place = f"SD of {term.column}", means[term.column]
             own = np.sqrt(np.maximum(own - np.square(values[:, place] - values[-1, place]), 0))
         scale = study.sd[place] * study.scale[place]

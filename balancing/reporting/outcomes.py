@@ -14,13 +14,13 @@ LINE = 13  # points between the rows of numbers at risk
 
 
 def survival(result: Any, *, intervals: bool = True, at_risk: bool = True, ax: "Axes | None" = None) -> "Axes":
-    """Each arm's weighted Kaplan-Meier curve, over a table of the numbers at risk.
+    """Plot each arm's weighted Kaplan-Meier curve, above a table of the numbers at risk.
 
     Args:
-        result: What `Fit.survival` gives, or its `curves`.
-        intervals: Whether to shade the pointwise intervals.
+        result: What `Fit.survival` returns, or its `curves`.
+        intervals: Whether to shade the confidence interval at each time.
         at_risk: Whether to write the numbers at risk under the axis. They count rows, not weights.
-        ax: Where to draw. Set its ticks or its limits of time beforehand, and the numbers follow them.
+        ax: The matplotlib Axes to draw on. If you set its ticks or its limits of time first, the numbers follow them.
     """
     curves = result if isinstance(result, pd.DataFrame) else getattr(result, "curves", None)
     check_table(curves, ["arm", "time", "survival", "ci_low", "ci_high", "at_risk"], "Fit.survival")
@@ -63,7 +63,7 @@ def _write_numbers_at_risk(ax: "Axes", curves: list[pd.DataFrame], names: list[s
 
 
 def curve(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """The mean outcome by dose in a `Fit.curve` table, with its pointwise intervals."""
+    """Plot the table from `Fit.curve`: the mean outcome against the dose, with the interval at each dose shaded."""
     check_table(table, ["dose", "estimate", "ci_low", "ci_high"], "Fit.curve")
     ax, about, table = axes(ax), table.attrs, table.sort_values("dose")
     ax.fill_between(table["dose"], table["ci_low"], table["ci_high"], color=COLOURS[0], alpha=0.2, linewidth=0)
@@ -75,7 +75,10 @@ def curve(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """The bounds of a `Fit.sensitivity` table against Γ, with any interval, and the Γ at which they allow no effect."""
+    """Plot the table from `Fit.sensitivity`: the bounds against Γ, and their confidence interval if it has one.
+
+    A dashed line marks the tipping point, the Γ at which the bounds first allow no effect, if that is in range.
+    """
     check_table(table, ["gamma", "lower", "upper"], "Fit.sensitivity")
     ax, about, table = axes(ax), table.attrs, table.sort_values("gamma")
     gamma, scale = table["gamma"], about.get("scale", "difference")

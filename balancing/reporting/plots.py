@@ -35,15 +35,16 @@ MOST_SUBGROUPS = 4  # that a love plot tells apart
 def love(
     fits: Fit | Iterable[Fit] | Mapping[Hashable, Fit], *, threshold: float | None = 0.1, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each term's absolute standardised difference, before and after weighting.
+    """Draw a Love plot: each term's absolute standardised mean difference, before and after weighting.
 
-    For a dose and over time it is a correlation. Under `by=`, one fit shows up to four subgroups, or else the worst.
+    For a dose, and for treatments over time, it shows absolute correlations instead. A single fit with `by=` shows each
+    of up to four subgroups. With more subgroups, or several fits, each term shows its worst subgroup.
 
     Args:
-        fits: One Fit, a list of fits to the same data, or a mapping from names to fits. "Before" is
-            the first fit's, so give them one estimand.
-        threshold: Where to draw a line, or None for no line.
-        ax: Where to draw. By default, a new figure whose height suits the terms.
+        fits: One Fit, a list of fits to the same data, or a mapping from names to fits. The points for "before" are the
+            first fit's, so give all the fits the same estimand.
+        threshold: The imbalance at which to draw a dashed line, or None for no line.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure whose height suits the terms.
     """
     runs = [(name, fit.internals.study, fit.internals.weighting) for name, fit in _named(fits)]
     every = pd.concat([imbalances(study, None) for _, study, _ in runs])
@@ -73,6 +74,7 @@ def love(
 
 
 def _measure(studies: list[Study]) -> str:
+    """The label of a Love plot's axis."""
     if len(kinds := {isinstance(study, Products) for study in studies}) > 1:
         raise DataError("Some of these fits are measured by correlations, and others by differences. Plot them apart.")
     if kinds.pop():
@@ -84,7 +86,7 @@ def _measure(studies: list[Study]) -> str:
 
 
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of each reweighted arm's weights, with counts on a log scale."""
+    """Plot a histogram of each reweighted arm's weights, scaled to mean 1. The counts are on a log scale."""
     ax = axes(ax)
     solved = checked(fit, "weights").internals.weighting.arms
     arms = {arm: p.values / p.values.mean() for arm, p in solved.items()}
@@ -100,7 +102,13 @@ def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def path(table: pd.DataFrame, y: str = "ess", *, ax: "Axes | None" = None) -> "Axes":
-    """The trade-off in a `Fit.path` table: `y` against the worst imbalance, labelled with the option."""
+    """Plot the trade-off in the table from `Fit.path`: one of its columns against the worst imbalance.
+
+    Args:
+        table: The table. The points are labelled with the values of the option that it sweeps.
+        y: The column for the vertical axis, such as "ess", "min_ess" or "estimate".
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
+    """
     check_table(table, ["max_asmd", y], "Fit.path")
     ax, table = axes(ax), table.dropna(subset=["max_asmd"])
     ax.plot(table["max_asmd"], table[y], color=COLOURS[0], marker="o")
@@ -123,7 +131,7 @@ def path(table: pd.DataFrame, y: str = "ess", *, ax: "Axes | None" = None) -> "A
 
 
 def duals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
-    """What each term's balance constraint costs."""
+    """Plot `Fit.duals` as bars. A long bar marks a term whose balance costs much of the objective."""
     table = checked(fit).duals
     if table.empty:
         raise DataError(f"{fit.method.name} has no balance constraints, so it has no duals to plot.")
@@ -142,7 +150,7 @@ def duals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def convergence(result: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The objective by round, for a Fit whose `model` has a `history`, or for the result of `alternate`."""
+    """Plot the objective after each round, for a Fit whose `model` has a `history`, or for what `alternate` returns."""
     history = getattr(getattr(result, "model", result), "history", None)
     if history is None:
         raise DataError(
@@ -162,12 +170,12 @@ def convergence(result: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def forest(table: pd.DataFrame, *, reference: float | None = None, ax: "Axes | None" = None) -> "Axes":
-    """The estimates and intervals of a table from `compare`, `rank_features`, `Fit.effects` or `Fit.regress`.
+    """Draw a forest plot: each row's estimate and confidence interval, with a line at no effect.
 
     Args:
-        table: The table.
-        reference: Where to draw a second line, such as an experiment's answer.
-        ax: Where to draw.
+        table: A table from `compare`, `rank_features`, `Fit.effects` or `Fit.regress`.
+        reference: A value at which to draw a second line, such as an experiment's answer.
+        ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
     check_table(table, ["estimate", "ci_low", "ci_high"], "compare")
     table = table.iloc[::-1]
@@ -186,7 +194,7 @@ def forest(table: pd.DataFrame, *, reference: float | None = None, ax: "Axes | N
 
 
 def _row_labels(table: pd.DataFrame) -> pd.Index:
-    """A subgroup's label, or an arm's, says little without its column's name."""
+    """A forest plot's labels. Those of subgroups and arms get their column's name, as in "sex = 1"."""
     if "se_method" not in table.attrs or table.index.name == "coefficient":
         return table.index
     joins = [f"{name} {'= ' * (name not in ('arm', 'against'))}" for name in table.index.names]

@@ -16,6 +16,7 @@ from balancing.support.arrays import Array, effective_size
 
 
 def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) -> Report:
+    """The result of `Fit.report`. `method` is the method's name."""
     if isinstance(study, Products):
         return _of_correlations(study, weighting, method, labels)
     names = _names(study, labels)
@@ -71,7 +72,7 @@ def _notes(study: Study, weighting: Weighting, method: str, explanations: list[s
 
 
 def _names(study: Study, labels: Any) -> list[str]:
-    """A label for a factor's column also names its levels."""
+    """Each term's name under the user's `labels`. A label for a factor's column also names its levels."""
     if not isinstance(labels, Mapping | None):
         raise DataError(f"labels must be a mapping such as {{'wt71': 'Weight (kg)'}}, not a {type(labels).__name__}.")
     labels, every = labels or {}, [*study.terms, *study.skipped]
@@ -102,7 +103,7 @@ def _heading(study: Study, group: Group, labels: Mapping[Hashable, Any]) -> str:
 
 
 def is_share(study: Study) -> Array:
-    """Which terms are 0 or 1 in all real rows. A target of means is not among those."""
+    """A mask of the terms that are 0 or 1 in every row, apart from the one row of a target that is given by means."""
     real = slice(None if study.target.has_rows else -1)
     low, high = study.in_units(np.array([study.scaling.low[real].min(axis=0), study.scaling.high[real].max(axis=0)]))
     return study.scaling.two_valued & (np.abs(low) < 1e-9) & (np.abs(high - 1) < 1e-9)
@@ -115,7 +116,7 @@ def _sizes(study: Study, group: Group) -> list[str]:
 
 
 def cell(mean: float, spread: float, scale: float, is_share: bool) -> str:
-    """A term's `scale` has three significant digits, and sets the decimals of its whole row."""
+    """The text "mean (SD)", or a percentage. A term's whole row has the decimals that show `scale` to three digits."""
     if is_share:
         return f"{_fixed(100 * mean, 1)}%"
     digits = max(0, 2 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2

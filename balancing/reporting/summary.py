@@ -17,7 +17,7 @@ from balancing.support.limits import MAX_MATRIX_BYTES, size_of
 
 
 def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float:
-    """Between the worst pair of groups."""
+    """The largest kernel distance between any two groups, or NaN where it cannot be measured."""
     if not study.target.has_rows or isinstance(study, Products):
         return np.nan
     if 8 * study.lean_X.size > MAX_MATRIX_BYTES:
@@ -33,6 +33,7 @@ def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float
 
 
 def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
+    """The result of `Fit.diagnostics`."""
     compared, asmd = groups(study, weighting), imbalances(study, weighting).to_numpy()
     asmd, has_arms = asmd[~np.isnan(asmd)], not isinstance(study, Products)
     distance = kernel_distance(study, weighting, kernel)
@@ -58,7 +59,7 @@ def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
 
 
 def cells(result: Result) -> dict[str, float]:
-    """What every table of many fits says about each."""
+    """The columns that every table of many fits has, for one of those fits."""
     study, weighting = result.study, result.weighting
     return {
         "ess": weighting.ess,

@@ -14,6 +14,7 @@ from balancing.support.memory import totals
 
 
 def term_means(study: Study, compared: list[Group]) -> Array:
+    """The weighted means, with a row for each group and a column for each term."""
     return np.array(
         [totals(group.p, study.lean_X[group.rows]) if group.means is None else group.means for group in compared]
     )
@@ -29,9 +30,9 @@ def differences(study: Study, weighting: Weighting | None) -> Array:
 
 
 def imbalances(study: Study, weighting: Weighting | None) -> pd.DataFrame:
-    """What the design has to bring to 0, without its sign: a row for each term, and a column for each subgroup.
+    """The absolute imbalances, with a row for each term and a column for each subgroup.
 
-    That is a standardised difference, or for a dose and over time a correlation. Without subgroups the column is "".
+    They are standardised differences, or for a dose and over time correlations. Without subgroups the column is "".
     """
     if isinstance(study, Products):
         found = _correlations(study, weighting).abs()
@@ -48,13 +49,16 @@ def _correlations(study: Products, weighting: Weighting | None) -> pd.Series:
 
 
 def term_variances(study: Study, compared: list[Group]) -> Array:
-    """By group and term."""
+    """The weighted variances, with a row for each group and a column for each term."""
     found = np.array([weighted_variance(study.lean_X[group.rows], group.p) for group in compared])
     return as_reported(study, found, np.array([1 - group.p @ group.p for group in compared]))
 
 
 def as_reported(study: Study, variances: Array, corrections: Array) -> Array:
-    """A two-valued term has the population form, as on the scale of imbalance. `corrections` are 1 − Σ p²."""
+    """Unbiased variances as the table shows them: a two-valued term has m(1 − m), as it does in its SMD.
+
+    `corrections` has each group's 1 − Σ p², which undoes the correction for bias.
+    """
     found = variances * np.where(study.scaling.two_valued, corrections[:, None], 1)
     if not study.target.has_rows:
         found[-1] = np.nan
@@ -75,9 +79,10 @@ def t_statistics(study: Study, compared: list[Group]) -> Array:
 
 
 def ks_statistics(study: Study, *stages: list[Group], largest_gaps: Callable[[Array], Array] | None = None) -> Array:
-    """The largest gap between weighted distribution functions, by stage and term.
+    """Kolmogorov and Smirnov's largest gap between weighted distribution functions, by stage and term.
 
-    If the rows are elsewhere, `largest_gaps` finds it for the terms that have more than two values.
+    A stage is the groups before weighting, or after. If the rows are on a cluster, pass `largest_gaps`, which finds the
+    gaps for the places of the terms that have more than two values.
     """
     if not study.target.has_rows:
         return np.full((len(stages), len(study.terms)), np.nan)
@@ -90,7 +95,7 @@ def ks_statistics(study: Study, *stages: list[Group], largest_gaps: Callable[[Ar
 
 
 def _largest_gaps(study: Study, stages: Sequence[list[Group]], places: Array) -> Array:
-    """Each term is sorted once."""
+    """The KS statistics of the terms at these places. Each term is sorted once, for all stages and pairs."""
     signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
     found = []
     for place in places:
@@ -117,7 +122,7 @@ def balance_table(study: Study, weighting: Weighting) -> pd.DataFrame:
 
 
 def table_of(study: Study, both: Sequence[list[Group]], variances: Sequence[Array], ks: Array) -> pd.DataFrame:
-    """Each of these is given before weighting, and then after."""
+    """Lay out the balance table. The groups in `both`, the `variances` and `ks` are each a pair: before, and after."""
     stages = dict(zip(("before", "after"), both, strict=True))
     means = {stage: term_means(study, compared) for stage, compared in stages.items()}
     table: dict[str, object] = {}

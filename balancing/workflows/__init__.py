@@ -1,4 +1,4 @@
-"""Anything that fits many times, and the matching that tuning aims at."""
+"""Workflows that fit many times: `compare`, `rank_features` and `tune`. `match` is here too, as `tune` aims at it."""
 
 from balancing.workflows.comparison import compare
 from balancing.workflows.matching import match

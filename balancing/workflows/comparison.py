@@ -38,22 +38,26 @@ def compare(
     kernel: Method | Kernel | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit several methods to the same data.
+    """Fit several methods to the same data, and return a table with a row for each method.
+
+    A method that fails does not stop the others. Its row has NaN, and the reason is in the column `error`.
 
     Args:
         data: As for `balance`.
         treatment: As for `balance`.
         covariates: As for `balance`.
         methods: A list of methods, or a mapping from the rows' names to methods.
-        outcome: The outcome to estimate the effect on. Methods that learn from it get it too.
-        kernel: The one kernel of all the distances, as for `Fit.diagnostics`. By default it is that of the first
-            method that has one, or else `KDB()`'s. The table's `attrs["kernel"]` names it.
+        outcome: The outcome to estimate the effect on. Methods that learn from an outcome get it too. Without one, the
+            table compares only the weights.
+        kernel: The kernel in which every method's kernel distance is measured, as for `Fit.diagnostics`. By default it
+            is that of the first method that has one, or else `KDB()`'s. The table's `attrs["kernel"]` names it.
         **options: Other arguments of `balance` and of `Fit.effect`.
 
     Returns:
-        One row a method: `estimate`, `se`, `ci_low`, `ci_high`, `ess` (of the reweighted arms),
-        `max_asmd`, `kernel_distance`, `seconds` (of the fit), `warning`, `error` and `min_ess` (of the
-        smallest arm). A method that fails has NaN, and its reason in `error`.
+        A table with the effect in `estimate`, `se`, `ci_low` and `ci_high`. `ess` adds up the reweighted arms'
+            effective sizes, and `min_ess` is the smallest arm's. `max_asmd` is the largest absolute standardised mean
+            difference, `kernel_distance` compares whole distributions, and `seconds` is the time that the fit took.
+            `warning` and `error` hold any messages, or else "".
     """
     fitting, estimating = split_options(options, BALANCE_OPTIONS, EFFECT_OPTIONS)
     if estimating and outcome is None:
@@ -83,6 +87,7 @@ def compare(
 
 
 def _first_kernel(methods: Iterable[Method], study: Study) -> Kernel:
+    """The first of the methods' own kernels that works on this study, or else the default."""
     for kernel in filter(None, map(own_kernel, methods)):
         with suppress(DataError):  # its own method's row will say so, and the others must not fail with it
             points(study, kernel.bandwidth, kernel.standardize)

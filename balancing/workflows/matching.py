@@ -22,12 +22,12 @@ def match(
 ) -> Fit:
     """Match each target row to its nearest row in the other arm, with replacement.
 
-    The result is a Fit like any other, whose weights count the matches. Tied neighbours share a
-    match. Distances are Euclidean, with each term divided by the whole sample's SD.
+    The result is a Fit like any other, whose weights count the matches. Tied neighbours share a match. Distances are
+    Euclidean, with each term divided by the whole sample's SD. All arguments but `caliper` are those of `balance`.
 
     Args:
-        caliper: The largest distance allowed. Target rows with no neighbour that near are left out,
-            which changes the target; the summary counts them. The other arguments are those of `balance`.
+        caliper: The largest distance allowed. Target rows with no neighbour that near are left out, which changes the
+            target. The Fit's summary counts them.
     """
     method = Matching(caliper)
     return balance(

@@ -36,20 +36,23 @@ def rank_features(
 ) -> pd.DataFrame:
     """Take each feature in turn as the treatment, with the others as covariates, and rank the effects.
 
-    A feature with two values is treated at its later one. Any other number is split at its median.
+    If a feature has two values, the rows with the larger value, or the later level, count as treated. For any other
+    numeric feature, the rows above its median do.
 
     Args:
         data: As for `balance`.
         features: The columns to rank.
-        outcome: The outcome.
-        method: As for `balance`. The paper uses `DCB()`, which also answers where exact balance is impossible.
+        outcome: The outcome, as for `Fit.effect`.
+        method: As for `balance`. Kuang et al. (2019) use `DCB()`, which gives weights even where exact balance is
+            impossible.
         covariates: More columns to balance, which are not ranked.
         **options: Other arguments of `balance` and of `Fit.effect`.
 
     Returns:
-        One row a feature, largest absolute effect first: `treated` (the split), `estimate`, `se`,
-        `ci_low`, `ci_high`, `ess`, `max_asmd`, `warning`, `error` and `min_ess`. A feature that cannot be
-        balanced comes last, with its reason in `error`.
+        A table with a row for each feature, and the largest absolute effect first. `treated` says which rows counted as
+            treated, such as "> 42". The columns `estimate`, `se`, `ci_low`, `ci_high`, `ess`, `max_asmd`, `warning`,
+            `error` and `min_ess` are as for `compare`. A feature that cannot be balanced comes last, with the reason in
+            `error`.
     """
     fitting, estimating = split_options(
         options,
@@ -86,7 +89,7 @@ def rank_features(
 
 
 def _split(series: pd.Series, label: Hashable) -> tuple[str, np.ndarray]:
-    """How a feature becomes a treatment, and that treatment: 0, 1, or NaN where it is missing."""
+    """Words for the treated values of a feature, and each row's treatment: 0, 1, or NaN where it is missing."""
     feature = read_covariate(series, label)
     missing = feature.missing()
     present = feature.values if missing is None else feature.values[~missing]

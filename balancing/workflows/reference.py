@@ -21,9 +21,9 @@ MOST_PRODUCTS, MOST_CELLS = 50_000, 200_000_000  # beyond, the regression is lin
 
 @dataclass(frozen=True)
 class AdjustedMatching(Matching):
-    """Least squares on selected terms and products predicts the outcome, and the matched rows' residuals correct it.
+    """Predicts the outcome by least squares on selected terms and products, and corrects that by the matches.
 
-    Matches are few, so their mean residual is noisy, and it is shrunk by its noise.
+    The correction is the matched rows' mean residual. Matches are few, so it is shrunk toward 0 by how noisy it is.
     """
 
     needs_outcome = True

@@ -52,7 +52,10 @@ def estimate_cells(estimate: Estimate) -> dict[str, float]:
 def tabulate(
     row: Callable[[Item], dict[str, Any]], items: Sequence[Item], columns: list[str], title: str
 ) -> pd.DataFrame:
-    """The given columns, each row's `warning` and `error` (both "" if there is none), and its `min_ess`."""
+    """A table of `row(item)` for each item. `title` names the progress bar.
+
+    After the given columns come `warning` and `error`, which are "" if there is none, and `min_ess`.
+    """
 
     def attempt(item: Item) -> dict[str, Any]:
         try:

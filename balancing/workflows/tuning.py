@@ -32,9 +32,10 @@ class Tuning:
     Attributes:
         best: The method with the best options.
         fit: That method, fitted to all the data.
-        reference: The estimate that the search aimed at.
-        table: One row a combination: the options, `estimate` (the folds' mean), `rmse` (the folds'
-            distance from the reference), `warning`, `error` and `min_ess` (of the smallest arm in any fold).
+        reference: The effect that the search aimed at.
+        table: A row for each combination of options. After the options come `estimate`, the mean of the folds'
+            estimates, and `rmse`, their root mean squared distance from the reference. `warning` and `error` hold any
+            messages, and `min_ess` is the smallest effective size of any arm in any fold.
     """
 
     best: Method
@@ -58,24 +59,26 @@ def tune(
     reference: str | float = "adjusted",
     **options: Any,
 ) -> Tuning:
-    """Find the options whose estimates, with each fold left out in turn, are nearest to a reference.
+    """Choose a method's options from a grid, so that its estimate of the effect comes nearest to a reference.
 
-    The reference is only a rough truth, and the chosen fit's standard error does not allow for the search.
+    Each combination of options is fitted once with each fold left out. The one whose estimates have the least mean
+    squared distance from the reference wins. The reference is only a rough truth, and the chosen fit's standard error
+    does not allow for the search.
 
     Args:
         data: As for `balance`.
         treatment: As for `balance`.
         covariates: As for `balance`.
-        method: Gives the options that the grid does not.
+        method: The method to tune. Options that the grid does not name keep their values.
         grid: The values to try for each option, such as `{"l1": [0.001, 0.1], "l2": [0.001, 0.1]}`.
-        outcome: The outcome.
+        outcome: The outcome, as for `Fit.effect`.
         contrast: As for `Fit.effect`.
-        caliper: As for `match`.
+        caliper: The caliper of the matching that gives the reference, as for `match`.
         folds: The number of folds, each with its share of every arm.
-        seed: Of the split into folds.
-        reference: "adjusted" is matching, with a regression on selected terms and their products for the differences
-            that the matches leave. "matching" is the paper's, which is far off unless the matches are close. A number
-            is an effect that you know, as from an experiment.
+        seed: The seed of the split into folds.
+        reference: The effect to aim at. "matching" is the estimate of `match`, as in Kuang et al. (2019), which is far
+            off unless the matches are close. "adjusted" also corrects for the differences that the matches leave, by a
+            regression on selected terms and their products. A number is an effect that you know, as from an experiment.
         **options: Other arguments of `balance`.
     """
     (fitting,) = split_options(options, BALANCE_OPTIONS)
