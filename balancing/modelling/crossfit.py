@@ -55,11 +55,12 @@ class Folds:
         keys = (units, y, study.weights, *features.T, groups)
         order = np.lexsort([key for key in keys if key is not None])
 
-        _, first, unit_of = np.unique(units[order], return_index=True, return_inverse=True)
-        last = np.zeros(len(first), dtype=int)
-        np.maximum.at(last, unit_of, groups[order])
-        shuffled = np.random.default_rng(seed).permutation(np.argsort(first))
-        dealt = shuffled[np.lexsort([groups[order][first][shuffled], last[shuffled]])]
+        # Shuffle the units, sort them by the groups that they span, and deal them round like cards.
+        _, first_row, unit_of = np.unique(units[order], return_index=True, return_inverse=True)
+        first_group, last_group = groups[order[first_row]], np.zeros(len(first_row), dtype=int)
+        np.maximum.at(last_group, unit_of, groups[order])
+        shuffled = np.random.default_rng(seed).permutation(np.argsort(first_row))
+        dealt = shuffled[np.lexsort([first_group[shuffled], last_group[shuffled]])]
         if count > (available := len(np.unique(units[study.sampled]))):
             raise DataError(
                 f"folds={count} is more than the {available:,} {'rows' if clusters is None else 'clusters'}."
@@ -71,9 +72,8 @@ class Folds:
     def alike(self) -> Array:
         """A number for each row, shared by the rows that have the same arm, terms and sampling weight."""
         study, order = self.study, self.order
-        is_new = np.append(
-            True, np.diff(self.features[order], axis=0).any(axis=1) | (np.diff(study.base()[order]) != 0)
-        )
+        differs = np.diff(self.features[order], axis=0).any(axis=1) | (np.diff(study.base()[order]) != 0)
+        is_new = np.append(True, differs)
         is_new[[rows.start for rows in study.groups.values()]] = True
         return np.cumsum(is_new)[np.argsort(order)] - 1
 
@@ -139,7 +139,8 @@ class Learner:
         study, numbers, s = folds.study, folds.numbers, folds.study.base()
         is_seen = np.zeros(study.size, dtype=bool)
         for group in groups:
-            is_seen[rows := study.arms.get(group, study.groups[group])] = True
+            rows = study.arms.get(group, study.groups[group])
+            is_seen[rows] = True
             if not np.ptp(numbers[rows]):
                 raise DataError(
                     f"{self.option} cannot be cross-fitted: all the rows of arm {group!r} lie in one fold, since it "
@@ -154,7 +155,8 @@ class Learner:
 
         def one(fold: int) -> tuple[Array, Any]:
             train, test, model = seen[numbers[seen] != fold], folds.features[numbers == fold], self._seeded()
-            X, weights = folds.features[train], {keyword: s[train] / s[train].mean()} if keyword else {}
+            X = folds.features[train]
+            weights = {keyword: s[train] / s[train].mean()} if keyword else {}
             if is_classifier:
                 return _chances(model, X, y[train], weights, test, max(int(y.max()) + 1, 2)), None
             model.fit(X, y[train], **weights)

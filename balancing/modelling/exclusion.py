@@ -61,10 +61,11 @@ def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list
 
 def exclusion_note(study: Study, arm: Hashable, places: list[int], is_zero: bool, count: int) -> str:
     fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
+    advice = f" {KEEP}" if _unlisted(study) & set(places) else ""
     return (
         f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
-        f"{_named(study, places)}, which the {'other arm' if study.target.overlap else 'target'} lacks."
-    ) + f" {KEEP}" * bool(_unlisted(study) & set(places))
+        f"{_named(study, places)}, which the {'other arm' if study.target.overlap else 'target'} lacks.{advice}"
+    )
 
 
 def advice_to_keep(study: Study) -> str:

@@ -83,10 +83,11 @@ def with_worst_term(failure: SolveError, study: Study, gaps: Array, what: str) -
 
 
 def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp.Constraint]) -> InfeasibleError:
+    """Find what is to blame: the user's constraints alone, the method's own alone, or else some covariates."""
     arms, study = balances[0].arms, balances[0].arms[0].study
     totals = [cp.mean(arm.w) == 1 for arm in arms]
     if extra and not _is_feasible(arms, totals + extra):
-        blamed = _irreducible(extra, lambda some: not _is_feasible(arms, totals + some))
+        blamed = _minimal_conflict(extra, lambda some: not _is_feasible(arms, totals + some))
         return InfeasibleError(f"{_lead(arms)} No weights with mean 1 meet {_labels(blamed)}, whatever the covariates.")
     if not _is_feasible(arms, totals + [each for each in own if not has_product(each)]):
         return InfeasibleError(
@@ -95,7 +96,7 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
 
     blamed, blame = [], ""
     if extra and _is_feasible(arms, own):
-        blamed = _irreducible(extra, lambda some: not _is_feasible(arms, own + some))
+        blamed = _minimal_conflict(extra, lambda some: not _is_feasible(arms, own + some))
         blame = f" The cause is {_labels(blamed)}: without that, they would."
     totals += treatments_kept(arms[0])
     held = totals + blamed
@@ -104,22 +105,16 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         return InfeasibleError(_lead(arms) + (blame or " The method's own constraints cannot all hold."))
 
     # The hardest arm's tolerance works for all of them.
-    smallest = [each.smallest_tolerance(totals + extra) for each in (means, *(b for b in balances if b is not means))]
-    lead, tolerance, costs = _lead(means.compared) + blame, max(value for value, _ in smallest), smallest[0][1]
+    tolerance, costs = means.smallest_tolerance(totals + extra)
+    for each in balances:
+        if each is not means:
+            tolerance = max(tolerance, each.smallest_tolerance(totals + extra)[0])
     first, *others = means.compared
     may_be_range = not (blamed or others or isinstance(study, Products)) and first.w.is_nonneg()
     if may_be_range and (found := out_of_range(study, first.label, means.allowance)):
         cause, conflict = found
     else:
-        # The terms with a dual value usually conflict on their own, which spares most of the search.
-        suspects = list(dict.fromkeys(study.terms[place].column for place in np.flatnonzero(costs > 1e-6)))
-        suspects = [column for column in suspects if column in columns]
-        start = suspects if suspects and means.conflict(suspects, held) else columns
-        if len(start) > FEW and first.w.size * len(start) ** 3 > MOST_WORK:
-            conflict, together = start, "together"
-        else:
-            conflict = _irreducible(start, lambda some: means.conflict(some, held))
-            together = "together, though any fewer of them can" if len(conflict) > 1 else "at all"
+        conflict, together = _conflicting_columns(means, columns, costs, held)
         cause = f"{'With it, t' if blamed else 'T'}he means of {listing(conflict, 30)} cannot be balanced {together}."
     remedy = (
         "relax the constraint" if blamed else "leave a covariate out, or narrow the target to where the arms overlap"
@@ -133,7 +128,22 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         nearest = f"The smallest tolerance that works is {tolerance:.6g}, as in Entropy(tolerance={tolerance:.6g}); or"
     else:
         nearest = f"The arms' means come no closer than a tolerance of {tolerance:.6g}, so"
-    return InfeasibleError(f"{lead} {cause} {nearest} {remedy}.", conflict, tolerance)
+    return InfeasibleError(f"{_lead(means.compared)}{blame} {cause} {nearest} {remedy}.", conflict, tolerance)
+
+
+def _conflicting_columns(
+    means: "_Means", columns: list[Hashable], costs: Array, held: list[cp.Constraint]
+) -> tuple[list[Hashable], str]:
+    """As few of the covariates as conflict under the `held` constraints, and words to follow "cannot be balanced"."""
+    arm = means.compared[0]
+    # The terms with a dual value usually conflict on their own, which spares most of the search.
+    priced = dict.fromkeys(arm.study.terms[place].column for place in np.flatnonzero(costs > 1e-6))
+    suspects = [column for column in priced if column in columns]
+    start = suspects if suspects and means.conflict(suspects, held) else columns
+    if len(start) > FEW and arm.w.size * len(start) ** 3 > MOST_WORK:
+        return start, "together"
+    conflict = _minimal_conflict(start, lambda some: means.conflict(some, held))
+    return conflict, "together, though any fewer of them can" if len(conflict) > 1 else "at all"
 
 
 @dataclass(frozen=True)
@@ -161,8 +171,9 @@ class _Means:
         width = cp.Variable()
         balance = gap <= (width if (applies := tolerated(arm.study)).all() else width * applies)
         Solver().solve("tolerance", cp.Problem(cp.Minimize(width), [*others, balance]))
-        least, costs = float(width.value), 0 * arm.target if balance.dual_value is None else balance.dual_value
-        least = (max(least, 0) * (1 + 2e-5) + 1e-7) / (arm_share(arm.study) if len(self.compared) == 1 else 1)
+        costs = 0 * arm.target if balance.dual_value is None else balance.dual_value
+        share = arm_share(arm.study) if len(self.compared) == 1 else 1
+        least = (max(float(width.value), 0) * (1 + 2e-5) + 1e-7) / share
         unit = 10.0 ** (math.floor(math.log10(least)) - 5)
         return float(f"{math.ceil(least / unit) * unit:.6g}"), costs
 
@@ -183,7 +194,7 @@ def _is_feasible(arms: list[Arm], constraints: list[cp.Constraint]) -> bool:
     return True
 
 
-def _irreducible(members: Sequence[T], conflict: Callable[[list[T]], bool]) -> list[T]:
+def _minimal_conflict(members: Sequence[T], conflict: Callable[[list[T]], bool]) -> list[T]:
     """A minimal conflict among the members: drop any one of those returned, and the rest no longer conflict."""
     kept = list(members)
     for member in reversed(members):

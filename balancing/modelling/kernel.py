@@ -172,7 +172,7 @@ def kernel_factor(
     """
     cap = rank_cap(study.size, rank)
     key = tolerance, cap, bandwidth, standardize
-    return _kept(study, key, lambda: factorise(points(study, bandwidth, standardize), tolerance, cap))
+    return _cached(study, key, lambda: factorise(points(study, bandwidth, standardize), tolerance, cap))
 
 
 def energy_factor(study: Study, rank: int | None = None) -> Factor:
@@ -192,11 +192,10 @@ def energy_factor(study: Study, rank: int | None = None) -> Factor:
         found = pivoted_cholesky(rows, _distance_kernel, 2 * np.sqrt(row_squares(rows)), 1e-10, min(cap, len(rows)))
         if rows is not distinct:
             return found
-        return Factor(
-            frozen(found.F.T.take(copies.ravel(), axis=1)).T, firsts[found.pivots], found.rest[copies.ravel()]
-        )
+        copies = copies.ravel()
+        return Factor(frozen(found.F.T.take(copies, axis=1)).T, firsts[found.pivots], found.rest[copies])
 
-    return _kept(study, cap, find)
+    return _cached(study, cap, find)
 
 
 def _distance_kernel(A: Array, B: Array) -> Array:
@@ -204,7 +203,7 @@ def _distance_kernel(A: Array, B: Array) -> Array:
     return np.subtract(np.sqrt(row_squares(A))[:, None], K, out=K) + np.sqrt(row_squares(B))
 
 
-def _kept(study: Study, key: object, find: Callable[[], Factor]) -> Factor:
+def _cached(study: Study, key: object, find: Callable[[], Factor]) -> Factor:
     if (last := _factors.get(study)) is None or last[0] != key:
         _factors[study] = last = key, find()
     return last[1]

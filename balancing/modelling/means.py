@@ -64,12 +64,8 @@ def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) 
                 limit = limits.of(constraint)
             except Unrecognised:
                 limit = None
-            yield OnMeans(
-                constraint,
-                np.ravel(found[0]),
-                [arm for arm in arms if len(arms) == 1 or uses(arm.w, constraint)],
-                limit,
-            )
+            involved = [arm for arm in arms if len(arms) == 1 or uses(arm.w, constraint)]
+            yield OnMeans(constraint, np.ravel(found[0]), involved, limit)
 
 
 def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:

@@ -25,10 +25,13 @@ def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Ca
     A term without a constraint has the price 0. If its upper and lower bounds both bind, their prices offset.
     """
     priced = [each for each in found if each.constraint.dual_value is not None]
+    if not priced:
+        return None
     total, scales = np.zeros(len(solutions[0].arm.target)), set()
     is_equal = np.zeros(len(total), dtype=bool)
     for each in priced:
-        dual, scale = np.ravel(each.constraint.dual_value), np.nan if each.limit is None else each.limit.argument.scale
+        dual = np.ravel(each.constraint.dual_value)
+        scale = np.nan if each.limit is None else each.limit.argument.scale
         if each.limit and each.limit.absolute:
             if id(each.constraint) in limits.signed:
                 dual = limits.signed[id(each.constraint)]
@@ -38,8 +41,7 @@ def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Ca
         np.add.at(total, each.terms, dual * np.where(np.less(scale, 0), -1, 1))
         is_equal[each.terms] |= isinstance(each.constraint, Equality)
         scales |= set(np.abs(scale).flat)
-    if not priced:
-        return None
+    # A price can move between constraints only if they all measure the means on one known scale.
     is_comparable = len(scales) == 1 and np.isfinite(scales.pop()) and (len(solutions) == 1 or len(priced) == 1)
     return partial(_least, total, is_equal, solutions) if is_comparable else partial(np.abs, total)
 

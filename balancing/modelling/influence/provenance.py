@@ -34,7 +34,7 @@ class Probe(Arm):
 
     def __init__(self, arm: Arm, signed: bool, is_changed: bool):
         super().__init__(arm.study, arm.label, Outcome(arm.study), signed)
-        self.was_left = False  # for the whole study
+        self.read_study = False
         self.features: list[Array] = []
         self.means: list[Hashable] = []
         self._is_changed = is_changed
@@ -47,7 +47,7 @@ class Probe(Arm):
 
     @property
     def study(self) -> Study:
-        self.was_left = True
+        self.read_study = True
         return super().study
 
     @property
@@ -77,12 +77,15 @@ class Probe(Arm):
 
 
 class Declared(NamedTuple):
-    """`has_left` says that some function read the whole study, and did not say by `split` what it took."""
+    """One more declaration of a problem, on probes.
+
+    `is_opaque` says that some function read the whole study, and did not say by `split` what it took.
+    """
 
     probes: list[Probe]
     constants: list[Any]
     weighted: set[int]  # the ids of the constants that some arm's weights multiply, as in w @ X
-    has_left: bool
+    is_opaque: bool
 
 
 def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], signed: bool) -> tuple[list[Probe], str]:
@@ -102,7 +105,7 @@ def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], s
     is_followed = (
         changed is not None
         and len(changed.constants) == len(true.constants)
-        and (arms[0].study.target.known or not true.has_left)
+        and (arms[0].study.target.known or not true.is_opaque)
         and all(
             _is_followed(*pair, id(pair[0]) in true.weighted, arms)
             for pair in zip(true.constants, changed.constants, strict=True)
@@ -115,17 +118,18 @@ def _declared(method: Declare, constraints: Sequence[Constraint], probes: list[P
     def watched(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
         before = sum(len(probe.features) for probe in probes)
         for probe in probes:
-            probe.was_left = False
+            probe.read_study = False
         result = function(*arguments)
-        return result, any(each.was_left for each in probes) and sum(len(each.features) for each in probes) == before
+        has_split = sum(len(probe.features) for probe in probes) > before
+        return result, any(probe.read_study for probe in probes) and not has_split
 
-    problem, has_left = watched(method, probes)
+    problem, is_opaque = watched(method, probes)
     extra = [watched(declare, [function], probe) for probe in probes for function in constraints]
     roots = [problem.objective, *problem.constraints, *(each for found, _ in extra for each in found)]
     products = (node.args for node in nodes(*roots) if isinstance(node, MulExpression))
     pairs = (pair for args in products for pair in (args, args[::-1]) if isinstance(pair[0], cp.Constant))
     weighted = {id(value_of(left)) for left, right in pairs if any(_unscaled(right) is probe.w for probe in probes)}
-    return Declared(probes, constants_of(*roots), weighted, has_left or any(left for _, left in extra))
+    return Declared(probes, constants_of(*roots), weighted, is_opaque or any(opaque for _, opaque in extra))
 
 
 def _unscaled(expr: cp.Expression) -> cp.Expression:

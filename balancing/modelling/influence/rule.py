@@ -101,11 +101,9 @@ class Rule:
     def through_scale(self, arm: Solved, u: Array) -> Array:
         """Each row's influence on Σ p u through the terms' scales, which are estimated from the sample too."""
         slopes = self._scale_slopes(arm, u)
-        return (
-            _by_column(self.study.scale_influence, slopes)
-            if slopes.any()
-            else np.zeros((self.study.size, *u.shape[1:]))
-        )
+        if not slopes.any():
+            return np.zeros((self.study.size, *u.shape[1:]))
+        return _by_column(self.study.scale_influence, slopes)
 
     def _scale_slopes(self, arm: Solved, u: Array) -> Array:
         """The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured."""
@@ -157,9 +155,11 @@ class Rule:
         """The blocks that turn the prices' moves into the influence of the target's rows."""
         study, blocks = self.study, []
         if study.target.margins.keeps:
-            return [self._kept(arm) for arm in self.arms]
+            return [self._kept_shares(arm) for arm in self.arms]
+        if study.target.known:
+            return []
         rows = study.target_rows
-        for arm in () if study.target.known else self.arms:
+        for arm in self.arms:
             shares, size = self._shares(rows), len(arm.weights.w)
             factor, ones = -size * shares, np.broadcast_to(1.0, (rows.stop - rows.start, 1))
             followed = arm.followed
@@ -172,7 +172,7 @@ class Rule:
                 blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
         return blocks
 
-    def _kept(self, arm: Solved) -> Block:
+    def _kept_shares(self, arm: Solved) -> Block:
         """The target's block under `unlisted="keep"`: a row moves the shares that are kept, and the rest make room."""
         study, scale = self.study, self.study.scale
         if study.target.margins.overlaps or any(each.features is not study.lean_design for each in arm.followed):

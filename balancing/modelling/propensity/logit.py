@@ -126,6 +126,7 @@ class Logit:
         Raises an InfeasibleError if one of these arms would need infinite weights to represent such a row.
         """
         treated, certain = self.study.groups[self.study.treated], certain_rows(self)
+        # A lasso keeps the coefficients finite. For the ATT, certain controls alone need no search.
         if self.active is not None or not (certain[treated].any() or self._has_edge() or tilt(self.study) != (1, 0)):
             return np.zeros_like(certain)
         return overlap.separated_rows(self.study, certain, arms)

@@ -59,12 +59,11 @@ def _over_time(task: Task, study: Products, weigh: Weigh, stabilise: Weigh) -> W
         if decided := study.size - (len(whole.rows) if whole else 0):
             notes.append(f"The last treatment decides the {study.treatment_name(period)} in {counted(decided, 'row')}.")
     if study.lost:
-        fitted.append((stage := of_being_seen(study), _fitted(task, stage, weigh)))
+        seen = of_being_seen(study)
+        fitted.append((seen, _fitted(task, seen, weigh)))
     factors += [_factor(*each) for each in fitted]
-    base, names = (
-        known_weights(slice(None), study.shares(), study.size),
-        [name for _, each in fitted for name in each.model],
-    )
+    base = known_weights(slice(None), study.shares(), study.size)
+    names = [name for _, each in fitted for name in each.model]
     return Weighting(
         {arm: _product(study, rows, base, factors) for arm, rows in study.arms.items()},
         model={name: partial(_by_stage, fitted, name) for name in names},
@@ -76,7 +75,8 @@ def _with_losses(task: Task, weigh: Weigh) -> Weighting:
     study, everyone = task.study, task.study.without_losses
     with task.part(None, everyone) as own:
         first = weigh(own)
-    seen = _fitted(task, stage := of_being_seen(study), weigh)
+    stage = of_being_seen(study)
+    seen = _fitted(task, stage, weigh)
     factors = [_factor(stage, seen)]
     return replace(
         first,

@@ -69,14 +69,14 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     first = next(iter(models.values()))
     target = _overlap(first, limit) if study.target.overlap else None
     distinct = models if len(set(map(id, models.values()))) > 1 else {study.treated: first}
-    model_ = {
+    shown = {
         "propensity": lambda: by_arm(
             {arm: study.by_row(expit(np.clip(each.eta, -limit, limit)), "propensity") for arm, each in distinct.items()}
         ),
         "coefficients": lambda: by_arm({arm: in_user_units(study, each.beta) for arm, each in distinct.items()}),
     }
     notes = () if clip is None else clipping_notes(study, np.abs(first.eta) > limit, clip)
-    return Weighting(arms, target, model=model_, notes=notes)
+    return Weighting(arms, target, model=shown, notes=notes)
 
 
 def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
