@@ -167,7 +167,8 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
         if own.max() > 1 - 1e-5 and own.sum() < 1 + 1e-5:
             continue  # an arm of one row has its own warning
         has_borrowed = arm in lone and own[lone[arm]].sum() > NEGLIGIBLE * total
-        chosen, rows = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4, study.arms[arm]
+        rows = study.arms[arm]
+        chosen = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4
         if not chosen.any():
             continue
         named, counts = rows_named(study.frame, study.positions[rows][chosen]), level_counts(study, rows, chosen)
@@ -183,7 +184,8 @@ def warn_of_heavy_rows(
     study: Study, arm: Hashable, named: str, counts: Array, share: float, df: float, has_borrowed: bool
 ) -> None:
     """Warn if the `named` rows, which give this `share` of the variance, are too few. `counts` is `level_counts`."""
-    is_alone, every = (counts[0] > 0.5) & (counts[0] < study.count(arm) - 0.5) & (counts[1] < 0.5), Levels(study)
+    (in_arm, not_named), every = counts, Levels(study)
+    is_alone = (in_arm > 0.5) & (in_arm < study.count(arm) - 0.5) & (not_named < 0.5)
     levels = [every.name(level) for level in np.flatnonzero(is_alone).tolist()]
     if has_borrowed or df < (FEW_IN_A_LEVEL if levels else FEW_ROWS):
         named += f" of arm {arm!r}" * (len(study.arms) > 1)

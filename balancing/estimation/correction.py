@@ -101,8 +101,8 @@ def noises_of(
         else:
             noise = Noise(rows, p, divided(influences[rows], p), leverage, reach=mean.reach)
         for fit in filter(None, (find() for find in mean.regressions if with_regressions)):
-            first, second = (np.square(mean.loads) @ each.leverage.by_row for each in (noise, fit))
-            if second > first * (1 + 1e-10):  # the two can be one, and round-off must not choose
+            so_far, by_fit = (np.square(mean.loads) @ each.leverage.by_row for each in (noise, fit))
+            if by_fit > so_far * (1 + 1e-10):  # they may be the same regression, and round-off must not choose
                 residuals = divided(mean.slopes, mean.reach) if fit.residuals is None else fit.residuals
                 noise = Noise(rows, p * mean.reach, residuals, fit.leverage)
         noises.append(noise)
@@ -139,7 +139,7 @@ def corrected_error(
         totals = sum((noise.hidden_by_unit(study, sampling) for noise in noises), totals)
     pairs = list(zip(means, noises, strict=True))
     borrowed = [
-        size * _spread([noise, *noises], mean)
+        size * _borrowed_sd([noise, *noises], mean)
         for mean, noise in pairs
         if noise.lone.any() and (size := norm((noise.p * noise.reach)[noise.lone]))
     ]
@@ -147,7 +147,7 @@ def corrected_error(
     return norm(np.array([sampling.error(totals), *borrowed])), lone
 
 
-def _spread(noises: list[Noise], mean: Mean) -> float:
+def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
     """The SD that lone rows borrow: that of the other residuals, in the first of the `noises` that has any.
 
     If all rows are lone, it is the SD of the outcome itself.

@@ -35,7 +35,7 @@ def slope(inference: Inference, question: Question) -> Estimate:
     only = Combinations(np.array([[0.0, 1.0]]), design.names[1:])
     return coefficients(inference, design, "gaussian", np.zeros(study.size), only).estimate(
         0,
-        False,
+        is_ratio=False,
         estimator="weighted",
         max_asmd=float(study.correlations(weighting.of(study, *question.arms).values).abs().max()),
         min_ess=weighting.ess,
@@ -48,16 +48,15 @@ def curve(inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
     """The table of `Fit.curve`: the mean outcome at each dose, from a natural cubic spline."""
     from scipy.interpolate import CubicSpline
 
-    study, estimator = (
-        inference.study,
-        "wls" if inference.settings.estimator == "auto" else inference.settings.estimator,
-    )
+    study = inference.study
+    estimator = "wls" if inference.settings.estimator == "auto" else inference.settings.estimator
     if not (isinstance(study, Products) and study.has_dose):
         raise DataError(f"curve() needs a dose, fitted with estimand='ADRF'. This fit is for the {study.target.name}.")
     if estimator not in ("wls", "weighted"):
         raise DataError(f"A curve's estimator must be 'wls' or 'weighted', not {estimator!r}.")
     check_count("df", df)
-    question, ((_, seen),) = effect_question(study, outcome, None, "difference"), study.arms.items()
+    question = effect_question(study, outcome, None, "difference")
+    (seen,) = study.arms.values()
     doses, shares = study.doses[seen], study.shares(seen)
     knots = np.unique(quantiles(doses, shares, np.linspace(0, 1, df + 1)))
     if len(knots) <= df:  # many rows share a dose, such as 0

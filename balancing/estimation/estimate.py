@@ -1,7 +1,7 @@
 """One number with its uncertainty: the result of `Fit.effect`, `Fit.mean` and their like."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
 from balancing.errors import counted
@@ -81,16 +81,7 @@ class Estimate(Summarised):
         ]
         if self.se_method != "none":
             heading.append("SE unknown" if math.isnan(self.se) else f"SE {number(self.se)}")
-            how = [self.se_method]
-            how += [counted(self.clusters, "cluster")] if self.clusters else []
-            how += [f"{self.strata:,} strata"] if self.strata else []
-            how += (
-                [f"{self.df:,.1f} degrees of freedom"]
-                if self.se_method in ("corrected", "pooled") and self.df < math.inf
-                else []
-            )
-            how += [f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"] if self.draws else []
-            lines.append(("Standard error", ", ".join(how)))
+            lines.append(("Standard error", ", ".join(self._se_details())))
             lines += [("Why", self.se_reason)] if self.se_reason else []
             if not math.isnan(self.se):
                 test = "" if self.scale == "mean" else f", p = {self.p_value:.3g}"
@@ -100,3 +91,14 @@ class Estimate(Summarised):
         lines += [] if self.max_asmd is None else [(worst, f"{self.max_asmd:.4f}")]
         lines += [] if self.min_ess is None else [("Smallest ESS", f"{self.min_ess:,.1f}")]
         return Summary(", ".join(heading), lines)
+
+    def _se_details(self) -> Iterator[str]:
+        yield self.se_method
+        if self.clusters:
+            yield counted(self.clusters, "cluster")
+        if self.strata:
+            yield f"{self.strata:,} strata"
+        if self.se_method in ("corrected", "pooled") and self.df < math.inf:
+            yield f"{self.df:,.1f} degrees of freedom"
+        if self.draws:
+            yield f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"

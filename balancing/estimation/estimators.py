@@ -122,8 +122,8 @@ def wls(inputs: Inputs) -> Mean:
     y, information = inputs.y[weights.rows] - centre, gram(X, weights.values)
     predictions = design @ solve_symmetric(information, (weights.values * y) @ X)
     predicted, in_target = target.mean(predictions)
-    leverage = X @ solve_symmetric(information, target.values @ design[target.rows])
-    parts = [(weights, leverage * (y - predictions[weights.rows])), (target, in_target)]
+    reach = X @ solve_symmetric(information, target.values @ design[target.rows])
+    parts = [(weights, reach * (y - predictions[weights.rows])), (target, in_target)]
     return Mean(inputs.arm, centre + predicted, parts, (partial(inputs.regression, design, weights.values),))
 
 
@@ -144,10 +144,8 @@ def in_subgroup(estimator: Callable[[Inputs], Mean], inputs: Inputs, within: Arr
     share = held if estimator is weighted else target.values @ targeted  # a weighted mean needs no target
     if not share > 0:
         raise DataError(f"A subgroup has no rows in the target, as estimator={estimator.__name__!r} needs.")
-    p, q = (
-        Estimated(weights.rows, weights.values * own / share),
-        Estimated(target.rows, target.values * targeted / share),
-    )
+    p = Estimated(weights.rows, weights.values * own / share)
+    q = Estimated(target.rows, target.values * targeted / share)
     mean = estimator(replace(inputs, weights=p, target=q))
     parts, others = [(weights, own * mean.slopes / share)], [each for each in mean.parts[1:] if each[0] is not q]
     if estimator is not weighted:

@@ -36,9 +36,8 @@ def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: H
     y, size = y / unit, int((len(w) * (1 + X.shape[1])) ** (2 / 3))
     if isinstance(X, np.ndarray) and len(w) > max(FEWEST_ROWS, 3 * size) and w.min() > 0:
         # Evenly spaced in the running total, so that each row is drawn in proportion to its weight.
-        drawn, counts = np.unique(
-            w.cumsum().searchsorted(np.linspace(0, len(w), size, endpoint=False)), return_counts=True
-        )
+        marks = np.linspace(0, len(w), size, endpoint=False)
+        drawn, counts = np.unique(w.cumsum().searchsorted(marks), return_counts=True)
         _, intercept, slopes = solve(1.0 * counts, X[drawn], y[drawn])
         residuals, is_own = y - intercept - X @ slopes, np.zeros(len(w), dtype=bool)
         for _ in range(ROUNDS):
@@ -47,7 +46,8 @@ def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: H
             merged = (np.concatenate([each[is_own], [side @ each / side.sum() for side in sides]]) for each in (X, y))
             rise, intercept, slopes = solve(np.append(w[is_own], np.sum(sides, axis=1)), *merged)
             earlier, residuals = residuals, y - intercept - X @ slopes
-            if w @ np.maximum((gamma - 1) * residuals, (1 / gamma - 1) * residuals) / len(w) - rise < GAP * (1 + rise):
+            dual_bound = w @ np.maximum((gamma - 1) * residuals, (1 / gamma - 1) * residuals) / len(w)
+            if dual_bound - rise < GAP * (1 + rise):
                 return unit * max(rise, 0.0)
             is_own |= (earlier > 0) != (residuals > 0)
             if is_own.mean() > 0.5:

@@ -88,7 +88,8 @@ def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: 
         inverse = directions / sizes @ directions.T
         step = inverse @ ((w * residuals) @ Z)
         # A linear model's second step only mends the round-off of its first.
-        if number == 2 if is_linear else np.abs(step).max() < 1e-10:
+        has_converged = number == 2 if is_linear else np.abs(step).max() < 1e-10
+        if has_converged:
             return Fitted(basis @ beta, basis, Z, residuals, variances, inverse)
         ceiling = np.inf if is_linear or np.abs(step).max() < 1e-4 else loss(eta)
         for _ in range(50):

@@ -66,9 +66,7 @@ def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Qu
         if contrast is not None or scale != "difference":
             raise DataError("contrast= and scale= compare arms, and a dose has none. Use fit.curve() or fit.regress().")
         study.check_outcome(outcome)
-        return Question(
-            name_of(study.frame, outcome, "outcome"), study.outcome(outcome, study.arms), (*study.arms,), "slope"
-        )
+        return _question(study, outcome, tuple(study.arms), "slope")
     need_arms(study, "An effect")
     return _comparison(study, outcome, arms_of(study, contrast), scale)
 
@@ -102,13 +100,16 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
 def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
     check_choice("scale", scale, SCALES)
     study.check_outcome(outcome)
-    return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms)), arms, scale).checked()
+    return _question(study, outcome, arms, scale).checked()
+
+
+def _question(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
+    return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms)), arms, scale)
 
 
 def mean_question(study: Study, outcome: Any, arm: Any) -> Question:
     need_arms(study, "A mean")
-    label = mean_arm(study, arm)
-    return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, [label]), (label,), "mean")
+    return _question(study, outcome, (mean_arm(study, arm),), "mean")
 
 
 def mean_arm(study: Study, arm: Any) -> Hashable:

@@ -64,7 +64,7 @@ def _hidden_share(
     if clusters is None or arm not in weighting.arms:
         return 0.0
     used = np.abs(mean.weights.values) > 1e-6 * mean.weights.values.mean()
-    if not (levels := dict(_lone_levels(study, rows, used, clusters))):
+    if not (levels := dict(_levels_in_one_cluster(study, rows, used, clusters))):
         return 0.0
 
     # Whether a level is absorbed depends on the method, its tolerance and the estimator. So we try it: give those
@@ -95,7 +95,7 @@ def _hidden_share(
     return float(share)
 
 
-def _lone_levels(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[Hashable, Array]]:
+def _levels_in_one_cluster(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[Hashable, Array]]:
     """The levels that an arm has in one cluster only, each with its places in the arm."""
     # Give each cluster a number of its own. Only a level in which that hardly varies needs a closer look.
     levels, marks = Levels(study), np.cos(clusters[rows]) * used

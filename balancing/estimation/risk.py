@@ -82,9 +82,8 @@ def cox(first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
     shares = expit(odds + beta), expit(-odds - beta)
     information, scores = (own + other) @ (shares[0] * shares[1]), []
     for arm, share, gap in (first, shares[0], shares[1]), (second, shares[1], -shares[0]):
-        gaps, hazards = (
-            padded(each, both, len(arm.times)) for each in (gap, (own + other) * share / arm.at_risk[both])
-        )
+        gaps = padded(gap, both, len(arm.times))
+        hazards = padded((own + other) * share / arm.at_risk[both], both, len(arm.times))
         found = arm.event * gaps[arm.places] - np.cumsum(gaps * hazards)[arm.places]
         scores.append(found * (arm.w > 0) / information)
     return beta, scores

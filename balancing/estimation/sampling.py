@@ -10,6 +10,8 @@ from balancing.data import Study
 from balancing.errors import DataError, listing
 from balancing.support.arrays import Array, norm
 
+ONE_CLUSTER = "cluster= needs at least two clusters, but all rows are in one."
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -32,7 +34,7 @@ class Sampling:
         by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
         if by_row is None or len(names) == 1:
             if units is not None and not units.any():
-                raise DataError("cluster= needs at least two clusters, but all rows are in one.")
+                raise DataError(ONE_CLUSTER)
             return cls(units, None, units is not None)
         if units is None:
             units, by_unit = np.arange(len(by_row)), by_row
@@ -54,7 +56,7 @@ class Sampling:
             return replace(self, units=None if self.units is None else self.units[rows])
         units = np.unique(self.units[rows], return_inverse=True)[1]
         if not units.any():
-            raise DataError("cluster= needs at least two clusters, but all rows are in one.")
+            raise DataError(ONE_CLUSTER)
         return replace(self, units=units)
 
     @property
@@ -83,21 +85,19 @@ class Sampling:
         """Sums by unit, of a value for each sampled row."""
         return rows if self.units is None else np.bincount(self.units, rows, self.unit_count)
 
-    def centred(self, totals: Array) -> Array:
-        """Each unit's totals less the mean of the other units in its stratum."""
-        if self.strata is None:
-            return totals
-        sizes = np.bincount(self.strata)
-        return (totals - (np.bincount(self.strata, totals) / sizes)[self.strata]) * (sizes / (sizes - 1))[self.strata]
-
     def error(self, totals: Array) -> float:
         """The standard error, from the units' totals of influence."""
-        if self.units is not None:
-            sizes = len(totals) if self.strata is None else np.bincount(self.strata)[self.strata]
-            factor = sizes / (sizes - 1) if self.strata is None else (sizes - 1) / sizes
-            # The small-sample factor is 1 when every row is its own cluster.
-            totals = self.centred(totals) * np.sqrt(factor * (1 - 1 / len(self.units)))
-        return norm(totals)
+        if self.units is None:
+            return norm(totals)
+        if (strata := self.strata) is None:
+            factor: Array | float = len(totals) / (len(totals) - 1)
+        else:
+            # Measure each unit's total from the mean of the other units in its stratum.
+            sizes = np.bincount(strata)
+            totals = (totals - (np.bincount(strata, totals) / sizes)[strata]) * (sizes / (sizes - 1))[strata]
+            factor = ((sizes - 1) / sizes)[strata]
+        # The small-sample factors cancel when every row is its own cluster.
+        return norm(totals * np.sqrt(factor * (1 - 1 / len(self.units))))
 
     def resample(self, study: Study, generator: np.random.Generator) -> Array:
         """One bootstrap draw, as sorted row numbers. It draws units, or else rows by arm. A known population stays."""

@@ -68,9 +68,8 @@ class _Bounds:
 
     def at(self, gammas: list[float]) -> Array:
         """A row of the lower and the upper bound for each Γ."""
-        first, *second = np.array([[self.means(gamma, side) for side in (-1, 1)] for gamma in gammas]).transpose(
-            2, 0, 1
-        )
+        means = np.array([[self.means(gamma, side) for side in (-1, 1)] for gamma in gammas])
+        first, *second = means.transpose(2, 0, 1)  # by arm: a mean has no second one
         if not self.question.is_ratio:
             return first - sum(second)
         self.question.combine(self.means(1, 1))  # refuses a ratio that is undefined

@@ -193,8 +193,8 @@ class Survival(Portable, Summarised):
 
     def _check_followed(self, option: str, time: Any, arms: tuple[Hashable, ...]) -> None:
         check_number(option, time, above=0 if option == "horizon" else None)
-        last, arm = min(((self._last(arm), arm) for arm in arms), key=lambda pair: pair[0])
-        if time > last * self._slack:
+        arm = min(arms, key=self._last)
+        if time > (last := self._last(arm)) * self._slack:
             raise DataError(
                 f"{option}={time:.10g} is past the last time at risk in arm {arm!r}, which is {last:.10g}. The curve "
                 "is unknown beyond that."
@@ -205,7 +205,8 @@ class Survival(Portable, Summarised):
         return float(self._times[np.count_nonzero(self._sets[arm].at_risk) - 1])
 
     def _warn_of_few_at_risk(self, at: float, arms: tuple[Hashable, ...]) -> None:
-        for arm, sets in ((arm, self._sets[arm]) for arm in arms):
+        for arm in arms:
+            sets = self._sets[arm]
             w = sets.w[self._times[sets.places] * self._slack >= at]
             if (size := effective_size(w / w.max())) < intervals.FEW_EVENTS - 1e-6:
                 warn(
@@ -214,10 +215,10 @@ class Survival(Portable, Summarised):
                 )
 
     def _warn_of_few_events(self, end: float, arms: tuple[Hashable, ...]) -> None:
-        for arm, sets in ((arm, self._sets[arm]) for arm in arms):
-            count = (
-                sets.events[self._times <= end * self._slack].sum() / sets.w.sum() * (size := effective_size(sets.w))
-            )
+        for arm in arms:
+            sets = self._sets[arm]
+            size = effective_size(sets.w)
+            count = sets.events[self._times <= end * self._slack].sum() / sets.w.sum() * size
             if count < intervals.FEW_EVENTS - 1e-6:
                 warn(
                     f"Arm {arm!r} has almost no events{f' by {end:.10g}' * (end < np.inf)}: {count:.1f} among its "

@@ -150,6 +150,7 @@ class Inference:
             means = found.means(place)
             return means, basis_of(means, self.weighting) if is_needed else Basis()
 
+        # All the values get one kind of standard error, so a doubt about any of them decides it.
         doubted = (linearized(place)[1] for place in range(count) if is_needed and linearized(place)[1].doubt)
         basis = Basis(source=source) if source else next(doubted, None) or linearized(count - 1)[1]
         method, reason = _method(settings.se, basis, self.weighting)
@@ -177,7 +178,8 @@ class Inference:
 
         draws = failed = 0
         if method == "bootstrap" and is_seen.any():
-            drawn, failed = self.draws(lambda *given: statistic(*given).values, draws := settings.draws)
+            draws = settings.draws
+            drawn, failed = self.draws(lambda *given: statistic(*given).values, draws)
             se = np.where(is_seen, spread(drawn), np.nan)
         return Uncertain(found.values, se, df, settings.level, sampling, method, reason, draws, failed)
 
