@@ -21,7 +21,15 @@ if TYPE_CHECKING:
 
 
 Curve = Callable[[Array, Array], tuple[Array, Array]]  # from values and their weights to a line's points
-Variable = tuple[Hashable, pd.Index, Array, bool]
+
+
+class Variable(NamedTuple):
+    """A covariate's terms, as `columns` in the user's units. If it `has_levels`, their means describe it fully."""
+
+    name: Hashable
+    labels: pd.Index
+    columns: Array
+    has_levels: bool
 
 
 def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -37,17 +45,14 @@ def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes
         covariate: A covariate's label. Or any values, as an array or as a Series with the frame's index.
         ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
-    (name, labels, columns, shares), stages = _drawn(checked(fit, "distribution"), covariate)
-    if not shares:
+    (name, labels, columns, has_levels), stages = _drawn(checked(fit, "distribution"), covariate)
+    if not has_levels:
         return _curves(axes(ax), stages, columns[:, 0], _steps, name, "Share at or below", "steps-post")
     ax = labelled_rows(ax, labels)
     for stage in stages:
         means, rows = stage.group.p @ columns[stage.group.rows], np.arange(len(labels)) + stage.shift
-        colours: dict[str, Any] = {
-            "facecolors": "white" if stage.is_before else stage.colour,
-            "edgecolors": stage.colour,
-        }
-        ax.scatter(means, rows, marker=stage.marker, label=stage.label, zorder=2, **colours)
+        face, edge = "white" if stage.is_before else stage.colour, stage.colour
+        ax.scatter(means, rows, marker=stage.marker, label=stage.label, zorder=2, facecolors=face, edgecolors=edge)
     ax.set_xlabel("Mean")
     ax.legend()
     return ax
@@ -63,8 +68,8 @@ def density(fit: Fit, covariate: Any, *, bandwidth: float | None = None, ax: "Ax
             compared. By default it follows Silverman's rule, at the smallest effective size.
         ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
-    (name, _, columns, shares), stages = _drawn(checked(fit, "density"), covariate)
-    if shares or not np.ptp(columns):
+    (name, _, columns, has_levels), stages = _drawn(checked(fit, "density"), covariate)
+    if has_levels or not np.ptp(columns):
         raise DataError(f"{name!r} has levels, or too few values for a density. Use plots.distribution().")
     values = columns[:, 0]
     if bandwidth is None:
@@ -98,7 +103,8 @@ def _drawn(fit: Fit, covariate: Any) -> tuple[Variable, list[Stage]]:
         variable = _variable(study, covariate)
         pairs = zip(groups(study, None), groups(study, weighting), strict=True)
         # Values that the user passed cover only the sample, so a known population is then left out.
-        return variable, list(_stages(study, [pair for pair in pairs if pair[0].rows.stop <= len(variable[2])]))
+        covered = [(before, after) for before, after in pairs if before.rows.stop <= len(variable.columns)]
+        return variable, list(_stages(study, covered))
     variable, period = _variable(study.plain, covariate), 0
     if not study.has_dose:
         variable, period = _residuals(study, variable)
@@ -113,8 +119,7 @@ def _drawn(fit: Fit, covariate: Any) -> tuple[Variable, list[Stage]]:
 
 def _residuals(study: Products, variable: Variable) -> tuple[Variable, int]:
     """A later period's covariate less its fit on the past, and that period. The first period's stays as it is."""
-    name, labels, _, _ = variable
-    places = 1 + study.plain.names.get_indexer(labels)
+    name, places = variable.name, 1 + study.plain.names.get_indexer(variable.labels)
     for each in study.residuals:
         if (own := np.isin(each.columns, places)).any():
             if not each.period:
@@ -122,7 +127,7 @@ def _residuals(study: Products, variable: Variable) -> tuple[Variable, int]:
             terms = each.columns[own] - 1
             sds = np.sqrt(study.shares() @ study.plain.X[:, terms] ** 2) * study.plain.scale[terms] * each.sizes[own]
             labels = pd.Index([f"residual of {study.plain.terms[term].name}" for term in terms])
-            return (f"residual of {name}", labels, each.values[:, own] * sds, len(terms) > 1), each.period
+            return Variable(f"residual of {name}", labels, each.values[:, own] * sds, len(terms) > 1), each.period
     raise DataError(f"{name!r} is not a covariate of any period, so it has no treatment to be compared by.")
 
 
@@ -174,14 +179,14 @@ def _smoothed(grid: Array, bandwidth: float, values: Array, p: Array) -> tuple[A
 
 
 def _variable(study: Study, given: Any) -> Variable:
-    """A variable's name, its terms' labels and values in the user's units, and whether their means say it all."""
+    """Read the argument `covariate`: a label of the study's own, or the user's values."""
     series = None if isinstance(given, Hashable) else vector(study.frame, given, "covariate")
     name = given if series is None else "values" if series.name is None else series.name
     places = [place for place, term in enumerate(study.terms) if term.name == name]
     places = places or [place for place, term in enumerate(study.terms) if term.column == name]
     if places and (series is None or (has_column(study.frame, name) and series.equals(study.frame[name]))):
         columns = np.asarray(study.lean_X[:, places]) * study.scaling.scale[places] + study.scaling.centre[places]
-        return name, study.names[places], columns, len(places) > 1 or study.scaling.two_valued[places[0]]
+        return Variable(name, study.names[places], columns, len(places) > 1 or study.scaling.two_valued[places[0]])
     if series is None:
         known = dict.fromkeys(study.columns)
         raise DataError(
@@ -192,6 +197,6 @@ def _variable(study: Study, given: Any) -> Variable:
         raise DataError(f"{name!r} is missing or infinite in {counted(missing.sum(), 'row')}. Fill them to plot it.")
     if found.levels is None:
         labels = pd.Index([name], tupleize_cols=False)
-        return name, labels, found.values.astype(float)[:, None], len(np.unique(found.values)) == 2
+        return Variable(name, labels, found.values.astype(float)[:, None], len(np.unique(found.values)) == 2)
     labels = pd.Index([f"{name}[{level}]" for level in found.levels])
-    return name, labels, found.values[:, None] == np.arange(len(labels)), True
+    return Variable(name, labels, found.values[:, None] == np.arange(len(labels)), True)

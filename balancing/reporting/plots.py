@@ -51,10 +51,8 @@ def love(
     every = every[~every.index.duplicated()]
     before = every.iloc[np.argsort(every.max(axis=1).to_numpy(), kind="stable")]
     afters = [(name, imbalances(study, weighting).reindex(before.index)) for name, study, weighting in runs]
-    is_split, has_subgroups = (
-        len(runs) == 1 and 1 < before.shape[1] <= MOST_SUBGROUPS,
-        any(study.subgroups for _, study, _ in runs),
-    )
+    is_split = len(runs) == 1 and 1 < before.shape[1] <= MOST_SUBGROUPS  # whether each subgroup has its own points
+    has_subgroups = any(study.subgroups for _, study, _ in runs)
     series = list(afters[0][1].items()) if is_split else [(name, table.max(axis=1)) for name, table in afters]
     ax, rows = labelled_rows(ax, before.index), np.arange(len(before))
     if not is_split:
@@ -79,10 +77,9 @@ def _measure(studies: list[Study]) -> str:
         raise DataError("Some of these fits are measured by correlations, and others by differences. Plot them apart.")
     if kinds.pop():
         return "Absolute correlation with the treatment"
-    worst = ", worst pair of arms" * any(len(study.arms) > 2 for study in studies)
-    return "Absolute standardised difference" + (
-        ", worst pair, with the target" if any(map(shows_target, studies)) else worst
-    )
+    if any(map(shows_target, studies)):
+        return "Absolute standardised difference, worst pair, with the target"
+    return "Absolute standardised difference" + ", worst pair of arms" * any(len(study.arms) > 2 for study in studies)
 
 
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
@@ -116,13 +113,8 @@ def path(table: pd.DataFrame, y: str = "ess", *, ax: "Axes | None" = None) -> "A
     for value, point in zip(table.iloc[:, 0], points, strict=True):
         # Labels that would overlap the last one are left out.
         if np.any(np.abs(point - last) > 0.08 * np.ptp(points, axis=0)):
-            ax.annotate(
-                as_text(f"{value:.3g}" if isinstance(value, float) else value),
-                tuple(point),
-                (6, -11),
-                textcoords="offset points",
-                fontsize=8,
-            )
+            label = as_text(f"{value:.3g}" if isinstance(value, float) else value)
+            ax.annotate(label, tuple(point), (6, -11), textcoords="offset points", fontsize=8)
             last = point
     ax.margins(0.1)
     ylabel = {"ess": "Effective sample size", "min_ess": "Smallest arm's effective size"}.get(y, y.capitalize())
@@ -137,9 +129,8 @@ def duals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         raise DataError(f"{fit.method.name} has no balance constraints, so it has no duals to plot.")
     table = table.iloc[np.argsort(table.max(axis=1).to_numpy(), kind="stable")]
     ax, height = labelled_rows(ax, table.index), 0.8 / table.shape[1]
-    for place, ((arm, costs), (colour, _, _), hatch) in enumerate(
-        zip(table.items(), styles(), itertools.cycle(("", "///", "...", "xx")), strict=False)
-    ):
+    hatches = itertools.cycle(("", "///", "...", "xx"))
+    for place, ((arm, costs), (colour, _, _), hatch) in enumerate(zip(table.items(), styles(), hatches, strict=False)):
         rows = np.arange(len(table)) - 0.4 + height * (place + 0.5)
         label = as_text("{}, arm {}".format(*arm) if fit.internals.study.subgroups else f"arm {arm}")
         ax.barh(rows, costs, height, color=colour, hatch=hatch, edgecolor="white", label=label, zorder=2)

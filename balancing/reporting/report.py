@@ -38,19 +38,16 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
 
 
 def _of_correlations(study: Products, weighting: Weighting, method: str, labels: Any) -> Report:
-    table, names = (
-        balance_table(study, weighting),
-        dict(zip(study.plain.names, _names(study.plain, labels), strict=True)),
-    )
+    table = balance_table(study, weighting)
+    names = dict(zip(study.plain.names, _names(study.plain, labels), strict=True))
     rows = [
         names[key] if study.has_dose else f"{(labels or {}).get(key[0], key[0])}: {names[key[1]]}"
         for key in table.index
     ]
     columns = [["Rows", "Effective size", *rows]]
     for stage, weights in ("before", None), ("after", weighting):
-        columns.append(
-            [*_sizes(study, groups(study, weights)[0]), *(_fixed(r, 3) for r in table[f"correlation_{stage}"])]
-        )
+        sizes = _sizes(study, groups(study, weights)[0])
+        columns.append([*sizes, *(_fixed(r, 3) for r in table[f"correlation_{stage}"])])
     what = (
         "the dose with a covariate"
         if study.has_dose
@@ -139,11 +136,12 @@ def _explanations(study: Study) -> list[str]:
         denominator = "the root of the mean of the arms' variances"
     else:
         denominator = f"the SD of the arm {study.treatment} = {study.target.group}"
-    difference = (
-        "the largest difference between two arms' means" if len(study.arms) > 2 else "the first mean less the second"
-    )
     if shows_target(study) and len(study.arms) > 1:
         difference = "the largest difference between two of the means"
+    elif len(study.arms) > 2:
+        difference = "the largest difference between two arms' means"
+    else:
+        difference = "the first mean less the second"
     return [
         "Cells are means, with SDs in brackets. Rows are those with weight, and the effective size is Kish's.",
         f"SMD is the standardised mean difference: {difference}, divided by {denominator}. That denominator is taken "

@@ -81,14 +81,10 @@ def overview(result: Result, method: str, solvers: Iterable[str]) -> Summary:
     (before, first), (after, last) = (_worst(study, stage) for stage in (None, weighting))
     sizes = weighting.sizes(study).items()
     measure, subgroups = "correlation" if isinstance(study, Products) else "SMD", study.subgroups
-    lines = [
-        ("Method", method),
-        ("Estimand", study.target.description),
-        *(
-            [("Subgroups", f"{len(subgroups.cells):,}, by {', '.join(map(str, subgroups.columns))}")]
-            if subgroups
-            else []
-        ),
+    lines = [("Method", method), ("Estimand", study.target.description)]
+    if subgroups:
+        lines.append(("Subgroups", f"{len(subgroups.cells):,}, by {', '.join(map(str, subgroups.columns))}"))
+    lines += [
         *(("Arm", f"{arm!r}: {counted(study.count(arm), 'row')}, effective {ess:,.1f}") for arm, ess in sizes),
         *(("Design effect", f"{study.count(arm) / ess:,.2f}") for arm, ess in sizes if study.target.known),
         (f"Worst |{measure}|", f"{before:.4f} before ({first}), {after:.4f} after" + f" ({last})" * (after >= 5e-5)),

@@ -130,14 +130,13 @@ def table_of(study: Study, both: Sequence[list[Group]], variances: Sequence[Arra
         table |= {
             f"mean_{group.name}_{stage}": study.in_units(row) for group, row in zip(compared, means[stage], strict=True)
         }
-    table |= {f"smd_{stage}": worst(_by_pair(means[stage])) for stage in stages}
+    gaps = {stage: _by_pair(means[stage]) for stage in stages}
+    table |= {f"smd_{stage}": worst(gaps[stage]) for stage in stages}
     table |= {f"variance_ratio_{stage}": variance_ratios(each) for stage, each in zip(stages, variances, strict=True)}
     table |= {f"ks_{stage}": row for stage, row in zip(stages, ks, strict=True)}
     if (count := len(stages["after"])) > 2:
         names = [f"{stages['after'][a].name} - {stages['after'][b].name}" for a, b in pairs(count)]
-        table |= {
-            f"pair_{stage}": [names[k] for k in np.abs(_by_pair(means[stage])).argmax(axis=0)] for stage in stages
-        }
+        table |= {f"pair_{stage}": [names[k] for k in np.abs(gaps[stage]).argmax(axis=0)] for stage in stages}
     if any(term.filled for term in study.terms):
         table["filled"] = [float(term.filled) for term in study.terms]
     return pd.DataFrame(table, index=study.names)

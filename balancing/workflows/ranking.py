@@ -54,13 +54,9 @@ def rank_features(
             `error` and `min_ess` are as for `compare`. A feature that cannot be balanced comes last, with the reason in
             `error`.
     """
-    fitting, estimating = split_options(
-        options,
-        *(
-            [name for name in group if name not in ("treated", "contrast")]
-            for group in (BALANCE_OPTIONS, EFFECT_OPTIONS)
-        ),
-    )
+    for_balance = [name for name in BALANCE_OPTIONS if name != "treated"]
+    for_effect = [name for name in EFFECT_OPTIONS if name != "contrast"]
+    fitting, estimating = split_options(options, for_balance, for_effect)
     if str(fitting.get("estimand")).upper() == "ADRF":
         raise DataError("rank_features() splits each feature into two arms, so it cannot do estimand='ADRF'.")
     if isinstance(features, str) or isinstance(covariates, str) or not len(features):

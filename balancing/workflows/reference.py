@@ -16,7 +16,7 @@ from balancing.modelling import (
     screen,
 )
 
-MOST_PRODUCTS, MOST_CELLS = 50_000, 200_000_000  # beyond, the regression is linear
+MOST_PRODUCTS, MOST_CELLS = 50_000, 200_000_000  # beyond either, the regression takes no products
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,8 @@ class AdjustedMatching(Matching):
         weights, predictions = {}, {}
         for label, arm in task.arms.items():
             found = screen(terms.M[arm.index], arm.y, arm.base, terms.parents)
-            design = np.column_stack(
-                [np.ones(study.size), terms.M[:, double_selection(terms.M, arm, found, terms.parents)]]
-            )
+            chosen = double_selection(terms.M, arm, found, terms.parents)
+            design = np.column_stack([np.ones(study.size), terms.M[:, chosen]])
             predictions[label] = regression_predictions(design, arm.index, arm.base, task.y)
             # The residuals average 0 under the base weights, so a blend with those shrinks the correction.
             base = study.shares(arm.index)

@@ -97,9 +97,9 @@ def tune(
     def estimate(run: Run) -> float:
         return run.estimate(outcome, contrast, se="none").estimate
 
-    if isinstance(reference, str) and "ADRF" in request.design.needs:
-        raise DataError("tune() aims at a matching of arms, and a dose has none. Pass a known slope as reference=.")
     if isinstance(reference, str):
+        if "ADRF" in request.design.needs:
+            raise DataError("tune() aims at a matching of arms, and a dose has none. Pass a known slope as reference=.")
         plain = request.changed({"constraints": (), "solver": "auto", "solver_options": None})
         with collected() as messages:
             reference = estimate(plain.trying(REFERENCES[reference](caliper), outcome).run(study))
@@ -121,7 +121,8 @@ def tune(
     table = pd.concat([pd.DataFrame(settings), tabulate(row, methods, ["estimate", "rmse"], "grid")], axis=1)
     if table["rmse"].isna().all():
         raise SolveError(f"Every point of the grid failed. The first said: {table['error'].iloc[0]}")
-    best = methods[place := int(table["rmse"].argmin())]
+    place = int(table["rmse"].argmin())
+    best = methods[place]
     if message := table["warning"].iloc[place]:
         warn(f"tune() chose {best.short_name}, which warned in the search: {message}")
     return Tuning(best, Fit(request.trying(best, outcome).run(study)), truth, table)
