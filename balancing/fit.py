@@ -107,7 +107,7 @@ class Fit(Portable, Summarised):
                 hint = suggestion(name, names) if names else "It has solved none."
                 raise DataError(f"This fit has no problem named {name!r}. {hint}")
             names = [name if name in run.posed else run.joined[name]]
-        return notation.of_fit(self.method, run.solver, run.posed, names)
+        return notation.of_fit(self.method, run.solver, run.posed, names, run.request.outcome is not None)
 
     @property
     def solves(self) -> pd.DataFrame:

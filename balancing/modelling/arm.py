@@ -71,11 +71,6 @@ class Arm:
         return self._outcome.read()[self.index]
 
     @property
-    def has_outcome(self) -> bool:
-        """Whether the method has read the outcome."""
-        return self._outcome.was_seen
-
-    @property
     def columns(self) -> list[Hashable]:
         """The names of the columns of `X`."""
         return [term.name for term in self._study.terms]

@@ -15,10 +15,12 @@ from balancing.solving import Solver
 from problems.symbols import LABELS, numbered
 
 
-def of_fit(method: Method, solver: Solver, posed: Mapping[Hashable, Posed], names: list[Hashable]) -> Formulation:
+def of_fit(
+    method: Method, solver: Solver, posed: Mapping[Hashable, Posed], names: list[Hashable], has_outcome: bool
+) -> Formulation:
     """The problems of these names. `posed` has every one that the fit has solved."""
     counts = Counter(each.problem for each in solver.log if each.status.startswith("optimal"))
-    statements = tuple(_stated(posed[name], name, counts[name]) for name in names)
+    statements = tuple(_stated(posed[name], name, counts[name], has_outcome) for name in names)
     notes = [method.note_on_formulation]
     if not posed:
         notes.insert(0, f"{method.name} solves no CVXPY problem.")
@@ -27,23 +29,24 @@ def of_fit(method: Method, solver: Solver, posed: Mapping[Hashable, Posed], name
     return Formulation(method.short_name, statements, " ".join(filter(None, notes)))
 
 
-def _stated(posed: Posed, name: Hashable, count: int) -> Statement:
+def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Statement:
     arms, labels = posed.arms, listing(arm.label for arm in posed.arms)
     roles = [f"the weights of arm{'s' * (len(arms) > 1)} {labels}"] * bool(arms)
     roles += [f"the last of {count:,} rounds"] * (count > 1)
-    named = [each for place, arm in enumerate(arms) for each in _named(arm, place if len(arms) > 1 else None)]
+    places = range(len(arms)) if len(arms) != 1 else [None]
+    named = [each for arm, place in zip(arms, places, strict=True) for each in _named(arm, place, has_outcome)]
     with posed.as_solved():
         found = on_means(posed.problem.constraints, arms, posed.limits) if arms else ()
         terms = {id(each.constraint): [arms[0].columns[term] for term in each.terms] for each in found}
         return replace(stated(posed.problem, named, terms), name=repr(name), role="; ".join(roles))
 
 
-def _named(arm: Arm, place: int | None) -> Iterator[tuple[str, Any]]:
+def _named(arm: Arm, place: int | None, has_outcome: bool) -> Iterator[tuple[str, Any]]:
     """Where a problem has several arms, each one's symbols have its place as their subscript."""
     yield LABELS["target"], arm.target
     yield numbered("w: the weights, with mean 1", place), arm.w
     yield numbered(LABELS["X"], place), arm.lean_X
     if arm.sample_weights is not None:
         yield numbered(LABELS["base"], place), arm.sample_weights
-    if arm.has_outcome:
+    if has_outcome:
         yield numbered("y: the outcome", place), arm.y
