@@ -29,7 +29,11 @@ MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Request:
-    """An outcome that `is_optional` is there for a method that wants it. Otherwise the method must read it."""
+    """The arguments of one call.
+
+    An `outcome` that the method never reads is refused, unless it `is_optional`. That is so when one outcome is offered
+    to several methods, as in `compare`.
+    """
 
     data: pd.DataFrame
     design: Design
@@ -60,7 +64,7 @@ class Request:
         return {name: cls.READERS.get(name, own_copy)(value) for name, value in arguments.items()}
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
-        """With other arguments of the call, or other options of its method. An argument wins a shared name."""
+        """A copy with other arguments, or other options of the method. A name that both have means the argument."""
         own = [field.name for field in fields(self) if field.name not in ("design", "is_optional")]
         of_design = [field.name for field in fields(self.design)]
         new = replace(self, **self._accepted({name: changes[name] for name in own if name in changes}))
@@ -77,7 +81,7 @@ class Request:
         return all(name not in changes and getattr(self, name) is getattr(earlier, name) for name in MAKE_THE_STUDY)
 
     def trying(self, method: Method, outcome: Any) -> Self:
-        """With one of many methods, which may learn from the outcome or not."""
+        """The same request for one of several methods, which may learn from the outcome or ignore it."""
         return replace(self, method=method, outcome=own_copy(outcome), is_optional=True)
 
     def prepare(self) -> Study:
@@ -145,7 +149,7 @@ class Run(Result):
         return request.run(self.study if request.keeps_study(self.request, changes) else None, self.solver.starts)
 
     def described(self, covariates: Any, missing: str | None) -> Study:
-        """The study, or for a table its rows with other terms. Their gaps are filled if the fit's were."""
+        """The study that a table describes: the fit's own, or its rows with other `covariates` as the terms."""
         if covariates is None:
             if missing is not None:
                 raise DataError("missing= belongs to covariates=, and does nothing without it.")

@@ -152,12 +152,7 @@ class Sample:
             raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
 
     def outcome(self, given: Any, arms: Iterable[Hashable]) -> Array:
-        advice = "No row is dropped in silence. Remove those rows and fit again"
-        if not self.target.known:
-            advice += ", or let the others stand for them with observed=data[outcome].notna()"
-        advice += ". For the mean of a partly missing outcome, use estimand='AO' with a treatment that flags "
-        advice += "the observed rows."
-        return self.numbers(given, "outcome", arms, advice)
+        return self.numbers(given, "outcome", arms, advice_on_lost_outcomes(may_observe=not self.target.known))
 
     def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
         """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
@@ -183,6 +178,14 @@ class Sample:
         whole = np.full(self.size, -1)  # a known target's rows are in no subgroup
         whole[self.sampled] = codes
         return Subgroups(names, cells, whole)
+
+
+def advice_on_lost_outcomes(may_observe: bool) -> str:
+    other = ", or let the others stand for them with observed=data[outcome].notna()" * may_observe
+    return (
+        f"No row is dropped in silence. Remove those rows and fit again{other}. For the mean of a partly missing "
+        "outcome, use estimand='AO' with a treatment that flags the observed rows."
+    )
 
 
 def refuse_gaps(role: str, name: Hashable, rows: str, advice: str) -> DataError:

@@ -177,7 +177,8 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
 
 def level_counts(study: Study, rows: slice, chosen: Array) -> Array:
     """By level: how many of some rows have it, and how many of those are not chosen."""
-    return np.array([Levels(study).totals(each, rows) for each in (np.ones(len(chosen)), ~chosen)])
+    levels = Levels(study)
+    return np.array([levels.totals(each, rows) for each in (np.ones(len(chosen)), ~chosen)])
 
 
 def warn_of_heavy_rows(

@@ -50,9 +50,8 @@ class Energy(Method):
         form = Together if joined > 1 else Alone
         weighting = form(factor.F, max(self.ridge + rest, JITTER), self.moments).solve_declared(task)
         rank = factor.F.shape[1]
-        notes = (f"The distances are approximated at rank {rank:,}, which adds {rest:.2g} to the ridge.",) * (
-            rest > 1e-9
-        )
+        note = f"The distances are approximated at rank {rank:,}, which adds {rest:.2g} to the ridge."
+        notes = (note,) if rest > 1e-9 else ()
         return replace(weighting, model={"rank": rank, "added_ridge": rest}, notes=notes)
 
     def _rank(self, rows: int, joined: int) -> int:

@@ -6,7 +6,7 @@ constraints, that no weights satisfy together.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -61,9 +61,14 @@ def explain(
         return InfeasibleError(f"{_lead(arms)} The constraints cannot all hold. Allow a tolerance, or drop some.")
 
 
-def _lead(arms: list[Arm]) -> str:
-    names = " and ".join(f"{arm.label!r} ({counted(arm.w.size, 'row')})" for arm in arms)
+def no_weights(sizes: Mapping[Hashable, int]) -> str:
+    """The first sentence of an explanation, for arms with these numbers of rows."""
+    names = " and ".join(f"{label!r} ({counted(rows, 'row')})" for label, rows in sizes.items())
     return f"No weights exist for arm {names}."
+
+
+def _lead(arms: list[Arm]) -> str:
+    return no_weights({arm.label: arm.w.size for arm in arms})
 
 
 def _allowance(group: tuple[Arm, ...], on_means: list[OnMeans]) -> Array:
@@ -125,7 +130,7 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         cause = f"The {name} cannot be made uncorrelated with {listing(conflict, 30)}."
         remedy = remedy if blamed else "leave a covariate out, or merge its rare levels"
     if not others:
-        nearest = f"The smallest tolerance that works is {tolerance:.6g}, as in Entropy(tolerance={tolerance:.6g}); or"
+        nearest = f"The smallest tolerance that works is {tolerance:.6g}: pass that to Entropy or Stable; or"
     else:
         nearest = f"The arms' means come no closer than a tolerance of {tolerance:.6g}, so"
     return InfeasibleError(f"{_lead(means.compared)}{blame} {cause} {nearest} {remedy}.", conflict, tolerance)

@@ -148,7 +148,7 @@ class _Mixture:
 
 @dataclass(frozen=True)
 class Leverages:
-    """As one `Leverage`, for separate regressions: each with its rows, and the factor that its weights got."""
+    """The subgroups' leverages, acting as one `Leverage`. Each comes with its rows and the factor on its weights."""
 
     every: list[tuple[Leverage, Piece, float]]
 

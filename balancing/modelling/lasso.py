@@ -22,7 +22,7 @@ def fold_numbers(X: Array, *strata: Array, folds: int = FOLDS) -> Array:
 
 
 def plug_in_level(rows: int, terms: int) -> float:
-    """The bound that the largest of some standardised noise correlations rarely passes.
+    """A lasso penalty that the correlations of pure noise with the terms rarely exceed.
 
     Belloni, Chen, Chernozhukov and Hansen (2012).
     """
@@ -113,7 +113,7 @@ class _Standardised:
 
 
 def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Array) -> tuple[Array, Array]:
-    """The coefficients when each has the penalty over its `relief`, and each one's gradient times its relief.
+    """A lasso in which a column's penalty is divided by its `relief`: the coefficients, and the gradients so scaled.
 
     It is solved on the columns in use. Those that would leave 0 join them, until none would.
     """

@@ -81,7 +81,7 @@ class Method:
         return task.weighting({label: task.solved[label].solutions[label].w for label in task.arms})
 
     def _kept_problem(self, task: Task, arm: Arm) -> cp.Problem | None:
-        """A problem that the task has solved before, if new values of its parameters have made it this method's."""
+        """A problem that the task has solved before, if new values of its parameters turn it into this method's."""
         return None
 
     @property
@@ -137,7 +137,10 @@ def overrides_in_vain(method: Method, task: Task) -> bool:
 
 
 def declares_once(method: Method) -> bool:
-    """Whether the class that has the method's declaration says so, and no later one has changed how it is solved."""
+    """Whether a sweep of the tolerance may keep the method's problem: see `Tolerant`.
+
+    The promise counts only if the class that makes it also has the declaration, and no subclass solves it differently.
+    """
     if not getattr(method, "declares_once", False):
         return False
     depth = _depth(method, "declares_once")
@@ -146,7 +149,10 @@ def declares_once(method: Method) -> bool:
 
 
 def unspread(method: Method) -> str:
-    """What keeps a method from a Dask DataFrame, or "". Only a class with an `unspread` vouches for its own `weigh`."""
+    """What keeps a method from fitting a Dask DataFrame, in words, or "" if nothing does.
+
+    A class that defines `weigh` is refused, unless it also defines `unspread` to name the options that need all rows.
+    """
     own = min(_depth(method, "weigh"), _depth(method, "solve_declared"))
     if type(method).__mro__[own] is Method:
         return ""

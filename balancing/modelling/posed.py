@@ -51,7 +51,7 @@ def refuse_mean(arm: Hashable, fault: str) -> DataError:
 
 
 class Posed:
-    """`declared` is the method's problem. `problem` also has `extra`, the user's constraints."""
+    """A problem as it is solved. `declared` is the method's own, and `problem` adds `extra`, the user's constraints."""
 
     def __init__(self, declared: cp.Problem, arms: list[Arm], constraints: Sequence[Constraint]):
         for arm in arms:

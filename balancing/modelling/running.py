@@ -167,7 +167,7 @@ def _check_honoured(method: Method, task: Task, solutions: list[Hashable]) -> No
 
 
 def sign_note(method: Method, arm: Hashable, count: int, is_solved: bool) -> str:
-    """Of some negative weights. A signed method may have a `warning_on_signs`, as words to follow it."""
+    """The summary's note on negative weights. A signed method's `warning_on_signs` makes it a warning, and ends it."""
     negative = f"In arm {arm!r}, {counted(count, 'weight', 'is', 'are')} negative"
     if not method.signed:
         message = f"{negative}. If you mean that, write your method as a class with signed = True."
@@ -180,7 +180,7 @@ def sign_note(method: Method, arm: Hashable, count: int, is_solved: bool) -> str
 
 
 def _duals(task: Task, solutions: list[Hashable]) -> Mapping[Any, Array]:
-    """By arm. Constraints that join arms go under the problem's name, with their arms if they join different ones."""
+    """The terms' dual values, by arm. Those of a constraint on several arms go under the problem's name instead."""
     priced: dict[Any, Any] = {}
     for posed in dict.fromkeys(task.solved[label] for label in solutions):
         by_arms: dict[tuple[Hashable, ...], list[means.OnMeans]] = {(arm.label,): [] for arm in posed.arms}

@@ -48,7 +48,7 @@ class Task:
         self.arms = MappingProxyType({label: Arm(study, label, self.outcome, signed) for label in study.reweighted})
         self.solved: dict[Hashable, Posed] = {}  # by arm: the last problem that held its weights
         self.by_name: dict[Hashable, Posed] = {}  # every solved problem, under its name in `Fit.problems`
-        self.explains = True
+        self.explains = True  # whether to find out why a problem has no weights, which takes more solves
         self.is_sweep = False  # whether one method is run at several tolerances, and no Fit shows its problems
         self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
@@ -79,7 +79,11 @@ class Task:
     def solve_declared(
         self, name: Hashable, declare: Declare, arms: list[Arm], was_fed: bool = False, kept: cp.Problem | None = None
     ) -> None:
-        """Solve `declare(arms)`, or one that was `kept` from before. The standard error may declare it again."""
+        """Solve `declare(arms)`, or a problem that was `kept` from before.
+
+        `declare` is remembered, since the standard error may call it on changed data. That would miss any arrays
+        that the method `was_fed` with beforehand.
+        """
         self.solve(name, kept or declare(arms))
         posed = self.solved[arms[0].label]
         self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed, was_fed=was_fed)
@@ -108,7 +112,7 @@ class Task:
         return run_rounds(steps, objective, max_iter, tol, self.solver, self.solve)
 
     def differentiate(self, arm: Arm, *features: Array) -> Step:
-        """How the last problem in this arm alone follows the sample, for an influence that the method builds on it.
+        """How the solution of this arm's last problem depends on the sample, for a method that derives its own errors.
 
         `features` are the vectors or matrices, on all the study's rows, whose gaps from the target the problem holds.
         """

@@ -86,7 +86,7 @@ def _column(named: Any, value: Array) -> int | None:
     if named.ndim != 2 or named.shape[:1] != value.shape:
         return None
     places = np.flatnonzero((np.asarray(named[:PROBED]) == value[:PROBED, None]).all(axis=0))
-    return next((place for place in places if np.array_equal(np.ravel(named[:, place : place + 1]), value)), None)
+    return next((int(place) for place in places if np.array_equal(np.ravel(named[:, place : place + 1]), value)), None)
 
 
 def _probe(value: Any) -> tuple[Hashable, ...]:

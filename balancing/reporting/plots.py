@@ -1,7 +1,7 @@
 """Plots of balance, of weights, and of the tables that workflows make."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +33,7 @@ MOST_SUBGROUPS = 4  # that a love plot tells apart
 
 
 def love(
-    fits: Fit | Iterable[Fit] | Mapping[Hashable, Fit], *, threshold: float | None = 0.1, ax: "Axes | None" = None
+    fits: Fit | Sequence[Fit] | Mapping[Hashable, Fit], *, threshold: float | None = 0.1, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw a Love plot: each term's absolute standardised mean difference, before and after weighting.
 
@@ -84,8 +84,7 @@ def _measure(studies: list[Study]) -> str:
 
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Plot a histogram of each reweighted arm's weights, scaled to mean 1. The counts are on a log scale."""
-    ax = axes(ax)
-    solved = checked(fit, "weights").internals.weighting.arms
+    solved, ax = checked(fit, "weights").internals.weighting.arms, axes(ax)
     arms = {arm: p.values / p.values.mean() for arm, p in solved.items()}
     everything = np.concatenate(list(arms.values()))
     bins = np.linspace(min(0, everything.min()), everything.max(), 41)

@@ -33,7 +33,7 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
             header.append(_heading(study, group, labels or {}))
         columns.append(["", "", *(_fixed(each, 3) for each in differences(study, weights))])
         header.append("SMD")
-    notes = _notes(study, weighting, method, _explanations(study))
+    notes = _notes(study, weighting, method, _explanations(study, labels or {}))
     return Report(tuple(stages), tuple(header), tuple(zip(*columns, strict=True)), notes)
 
 
@@ -125,7 +125,7 @@ def _fixed(value: float, digits: int) -> str:
     return f"{round(float(value), digits) + 0.0:,.{digits}f}"  # the sum turns −0 into 0
 
 
-def _explanations(study: Study) -> list[str]:
+def _explanations(study: Study, labels: Mapping[Hashable, Any]) -> list[str]:
     if not study.target.has_rows:
         denominator = "the sample's SD, or for a 0/1 column the target's"
     elif study.target.known:
@@ -135,7 +135,8 @@ def _explanations(study: Study) -> list[str]:
     elif study.target.group is None:
         denominator = "the root of the mean of the arms' variances"
     else:
-        denominator = f"the SD of the arm {study.treatment} = {study.target.group}"
+        arm = f"{study.treatment} = {study.target.group}"
+        denominator = f"the SD of the arm {labels.get(arm, arm)}"
     if shows_target(study) and len(study.arms) > 1:
         difference = "the largest difference between two of the means"
     elif len(study.arms) > 2:

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from balancing.errors import InfeasibleError, counted, listing
+from balancing.errors import InfeasibleError, listing
 from balancing.modelling import means
 from balancing.modelling.exclusion import advice_to_keep, outside_target
+from balancing.modelling.infeasibility import no_weights
 from balancing.modelling.influence.choice import solved_arm
 from balancing.modelling.influence.rule import Followed, Solved
 from balancing.modelling.posed import refuse_mean
@@ -231,8 +232,7 @@ class Declared:
         To find a minimal conflict, as we do in memory, would take many fits.
         """
         outline, arms = self.spread.outline, self.reading.arms
-        names = " and ".join(f"{arm.label!r} ({counted(outline.count(arm.label), 'row')})" for arm in arms)
-        lead = f"No weights exist for arm {names}."
+        lead = no_weights({arm.label: outline.count(arm.label) for arm in arms})
         advice = "Allow a tolerance, leave a covariate out, or narrow the target to where the arms overlap."
         for arm in arms if not self.declaration.signed else ():
             if found := out_of_range(outline, arm.label, self.bounds[arm.label].allowance):

@@ -11,7 +11,7 @@ import pandas as pd
 from balancing.data.columns import read_numbers
 from balancing.data.convert import as_series, is_spread
 from balancing.data.frame import Found
-from balancing.data.sample import refuse_gaps
+from balancing.data.sample import advice_on_lost_outcomes, refuse_gaps
 from balancing.errors import DataError, refuse_spread
 from balancing.estimation import Estimate, Question, Settings, cautions
 from balancing.estimation.correction import ALONE
@@ -24,11 +24,6 @@ from balancing.spread.cluster import Ends, Parts
 from balancing.spread.noise import Errors, Outcomes, standard_error, with_rules
 from balancing.spread.tables import beside, with_series
 from balancing.spread.weighing import Weighed, Weigher
-
-NO_GAPS = (
-    "No row is dropped in silence. Remove those rows and fit again. For the mean of a partly missing outcome, use "
-    "estimand='AO' with a treatment that flags the observed rows."
-)
 
 
 def check_settings(settings: Settings) -> None:
@@ -72,7 +67,7 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     outcomes = blocks.map("outcome", partial(_read, name, arms, table), partitions, weigher).kept()
     gaps, others, sums = outcomes.total("means", _means)
     if gaps:
-        raise refuse_gaps("outcome", name, str(gaps), NO_GAPS)
+        raise refuse_gaps("outcome", name, str(gaps), advice_on_lost_outcomes(may_observe=False))
     stand_in = np.full(1, 0.5 if others else 0)  # for the outcome, of which a Question asks only whether it is binary
     question = Question(name, stand_in, arms, scale).checked()
     # Round-off in a constant's mean would pass for an effect without noise.

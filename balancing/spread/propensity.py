@@ -13,7 +13,7 @@ from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.propensity import overlap
 from balancing.modelling.propensity.logit import Logit, Omega, arm_powers, certain_rows, log_slope, power
 from balancing.modelling.propensity.multinomial import arm_exponents, certain_against
-from balancing.modelling.propensity.weights import model_leverage
+from balancing.modelling.propensity.weights import log_odds_limit, model_leverage
 from balancing.modelling.weighting import Estimated
 from balancing.solving.structured.losses import Softmax
 from balancing.spread.block import Block, Outline
@@ -86,7 +86,7 @@ class Logistic(Chances):
 
     @property
     def _limit(self) -> float:
-        return np.inf if self.clip is None else np.log((1 - self.clip) / self.clip)
+        return log_odds_limit(self.clip)
 
     def ratios(self, block: Block, arm: Hashable) -> Array:
         return power(self._odds(block, arm)[1], *arm_powers(block, arm))

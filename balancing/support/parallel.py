@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from balancing.errors import collected
+from balancing.errors import collected, silenced
 from balancing.support.arrays import Array
 from balancing.support.internals import dumps, loads
 
@@ -74,7 +74,8 @@ def run_all(function: Callable[[Item], Result], items: Sequence[Item], title: st
 
 def progress_bar(**options: Any) -> Any:
     """A tqdm bar, if someone is there to see it."""
-    from tqdm.auto import tqdm
+    with silenced():  # in a notebook without ipywidgets it warns, and then draws the bar as text
+        from tqdm.auto import tqdm
 
     return tqdm(leave=False, disable=_is_inner.get() or not _is_watched(), **options)
 

@@ -25,7 +25,7 @@ from balancing.workflows.rows import BALANCE_OPTIONS, request_for, split_options
 REFERENCES = {"adjusted": AdjustedMatching, "matching": Matching}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Tuning:
     """What `tune` found.
 
@@ -42,6 +42,9 @@ class Tuning:
     fit: Fit
     reference: float
     table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"Best: {self.best!r}, nearest to the reference {self.reference:,.4g}\n\n{self.table}"
 
 
 def tune(

@@ -56,6 +56,7 @@ def test_gaps_and_bad_terms(data):
 def test_the_reports_cells_are_pandas_own(lalonde):
     fit = bl.balance(lalonde, "treat", LALONDE)
     report, arms = fit.report(labels={"age": "Age", "treat = 1": "Trained"}), lalonde.groupby("treat")
+    assert "the SD of the arm Trained" in " ".join(report.notes)
     rows, mean, sd = {row[0]: row[1:] for row in report.rows}, arms[LALONDE].mean(), arms[LALONDE].std()
     assert report.header == ("", *("Trained", "treat = 0", "SMD") * 2)
     assert rows["Rows"] == ("185", "15,992", "") * 2

@@ -44,7 +44,7 @@ class CBPS(Propensity):
         return inverse_probability(model.verify())
 
     def propensity_model(self, study: Study) -> tuple[cp.Problem, Callable[[np.ndarray], Logit]]:
-        # The problem, as a mean over rows, and the model that its solution is.
+        # Returns the problem, as a mean over rows, and a function that makes a model of its solution.
         X, beta = study.lean_design, LeanVariable(study.lean_design.shape[1], name="beta")
         if study.target.overlap:  # maximum likelihood already balances the means
             return problems.logistic_regression(beta, X, study.is_treated, study.weights), partial(Logit, study)

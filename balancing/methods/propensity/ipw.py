@@ -84,7 +84,7 @@ class IPW(Propensity):
         return "model=" if self.model is not None else "penalty='cv'" if self.penalty == "cv" else ""
 
     def propensity_model(self, study: Study) -> tuple[cp.Problem, Callable[[np.ndarray], Logit]]:
-        # The problem, as a mean over rows, and for two arms the model that its solution is.
+        # Returns the regression, as a mean over rows, and a function that makes a two-arm model of its solution.
         value = float(self.penalty or 0)
 
         def model(beta: np.ndarray) -> Logit:

@@ -1,4 +1,7 @@
-"""The root of NAWT's equation: coefficients that the declared regression returns when their own ω weights it."""
+"""The root of NAWT's equation.
+
+Coefficients β give each row a weight ω. They are a root if the logistic regression with those weights returns β again.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

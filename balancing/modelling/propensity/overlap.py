@@ -57,20 +57,19 @@ def separated_rows(study: Study, certain: Array, arms: list[Hashable]) -> Array:
     """
     if not certain.any():
         return certain
-    loose, loadings = loose_directions(grams_apart(study.lean_design, certain, np.ones(study.size)))
+    grams = np.array([gram(study.lean_design, 1.0 * rows) for rows in (~certain, certain)])
+    loose, loadings = loose_directions(grams)
     separated = runs_off(study.lean_design, certain, loose, study.size)
     counts = {group: int(separated[rows].sum()) for group, rows in study.groups.items()}
     check_separated(study, counts, arms, lambda arm, other: _separating_columns(study, arm, other, loadings))
     return separated
 
 
-def grams_apart(design: Array, certain: Array, counts: Array) -> Array:
-    """The Gram matrices of the rows that are not certain, and of those that are."""
-    return np.array([gram(design, counts * ~certain), gram(design, counts * certain)])
-
-
 def loose_directions(grams: Array) -> tuple[Array, Array]:
-    """The loose directions as columns, and each term's largest part in any of them, from the `grams_apart`."""
+    """The loose directions as columns, and each term's largest part in any of them.
+
+    `grams` has the Gram matrix of the rows that are not certain, and then that of the rows that are.
+    """
     rest, whole = grams[0], grams.sum(axis=0)
     scale = np.sqrt(np.diag(whole))
     basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]

@@ -61,7 +61,7 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     study = next(iter(models.values())).study
     if study.lost:
         raise DataError("inverse_probability() does not allow for observed=. Call it through in_stages().")
-    limit = np.inf if clip is None else np.log((1 - clip) / clip)
+    limit = log_odds_limit(clip)
     arms = {}
     for arm, model in models.items():
         separated = model.separated([arm]) & (clip is None)
@@ -77,6 +77,11 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     }
     notes = () if clip is None else clipping_notes(study, np.abs(first.eta) > limit, clip)
     return Weighting(arms, target, model=shown, notes=notes)
+
+
+def log_odds_limit(clip: float | None) -> float:
+    """The largest size of the log odds, if the probabilities stay between `clip` and 1 − `clip`."""
+    return np.inf if clip is None else np.log((1 - clip) / clip)
 
 
 def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
