@@ -415,7 +415,12 @@ class Fit(Portable, Summarised):
         weights gives NaN and a warning. `contrast` is as for `effect`.
         """
         if len(grid) != 1:
-            raise DataError(f"path() sweeps exactly one option, as in path(tolerance=[0, 0.1]); it got {list(grid)}.")
+            raise DataError(
+                f"path() sweeps exactly one option, as in path(tolerance=[0, 0.1]); it got {list(grid)}. It gives no "
+                "intervals: for those, use bl.compare, or call refit() in a loop."
+            )
+        if "constraints" in grid and "constraints" not in self.method.options:
+            raise DataError("path() sweeps a method's option. To vary a constraint, call refit() in a loop.")
         ((option, values),) = grid.items()
         run = self.internals
         outcome = run.request.outcome if outcome is None else outcome

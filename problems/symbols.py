@@ -22,7 +22,7 @@ LABELS = {
     "base": "b: the sampling weights",
     "F": "F: the kernel's features, one column each",
     "embedding": "μ: the target's means of the kernel's features",
-    "t": "t: the treatment, as 0 or 1",
+    "t": "t: the 0/1 variable that is modelled",
     "y": "y: the outcome",
     "weights": "s: each row's weight in the loss",
     "s": "s: the sampling weights",

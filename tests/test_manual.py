@@ -59,7 +59,7 @@ def test_mathematics_is_written_so_that_github_shows_it(page):
     """GitHub reads Markdown before it looks for inline formulas, and needs a space or a bracket before each."""
     text = page.read_text(encoding="utf-8")
     assert not re.search(r"\\(operatorname|def|newcommand)\b", text), "GitHub refuses this macro"
-    prose = re.sub(r"^```.*?^```$|`[^`\n]*`", "", text, flags=re.DOTALL | re.MULTILINE)
+    prose = re.sub(r"^```.*?^```$|`[^`\n]*`|^ +filters:.*?$", "", text, flags=re.DOTALL | re.MULTILINE)
     assert "$$" not in prose, "use a math block"
     for paragraph in prose.split("\n\n"):
         formulas = re.compile(r"(?<![^\s(])\$(?! )([^$\n]+)(?<! )\$(?!\w)")

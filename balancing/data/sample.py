@@ -152,7 +152,8 @@ class Sample:
             raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
 
     def outcome(self, given: Any, arms: Iterable[Hashable]) -> Array:
-        return self.numbers(given, "outcome", arms, advice_on_lost_outcomes(may_observe=not self.target.known))
+        advice = f"{NONE_DROPPED}." if self.target.known else advice_on_lost_outcomes(may_observe=True)
+        return self.numbers(given, "outcome", arms, advice)
 
     def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
         """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
@@ -180,10 +181,13 @@ class Sample:
         return Subgroups(names, cells, whole)
 
 
+NONE_DROPPED = "No row is dropped in silence. Remove those rows and fit again"
+
+
 def advice_on_lost_outcomes(may_observe: bool) -> str:
     other = ", or let the others stand for them with observed=data[outcome].notna()" * may_observe
     return (
-        f"No row is dropped in silence. Remove those rows and fit again{other}. For the mean of a partly missing "
+        f"{NONE_DROPPED}{other}. For the mean of a partly missing "
         "outcome, use estimand='AO' with a treatment that flags the observed rows."
     )
 

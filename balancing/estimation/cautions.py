@@ -22,6 +22,7 @@ LARGE_IMBALANCE = 0.25
 BY_CHANCE = 3.5  # among many terms, chance alone may leave one with a gap of this many standard errors
 # Fewer degrees of freedom give a warning. Rows that are alone in a level need more, as they also fit its mean.
 FEW_ROWS, FEW_IN_A_LEVEL = 3, 5
+EDGE = 5  # times a plain mean's standard error
 NEGLIGIBLE = 0.01  # a share of the variance
 MOST_WARNINGS = 5  # about the rows of one table
 
@@ -151,6 +152,26 @@ def warn_of_few_events(outcome: Hashable, arm: Hashable, share: float, size: flo
             f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {outcome!r} is "
             f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
             f"p-value are unreliable. fit.mean(outcome, arm={arm!r}) allows for this."
+        )
+
+
+def warn_of_edge(means: list[Mean], se: float, most_rows: float) -> None:
+    """Warn if the weights react so violently to the sample that their share of the standard error swamps the noise.
+
+    The yardstick is the error that a plain mean would have, with the outcome's spread and the effective size, or
+    with `most_rows` if that is smaller.
+    """
+    if not se > 0 or any(len(mean.parts) > 1 for mean in means):
+        return  # an outcome model or an estimated target has noise of its own
+    share = 0.0  # of the variance, that a plain mean would have
+    for mean in means:
+        p = np.abs(mean.weights.values)
+        share += p.sum() * (p @ np.square(mean.slopes / se)) / min(mean.weights.effective_size, most_rows)
+    if 0 < share < EDGE**-2:
+        warn(
+            f"The standard error is {share**-0.5:,.0f} times what the outcome's spread would give, because "
+            "the weights change greatly with the sample. That happens where weights only just exist, or extrapolate "
+            "far. Widen the tolerance, or relax a constraint."
         )
 
 

@@ -78,6 +78,7 @@ class Alone(Method):
 
     def problem(self, arms: list[Arm]) -> cp.Problem:
         ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
+        ridge.set_label("ridge: the option, plus fit.model.added_ridge")
         Fs, (embedding, *_) = zip(*(arm.split(self.F) for arm in arms), strict=True)
         Xs = [arm.lean_X for arm in arms if self.moments]
         bases = [arm.base for arm in arms if arm.sample_weights is not None]

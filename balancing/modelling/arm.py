@@ -118,7 +118,8 @@ class Arm:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
         values = self._values(column, self._study, [self.label])[self.index]
         centre = self._centre(column, values)
-        return self.w @ cp.Constant(values - centre).set_label(f": {column}, centred") / len(values) + centre
+        centred = cp.Constant(values - centre).set_label(f": {column}, centred")
+        return (self.w @ centred / len(values) + centre).set_label(f"mean_{column}")
 
     def split(self, features: Array) -> tuple[Array, Array]:
         """The arm's rows of some features of your own, and the target's means of them.

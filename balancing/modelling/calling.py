@@ -34,6 +34,10 @@ def _message(error: Exception, what: str, arms: list[Arm]) -> str:
     message = f"Your {what} raised {type(error).__name__} on arm {labels}: {str(error).rstrip('.')}."
     if lines := [frame.line for frame in traceback.extract_tb(error.__traceback__)[1:2] if frame.line]:
         message += f" The line is: {lines[0]}"
+    if isinstance(error, TypeError) and re.search(r"missing \d+ required", str(error)) and not lines:
+        message += " Give each option a default, or set it with functools.partial."
+    if "@" in "".join(lines) and any("pandas" in frame.filename for frame in traceback.extract_tb(error.__traceback__)):
+        message += "\nOn the left of @, a Series or a DataFrame needs .to_numpy()."
     if re.search("dimension|shape|broadcast|scalar", str(error), re.IGNORECASE):
         shapes = (
             f"in arm {arm.label!r}, arm.w has the shape {arm.w.shape}, arm.X {arm.lean_X.shape} and arm.target "

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Inequality
 
 import problems
 from balancing.data import Products, Study
@@ -29,6 +30,7 @@ from balancing.support.internals import shared
 T = TypeVar("T")
 # The search for a minimal conflict takes minutes beyond this many covariates and this many multiplications.
 FEW, MOST_WORK = 100, 1e11
+ROOM = 1.25  # the tolerance to advise, over the smallest that works
 
 
 def explain(
@@ -101,9 +103,11 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
 
     blamed, blame = [], ""
     if extra and _is_feasible(arms, own):
-        blamed = _minimal_conflict(extra, lambda some: not _is_feasible(arms, own + some))
-        blame = f" The cause is {_labels(blamed)}: without that, they would."
-    totals += treatments_kept(arms[0])
+        blamed, *more = _conflicts(extra, lambda some: not _is_feasible(arms, own + some))
+        also = "".join(f", and so is {_labels(each)}" for each in more)
+        blame = f" The cause is {_labels(blamed)}{also}: without {'those' if more else 'that'}, weights exist."
+    limits = _limits_on_weights(own, arms)
+    totals += treatments_kept(arms[0]) + limits
     held = totals + blamed
     columns = list(dict.fromkeys(term.column for term in study.terms if not term.is_treatment))
     if not (means := next((each for each in balances if each.conflict(columns, held)), None)):
@@ -120,7 +124,9 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         cause, conflict = found
     else:
         conflict, together = _conflicting_columns(means, columns, costs, held)
-        cause = f"{'With it, t' if blamed else 'T'}he means of {listing(conflict, 30)} cannot be balanced {together}."
+        under = _labels(blamed) if blamed else "the method's own limits on the weights" * bool(limits)
+        cause = f"means of {listing(conflict, 30)} cannot be balanced{together}."
+        cause = f"Under {under}, the {cause}" if under else f"The {cause}"
     remedy = (
         "relax the constraint" if blamed else "leave a covariate out, or narrow the target to where the arms overlap"
     )
@@ -130,10 +136,21 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         cause = f"The {name} cannot be made uncorrelated with {listing(conflict, 30)}."
         remedy = remedy if blamed else "leave a covariate out, or merge its rare levels"
     if not others:
-        nearest = f"The smallest tolerance that works is {tolerance:.6g}: pass that to Entropy or Stable; or"
+        nearest = (
+            f"The smallest tolerance that works is {tolerance:.6g}, but weights at that edge give no useful interval. "
+            f"Allow about {ROOM * tolerance:.2g}, in a method that has a tolerance, such as Entropy or Stable; or"
+        )
     else:
         nearest = f"The arms' means come no closer than a tolerance of {tolerance:.6g}, so"
     return InfeasibleError(f"{_lead(means.compared)}{blame} {cause} {nearest} {remedy}.", conflict, tolerance)
+
+
+def _limits_on_weights(own: list[cp.Constraint], arms: list[Arm]) -> list[cp.Constraint]:
+    """The method's own caps and floors: its inequalities on the weights alone, but for their sign."""
+    weights = {id(variable) for arm in arms for variable in arm.w.variables()}
+    plain = (each for each in own if isinstance(each, Inequality) and not has_product(each))
+    limits = (each for each in plain if {id(variable) for variable in each.variables()} <= weights)
+    return [each for each in limits if each.args[0].variables() or np.any(each.args[0].value)]
 
 
 def _conflicting_columns(
@@ -146,9 +163,9 @@ def _conflicting_columns(
     suspects = [column for column in priced if column in columns]
     start = suspects if suspects and means.conflict(suspects, held) else columns
     if len(start) > FEW and arm.w.size * len(start) ** 3 > MOST_WORK:
-        return start, "together"
+        return start, " together"
     conflict = _minimal_conflict(start, lambda some: means.conflict(some, held))
-    return conflict, "together, though any fewer of them can" if len(conflict) > 1 else "at all"
+    return conflict, " together, though any fewer of them can" if len(conflict) > 1 else ", even alone"
 
 
 @dataclass(frozen=True)
@@ -207,6 +224,13 @@ def _minimal_conflict(members: Sequence[T], conflict: Callable[[list[T]], bool])
         if rest and conflict(rest):
             kept = rest
     return kept
+
+
+def _conflicts(members: list[T], conflict: Callable[[list[T]], bool]) -> list[list[T]]:
+    """Minimal conflicts with no member in common, until the members that are left have none."""
+    found = [_minimal_conflict(members, conflict)]
+    rest = [member for member in members if not any(member is each for each in found[0])]
+    return found + _conflicts(rest, conflict) if rest and conflict(rest) else found
 
 
 def _labels(constraints: list[cp.Constraint]) -> str:

@@ -1,47 +1,66 @@
 """Which constraints of a solved problem bind: which hold with equality, so that the solution rests against them."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+from scipy import sparse
 
+from balancing.notation.tree import Tree
+from balancing.solving.ours import NEWTON
 from balancing.solving.structured.reader import Limits
-from balancing.solving.tracing import is_fixed
 from balancing.solving.verification import TOLERANCE, units_of
 from balancing.support.arrays import Array
 from balancing.support.internals import evaluated
 
 LOOSE = 1e-3  # how far from its bound a solver at loose settings may leave a constraint that binds
-# A variable's own sign or bounds have no price to go by, and these solvers stop further from them.
-ROUGH, ROUGH_SOLVERS = 1e-4, ("SCS", "OSQP")
-MOST_NAMED = 4
+ROUGH = 1e-4  # of a variable's mean size: the same for its own sign or bounds, which have no price to go by
+MOST_NAMED = 8
 LOGARITHMS = (cp.entr, cp.log, cp.rel_entr, cp.kl_div)
 
 
+class Room(NamedTuple):
+    """For each entry of a constraint: its distance from the bound, its scale, the bound's size, and its price."""
+
+    left: Array
+    units: Array | float
+    bound: Array | float
+    price: Any
+
+
 def is_solved(problem: cp.Problem) -> bool:
-    leaves = [*problem.variables(), *problem.parameters()]
-    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and all(each.value is not None for each in leaves)
+    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+def is_current(problem: cp.Problem) -> bool:
+    """Whether a solved problem's variables and parameters still hold its solution, as far as can be told."""
+    if any(each.value is None for each in (*problem.variables(), *problem.parameters())):
+        return False
+    size = abs(problem.value) + LOOSE
+    if not abs(np.ravel(evaluated(problem.objective.expr))[0] - problem.value) <= LOOSE * size:
+        return False
+    for constraint in problem.constraints:
+        if room := _room(constraint):
+            if not np.all(-room.left <= LOOSE * np.maximum(room.units, room.bound)):
+                return False
+            if room.price is not None and np.sum(room.price * room.left) > 10 * LOOSE * (size + 1):
+                return False  # at a solution, a constraint with room has no price
+    return True
 
 
 def state(constraint: cp.Constraint, problem: cp.Problem, names: Sequence[object] = ()) -> str:
-    """One of "binds", "binds for age", "binds in 3 of 8", "slack" and "violated". `names` are its entries'."""
-    if not isinstance(constraint, Equality | Inequality | Zero | NonNeg | NonPos):
-        duals = [each.value for each in constraint.dual_variables]
-        if any(each is None for each in duals):
-            return ""
-        return "binds" if max(np.abs(each).max() for each in duals) > TOLERANCE else "slack"
-    is_equality = isinstance(constraint, Equality | Zero)
-    room = np.ravel(evaluated(constraint.expr), order="F") * (1 if isinstance(constraint, NonNeg) else -1)
-    units = units_of(constraint, Limits()) if isinstance(constraint, Equality | Inequality) else 1.0
-    if not np.all((np.abs(room) if is_equality else -room) <= LOOSE * np.maximum(units, _bound(constraint))):
-        return "violated"  # something was changed after the solve
-    if is_equality:
+    """One of "binds", "binds for age", "binds in 3 of 8" and "slack", or "". `names` are those of its entries."""
+    if isinstance(constraint, Equality | Zero):
         return "binds"
-    binds = room <= 0
+    if not (room := _room(constraint)):
+        return ""
+    binds = room.left <= 0
     if not _keeps_positive(problem.objective.expr, constraint):
-        is_rough = constraint.dual_value is None and getattr(problem.solver_stats, "solver_name", "") in ROUGH_SOLVERS
-        binds |= _at_bound(constraint, room, units, ROUGH if is_rough else TOLERANCE)
+        binds |= _at_bound(room)
+        if room.price is None and getattr(problem.solver_stats, "solver_name", NEWTON) != NEWTON:
+            binds |= room.left <= ROUGH * np.abs(room.left).mean()
     if binds.all() or not binds.any():
         return "binds" if binds.any() else "slack"
     if len(names) == len(binds) and binds.sum() <= MOST_NAMED:
@@ -49,28 +68,56 @@ def state(constraint: cp.Constraint, problem: cp.Problem, names: Sequence[object
     return f"binds in {binds.sum():,} of {len(binds):,}"
 
 
-def _at_bound(constraint: cp.Constraint, room: Array, units: Array | float, accuracy: float) -> Array:
-    """The entries that are at their bound to this accuracy, or are near it and have a price."""
-    bound = _bound(constraint)
-    binds = (room <= accuracy * units) & ((room <= LOOSE * bound) | (bound == 0))
-    if constraint.dual_value is not None and np.size(constraint.dual_value) == len(room):
-        price = np.ravel(constraint.dual_value, order="F") * units
-        binds |= (room <= LOOSE * np.maximum(units, bound)) & (price > np.maximum(room / units, TOLERANCE))
+def _at_bound(room: Room) -> Array:
+    """The entries that are at their bound to the verified accuracy, or are near it and have a price."""
+    left, units, bound, price = room
+    binds = (left <= TOLERANCE * units) & ((left <= LOOSE * bound) | (bound == 0))
+    if price is not None:
+        binds |= (left <= LOOSE * np.maximum(units, bound)) & (price * units > np.maximum(left / units, TOLERANCE))
     return binds
+
+
+def _room(constraint: cp.Constraint) -> Room | None:
+    """None for a cone in which we cannot measure it."""
+    duals = [_flat(each.value) for each in constraint.dual_variables if each.value is not None]
+    price = np.real(duals[0]) if duals else None
+    if isinstance(constraint, SOC):
+        radius, vectors = (_dense(each.value) for each in constraint.args)
+        lengths = np.linalg.norm(vectors, axis=constraint.axis if vectors.ndim > 1 else None)
+        return Room(_flat(radius) - lengths, np.maximum(_flat(radius), 1), np.abs(_flat(radius)), price)
+    if isinstance(constraint, PSD) and constraint.expr.ndim == 2:
+        values, vectors = np.linalg.eigh(((matrix := _dense(constraint.expr.value)) + matrix.conj().T) / 2)
+        if price is not None and price.size == matrix.size:
+            least = np.real(vectors[:, 0])
+            return Room(values[:1], max(values[-1], 1), 0.0, least @ price.reshape(matrix.shape) @ least)
+        return Room(values[:1], max(values[-1], 1), 0.0, None)
+    if not isinstance(constraint, Equality | Inequality | Zero | NonNeg | NonPos):
+        return None
+    excess = _flat(evaluated(constraint.expr)) * (-1 if isinstance(constraint, NonNeg) else 1)
+    units = units_of(constraint, Limits()) if isinstance(constraint, Equality | Inequality) else 1.0
+    if isinstance(constraint, Equality | Zero):
+        return Room(-np.abs(excess), units, _bound(constraint), None)
+    return Room(-excess, units, _bound(constraint), price if duals and len(duals[0]) == len(excess) else None)
+
+
+def _dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sparse.issparse(value) else value)
+
+
+def _flat(value: Any) -> Array:
+    return np.ravel(_dense(value), order="F")
 
 
 def _bound(constraint: cp.Constraint) -> Array:
     """The size of the side that has no variable, or 0."""
-    side = next((each.value for each in constraint.args if is_fixed(each)), 0.0)
-    side = side.toarray() if hasattr(side, "toarray") else side
-    sizes = np.abs(np.ravel(np.broadcast_to(side, constraint.shape), order="F"))
+    side = next((each.value for each in constraint.args if not each.variables()), 0.0)
+    sizes = np.abs(_flat(np.broadcast_to(_dense(side), constraint.shape)))
     return np.where(np.isfinite(sizes), sizes, 0.0)
 
 
-def _keeps_positive(node: cp.Expression, constraint: cp.Constraint) -> bool:
+def _keeps_positive(objective: cp.Expression, constraint: cp.Constraint) -> bool:
     """Whether the constraint is x ≥ 0, and the objective takes the logarithm of x. Then x may be tiny, but is not 0."""
-    if not isinstance(constraint, Inequality) or _bound(constraint).any() or not is_fixed(constraint.args[0]):
+    if not isinstance(constraint, Inequality) or constraint.args[0].variables() or _bound(constraint).any():
         return False
-    if isinstance(node, LOGARITHMS) and node.args[0] is constraint.args[1]:
-        return True
-    return any(_keeps_positive(each, constraint) for each in node.args if isinstance(each, cp.Expression))
+    parts = Tree([objective]).expressions
+    return any(isinstance(part, LOGARITHMS) and part.args[0] is constraint.args[1] for part in parts)

@@ -4,6 +4,7 @@ CVXPY copies an array and forgets its name, so arrays are recognised by their va
 """
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from balancing.notation.maths import Math
 from balancing.notation.symbols import Symbol, Symbols, is_uniform
 from balancing.support.arrays import Array, Lean, is_same
 
+BY_CHANCE = 4  # an array of so few entries may be the square or a multiple of another by chance
 PROBED = 8  # entries that are compared before all are
 
 
@@ -28,20 +30,21 @@ class Constants:
     def written(self, value: Any, index: str, label: str) -> Math:
         """With an index, one entry of a vector. `label` is the constant's own, or ""."""
         if label:
-            return self._symbols.use(self._symbol(value, label), index)
-        if not np.prod(value.shape) > 1 and value.size:
-            return maths.number((value.toarray() if sparse.issparse(value) else value).item())
+            return self._use(value, label, index)
         is_column = isinstance(value, np.ndarray) and value.shape[1:] == (1,)
         for name, named in self._named:
             if _is_equal(named, value) or (is_column and _is_equal(named, value[:, 0])):
-                return self._symbols.use(self._symbol(named, name), index)
-        if is_uniform(value):
-            return maths.number(value.flat[0].item())
-        if found := self._derived(value, index):
-            return found
+                return self._use(named, name, index)
+        if np.prod(value.shape) == 1 or is_uniform(value):
+            return maths.number((value.toarray() if sparse.issparse(value) else value).flat[0].item())
+        if _is_identity(value):
+            return self._use(value, "I: the identity", "")
+        for name, named in self._named:
+            if found := self._derived(name, named, value, index):
+                return found
         if value.ndim == 2 and not self._find(value) and (known := self._find(value.T)):
             return maths.transposed(self._symbols.use(known))
-        return self._symbols.use(self._symbol(value, ""), index)
+        return self._use(value, "", index)
 
     def size(self, rows: int, mark: str) -> Math:
         """The symbol for a number of rows, which the formula divides by."""
@@ -49,26 +52,29 @@ class Constants:
             self._sizes[rows] = self._symbols.new(f"n{mark}" if mark else "", "size", (), rows)
         return self._symbols.use(self._sizes[rows])
 
-    def _derived(self, value: Any, index: str) -> Math | None:
-        """The transpose, the root, the square or a column of a named array, if that is what the value is."""
-        for name, named in self._named:
-            if named.ndim == 2 and _is_equal(named.T, value):
-                return maths.transposed(self._symbols.use(self._symbol(named, name)))
-            if not (isinstance(named, np.ndarray | Lean) and isinstance(value, np.ndarray)):
-                continue
+    def _derived(self, name: str, named: Any, value: Any, index: str) -> Math | None:
+        """The value as the transpose, a power, a multiple, a column or a row of a named array, if it is one."""
+        if named.ndim == 2 and _is_equal(named.T, value):
+            return maths.transposed(self._use(named, name, ""))
+        if not (isinstance(named, np.ndarray | Lean) and isinstance(value, np.ndarray)):
+            return None
+        if named.shape == value.shape and value.size > BY_CHANCE:
             if exponent := _exponent(named, value):
-                return maths.power(self._symbols.use(self._symbol(named, name), index), maths.number(exponent))
-            if (place := _column(named, value)) is not None:
-                matrix, key = self._symbols.use(self._symbol(named, name)), Math(f"[:, {place}]", f"[{{:}}, {place}]")
-                column = maths.joined([matrix, key], "", "", maths.Level.ATOM)
-                return maths.subscripted(column, index) if index else column
+                return maths.power(self._use(named, name, index), maths.number(exponent))
+            if factor := _factor(named, value):
+                return maths.times(maths.number(factor), self._use(named, name, index))
+        for matrix, key in ((named, "[:, {}]"), (named.T, "[{}, :]")) if named.ndim == 2 else ():
+            if (place := _column(matrix, value)) is not None:
+                brackets = Math(key.format(place), key.format(place).replace(":", "{:}"))
+                part = maths.joined([self._use(named, name, ""), brackets], "", "", maths.Level.ATOM)
+                return maths.subscripted(part, index) if index else part
         return None
 
-    def _symbol(self, value: Any, label: str) -> Symbol:
+    def _use(self, value: Any, label: str, index: str) -> Math:
         if not (symbol := self._find(value, label)):
             symbol = self._symbols.new(label, "data", value.shape, value)
             self._known.setdefault((label, *_probe(value)), []).append(symbol)
-        return symbol
+        return self._symbols.use(symbol, index)
 
     def _find(self, value: Any, label: str = "") -> Symbol | None:
         candidates = self._known.get((label, *_probe(value)), [])
@@ -76,14 +82,27 @@ class Constants:
 
 
 def _exponent(named: Any, value: Array) -> float | None:
-    for exponent, function in ((0.5, np.sqrt), (2, np.square)) if named.shape == value.shape else ():
+    for exponent, function in ((0.5, np.sqrt), (2, np.square)):
         if np.array_equal(function(named[:PROBED]), value[:PROBED]) and is_same(function(named), value):
             return exponent
     return None
 
 
+def _factor(named: Any, value: Array) -> float | None:
+    first = np.asarray(named[:PROBED])
+    factor = (value[:PROBED].flat[place := np.abs(first).argmax()] / first.flat[place]).item()
+    is_near = partial(np.allclose, rtol=1e-12, atol=0)
+    return factor if is_near(factor * first, value[:PROBED]) and is_near(factor * np.asarray(named), value) else None
+
+
+def _is_identity(value: Any) -> bool:
+    if isinstance(value, Lean) or value.ndim != 2 or value.shape[0] != value.shape[1]:
+        return False
+    return bool((value.diagonal() == 1).all() and (value != 0).sum() == value.shape[0])
+
+
 def _column(named: Any, value: Array) -> int | None:
-    if named.ndim != 2 or named.shape[:1] != value.shape:
+    if named.shape[:1] != value.shape:
         return None
     places = np.flatnonzero((np.asarray(named[:PROBED]) == value[:PROBED, None]).all(axis=0))
     return next((int(place) for place in places if np.array_equal(np.ravel(named[:, place : place + 1]), value)), None)

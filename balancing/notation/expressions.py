@@ -5,7 +5,6 @@ entries. An atom that has no rule here is written as a call of its name.
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -21,11 +20,15 @@ from balancing.notation.constants import Constants
 from balancing.notation.lettering import function, words
 from balancing.notation.maths import ONE, ZERO, Level, Math, call, chain, enclosed, number, over, power, times, total
 from balancing.notation.symbols import Symbol, Symbols, described, own_label
-from balancing.support.internals import value_of
+from balancing.notation.tree import Tree, children, kind, plain_number
+from balancing.support.internals import geo_mean_weights, value_of
 
 LONGEST_REPEAT = 10  # characters. A longer part that occurs twice gets a letter, and is written out once.
 MOST_LISTED = 6  # positions in an index. More get a letter.
-LEAST_ROWS = 4  # a smaller divisor is more likely a plain number than a count of rows
+# What a user types, where that is not the name of CVXPY's class.
+TYPED = {"Pnorm": "norm", "normNuc": "nuclear_norm", "GeoMean": "geo_mean", "MulExpression": "matmul"}
+TYPED |= {name: name.lower() for name in ("Sum", "Prod", "Trace", "Hstack", "Vstack", "Concatenate")}
+TYPED |= {"diag_mat": "diag", "diag_vec": "diag"}
 SIGMA, ONES = Math("Σ", r"\sum"), Math("𝟏", r"\mathbf{1}", varies=True)
 RELATIONS = {"=": "=", "≤": r"\leq", "≥": r"\geq", "⪰": r"\succeq"}
 AGAINST_ZERO = {"Zero": "=", "NonPos": "≤", "NonNeg": "≥", "PSD": "⪰"}
@@ -50,17 +53,6 @@ ENTRYWISE: dict[str, Callable[..., Math]] = {
 }
 
 
-def kind(node: Any) -> str:
-    """The name of CVXPY's class, or "" for a user's, which may compute anything."""
-    return type(node).__name__.removesuffix("Approx") if type(node).__module__.startswith("cvxpy") else ""
-
-
-def children(node: Any) -> list[Any]:
-    if isinstance(node, cp.Problem):
-        return [node.objective, *node.constraints]
-    return [node.f, node.args[0]] if kind(node) == "perspective" else list(node.args)
-
-
 def relation(left: Math, sign: str, right: Math) -> Math:
     return maths.joined([left, right], f"\n{sign} ", f"\n{RELATIONS[sign]} ")
 
@@ -69,33 +61,36 @@ class Writer:
     """Writes the parts of one problem, with the same symbols throughout.
 
     Args:
-        problem: The problem.
-        named: Arrays and expressions, each after its label. These labels win over the problem's own.
+        roots: The problem, and any further expressions that will be written.
+        named: Arrays and expressions, each after its label. An expression's label here wins over its own.
 
     Attributes:
         definitions: What each part that got a letter stands for.
     """
 
-    def __init__(self, problem: cp.Problem, named: Sequence[tuple[str, Any]]):
-        self._uses, waiting, nodes = Counter[int](), [problem], []
-        while waiting:
-            self._uses[id(node := waiting.pop())] += 1
-            if self._uses[id(node)] == 1:
-                nodes.append(node)
-                waiting += reversed(children(node))
-        expressions = [node for node in nodes if isinstance(node, cp.Expression)]
-        self._labels = {id(node): own_label(node) for node in expressions}
-        self._labels |= {id(each): label for label, each in named if id(each) in self._labels}
+    def __init__(self, roots: Sequence[Any], named: Sequence[tuple[str, Any]]):
+        self._tree = tree = Tree(roots)
+        self._given = {id(each): label for label, each in named if isinstance(each, cp.Expression)}
         arrays = [(label, each) for label, each in named if not isinstance(each, cp.Expression)]
-        constants = [each for each in expressions if isinstance(each, cp.Constant)]
-        arrays += [(label, value_of(each)) for each in constants if (label := self._labels[id(each)])]
-        self.symbols = Symbols([*self._labels.values(), *(label for label, _ in named)])
+        constants = [each for each in tree.expressions if isinstance(each, cp.Constant) and each.shape]
+        arrays += [(label, value_of(each)) for each in constants if (label := self._label(each))]
+        self.symbols = Symbols([*map(self._label, tree.expressions), *(label for label, _ in named)])
         self.definitions: dict[Symbol, Math] = {}
         self._constants, self._symbol_of = Constants(self.symbols, arrays), dict[int, Symbol]()
         self._depth = 0  # of sums within sums
-        for variable in problem.variables():  # they have the first claim on their names
-            self._symbol(variable)
-        self._rows = self._row_counts(expressions)
+        self._rows = {rows: self._arm_of(rows) for rows in sorted(tree.row_counts, key=self._arm_of)}
+        # Variables have the first claim on their names.
+        for node in [*(each for each in tree.expressions if isinstance(each, cp.Variable)), *tree.deep]:
+            self._symbol(node)
+
+    def _label(self, node: cp.Expression) -> str:
+        return self._given.get(id(node)) or own_label(node)
+
+    def _arm_of(self, rows: int) -> str:
+        """The subscript of the one arm that has this many weights, or ""."""
+        labels = (self._label(node) for node in self._tree.expressions if node.shape == (rows,))
+        marks = {mark for label in labels for mark in re.findall(r"^w(\d+):", label)}
+        return marks.pop() if len(marks) == 1 else ""
 
     def objective(self, objective: cp.Minimize | cp.Maximize) -> Math:
         return self.whole(objective.args[0])
@@ -107,6 +102,9 @@ class Writer:
             if name == "Inequality" and not args[0].variables():
                 return relation(right, "≥", left)
             return relation(left, "=" if name == "Equality" else "≤", right)
+        if name == "PSD" and kind(args[0]) == "AddExpression":  # X − t would be read as X − t I
+            terms = [self.whole(each) for each in args[0].args if self._write(each, "").text != "0"]
+            return relation(total(terms), "⪰", ZERO)
         if name in AGAINST_ZERO:
             return relation(self.whole(args[0]), AGAINST_ZERO[name], ZERO)
         if name == "SOC" and args[1].ndim == 1:
@@ -128,19 +126,19 @@ class Writer:
         """The expression, or with an index one entry of a vector."""
         index = index if node.size > 1 else ""
         if isinstance(node, cp.Constant):
-            return self._constants.written(value_of(node), index, self._labels.get(id(node), ""))
+            return self._constants.written(value_of(node), index, self._label(node))
         if id(node) not in self._symbol_of and children(node) and not self._gets_letter(node):
             return self._atom(node, index)
         return self.symbols.use(self._symbol(node), index)
 
     def _gets_letter(self, node: cp.Expression) -> bool:
-        if self._labels.get(id(node)):
+        if self._label(node):
             return True
-        return self._uses[id(node)] > 1 and len(self._atom(node, "").text) > LONGEST_REPEAT
+        return self._tree.uses[id(node)] > 1 and len(self._atom(node, "").text) > LONGEST_REPEAT
 
     def _symbol(self, node: cp.Expression) -> Symbol:
         if id(node) not in self._symbol_of:
-            label = self._labels.get(id(node), "")
+            label = self._label(node)
             if isinstance(node, cp.Variable):
                 symbol = self.symbols.new(label, "variable", node.shape, None if node.shape else node.value)
                 symbol = replace(symbol, meaning=described(node, symbol.meaning))
@@ -202,14 +200,14 @@ class Writer:
     def _not_entrywise(self, node: Any) -> Math | None:
         """The usual notation for an atom, if it has one."""
         name, first = kind(node), node.args[0]
-        if not name or any(getattr(each, "ndim", 0) > 2 for each in (node, *node.args)):
-            return None
-        if name == "MulExpression":
-            return self._product(node, *node.args)
         if name in ("index", "special_index"):
             key = node.get_data()[-1]
             places = maths.joined(map(self._setting, key if isinstance(key, tuple) else [key]), ", ", ", ")
             return maths.joined([self.whole(first).at(Level.ATOM), enclosed(places, "[]")], "", "", Level.ATOM)
+        if not name or any(getattr(each, "ndim", 0) > 2 for each in (node, *node.args)):
+            return None
+        if name == "MulExpression":
+            return self._product(node, *node.args)
         if name == "transpose" and node.get_data() in ([None], [(1, 0)], [[1, 0]]):
             return maths.transposed(self.whole(first)) if first.ndim == 2 else self.whole(first)
         if name == "reshape":
@@ -248,7 +246,7 @@ class Writer:
 
     def _running(self, sign: Math, length: int, factors: list[cp.Expression]) -> Math:
         """Σ, max or min over the entries of some vectors' product."""
-        index = "ijkl"[self._depth % 4]
+        index = self.symbols.indices[self._depth % len(self.symbols.indices)]
         self._depth += 1
         *others, body = (self._write(each, index) for each in factors)
         self._depth -= 1
@@ -287,13 +285,15 @@ class Writer:
         """A call of the atom's name, with its settings after its arguments."""
         is_atom = isinstance(node, cp.atoms.atom.Atom) and kind(node) not in ("perspective", "SuppFuncAtom")
         settings = list((node.get_data() or []) if settings is None and is_atom else settings or [])
+        if kind(node) == "GeoMean":
+            settings[0] = geo_mean_weights(node)
         if (axis := getattr(node, "axis", None)) is not None and any(each is axis for each in settings):
             del settings[max(place for place, each in enumerate(settings) if each is axis)]
         skipped = (None, getattr(node, "max_denom", None))
         shown = [each for each in settings if not (isinstance(each, bool) or any(each is one for one in skipped))]
         args = [*args, *map(self._setting, shown)] + [words(f"axis={axis}")] * (axis is not None)
-        name = kind(node) or type(node).__name__
-        return call(function(name.lower() if name in ("Sum", "Trace", "Hstack", "Vstack") else name), *args)
+        args += [words("keepdims=True")] * bool(getattr(node, "keepdims", False))
+        return call(function(TYPED.get(kind(node), kind(node) or type(node).__name__)), *args)
 
     def _argument(self, node: Any) -> Math:
         """Some atoms hold constraints, or a whole problem."""
@@ -319,20 +319,12 @@ class Writer:
         if len(entries := list(value)) <= MOST_LISTED or (array := np.asarray(entries)).dtype.kind not in "biuf":
             listed = maths.joined(map(self._setting, entries), ", ", ", ")
             return enclosed(listed, "()" if isinstance(value, tuple) else "[]")
-        return self._constants.written(array, "", ": positions" if array.dtype.kind != "f" else "")
-
-    def _row_counts(self, expressions: list[cp.Expression]) -> dict[int, str]:
-        """The lengths of the problem's arrays that it also divides by, each with the subscript of its arm."""
-        divisors = {_number(node.args[1]) for node in expressions if kind(node) == "DivExpression"}
-        marks: dict[int, set[str]] = {}
-        for node in expressions:
-            if node.shape and (rows := node.shape[0]) >= LEAST_ROWS and divisors & {rows, rows**2}:
-                marks.setdefault(rows, set()).update(re.findall(r"^w(\d+):", self._labels[id(node)]))
-        return {rows: each.pop() if len(each) == 1 else "" for rows, each in marks.items()}
+        meanings = {"b": ": 1 for each entry that is picked", "f": ""}
+        return self._constants.written(array, "", meanings.get(array.dtype.kind, ": positions"))
 
     def _size(self, node: cp.Expression) -> Math | None:
         """A number as n or n², if it is a count of rows or the square of one. It may also be the sum of all counts."""
-        if self._labels.get(id(node)) or (value := _number(node)) is None:
+        if self._label(node) or (value := plain_number(node)) is None:
             return None
         for rows, mark in self._rows.items():
             if value in (rows, rows**2):
@@ -341,9 +333,3 @@ class Writer:
         if len(self._rows) > 1 and value == sum(self._rows):
             return total([self._constants.size(rows, mark) for rows, mark in self._rows.items()]).unbroken()
         return None
-
-
-def _number(node: cp.Expression) -> Any:
-    """The value, if an expression is one constant number, repeated or not."""
-    node = node.args[0] if kind(node) == "Promote" else node
-    return node.value.item() if type(node) is cp.Constant and not node.shape and not node.label else None

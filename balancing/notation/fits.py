@@ -9,10 +9,13 @@ from balancing.errors import listing
 from balancing.modelling import Arm, Method
 from balancing.modelling.means import on_means
 from balancing.modelling.posed import Posed
+from balancing.notation.expressions import Writer
 from balancing.notation.layout import Formulation, Statement
 from balancing.notation.statement import stated
 from balancing.solving import Solver
 from problems.symbols import LABELS, numbered
+
+LONGEST_TITLE = 50  # beyond it, only the options that are not at their defaults are given
 
 
 def of_fit(
@@ -21,12 +24,13 @@ def of_fit(
     """The problems of these names. `posed` has every one that the fit has solved."""
     counts = Counter(each.problem for each in solver.log if each.status.startswith("optimal"))
     statements = tuple(_stated(posed[name], name, counts[name], has_outcome) for name in names)
+    title = repr(method) if len(repr(method)) <= LONGEST_TITLE else method.short_name
     notes = [method.note_on_formulation]
     if not posed:
         notes.insert(0, f"{method.name} solves no CVXPY problem.")
     elif not any(each.arms for each in posed.values()):
         notes.insert(0, f"The weights are not variables here. {method.name} computes them from the solution.")
-    return Formulation(method.short_name, statements, " ".join(filter(None, notes)))
+    return Formulation(title, statements, " ".join(filter(None, notes)))
 
 
 def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Statement:
@@ -38,7 +42,10 @@ def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Stat
     with posed.as_solved():
         found = on_means(posed.problem.constraints, arms, posed.limits) if arms else ()
         terms = {id(each.constraint): [arms[0].columns[term] for term in each.terms] for each in found}
-        return replace(stated(posed.problem, named, terms), name=repr(name), role="; ".join(roles))
+        writer = Writer([posed.problem, *(arm.w for arm in arms)], named)
+        for arm in arms:  # weights that are an expression in other variables may not occur in the problem
+            writer.whole(arm.w)
+        return replace(stated(posed.problem, writer, terms), name=repr(name), role="; ".join(roles))
 
 
 def _named(arm: Arm, place: int | None, has_outcome: bool) -> Iterator[tuple[str, Any]]:

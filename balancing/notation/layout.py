@@ -1,5 +1,6 @@
 """Stated problems on the page: as text, and as LaTeX."""
 
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from balancing.notation import maths
 from balancing.notation.lettering import words
 from balancing.notation.maths import Math
 
-PAGE, FORMULA = 88, 64  # the characters in a line of prose, and in a line of a formula
+PAGE, FORMULA = 76, 56  # the characters in a line of prose, and in a line of a formula
 BLANK = Math("", "")
 Row = Sequence[Math]
 
@@ -65,13 +66,22 @@ class Formulation:
     def __repr__(self) -> str:
         return "\n\n".join("\n".join(line for table in block for line in _text(table)) for block in self._blocks())
 
-    def latex(self) -> str:
-        r"""One `aligned` environment, to put between `\[` and `\]`. It needs only the package amsmath."""
-        blocks = (" \\\\\n".join(f"& {_latex(table)}" for table in block) for block in self._blocks())
-        return "\\begin{aligned}\n" + " \\\\[1ex]\n".join(blocks) + "\n\\end{aligned}"
+    def latex(self, *, bare: bool = False) -> str:
+        r"""One `aligned` environment, to put between `\[` and `\]`. It needs only the package amsmath.
+
+        Args:
+            bare: Give only the formulas, without the headings, the labels, what binds and the legend.
+        """
+        blocks = self._formulas() if bare else self._blocks()
+        written = (" \\\\\n".join(f"& {_latex(table)}" for table in block) for block in blocks)
+        return "\\begin{aligned}\n" + " \\\\[1ex]\n".join(written) + "\n\\end{aligned}"
 
     def _repr_latex_(self) -> str:
         return f"$$\n{self.latex()}\n$$"
+
+    def _formulas(self) -> Iterator[list[list[Row]]]:
+        for statement in {statement.form: statement for statement in self.statements}.values():
+            yield [[row[:2] for line in statement.lines for row in _rows(Line(line.lead, line.formula))]]
 
     def _blocks(self) -> Iterator[list[list[Row]]]:
         """A block is some tables, with a space after the last. A table of one column is prose."""
@@ -93,17 +103,13 @@ class Formulation:
 def _in_brief(statement: Statement, first: Statement) -> str:
     """A problem that has the form of an earlier one, by what differs."""
     changed = [entry for entry in statement.legend if entry not in first.legend]
-    changed = [entry for entry in changed if entry.extent.startswith("=")] or changed[:1]
-    data = ", ".join(f"{_plain(each.symbol)} {'of size ' * (each.extent[0] != '=')}{each.extent}" for each in changed)
+    changed = [entry for entry in changed if re.search("=|all", entry.extent)] or changed[:1]
+    data = "; ".join(f"{each.symbol.text} {'of size ' * (each.extent[0] != '=')}{each.extent}" for each in changed)
     constraints = (line for line in statement.lines if line.state)
     states = ", ".join(f"{line.label or f'number {k}'} ({line.state})" for k, line in enumerate(constraints, start=1))
     same = f"{statement.title} has the form of problem {first.name}"
     parts = [f"{same}{data and f', with {data}'}.", statement.outcome, states and f"Constraints: {states}."]
     return " ".join(filter(None, parts))
-
-
-def _plain(symbol: Math) -> str:
-    return symbol.text.translate(str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789"))
 
 
 def _wrapped(text: str, width: int) -> list[Math]:
@@ -122,11 +128,11 @@ def _side_by_side(*columns: Sequence[Math]) -> list[Row]:
 def _rows(line: Line) -> list[Row]:
     first, *others = maths.lines(line.formula, FORMULA)
     formula = [first, *(Math(f"  {each.text}", rf"\quad {{}} {each.latex}") for each in others)]
-    return _side_by_side([words(line.lead)], formula, _wrapped(line.label, 32), _wrapped(line.state, 32))
+    return _side_by_side([words(line.lead)], formula, _wrapped(line.label, 24), _wrapped(line.state, 30))
 
 
 def _legend_rows(entry: Entry) -> list[Row]:
-    return _side_by_side([entry.symbol], _wrapped(entry.extent, 36), _wrapped(entry.meaning, 52))
+    return _side_by_side([entry.symbol], _wrapped(entry.extent, 36), _wrapped(entry.meaning, 44))
 
 
 def _text(table: list[Row]) -> Iterator[str]:

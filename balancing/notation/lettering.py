@@ -24,6 +24,9 @@ SIGNS |= {
     "⊙": r"{\odot}",
     "√": r"\surd",
 }
+SIGNS |= {"ℓ": r"\ell", "ϵ": r"\epsilon", "ϕ": r"\phi"} | {chr(0x2080 + k): f"{{}}_{{{k}}}" for k in range(10)}
+PLAIN = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
+OPENING = re.compile(r"(?<![^\s(\[])'")  # LaTeX would set it as a closing quotation mark
 RUNS = re.compile(f"([{re.escape(''.join(SIGNS))}])|(?<=-)(?=-)")  # two hyphens in one run would become a dash
 
 
@@ -31,20 +34,23 @@ def words(text: object) -> Math:
     """Prose, on one line."""
     shown = "".join(" " if unicodedata.category(each).startswith("C") else each for each in str(text))
     shown = " ".join(shown.split())
-    runs = (SIGNS.get(run) or rf"\text{{{run}}}" for run in RUNS.split(shown) if run)
+    runs = (SIGNS.get(run) or rf"\text{{{run}}}" for run in RUNS.split(OPENING.sub("‘", shown)) if run)
     return Math(shown, "".join(f"{run} " if run[-1].isalpha() else run for run in runs))
 
 
 def name_and_mark(name: str) -> tuple[Math, str]:
     """A name as a symbol and its subscript: `beta_1` is β and "1". A word stays a word, and a phrase is quoted."""
     stem, mark = name, ""
-    if (found := re.fullmatch(r"([^\W\d_]+)_?([0-9]+)", name)) and (len(found[1]) == 1 or found[1] in GREEK):
+    found = re.fullmatch(r"([^\W\d_]+)_?([0-9]+)", name.translate(PLAIN))
+    if found and (len(found[1]) == 1 or found[1] in GREEK):
         stem, mark = found.groups()
     stem = GREEK.get(stem, stem)
     if stem in GREEK.values() or re.fullmatch("[A-Za-z]", stem):
         return Math(stem, SIGNS.get(stem, stem)), mark
     word = words(stem)
-    return Math(word.text if stem.isidentifier() else f'"{word.text}"', f"{{{word.latex}}}"), mark
+    if stem.isidentifier():
+        return Math(word.text, f"{{{word.latex}}}"), mark
+    return Math(f'"{word.text}"', rf"{{\text{{“}}{word.latex}\text{{”}}}}"), mark
 
 
 def function(name: str) -> Math:

@@ -75,7 +75,7 @@ ZERO, ONE = Math("0", "0"), Math("1", "1")
 def number(value: complex) -> Math:
     """A number, to six significant digits."""
     if isinstance(value, complex):
-        return total([number(value.real), times(number(value.imag), Math("i", r"\mathrm{i}"))])
+        return total([number(value.real), times(number(value.imag), Math("𝐢", r"\mathbf{i}"))])
     if not np.isfinite(value):
         return Math("NaN", r"\mathrm{NaN}") if np.isnan(value) else Math("∞", r"\infty", is_negative=value < 0)
     size, is_negative = abs(float(value)), bool(value < 0)
@@ -128,12 +128,17 @@ def times(left: Math, right: Math) -> Math:
         return product if left.is_negative == right.is_negative else -product
     if "1" in (left.text, right.text):
         return right if left.text == "1" else left
-    left = left.at(Level.POWER if left.level == Level.CHAIN else Level.PRODUCT)
+    left = _closed(left.at(Level.POWER if left.level == Level.CHAIN else Level.PRODUCT))
     right = right if right.level == Level.OPERATOR else right.at(Level.PRODUCT)
     # Without a dot, a word before a bracket would read as a function, and two numbers as one.
     is_dotted = WORD_AT_END.search(left.text) or WORD_AT_START.match(right.text) or right.text[0] in "0123456789"
     signs = (" · ", r" \cdot ") if is_dotted else (" ", r"\, ")
     return joined([left, right], *signs, min(right.level, Level.PRODUCT))
+
+
+def _closed(factor: Math) -> Math:
+    """In text, a root or a caret at the end of a factor would seem to reach over the next."""
+    return replace(factor, text=f"({factor.text})") if re.search(r"[√^][^\s()]*$", factor.text) else factor
 
 
 def entrywise(left: Math, right: Math) -> Math:
@@ -144,7 +149,7 @@ def entrywise(left: Math, right: Math) -> Math:
 
 def chain(left: Math, right: Math) -> Math:
     """The matrix product."""
-    first, second = abs(left).at(Level.CHAIN), abs(right).at(Level.CHAIN)
+    first, second = _closed(abs(left).at(Level.CHAIN)), abs(right).at(Level.CHAIN)
     if second.text.startswith("|"):  # the bar could be taken for a closing one
         second = enclosed(second, "()")
     if first.text.endswith("ᵀ") or not (WORD_AT_END.search(first.text) or re.match(WORD, second.text)):

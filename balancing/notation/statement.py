@@ -7,57 +7,72 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from balancing.errors import DataError
+from balancing.errors import DataError, listing, warn
 from balancing.notation import binding, maths
 from balancing.notation.expressions import Writer, relation
 from balancing.notation.layout import Entry, Formulation, Line, Statement
+from balancing.notation.lettering import words
 from balancing.notation.symbols import Symbol
 
 KINDS = ("variable", "part", "data", "parameter", "size")  # the legend's order
+MOST_LISTED = 4  # symbols in a line of the legend
+SIGNS = {  # by a variable's attribute
+    "nonneg": (lambda x: x >= 0, "nonnegative"),
+    "nonpos": (lambda x: x <= 0, "nonpositive"),
+    "pos": (lambda x: x >= 0, "declared positive"),
+    "neg": (lambda x: x <= 0, "declared negative"),
+    "PSD": (lambda x: x >> 0, "positive semidefinite"),
+    "NSD": (lambda x: x << 0, "negative semidefinite"),
+}
+STRICT = ("declared positive", "declared negative")  # whether these allow 0 depends on how the problem is solved
 
 
 def of_problem(problem: cp.Problem, names: Mapping[str, Any]) -> Formulation:
     named = []
-    for label, value in names.items():
-        try:
-            is_kept = isinstance(value, cp.Expression) or sparse.issparse(value)
-            named.append((str(label), value if is_kept else np.asarray(value, dtype=float)))
-        except (TypeError, ValueError):
+    for label, given in names.items():
+        value = given if isinstance(given, cp.Expression) or sparse.issparse(given) else np.asarray(given)
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "biufc":
             raise DataError(
-                f"names[{label!r}] must be an array of numbers or a CVXPY expression, not a {type(value).__name__}."
-            ) from None
-    return Formulation("", (stated(problem, named),))
+                f"names[{label!r}] must be an array of numbers or a CVXPY expression, not a {type(given).__name__}."
+            )
+        named.append((str(label), value))
+    writer = Writer([problem], named)
+    statement, used = stated(problem, writer), {symbol.label for symbol in writer.symbols.used}
+    if unused := [label for label, _ in named if label not in used]:
+        warn(f"The names {listing(unused)} match nothing in the problem, or only what an earlier name matches too.")
+    return Formulation("", (statement,))
 
 
-def stated(
-    problem: cp.Problem, named: Sequence[tuple[str, Any]], entries: Mapping[int, Sequence[Any]] = {}
-) -> Statement:
-    """`named` has arrays and expressions after their labels, and `entries` the names in a constraint, by its id."""
-    writer, is_solved = Writer(problem, named), binding.is_solved(problem)
-    sense = "minimise" if isinstance(problem.objective, cp.Minimize) else "maximise"
+def stated(problem: cp.Problem, writer: Writer, entries: Mapping[int, Sequence[Any]] = {}) -> Statement:
+    """`entries` has the names of a constraint's entries, by the constraint's id."""
     with np.errstate(all="ignore"):
+        is_current = binding.is_solved(problem) and binding.is_current(problem)
+        sense = "minimise" if isinstance(problem.objective, cp.Minimize) else "maximise"
         lines = [Line(sense, writer.objective(problem.objective))]
         for place, each in enumerate([*problem.constraints, *_signs_and_bounds(problem)]):
-            state = binding.state(each, problem, entries.get(id(each), ())) if is_solved else ""
+            is_known = is_current and each.label not in STRICT
+            state = binding.state(each, problem, entries.get(id(each), ())) if is_known else ""
             lines.append(Line("" if place else "subject to", writer.constraint(each), each.label or "", state))
-    for place, (symbol, definition) in enumerate(
-        sorted(writer.definitions.items(), key=lambda each: not each[0].meaning)
-    ):
+    definitions = sorted(writer.definitions.items(), key=lambda each: not each[0].meaning)
+    for place, (symbol, definition) in enumerate(definitions):
         lines.append(Line("" if place else "where", relation(symbol.written(), "=", definition)))
-    outcome = f"Its status is {problem.status}." if problem.status else ""
-    if is_solved:
-        outcome = f"The optimal value is {maths.number(np.real(problem.value)).unbroken().text}."
-    return Statement("", "", outcome, tuple(lines), tuple(_legend(list(writer.symbols.used))))
+    return Statement("", "", _outcome(problem, is_current), tuple(lines), tuple(_legend(list(writer.symbols.used))))
+
+
+def _outcome(problem: cp.Problem, is_current: bool) -> str:
+    if not binding.is_solved(problem):
+        return f"Its status is {problem.status}." if problem.status else ""
+    if not is_current:
+        return "Its variables or parameters have changed since it was solved."
+    caveat = " With integer variables, even a slack constraint may shape the solution." * problem.is_mixed_integer()
+    return f"The optimal value is {maths.number(np.real(problem.value)).unbroken().text}.{caveat}"
 
 
 def _signs_and_bounds(problem: cp.Problem) -> Iterator[cp.Constraint]:
-    """What `nonneg=True`, `bounds=` and the like ask of a variable. CVXPY takes `pos=True` to allow 0 as well."""
+    """What `nonneg=True`, `bounds=` and the like ask of a variable."""
     for variable in problem.variables():
         attributes = variable.attributes
-        if attributes["nonneg"] or attributes["pos"]:
-            yield (variable >= 0).set_label("nonnegative")
-        if attributes["nonpos"] or attributes["neg"]:
-            yield (variable <= 0).set_label("nonpositive")
+        yield from (sign(variable).set_label(label) for name, (sign, label) in SIGNS.items() if attributes[name])
         low, high = (_finite(each) for each in attributes["bounds"] or (None, None))
         if low is not None:
             yield (variable >= low).set_label("lower bound")
@@ -77,6 +92,8 @@ def _legend(symbols: list[Symbol]) -> Iterator[Entry]:
         key = (symbol.letter.text, symbol.meaning) if is_family else symbol
         groups.setdefault(symbol.shape if symbol.kind == "part" and not symbol.meaning else key, []).append(symbol)
     for group in groups.values():
-        extents = [each.extent for each in group]
+        written, extents = [each.written() for each in group], [each.extent for each in group]
+        if len(group) > MOST_LISTED:
+            written[2:-1] = [words("…")]
         extent = extents[0] if len(set(extents)) == 1 else "; ".join(extents).replace("; = ", ", ")
-        yield Entry(maths.joined((each.written() for each in group), ", ", ", "), extent, group[0].meaning)
+        yield Entry(maths.joined(written, ", ", ", "), extent, group[0].meaning)

@@ -14,7 +14,7 @@ from balancing.notation.lettering import name_and_mark
 from balancing.notation.maths import Math
 from balancing.support.internals import given_name
 
-# Whatever has no name gets the first free letter of its kind.
+# Whatever has no name gets the first free letter of its kind. A part stands for a longer expression.
 LETTERS = {"variable": "xzv", "part": "uvgh", "parameter": "θκρ", "data": "acdfgh", "size": "nNMK"}
 TRAITS = ("boolean", "integer", "complex", "imag", "symmetric", "hermitian", "diag", "PSD", "NSD", "sparsity")
 ROUND_OFF = 1e-12
@@ -23,8 +23,9 @@ MOST_SHOWN = 4  # entries of a vector that the legend lists
 
 @dataclass(frozen=True, eq=False)
 class Symbol:
-    """`mark` is its subscript, and `kind` is a key of `LETTERS`. A part is a name for a longer expression."""
+    """`label` is what it was made from, `mark` its subscript, and `kind` a key of `LETTERS`."""
 
+    label: str
     letter: Math
     mark: str
     kind: str
@@ -93,21 +94,26 @@ class Symbols:
 
     def __init__(self, labels: Sequence[str]):
         self.used: dict[Symbol, None] = {}
-        self._wanted = {name_and_mark(split(label)[0])[0].text for label in labels}
-        self._taken = {(index, "") for index in "ijkl"}
+        self._wanted = {(letter.text, mark) for letter, mark in (name_and_mark(split(each)[0]) for each in labels)}
+        self._taken: set[tuple[str, str]] = set()
+        self.indices = self._unwanted("ijkl")  # the letters for sums
+
+    def _unwanted(self, letters: str) -> str:
+        wanted = {letter for letter, _ in self._wanted}
+        return "".join(each for each in letters if each not in wanted) or letters
 
     def new(self, label: str, kind: str, shape: tuple[int, ...], value: Any = None) -> Symbol:
         """A name that is already taken gets a number as its subscript."""
         name, meaning = split(label)
         if not name.strip():
-            letters = LETTERS[kind].upper() if len(shape) > 1 and kind != "parameter" else LETTERS[kind]
-            name = next((each for each in letters if each not in self._wanted and (each, "") not in self._taken), "")
-            name = name or letters[0]
+            letters = self._unwanted(LETTERS[kind].upper() if len(shape) > 1 and kind != "parameter" else LETTERS[kind])
+            name = next((each for each in letters if (each, "") not in self._taken), letters[0])
         letter, mark = name_and_mark(name)
-        marks = itertools.chain([mark], (f"{mark}{number}" for number in itertools.count(2)))
+        numbered = (f"{mark}{number}" for number in itertools.count(2))
+        marks = itertools.chain([mark], (each for each in numbered if (letter.text, each) not in self._wanted))
         mark = next(each for each in marks if (letter.text, each) not in self._taken)
         self._taken.add((letter.text, mark))
-        return Symbol(letter, mark, kind, shape, meaning, value)
+        return Symbol(label, letter, mark, kind, shape, meaning, value)
 
     def use(self, symbol: Symbol, index: str = "") -> Math:
         self.used[symbol] = None

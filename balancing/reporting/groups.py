@@ -11,6 +11,8 @@ from balancing.modelling.joining import Joined
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 
+ZERO_WEIGHT = 1e-6  # at mean 1. A general solver leaves round-off where a weight should be 0.
+
 
 @dataclass(frozen=True)
 class Group:

@@ -23,6 +23,7 @@ from balancing.reporting.drawing import (
     styles,
 )
 from balancing.reporting.groups import shows_target
+from balancing.reporting.report import term_labels
 from balancing.support.display import numbered
 from balancing.support.options import check_number
 
@@ -33,7 +34,11 @@ MOST_SUBGROUPS = 4  # that a love plot tells apart
 
 
 def love(
-    fits: Fit | Sequence[Fit] | Mapping[Hashable, Fit], *, threshold: float | None = 0.1, ax: "Axes | None" = None
+    fits: Fit | Sequence[Fit] | Mapping[Hashable, Fit],
+    *,
+    threshold: float | None = 0.1,
+    ax: "Axes | None" = None,
+    labels: Mapping[Hashable, str] | None = None,
 ) -> "Axes":
     """Draw a Love plot: each term's absolute standardised mean difference, before and after weighting.
 
@@ -45,6 +50,7 @@ def love(
             first fit's, so give all the fits the same estimand.
         threshold: The imbalance at which to draw a dashed line, or None for no line.
         ax: The matplotlib Axes to draw on. By default, those of a new figure whose height suits the terms.
+        labels: What to show in place of a covariate's or a term's name, as in `Fit.report`.
     """
     runs = [(name, fit.internals.study, fit.internals.weighting) for name, fit in _named(fits)]
     every = pd.concat([imbalances(study, None) for _, study, _ in runs])
@@ -54,7 +60,9 @@ def love(
     is_split = len(runs) == 1 and 1 < before.shape[1] <= MOST_SUBGROUPS  # whether each subgroup has its own points
     has_subgroups = any(study.subgroups for _, study, _ in runs)
     series = list(afters[0][1].items()) if is_split else [(name, table.max(axis=1)) for name, table in afters]
-    ax, rows = labelled_rows(ax, before.index), np.arange(len(before))
+    plain = first.plain if isinstance(first := runs[0][1], Products) else first
+    shown = dict(zip(plain.names, term_labels(plain, labels), strict=True))
+    ax, rows = labelled_rows(ax, before.rename(index=shown).index if labels else before.index), np.arange(len(before))
     if not is_split:
         ax.scatter(before.max(axis=1), rows, facecolors="white", edgecolors=GREY, label="before", zorder=2)
     for (name, after), (colour, marker, _), shift in zip(series, styles(), dodge(len(series)), strict=False):

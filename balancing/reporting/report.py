@@ -9,7 +9,7 @@ import numpy as np
 from balancing.data import Products, Study, Term
 from balancing.errors import DataError, suggestion
 from balancing.modelling.weighting import Weighting
-from balancing.reporting.groups import Group, groups, shows_target
+from balancing.reporting.groups import ZERO_WEIGHT, Group, groups, shows_target
 from balancing.reporting.markup import Report
 from balancing.reporting.table import balance_table, differences, term_means, term_variances
 from balancing.support.arrays import Array, effective_size
@@ -19,7 +19,7 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
     """The result of `Fit.report`. `method` is the method's name."""
     if isinstance(study, Products):
         return _of_correlations(study, weighting, method, labels)
-    names = _names(study, labels)
+    names = term_labels(study, labels)
     stages = {"Before weighting": (None, groups(study, None)), "After weighting": (weighting, groups(study, weighting))}
     columns = [["Rows", "Effective size", *names]]
     header, shares = [""], is_share(study)
@@ -39,7 +39,7 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
 
 def _of_correlations(study: Products, weighting: Weighting, method: str, labels: Any) -> Report:
     table = balance_table(study, weighting)
-    names = dict(zip(study.plain.names, _names(study.plain, labels), strict=True))
+    names = dict(zip(study.plain.names, term_labels(study.plain, labels), strict=True))
     rows = [
         names[key] if study.has_dose else f"{(labels or {}).get(key[0], key[0])}: {names[key[1]]}"
         for key in table.index
@@ -68,7 +68,7 @@ def _notes(study: Study, weighting: Weighting, method: str, explanations: list[s
     return f"Weights: {method}{within}. Estimand: {study.target.description}.", *explanations, *own
 
 
-def _names(study: Study, labels: Any) -> list[str]:
+def term_labels(study: Study, labels: Any) -> list[str]:
     """Each term's name under the user's `labels`. A label for a factor's column also names its levels."""
     if not isinstance(labels, Mapping | None):
         raise DataError(f"labels must be a mapping such as {{'wt71': 'Weight (kg)'}}, not a {type(labels).__name__}.")
@@ -109,7 +109,8 @@ def is_share(study: Study) -> Array:
 def _sizes(study: Study, group: Group) -> list[str]:
     if not study.target.has_rows and group.rows == study.target_rows:
         return ["", ""]
-    return [f"{np.count_nonzero(group.p):,}", f"{effective_size(group.p):,.1f}"]
+    has_weight = np.abs(group.p) >= ZERO_WEIGHT * study.shares(group.rows)
+    return [f"{np.count_nonzero(has_weight):,}", f"{effective_size(group.p):,.1f}"]
 
 
 def cell(mean: float, spread: float, scale: float, is_share: bool) -> str:

@@ -9,7 +9,7 @@ from balancing.data import Products, Study
 from balancing.errors import counted, warn
 from balancing.modelling.kernel import Kernel, points, squared_distance
 from balancing.modelling.weighting import Result, Weighting
-from balancing.reporting.groups import groups, pairs, signed_weights
+from balancing.reporting.groups import ZERO_WEIGHT, groups, pairs, signed_weights
 from balancing.reporting.margins import margins_table
 from balancing.reporting.table import imbalances, ks_statistics, t_statistics
 from balancing.support.display import Summary
@@ -50,7 +50,7 @@ def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
         "min_weight": weights.min(),
         "max_weight": weights.max(),
         "weight_cv": weights.std(),
-        "zero_weight_share": np.mean(np.abs(weights) < 1e-6),
+        "zero_weight_share": np.mean(np.abs(weights) < ZERO_WEIGHT),
         "min_ess": min(weighting.sizes(study).values()),
     }
     summary = pd.Series(values, name="diagnostics", dtype=float)

@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
+from scipy import sparse
 
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Unrecognised, Values
@@ -51,7 +52,7 @@ def units_of(constraint: cp.Constraint, limits: Limits) -> Values:
     try:
         forms = limits.of(constraint).argument
     except Unrecognised:
-        sizes = [np.abs(side.value) for side in constraint.args]
+        sizes = [np.abs(value.data if sparse.issparse(value := side.value) else value) for side in constraint.args]
         return max(float(np.max(size, where=np.isfinite(size), initial=1)) for size in sizes)
     if not isinstance(forms, Forms):
         return np.abs(forms.scale)

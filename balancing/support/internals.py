@@ -19,7 +19,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from scipy import sparse, special
 
-from balancing.support.arrays import Array, Lean, frozen, is_frozen, is_same
+from balancing.support.arrays import Array, Lean, frozen, is_frozen, is_same, padded
 from balancing.support.memory import totals
 
 Node = cp.Expression | cp.Constraint | cp.Minimize | cp.Maximize
@@ -61,6 +61,12 @@ def value_of(expr: Any) -> Any:
 def given_name(leaf: cp.Expression) -> str | None:
     """The `name=` of a variable, parameter or constant. Without one, a constant's `name()` would print its values."""
     return getattr(leaf, "_name", None)
+
+
+def geo_mean_weights(atom: Any) -> Array:
+    """The weight of each entry in `cp.geo_mean`. Its own `p` leaves out those that are 0."""
+    kept = getattr(atom, "_keep", np.ones(len(atom.p), dtype=bool))
+    return padded(np.array(atom.p, dtype=float), np.flatnonzero(kept), len(kept))
 
 
 def shared(operand: Any) -> Any:

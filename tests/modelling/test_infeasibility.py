@@ -1,6 +1,7 @@
 """Impossible requests name their cause."""
 
 import pickle
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -215,3 +216,34 @@ def test_refused_by_name(data, message):
 def test_propensity_methods_refuse_constraints(name, data):
     with pytest.raises(bl.DataError, match=f"{name} cannot honour constraints="):
         fit_with(METHODS[name], data, constraints=[bl.MaxWeight(10)])
+
+
+def test_each_constraint_that_alone_leaves_no_weights_is_named(lalonde):
+    constraints = [bl.MaxWeight(5), bl.MinESS(2000)]
+    with pytest.raises(bl.InfeasibleError, match=r"MaxWeight\(5\), and so is MinESS\(2000\): without those"):
+        bl.balance(lalonde.iloc[:4000], "treat", LALONDE, bl.Stable(0.05), constraints=constraints)
+
+
+def test_a_cap_within_a_method_gets_the_diagnosis_of_one_beside_it(nsw):
+    def capped(arm):
+        constraints = [cp.mean(arm.w) == 1, arm.imbalance == 0, arm.w <= 1.4]
+        return cp.Problem(cp.Minimize(cp.sum_squares(arm.w) / arm.w.size), constraints)
+
+    with pytest.raises(bl.InfeasibleError) as beside:
+        bl.balance(nsw, "treat", LALONDE, bl.Stable(), constraints=bl.MaxWeight(1.4))
+    with pytest.raises(bl.InfeasibleError, match="own limits on the weights") as within:
+        bl.balance(nsw, "treat", LALONDE, capped)
+    assert within.value.covariates == beside.value.covariates
+    assert within.value.tolerance == pytest.approx(beside.value.tolerance, rel=1e-4)
+
+
+def test_the_advised_tolerance_gives_a_usable_interval_and_the_smallest_a_warning(lalonde):
+    def fitted(tolerance):
+        return bl.balance(lalonde, "treat", LALONDE, bl.Entropy(tolerance), constraints=bl.MaxWeight(20))
+
+    with pytest.raises(bl.InfeasibleError) as caught:
+        fitted(0)
+    with pytest.warns(bl.BalanceWarning, match="weights only just exist"):
+        fitted(caught.value.tolerance).effect("re78")
+    advised = fitted(float(re.search(r"Allow about ([\d.]+),", str(caught.value))[1]))
+    assert advised.effect("re78").se < 2 * advised.effect("re78", se="fixed").se

@@ -133,3 +133,10 @@ def test_a_target_of_means_has_no_rows_to_read(data):
 
     with pytest.warns(bl.BalanceWarning, match="known only by its means"):
         bl.reweight(data, {"a": 0.1}, method=squares)
+
+
+def test_an_option_without_a_value_and_a_series_on_the_left(data):
+    with pytest.raises(bl.DataError, match="functools.partial"):
+        bl.balance(data, "treat", TOY, lambda arm, ridge: None)
+    with pytest.raises(bl.DataError, match=r"to_numpy\(\)"):
+        bl.balance(data, "treat", TOY, constraints=lambda arm: arm.rows["flag"] @ arm.w <= 100)

@@ -4,6 +4,7 @@ import pickle
 import re
 import shutil
 import subprocess
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -33,7 +34,7 @@ FORMS = {
     "CBPS": (bl.CBPS(), {}),
     "NAWT": (bl.NAWT(1, overidentified=True), {}),
 }
-HOSTILE = r"50% of $x_1^2$ & {#1} \input{f} ~a--b `c` <script>|δ ≤ é"
+HOSTILE = r"50% of $x_1^2$ & {#1} \input{f} ~a--b `c` <script>|δ ≤ é ℓ₁ 'q'"
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +70,7 @@ def test_entropy_on_lalonde(lalonde):
     assert 4 < at_edge.sum() < 8
     assert states(formulation) == {
         "total": "binds",
-        "balance": f"binds in {at_edge.sum()} of 8",
+        "balance": f"binds for {', '.join(at_edge.index[at_edge])}",
         "the cap MaxWeight(45)": f"binds in {np.isclose(w, 45).sum()} of 15,992",
         "nonnegative": "slack",
     }
@@ -92,6 +93,7 @@ def test_every_built_in_method_fits_on_one_screen(built_in):
 
 @pytest.mark.skipif(not katex.is_installed(), reason="python -m tools.site installs KaTeX")
 def test_katex_typesets_them(built_in):
+    assert not katex.faults([each.latex(bare=True) for each in built_in.values()])
     assert not katex.faults([each.latex() for each in (*built_in.values(), hostile_problem())])
     assert katex.faults([rf"\text{{{HOSTILE}}}"])
 
@@ -175,12 +177,101 @@ def test_any_problem_that_cvxpy_solved(solver):
 
 def test_a_failed_or_outdated_solution_is_not_passed_off():
     x, least = cp.Variable(), cp.Parameter(value=1.0)
-    problem = cp.Problem(cp.Minimize(x), [(x >= least).set_label("floor"), x <= 2])
-    problem.solve()
-    least.value = 3
-    assert states(bl.formulation(problem)) == {"floor": "violated"}
+    problem = cp.Problem(cp.Minimize(x), [x >= least, x <= 2])
+    opposite = cp.Problem(cp.Maximize(x), problem.constraints)
+    for change in (opposite.solve, partial(least.save_value, 0), partial(least.save_value, 3)):
+        least.value = 1
+        problem.solve()
+        assert "binds" in str(bl.formulation(problem))
+        change()
+        assert "have changed since" in str(bl.formulation(problem)) and "bind" not in str(bl.formulation(problem))
     problem.solve()
     assert "status is infeasible" in str(bl.formulation(problem)) and "bind" not in str(bl.formulation(problem))
+
+
+def test_cones_and_special_variables():
+    M, D, P = cp.Variable((2, 3)), cp.Variable((2, 2), diag=True), cp.Variable((2, 2), PSD=True)
+    constraints = [cp.SOC(cp.Constant([1.0, 5, 5]), M).set_label("cones"), (np.eye(2) <= D).set_label("floor")]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(M - 2) + cp.trace(D) + cp.sum_squares(P - np.eye(2))), constraints)
+    problem.solve("CLARABEL")
+    expected = {"cones": "binds in 1 of 3", "floor": "binds", "positive semidefinite": "slack"}
+    assert states(bl.formulation(problem)) == expected
+
+
+def test_a_slack_constraint_may_matter_among_integers():
+    x = cp.Variable(integer=True)
+    (problem := cp.Problem(cp.Maximize(x), [x <= 2.5])).solve("HIGHS")
+    assert re.search("integer variables.*slack", str(bl.formulation(problem)), re.DOTALL)
+
+
+def test_a_problem_in_brief_shows_its_own_tolerance(nsw):
+    fit = bl.balance(nsw, "treat", ["age", "educ", "re75", "re74"], bl.Entropy("auto"), by="marr")
+    assert len(set(fit.model.tolerance.values())) == 2
+    assert all(f"all {each:g}" in " ".join(str(fit.formulation()).split()) for each in fit.model.tolerance.values())
+
+
+def test_weights_that_are_an_expression_are_defined(data):
+    def mine(arm):
+        v = cp.Variable(arm.w.size, name="v")
+        arm.w = 1 + v
+        return cp.Problem(cp.Minimize(cp.sum_squares(v) / v.size), [cp.sum(v) == 0])
+
+    assert formulas(bl.balance(data, "treat", TOY, mine).formulation())[-1] in ("w = 1 + v", "w = v + 1")
+
+
+def test_a_constraint_reads_as_it_was_typed(data):
+    constraints = [lambda arm: arm.mean("b") <= 70, bl.Bounds(0.01, 9)]
+    found = formulas(bl.balance(data, "treat", TOY, constraints=constraints, sample_weights="b").formulation())
+    assert found[3:6] == ["mean_b ≤ 70", "w ≥ 0.01 b", "w ≤ 9 b"]
+
+
+def test_a_long_recursion():
+    state, u = np.ones(2), cp.Variable((2, 100))
+    for step in range(100):
+        state = np.array([[1, 0.1], [0, 1]]) @ state + u[:, step]
+    lines = str(bl.formulation(cp.Problem(cp.Minimize(cp.sum_squares(state))))).splitlines()
+    assert max(map(len, lines)) <= 100 and all(f"[:, {step}]" in "".join(lines) for step in range(100))
+
+
+x, X, t = cp.Variable(3, name="x"), cp.Variable((3, 3), name="X"), cp.Variable(name="t")
+
+
+@pytest.mark.parametrize(
+    ("constraint", "names", "expected"),
+    [
+        (x >= np.arange(3), {"l": np.arange(3)}, "x ≥ l"),
+        (cp.sum(x) <= 0.1, {"i": 0.1}, "Σⱼ xⱼ ≤ i"),
+        (cp.norm(x - np.array([1j, 2, 3])) <= [0, 2, 3], {"h": [1j, 2, 3]}, "‖x − h‖ ≤ a"),
+        (cp.power(t, cp.Parameter(name="p")) <= 1, {}, "t^p ≤ 1"),
+        (t * np.eye(3) >> X, {}, "t I − X ⪰ 0"),
+        (X - t >> 0, {}, "X − t 𝟏₃𝟏₃ᵀ ⪰ 0"),
+        (cp.sqrt(X) @ x >= 1, {}, "(√X)x ≥ 1"),
+        (
+            cp.geo_mean(x, [1, 0, 3]) >= 1,
+            {},
+            ("geo_mean(x, [1, 0, 3]) ≥ 1", "geo_mean(x[[True, False, True]], [1, 3]) ≥ 1"),
+        ),
+        (cp.norm(x) / 4 <= cp.sum(cp.Variable(4, name="z")), {}, "(1/4) ‖x‖ ≤ Σᵢ zᵢ"),
+    ],
+)
+def test_textbook_notation(constraint, names, expected):
+    """Older CVXPY drops the entries that a geometric mean gives no weight."""
+    assert formulas(bl.formulation(cp.Problem(cp.Minimize(0), [constraint]), names=names))[1] in np.atleast_1d(expected)
+
+
+def test_a_name_that_matches_nothing_is_reported():
+    with pytest.warns(bl.BalanceWarning, match="'B' match nothing"):
+        bl.formulation(cp.Problem(cp.Minimize(cp.sum(x))), names={"B": np.eye(2)})
+
+
+def test_bare_latex_has_only_the_formulas():
+    code = clean_fit("Entropy").formulation().latex(bare=True)
+    assert re.findall(r"\\text\{(.*?)\}", code) == ["minimise", "subject to"] and r"X^{\top} w" in code
+
+
+def test_a_phrase_is_quoted_in_latex_too():
+    profit = (t - 1).set_label("revenue - cost")
+    assert r"\text{”}}^{2}" in bl.formulation(cp.Problem(cp.Minimize(cp.square(profit)))).latex()
 
 
 def test_a_fit_shows_the_parameter_that_it_was_solved_with(data):

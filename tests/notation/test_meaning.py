@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import balancing as bl
 from tests.notation.reader import Reader, from_latex, from_text
 
+pytestmark = pytest.mark.filterwarnings("ignore:The names")
 RNG = np.random.default_rng(0)
 ARRAYS = {"a": RNG.uniform(0.5, 2, 5), "A": RNG.uniform(0.5, 2, (5, 5))}
 x, z = (cp.Variable(5, name=name, value=RNG.uniform(0.5, 2, 5)) for name in "xz")
@@ -77,7 +78,15 @@ RULES = {
 }
 LEAVES = {
     "s": [s, cp.Constant(3.0), cp.Constant(-1.0), cp.Constant(2e-7)],
-    "v": [x, z, x, cp.Constant(a), cp.Constant(np.sqrt(a)), cp.Constant(np.ones(5)), cp.Constant(A[:, 3])],
+    "v": [
+        x,
+        z,
+        x,
+        cp.Constant(a),
+        cp.Constant(np.sqrt(a)),
+        cp.Constant(np.ones(5)),
+        *(cp.Constant(each) for each in (A[:, 3], A[1], -2 * a)),
+    ],
     "m": [B, cp.Constant(A), cp.Constant(A.T), cp.Constant(A**2)],
 }
 

@@ -148,3 +148,11 @@ def test_only_a_wide_range_of_ratios_has_a_log_axis():
     fit = bl.balance(followed(), "treat", TOY)
     tables = (fit.sensitivity("ill", [1, gamma], scale="odds_ratio") for gamma in (1.2, 6))
     assert [bl.plots.sensitivity(table).get_yscale() for table in tables] == ["linear", "log"]
+
+
+def test_a_love_plot_takes_the_labels_of_a_report(data):
+    ax = bl.plots.love(bl.balance(data, "treat", ["a", "group"]), labels={"a": "Age", "group": "Region"})
+    assert {label.get_text() for label in ax.get_yticklabels()} == {
+        "Age",
+        *(f"Region: {each}" for each in data["group"]),
+    }

@@ -111,3 +111,9 @@ def test_labels_stay_text_in_latex(odd):
     assert not re.search(r"(?<!\\)[_%#]|[<>|]", text)
     rows = [line for line in text.splitlines() if line.endswith(r"\\")][1:]
     assert [len(re.findall(r"(?<!\\)&", line)) for line in rows] == [6] * (1 + len(odd.rows))
+
+
+def test_the_rows_with_weight_do_not_depend_on_the_solver(lalonde):
+    fit = bl.balance(lalonde.iloc[:1500], "treat", LALONDE, bl.Stable(0.05))
+    assert fit.refit(solver="CLARABEL").report().rows[0] == fit.report().rows[0]
+    assert fit.report().rows[0][-2] == f"{np.count_nonzero(fit.weights.iloc[185:]):,}"
