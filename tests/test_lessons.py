@@ -5,11 +5,13 @@ import re
 
 import nbformat
 import pytest
+from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 from tools.notebooks import notebook
 from tools.pages import BLOCK, LESSONS
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:jupyter")
 each_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
 
 
@@ -22,13 +24,27 @@ def test_notebook_is_made_from_the_page(lesson):
     assert any(block["figure"] for block in BLOCK.finditer(text))
 
 
-@each_lesson
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:jupyter")
-def test_notebook_runs(lesson, tmp_path):
-    cells = nbformat.read(lesson.with_suffix(".ipynb"), 4)
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """The lessons share one, since starting it and importing the library take longer than a lesson."""
+    folder = tmp_path_factory.mktemp("notebooks")
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    NotebookClient(cells, timeout=300).execute(cwd=str(tmp_path), env=environment | {"IPYTHONDIR": str(tmp_path)})
-    ran = [cell.outputs for cell in cells.cells if cell.cell_type == "code" and cell.source]
+    manager = KernelManager(kernel_name="python3")
+    manager.start_kernel(cwd=str(folder), env=environment | {"IPYTHONDIR": str(folder)})
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
+@each_lesson
+def test_notebook_runs(lesson, kernel):
+    cells = nbformat.read(lesson.with_suffix(".ipynb"), 4)
+    cells.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))  # no names are left from another lesson
+    client = NotebookClient(cells, km=kernel, timeout=300)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
+    ran = [cell.outputs for cell in cells.cells[1:] if cell.cell_type == "code" and cell.source]
     for block, outputs in zip(BLOCK.finditer(lesson.read_text(encoding="utf-8")), ran, strict=True):
         printed = "".join(each.get("text", "") for each in outputs)  # a warning would be here too
         assert printed.split() == (block["output"] or "").split()

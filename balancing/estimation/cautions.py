@@ -15,7 +15,7 @@ from balancing.estimation.intervals import has_few_events
 from balancing.estimation.question import Question
 from balancing.modelling.variation import NOTABLE_CORRELATION
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array, effective_size, gram, weighted_variance
+from balancing.support.arrays import Array, effective_size, gram, norm, weighted_variance
 from balancing.support.symmetric import solve_symmetric
 
 LARGE_IMBALANCE = 0.25
@@ -155,21 +155,20 @@ def warn_of_few_events(outcome: Hashable, arm: Hashable, share: float, size: flo
         )
 
 
-def warn_of_edge(means: list[Mean], se: float, most_rows: float) -> None:
-    """Warn if the weights react so violently to the sample that their share of the standard error swamps the noise.
+def warn_of_edge(means: list[Mean], influences: Array, study: Study) -> None:
+    """Warn if the weights react so violently to the sample that this swamps the outcome's own noise.
 
-    The yardstick is the error that a plain mean would have, with the outcome's spread and the effective size, or
-    with `most_rows` if that is smaller.
+    The yardstick is the error of a plain mean, with the outcome's spread and the arm's effective size or the target's.
     """
-    if not se > 0 or any(len(mean.parts) > 1 for mean in means):
-        return  # an outcome model or an estimated target has noise of its own
-    share = 0.0  # of the variance, that a plain mean would have
+    if any(len(mean.parts) > 1 for mean in means) or not (se := norm(influences[study.sampled])) > 0:
+        return  # an outcome model has noise of its own
+    share = 0.0  # of the variance, that plain means would have
     for mean in means:
-        p = np.abs(mean.weights.values)
-        share += p.sum() * (p @ np.square(mean.slopes / se)) / min(mean.weights.effective_size, most_rows)
+        p, rows = np.abs(mean.weights.values), min(mean.weights.effective_size, study.target_size or np.inf)
+        share += p.sum() * (p @ np.square(mean.slopes / se)) / rows
     if 0 < share < EDGE**-2:
         warn(
-            f"The standard error is {share**-0.5:,.0f} times what the outcome's spread would give, because "
+            f"The standard error is over {EDGE} times what the outcome's spread would give, because "
             "the weights change greatly with the sample. That happens where weights only just exist, or extrapolate "
             "far. Widen the tolerance, or relax a constraint."
         )

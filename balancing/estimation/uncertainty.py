@@ -159,8 +159,6 @@ class Inference:
 
         se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
         remarks = cautions.Remarks(names)
-        # Few clusters, or a small target, also make an error large.
-        most_rows = min(sampling.cluster_count or np.inf, study.target_size or np.inf)
         leverages: dict[Hashable, Leverage] = {}
         for place in range(count if method != "none" else 0):
             means = known.means(place) if known else linearized(place)[0]
@@ -174,8 +172,8 @@ class Inference:
                         df[place] = degrees_of_freedom(means, sampling, lone)
                     else:
                         se[place] = linearized_error(means, rows, study, sampling, leverages)
-                    if not (known or any(each.any() for each in lone.values())):
-                        cautions.warn_of_edge(means, se[place], most_rows)
+                    if not known:
+                        cautions.warn_of_edge(means, rows, study)
                 if is_seen[place]:
                     cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), lone)
         remarks.give()
