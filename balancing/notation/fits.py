@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
+
 from balancing.errors import listing
 from balancing.modelling import Arm, Method
 from balancing.modelling.means import on_means
@@ -13,6 +15,7 @@ from balancing.notation.expressions import Writer
 from balancing.notation.layout import Formulation, Statement
 from balancing.notation.statement import stated
 from balancing.solving import Solver
+from balancing.solving.verification import TOLERANCE
 from problems.symbols import LABELS, numbered
 
 LONGEST_TITLE = 50  # beyond it, only the options that are not at their defaults are given
@@ -22,7 +25,8 @@ def of_fit(
     method: Method, solver: Solver, posed: Mapping[Hashable, Posed], names: list[Hashable], has_outcome: bool
 ) -> Formulation:
     """The problems of these names. `posed` has every one that the fit has solved."""
-    counts = Counter(each.problem for each in solver.log if each.status.startswith("optimal"))
+    solved = (each for each in solver.log if each.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))
+    counts = Counter(each.problem for each in solved if each.violation <= TOLERANCE)
     statements = tuple(_stated(posed[name], name, counts[name], has_outcome) for name in names)
     title = repr(method) if len(repr(method)) <= LONGEST_TITLE else method.short_name
     notes = [method.note_on_formulation]
