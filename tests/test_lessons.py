@@ -12,6 +12,8 @@ from tools.notebooks import notebook
 from tools.pages import BLOCK, LESSONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:jupyter")
+# No names are left from another lesson, and older SCS does not warn of what CVXPY hands it.
+FRESH = "__import__('warnings').filterwarnings('ignore', 'Converting . to a CSC')\n%reset -f"
 each_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
 
 
@@ -38,7 +40,7 @@ def kernel(tmp_path_factory):
 @each_lesson
 def test_notebook_runs(lesson, kernel):
     cells = nbformat.read(lesson.with_suffix(".ipynb"), 4)
-    cells.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))  # no names are left from another lesson
+    cells.cells.insert(0, nbformat.v4.new_code_cell(FRESH))
     client = NotebookClient(cells, km=kernel, timeout=300)
     try:
         client.execute()

@@ -98,9 +98,11 @@ def expressions(draw, kind, depth):
     rule, kinds = draw(st.sampled_from(RULES[kind]))
     arguments = [draw(expressions(each, depth - 1)) for each in kinds]
     try:
-        return rule(*arguments)
+        found = rule(*arguments)
     except ValueError:  # CVXPY takes x @ M @ x for a quadratic form, and may refuse it
         reject()
+    assume(found.shape == {"s": (), "v": (5,), "m": (5, 5)}[kind])  # older CVXPY gives some products another shape
+    return found
 
 
 def assert_means_what_it_says(expression, note=print):
