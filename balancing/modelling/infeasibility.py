@@ -188,7 +188,7 @@ class _Means:
         return not _is_feasible(self.arms, others + balance)
 
     def smallest_tolerance(self, others: list[cp.Constraint]) -> tuple[float, Array]:
-        """The least tolerance that has weights, rounded up so that a refit has room, and each term's dual value."""
+        """The least tolerance that has weights, rounded up so that a refit finds them, and each term's dual value."""
         gap, arm = cp.abs(self.gap(slice(None))), self.compared[0]
         width = cp.Variable()
         balance = gap <= (width if (applies := tolerated(arm.study)).all() else width * applies)

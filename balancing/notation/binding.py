@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
-from scipy import sparse
 
 from balancing.notation.tree import Tree
 from balancing.solving.ours import NEWTON
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE, units_of
 from balancing.support.arrays import Array
+from balancing.support.bases import dense
 from balancing.support.internals import evaluated
 
 LOOSE = 1e-3  # how far from its bound a solver at loose settings may leave a constraint that binds
@@ -82,11 +82,11 @@ def _room(constraint: cp.Constraint) -> Room | None:
     duals = [_flat(each.value) for each in constraint.dual_variables if each.value is not None]
     price = np.real(duals[0]) if duals else None
     if isinstance(constraint, SOC):
-        radius, vectors = (_dense(each.value) for each in constraint.args)
+        radius, vectors = (dense(each.value) for each in constraint.args)
         lengths = np.linalg.norm(vectors, axis=constraint.axis if vectors.ndim > 1 else None)
         return Room(_flat(radius) - lengths, np.maximum(_flat(radius), 1), np.abs(_flat(radius)), price)
     if isinstance(constraint, PSD) and constraint.expr.ndim == 2:
-        values, vectors = np.linalg.eigh(((matrix := _dense(constraint.expr.value)) + matrix.conj().T) / 2)
+        values, vectors = np.linalg.eigh(((matrix := dense(constraint.expr.value)) + matrix.conj().T) / 2)
         if price is not None and price.size == matrix.size:
             least = np.real(vectors[:, 0])
             return Room(values[:1], max(values[-1], 1), 0.0, least @ price.reshape(matrix.shape) @ least)
@@ -100,18 +100,14 @@ def _room(constraint: cp.Constraint) -> Room | None:
     return Room(-excess, units, _bound(constraint), price if duals and len(duals[0]) == len(excess) else None)
 
 
-def _dense(value: Any) -> Array:
-    return np.asarray(value.toarray() if sparse.issparse(value) else value)
-
-
 def _flat(value: Any) -> Array:
-    return np.ravel(_dense(value), order="F")
+    return np.ravel(dense(value), order="F")
 
 
 def _bound(constraint: cp.Constraint) -> Array:
     """The size of the side that has no variable, or 0."""
     side = next((each.value for each in constraint.args if not each.variables()), 0.0)
-    sizes = np.abs(_flat(np.broadcast_to(_dense(side), constraint.shape)))
+    sizes = np.abs(_flat(np.broadcast_to(dense(side), constraint.shape)))
     return np.where(np.isfinite(sizes), sizes, 0.0)
 
 

@@ -14,6 +14,7 @@ from balancing.notation import maths
 from balancing.notation.maths import Math
 from balancing.notation.symbols import Symbol, Symbols, is_uniform
 from balancing.support.arrays import Array, Lean, is_same
+from balancing.support.bases import dense
 
 BY_CHANCE = 4  # an array of so few entries may be the square or a multiple of another by chance
 PROBED = 8  # entries that are compared before all are
@@ -36,7 +37,7 @@ class Constants:
             if _is_equal(named, value) or (is_column and _is_equal(named, value[:, 0])):
                 return self._use(named, name, index)
         if np.prod(value.shape) == 1 or is_uniform(value):
-            return maths.number((value.toarray() if sparse.issparse(value) else value).flat[0].item())
+            return maths.number(dense(value).flat[0].item())
         if _is_identity(value):
             return self._use(value, "I: the identity", "")
         for name, named in self._named:

@@ -60,9 +60,11 @@ def love(
     is_split = len(runs) == 1 and 1 < before.shape[1] <= MOST_SUBGROUPS  # whether each subgroup has its own points
     has_subgroups = any(study.subgroups for _, study, _ in runs)
     series = list(afters[0][1].items()) if is_split else [(name, table.max(axis=1)) for name, table in afters]
-    plain = first.plain if isinstance(first := runs[0][1], Products) else first
-    shown = dict(zip(plain.names, term_labels(plain, labels), strict=True))
-    ax, rows = labelled_rows(ax, before.rename(index=shown).index if labels else before.index), np.arange(len(before))
+    shown = before.index
+    if labels is not None:
+        plain = first.plain if isinstance(first := runs[0][1], Products) else first
+        shown = before.rename(index=dict(zip(plain.names, term_labels(plain, labels), strict=True))).index
+    ax, rows = labelled_rows(ax, shown), np.arange(len(before))
     if not is_split:
         ax.scatter(before.max(axis=1), rows, facecolors="white", edgecolors=GREY, label="before", zorder=2)
     for (name, after), (colour, marker, _), shift in zip(series, styles(), dodge(len(series)), strict=False):

@@ -108,7 +108,7 @@ def stored(basis: Basis) -> Any:
 
 
 def dense(matrix: Any) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
 
 
 def sum_by(codes: Array, weights: Array, width: int) -> Array:
