@@ -91,7 +91,7 @@ def test_method_pages_have_the_same_headings_and_every_option():
     [
         ("lalonde.py", "love.png", "experiment found 1,794"),
         ("nhefs.py", "paper", "ATE hazard ratio"),
-        ("coverage.py", "--quick", "Per cent of 2 draws"),
+        ("coverage.py", "--quick", "Each has 2 draws"),
         ("real_data/recipe.py", "--quick", "| Stepped | poor |"),
         ("real_data/dcb_bias.py", "--quick", "| Lognormal noise | `DCB()` |"),
         ("real_data/ranking.py", "--quick", "| DCB |"),

@@ -1,0 +1,1 @@
+"""The designs that `coverage.py` runs. Each module has a list `DESIGNS`."""
