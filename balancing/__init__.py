@@ -8,7 +8,21 @@ from balancing.api import balance, balance_over_time, formulation, reweight, sol
 from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
 from balancing.estimation import Estimate, pool
 from balancing.fit import Fit
-from balancing.methods import ARB, CBPS, D2VD, DCB, IPW, KDB, NAWT, Calibration, Direct, Energy, Entropy, Stable
+from balancing.methods import (
+    ARB,
+    CBPS,
+    D2VD,
+    DCB,
+    IPW,
+    KDB,
+    NAWT,
+    Calibration,
+    Direct,
+    Energy,
+    Entropy,
+    Stable,
+    Tilting,
+)
 from balancing.methods.given import Given
 from balancing.modelling import Arm, Method
 from balancing.modelling.constraints import Bounds, MaxKernelDistance, MaxWeight, MinESS
@@ -44,6 +58,7 @@ __all__ = [
     "MinESS",
     "SolveError",
     "Stable",
+    "Tilting",
     "alternate",
     "balance",
     "balance_over_time",

@@ -25,7 +25,7 @@ def balance(
     data: Any,
     treatment: Hashable,
     covariates: Covariates,
-    method: AnyMethod = Entropy(),
+    method: AnyMethod | str = "auto",
     *,
     estimand: str = "ATT",
     treated: Hashable | None = None,
@@ -46,7 +46,9 @@ def balance(
         treatment: The column that holds each row's arm, or its dose.
         covariates: A list of column labels, or a formula such as `"age + I(age**2) + C(educ)"`.
             A formula is code: do not take one from someone you do not trust.
-        method: A method such as `Entropy()`, a `Method` of your own, or any function `arm -> cp.Problem`.
+        method: A method such as `Entropy()`, a `Method` of your own, or any function `arm -> cp.Problem`. "auto" is
+            `Entropy()`, or for the ATE of two arms and the AO `Tilting()` where that has weights. If exact balance
+            is impossible, it allows a tolerance of up to 0.1.
         estimand: "ATT", "ATC", "ATE", "ATO" (the overlap population), "AO" (the mean of a partly
             missing outcome; `treatment` then flags the observed rows with 1), or "ADRF" (the response to a dose).
         treated: The treated label. Implied for 0/1 and booleans. With three or more arms, the ATT's target.
@@ -132,7 +134,8 @@ def reweight(
     outcome: Any = None,
     sample_weights: Any = None,
     target_weights: Any = None,
-    unlisted: str = "zero",
+    target_known: bool = False,
+    unlisted: str = "auto",
     constraints: Sequence[Constraint] = (),
     missing: str = "raise",
     overlap: str = "raise",
@@ -152,13 +155,15 @@ def reweight(
         covariates: Required with the population's rows. Otherwise they are the columns that the target names.
         target_weights: The weights of the population's rows, given as `sample_weights` are. Whole numbers count as
             repeated rows.
+        target_known: Whether those rows are the population itself. Otherwise they are a sample of it, whose noise
+            counts in the standard errors. Figures are always taken as known.
         unlisted: For rows whose level the target omits, or is missing under `missing="indicator"`. "zero" gives them
             the share 0, with a warning. "keep" holds them at their share of the sample, and scales the listed shares
-            to the rest.
+            to the rest. "auto" is "keep" for a target of figures, and "zero" for one of rows.
     """
     return _fit(
         data=data,
-        design=Population(target, target_weights, unlisted),
+        design=Population(target, target_weights, unlisted, target_known),
         covariates=covariates,
         method=method,
         outcome=outcome,

@@ -194,8 +194,9 @@ class Fit(Portable, Summarised):
 
         Args:
             outcome: A column label, an array, or a Series with the frame's index.
-            estimator: "weighted" (Hájek), "horvitz_thompson", "augmented" (doubly robust) or "wls".
-                "auto" is "weighted", or "augmented" under `outcome_model` and for a method with its own model.
+            estimator: "auto" adjusts for the imbalance that the weights leave, in the terms and in the squares and
+                products that matter. "weighted" (Hájek) is the weights alone. There are also "horvitz_thompson",
+                "augmented" (doubly robust) and "wls".
             se: "linearized" (allows for the estimated weights and target), "corrected" (also for few rows
                 carrying the weight), "fixed" (takes the weights as known), "bootstrap" (refits) or "none".
                 "auto" is "corrected" where that applies, and otherwise the bootstrap.
@@ -207,7 +208,8 @@ class Fit(Portable, Summarised):
             draws: The bootstrap's number of draws.
             seed: Of the bootstrap, of the folds, and of any `random_state` that `outcome_model` leaves open.
             outcome_model: Any scikit-learn regressor, or for a 0/1 outcome a classifier. It is cloned, and
-                cross-fitted to the terms in each reweighted arm. The weights then correct its predictions.
+                cross-fitted to the terms in each reweighted arm. Under "auto", `Stepwise` takes out its shrinkage.
+                The weights then correct its predictions.
             folds: The number of its folds. A cluster stays in one.
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
@@ -277,6 +279,7 @@ class Fit(Portable, Summarised):
         cluster: Any = None,
         *,
         offset: Any = None,
+        estimator: str = "auto",
         se: str = "auto",
         strata: Any = None,
         level: float = 0.95,
@@ -292,9 +295,10 @@ class Fit(Portable, Summarised):
             family: "gaussian", "binomial" (logistic) or "poisson". The coefficients of the last two are logarithms.
             cluster: As for `effect`.
             offset: A term whose coefficient is 1, such as the logarithm of a time at risk, given as an outcome is.
+            estimator: "auto" or "weighted".
         """
         self._check_labels(offset=offset, cluster=cluster, strata=strata)
-        settings = estimation.Settings("auto", se, cluster, level, draws, seed, strata)
+        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
         return estimation.regress(self.internals.inference(settings), formula, family, offset)
 
     def curve(
@@ -319,8 +323,7 @@ class Fit(Portable, Summarised):
             outcome: As for `effect`.
             at: The doses. By default 50 of them, evenly spaced over the middle 90% of the rows.
             df: The spline's degrees of freedom, beside its level. 1 is a straight line.
-            estimator: "wls", the default, also adjusts for the covariates, since the weights make them uncorrelated
-                with the dose but not with its spline. "weighted" does not.
+            estimator: "auto", "weighted", or "wls", which adds the covariates to the spline's regression.
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
@@ -332,6 +335,7 @@ class Fit(Portable, Summarised):
         event: Any,
         cluster: Any = None,
         *,
+        estimator: str = "auto",
         se: str = "auto",
         strata: Any = None,
         level: float = 0.95,
@@ -346,9 +350,10 @@ class Fit(Portable, Summarised):
             time: The time to the event, or to when the row was last seen, given as an outcome is.
             event: 1 if the event happened then, and 0 if the row was censored.
             cluster: As for `effect`.
+            estimator: "auto" or "weighted".
         """
         self._check_labels(time=time, event=event, cluster=cluster, strata=strata)
-        settings = estimation.Settings("auto", se, cluster, level, draws, seed, strata)
+        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
         return Survival(self.internals.inference(settings), time, event)
 
     def sensitivity(
@@ -358,6 +363,7 @@ class Fit(Portable, Summarised):
         *,
         contrast: tuple[Hashable, Hashable] | None = None,
         scale: str | None = None,
+        estimator: str = "auto",
         draws: int | None = None,
         cluster: Any = None,
         strata: Any = None,
@@ -365,28 +371,24 @@ class Fit(Portable, Summarised):
         seed: int = 0,
         solver: str = "auto",
     ) -> pd.DataFrame:
-        """Bound the weighted estimate, were hidden confounding to make each weight wrong by a factor of up to Γ.
+        """Bound the estimate, were hidden confounding to make each weight wrong by a factor of up to Γ.
 
-        It gives `gamma`, `lower` and `upper`. With several values of Γ, `attrs["tipping_point"]` is the exact Γ at
-        which the bounds first allow no effect. The other options are those of `effect`.
+        It gives `gamma`, the bounds `lower` and `upper`, and an interval about them, `ci_low` and `ci_high`. With
+        several values of Γ, `attrs["tipping_point"]` is the Γ at which the bounds first allow no effect, and
+        `attrs["ci_tipping_point"]` that at which the interval does. The other options are those of `effect`.
 
         Args:
             outcome: As for `effect`.
             gamma: The values of Γ, from 1 up.
-            draws: If given, so many bootstrap draws add the percentile interval `ci_low` and `ci_high`.
+            estimator: "auto" or "weighted".
+            draws: If given, the interval comes from the percentiles of so many bootstrap draws.
             solver: For the linear programmes, which `problems.sensitivity_bound` declares.
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         estimation.need_arms(self.internals.study, "A sensitivity analysis")
         question = estimation.main_question(self.internals.study, outcome, contrast, scale)
-        if draws is not None:
-            settings = estimation.Settings("auto", "bootstrap", cluster, level, draws, seed, strata)
-        elif cluster is None and strata is None and (level, seed) == (0.95, 0):
-            settings = estimation.Settings(se="none")
-        else:
-            raise DataError(
-                "cluster=, strata=, level= and seed= belong to the bootstrap, and do nothing without draws=."
-            )
+        se, count = ("auto", estimation.DRAWS) if draws is None else ("bootstrap", draws)
+        settings = estimation.Settings(estimator, se, cluster, level, count, seed, strata)
         return estimation.sensitivity_table(self.internals.inference(settings), question, gamma, solver)
 
     def _check_labels(self, **given: Any) -> None:
@@ -406,13 +408,18 @@ class Fit(Portable, Summarised):
         return Fit(self.internals.again(changes))
 
     def path(
-        self, outcome: Any = None, *, contrast: tuple[Hashable, Hashable] | None = None, **grid: Iterable[Any]
+        self,
+        outcome: Any = None,
+        *,
+        contrast: tuple[Hashable, Hashable] | None = None,
+        estimator: str = "auto",
+        **grid: Iterable[Any],
     ) -> pd.DataFrame:
         """Sweep one of the method's options, each fit starting warm from the last.
 
         `fit.path("re78", tolerance=[0, 0.01, 0.1])` gives one row a value: the option, `ess` (of the
         reweighted arms), `max_asmd`, `estimate` and `min_ess` (of the smallest arm). A value with no
-        weights gives NaN and a warning. `contrast` is as for `effect`.
+        weights gives NaN and a warning. `contrast` and `estimator` are as for `effect`.
         """
         if len(grid) != 1:
             raise DataError(
@@ -425,8 +432,9 @@ class Fit(Portable, Summarised):
         run = self.internals
         outcome = run.request.outcome if outcome is None else outcome
         self._check_labels(outcome=outcome)
-        if outcome is None and contrast is not None:
-            raise DataError("contrast= does nothing without an outcome.")
+        if outcome is None and (contrast is not None or estimator != "auto"):
+            raise DataError(f"{'estimator' if contrast is None else 'contrast'}= does nothing without an outcome.")
+        settings = estimation.Settings(estimator, se="none")
         question = None if outcome is None else estimation.main_question(run.study, outcome, contrast)
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
         learned, rows = outcome if run.request.outcome is None else run.request.outcome, []
@@ -442,7 +450,7 @@ class Fit(Portable, Summarised):
                     run = request.weigh(task)
                     row |= reporting.cells(run)
                     if question is not None:
-                        row["estimate"] = run.answer(question, estimation.Settings(se="none")).estimate
+                        row["estimate"] = run.answer(question, settings).estimate
                 except InfeasibleError as error:
                     warn(f"There are no weights. {error}")
             for message in messages:

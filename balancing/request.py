@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,14 @@ from balancing import estimation
 from balancing.data import Design, Study, as_frame
 from balancing.data.designs import DESIGNS
 from balancing.data.levels import trimmed
+from balancing.data.population.medians import with_broken_medians
 from balancing.data.rows import Rows
 from balancing.errors import DataError, listing, suggestion
+from balancing.methods import Entropy
+from balancing.methods.automatic import choose_method
 from balancing.modelling import Method, Task, running
 from balancing.modelling.constraints import as_functions, for_method
-from balancing.modelling.function import as_method
+from balancing.modelling.function import as_method, is_automatic
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed
@@ -25,6 +28,7 @@ from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
 
 MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
+Fitted = TypeVar("Fitted", bound=Result)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +36,7 @@ class Request:
     """The arguments of one call.
 
     An `outcome` that the method never reads is refused, unless it `is_optional`. That is so when one outcome is offered
-    to several methods, as in `compare`.
+    to several methods, as in `compare`. If the method `is_auto`, `method` is the last that was chosen.
     """
 
     data: pd.DataFrame
@@ -47,6 +51,7 @@ class Request:
     solver: str = "auto"
     solver_options: Mapping[str, Any] | None = None
     is_optional: bool = False
+    is_auto: bool = False
 
     READERS: ClassVar[dict[str, Callable[[Any], Any]]] = {
         "data": as_frame,
@@ -61,11 +66,14 @@ class Request:
 
     @classmethod
     def _accepted(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        if "method" in arguments:
+            is_auto = is_automatic(arguments["method"])
+            arguments = {**arguments, "is_auto": is_auto, "method": Entropy() if is_auto else arguments["method"]}
         return {name: cls.READERS.get(name, own_copy)(value) for name, value in arguments.items()}
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """A copy with other arguments, or other options of the method. A name that both have means the argument."""
-        own = [field.name for field in fields(self) if field.name not in ("design", "is_optional")]
+        own = [field.name for field in fields(self) if field.name not in ("design", "is_optional", "is_auto")]
         of_design = [field.name for field in fields(self.design)]
         new = replace(self, **self._accepted({name: changes[name] for name in own if name in changes}))
         if design := {name: changes[name] for name in of_design if name in changes}:
@@ -74,15 +82,21 @@ class Request:
             known = [*own, *of_design, *new.method.option_defaults]
             if unknown := [name for name in options if name not in known and not is_attribute(new.method, name)]:
                 raise DataError(f"There is no argument {unknown[0]!r}. {suggestion(unknown[0], known)}")
-            new = replace(new, method=new.method.with_options(options))
+            new = replace(new, method=new.method.with_options(options), is_auto=False)
         return replace(new, is_optional="outcome" not in changes)  # an earlier outcome was the earlier method's
 
     def keeps_study(self, earlier: "Request", changes: Mapping[str, Any]) -> bool:
         return all(name not in changes and getattr(self, name) is getattr(earlier, name) for name in MAKE_THE_STUDY)
 
-    def trying(self, method: Method, outcome: Any) -> Self:
+    def trying(self, method: Method | str, outcome: Any) -> Self:
         """The same request for one of several methods, which may learn from the outcome or ignore it."""
-        return replace(self, method=method, outcome=own_copy(outcome), is_optional=True)
+        return replace(self, **self._accepted({"method": method, "outcome": outcome}), is_optional=True)
+
+    def choices(self, study: Study, fit: Callable[[Self, bool], Fitted]) -> Fitted:
+        """Under method="auto", the `fit` of the request with the chosen method. See `choose_method`."""
+        may_tilt = study.target.name in ("ATE", "AO") and len(study.groups) == 2
+        fitted, notes = choose_method(lambda method, explains: fit(replace(self, method=method), explains), may_tilt)
+        return replace(fitted, weighting=replace(fitted.weighting, notes=(*notes, *fitted.weighting.notes)))
 
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
@@ -92,7 +106,17 @@ class Request:
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""
-        return self.weigh(self.task(study, starts))
+        if not self.is_auto:
+            return self.weigh(self.task(study, starts))
+        replace(self, method=Entropy()).check_method()
+        study = study or self.prepare()
+
+        def fit(request: Request, explains: bool) -> Run:
+            task = request.task(study, starts)
+            task.explains = explains
+            return request.weigh(task)
+
+        return self.choices(study, fit)
 
     def task(self, study: Study | None, starts: Mapping[Hashable, Start] | None) -> Task:
         self.check_method()
@@ -104,6 +128,8 @@ class Request:
     def weigh(self, task: Task) -> "Run":
         method, study, solver, outcome = self.method, task.study, task.solver, task.outcome
         weighting = running.run(method, task)
+        if bounded := with_broken_medians(study, weighting.pooled):
+            return self.weigh(self.task(bounded, solver.starts))
         if self.outcome is None or outcome.was_read:
             return Run(study, weighting, self, solver, task.by_name)
         if not self.is_optional:

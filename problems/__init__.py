@@ -17,6 +17,7 @@ from problems.pieces import dispersion, imbalance, moment_balance, simplex
 from problems.regression import elastic_net, logistic_regression, multinomial_regression
 from problems.sensitivity import sensitivity_bound
 from problems.stable import stable_weights
+from problems.tilting import inverse_probability_tilting
 
 __all__ = [
     "calibration",
@@ -33,6 +34,7 @@ __all__ = [
     "energy_balancing",
     "entropy_balancing",
     "imbalance",
+    "inverse_probability_tilting",
     "kernel_balancing",
     "logistic_regression",
     "moment_balance",

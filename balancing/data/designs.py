@@ -120,10 +120,12 @@ class Population:
 
     target: Any
     target_weights: Any = None
-    unlisted: str = "zero"
+    unlisted: str = "auto"
+    target_known: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("unlisted", self.unlisted, ("zero", "keep"))
+        check_choice("unlisted", self.unlisted, ("auto", "zero", "keep"))
+        check_choice("target_known", self.target_known, (True, False))
         object.__setattr__(self, "target", snapshot(self.target))
         object.__setattr__(self, "target_weights", own_copy(self.target_weights))
 
@@ -141,9 +143,10 @@ class Population:
                 "The target is a Dask DataFrame, so the sample must be one too. Make it one with dd.from_pandas()."
             )
         if self.has_rows(rows.frame, covariates):
-            return known.to_rows(rows, self.target, self.target_weights, covariates, sample_weights, missing)
+            target, weights = self.target, self.target_weights
+            return known.to_rows(rows, target, weights, self.target_known, covariates, sample_weights, missing)
         figures = as_mapping(rows.frame, self.target)
-        return known.to_figures(rows, figures, self.unlisted == "keep", covariates, sample_weights, missing)
+        return known.to_figures(rows, figures, self.unlisted != "zero", covariates, sample_weights, missing)
 
     def has_rows(self, frame: pd.DataFrame, covariates: Any) -> bool:
         """Whether the target is given by its rows. Refuses the options that belong to the other kind."""
@@ -165,7 +168,7 @@ class Population:
         if study.target.has_rows:
             return known.with_terms_of_rows(study, self.target, covariates, missing)
         figures = as_mapping(study.frame, self.target)
-        return known.with_terms_of_figures(study, figures, self.unlisted == "keep", covariates, missing)
+        return known.with_terms_of_figures(study, figures, self.unlisted != "zero", covariates, missing)
 
 
 Design: TypeAlias = Treatment | OverTime | Population

@@ -1,9 +1,8 @@
 """The outcome and the columns of a regression's formula, on the rows of a study's arms."""
 
-import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,26 +17,27 @@ from balancing.data.study import Study
 from balancing.errors import DataError, listing, warn
 from balancing.support.arrays import Array, padded
 
+Term: TypeAlias = list[tuple[str, Any]]  # a formula's term, as `read_terms` gives it
+
 
 @dataclass(frozen=True)
 class ModelMatrix:
     """`y` and `X` have a row for each row of the study, with 0 for those in no arm.
 
-    For a dose and over time, `of_treatments` has the places of the columns that read nothing but treatments.
+    A term such as `treat:sex` has two sides. `factors` has the columns of the sides that read only treatments, and
+    `moderators` those of the sides that go with them. Each is None if there are none.
     """
 
     outcome: Hashable
     y: Array
     names: list[str]
     X: Array
-    of_treatments: tuple[int, ...] = ()
+    factors: Array | None = None
+    moderators: Array | None = None
 
 
 def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
     """A formula's outcome and columns. A factor's first level is its reference, unlike a covariate's."""
-    from formulaic import Formula
-    from formulaic.parser.types import Factor, Term
-
     left, right = sides(formula) if isinstance(formula, str) else ("", "")
     if not (left.strip() and right.strip()):
         raise DataError(f"A regression needs a formula with an outcome and terms, as 'y ~ treat', not {formula!r:.80}.")
@@ -48,30 +48,62 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
     parts = {label: part for term in terms for label, part in term if part is not None}
     if outcome in parts:
         raise DataError(f"The outcome {outcome!r} is on both sides of the formula.")
+    if isinstance(study, Products):
+        _warn_of_mediators(study, covariates.sources_of([tuple(parts.values())]))
+    names, X = _encoded(study, terms, rows, right.strip())
+    if len(set(names)) < len(names):
+        raise DataError(f"Two coefficients would be named {max(names, key=names.count)!r}. Rename that column.")
+    factors, moderators = (
+        _encoded(study, [[("1", None)], *side], rows, right.strip())[1][:, 1:] if side else None
+        for side in _sides(study, terms)
+    )
+    return ModelMatrix(outcome, y, names, X, factors, moderators)
+
+
+def _encoded(study: Study, terms: list[Term], rows: Array, text: str) -> tuple[list[str], Array]:
+    """The names and the columns of some terms, with 0 outside these rows."""
+    import formulaic
+    from formulaic.parser import types
+
+    parts = {label: part for term in terms for label, part in term if part is not None}
     columns = _columns(study, list(parts.values()), rows)
     plain = {source.label: each for source, each in columns.items() if not source.as_factor}
     values = {
         label: run(part, plain) if isinstance(part, Code) else _series(columns[part], study)
         for label, part in parts.items()
     }
-    if isinstance(study, Products):
-        _warn_of_mediators(study, columns)
-    factors = ([Factor(label, eval_method="lookup" if part else "literal") for label, part in term] for term in terms)
-    names, found = encoded(Formula([Term(each) for each in factors]), values, len(rows), right.strip(), full_rank=True)
+    factors = (
+        [types.Factor(label, eval_method="lookup" if part else "literal") for label, part in term] for term in terms
+    )
+    formula = formulaic.Formula([types.Term(each) for each in factors])
+    names, found = encoded(formula, values, len(rows), text, full_rank=True)
     X = np.zeros((study.size, len(names)))
     X[rows] = found
-    if len(set(names)) < len(names):
-        raise DataError(f"Two coefficients would be named {max(names, key=names.count)!r}. Rename that column.")
-    return ModelMatrix(outcome, y, names, X, _of_treatments(study, parts, names) if isinstance(study, Products) else ())
+    return names, X
 
 
-def _of_treatments(study: Products, parts: dict[str, Source | Code], names: list[str]) -> tuple[int, ...]:
-    """The places of the matrix's columns that read nothing but treatments."""
-    treatments = {find(study.frame.columns, each) for each in study.treatments}
-    own = {label for label, part in parts.items() if covariates.columns_of(study.frame, [(part,)]) <= treatments}
-    # A column's name is its parts' labels, each perhaps with a level in brackets, joined by colons.
-    piece = rf"(?:{'|'.join(map(re.escape, own))})(?:\[[^\]]*\])*"
-    return tuple(place for place, name in enumerate(names) if own and re.fullmatch(f"{piece}(?::{piece})*", name))
+def _sides(study: Study, terms: list[Term]) -> tuple[list[Term], list[Term]]:
+    """Of the terms that read a treatment: the sides that are functions of a dose or of periods, and the moderators."""
+    named = study.treatments if isinstance(study, Products) else [] if study.treatment is None else [study.treatment]
+    treatments = {find(study.frame.columns, each) for each in named}
+    factors, moderators = dict[tuple, None](), dict[tuple, None]()
+    for term in terms:
+        own, others, has_treatment = [], [], False
+        for label, part in (pair for pair in term if pair[1] is not None):
+            sources = covariates.sources_of([(part,)])
+            rest = [each for each in sources if find(study.frame.columns, each.label) not in treatments]
+            has_treatment |= len(rest) < len(sources)
+            if not rest:
+                own.append((label, part))
+            elif len(rest) == len(sources):
+                others.append((label, part))
+            else:  # code such as I(treat * age)
+                others += [(str(each.label), each) for each in rest]
+        if own and isinstance(study, Products):
+            factors[tuple(own)] = None
+        if has_treatment and others:
+            moderators[tuple(others)] = None
+    return [list(each) for each in factors], [list(each) for each in moderators]
 
 
 def _warn_of_mediators(study: Products, columns: Iterable[Source]) -> None:

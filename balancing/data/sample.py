@@ -108,6 +108,13 @@ class Sample:
         """A group's part of all the sampling weight."""
         return float(self.base()[self.groups[group]].sum() / self.size)
 
+    def share_in_target(self, arm: Hashable) -> float:
+        """The part of the target that an arm's own rows make up, without any that were lost to follow-up."""
+        if self.target.group not in (None, arm):
+            return 0.0
+        share = self.share_of(arm) if self.target.group is None else 1.0
+        return share * float(self.shares(self.groups[arm])[: self.count(arm)].sum()) if arm in self.lost else share
+
     @property
     def is_treated(self) -> Array:
         """1 for each row of `treated`, and 0 for the others."""

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balancing.data.columns import Term
-from balancing.data.covariates import named_apart
 from balancing.data.products import Products, named_period
 from balancing.data.sample import Sample, sample_of, slices
 from balancing.data.study import Study, build
@@ -55,21 +53,18 @@ def of_period(study: Products, period: int, with_covariates: bool) -> Stage | No
     target = Target(name="ATE", description=f"ATE of {treatments[period]}")
     sample, rows = _regrouped(plain, rows, codes[rows], labels, target, treatments[period])
     where = f"In {named_period(treatments, period)}"
-    return Stage(name, where, rows, _with_terms(sample, plain, rows, places, {}))
+    return Stage(name, where, rows, _with_terms(sample, plain, rows, places))
 
 
-def of_being_seen(study: Study) -> Stage:
-    """The stage of whether a row's outcome was seen. Its terms are the covariates and the treatments."""
-    plain, is_seen = study.plain if isinstance(study, Products) else study, np.zeros(study.size, dtype=int)
-    for own in study.arms.values():
-        is_seen[own] = 1
-    target = Target(name="AO", description="AO")
-    sample, rows = _regrouped(plain, np.arange(study.size), is_seen, [NOT_SEEN, SEEN], target, None)
-    arms = list(enumerate(study.groups))
-    arms = arms if len(arms) > 2 else arms[1:]  # two arms need one flag, and a single arm none
-    flags = {Term(f"{study.treatment}[{arm}]", study.treatment, arm): study.group_numbers == k for k, arm in arms}
-    seen = _with_terms(replace(sample, observed=(SEEN,)), plain, rows, list(range(len(plain.terms))), flags)
-    return Stage("observed", "In the model of whose outcome was seen", rows, seen)
+def of_being_seen(study: Study, group: Hashable) -> Stage:
+    """The stage of whether the outcome of a group's row was seen. Over time, its terms include the treatments."""
+    plain, rows = study.plain if isinstance(study, Products) else study, np.arange(study.size)[study.groups[group]]
+    is_seen = rows < study.arms[group].stop
+    sample, rows = _regrouped(plain, rows, is_seen, [NOT_SEEN, SEEN], Target(name="AO", description="AO"), None)
+    seen = _with_terms(replace(sample, observed=(SEEN,)), plain, rows, list(range(len(plain.terms))))
+    if len(study.groups) == 1:
+        return Stage("observed", "In the model of whose outcome was seen", rows, seen)
+    return Stage(f"observed[{group}]", f"In the model of whose outcome was seen in arm {group!r}", rows, seen)
 
 
 def _arms(study: Products, period: int) -> tuple[Array, list[Hashable]]:
@@ -101,16 +96,11 @@ def _regrouped(
     return sample, rows
 
 
-def _with_terms(sample: Sample, source: Study, rows: Array, places: list[int], more: dict[Term, Array]) -> Sample:
-    """The sample as a study, with the source's terms at `places` and `more`. If none varies, the sample itself."""
-    extra = list(more.values())
+def _with_terms(sample: Sample, source: Study, rows: Array, places: list[int]) -> Sample:
+    """The sample as a study, with the source's terms at `places`. If none varies, the sample itself."""
 
     def write(place: int, out: Array) -> None:
-        out[:] = source.in_own_units(places[place])[rows] if place < len(places) else extra[place - len(places)][rows]
+        out[:] = source.in_own_units(places[place])[rows]
 
-    def varies(place: int) -> bool:
-        write(place, values := np.empty(len(rows)))
-        return bool(np.ptp(values))
-
-    terms = named_apart([*(source.terms[place] for place in places), *more])
-    return build(sample, terms, write, None) if any(map(varies, range(len(terms)))) else sample
+    varies = any(np.ptp(source.in_own_units(place)[rows]) for place in places)
+    return build(sample, [source.terms[place] for place in places], write, None) if varies else sample

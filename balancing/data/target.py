@@ -3,7 +3,9 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from balancing.data.columns import Term
 from balancing.data.population.margins import Margins
+from balancing.support.arrays import Array
 
 NO_MARGINS = Margins()
 
@@ -16,16 +18,21 @@ class Target:
         name: "ATT", "ATC", "ATE", "ATO", "AO", "ADRF", "MSM" or "target mean".
         description: The name with the treatment that it refers to, for a summary.
         group: The label of the group whose rows are the target, or None for all rows.
-        known: Whether it is given, and so adds no noise to an estimate. Otherwise it is estimated from the sample.
+        known: Whether it is given from outside. Otherwise it is estimated from the sample.
+        is_exact: Whether it is the population itself, and so adds no noise to an estimate.
         has_rows: Whether it is described by rows. Otherwise its group is one row that holds its means.
         overlap: Whether its rows count by π(1 − π), with a propensity score π that the method has to estimate.
         margins: The levels' shares, for a target that is given by figures.
+        bounds: Terms whose means may be anything up to a half, as for a median that some rows are tied with. Each has
+            a value for each row of the frame. They join the study's terms only where weights would break them.
     """
 
     name: str
     description: str
     group: Hashable | None = None
     known: bool = False
+    is_exact: bool = False
     has_rows: bool = True
     overlap: bool = False
     margins: Margins = NO_MARGINS
+    bounds: tuple[tuple[Term, Array], ...] = ()

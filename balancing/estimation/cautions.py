@@ -1,4 +1,4 @@
-"""Warn when what an interval takes for granted fails: balanced arms, enough rows, or events in a 0/1 outcome."""
+"""Warn when what an interval takes for granted fails: enough rows, or enough events in a 0/1 outcome."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,18 +8,12 @@ import numpy as np
 from balancing.data import Products, Study
 from balancing.data.frame import rows_named
 from balancing.data.levels import Levels
-from balancing.data.model import ModelMatrix
 from balancing.errors import collected, listing, warn
 from balancing.estimation.estimators import Mean
 from balancing.estimation.intervals import has_few_events
-from balancing.estimation.question import Question
-from balancing.modelling.variation import NOTABLE_CORRELATION
-from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array, effective_size, gram, norm, weighted_variance
-from balancing.support.symmetric import solve_symmetric
+from balancing.modelling.weighting import Weighting
+from balancing.support.arrays import Array, norm
 
-LARGE_IMBALANCE = 0.25
-BY_CHANCE = 3.5  # among many terms, chance alone may leave one with a gap of this many standard errors
 # Fewer degrees of freedom give a warning. Rows that are alone in a level need more, as they also fit its mean.
 FEW_ROWS, FEW_IN_A_LEVEL = 3, 5
 EDGE = 5  # times a plain mean's standard error
@@ -49,110 +43,31 @@ class Remarks:
             warn(f"There are more such warnings for {listing(names[each] for each in rest)}.")
 
 
-def target_gaps(arms: Sequence[Hashable], study: Study, weighting: Weighting) -> Array:
-    """By arm and term: the weighted mean less the target's, in standardised units."""
+def worst_imbalance(arms: Sequence[Hashable], study: Study, weighting: Weighting, within: Array | None = None) -> float:
+    """The largest standardised difference between two arms, or between one arm and the target.
+
+    A target need not say who is `within` a subgroup, so one arm has none there.
+    """
+    if within is not None:
+        means = [weighting.of(study, arm).within(within).term_means(study) for arm in arms]
+        return float(np.abs(means[0] - means[-1]).max())
     target = study.scaling.target if weighting.target is None else weighting.target.term_means(study)
     means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in arms]
-    return np.array(means) - target
+    return float(np.abs(means[0] - (means[1] if len(arms) > 1 else target)).max())
 
 
-def subgroup_gaps(question: Question, study: Study, weighting: Weighting) -> Array:
-    """As `target_gaps`, but measured from the last arm, since a target need not say who is in the subgroup."""
-    means = [_weights_in(question, arm, study, weighting).term_means(study) for arm in question.arms]
-    return np.array(means) - means[-1]
-
-
-def _weights_in(question: Question, arm: Hashable, study: Study, weighting: Weighting) -> Estimated:
-    """An arm's weights, with 0 outside any subgroup that the question has."""
-    weights, within = weighting.of(study, arm), question.within
-    return weights if within is None else Estimated(weights.rows, weights.values * within[weights.rows])
-
-
-def imbalance(gaps: Array) -> Array:
-    """Each term's absolute difference between two arms, or between one arm and the target."""
-    return np.abs(gaps[0] - gaps[1:].sum(axis=0))
-
-
-def warn_of_imbalance(gaps: Array, arms: Sequence[Hashable], study: Study, weighting: Weighting, cure: str) -> None:
-    """Warn once if some `target_gaps` are large, and more than the user allowed. `cure` ends the message's advice."""
-    # Two reweighted arms may miss the target on opposite sides. They may also miss it together.
-    checks = [
-        (f"arm {arm!r} and the target", np.abs(gap), weighting.allowed) for arm, gap in zip(arms, gaps, strict=True)
-    ]
-    if len(gaps) == 2:
-        reweighted = sum(arm in weighting.arms for arm in arms)
-        checks.insert(0, ("the arms", imbalance(gaps), reweighted * weighting.allowed))
-    for between, sizes, allowed in checks:
-        excess = np.where(sizes > np.maximum(LARGE_IMBALANCE, allowed) + 1e-5, sizes, 0)
-        if excess.any():
+def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:
+    """Warn if an arm has too few events for a regression's symmetric intervals."""
+    for arm in study.arms:
+        weights = weighting.of(study, arm)
+        share, size = weights.mean(y)[0], weights.effective_size
+        if has_few_events(share, size):
+            value, count = (1, size * share) if share <= 0.5 else (0, size * (1 - share))
             warn(
-                f"The weights leave a standardised difference of {excess.max():.2f} in "
-                f"{study.terms[excess.argmax()].name!r} between {between}, which may bias the estimate. "
-                f"Balance more closely{cure}."
+                f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {outcome!r} is "
+                f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
+                "p-value are unreliable. fit.effect() and fit.mean() allow for this."
             )
-            return
-
-
-def warn_of_subgroup_imbalance(gaps: Array, means: list[Mean], study: Study) -> None:
-    """Warn of a subgroup's imbalance, if it is large and beyond chance. The standard error allows for chance."""
-    sizes, noise = imbalance(gaps), np.zeros(len(study.terms))
-    for mean in means:
-        variances = weighted_variance(study.lean_X[mean.weights.rows], np.abs(mean.loads))
-        noise += np.maximum(variances, 1) / effective_size(mean.loads)
-    if (excess := sizes * (sizes > np.maximum(LARGE_IMBALANCE, BY_CHANCE * np.sqrt(noise)))).any():
-        warn(
-            f"Within this subgroup the weights leave a standardised difference of {excess.max():.2f} in "
-            f"{study.terms[excess.argmax()].name!r}, which may bias its effect. Fit with by=, or balance the "
-            "covariates' products with the subgroup too, as in 'sex * (age + income)'."
-        )
-
-
-def warn_of_confounded_columns(study: Products, w: Array, design: ModelMatrix) -> None:
-    """Warn if a regression's column that is not linear in the treatments is still correlated with a covariate.
-
-    The weights make each treatment uncorrelated with the covariates, but not its square or its product with another.
-    """
-    p, X, places = np.abs(w) / np.abs(w).sum(), design.X, list(design.of_treatments)
-    X = np.column_stack([np.ones(len(p)), X - p @ X])
-    X /= np.abs(X).max(axis=0) + 1e-300
-    others = np.delete(X, np.add(places, 1), axis=1)
-    linear = np.column_stack([others, *(study.Z[:, study.treatment_columns(k)] for k in range(len(study.treatments)))])
-    own = X[:, np.add(places, 1)]
-    rest = own - linear @ solve_symmetric(gram(linear, p), gram(linear, p, own))  # the part that nothing else explains
-    sds, found = np.sqrt(p @ rest**2), []
-    for place in np.flatnonzero(sds > 1e-4 * np.sqrt(p @ own**2)):
-        loads = p * rest[:, place] / sds[place]
-        for each in (each for each in study.residuals if len(each.factors) > 1):
-            sizes, noise = np.abs(loads @ each.values), np.sqrt(loads**2 @ each.values**2)
-            sizes *= sizes > BY_CHANCE * noise
-            found.append((sizes.max(), design.names[places[place]], int(each.columns[sizes.argmax()])))
-    size, name, column = max(found, default=(0, "", 0))
-    if size > NOTABLE_CORRELATION:
-        cure = (
-            "Add that covariate to the formula"
-            if study.has_dose
-            else "Give the last period a treatment that labels the whole history"
-        )
-        warn(
-            f"Beyond its linear part, {name!r} still has a correlation of {size:.2f} with "
-            f"{study.plain.terms[column - 1].name!r}, which may bias the coefficients. {cure}, or leave {name!r} out."
-        )
-
-
-def check_events(question: Question, study: Study, weighting: Weighting) -> None:
-    for arm in question.arms:
-        weights = _weights_in(question, arm, study, weighting)
-        warn_of_few_events(question.name, arm, weights.mean(question.y)[0], weights.effective_size)
-
-
-def warn_of_few_events(outcome: Hashable, arm: Hashable, share: float, size: float) -> None:
-    if has_few_events(share, size):
-        value, count = (1, size * share) if share <= 0.5 else (0, size * (1 - share))
-        warn(
-            f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {outcome!r} is "
-            f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
-            f"p-value are unreliable. fit.mean(outcome, arm={arm!r}) allows for this."
-        )
 
 
 def warn_of_edge(means: list[Mean], influences: Array, study: Study) -> None:

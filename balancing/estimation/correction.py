@@ -4,7 +4,8 @@ A heavy row pulls the fit toward itself, so its residual understates its noise. 
 row's leverage h, gives the one that a fit without that row would leave.
 
 A *lone* row has h near 1, as when it alone has some level. Its residual is 0 whatever its noise, so it *borrows* the
-variance of the other rows. A fit is *rich* if it penalises so many features that nearly every row has h near 1.
+variance of the other rows. A method that penalises imbalance fits no row exactly, so its residuals can be scaled up
+even then.
 """
 
 from collections.abc import Hashable, Mapping
@@ -14,17 +15,20 @@ from functools import cached_property
 import numpy as np
 
 from balancing.data import Study
+from balancing.data.levels import Levels
 from balancing.errors import warn
 from balancing.estimation.estimators import Mean
-from balancing.estimation.sampling import Sampling, membership
+from balancing.estimation.sampling import Sampling, membership, target_error
 from balancing.estimation.sandwich import influence_through_scale
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.leverage import Leverage
-from balancing.support.arrays import Array, divided, effective_size, norm
+from balancing.modelling.weighting import regression_predictions
+from balancing.support.arrays import Array, divided, effective_size, norm, padded
 
 ALONE = 0.99  # above this leverage, a row's residual shows too little of its noise to be scaled up
 WHOLE = 0.9999  # above this one, round-off cannot tell it from 1
-RICH_WHOLE = 1 - 1e-7  # WHOLE for a rich fit, which comes close to all the rows but fits none exactly
+PENALISED_WHOLE = 1 - 1e-7  # WHOLE under a penalty, which may come close to all the rows
+TINY_LEVEL = 3  # rows, too few to show their own noise to the bootstrap
 TOO_RICH = (
     "se='linearized' is too small here: the weights balance nearly as many features as there are rows. "
     "Use se='corrected'."
@@ -51,14 +55,10 @@ class Noise:
     reach: Array | float = 1.0
 
     @cached_property
-    def is_rich(self) -> bool:
-        return self.is_penalised and bool(np.average(self.leverage.by_row, weights=np.abs(self.p)) > ALONE)
-
-    @cached_property
     def lone(self) -> Array:
         """A mask of the rows that borrow a variance. If most of the weight would have to, the threshold is raised."""
-        if self.is_rich:
-            return self.leverage.by_row > RICH_WHOLE
+        if self.is_penalised:
+            return self.leverage.by_row > PENALISED_WHOLE
         lone = self.leverage.by_row > ALONE
         is_most = self.is_exact and lone.any() and np.abs(self.p[lone]).sum() > np.abs(self.p).sum() / 2
         return self.leverage.by_row > WHOLE if is_most else lone
@@ -78,7 +78,7 @@ class Noise:
         assert sampling.units is not None
         members = membership(sampling.units)
         members.resize(sampling.unit_count, study.size)  # a known target's rows are in no cluster
-        room = 1 - (RICH_WHOLE if self.is_rich else WHOLE if self.is_exact else ALONE)
+        room = 1 - (PENALISED_WHOLE if self.is_penalised else WHOLE if self.is_exact else ALONE)
         return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.strata, room)
 
 
@@ -119,11 +119,11 @@ def linearized_error(
     rows = influences.copy()
     if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
         noises = noises_of(means, influences, leverages, with_regressions=False)
-        if any(noise.is_rich for noise in noises):
-            warn(TOO_RICH)
         for noise in (each for each in noises if each.is_penalised):
+            if np.average(noise.leverage.by_row, weights=np.abs(noise.p)) > ALONE:
+                warn(TOO_RICH)
             rows[noise.rows] += noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, ALONE)) ** -0.5 - 1)
-    return sampling.error(sampling.totals(rows[study.sampled]))
+    return float(np.hypot(sampling.error(sampling.totals(rows[study.sampled])), target_error(study, rows)))
 
 
 def corrected_error(
@@ -144,7 +144,7 @@ def corrected_error(
         if noise.lone.any() and (size := norm((noise.p * noise.reach)[noise.lone]))
     ]
     lone = {mean.arm: noise.lone for mean, noise in pairs}
-    return norm(np.array([sampling.error(totals), *borrowed])), lone
+    return norm(np.array([sampling.error(totals), target_error(study, rows), *borrowed])), lone
 
 
 def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
@@ -158,6 +158,21 @@ def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
             return norm(each.residuals * np.sqrt(shares / total / (1 - each.leverage.by_row * ~each.lone)))
     shares = np.abs(mean.weights.values)
     return norm(mean.slopes * np.sqrt(shares / np.average(np.square(mean.reach + 0 * shares), weights=shares)))
+
+
+def lent_error(means: list[Mean], study: Study) -> float:
+    """The standard error of the rows in tiny levels, whose noise no bootstrap draw shows. They borrow a variance."""
+    levels, errors = Levels(study), []
+    for mean in (each for each in means if each.arm in study.reweighted):
+        rows, p = mean.weights.rows, np.abs(mean.weights.values)
+        counts = levels.totals(p > 0, rows).round()
+        is_tiny = levels.rows_with(np.flatnonzero((counts > 0) & (counts <= TINY_LEVEL)))[rows]
+        if is_tiny.any() and p[~is_tiny].any():
+            u = padded(divided(mean.slopes, mean.reach), rows, study.size)
+            residuals = (u - regression_predictions(study.lean_design, rows, p, u).values)[rows]
+            sd = norm(residuals * np.sqrt(p * ~is_tiny / p[~is_tiny].sum()))
+            errors.append(sd * norm((p * mean.reach)[is_tiny]))
+    return norm(np.array(errors))
 
 
 def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hashable, Array]) -> float:

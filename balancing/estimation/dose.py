@@ -1,6 +1,7 @@
 """The response to a dose: the slope of a weighted straight line, and a curve."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -23,25 +24,26 @@ SPLINE_DF, POINTS, ROWS_A_KNOT = 4, 50, 5
 
 def slope(inference: Inference, question: Question) -> Estimate:
     """The slope of the outcome on the dose, by weighted least squares."""
-    study, settings, weighting = inference.study, inference.settings, inference.weighting
+    study, weighting = inference.study, inference.weighting
     assert isinstance(study, Products)
-    if settings.estimator not in ("auto", "weighted") or settings.outcome_model is not None:
-        raise DataError(
-            "A dose's slope takes no other estimator= than 'weighted', and no outcome_model=. To adjust for "
-            "covariates, use fit.regress() or fit.curve()."
-        )
+    if inference.settings.outcome_model is not None:
+        raise DataError("A dose's slope takes no outcome_model=. To model the outcome, use fit.regress().")
+    is_adjusted = inference.adjusts("a dose's slope")
     X = np.column_stack([np.ones(study.size), study.doses - study.doses.mean()])
     design = ModelMatrix(question.name, question.y, ["Intercept", str(study.treatment)], X)
-    only = Combinations(np.array([[0.0, 1.0]]), design.names[1:])
-    return coefficients(inference, design, "gaussian", np.zeros(study.size), only).estimate(
-        0,
-        is_ratio=False,
+    (estimate,) = coefficients(
+        inference,
+        design,
+        "gaussian",
+        np.zeros(study.size),
+        is_adjusted,
+        Combinations(np.array([[0.0, 1.0]]), design.names[1:]),
         estimator="weighted",
         max_asmd=float(study.correlations(weighting.of(study, *question.arms).values).abs().max()),
         min_ess=weighting.ess,
         scale="slope",
-        **_about(inference, question),
     )
+    return _named(estimate)
 
 
 def curve(inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
@@ -49,11 +51,10 @@ def curve(inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
     from scipy.interpolate import CubicSpline
 
     study = inference.study
-    estimator = "wls" if inference.settings.estimator == "auto" else inference.settings.estimator
     if not (isinstance(study, Products) and study.has_dose):
         raise DataError(f"curve() needs a dose, fitted with estimand='ADRF'. This fit is for the {study.target.name}.")
-    if estimator not in ("wls", "weighted"):
-        raise DataError(f"A curve's estimator must be 'wls' or 'weighted', not {estimator!r}.")
+    is_adjusted = inference.adjusts("a curve", "wls")
+    estimator = "weighted" if is_adjusted else inference.settings.estimator
     check_count("df", df)
     question = effect_question(study, outcome, None, "difference")
     (seen,) = study.arms.values()
@@ -77,19 +78,17 @@ def curve(inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
         X, names = np.column_stack([X, study.Z[:, 1 + places]]), names + [str(terms[place].name) for place in places]
         kept = independent(gram(X, np.abs(inference.weighting.pooled(study)))) | (np.arange(len(names)) < len(knots))
         X, names = X[:, kept], [name for name, is_kept in zip(names, kept, strict=True) if is_kept]
-    design, points = ModelMatrix(question.name, question.y, names, X), Combinations(basis(at), at.round(6).tolist())
-    uncertain = coefficients(inference, design, "gaussian", np.zeros(study.size), points)
-    fields = {"estimator": estimator, "scale": "mean", **_about(inference, question)}
-    table = as_table([uncertain.estimate(k, False, **fields) for k in range(len(at))], pd.RangeIndex(len(at)))
+    design = ModelMatrix(question.name, question.y, names, X, factors=X[:, : len(knots)])
+    points, offsets = Combinations(basis(at), at.round(6).tolist()), np.zeros(study.size)
+    found = coefficients(inference, design, "gaussian", offsets, is_adjusted, points, estimator=estimator, scale="mean")
+    table = as_table([_named(each) for each in found], pd.RangeIndex(len(at)))
     table.insert(0, "dose", at)
     table.attrs["treatment"] = study.treatment
     return table.drop(columns="p_value")
 
 
-def _about(inference: Inference, question: Question) -> dict[str, Any]:
-    """The fields of an Estimate that say what it is an estimate of."""
-    name = inference.study.target.name
-    return {"estimand": name, "outcome": question.name, "arms": question.arms, "scope": inference.scope}
+def _named(estimate: Estimate) -> Estimate:
+    return replace(estimate, estimator="adjusted") if estimate.adjusted_for else estimate
 
 
 def _checked(at: Any, knots: Array) -> Array:

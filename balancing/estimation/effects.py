@@ -2,18 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
 from balancing.data import Study
-from balancing.errors import warn
-from balancing.estimation import cautions, intervals
+from balancing.errors import collected, warn
+from balancing.estimation import cautions, shares
+from balancing.estimation.adjustment import Adjustment, Needs, choose, known_for_all
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean, evaluate
-from balancing.estimation.learning import reliance, with_learned_model
+from balancing.estimation.learning import with_learned_model
 from balancing.estimation.question import Question
 from balancing.estimation.sandwich import as_known
-from balancing.estimation.uncertainty import ALL, Inference, Values
+from balancing.estimation.shares import Share
+from balancing.estimation.uncertainty import ALL, Inference, Statistic, Uncertain, Values
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, effective_size
 
@@ -21,103 +24,146 @@ from balancing.support.arrays import Array, effective_size
 def answer(questions: Sequence[Question], inference: Inference, names: Sequence[Hashable] = ()) -> list[Estimate]:
     """An Estimate for each question. `names` tell the questions apart in warnings.
 
-    All are about one outcome, so they share its model and the bootstrap's draws.
+    All are about one outcome, so they share its model and the bootstrap's draws. Those of one subgroup come together.
     """
-    study, weighting, settings, sampling = inference.study, inference.weighting, inference.settings, inference.sampling
-    arms = tuple(dict.fromkeys(arm for question in questions for arm in question.arms))
-    whole, estimator, source = replace(questions[0], arms=arms), inference.estimator, ""
-    if learner := settings.learner:
-        weighting = with_learned_model(weighting, learner, whole, study, sampling.clusters)
-        # Each cross-fitted model's error is offset by the other, unless the target itself is learned.
-        if weighting.folds is not None and weighting.target is None:
-            weighting, source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
-    own_model = _uses_own_model(whole, estimator, study, weighting)
+    means = Means(questions, inference)
+    found = means.values(questions)
+    uncertain = means.errors(questions, found, names)
+    return [means.estimate(question, uncertain, found, place) for place, question in enumerate(questions)]
 
-    def statistic(draw: Study, weights: Weighting, rows: slice | Array) -> Values:
-        if learner and not isinstance(rows, slice):
-            clusters = None if sampling.clusters is None else sampling.clusters[rows[draw.sampled]]
-            weights = with_learned_model(weights, learner, whole.take(rows), draw, clusters)
-        return _evaluated([each.take(rows) for each in questions], estimator, draw, weights, own_model)
 
-    found = statistic(study, weighting, ALL)
-    arm_gaps = cautions.target_gaps(arms, study, weighting)
-    if not (is_adjusted := estimator in ("augmented", "wls")):
-        cure = ", or adjust for what is left with estimator='augmented'"
-        cautions.warn_of_imbalance(arm_gaps, arms, study, weighting, cure)
-    absorbing = "weighted" if learner else estimator  # a cross-fitted model takes up none of a cluster's own noise
-    uncertain = replace(inference, weighting=weighting).errors(statistic, found, whole.name, names, absorbing, source)
-    estimates, remarks = [], cautions.Remarks(names)
-    for place, question in enumerate(questions):
-        means, se = found.means(place), uncertain.se[place]
-        if question.within is None:
-            gaps = arm_gaps[[arms.index(arm) for arm in question.arms]]
-        else:
-            gaps = cautions.subgroup_gaps(question, study, weighting)
-        with remarks.about(place):
-            if not is_adjusted and question.within is not None:
-                cautions.warn_of_subgroup_imbalance(gaps, means, study)
-            if question.is_binary and question.scale != "mean" and not np.isnan(se):
-                cautions.check_events(question, study, weighting)
+class Means:
+    """Estimates of one outcome's means and of their contrasts, with its model, and each subgroup's adjustment."""
+
+    def __init__(self, questions: Sequence[Question], inference: Inference):
+        study, weighting = inference.study, inference.weighting
+        arms = tuple(dict.fromkeys(arm for question in questions for arm in question.arms))
+        self.whole, self.source = replace(questions[0], arms=arms), ""
+        self.learner, self.estimator = inference.settings.learner, inference.estimator
+        self.is_adjusted = inference.settings.estimator == "auto"
+        if self.learner:
+            clusters = inference.sampling.clusters
+            weighting = with_learned_model(weighting, self.learner, self.whole, study, clusters, self.is_adjusted)
+            # Each cross-fitted model's error is offset by the other, unless the target itself is learned.
+            if weighting.folds is not None and weighting.target is None:
+                weighting, self.source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
+        self.inference = replace(inference, weighting=weighting)
+        self.own_model = _has_own_model(self.whole, study, weighting)
+        if weighting.outcome_model and not self.own_model and self.estimator == "augmented":
+            if self.is_adjusted:
+                self.estimator = "weighted"  # the adjustment's own regression serves any outcome
+            else:
+                warn(
+                    f"The method learned from another outcome than {self.whole.name!r}, so least squares stands in for "
+                    "its outcome model. For the method's own estimate, refit with this outcome=."
+                )
+        self.adjustments = {name: self._adjustment(own) for name, own in _by_subgroup(questions).items()}
+
+    def values(self, questions: Sequence[Question]) -> Values:
+        return self.statistic(questions, self.inference.study, self.inference.weighting, ALL)
+
+    def errors(self, questions: Sequence[Question], found: Values, names: Sequence[Hashable] = ()) -> Uncertain:
+        # A cross-fitted model takes up none of a cluster's own noise.
+        absorbing = "weighted" if self.learner else self.estimator
+        statistic = partial(self.statistic, questions)
+        return self.inference.errors(statistic, found, self.whole.name, names, absorbing, self.source)
+
+    def estimate(self, question: Question, uncertain: Uncertain, found: Values, place: int) -> Estimate:
+        """The Estimate of the question at this place."""
+        study, weighting, learner = self.inference.study, self.inference.weighting, self.learner
+        alone = [weighting.of(study, arm).within(question.within) for arm in question.arms]
+        means = [weights.mean(question.y)[0] for weights in alone]
         estimate = uncertain.estimate(
             place,
             question.is_ratio,
-            estimator=estimator,
+            estimator="adjusted" if found.adjusted_for(place) else self.estimator,
+            weights_alone=float(question.on_own_scale(np.array(means))),
             estimand="Mean" if question.scale == "mean" else study.target.name,
             outcome=question.name,
             arms=question.arms,
             scale=question.scale,
-            max_asmd=float(cautions.imbalance(gaps).max()),
-            min_ess=min(effective_size(mean.loads) for mean in means),
-            scope=inference.scope,
+            max_asmd=cautions.worst_imbalance(question.arms, study, weighting, question.within),
+            min_ess=min(weights.effective_size for weights in alone),
+            scope=self.inference.scope,
             outcome_model=f"{learner.name} in {learner.folds} folds" if learner else "",
         )
-        if learner:
-            estimate = replace(estimate, se_reason=(estimate.se_reason + reliance(means, weighting, se)).strip())
-        if question.is_binary and question.scale == "mean" and not np.isnan(se):
-            weights = means[0].loads if question.within is None else means[0].loads[means[0].loads != 0]
-            estimate = as_share(estimate, effective_size(weights), len(weights), sampling.df)
-        estimates.append(estimate)
-    remarks.give()
-    return estimates
+        if np.isnan(estimate.se) or not question.is_binary:
+            return estimate
+        if question.scale == "mean":
+            return shares.as_share(estimate, _share(uncertain, found, place))
+        if not any(map(shares.needs_exact_interval, means, (weights.effective_size for weights in alone))):
+            return estimate
+        by_arm = [replace(question, arms=(arm,), scale="mean") for arm in question.arms]
+        with collected():  # the contrast has given these warnings already
+            found = self.values(by_arm)
+            uncertain = self.errors(by_arm, found)
+        return shares.between_shares(estimate, _share(uncertain, found, 0), _share(uncertain, found, 1))
+
+    def _adjustment(self, questions: list[Question]) -> Adjustment:
+        study, weighting, whole = self.inference.study, self.inference.weighting, self.whole
+        if not self.is_adjusted:
+            return Adjustment(Needs((), whole.y))
+        response, within = whole.y.copy(), questions[0].within
+        if self.own_model and weighting.outcome_model:
+            for arm, predictions in weighting.outcome_model.predictions.items():
+                response[study.arms[arm]] -= predictions.values[study.arms[arm]]
+        if within is not None and study.target.known:  # only the terms can tell who of that target is in the subgroup
+            members = known_for_all(study, 1.0 * within[:, None])
+            within = None if members is None else members[:, 0] > 0.5
+        needs = Needs(whole.arms, response, whole.is_binary, within)
+        return choose(study, weighting, needs, partial(self._unadjusted, questions))
+
+    def statistic(
+        self, questions: Sequence[Question], study: Study, weighting: Weighting, rows: slice | Array
+    ) -> Values:
+        if self.learner and not isinstance(rows, slice):
+            clusters = self.inference.sampling.clusters
+            clusters = None if clusters is None else clusters[rows[study.sampled]]
+            whole = self.whole.take(rows)
+            weighting = with_learned_model(weighting, self.learner, whole, study, clusters, self.is_adjusted)
+        groups = _by_subgroup(questions)
+        parts = [self.adjustments[name].of(partial(self._unadjusted, own)) for name, own in groups.items()]
+        return _in_turn(parts, study, weighting, rows)
+
+    def _unadjusted(self, questions: list[Question], study: Study, weighting: Weighting, rows: slice | Array) -> Values:
+        def one(question: Question, *_: object) -> Values:
+            asked = replace(question.take(rows), is_bounded=self.is_adjusted and self.whole.is_binary)
+            value, means = evaluate(asked, self.estimator, study, weighting, self.own_model)
+            return Values(np.array([value]), lambda _: means)
+
+        return _in_turn([partial(one, each) for each in questions], study, weighting, rows)
 
 
-def _evaluated(
-    questions: list[Question], estimator: str, study: Study, weighting: Weighting, own_model: bool
-) -> Values:
-    """The questions' values. Derivatives are large, so only the first's are kept, and the rest are found on demand."""
+def _in_turn(statistics: Sequence[Statistic], study: Study, weighting: Weighting, rows: slice | Array) -> Values:
+    """Statistics of one length, as one. Their derivatives are large, so only the last one's are kept."""
 
-    def one(place: int) -> tuple[float, list[Mean]]:
-        return evaluate(questions[place], estimator, study, weighting, own_model)
+    @lru_cache(maxsize=1)
+    def part(number: int) -> Values:
+        return statistics[number](study, weighting, rows)
 
-    value, means = one(0)
-    values = np.array([value, *(one(place)[0] for place in range(1, len(questions)))])
-    return Values(values, lambda place: one(place)[1] if place else means)
-
-
-def as_share(estimate: Estimate, kish: float, rows: int, df: float) -> Estimate:
-    """The same estimate of a 0/1 outcome's mean, with Korn and Graubard's interval. `kish` is the effective size.
-
-    That interval makes its own allowance for few rows, so `df` counts only the clusters and strata.
-    """
-    value, se = estimate.estimate, estimate.se
-    if not intervals.is_share(value):
-        return estimate
-    low, high = intervals.korn_graubard(value, se, estimate.level, df, kish, rows)
-    return replace(
-        estimate, ci=(float(low), float(high)), p_value=intervals.p_value(value, se, df), df=df, is_share=True
-    )
+    values, words = [], list[str]()
+    for each in map(part, range(len(statistics))):
+        values.append(each.values)
+        words += map(each.adjusted_for, range(len(each.values)))
+    length = len(values[0])
+    return Values(np.concatenate(values), lambda place: part(place // length).means(place % length), words.__getitem__)
 
 
-def _uses_own_model(question: Question, estimator: str, study: Study, weighting: Weighting) -> bool:
-    """Whether the weighting has a model of this outcome. Warns if the estimator needs one, and it has another's."""
-    if (model := weighting.outcome_model) is None:
-        return False
-    rows = [study.arms[arm] for arm in question.arms]
-    if all(np.array_equal(model.outcome[part], question.y[part]) for part in rows):
-        return True
-    if estimator == "augmented":
-        warn(
-            f"The method learned from another outcome than {question.name!r}, so least squares stands in for its "
-            "outcome model. For the method's own estimate, refit with this outcome=."
-        )
-    return False
+def _by_subgroup(questions: Sequence[Question]) -> dict[str, list[Question]]:
+    groups: dict[str, list[Question]] = {}
+    for question in questions:
+        groups.setdefault(question.subgroup, []).append(question)
+    return groups
+
+
+def _share(uncertain: Uncertain, found: Values, place: int) -> Share:
+    """Korn and Graubard's interval makes its own allowance for few rows, so its `df` are the design's alone."""
+    mean: Mean = found.means(place)[0]
+    loads = mean.loads if np.isscalar(mean.reach) else mean.loads[mean.loads != 0]
+    return Share(found.values[place], uncertain.se[place], effective_size(loads), len(loads), uncertain.sampling.df)
+
+
+def _has_own_model(question: Question, study: Study, weighting: Weighting) -> bool:
+    """Whether the weighting has a model of this outcome."""
+    model, rows = weighting.outcome_model, [study.arms[arm] for arm in question.arms]
+    return model is not None and all(np.array_equal(model.outcome[part], question.y[part]) for part in rows)

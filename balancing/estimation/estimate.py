@@ -21,7 +21,8 @@ class Estimate(Summarised):
         ci: The lower and upper ends of the confidence interval. A ratio's interval is formed on the log scale. The mean
             of a 0/1 outcome gets Korn and Graubard's interval, which stays between 0 and 1.
         p_value: The two-sided p-value, against no effect or a mean of 0.
-        estimator: The estimator that was used, such as "weighted".
+        estimator: The estimator that was used, such as "weighted". For an effect or a mean it is "adjusted" if the
+            default had something to adjust for.
         se_method: The kind of standard error that was used, such as "corrected".
         estimand: The name of the estimand, such as "ATT".
         outcome: The outcome's name.
@@ -40,6 +41,8 @@ class Estimate(Summarised):
         strata: The number of strata, or None if there are not several.
         outcome_model: The learner and its number of folds, under `outcome_model=`. Otherwise "".
         is_share: Whether it is the mean of a 0/1 outcome, with Korn and Graubard's interval.
+        weights_alone: The estimate without any adjustment, as `estimator="weighted"` gives it.
+        adjusted_for: Words for what the default estimator adjusted for, or "" if the weights left nothing.
     """
 
     estimate: float
@@ -64,6 +67,8 @@ class Estimate(Summarised):
     strata: int | None = field(default=None, compare=False)
     outcome_model: str = field(default="", compare=False)
     is_share: bool = field(default=False, compare=False)
+    weights_alone: float = field(default=math.nan, compare=False)
+    adjusted_for: str = field(default="", compare=False)
 
     def _summary(self) -> Summary:
         # The standard error sets the digits. That of a share of 0 or 1 is mere round-off, so its interval does.
@@ -79,6 +84,9 @@ class Estimate(Summarised):
             ("Outcome", f"{self.outcome}, {what}"),
             ("Estimator", self.estimator + f", by {self.outcome_model}" * bool(self.outcome_model)),
         ]
+        if not math.isnan(self.weights_alone) and number(self.weights_alone) != number(self.estimate):
+            lines += [("Adjusted for", self.adjusted_for)] if self.adjusted_for else []
+            lines.append(("Weights alone", number(self.weights_alone)))
         if self.se_method != "none":
             heading.append("SE unknown" if math.isnan(self.se) else f"SE {number(self.se)}")
             lines.append(("Standard error", ", ".join(self._se_details())))

@@ -37,6 +37,7 @@ class Mean:
             first. The target's weights and an outcome model's predictions may follow.
         regressions: A function for each regression behind the value. It gives None if that regression changes nothing.
         reach: How much each row's outcome counts, beside its weight. In a subgroup's mean it is 0 for the other rows.
+        bias: How large a bias the imbalance that no adjustment could remove may cause. The standard error includes it.
     """
 
     arm: Hashable
@@ -44,6 +45,7 @@ class Mean:
     parts: list[tuple[Estimated, Array]]
     regressions: tuple[Callable[[], Regression | None], ...] = ()
     reach: Array | float = 1.0
+    bias: float = 0.0
 
     @property
     def weights(self) -> Estimated:
@@ -168,7 +170,8 @@ def evaluate(
         function = ESTIMATORS[estimator if arm in weighting.arms else "weighted"]  # the target needs no adjustment
         inputs = Inputs(study, arm, question.y, weighting.of(study, arm), target, model)
         means.append(function(inputs) if question.within is None else in_subgroup(function, inputs, question.within))
-    value, slopes = question.combine([mean.value for mean in means])
+    values = [mean.value for mean in means]
+    value, slopes = question.combine(np.clip(values, 0, 1).tolist() if question.is_bounded else values)
     return value, [
         replace(mean, parts=[(part, slope * u) for part, u in mean.parts])
         for slope, mean in zip(slopes, means, strict=True)

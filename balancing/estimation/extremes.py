@@ -19,8 +19,11 @@ FEWEST_ROWS = 20_000  # below which a working set saves nothing
 ROUNDS, GAP = 3, 1e-9
 
 
-def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: Hashable) -> float:
-    """How far the weighted mean of y can rise, if each weight changes by a factor of up to Γ and X keeps its means."""
+def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: Hashable) -> tuple[float, Array]:
+    """How far the weighted mean of y can rise, if each weight changes by a factor of up to Γ and X keeps its means.
+
+    It also gives each row's residual from the plane.
+    """
     w = w / w.mean()
     y = y - w @ y / len(w)
     unit = norm(y * np.sqrt(np.abs(w) / len(w)))
@@ -46,10 +49,16 @@ def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: H
             merged = (np.concatenate([each[is_own], [side @ each / side.sum() for side in sides]]) for each in (X, y))
             rise, intercept, slopes = solve(np.append(w[is_own], np.sum(sides, axis=1)), *merged)
             earlier, residuals = residuals, y - intercept - X @ slopes
-            dual_bound = w @ np.maximum((gamma - 1) * residuals, (1 / gamma - 1) * residuals) / len(w)
+            dual_bound = w @ gains(residuals, gamma) / len(w)
             if dual_bound - rise < GAP * (1 + rise):
-                return unit * max(rise, 0.0)
+                return unit * max(rise, 0.0), unit * residuals
             is_own |= (earlier > 0) != (residuals > 0)
             if is_own.mean() > 0.5:
                 break
-    return unit * max(solve(w, X, y)[0], 0.0)
+    rise, intercept, slopes = solve(w, X, y)
+    return unit * max(rise, 0.0), unit * (y - intercept - X @ slopes)
+
+
+def gains(residuals: Array, gamma: float) -> Array:
+    """What each row adds at the worst factor on its weight. The rise is the weighted mean of these."""
+    return np.maximum((gamma - 1) * residuals, (1 / gamma - 1) * residuals)

@@ -1,5 +1,7 @@
 """From an estimate and its standard error to an interval and a p-value."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -43,33 +45,30 @@ def is_share(value: float) -> bool:
     return -ROUND_OFF < value < 1 + ROUND_OFF
 
 
-def has_few_events(share: float, size: float) -> bool:
+def has_few_events(share: Any, size: Any) -> Any:
     """Whether the rarer of a 0/1 outcome's values is too rare for a normal approximation."""
-    return size * min(share, 1 - share) < FEW_EVENTS - 1e-6
+    return size * np.minimum(share, 1 - share) < FEW_EVENTS - 1e-6
 
 
-def korn_graubard(share: float, se: float, level: float, df: float, kish: float, rows: int) -> tuple[float, float]:
+def korn_graubard(share: Any, se: Any, level: float, df: float, kish: Any, rows: int) -> tuple[Array, Array]:
     """An interval for a share: Clopper and Pearson's, for the simple random sample that has this standard error.
 
-    `kish` is the effective size of the `rows`, and `df` the degrees of freedom of their clusters and strata.
+    `kish` is the effective size of the `rows`, and `df` the degrees of freedom of their clusters and strata. `share`,
+    `se` and `kish` may be arrays.
     """
-    share = float(np.clip(share, 0, 1))
-    if min(share, 1 - share) < ROUND_OFF:
-        share, size = round(share), kish
-    else:
-        size = share * (1 - share) / max(se, ROUND_OFF) ** 2
-    if has_few_events(share, kish):
-        # Otherwise one event on a light row would give a far narrower interval than no event.
-        size = min(size, kish)
-    if df < rows - 1:
-        size *= (_quantile(level, rows - 1) / _quantile(level, df)) ** 2
-    if size > 1e12:  # the beta quantiles lose their digits, and are the normal ones by then
-        return symmetric(share, se, level, df)
+    is_extreme = np.minimum(share, 1 - share) < ROUND_OFF
+    share = np.where(is_extreme, share > 0.5, share)
+    size = np.where(is_extreme, kish, share * (1 - share) / np.maximum(se, ROUND_OFF) ** 2)
+    # Otherwise one event on a light row would give a far narrower interval than no event.
+    size = np.where(has_few_events(share, kish), np.minimum(size, kish), size)
+    if df < rows - 1 and level > 0:
+        size = size * (_quantile(level, rows - 1) / _quantile(level, df)) ** 2
     events, others, tail = size * share, size * (1 - share), (1 - level) / 2
-    return (
-        special.betaincinv(events, others + 1, tail) if events else 0.0,
-        special.betaincinv(events + 1, others, 1 - tail) if others else 1.0,
-    )
+    is_normal = size > 1e12  # the beta quantiles lose their digits, and are the normal ones by then
+    normal = symmetric(share, se, level, df)
+    low = np.where(is_normal, normal[0], np.where(events == 0, 0, special.betaincinv(events, others + 1, tail)))
+    high = np.where(is_normal, normal[1], np.where(others == 0, 1, special.betaincinv(events + 1, others, 1 - tail)))
+    return low, high
 
 
 def _quantile(level: float, df: float) -> float:

@@ -1,22 +1,27 @@
 """Cross-fit the learner of `outcome_model=`, and say when a learner should not be trusted."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.errors import DataError, counted, warn
-from balancing.estimation.estimators import Mean
 from balancing.estimation.question import Question
-from balancing.modelling.crossfit import Folds, Learner
-from balancing.modelling.weighting import OutcomeModel, Weighting
+from balancing.modelling.crossfit import Folds, Learner, by_least_squares
+from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting
 from balancing.support.arrays import Array, norm
+from balancing.support.parallel import run_all
+
+SEARCHED_ROWS = 20_000  # the most in which Stepwise looks for its terms. They are then fitted to all the rows
 
 
 def with_learned_model(
-    weighting: Weighting, learner: Learner, question: Question, study: Study, clusters: Array | None
+    weighting: Weighting, learner: Learner, question: Question, study: Study, clusters: Array | None, is_adjusted: bool
 ) -> Weighting:
-    """The same weights, with the learner's predictions from each reweighted arm."""
+    """The same weights, with the learner's predictions from each reweighted arm, `unshrunk` if it `is_adjusted`."""
     if learner.is_classifier and not question.is_binary:
         raise DataError(
             f"outcome_model={learner.name} is a classifier, but {question.name!r} has other values than 0 and 1. "
@@ -32,17 +37,31 @@ def with_learned_model(
                 f"outcome_model={learner.name} predicts {question.name!r} badly in arm {arm!r}: its errors are "
                 f"{ratio:.3g} times as large as those of the arm's mean. Use a model that overfits less."
             )
+        if is_adjusted and not learner.is_least_squares:
+            predictions[arm] = unshrunk(predictions[arm].values, folds, question.y, arm)
     return replace(weighting, outcome_model=OutcomeModel(question.y, predictions))
 
 
-def reliance(means: list[Mean], weighting: Weighting, se: float) -> str:
-    """A sentence to append, or "", if the learner moves the estimate so far that a small bias in it would matter."""
-    predictions = weighting.outcome_model.predictions if weighting.outcome_model else {}
-    parts = (u @ part.values for mean in means for part, u in mean.parts if part is predictions.get(mean.arm))
-    shift = abs(sum(map(float, parts)))
-    if not shift > 2 * se > 0:
-        return ""
-    return f" The learner moves the estimate by {shift / se:,.0f} standard errors, and the interval omits its bias."
+def unshrunk(predictions: Array, folds: Folds, y: Array, arm: Hashable) -> Estimated:
+    """A learner's predictions, plus a least-squares fit of their errors on the terms that `Stepwise` chooses for y.
+
+    Boosting and forests shrink toward the mean, so their errors follow the confounders and bias an effect. Least
+    squares takes that part out. The learner sees y as it is, so it may be a classifier or need a positive outcome.
+    """
+    from balancing.learners import Stepwise
+
+    study, seen = folds.study, np.zeros(len(y), dtype=bool)
+    seen[study.arms[arm]] = True
+    s, ordered = study.base(), folds.order[seen[folds.order]]
+
+    def chosen(fold: int) -> Any:
+        train = ordered[folds.numbers[ordered] != fold]
+        train = train[:: math.ceil(len(train) / SEARCHED_ROWS)]
+        return Stepwise().fit(folds.features[train], y[train], s[train])
+
+    models = [model for model, _ in run_all(chosen, range(folds.numbers.max() + 1), "Stepwise")]
+    errors = by_least_squares(models, folds, y - predictions, s * seen)
+    return replace(errors, values=predictions + errors.values)
 
 
 def warn_of_split_clusters(folds: Array | None, clusters: Array | None) -> None:

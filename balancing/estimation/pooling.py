@@ -47,6 +47,7 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     if is_share := all(each.is_share for each in every):
         rows = math.ceil(min_ess or 1)
         low, high = map(float, intervals.korn_graubard(estimate, se, first.level, df, rows, rows))
+    alone = np.array([each.weights_alone for each in every])
     reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
     return replace(
         first,
@@ -62,6 +63,9 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
         max_asmd=max((each.max_asmd for each in every if each.max_asmd is not None), default=None),
         min_ess=min_ess,
         is_share=is_share,
+        estimator=next((each.estimator for each in every if each.adjusted_for), first.estimator),
+        weights_alone=float(np.exp(np.log(alone).mean()) if is_ratio else alone.mean()),
+        adjusted_for="; or ".join(dict.fromkeys(each.adjusted_for for each in every if each.adjusted_for)),
         scope="; or ".join(dict.fromkeys(each.scope for each in every if each.scope)),
     )
 
@@ -74,7 +78,10 @@ def _checked(estimates: Any) -> list[Estimate]:
     if len(every) < 2:
         raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
     for name in SHARED:
-        if len(found := dict.fromkeys(getattr(each, name) for each in every)) > 1:
+        found = dict.fromkeys(getattr(each, name) for each in every)
+        if name == "estimator" and set(found) == {"weighted", "adjusted"}:
+            continue  # the default adjusts only in the imputations that leave it something
+        if len(found) > 1:
             raise DataError(f"These estimates cannot be pooled, because they differ in their {name}: {listing(found)}.")
     if lacking := sum(not math.isfinite(each.estimate + each.se) for each in every):
         raise DataError(

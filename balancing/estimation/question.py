@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -21,7 +22,8 @@ SCALES = "difference", "ratio", "odds_ratio"
 class Question:
     """The mean of the outcome `y` in one of the `arms`, or its contrast between two. `name` is the outcome's.
 
-    If the question is about a subgroup, `within` marks that subgroup's rows and `subgroup` names it.
+    If the question is about a subgroup, `within` marks that subgroup's rows and `subgroup` names it. If it
+    `is_bounded`, a mean that a model has taken beyond 0 or 1 is put back there.
     """
 
     name: Hashable
@@ -30,6 +32,7 @@ class Question:
     scale: str
     within: Array | None = None
     subgroup: str = ""
+    is_bounded: bool = False
 
     def take(self, rows: slice | Array) -> "Question":
         return replace(self, y=self.y[rows], within=None if self.within is None else self.within[rows])
@@ -38,7 +41,7 @@ class Question:
     def is_ratio(self) -> bool:
         return self.scale in ("ratio", "odds_ratio")
 
-    @property
+    @cached_property
     def is_binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
 
@@ -46,6 +49,15 @@ class Question:
         if self.is_ratio and not self.is_binary:
             raise DataError(f"scale={self.scale!r} needs a 0/1 outcome, and {self.name!r} has other values.")
         return self
+
+    def on_own_scale(self, means: Array) -> Array:
+        """The estimate, from the arms' means along the first axis. A ratio may be 0 or infinite."""
+        if not self.is_ratio:
+            return means[0] - means[1:].sum(axis=0)
+        risks = np.clip(means.round(12), 0, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            first, second = risks / (1 - risks) if self.scale == "odds_ratio" else risks
+            return first / second
 
     def combine(self, means: list[float]) -> tuple[float, Array]:
         """The estimate (for a ratio, its logarithm), and its derivative in each arm's mean."""

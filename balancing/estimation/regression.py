@@ -16,16 +16,17 @@ from balancing.data.frame import rows_named
 from balancing.data.model import ModelMatrix, model_matrix_of
 from balancing.errors import BalancingError, DataError, listing, warn
 from balancing.estimation import cautions
+from balancing.estimation.adjustment import Needs, choose, known_for_all
+from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean, Regression
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
-from balancing.estimation.question import Question
 from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sampling import membership
 from balancing.estimation.sandwich import pooled_mean
-from balancing.estimation.uncertainty import ALL, Inference, Uncertain, Values, as_table
+from balancing.estimation.uncertainty import ALL, Inference, Statistic, Values, as_table
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array, gram, weighted_variance
+from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
 LARGE_OFFSET = 10
@@ -35,21 +36,20 @@ def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.
     """The table of `Fit.regress`, with a row for each coefficient."""
     study = inference.study
     check_choice("family", family, FAMILIES)
+    is_adjusted = inference.adjusts("a regression")
     design = model_matrix_of(study, formula)
     _check_outcome(design, family, study)
     advice = "If it is the logarithm of a time at risk, remove the rows that had none, and fit again."
     offsets = np.zeros(study.size) if offset is None else study.numbers(offset, "offset", study.arms, advice)
-    uncertain = coefficients(inference, design, family, offsets, cure=", or add that term to the formula")
-    fields = {
-        "estimand": study.target.name,
-        "outcome": design.outcome,
-        "arms": (*study.arms,),
-        "scope": inference.scope,
-    }
-    estimates = [
-        uncertain.estimate(place, False, estimator=f"{family} regression", scale="difference", **fields)
-        for place in range(len(design.names))
-    ]
+    estimates = coefficients(
+        inference,
+        design,
+        family,
+        offsets,
+        is_adjusted,
+        estimator=f"{family} regression",
+        scale="difference",
+    )
     return as_table(estimates, pd.Index(design.names, name="coefficient"))
 
 
@@ -68,11 +68,13 @@ def coefficients(
     design: ModelMatrix,
     family: str,
     offsets: Array,
+    is_adjusted: bool,
     combined: Combinations | None = None,
-    cure: str = "",
-) -> Uncertain:
-    """A model's coefficients, or combinations of them, with their standard errors."""
+    **fields: Any,
+) -> list[Estimate]:
+    """A model's coefficients, or combinations of them. `fields` are those of each Estimate that say what it is."""
     study, weighting, names = inference.study, inference.weighting, (combined or design).names
+    arms, is_binary = tuple(study.arms), bool(np.isin(design.y, (0, 1)).all())
 
     def model(draw: Study, weights: Weighting, rows: slice | Array) -> _Model:
         w, X = weights.pooled(draw), design.X[rows]
@@ -86,24 +88,31 @@ def coefficients(
         found = replace(fitted, coefficients=matrix @ fitted.coefficients, basis=matrix @ fitted.basis)
         return _Model(draw, weights, w, found, ((target, others @ fitted.coefficients[width:]),))
 
+    def statistic(draw: Study, weights: Weighting, rows: slice | Array) -> Values:
+        return model(draw, weights, rows).values()
+
     try:
-        own, arms = model(study, weighting, ALL), tuple(study.arms)
+        alone = model(study, weighting, ALL)
     except BalancingError as error:
         if family != "gaussian" and np.ptp(offsets) > LARGE_OFFSET:
             error.args = (f"The offset spans {np.ptp(offsets):,.0f}. Is it a logarithm, as it must be? If so: {error}",)
         raise
-    uncertain = inference.errors(lambda *given: model(*given).values(), own.values(), design.outcome, names)
-    gaps = cautions.target_gaps(arms, study, weighting)
-    if np.ptp(np.vstack([gaps, 0 * gaps[:1]]), axis=0).max() > cautions.LARGE_IMBALANCE:  # or the costly check is idle
-        cautions.warn_of_imbalance(gaps * ~own.holds_terms(), arms, study, weighting, cure)
-    if isinstance(study, Products) and design.of_treatments:
-        cautions.warn_of_confounded_columns(study, own.w, design)
+    adjusted: Statistic = statistic
+    if is_adjusted:
+        # Only a straight line through arms is safe under negative weights.
+        is_bounded = is_binary or family != "gaussian" or isinstance(study, Products)
+        moderators = None if design.moderators is None else known_for_all(study, design.moderators)
+        needs = Needs(arms, alone.fitted.residuals, is_bounded, moderators=moderators, factors=design.factors)
+        adjusted = choose(study, weighting, needs, statistic).of(statistic)
+    uncertain = inference.errors(adjusted, adjusted(study, weighting, ALL), design.outcome, names)
     if uncertain.method != "none":
-        if (question := Question(design.outcome, design.y, arms, "difference")).is_binary:
-            cautions.check_events(question, study, weighting)
+        if is_binary:
+            cautions.check_events(design.outcome, design.y, study, weighting)
         if (clusters := inference.sampling.clusters) is not None:
-            uncertain = replace(uncertain, se=np.where(own.hidden_by(clusters, names), np.nan, uncertain.se))
-    return uncertain
+            uncertain = replace(uncertain, se=np.where(alone.hidden_by(clusters, names), np.nan, uncertain.se))
+    fields |= {"estimand": study.target.name, "outcome": design.outcome, "arms": arms, "scope": inference.scope}
+    values = alone.fitted.coefficients.tolist()
+    return [uncertain.estimate(place, False, weights_alone=value, **fields) for place, value in enumerate(values)]
 
 
 class _Model:
@@ -138,13 +147,6 @@ class _Model:
             regression = partial(self._regression, arm, unit)
             means.append(pooled_mean(study, self.weighting, arm, scores[rows], (regression,), own))
         return [replace(means[0], parts=[*means[0].parts, *self.more]), *means[1:]]
-
-    def holds_terms(self) -> Array:
-        """Which of the study's terms the model's columns determine, or nearly. The model adjusts for those."""
-        w, X = np.abs(self.w) / self.w.sum(), self.study.lean_X
-        squares = weighted_variance(X, w) * w.sum()
-        unexplained = squares + (w @ X) ** 2 / w.sum() - np.square(gram(self.fitted.Z, w, X)).sum(axis=0)
-        return unexplained < 0.05 * squares
 
     def hidden_by(self, clusters: Array, names: list[str]) -> Array:
         """A mask of the coefficients that can have no standard error. Also warns of those whose error is too small.

@@ -35,6 +35,8 @@ def noise_is_seen(
 
     `influences` has each row's influence on the estimate, or is None if that is unknown.
     """
+    if not all(_has_several_units(mean, clusters) for mean in means):
+        return False
     is_linear = influences is not None
     hidden = [_hidden_share(mean, estimator, study, weighting, clusters, is_linear) for mean in means]
     if min(hidden) > NEARLY_ALL:
@@ -49,7 +51,18 @@ def noise_is_seen(
 
 
 def warn_of_one_unit(arm: Hashable, unit: str) -> None:
-    warn(f"Arm {arm!r} has 1 {unit}, so its noise is unknown and any standard error is too small.")
+    warn(f"Arm {arm!r} has 1 {unit}, so its noise is unknown, and so is the standard error.")
+
+
+def _has_several_units(mean: Mean, clusters: Array | None) -> bool:
+    counts = np.abs(mean.loads) > 1e-6 / len(mean.loads)
+    if np.count_nonzero(counts) == 1:
+        warn_of_one_unit(mean.arm, "row")
+        return False
+    if clusters is not None and not np.ptp(clusters[mean.weights.rows][counts]):
+        warn_of_one_unit(mean.arm, "cluster")
+        return False
+    return True
 
 
 def _hidden_share(
@@ -57,10 +70,6 @@ def _hidden_share(
 ) -> float:
     """How much of an arm's variance is hidden, were all its clusters equally noisy."""
     arm, p, rows = mean.arm, mean.loads, mean.weights.rows
-    counts = np.abs(p) > 1e-6 / len(p)
-    if np.count_nonzero(counts) == 1 or (clusters is not None and np.ptp(clusters[rows][counts]) == 0):
-        warn_of_one_unit(arm, "row" if np.count_nonzero(counts) == 1 else "cluster")
-        return 1.0
     if clusters is None or arm not in weighting.arms:
         return 0.0
     used = np.abs(mean.weights.values) > 1e-6 * mean.weights.values.mean()

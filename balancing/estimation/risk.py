@@ -50,6 +50,12 @@ class RiskSets:
         """Π (1 − events / at risk), up to and including each time."""
         return np.cumprod(np.where(self.events > 0, divided(self.survivors, self.at_risk), 1))
 
+    @cached_property
+    def sizes(self) -> Array:
+        """By time, Peto's size of an uncensored sample with as many effective rows at risk."""
+        effective = divided(self.at_risk**2, self.staying(self.w**2))
+        return divided(effective, np.append(1, self.survival[:-1]))
+
     def scores(self, heights: Array) -> Array:
         """The derivative of `heights @ survival` in each row's weight."""
         later = divided(_from_the_end(heights * self.survival), self.survivors)

@@ -100,7 +100,7 @@ class Sampling:
         return norm(totals * np.sqrt(factor * (1 - 1 / len(self.units))))
 
     def resample(self, study: Study, generator: np.random.Generator) -> Array:
-        """One bootstrap draw, as sorted row numbers. It draws units, or else rows by arm. A known population stays."""
+        """One bootstrap draw, as a count for each row. It draws units, or else rows by arm. An outside target stays."""
         counts, sampled = np.ones(study.size, dtype=int), study.sampled
         if self.strata is not None:
             counts[sampled] = _draw_within(self.strata, generator)[self.units]
@@ -110,7 +110,15 @@ class Sampling:
             # When the whole sample is the target, the arms' shares are part of what is estimated.
             for rows in [sampled] if study.target.group is None else study.without_losses.arms.values():
                 counts[rows] = _draw(rows.stop - rows.start, generator)
-        return np.repeat(np.arange(study.size), counts)
+        return counts
+
+
+def target_error(study: Study, influences: Array) -> float:
+    """The standard error that a target from outside adds, if its rows are a sample. A counted row is so many people."""
+    if study.target.is_exact or not study.target.known:
+        return 0.0
+    rows = study.target_rows
+    return norm(influences[rows] / (1 if study.repeats is None else np.sqrt(study.repeats[rows])))
 
 
 def membership(groups: Array) -> Any:

@@ -1,26 +1,30 @@
 """Bounds on an effect, were each weight wrong by a factor between 1/Γ and Γ."""
 
-from collections.abc import Hashable
-from functools import cache
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import cache, partial
 from numbers import Real
 from operator import sub
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError, counted, warn
-from balancing.estimation import cautions
+from balancing.estimation import intervals
 from balancing.estimation.correction import degrees_of_freedom
+from balancing.estimation.effects import Means
+from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import evaluate
-from balancing.estimation.extremes import greatest_rise
+from balancing.estimation.extremes import gains, greatest_rise
 from balancing.estimation.question import Question
 from balancing.estimation.replication import noise_is_seen
+from balancing.estimation.sampling import Sampling
 from balancing.estimation.uncertainty import ALL, Inference, warn_unless_smooth
 from balancing.modelling.weighting import Weighting
 from balancing.solving import Solver
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, padded
 from balancing.support.options import as_values
 
 GAMMAS = (1, 1.25, 1.5, 2, 3)
@@ -32,84 +36,142 @@ FEWEST_DF = 15  # below which Student's 95% interval is a tenth wider than the n
 def sensitivity_table(inference: Inference, question: Question, gamma: Any, solver: str) -> pd.DataFrame:
     """The table of `Fit.sensitivity`, with a row for each Γ."""
     study, weighting, settings = inference.study, inference.weighting, inference.settings
-    gammas, bounds = _checked(gamma), _Bounds(question, study, weighting, solver)
+    gammas = _checked(gamma)
+    inference.adjusts("a sensitivity analysis")
     Solver(solver)  # checks the name, though Γ = 1 would solve nothing
-    gaps = cautions.target_gaps(question.arms, study, weighting)
-    cautions.warn_of_imbalance(gaps, question.arms, study, weighting, "")
     _warn_of_many_terms(question, study, weighting)
+    means, by_arm = (
+        Means([question], inference),
+        [replace(question, arms=(arm,), scale="mean") for arm in question.arms],
+    )
+
+    def bounds_in(draw: Study, weights: Weighting, rows: slice | Array) -> _Bounds:
+        centres = means.statistic(by_arm, draw, weights, rows).values
+        return _Bounds(question.take(rows), draw, weights, centres, solver)
+
+    bounds = bounds_in(study, weighting, ALL)
     table = pd.DataFrame(bounds.at(gammas), columns=["lower", "upper"])
     table.insert(0, "gamma", gammas)
     table.attrs = {"estimand": study.target.name, "outcome": question.name, "scale": question.scale}
+    table.attrs["level"], has_tipping_point = settings.level, len(gammas) > 1 and question.scale != "mean"
+    if has_tipping_point:
+        table.attrs["tipping_point"] = bounds.tipping_point(bounds.beyond, gammas)
     if settings.se == "bootstrap":
         warn_unless_smooth(weighting)
-
-        def drawn(draw: Study, weights: Weighting, rows: Array) -> Array:
-            return _Bounds(question.take(rows), draw, weights, solver).at(gammas)
-
-        draws, failed = inference.draws(drawn, settings.draws)
+        draws, table.attrs["failed_draws"] = inference.draws(lambda *each: bounds_in(*each).at(gammas), settings.draws)
         tail = (1 - settings.level) / 2
         # An infinite ratio cannot be interpolated.
         table["ci_low"] = np.quantile(draws[..., 0], tail, axis=0, method="lower")
         table["ci_high"] = np.quantile(draws[..., 1], 1 - tail, axis=0, method="higher")
         if not _shows_noise(inference, question):
             table[["ci_low", "ci_high"]] = np.nan
-        table.attrs |= {"level": settings.level, "failed_draws": failed}
-    if len(gammas) > 1 and question.scale != "mean":
-        table.attrs["tipping_point"] = bounds.tipping_point(gammas)
+        return table
+
+    found = means.values([question])
+    estimate = means.estimate(question, means.errors([question], found), found, 0)
+    end = partial(bounds.end, estimate, inference.sampling)
+    ends = np.array([[end(gamma, side) for side in (-1, 1)] for gamma in gammas])
+    table[["ci_low", "ci_high"]] = np.exp(ends) if question.is_ratio else ends
+    if has_tipping_point:
+        table.attrs["ci_tipping_point"] = np.nan if np.isnan(estimate.se) else bounds.tipping_point(end, gammas)
     return table
 
 
-class _Bounds:
-    """Bounds on an effect. Each reweighted arm's mean is bounded separately, and opposite extremes are paired."""
+class _Extreme(NamedTuple):
+    """An arm's least or greatest mean. The rest are the sampled rows' influences on it, and on the arm's own mean."""
 
-    def __init__(self, question: Question, study: Study, weighting: Weighting, solver: str):
+    mean: float
+    after: Array | None = None
+    before: Array | None = None
+
+
+class _Bounds:
+    """Bounds on an effect. Each reweighted arm's mean is bounded separately, and opposite extremes are paired.
+
+    `centres` are the arms' means at Γ = 1. A `side` is −1 for the effect's lower bound, and 1 for its upper one.
+    """
+
+    def __init__(self, question: Question, study: Study, weighting: Weighting, centres: Array, solver: str):
         self.question, self.study, self.weighting, self.solver = question, study, weighting, solver
-        self.mean = cache(self._mean)
+        self.centres = dict(zip(question.arms, centres, strict=True))
+        question.combine(centres.tolist())  # refuses a ratio that is undefined
+        self.extreme = cache(self._extreme)
 
     def at(self, gammas: list[float]) -> Array:
         """A row of the lower and the upper bound for each Γ."""
         means = np.array([[self.means(gamma, side) for side in (-1, 1)] for gamma in gammas])
-        first, *second = means.transpose(2, 0, 1)  # by arm: a mean has no second one
-        if not self.question.is_ratio:
-            return first - sum(second)
-        self.question.combine(self.means(1, 1))  # refuses a ratio that is undefined
-        risks = np.clip(np.round([first, *second], 9), 0, 1)
-        with np.errstate(divide="ignore"):
-            first, second = risks / (1 - risks) if self.question.scale == "odds_ratio" else risks
-            return first / second
+        return self.question.on_own_scale(means.transpose(2, 0, 1))
+
+    def extremes(self, gamma: float, side: int) -> list[_Extreme]:
+        return [self.extreme(arm, gamma, sign * side) for arm, sign in zip(self.question.arms, (1, -1), strict=False)]
 
     def means(self, gamma: float, side: int) -> list[float]:
-        """The arms' means at the effect's lower bound (−1) or its upper one (1)."""
-        return [self.mean(arm, gamma, sign * side) for arm, sign in zip(self.question.arms, (1, -1), strict=False)]
+        return [each.mean for each in self.extremes(gamma, side)]
 
-    def tipping_point(self, known: list[float]) -> float:
-        """The least Γ at which the two means can be equal, or infinity if that is beyond LARGEST.
+    def beyond(self, gamma: float, side: int) -> float:
+        """The first arm's mean less the second's."""
+        return float(sub(*self.means(gamma, side)))
+
+    def end(self, estimate: Estimate, sampling: Sampling, gamma: float, side: int) -> float:
+        """One end of the interval, and for a ratio its logarithm.
+
+        Its margin is the estimate's own, widened for the noise that the worst factors add.
+        """
+        question, extremes = self.question, self.extremes(gamma, side)
+        link = np.log if question.is_ratio else np.asarray
+        with np.errstate(divide="ignore"):
+            bound = link(question.on_own_scale(np.array(self.means(gamma, side))))
+            margin = link(estimate.ci[side > 0]) - link(estimate.estimate)
+        if not np.isfinite(bound):
+            return float(bound + 0 * estimate.se)
+        slopes = (question.combine(self.means(each, side))[1] for each in (gamma, 1))
+        added = 0.0
+        for each, after, before in zip(extremes, *slopes, strict=True):
+            if each.after is not None and each.before is not None:
+                errors = (sampling.error(sampling.totals(rows)) for rows in (after * each.after, before * each.before))
+                added = np.hypot(added, _excess(*errors))
+        end = bound + side * np.hypot(margin, intervals.symmetric(0, added, estimate.level, estimate.df)[1])
+        return float(np.clip(end, 0, 1) if estimate.is_share else end)
+
+    def tipping_point(self, effect: Callable[[float, int], float], known: list[float]) -> float:
+        """The least Γ at which `effect(Γ, side)` reaches 0, or infinity if that is beyond LARGEST.
 
         The search starts from the `known` values of Γ, whose bounds are cached.
         """
         from scipy.optimize import brentq
 
-        side = -1 if sub(*self.means(1, 1)) > 0 else 1
+        side = -1 if self.beyond(1, 1) > 0 else 1
 
-        def beyond(gamma: float) -> float:
-            return side * sub(*self.means(gamma, side))
+        def reached(gamma: float) -> float:
+            return float(np.nan_to_num(side * effect(gamma, side), posinf=1))
 
         last = 1.0
         for gamma in sorted({1, *known, *(each for each in (2, 4, 10, 100, LARGEST) if each > max(known))}):
-            if beyond(gamma) >= 0:
-                return float(brentq(beyond, last, gamma, rtol=1e-6)) if gamma > 1 else 1.0
+            if reached(gamma) >= 0:
+                return float(brentq(reached, last, gamma, rtol=1e-6)) if gamma > 1 else 1.0
             last = gamma
         return np.inf
 
-    def _mean(self, arm: Hashable, gamma: float, side: int) -> float:
-        weights = self.weighting.of(self.study, arm)
-        centre, used = weights.mean(self.question.y)[0], weights.values != 0
-        rows = ALL if used.all() else np.flatnonzero(used)
-        y = self.question.y[weights.rows][rows]
-        if gamma == 1 or arm not in self.study.reweighted or not np.ptp(y):
-            return centre
-        X, name = self.study.lean_X[weights.rows][rows], f"sensitivity[{arm}]"
-        return centre + side * greatest_rise(weights.values[rows], X, side * y, gamma, self.solver, name)
+    def _extreme(self, arm: Hashable, gamma: float, side: int) -> _Extreme:
+        study, weights = self.study, self.weighting.of(self.study, arm)
+        rows = ALL if weights.values.all() else np.flatnonzero(weights.values)
+        p, y = weights.values[rows] / weights.values.sum(), self.question.y[weights.rows][rows]
+        if gamma == 1 or arm not in study.reweighted or not np.ptp(y):
+            return _Extreme(self.centres[arm])
+        X, name = study.lean_X[weights.rows][rows], f"sensitivity[{arm}]"
+        rise, residuals = greatest_rise(p, X, side * y, gamma, self.solver, name)
+        places = np.arange(study.size)[weights.rows][rows]
+        after, before = (
+            padded(p * (each - p @ each), places, study.sampled.stop)
+            for each in (residuals + gains(residuals, gamma), residuals)
+        )
+        mean = self.centres[arm] + side * rise
+        return _Extreme(float(np.clip(mean, 0, 1)) if self.question.is_binary and p.min() > 0 else mean, after, before)
+
+
+def _excess(larger: float, smaller: float) -> float:
+    """The root of the difference of two squares, or 0, without squaring."""
+    return float(np.sqrt(max(larger - smaller, 0)) * np.sqrt(larger + smaller))
 
 
 def _warn_of_many_terms(question: Question, study: Study, weighting: Weighting) -> None:

@@ -9,17 +9,19 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.data.frame import name_of, rows_named, vector
-from balancing.errors import DataError, counted, warn
-from balancing.estimation import cautions, intervals
+from balancing.errors import DataError, collected, counted, warn
+from balancing.estimation import cautions, intervals, shares
+from balancing.estimation.adjustment import Adjustment, Needs, choose
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
 from balancing.estimation.question import arms_of, mean_arm, need_arms
 from balancing.estimation.risk import RiskSets, cox
 from balancing.estimation.sandwich import pooled_mean
-from balancing.estimation.uncertainty import ALL, Inference, Values
+from balancing.estimation.shares import Share
+from balancing.estimation.uncertainty import ALL, Inference, Statistic, Uncertain, Values
 from balancing.modelling.weighting import Weighting
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, effective_size
+from balancing.support.arrays import Array, effective_size, padded
 from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
 from balancing.support.options import check_number
@@ -53,11 +55,11 @@ class Survival(Portable, Summarised):
                     f"Arm {arm!r} has negative weights, under which a survival curve can rise or fall below 0. "
                     "Use a method whose weights are not negative."
                 )
-        self._sets = self._risk_sets(study, inference.weighting, ALL)
-        arms = tuple(study.arms)
-        gaps = cautions.target_gaps(arms, study, inference.weighting)
-        cautions.warn_of_imbalance(gaps, arms, study, inference.weighting, "")
-        self._gaps = dict(zip(arms, gaps, strict=True))
+        self._alone = self._risk_sets(study, inference.weighting, ALL)
+        self._adjustment = self._choose() if inference.adjusts("a survival curve") else Adjustment(Needs((), time))
+        adjusted = self._adjustment.applied(study, inference.weighting)
+        self._is_adjusted = bool(adjusted.calibrations)
+        self._sets = self._risk_sets(study, adjusted.weighting, ALL) if self._is_adjusted else self._alone
 
     @property
     def curves(self) -> pd.DataFrame:
@@ -65,7 +67,8 @@ class Survival(Portable, Summarised):
 
         The columns are `arm`, `time`, `survival`, `se`, `ci_low`, `ci_high` and `at_risk`. `survival` is the chance of
         no event up to and including that time. Its interval holds for each time separately, and is formed on the scale
-        of log(−log S). `at_risk` counts the rows with weight that are followed to that time or beyond.
+        of log(−log S), or while the events are few as for a 0/1 outcome. `at_risk` counts the rows with weight that
+        are followed to that time or beyond.
         """
         return self._curves.copy()
 
@@ -78,11 +81,19 @@ class Survival(Portable, Summarised):
         """
         arms = self._pair(contrast)
         self._check_followed("at", at, arms)
-        heights = np.zeros(len(self._times))
-        heights[self._times.searchsorted(at * self._slack, "right") - 1] = 1
-        self._warn_of_few_at_risk(at, arms)
+        place = self._times.searchsorted(at * self._slack, "right") - 1
+        height = partial(_area, padded(1.0, slice(place, place + 1), len(self._times)))
         name = f"no {self._event_name} by {self._time_name} = {at:.10g}"
-        return self._estimate(partial(_area, heights), arms, at, "Kaplan-Meier", name, "difference")
+        estimate = self._estimate(height, arms, "Kaplan-Meier", name, "difference")
+        sets = [self._sets[arm] for arm in arms]
+        is_few = any(shares.needs_exact_interval(each.survival[place], each.sizes[place]) for each in sets)
+        if np.isnan(estimate.se) or not is_few:
+            return estimate
+        with collected():  # the difference has given these warnings already
+            found = self._errors(self._statistic(height, [(arm,) for arm in arms]), name)
+        by_arm = zip(found.values, found.se, sets, strict=True)
+        pair = (Share(value, se, own.sizes[place], len(own.w), found.sampling.df) for value, se, own in by_arm)
+        return shares.between_shares(estimate, *pair)
 
     def restricted_mean(
         self, horizon: float, *, contrast: tuple[Hashable, Hashable] | None = None, arm: Hashable | None = None
@@ -105,7 +116,8 @@ class Survival(Portable, Summarised):
         widths = np.diff(np.minimum(self._times, horizon), append=horizon)
         name = f"{self._time_name} without {self._event_name}, up to {horizon:.10g}"
         scale = "mean" if is_one else "difference"
-        return self._estimate(partial(_area, widths), arms, horizon, "Kaplan-Meier", name, scale)
+        self._warn_of_few_events(horizon, arms)
+        return self._estimate(partial(_area, widths), arms, "Kaplan-Meier", name, scale)
 
     def hazard_ratio(self, *, contrast: tuple[Hashable, Hashable] | None = None) -> Estimate:
         """Estimate the ratio of two arms' hazards, which are the rates of the event among the rows still at risk.
@@ -117,37 +129,61 @@ class Survival(Portable, Summarised):
         """
         arms = self._pair(contrast)
         name = f"{self._time_name} to {self._event_name}"
-        return self._estimate(partial(_log_hazard_ratio, arms), arms, np.inf, "Cox", name, "hazard_ratio")
+        estimate = self._estimate(partial(_log_hazard_ratio, arms), arms, "Cox", name, "hazard_ratio")
+        self._warn_of_few_events(np.inf, arms)
+        return estimate
 
     def _risk_sets(self, study: Study, weighting: Weighting, rows: slice | Array) -> dict[Hashable, RiskSets]:
         places, event, w = self._places[rows], self._event[rows], np.maximum(weighting.pooled(study), 0)
         return {arm: RiskSets(self._times, places[own], event[own], w[own]) for arm, own in study.arms.items()}
 
-    def _estimate(
-        self, measure: Measure, arms: tuple[Hashable, ...], end: float, estimator: str, name: str, scale: str
-    ) -> Estimate:
-        """A measure of these arms as an Estimate. `end` is the last time whose events it uses."""
-        inference = self._inference
+    def _choose(self) -> Adjustment:
+        """The adjustment of the areas under the curves. It serves every estimate, so that all agree with the curves."""
+        study, arms = self._inference.study, tuple(self._alone)
+        horizon = min(_last(sets) for sets in self._alone.values())
+        widths = np.diff(np.minimum(self._times, horizon), append=horizon)
+        response = np.zeros(study.size)
+        for arm, rows in study.arms.items():
+            response[rows] = self._alone[arm].scores(widths)
+        areas = self._statistic(partial(_area, widths), [(arm,) for arm in arms])
+        return choose(study, self._inference.weighting, Needs(arms, response, is_bounded=True), areas)
+
+    def _statistic(self, measure: Measure, groups: list[tuple[Hashable, ...]]) -> Statistic:
+        """The measure of each of some groups of arms."""
 
         def statistic(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
             sets = self._risk_sets(study, weighting, rows)
-            value, scores = measure(*(sets[arm] for arm in arms))
-            pairs = list(zip(arms, scores, strict=True))
-            return Values(np.array([value]), lambda _: [pooled_mean(study, weighting, *pair) for pair in pairs])
+            values, scores = zip(*(measure(*(sets[arm] for arm in arms)) for arms in groups), strict=True)
 
-        uncertain = inference.errors(statistic, statistic(inference.study, inference.weighting, ALL), name)
-        if uncertain.method != "none":
-            self._warn_of_few_events(end, arms)
+            def means(place: int) -> list[Mean]:
+                return [pooled_mean(study, weighting, *pair) for pair in zip(groups[place], scores[place], strict=True)]
+
+            return Values(np.array(values), means)
+
+        return statistic
+
+    def _errors(self, statistic: Statistic, name: Hashable) -> Uncertain:
+        inference, adjusted = self._inference, self._adjustment.of(statistic)
+        return inference.errors(adjusted, adjusted(inference.study, inference.weighting, ALL), name)
+
+    def _estimate(
+        self, measure: Measure, arms: tuple[Hashable, ...], estimator: str, name: str, scale: str
+    ) -> Estimate:
+        """A measure of these arms as an Estimate."""
+        inference, is_ratio = self._inference, scale == "hazard_ratio"
+        uncertain = self._errors(self._statistic(measure, [arms]), name)
+        alone = measure(*(self._alone[arm] for arm in arms))[0]
         return uncertain.estimate(
             0,
-            scale == "hazard_ratio",
+            is_ratio,
             estimator=estimator,
+            weights_alone=float(np.exp(alone)) if is_ratio else alone,
             estimand="Mean" if scale == "mean" else inference.study.target.name,
             outcome=name,
             arms=arms,
             scale=scale,
-            max_asmd=float(cautions.imbalance(np.array([self._gaps[arm] for arm in arms])).max()),
-            min_ess=min(effective_size(self._sets[arm].w) for arm in arms),
+            max_asmd=cautions.worst_imbalance(arms, inference.study, inference.weighting),
+            min_ess=min(effective_size(self._alone[arm].w) for arm in arms),
             scope=inference.scope,
         )
 
@@ -168,11 +204,11 @@ class Survival(Portable, Summarised):
 
             return Values(np.concatenate([sets[arm].survival[places] for arm, places in knots.items()]), means)
 
-        uncertain = inference.errors(statistic, statistic(inference.study, inference.weighting, ALL), self._event_name)
+        uncertain = self._errors(statistic, self._event_name)
         frames, end = [], 0
         for arm, sets in self._sets.items():
             own = slice(end, end := end + len(knots[arm]))
-            frames.append(_curve(sets, knots[arm], uncertain.se[own], uncertain.df[own].min(), uncertain.level))
+            frames.append(_curve(sets, self._alone[arm].w > 0, knots[arm], uncertain, own))
             frames[-1].insert(0, "arm", pd.Series([arm]).repeat(len(frames[-1])).array)
         curves = pd.concat(frames, ignore_index=True)
         curves.attrs = {
@@ -193,29 +229,15 @@ class Survival(Portable, Summarised):
 
     def _check_followed(self, option: str, time: Any, arms: tuple[Hashable, ...]) -> None:
         check_number(option, time, above=0 if option == "horizon" else None)
-        arm = min(arms, key=self._last)
-        if time > (last := self._last(arm)) * self._slack:
+        arm = min(arms, key=lambda each: _last(self._sets[each]))
+        if time > (last := _last(self._sets[arm])) * self._slack:
             raise DataError(
                 f"{option}={time:.10g} is past the last time at risk in arm {arm!r}, which is {last:.10g}. The curve "
                 "is unknown beyond that."
             )
 
-    def _last(self, arm: Hashable) -> float:
-        """The last time at which the arm has weight at risk."""
-        return float(self._times[np.count_nonzero(self._sets[arm].at_risk) - 1])
-
-    def _warn_of_few_at_risk(self, at: float, arms: tuple[Hashable, ...]) -> None:
-        for arm in arms:
-            sets = self._sets[arm]
-            w = sets.w[self._times[sets.places] * self._slack >= at]
-            if (size := effective_size(w / w.max())) < intervals.FEW_EVENTS - 1e-6:
-                warn(
-                    f"At {at:.10g}, arm {arm!r} has only {size:.1f} effective rows at risk, so the difference and its "
-                    "interval are unreliable. Take an earlier time."
-                )
-
     def _warn_of_few_events(self, end: float, arms: tuple[Hashable, ...]) -> None:
-        for arm in arms:
+        for arm in arms if self._inference.settings.se != "none" else ():
             sets = self._sets[arm]
             size = effective_size(sets.w)
             count = sets.events[self._times <= end * self._slack].sum() / sets.w.sum() * size
@@ -229,7 +251,9 @@ class Survival(Portable, Summarised):
         lines = [("Estimand", self._inference.study.target.description)]
         for arm, sets in self._sets.items():
             rows, events = counted(np.count_nonzero(sets.w), "row"), counted(sets.event @ (sets.w > 0), "event")
-            lines.append(("Arm", f"{arm!r}: {rows}, {events}, survival {sets.survival[-1]:.3f} at {self._last(arm):g}"))
+            lines.append(("Arm", f"{arm!r}: {rows}, {events}, survival {sets.survival[-1]:.3f} at {_last(sets):g}"))
+        if self._is_adjusted:
+            lines.append(("Adjusted for", self._adjustment.description(self._inference.study)))
         return Summary(f"Weighted survival: {self._time_name} to {self._event_name}", lines)
 
 
@@ -260,6 +284,11 @@ def _grid(time: Array) -> tuple[Array, Array]:
     return times[is_new], (is_new.cumsum() - 1)[places[:-1]]
 
 
+def _last(sets: RiskSets) -> float:
+    """The last time at which the arm has weight at risk."""
+    return float(sets.times[np.count_nonzero(sets.at_risk) - 1])
+
+
 def _area(heights: Array, *arms: RiskSets) -> tuple[float, list[Array]]:
     """`heights @ survival`, of one arm or of the first less the second."""
     signed = list(zip((1, -1), arms, strict=False))
@@ -286,18 +315,24 @@ def _knots(sets: RiskSets, most: int) -> Array:
     return places[np.unique(np.round((1 - np.cos(np.linspace(0, np.pi, most))) / 2 * (len(places) - 1)).astype(int))]
 
 
-def _curve(sets: RiskSets, knots: Array, errors: Array, df: float, level: float) -> pd.DataFrame:
-    """One arm's rows of `curves`, from its `errors` at the knots.
+def _curve(sets: RiskSets, has_weight: Array, knots: Array, uncertain: Uncertain, own: slice) -> pd.DataFrame:
+    """One arm's rows of `curves`, from its `own` standard errors, which are at the knots.
 
     Between the knots, we interpolate the ratio of the error to Greenwood's rough one.
     """
     rough, counts, S = sets.greenwood(), np.cumsum(sets.events > 0), sets.survival
+    errors, level = uncertain.se[own], uncertain.level
     ratios = np.divide(errors, rough[knots], out=0 * errors, where=rough[knots] > 0)
     se = rough * np.interp(counts, counts[knots], ratios)
-    low, high = intervals.log_log(S, se, level, df)
+    low, high = intervals.log_log(S, se, level, uncertain.df[own].min())
+    # The first few events show too little of the noise, and before them the standard error is 0.
+    early = (S > 0.5) & intervals.has_few_events(S, sets.sizes) & np.isfinite(se)
+    low[early], high[early] = intervals.korn_graubard(
+        S[early], se[early], level, uncertain.sampling.df, sets.sizes[early], len(sets.w)
+    )
     if S[-1] == 0 and S[0] > 0:  # the last rows all had the event, which shows no noise
         high[S == 0] = high[S > 0][-1]
-    present = 1.0 * (sets.w > 0)
+    present = 1.0 * has_weight
     columns = {"time": sets.times, "survival": S, "se": se, "ci_low": low, "ci_high": high}
     frame = pd.DataFrame(columns).assign(at_risk=sets.staying(present).astype(int))
     return frame[(sets.totals(present) > 0) | (sets.times == 0)]

@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.data.levels import usable
 from balancing.errors import DataError, warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.bootstrap import bootstrap, spread
-from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error
+from balancing.estimation.correction import corrected_error, degrees_of_freedom, lent_error, linearized_error
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
 from balancing.estimation.learning import warn_of_split_clusters
@@ -30,13 +29,15 @@ from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.joining import Joined
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
+from balancing.support.options import check_choice
 
 
 class Values(NamedTuple):
-    """A statistic's values. `means(k)` has the derivatives of the k-th, by arm."""
+    """A statistic's values. `means(k)` has the derivatives of the k-th, by arm, and `adjusted_for(k)` its words."""
 
     values: Array
     means: Callable[[int], list[Mean]]
+    adjusted_for: Callable[[int], str] = lambda _: ""
 
 
 # The last argument says which rows of the original study the given study has: ALL, or a bootstrap draw's by number.
@@ -57,6 +58,7 @@ class Uncertain:
     reason: str
     draws: int = 0
     failed: int = 0
+    adjusted_for: Callable[[int], str] = lambda _: ""
 
     def estimate(self, place: int, is_ratio: bool, **fields: Any) -> Estimate:
         """The value at this place as an Estimate. `fields` are those that say what it estimates."""
@@ -75,6 +77,7 @@ class Uncertain:
             se_reason=self.reason,
             df=df,
             strata=self.sampling.strata_count,
+            adjusted_for=self.adjusted_for(place),
             **fields,
         )
 
@@ -85,6 +88,7 @@ def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
     table = pd.DataFrame(rows, index, ["estimate", "se", "ci_low", "ci_high", "p_value"])
     shared = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
     table.attrs = {name: getattr(estimates[0], name) for name in shared}
+    table.attrs["adjusted_for"] = "; ".join(dict.fromkeys(each.adjusted_for for each in estimates if each.adjusted_for))
     return table
 
 
@@ -116,11 +120,16 @@ class Inference:
 
     @property
     def estimator(self) -> str:
-        """The name of the estimator of a mean, with "auto" settled."""
+        """The name of the estimator of a mean, with "auto" settled. Under "auto" it is then adjusted too."""
         if self.settings.estimator != "auto":
             return self.settings.estimator
         has_model = self.settings.outcome_model is not None or self.weighting.outcome_model is not None
         return "augmented" if has_model else "weighted"
+
+    def adjusts(self, what: str, *others: str) -> bool:
+        """Whether a statistic that is no mean is to be adjusted. Refuses the estimators that it does not have."""
+        check_choice(f"The estimator of {what}", self.settings.estimator, ("auto", "weighted", *others))
+        return self.settings.estimator == "auto"
 
     def errors(
         self,
@@ -158,6 +167,7 @@ class Inference:
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 
         se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
+        unseen = np.zeros(count)  # errors that neither the residuals nor the bootstrap's draws can show
         remarks = cautions.Remarks(names)
         leverages: dict[Hashable, Leverage] = {}
         for place in range(count if method != "none" else 0):
@@ -165,7 +175,11 @@ class Inference:
             rows = influence(means) if known else linearized(place)[1].influences
             lone: dict[Hashable, Array] = {}
             with remarks.about(place):
-                is_seen[place] = noise_is_seen(means, outcome, estimator, study, weighting, sampling.clusters, rows)
+                absorbing = "wls" if found.adjusted_for(place) else estimator
+                is_seen[place] = noise_is_seen(means, outcome, absorbing, study, weighting, sampling.clusters, rows)
+                unseen[place] = sum(abs(mean.bias) for mean in means)
+                if method == "bootstrap":
+                    unseen[place] = np.hypot(unseen[place], lent_error(means, study))
                 if is_seen[place] and method != "bootstrap" and rows is not None:
                     if method == "corrected":
                         se[place], lone = corrected_error(means, rows, study, sampling, leverages)
@@ -183,17 +197,19 @@ class Inference:
             draws = settings.draws
             drawn, failed = self.draws(lambda *given: statistic(*given).values, draws)
             se = np.where(is_seen, spread(drawn), np.nan)
-        return Uncertain(found.values, se, df, settings.level, sampling, method, reason, draws, failed)
+        se = np.hypot(se, unseen)
+        return Uncertain(
+            found.values, se, df, settings.level, sampling, method, reason, draws, failed, found.adjusted_for
+        )
 
     def draws(self, function: Callable[[Study, Weighting, Array], Array], count: int) -> tuple[Array, int]:
         """The function's values, with a row for each bootstrap draw that succeeded, and the number that failed."""
-        study, refit = self.study, self.refit
+        refit = self.refit
 
-        def refitted(rows: Array) -> Array:
-            draw = study.take(rows := usable(study, rows))
+        def refitted(draw: Study, rows: Array) -> Array:
             return function(draw, refit(draw), rows)
 
-        return bootstrap(refitted, study, self.sampling, count, self.settings.seed)
+        return bootstrap(refitted, self.study, self.sampling, count, self.settings.seed)
 
 
 def warn_unless_smooth(weighting: Weighting) -> None:

@@ -12,6 +12,7 @@ from balancing.methods.propensity.d2vd import D2VD
 from balancing.methods.propensity.ipw import IPW
 from balancing.methods.propensity.nawt import NAWT
 from balancing.methods.stable import Stable
+from balancing.methods.tilting import Tilting
 
 __all__ = [
     "ARB",
@@ -26,4 +27,5 @@ __all__ = [
     "Energy",
     "Entropy",
     "Stable",
+    "Tilting",
 ]

@@ -1,6 +1,6 @@
 """Fit a scikit-learn estimator fold by fold, so that no row is predicted by a model that has seen it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -129,12 +129,16 @@ class Learner:
         except AttributeError:  # it has none of scikit-learn's tags
             return False
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the estimator has a method `terms(X)`, by which it promises to be least squares on those features."""
+        return not self.is_classifier and callable(getattr(self.estimator, "terms", None))
+
     def predict(self, folds: Folds, y: Array, groups: list[Hashable]) -> Estimated:
         """Learn y from the rows of some `groups`, and return its cross-fitted prediction for every row of the study.
 
         For a classifier, y holds the classes 0, 1, …, and the result has a column of probabilities for each class. The
-        predictions have an `influence` only if the estimator has a method `terms(X)`, by which it promises to be least
-        squares on the features that this method returns.
+        predictions have an `influence` only if it `is_least_squares`.
         """
         study, numbers, s = folds.study, folds.numbers, folds.study.base()
         is_seen = np.zeros(study.size, dtype=bool)
@@ -151,7 +155,7 @@ class Learner:
         keyword = _weight_keyword(self.estimator) if is_weighted else None
         if is_weighted and keyword is None:
             warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
-        is_linear = not is_classifier and callable(getattr(self.estimator, "terms", None))
+        is_linear = self.is_least_squares
 
         def one(fold: int) -> tuple[Array, Any]:
             train, test, model = seen[numbers[seen] != fold], folds.features[numbers == fold], self._seeded()
@@ -197,15 +201,28 @@ def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Ar
     return chances
 
 
+def by_least_squares(models: list[Any], folds: Folds, y: Array, s: Array) -> Estimated:
+    """Cross-fitted predictions of y from the terms of each fold's model. `s` is as for `_influence`."""
+    values = np.empty(len(y))
+    for is_test, fitted in _regressions(models, folds, y, s):
+        values[is_test] = fitted.values[is_test]
+    return Estimated(slice(None), values, partial(_influence, models, folds, y, s))
+
+
+def _regressions(models: list[Any], folds: Folds, y: Array, s: Array) -> Iterator[tuple[Array, Estimated]]:
+    """For each fold: a mask of its rows, and the regression that is fitted without them."""
+    for fold, model in enumerate(models):
+        is_test = folds.numbers == fold
+        yield is_test, regression_predictions(model.terms(folds.features), slice(None), s * ~is_test, y)
+
+
 def _influence(models: list[Any], folds: Folds, y: Array, s: Array, u: Array) -> Array:
     """Each row's influence on `u @ predictions`, taking each fold's choice of terms as given.
 
     `s` has the sampling weights, with 0 for the rows that no model saw.
     """
     total = np.zeros(len(u))
-    for fold, model in enumerate(models):
-        is_test = folds.numbers == fold
-        fitted = regression_predictions(model.terms(folds.features), slice(None), s * ~is_test, y)
+    for is_test, fitted in _regressions(models, folds, y, s):
         assert fitted.influence
         total += fitted.influence(u * is_test)
     return total

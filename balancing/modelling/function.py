@@ -70,6 +70,10 @@ def _keywords(function: Callable[..., Any]) -> dict[str, Any]:
     return found | (function.keywords if isinstance(function, functools.partial) else {})
 
 
+def is_automatic(method: Any) -> bool:
+    return isinstance(method, str) and method == "auto"
+
+
 def as_method(method: Any) -> Method:
     """The argument `method=` as a Method. A mutable one is copied, so that later changes to it cannot reach a Fit."""
     if isinstance(method, Method):
@@ -81,5 +85,5 @@ def as_method(method: Any) -> Method:
         return FunctionMethod(method)
     advice = " Its class must be a subclass of bl.Method." if hasattr(method, "declare") else ""
     raise DataError(
-        f"method= must be a method such as bl.Entropy(), or a function arm -> cp.Problem, not {method!r}.{advice}"
+        f"method= must be 'auto', a method like bl.Entropy(), or a function arm -> cp.Problem, not {method!r}.{advice}"
     )

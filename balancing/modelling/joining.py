@@ -58,7 +58,6 @@ def joined(study: Study, parts: list[Weighting]) -> Joined:
         notes=tuple(f"Where {subgroups.name(k)}: {note}" for k, part in enumerate(parts) for note in part.notes),
         scope="; ".join(f"{part.scope} where {subgroups.name(k)}" for k, part in enumerate(parts) if part.scope),
         duals=cast(Any, Model(duals)),  # which works each out when it is read
-        allowed=np.max([_by_term(study, own, part.allowed) for part, own in pairs], axis=0),
         folds=_by_row(study, folds).astype(int) if len(folds) == len(parts) else None,
         parts=tuple(parts),
     )
@@ -197,7 +196,7 @@ def _by_row(study: Study, values: list[Array]) -> Array:
     return padded(np.concatenate(values), np.concatenate([rows for rows, _ in study.parts]), study.size)
 
 
-def _by_term(study: Study, own: Study, values: Array | float) -> Array:
+def _by_term(study: Study, own: Study, values: Array) -> Array:
     """A subgroup's values for the whole study's terms, with 0 for those that are constant in it."""
     places = {term: place for place, term in enumerate(study.terms)}
     return padded(values, np.array([places[term] for term in own.terms]), len(places))

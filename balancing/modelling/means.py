@@ -1,7 +1,7 @@
 """Read from a declared problem which terms' means it bounds, and how tightly.
 
 A method may write its balance constraints in any way, so we recognise them by the matrix of terms that they hold. Dual
-values, warnings of imbalance and explanations of infeasibility all rest on this reading.
+values and explanations of infeasibility all rest on this reading.
 """
 
 from collections.abc import Iterator
@@ -41,11 +41,6 @@ class MeanBounds:
     @property
     def constrained(self) -> Array:
         return self.unread | np.isfinite(self.low) | np.isfinite(self.high)
-
-    @property
-    def chosen(self) -> Array:
-        """Each term's gap that the declaration allows on purpose, and that therefore calls for no warning."""
-        return np.where(self.unread, np.inf, np.where(np.isfinite(self.allowance), self.allowance, 0))
 
     @property
     def allowance(self) -> Array:

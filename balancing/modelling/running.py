@@ -53,11 +53,10 @@ def run(method: Method, task: Task) -> Weighting:
         if p.min() * len(p) < -TOLERANCE:
             notes.append(sign_note(method, arm, int(np.count_nonzero(p * len(p) < -TOLERANCE)), arm in solutions))
 
-    bounds = {label: task.solved[label].solutions[label].bounds for label in solutions}
-    for label, each in bounds.items():
+    for label in solutions:
         if weights[label].min() >= 0:
-            warn_out_of_range(task.study, label, np.where(np.isfinite(each.allowance), np.inf, 0))
-    allowed = np.min([each.chosen for each in bounds.values()], axis=0) if len(bounds) == len(weights) else 0.0
+            allowance = task.solved[label].solutions[label].bounds.allowance
+            warn_out_of_range(task.study, label, np.where(np.isfinite(allowance), np.inf, 0))
     if isinstance(task.study, Products) and solutions:
         warn_of_lost_variation(task.study, *weights.values())
     warn_of_small_samples(task.study, weighting)
@@ -65,7 +64,7 @@ def run(method: Method, task: Task) -> Weighting:
         warn(note)
         notes.append(note)
     duals = {} if task.is_sweep else _duals(task, solutions)
-    return replace(weighting, duals=duals, allowed=np.minimum(allowed, weighting.allowed), notes=tuple(notes))
+    return replace(weighting, duals=duals, notes=tuple(notes))
 
 
 def warn_of_small_samples(study: Study, weighting: Weighting) -> None:

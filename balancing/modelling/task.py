@@ -143,7 +143,9 @@ class Task:
         """
         with nullcontext(self.solver) if key is None else self.solver.part(key) as solver:
             outcome = self.outcome if rows is None else self.outcome.within(study, rows)
-            yield (task := Task(study, solver, self.constraints, outcome, self.signed))
+            task = Task(study, solver, self.constraints, outcome, self.signed)
+            task.explains = self.explains
+            yield task
         self.by_name |= {name if key is None else (key, name): posed for name, posed in task.by_name.items()}
 
     def weighting(self, weights: Mapping[Hashable, Any], **parts: Any) -> Weighting:

@@ -55,10 +55,10 @@ class Tolerant(Method):
         note = f"tolerance='auto' chose {tolerance:g}."
         if tolerance in WIDER:
             warn(
-                f"{note} No weights balance every term to within {USUAL[0]:g}, so the arms overlap poorly. Adjust for "
-                "what is left with estimator='augmented' or outcome_model=."
+                f"{note} No weights balance every term to within {USUAL[0]:g}, so the arms overlap poorly, and "
+                "estimates rest on a regression that extrapolates."
             )
-        return replace(weighting, model={"tolerance": tolerance}, notes=(note,), allowed=0.0)
+        return replace(weighting, model={"tolerance": tolerance}, notes=(note,))
 
     def _kept_problem(self, task: Task, arm: Arm) -> cp.Problem | None:
         """In a sweep, the arm's last problem with this tolerance stored in it. None if it must be declared again."""

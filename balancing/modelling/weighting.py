@@ -47,6 +47,10 @@ class Estimated:
             mean = heaviest  # or round-off in a constant's mean would pass for an effect without noise
         return float(mean), (own - mean) / total
 
+    def within(self, subgroup: Array | None) -> "Estimated":
+        """As weights: those of a subgroup, which a mask of the study's rows gives, and 0 for the others."""
+        return self if subgroup is None else Estimated(self.rows, self.values * subgroup[self.rows])
+
     @cached_property
     def effective_size(self) -> float:
         """As weights: Kish's effective sample size."""
@@ -169,9 +173,7 @@ class Weighting:
     can_bootstrap: bool = True
     notes: tuple[str, ...] = ()
     scope: str = ""
-    # The library reads the next two from the solved problems. A method may only lower the second.
-    duals: Mapping[Hashable, Array] = field(default_factory=dict)
-    allowed: Array | float = np.inf  # by term: the gap from the target that the user has chosen to allow
+    duals: Mapping[Hashable, Array] = field(default_factory=dict)  # the library reads them from the solved problems
     folds: Array | None = None
     counts: Array | None = None
 

@@ -12,12 +12,13 @@ from balancing.data.columns import read_numbers
 from balancing.data.convert import as_series, is_spread
 from balancing.data.frame import Found
 from balancing.data.sample import advice_on_lost_outcomes, refuse_gaps
-from balancing.errors import DataError, refuse_spread
-from balancing.estimation import Estimate, Question, Settings, cautions
+from balancing.errors import DataError, collected, refuse_spread
+from balancing.estimation import Estimate, Question, Settings, cautions, shares
 from balancing.estimation.correction import ALONE
-from balancing.estimation.effects import as_share
 from balancing.estimation.sampling import Sampling
+from balancing.estimation.shares import Share
 from balancing.estimation.uncertainty import Uncertain
+from balancing.solving.verification import TOLERANCE
 from balancing.spread.block import Block
 from balancing.spread.census import ADDED, Table
 from balancing.spread.cluster import Ends, Parts
@@ -31,7 +32,7 @@ def check_settings(settings: Settings) -> None:
         if getattr(settings, name) is not None:
             raise refuse_spread(f"{name}=")
     if settings.estimator not in ("auto", "weighted"):
-        raise refuse_spread(f"estimator={settings.estimator!r}", "Use the default, 'weighted'.")
+        raise refuse_spread(f"estimator={settings.estimator!r}", "Use estimator='weighted'.")
     if settings.se == "bootstrap" or settings != replace(settings, draws=Settings().draws, seed=0):
         raise refuse_spread("The bootstrap (se='bootstrap', draws=, seed=)", "Use the default, se='auto'.")
 
@@ -45,10 +46,10 @@ def _read(
             "The data's rows, or their order, have changed since the fit, as they may each time that Dask repeats a "
             "shuffle or a merge. Fit on data.persist(), or write the data to Parquet first."
         )
-    positions, shares = {arm: block.positions_of(arm) for arm in arms}, weigher.shares(block)
+    positions, p = {arm: block.positions_of(arm) for arm in arms}, weigher.shares(block)
     y = {arm: read_numbers(as_series(rows[ADDED]).iloc[own], name, "outcome") for arm, own in positions.items()}
     gaps = np.concatenate([own[~np.isfinite(y[arm])] for arm, own in positions.items()])
-    return Outcomes(y, {arm: shares[arm] for arm in arms}, Found.among(block.index, gaps))
+    return Outcomes(y, {arm: p[arm] for arm in arms}, Found.among(block.index, gaps))
 
 
 def _means(own: Outcomes) -> tuple[Found, int, dict[Hashable, tuple[float, Ends]]]:
@@ -57,8 +58,22 @@ def _means(own: Outcomes) -> tuple[Found, int, dict[Hashable, tuple[float, Ends]
     return own.gaps, others, {arm: (float(own.p[arm] @ y), Ends.of(y[own.p[arm] != 0])) for arm, y in own.y.items()}
 
 
+def _check_balanced(weighed: Weighed, arms: tuple[Hashable, ...]) -> None:
+    """Refuse the default estimator where it would have to adjust for the terms."""
+    outline, weighting = weighed.spread.outline, weighed.weighting
+    every = tuple(outline.arms)
+    compared = [every] if outline.target.overlap else [(arm,) for arm in arms]
+    if (gap := max(cautions.worst_imbalance(each, outline, weighting) for each in compared)) > TOLERANCE:
+        raise refuse_spread(
+            f"The default estimator adjusts for the standardised difference of {gap:.2g} that the weights leave. That",
+            "Balance exactly, or pass data.compute(). estimator='weighted' gives the weights alone, with their bias.",
+        )
+
+
 def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: str, settings: Settings) -> Estimate:
     spread, weighting, outline = weighed.spread, weighed.weighting, weighed.spread.outline
+    if settings.estimator == "auto":
+        _check_balanced(weighed, arms)
     series = beside(spread.data, outcome, "outcome")
     name = (series.name or "outcome") if is_spread(outcome) else outcome
     blocks, table = spread.sampled, spread.encoder.tables["data"]
@@ -73,8 +88,6 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     # Round-off in a constant's mean would pass for an effect without noise.
     means = {arm: float(ends.low if ends.low == ends.high else total) for arm, (total, ends) in sums.items()}
     value, slopes = question.combine([means[arm] for arm in arms])
-    target_gaps = cautions.target_gaps(arms, outline, weighting)
-    cautions.warn_of_imbalance(target_gaps, arms, outline, weighting, "")
 
     method, se, df, reason = "corrected" if settings.se == "auto" else settings.se, np.nan, np.inf, ""
     if method != "none":
@@ -86,20 +99,26 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
         se, df = standard_error(weighed, errors, blocks, outcomes)
         se *= unit
     sizes = {arm: weighting.of(outline, arm).effective_size for arm in arms}
-    for arm in arms if question.is_binary and scale != "mean" and not np.isnan(se) else ():
-        cautions.warn_of_few_events(name, arm, means[arm], sizes[arm])
     uncertain = Uncertain(np.array([value]), np.array([se]), np.array([df]), settings.level, Sampling(), method, reason)
     found = uncertain.estimate(
         0,
         question.is_ratio,
         estimator="weighted",
+        weights_alone=float(np.exp(value)) if question.is_ratio else value,
         estimand="Mean" if scale == "mean" else outline.target.name,
         outcome=name,
         arms=arms,
         scale=scale,
-        max_asmd=float(cautions.imbalance(target_gaps).max()),
+        max_asmd=cautions.worst_imbalance(arms, outline, weighting),
         min_ess=min(sizes.values()),
     )
-    if question.is_binary and scale == "mean" and not np.isnan(se):
-        return as_share(found, sizes[arms[0]], outline.count(arms[0]), np.inf)
-    return found
+    if np.isnan(se) or not question.is_binary:
+        return found
+    if scale == "mean":
+        return shares.as_share(found, Share(value, se, sizes[arms[0]], outline.count(arms[0]), np.inf))
+    if not any(shares.needs_exact_interval(means[arm], sizes[arm]) for arm in arms):
+        return found
+    with collected():  # the contrast has given these warnings already
+        errors_of = {arm: estimate(weighed, outcome, (arm,), "mean", settings).se for arm in arms}
+    pair = (Share(means[arm], errors_of[arm], sizes[arm], outline.count(arm), np.inf) for arm in arms)
+    return shares.between_shares(found, *pair)

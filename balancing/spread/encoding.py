@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Design, Population, Term
+from balancing.data import Design, Term
 from balancing.data import covariates as terms
 from balancing.data.code import Code
 from balancing.data.coding import coded_levels
@@ -169,7 +169,9 @@ class Encoder:
             flags = np.ones(len(witness) + len(own) * (each == name), dtype=bool)
             stand_ins = dict.fromkeys([*(find(witness.columns, label) for label in plain), FILLER], flags)
             frames[each] = pd.DataFrame(dict(frame.items()) | stand_ins, copy=False)
-        design: Any = Population(frames["target"]) if "target" in frames else self.design
+        design: Any = self.design
+        if "target" in frames:
+            design = replace(design, target=frames["target"])
         rows = _PartRows(frames["data"], among=self.size, fills=self.fills)
         try:
             raw: Raw = design.study(rows, self.covariates, None, table.missing)

@@ -99,7 +99,7 @@ class _Moved:
         arm, moves = self.regression.arm, self.moves
         (design, w, slope), rows, count = self.regression.rows(block), block.own(arm), block.counts[arm]
         at_target = np.append(1, block.scaling.target) @ moves  # which is the arm's weighted mean too
-        for group in () if block.target.known else block.targets:
+        for group in () if block.target.is_exact else block.targets:
             moved = block.lean_design[block.own(group)] @ moves - at_target
             influences[block.own(group)] -= count * block.own_shares(group, block.targets) * moved
         moved, numbers = design @ moves, np.arange(len(moves))

@@ -124,7 +124,7 @@ class _Moved:
     def add(self, block: Block, u: ByArm, influences: Array, through_scale: Array) -> dict[Hashable, Fitted]:
         rule, moves, fitted = self.rule, self.moves, {}
         arms = {arm.label: arm for arm in rule.solution.problem.read(block)[0].arms}
-        for label in () if block.target.known else rule.arms:
+        for label in () if block.target.is_exact else rule.arms:
             for group in block.targets:
                 for each in self._target(block, arms[label], group):
                     influences[each.rows] += each.times(moves)
@@ -150,7 +150,7 @@ class _Moved:
         parts = [(each, np.arange(end - each.shape[1], end)) for each, end in zip(piece.matrices, ends, strict=True)]
         fits, feeds = ([leverage.Block(rows, *each, factor) for each in parts] for factor in (1.0, curvature))
         others = []
-        if self.rule.is_penalised and label in block.targets and not block.target.known:
+        if self.rule.is_penalised and label in block.targets and not block.target.is_exact:
             unscaled = sparse.diags_array(divided(np.ones(len(scale)), scale))
             for arm in arms.values():
                 for _, matrix, loadings, factor in self._target(block, arm, label):

@@ -14,7 +14,7 @@ import numpy as np
 from balancing.data.frame import Found
 from balancing.errors import DataError, warn
 from balancing.estimation import cautions
-from balancing.estimation.correction import ALONE, RICH_WHOLE, TOO_RICH, WHOLE
+from balancing.estimation.correction import ALONE, PENALISED_WHOLE, TOO_RICH, WHOLE
 from balancing.estimation.replication import warn_of_one_unit
 from balancing.modelling.influence.derivative import NoDerivative
 from balancing.spread.block import Block
@@ -106,6 +106,15 @@ class Errors:
                 added[rows] += p * residuals * ((1 - np.minimum(h, ALONE)) ** -0.5 - 1)
         return (influences + added)[block.sampled], noises
 
+    def target_variance(self, people: float | None, block: Block) -> float:
+        """A block's part in `sampling.target_error`, squared. It has only the target's rows, for so many `people`."""
+        influences, added = np.zeros((2, block.size))
+        for each in self.linear:
+            each.add(block, {arm: np.zeros(0) for arm in self.lines}, influences, added)
+        (group,) = block.targets
+        rows = (influences + added * (self.method == "corrected"))[block.own(group)]
+        return float(rows @ (rows if people is None else rows / (people * block.own_shares(group))))
+
     def sums(self, block: Block, outcomes: Outcomes) -> tuple[float, dict[Hashable, _Sums]]:
         """A block's part of the variance, before any is borrowed, and of each arm's sums."""
         (rows, noises), u, found = self.rows(block, outcomes), self.slopes(outcomes), {}
@@ -160,19 +169,22 @@ def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Pa
     variance, sums = total("influence", Errors.sums)
     for arm in (single := [arm for arm in errors.lines if sums[arm].counted == 1]):
         warn_of_one_unit(arm, "row")
-    if len(single) == len(sums):
+    if single:
         return np.nan, np.inf
+    spread, outside = weighed.spread, 0.0
+    if spread.outline.target.known and not spread.outline.target.is_exact:
+        outside = spread.of_target.total("target", partial(errors.target_variance, spread.people))
     limits = dict(errors.limits)
     for arm, each in sums.items():  # where most rows would borrow a variance, there is none to borrow
-        if each.is_penalised and each.leverage > ALONE * each.weight:
-            limits[arm] = RICH_WHOLE
+        if each.is_penalised:
+            limits[arm] = PENALISED_WHOLE
         elif each.is_exact and each.rest.weight < each.weight / 2:
             limits[arm] = WHOLE
     if errors.method != "corrected":
-        if RICH_WHOLE in limits.values():
+        if any(each.is_penalised and each.leverage > ALONE * each.weight for each in sums.values()):
             warn(TOO_RICH)
         _warn_of_few_rows(weighed, sums, total, may_borrow=False)
-        return float(np.sqrt(variance)), np.inf
+        return float(np.sqrt(variance + outside)), np.inf
     if limits != errors.limits:
         errors = replace(errors, limits=limits)
         variance, sums = total("influence", Errors.sums)
@@ -186,7 +198,7 @@ def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Pa
         lenders = (rest, *(sums[arm].rest for arm in errors.lines))
         variance += borrowed * next((own.noise / own.weight for own in lenders if own.weight > 1e-6), each.variance)
         fourths += rest.fourths + borrowed**2 * rest.squares / rest.weight**2 if rest.weight else each.fourths
-    return float(np.sqrt(variance)), float(sum(each.squares for each in sums.values()) ** 2 / fourths)
+    return float(np.sqrt(variance + outside)), float(sum(each.squares for each in sums.values()) ** 2 / fourths)
 
 
 def _warn_of_few_rows(

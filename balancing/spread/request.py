@@ -37,20 +37,25 @@ class SpreadRequest(Request):
 
     def spread(self, study: Spread | None = None) -> "SpreadRun":
         """Find the weights, on a study that is already prepared if one is given."""
-        solver, constraints = Solver(self.solver, self.solver_options), for_method(self.constraints, self.method)
-        self._check_spreads(solver)
+        self._check_spreads(Solver(self.solver, self.solver_options))
         self.check_method()
         if not hasattr(self.method, "propensity_model"):
             self._rehearse()
         with progress():
-            weighed = weigh(self.method, constraints, study or prepare(self), solver)
-        return SpreadRun(weighed.spread.outline, weighed.weighting, self, solver, weighed)
+            prepared = study or prepare(self)
+
+            def fit(request: SpreadRequest, *_: object) -> SpreadRun:
+                solver = Solver(self.solver, self.solver_options)
+                weighed = weigh(request.method, for_method(self.constraints, request.method), prepared, solver)
+                return SpreadRun(weighed.spread.outline, weighed.weighting, request, solver, weighed)
+
+            return self.choices(prepared.outline, fit) if self.is_auto else fit(self)
 
     def _check_spreads(self, solver: Solver) -> None:
         method, design = self.method, self.design
         check_choice("overlap", self.overlap, ("raise", "trim"))
         if what := unspread(method):
-            advice = "Entropy, Stable, Calibration, Direct, IPW, CBPS, and a declaration of your own can be."
+            advice = "Entropy, Tilting, Stable, Calibration, Direct, IPW, CBPS, and a declaration of your own can be."
             raise refuse_spread(f"{method.name}, with {what},", advice)
         for need in design.needs:
             raise refuse_spread(f"The option to {DESIGNS[need]}")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Population, Treatment
+from balancing.data import Treatment
 from balancing.data import covariates as terms
 from balancing.data.columns import read_labels
 from balancing.data.convert import is_spread
@@ -47,12 +47,18 @@ class Spread:
     witness: Block
     outline: Outline
     blocks: Parts
+    people: float | None  # how many the target's rows stand for, if they are counted
     has_frames: bool = False
 
     @property
     def sampled(self) -> Parts:
         """The data's blocks alone."""
         return Parts(self.blocks.values[: self.data.npartitions], client=self.blocks.client)
+
+    @property
+    def of_target(self) -> Parts:
+        """The blocks of a target's own rows."""
+        return Parts(self.blocks.values[self.data.npartitions :], client=self.blocks.client)
 
     def with_frames(self) -> "Spread":
         """The same study, with blocks that keep all the user's columns, at the cost of their memory."""
@@ -107,10 +113,12 @@ def prepare(request: Request) -> Spread:
     shared = Parts.shared(encoder)
     measured = (each.total("moments", partial(_measured, name), shared) for name, each in partitions.items())
     moments, counts, filled, said = reduce(added, measured)
+    people = None
     if TARGET in counts and not shown.sample.target.has_rows:
         counts[TARGET] = 1
     elif "target" in tables and _is_counted(tables["target"], found["target"]):
         moments[TARGET] = replace(moments[TARGET], squared_total=moments[TARGET].total * encoder.units["target"])
+        people = moments[TARGET].total / encoder.units["target"]
     for message in said.messages:
         warn(message)
 
@@ -124,7 +132,7 @@ def prepare(request: Request) -> Spread:
     both = shared, Parts.shared(scaler)
     built = (each.map("standardise", partial(_block, name), *both) for name, each in partitions.items())
     blocks = Parts([value for each in built for value in each.values]).kept()
-    return Spread(wholes["data"], partitions, encoder, scaler, witness, outline, blocks)
+    return Spread(wholes["data"], partitions, encoder, scaler, witness, outline, blocks, people)
 
 
 def _scaler(shown: Raw, moments: dict[Hashable, Moments], counts: dict[Hashable, int], filled: Array) -> Scaler:
@@ -166,8 +174,11 @@ def _encoder(request: Request, tables: dict[str, Table], found: dict[str, Census
         units["target"] = units["data"] * data.total_weight / data.used * people / total
     sums = reduce(added, ({label: each * units[name] for label, each in found[name].fills.items()} for name in found))
     witnesses = {name: each.witness.rows for name, each in found.items()}
+    design: Any = request.design
+    if target:  # its rows come with each partition
+        design = replace(design, target=pd.DataFrame(), target_weights=None)
     return Encoder(
-        design=Population(pd.DataFrame()) if target else request.design,  # a target's rows come with each partition
+        design=design,
         covariates=request.covariates,
         tables=tables,
         witnesses=witnesses,

@@ -147,8 +147,7 @@ def weigh(method: Method, constraints: Sequence[Constraint], spread: Spread, sol
         if not sums[arm].negative:
             warn_out_of_range(spread.outline, arm, np.where(np.isfinite(own.allowance), np.inf, 0), lambda _: "")
     model = {"tolerance": method.tolerance} if isinstance(method, Tolerant) else {}
-    allowed = np.min([own.chosen for own in bounds.values()], axis=0)
-    return replace(weighed, weighting=replace(weighed.weighting, model=model, allowed=allowed))
+    return replace(weighed, weighting=replace(weighed.weighting, model=model))
 
 
 def _by_model(method: Any, spread: Spread, solver: Solver) -> Weighed:
@@ -206,7 +205,7 @@ def _summed(method: Method, spread: Spread, models: list[Any], solved: Any) -> t
     }
     moments = [outline.moments[group] for group in outline.targets]
     total, squares = np.sum([(each.total, each.squared_total) for each in moments], axis=0)
-    weighting = Weighting(arms, summary(outline.target_rows, outline.scaling.target, total**2 / squares), allowed=0.0)
+    weighting = Weighting(arms, summary(outline.target_rows, outline.scaling.target, total**2 / squares))
     notes += [sign_note(method, arm, each.negative, True) for arm, each in sums.items() if each.negative]
     warn_of_small_samples(outline, weighting)
     for arm, each in sums.items():

@@ -13,7 +13,7 @@ from balancing.errors import DataError, warn
 from balancing.estimation import main_question
 from balancing.methods import Entropy
 from balancing.modelling import Method
-from balancing.modelling.function import AnyMethod, as_method
+from balancing.modelling.function import AnyMethod, as_method, is_automatic
 from balancing.modelling.kernel import Kernel, as_kernel, own_kernel, points
 from balancing.reporting import cells, kernel_distance
 from balancing.support.display import numbered
@@ -32,7 +32,7 @@ def compare(
     data: Any,
     treatment: Hashable,
     covariates: Covariates,
-    methods: Iterable[AnyMethod] | Mapping[Hashable, AnyMethod],
+    methods: Iterable[AnyMethod | str] | Mapping[Hashable, AnyMethod | str],
     outcome: Any = None,
     *,
     kernel: Method | Kernel | None = None,
@@ -71,7 +71,7 @@ def compare(
 
     shared = _first_kernel(named.values(), study) if kernel is None else as_kernel(kernel)
 
-    def row(method: Method) -> dict[str, Any]:
+    def row(method: Method | str) -> dict[str, Any]:
         began = time.perf_counter()
         run = request.trying(method, outcome).run(study)
         found = {"seconds": time.perf_counter() - began, **cells(run)}
@@ -86,7 +86,7 @@ def compare(
     return table
 
 
-def _first_kernel(methods: Iterable[Method], study: Study) -> Kernel:
+def _first_kernel(methods: Iterable[Method | str], study: Study) -> Kernel:
     """The first of the methods' own kernels that works on this study, or else the default."""
     for kernel in filter(None, map(own_kernel, methods)):
         with suppress(DataError):  # its own method's row will say so, and the others must not fail with it
@@ -95,10 +95,15 @@ def _first_kernel(methods: Iterable[Method], study: Study) -> Kernel:
     return Kernel()
 
 
-def _named(methods: Any) -> dict[Hashable, Method]:
+def _named(methods: Any) -> dict[Hashable, Method | str]:
     if isinstance(methods, str) or not isinstance(methods, Iterable) or not methods:
         raise DataError("methods must be a list of methods, or a mapping from names to methods.")
     if isinstance(methods, Mapping):
-        return {name: as_method(method) for name, method in methods.items()}
-    chosen = list(map(as_method, methods))
-    return dict(zip(numbered([method.short_name for method in chosen]), chosen, strict=True))
+        return {name: _checked(method) for name, method in methods.items()}
+    chosen = list(map(_checked, methods))
+    names = [method if isinstance(method, str) else method.short_name for method in chosen]
+    return dict(zip(numbered(names), chosen, strict=True))
+
+
+def _checked(method: Any) -> Method | str:
+    return method if is_automatic(method) else as_method(method)

@@ -104,8 +104,8 @@ def level_of(count):
     return draw
 
 
-def to_shares(data, method=bl.Entropy()):
-    return bl.reweight(data, {"level": {"a": 0.85, "b": 0.15}}, method=method)
+def to_shares(data):
+    return bl.reweight(data, {"level": {"a": 0.85, "b": 0.15}})
 
 
 def cases(rng, rows):

@@ -17,17 +17,24 @@ from balancing.data.rows import Rows
 from balancing.data.sample import SAMPLE
 from balancing.data.study import Study
 from balancing.data.target import Target
-from balancing.errors import collected, warn
+from balancing.errors import collected, refuse_spread, warn
+from balancing.support.arrays import padded
 
 TARGET = "target"
-KNOWN = Target(name="target mean", description="target mean", group=TARGET, known=True)
+KNOWN = Target(name="target mean", description="target mean", group=TARGET, known=True, is_exact=True)
 # The most people that a population counts as, for each row of the sample. More would change a propensity model's
 # weights less than its round-off does.
 MOST_PEOPLE = 10_000
 
 
 def to_rows(
-    rows: Rows, target: pd.DataFrame, target_weights: Any, covariates: Any, sample_weights: Any, missing: str
+    rows: Rows,
+    target: pd.DataFrame,
+    target_weights: Any,
+    is_exact: bool,
+    covariates: Any,
+    sample_weights: Any,
+    missing: str,
 ) -> Study:
     """The study whose target is a DataFrame. Its rows come after the sample's."""
     products = terms.specify(frame := rows.frame, covariates, None)
@@ -44,7 +51,7 @@ def to_rows(
         weights = weights * (total / weights.sum())
     rows.extend(population.positions, len(target), weights, counts)
     rows.notes += population.notes
-    return _study(rows, KNOWN, products, rows.encode(products, missing))
+    return _study(rows, replace(KNOWN, is_exact=is_exact), products, rows.encode(products, missing))
 
 
 def to_figures(
@@ -55,9 +62,14 @@ def to_figures(
     entries = entries if covariates is None else chosen(frame, entries, covariates)
     products: list[Product] = [entry.sources for entry in entries]
     _choose(rows, products, sample_weights)
-    recipes, margins = encode(rows, entries, keep, missing)
+    recipes, margins, tied = encode(rows, entries, keep, missing)
+    if rows.among is not None and (tied or margins.keeps):  # these rows are one partition
+        if tied:
+            raise refuse_spread(f"The median of {tied[0].term.column!r}, which some rows have as their value,")
+        raise refuse_spread("Keeping the levels that the target omits", "List them, or pass unlisted='zero'.")
+    bounds = tuple((each.term, padded(each.parts[0][0], rows.positions, len(frame))) for each in tied)
     rows.extend(np.arange(1), size=1)
-    return _study(rows, replace(KNOWN, has_rows=False, margins=margins), products, recipes)
+    return _study(rows, replace(KNOWN, has_rows=False, margins=margins, bounds=bounds), products, recipes)
 
 
 def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, missing: str) -> Study:
@@ -74,7 +86,8 @@ def with_terms_of_figures(
     shown = chosen(study.frame, entries, covariates, may_omit=True)
     others = [entry for entry in entries if not any(entry.sources is each.sources for each in shown)]
     with collected():  # the fit has given these warnings already
-        recipes, _ = encode(rows, shown + others, keep, missing)
+        recipes, _, tied = encode(rows, shown + others, keep, missing)
+    recipes = list({each.term: each for each in recipes + tied}.values())
     keys = {entry.key for entry in shown}
     return replace(rows, notes=[]).with_terms(study, [recipe for recipe in recipes if recipe.term.column in keys])
 

@@ -9,12 +9,12 @@ import pandas as pd
 from balancing.data.columns import Term, read_labels
 from balancing.data.covariates import Recipe
 from balancing.data.population.figures import Figure, read_figures
+from balancing.data.population.medians import HALF
 from balancing.data.population.spelling import loosely
-from balancing.errors import DataError, TargetError, suggestion, warn
+from balancing.errors import DataError, TargetError, suggestion
 from balancing.support.arrays import Array
 
 STATISTICS: dict[Hashable, str] = {"mean": "mean", "sd": "sd", "std": "sd", "median": "median"}
-MANY_TIES = 0.1  # of the rows
 
 
 def is_margin(given: Any, column: pd.Series) -> bool:
@@ -30,8 +30,10 @@ def is_margin(given: Any, column: pd.Series) -> bool:
     return any(loosely(key) in levels for key in keys)
 
 
-def summary_recipes(label: Hashable, given: Any, values: Array, gaps: Array | None) -> list[Recipe]:
-    """A term for each statistic that is given, with its target.
+def summary_recipes(
+    label: Hashable, given: Any, values: Array, gaps: Array | None
+) -> tuple[list[Recipe], list[Recipe]]:
+    """A term for each statistic that is given, with its target; and the two bounds of a median that has ties.
 
     A row whose value is missing gets each term's target, so that the figures hold among the other rows.
     """
@@ -45,15 +47,18 @@ def summary_recipes(label: Hashable, given: Any, values: Array, gaps: Array | No
         _check_sd(label, wanted, seen)
         name = f"({label} {'+' if wanted['mean'] < 0 else '-'} {abs(wanted['mean']):.10g})^2"
         terms.append((name, np.square(values.astype(float) - wanted["mean"]), wanted["sd"] ** 2, True))
-    if "median" in wanted:
-        _check_median(label, wanted["median"], seen)
-        terms.append((f"{label} > {wanted['median']:.10g}", values > wanted["median"], 0.5, False))
+    median = wanted.get("median")
+    has_ties = median is not None and bool((seen == median).any())
+    if median is not None:
+        terms.append((f"{label} > {median:.10g}", values > median, HALF, False))
+    if has_ties:
+        terms.append((f"{label} < {median:.10g}", values < median, HALF, False))
     filled = 0 if gaps is None else float(gaps.mean())
     recipes = []
     for term_name, own, mean, is_spread in terms:
         complete = own if gaps is None else np.where(gaps, mean, own)
         recipes.append(Recipe(Term(term_name, label, None, filled, is_spread), ((complete, None),), mean))
-    return recipes
+    return (recipes[:-2], recipes[-2:]) if has_ties else (recipes, [])
 
 
 def _figures(label: Hashable, given: Any) -> dict[str, Figure]:
@@ -106,12 +111,3 @@ def _check_sd(label: Hashable, wanted: Mapping[str, float], values: Array) -> No
         raise DataError(f"The target sd of {label!r} must be above 0 and below 1e150, not {wanted['sd']:g}.")
     if ((values == values.min()) | (values == values.max())).all():
         raise DataError(f"{label!r} has at most two values, so its mean already fixes its SD. Leave the sd out.")
-
-
-def _check_median(label: Hashable, median: float, values: Array) -> None:
-    if (tied := np.mean(values == median)) > MANY_TIES:
-        warn(
-            f"The median of {label!r} is matched by putting half of the weight above {median:.10g}. But {tied:.0%} of "
-            "the rows have just that value, so far less than half of the target may lie above it. Leave the median "
-            "out, or match the share above it if you know that."
-        )

@@ -16,11 +16,14 @@ from balancing.data.frame import column, find, has_column
 from balancing.data.population.cells import Cells, as_level
 from balancing.data.population.figures import Total, rescaling_notes, totals_of
 from balancing.data.population.margins import EXACT, Margin, Margins
+from balancing.data.population.medians import HALF
 from balancing.data.population.summaries import is_margin, summary_recipes
 from balancing.data.rows import Rows
 from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import ENCODING, FEWER, check_columns
+
+TIED = "at the median"
 
 
 class Entry(NamedTuple):
@@ -69,29 +72,37 @@ def _is_plain(frame: pd.DataFrame, product: Product, read: list[frozenset[Hashab
     return is_crossed and all(isinstance(part, Source) for part in product)
 
 
-def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[list[Recipe], Margins]:
-    """The entries' terms with their targets, on the rows that are left in use; and the target's margins."""
+def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[list[Recipe], Margins, list[Recipe]]:
+    """The entries' terms with their targets, on the rows that are left in use; the margins; and the medians' bounds."""
     columns, gaps, _ = rows.read([entry.sources for entry in entries], missing)
     tables = [entry for entry in entries if entry.sources[0].as_factor]
     cells = {entry.key: Cells.of(entry.key, [columns[source] for source in entry.sources]) for entry in tables}
     check_columns(ENCODING, rows.size, sum(len(each.parts) for each in cells.values()), FEWER)
     listed = {key: cells[key].listed(given, [each in gaps for each in sources]) for key, sources, given in tables}
     totals = totals_of({key: list(figures.values()) for key, figures in listed.items()})
-    recipes, margins, codes = list[Recipe](), [], []
+    recipes, bounds, margins, codes = list[Recipe](), list[Recipe](), [], []
     for key, (source, *_), given in entries:
         if key in cells:
             margins.append(margin := _margin(rows.frame, cells[key], list(listed[key]), totals[key]))
             codes.append(cells[key].codes)
             recipes += _cell_recipes(cells[key], margin)
             continue
-        recipes += summary_recipes(key, given, _numbers(columns[source]), mask := gaps.get(source))
+        own, tied = summary_recipes(key, given, _numbers(columns[source]), mask := gaps.get(source))
+        recipes, bounds = recipes + own, bounds + tied
         if mask is not None:  # a margin of its own, in which the target lists only the rows that have a value
             margins.append(Margin(key, [None, MISSING], np.array([1.0, 0.0]), np.array([False, True])))
             codes.append(mask.view(np.int8))
             recipes.append(Recipe(Term(f"{key}[{MISSING}]", key, MISSING), ((mask, None),)))
+    recipes = recipes or [each for each in bounds if np.average(each.parts[0][0], weights=rows.weights) > HALF]
+    if not recipes:  # the sample has the medians already. A study needs a term, so the ties keep their own share
+        (above, below), keep = bounds[:2], True
+        key, is_tied = above.term.column, ~(above.parts[0][0] | below.parts[0][0])
+        margins.append(Margin(key, [None, TIED], np.array([1.0, 0.0]), np.array([False, True])))
+        codes.append(is_tied.view(np.int8))
+        recipes.append(Recipe(Term(f"{key}[{TIED}]", key, TIED), ((is_tied, None),)))
     found = Margins.of(margins, codes, keep)
     rows.notes += rescaling_notes(totals) + (_keeping_notes(found, codes) if found.keeps else [])
-    return _with_targets(recipes, found, codes, rows), found
+    return _with_targets(recipes, found, codes, rows), found, bounds
 
 
 def _with_targets(recipes: list[Recipe], margins: Margins, codes: list[Array], rows: Rows) -> list[Recipe]:

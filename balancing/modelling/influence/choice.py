@@ -70,7 +70,7 @@ class Declaration:
             others = [*split, *self.features, *(probes[place].means_at_target(w) if probes else ())]
             solved, is_found = solved_arm(arm, weights, others, len(found.gain))
             arms.append(solved)
-            if not all(is_found[: len(split)]) or (self.was_fed and not split and not arm.study.target.known):
+            if not all(is_found[: len(split)]) or (self.was_fed and not split and not arm.study.target.is_exact):
                 doubt = UNFOLLOWED
         return Rule(posed.arms[0].study, arms, found.gain, found.prices), NOT_STRICT if found.is_flat else doubt
 

@@ -52,7 +52,7 @@ class Probe(Arm):
 
     @property
     def target_X(self) -> Array:
-        return super().target_X * (-2 if self._is_changed and not self._study.target.known else 1)
+        return super().target_X * (-2 if self._is_changed and not self._study.target.is_exact else 1)
 
     def split(self, features: Array) -> tuple[Array, Array]:
         self.features.append(np.asarray(features, dtype=float).reshape(len(features), -1))
@@ -105,7 +105,7 @@ def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], s
     is_followed = (
         changed is not None
         and len(changed.constants) == len(true.constants)
-        and (arms[0].study.target.known or not true.is_opaque)
+        and (arms[0].study.target.is_exact or not true.is_opaque)
         and all(
             _is_followed(*pair, id(pair[0]) in true.weighted, arms)
             for pair in zip(true.constants, changed.constants, strict=True)
@@ -158,7 +158,7 @@ def _is_followed(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) ->
     if (is_weighted and any(is_same(true, arm.lean_X) for arm in arms)) or _agree(true, changed):
         return True
     sides = [(arm, columns) for arm in arms if (columns := as_columns(true, len(arm.lean_X))) is not None]
-    if sides and study.target.known:
+    if sides and study.target.is_exact:
         return True
     for arm, columns in sides if is_weighted and np.shape(true) == np.shape(changed) else ():
         rest = np.flatnonzero(~is_loaded(loadings(columns, 1.0, study, arm.index)))

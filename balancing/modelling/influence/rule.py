@@ -156,7 +156,7 @@ class Rule:
         study, blocks = self.study, []
         if study.target.margins.keeps:
             return [self._kept_shares(arm) for arm in self.arms]
-        if study.target.known:
+        if study.target.is_exact:
             return []
         rows = study.target_rows
         for arm in self.arms:

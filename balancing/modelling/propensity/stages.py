@@ -9,9 +9,10 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from balancing.data import Products, Study
-from balancing.data.stages import Stage, of_being_seen, of_period
+from balancing.data.stages import SEEN, Stage, of_being_seen, of_period
 from balancing.errors import DataError, about, counted
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.task import Task
@@ -34,7 +35,7 @@ def in_stages(task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
 
     Over time, each period multiplies a row's weight by the chance of its treatment given its earlier treatments, and
     divides it by the chance given its whole past, covariates included. Under `observed=`, the weight is also divided by
-    the chance that the outcome is seen, given the treatment and the terms. In any other design the result is simply
+    the chance that the outcome is seen, from a model of its own in each arm. In any other design the result is simply
     `weigh(task)`.
 
     Args:
@@ -59,7 +60,7 @@ def _over_time(task: Task, study: Products, weigh: Weigh, stabilise: Weigh) -> W
         if decided := study.size - (len(whole.rows) if whole else 0):
             notes.append(f"The last treatment decides the {study.treatment_name(period)} in {counted(decided, 'row')}.")
     if study.lost:
-        seen = of_being_seen(study)
+        seen = of_being_seen(study, *study.groups)
         fitted.append((seen, _fitted(task, seen, weigh)))
     factors += [_factor(*each) for each in fitted]
     base = known_weights(slice(None), study.shares(), study.size)
@@ -75,15 +76,27 @@ def _with_losses(task: Task, weigh: Weigh) -> Weighting:
     study, everyone = task.study, task.study.without_losses
     with task.part(None, everyone) as own:
         first = weigh(own)
-    stage = of_being_seen(study)
-    seen = _fitted(task, stage, weigh)
-    factors = [_factor(stage, seen)]
+    stages = [of_being_seen(study, arm) for arm in study.lost]
+    fitted = [(stage, _fitted(task, stage, weigh)) for stage in stages]
+    factors = [_factor(*each) for each in fitted]
+    notes = (f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)
     return replace(
         first,
         arms={arm: _product(study, study.arms[arm], first.of(everyone, arm), factors) for arm in study.reweighted},
-        model={**first.model, "observed": seen.model.get("propensity")},
-        notes=(*first.notes, *(f"{stage.where}: {note}" for note in seen.notes)),
+        model={**first.model, "observed": partial(_chances_of_being_seen, study, fitted)},
+        notes=(*first.notes, *notes),
     )
+
+
+def _chances_of_being_seen(study: Study, fitted: list[tuple[Stage, Weighting]]) -> pd.Series:
+    """Each row's, from its own arm's model. It is 1 in an arm that lost no outcome."""
+    chances = np.ones(study.size)
+    for stage, each in fitted:
+        if "propensity" in each.model:
+            chances[stage.rows] = Model(each.model)["propensity"].to_numpy()[stage.sample.positions]
+        else:
+            chances[stage.rows] = stage.sample.share_of(SEEN)
+    return study.by_row(chances, "propensity")
 
 
 def _fitted(task: Task, stage: Stage, weigh: Weigh) -> Weighting:

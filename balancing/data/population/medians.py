@@ -1,0 +1,38 @@
+"""A target's median: at most half of the weight lies above it, and at most half below.
+
+If no row has just that value, the two bounds are one equality. Otherwise at most one of them binds, and which depends
+on the weights. So a bound becomes a term, with the target of a half, only once some weights have broken it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from balancing.data.sample import sample_of
+from balancing.data.study import Study, build
+from balancing.support.arrays import Array
+
+HALF = 0.5
+ROUND_OFF = 1e-6
+
+
+def with_broken_medians(study: Study, weights: Callable[[Study], Array]) -> Study | None:
+    """The study with a term for each bound that the `weights` break, or None if they break none."""
+    if not study.target.bounds:
+        return None
+    w, rows = weights(study)[study.sampled], study.positions[study.sampled]
+    free = [(term, values[rows]) for term, values in study.target.bounds if term not in study.terms]
+    broken = [(term, values) for term, values in free if w @ values / w.sum() > HALF + ROUND_OFF]
+    if not broken:
+        return None
+    count = len(study.terms)
+
+    def write(place: int, out: Array) -> None:
+        out[:] = study.in_own_units(place) if place < count else np.append(broken[place - count][1], HALF)
+
+    levels = study.levels
+    if levels is not None:
+        levels = replace(levels, shift=np.append(levels.shift, np.zeros(len(broken))))
+    built = build(sample_of(study), [*study.terms, *(term for term, _ in broken)], write, levels)
+    return replace(built, skipped=study.skipped)

@@ -1,0 +1,187 @@
+"""Choose what a statistic is adjusted for, and adjust it, on the study itself or on a bootstrap draw."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from balancing.data import Products, Study
+from balancing.errors import listing
+from balancing.estimation.adjustment import features
+from balancing.estimation.adjustment.calibration import Calibration, shares_inside
+from balancing.estimation.adjustment.features import Covariates, Features, Needs
+from balancing.estimation.adjustment.screening import Pair, is_wide, pairs_that_matter
+from balancing.estimation.adjustment.shrinkage import best_ridge, components
+from balancing.estimation.estimators import Mean
+from balancing.estimation.sandwich import as_known, influence
+from balancing.estimation.uncertainty import ALL, Statistic, Values
+from balancing.modelling.weighting import Weighting
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, norm
+
+
+class Adjusted(NamedTuple):
+    """The calibrated weights, and by arm how they were made. An arm that needed no calibration has none."""
+
+    weighting: Weighting
+    calibrations: dict[Hashable, Calibration]
+
+    def traced_back(self, means: list[Mean]) -> list[Mean]:
+        return [
+            self.calibrations[each.arm].traced_back(each) if each.arm in self.calibrations else each for each in means
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """What a statistic is adjusted for. It is chosen once, and then holds for every bootstrap draw.
+
+    Attributes:
+        columns: For arms, the products of terms that were chosen. For a dose or periods, all the `Covariates`.
+        products: The names of the products.
+        ridges: The ridge of each arm that has too many features for least squares.
+    """
+
+    needs: Needs
+    columns: Sequence[Any] = ()
+    products: tuple[str, ...] = ()
+    ridges: Mapping[Hashable, float] = field(default_factory=dict)
+
+    def applied(self, study: Study, weighting: Weighting, rows: slice | Array = ALL, always: bool = False) -> Adjusted:
+        """Calibrate each arm that is not balanced yet, or `always`. `rows` are as for a `Statistic`."""
+        needs, calibrations = self.needs.take(rows), {}
+        for arm in needs.arms:
+            weights, found = weighting.arms[arm], self.features(study, weighting, arm, rows)
+            inside = _inside(study, needs, arm)
+            gaps = found.goal - shares_inside(weights.values, inside) @ found.matrix
+            if always or np.abs(gaps).max() > TOLERANCE:
+                base, ridge = study.base(weights.rows), self.ridges.get(arm, 0)
+                calibrations[arm] = Calibration.of(weights, inside, found, base, ridge, needs.is_bounded)
+        arms = {**weighting.arms, **{arm: each.calibrated for arm, each in calibrations.items()}}
+        return Adjusted(replace(weighting, arms=arms), calibrations)
+
+    def of(self, statistic: Statistic, always: bool = False) -> Statistic:
+        """The same statistic, adjusted."""
+
+        def adjusted(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
+            found = self.applied(study, weighting, rows, always)
+            values, means, _ = statistic(study, found.weighting, rows)
+            words = self.description(study) if found.calibrations else ""
+            return Values(values, lambda place: found.traced_back(means(place)), lambda _: words)
+
+        return adjusted
+
+    def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
+        if isinstance(study, Products):
+            return features.of_treatments(study, self.needs.take(rows), [each.take(rows) for each in self.columns])
+        return features.of_arm(study, weighting, arm, self.needs.take(rows), [each[rows] for each in self.columns])
+
+    def description(self, study: Study) -> str:
+        """Words to follow "adjusted for"."""
+        words = "the terms"
+        if self.products:
+            words += f" and {listing(self.products)}"
+        if self.needs.within is not None:
+            words += ", within the subgroup"
+        if self.needs.moderators is not None or isinstance(study, Products):
+            words += ", within what the model compares"
+        return f"{words}, with shrunken slopes" if self.ridges else words
+
+
+def choose(study: Study, weighting: Weighting, needs: Needs, statistic: Statistic) -> Adjustment:
+    """The adjustment for the terms, and for their products too if those move the statistic by over a standard error."""
+    needs = replace(needs, arms=tuple(arm for arm in needs.arms if arm in weighting.arms))
+    plain = Adjustment(needs, _covariates(study) if isinstance(study, Products) else ())
+    plain = replace(plain, ridges=_ridges(plain, study, weighting))
+    if plain.ridges or not study.target.has_rows:  # too few rows to show a product, or no target for its mean
+        return plain
+    if isinstance(study, Products):
+        richer = _with_products_of_residuals(plain, study, weighting)
+    else:
+        richer = _with_products_of_terms(plain, study, weighting)
+    if not richer.products:
+        return plain
+    # This standard error is the regression's own, so that the estimate does not depend on `se=` or on `cluster=`.
+    before = plain.of(statistic, always=True)(study, as_known(study, weighting), ALL)
+    moves = np.abs(richer.of(statistic)(study, weighting, ALL).values - before.values)
+    is_moved = any(move > norm(influence(before.means(place))[study.sampled]) for place, move in enumerate(moves))
+    return richer if is_moved else plain
+
+
+def _inside(study: Study, needs: Needs, arm: Hashable) -> Array:
+    return np.ones(study.count(arm), dtype=bool) if needs.within is None else needs.within[study.arms[arm]]
+
+
+def _ridges(adjustment: Adjustment, study: Study, weighting: Weighting) -> dict[Hashable, float]:
+    ridges, needs = {}, adjustment.needs
+    for arm in needs.arms:
+        weights, inside = weighting.arms[arm], _inside(study, needs, arm)
+        found, p = adjustment.features(study, weighting, arm), shares_inside(weights.values, inside)
+        if is_wide(len(found.goal), np.abs(p)) and np.abs(found.goal - p @ found.matrix).max() > TOLERANCE:
+            parts = components(found, np.abs(p), shares_inside(study.base(weights.rows), inside))
+            ridges[arm] = best_ridge(parts, np.abs(p), needs.response[weights.rows])
+    return ridges
+
+
+def _with_products_of_terms(plain: Adjustment, study: Study, weighting: Weighting) -> Adjustment:
+    """A product that matters in one arm is balanced in all, or their biases might no longer cancel."""
+    needs, design, pairs = plain.needs, study.lean_design, set[Pair]()
+    for arm in needs.arms:
+        weights = weighting.arms[arm]
+        p = np.abs(weights.values) * _inside(study, needs, arm)
+        pairs |= set(pairs_that_matter(design[weights.rows], needs.response[weights.rows], p))
+    names = ["1", *(term.name for term in study.terms)]
+    columns = [_product(design, pair) for pair in sorted(pairs)]
+    return replace(plain, columns=columns, products=tuple(_name(names, pair) for pair in sorted(pairs)))
+
+
+def _covariates(study: Products) -> list[Covariates]:
+    """Each period's covariates. A dose's own residual, which holds only its mean, is none."""
+    return [
+        Covariates(each.values, study.Z[:, : len(each.inverse)]) for each in study.residuals if len(each.factors) > 1
+    ]
+
+
+def _with_products_of_residuals(plain: Adjustment, study: Products, weighting: Weighting) -> Adjustment:
+    """Products may predict the outcome. They may also predict a later covariate, and then belong in its past."""
+    (weights,), terms = weighting.arms.values(), study.plain.terms
+    periods = [each for each in study.residuals if len(each.factors) > 1]
+    is_treatment = np.array([False, *(term.is_treatment for term in terms)])
+    design = study.Z * is_treatment
+    design[:, 0] = 1
+    period_of: dict[int, int] = {}
+    for place, each in enumerate(periods):
+        design[:, each.columns] = each.values
+        period_of |= dict.fromkeys(each.columns.tolist(), place)
+
+    pairs = set(pairs_that_matter(design[weights.rows], plain.needs.response[weights.rows], np.abs(weights.values)))
+    columns = []
+    for each, own in zip(periods, plain.columns, strict=True):
+        earlier = design[:, : len(each.inverse)]
+        found = {pair for y in each.values.T if each.period for pair in pairs_that_matter(earlier, y, study.shares())}
+        past = np.column_stack([own.past, *(_product(design, pair) for pair in sorted(found))])
+        columns.append(Covariates(own.values, past))
+        pairs |= found
+
+    chosen = [pair for pair in sorted(pairs) if not is_treatment[list(pair)].all()]
+    for pair in chosen:
+        # A treatment is a factor. Two covariates make a new one, which is known once the later of them is.
+        other, last = sorted(pair, key=lambda column: (not is_treatment[column], column))
+        past = columns[period_of[last]].past
+        if is_treatment[other]:
+            columns.append(Covariates(design[:, [last]], past, design[:, other]))
+        else:
+            columns.append(Covariates(_product(design, pair)[:, None], past))
+    names = ["1", *(term.name for term in terms)]
+    return replace(plain, columns=columns, products=tuple(_name(names, pair) for pair in chosen))
+
+
+def _product(design: Any, pair: Pair) -> Array:
+    values = design[:, pair[0]] * design[:, pair[1]]
+    return (values - values.mean()) / (values.std() or 1)
+
+
+def _name(names: list[Any], pair: Pair) -> str:
+    first, second = (names[place] for place in pair)
+    return f"{first}^2" if pair[0] == pair[1] else f"{first}*{second}"

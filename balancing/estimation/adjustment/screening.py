@@ -1,0 +1,115 @@
+"""Find the squares and products of some columns that an outcome depends on.
+
+They join a weighted regression one at a time, while their t statistics pass Bonferroni's bound over all of them.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from balancing.support.arrays import CHUNK, Array, chunks, divided, gram
+from balancing.support.bases import dense
+from balancing.support.symmetric import invert_symmetric
+
+Pair: TypeAlias = tuple[int, int]
+
+LEVEL = 0.05  # the chance of finding any product, if there is none
+ROWS_A_COLUMN = 2  # with fewer, the rows cannot even fit the columns themselves
+MOST_PAIRS = 30
+MOST_WORK = 4e9  # multiplications in one pass over all the pairs. It limits the columns that are paired
+TRIED = 8  # the pairs that get the exact test after each pass
+SLACK = 2  # a pass may understate a t statistic by this factor, since a skewed column explains much of its own square
+ROUND_OFF = 1e-12  # of a sum of squares
+
+
+def is_wide(columns: int, weights: Array) -> bool:
+    """Whether so many columns are too many for least squares on the rows that have weight."""
+    return ROWS_A_COLUMN * columns > int(np.count_nonzero(weights > 1e-6 * weights.max()))
+
+
+def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
+    """The pairs of columns whose product predicts y, beyond the design itself. Its first column is the intercept."""
+    used = np.flatnonzero(weights)
+    if is_wide(design.shape[1], weights) or not np.ptp(y[used]):
+        return []
+    if 2 * len(used) < len(weights):
+        design, y, weights = design[used], y[used], weights[used]
+    regression = _Regression(design, y, weights / weights.sum())
+    columns = regression.strongest(max(2, int(np.sqrt(MOST_WORK / len(y)))))
+    first, second = np.triu_indices(len(columns))
+    bound = -ndtri(LEVEL / 2 / len(first))
+    pairs: list[Pair] = []
+    while len(pairs) < MOST_PAIRS and regression.variance > ROUND_OFF:
+        rough = regression.rough_t(columns)[first, second]
+        best = np.argsort(-rough.round(6), kind="stable")[:TRIED]
+        candidates = [(int(columns[first[k]]), int(columns[second[k]])) for k in best if rough[k] > bound / SLACK]
+        added = [pair for pair in candidates if regression.try_adding(pair, bound)]
+        if not added:
+            break
+        pairs += added
+    return pairs
+
+
+class _Regression:
+    """Least squares under the shares p, to which products can be added. The outcome is scaled to an SD of 1."""
+
+    def __init__(self, design: Any, y: Array, p: Array):
+        self.design, self.p = design, p
+        y = y - p @ y
+        y /= np.abs(y[p > 0]).max()  # before squaring, which could overflow
+        y /= np.sqrt(p @ y**2)
+        products = gram(design, p)
+        self.means, self.inverse = products[0], invert_symmetric(products)
+        self.sds = np.sqrt(np.maximum(products.diagonal() - self.means**2, 0))
+        self.slopes = self.inverse @ ((p * y) @ design)
+        self.residuals = y - design @ self.slopes
+        self.added: list[Array] = []  # each product, less its fit on what came before, with a mean square of 1
+        self.rows = int(np.count_nonzero(p))
+
+    @property
+    def variance(self) -> float:
+        return float(self.p @ self.residuals**2)
+
+    def strongest(self, count: int) -> Array:
+        """The columns that vary, or so many of those as predict the outcome best."""
+        varying = np.flatnonzero(self.sds > 1e-6 * (1 + np.abs(self.means)))
+        return np.sort(varying[np.argsort(-np.abs(self.slopes * self.sds)[varying], kind="stable")[:count]])
+
+    def rough_t(self, columns: Array) -> Array:
+        """Every pair's t statistic at once, were the noise even and the products unrelated to the design."""
+        pulls, squares = np.zeros((2, len(columns), len(columns)))
+        for rows in chunks(len(self.p), CHUNK):
+            X, p = dense(self.design[rows][:, columns]), self.p[rows, None]
+            X -= self.means[columns]
+            pulls += X.T @ (X * (p * self.residuals[rows, None]))
+            X *= X
+            X *= p
+            squares += X.T @ X
+        return np.abs(pulls) / np.sqrt(np.maximum(squares * self.variance, ROUND_OFF**2))
+
+    def try_adding(self, pair: Pair, bound: float) -> bool:
+        """Add the pair's product if its t statistic passes the bound."""
+        p, (first, second) = self.p, (self.design[:, place] - self.means[place] for place in pair)
+        product = first * second
+        rest = product - self.design @ (self.inverse @ ((p * product) @ self.design))
+        for each in self.added:
+            rest -= (p * rest) @ each * each
+        size = p @ rest**2
+        if size <= ROUND_OFF * (p @ product**2):
+            return False
+        rest /= np.sqrt(size)
+        loads = p * rest
+        slope = loads @ self.residuals
+        residuals = self.residuals - slope * rest
+        # The robust variance allows for uneven noise. It is too small if a few rows agree by chance, so the plain
+        # one must pass too.
+        plain = (loads @ loads) * (p @ residuals**2)
+        plain *= self.rows / max(self.rows - len(self.inverse) - len(self.added) - 1, 1)
+        if slope**2 <= bound**2 * plain:
+            return False
+        robust = np.square(divided(loads * residuals, 1 - loads * rest)).sum()
+        if slope**2 <= bound**2 * robust:
+            return False
+        self.residuals, self.added = residuals, [*self.added, rest]
+        return True

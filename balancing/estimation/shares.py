@@ -1,0 +1,70 @@
+"""Intervals for a 0/1 outcome's mean, and for a contrast of two such means when events are few."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from balancing.estimation import intervals
+from balancing.estimation.estimate import Estimate
+
+LINKS = {"difference": np.asarray, "ratio": np.log, "odds_ratio": logit}
+LEAST_P_VALUE = 1e-12  # a level cannot come much nearer to 1
+
+
+class Share(NamedTuple):
+    """A 0/1 outcome's mean. `kish` is the effective size of its `rows`, and `df` counts their clusters and strata."""
+
+    value: float
+    se: float
+    kish: float
+    rows: int
+    df: float
+
+    def ends(self, level: float) -> tuple[float, float]:
+        low, high = intervals.korn_graubard(self.value, self.se, level, self.df, self.kish, self.rows)
+        return float(low), float(high)
+
+
+def needs_exact_interval(share: float, size: float) -> bool:
+    """Whether an arm has too few events for a contrast's symmetric interval. That takes more than one mean does."""
+    return bool(intervals.has_few_events(share, size / 2))
+
+
+def as_share(estimate: Estimate, share: Share) -> Estimate:
+    """The same estimate of a 0/1 outcome's mean, with Korn and Graubard's interval."""
+    if not intervals.is_share(share.value):
+        return estimate
+    p_value = intervals.p_value(share.value, share.se, share.df)
+    return replace(estimate, ci=share.ends(estimate.level), p_value=p_value, df=share.df, is_share=True)
+
+
+def between_shares(estimate: Estimate, first: Share, second: Share) -> Estimate:
+    """The same contrast with Newcombe's interval, which squares and adds the margins of the two shares' intervals."""
+    from scipy.optimize import brentq
+
+    if not all(intervals.is_share(each.value) and np.isfinite(each.se) for each in (first, second)):
+        return estimate
+    link = LINKS[estimate.scale]
+
+    def ends(level: float) -> tuple[float, float]:
+        with np.errstate(divide="ignore"):
+            (a, a_low, a_high), (b, b_low, b_high) = (link([each.value, *each.ends(level)]) for each in (first, second))
+        return a - b - np.hypot(a - a_low, b_high - b), a - b + np.hypot(a_high - a, b - b_low)
+
+    def beyond_no_effect(log_p: float) -> float:
+        low, high = ends(1 - np.exp(log_p))
+        return max(low, -high, -1)
+
+    # The p-value is 1 less the level at which the interval just reaches no effect.
+    least, most = np.log(LEAST_P_VALUE), 0.0
+    if beyond_no_effect(most) <= 0:
+        p_value = 1.0
+    elif beyond_no_effect(least) >= 0:
+        p_value = LEAST_P_VALUE
+    else:
+        p_value = float(np.exp(brentq(beyond_no_effect, least, most, xtol=1e-10)))
+    low, high = ends(estimate.level) if estimate.scale == "difference" else np.exp(ends(estimate.level))
+    reason = f"{estimate.se_reason} Events are few, so the interval is Newcombe's.".strip()
+    return replace(estimate, ci=(float(low), float(high)), p_value=p_value, se_reason=reason)
