@@ -17,7 +17,13 @@ import numpy as np
 
 from balancing.solving.attempt import Answer
 from balancing.solving.repeats import Disagreement, disagreement
-from balancing.solving.structured.losses import Conjugate, EntropyConjugate, LogConjugate, SquareConjugate
+from balancing.solving.structured.losses import (
+    Conjugate,
+    EntropyConjugate,
+    LogConjugate,
+    ShiftedEntropyConjugate,
+    SquareConjugate,
+)
 from balancing.solving.structured.matrix import matrix_of
 from balancing.solving.structured.newton import Newton, Result, Settings, State
 from balancing.solving.structured.penalty import Penalty
@@ -94,7 +100,10 @@ class Dual:
     def __init__(self, structure: Structure):
         self.structure = structure
         function, weight, linear = _separable(structure)
-        lower: Values = 0.0 if structure.nonneg or function != "square" else -np.inf
+        origin = _origin(structure)
+        lower: Values = -np.inf if function == "square" else origin
+        if structure.nonneg:
+            lower = np.maximum(lower, 0.0)
         upper: Values = np.inf
         for limit in structure.limits:
             if isinstance(limit.argument, Entries):
@@ -102,6 +111,11 @@ class Dual:
                 lower, upper = np.maximum(lower, low), np.minimum(upper, high)
         if function == "neglog" and np.any(np.less_equal(upper, 0)):
             raise Unrecognised("a weight whose logarithm is taken is held at 0")
+        conjugate = CONJUGATES[function]
+        if np.any(origin):
+            conjugate = ShiftedEntropyConjugate
+            if np.any(np.greater(lower, origin)):
+                raise Unrecognised("a shifted weight has a lower bound above its shift")
         columns = _columns(structure)
         forms, *penalties = zip(*columns, strict=True)
         self.soft = sum(len(each.ridge) for each in columns if each.ridge.any())
@@ -112,7 +126,7 @@ class Dual:
         if sum(block.shape[1] for block in blocks if not is_frozen(block)) > self.most_forms:
             raise Unrecognised("it has too many linear forms")
         scale = np.concatenate([np.full(each.matrix.shape[1], each.scale) for each in forms])
-        self.loss = CONJUGATES[function](matrix_of(blocks, -scale), -linear, weight, lower, upper)
+        self.loss = conjugate(matrix_of(blocks, -scale), -linear, weight, lower, upper)
         self.total = self._find_total(blocks, scale)
         self.mass = abs(self.total.value) if self.total else self._typical_mass()
 
@@ -151,7 +165,8 @@ class Dual:
         """The dual at which the weights have about the right total."""
         y = np.zeros_like(self.penalty.ridge)
         if self.total:
-            shifts = self.loss.offset - self.loss.price(self.total.value / self.structure.size)
+            w = self.loss.start(self.total.value / self.structure.size)
+            shifts = self.loss.offset - self.loss.price(w)
             shift = np.max(shifts) if isinstance(self.loss, LogConjugate) else np.mean(shifts)
             y[self.total.column] = shift / self.total.coefficient
         return y
@@ -254,7 +269,7 @@ def _separable(structure: Structure) -> tuple[str, Values, Values]:
         scale, offset, rows = term.argument.scale, term.argument.offset, term.argument.rows
         if function == "square":
             part, slope = 2 * term.weight * scale**2, 2 * term.weight * scale * offset
-        elif np.any(offset) or np.any(np.less_equal(scale, 0)):
+        elif np.any(np.less_equal(scale, 0)) or (function == "neglog" and np.any(offset)):
             raise Unrecognised("it takes the logarithm of a shifted weight")
         elif function == "xlogx":
             part, slope = term.weight * scale, term.weight * scale * (np.log(scale) + 1)
@@ -264,6 +279,24 @@ def _separable(structure: Structure) -> tuple[str, Values, Values]:
     if not (np.all(np.greater(weight, 0)) and np.all(np.isfinite(weight))):
         raise Unrecognised("its objective is not strictly convex in every weight")
     return function, weight, linear
+
+
+def _origin(structure: Structure) -> Values:
+    """The c of an entropy in w − c, and 0 for any other objective."""
+    arguments = [term.argument for term in structure.terms if term.function == "xlogx"]
+    entropies = [each for each in arguments if isinstance(each, Entries)]
+    if not any(np.any(each.offset) for each in entropies):
+        return 0.0
+    if len(entropies) == 1 and isinstance(entropies[0].rows, slice):
+        return -entropies[0].offset / entropies[0].scale
+    # Each arm of a joint problem has a term of its own.
+    origin, counts = np.zeros(structure.size), np.zeros(structure.size)
+    for each in entropies:
+        origin[each.rows] = -each.offset / each.scale
+        counts[each.rows] += 1
+    if counts.max() > 1:
+        raise Unrecognised("a shifted weight has several entropies")
+    return origin
 
 
 def _columns(structure: Structure) -> list[_Columns]:

@@ -166,6 +166,10 @@ class Conjugate(Loss):
     def price(self, w: Values) -> Values:
         """φ′(w)"""
 
+    def start(self, mean: float) -> Values:
+        """Some weights that have this mean, and at which φ is defined."""
+        return mean
+
     def least_cost(self, cost: Array) -> float:
         """The least that Σ cost × w can be, for w within the bounds."""
         return np.sum(cost * np.where(cost > 0, self.lower, np.where(cost < 0, self.upper, 0)))
@@ -205,6 +209,24 @@ class EntropyConjugate(Conjugate):
     def _pooled(self, cells: Cells) -> dict[str, Any]:
         weight = cells.mean(self.weight)
         return {"weight": weight, "offset": weight * np.log(cells.sum(np.exp(self.offset / self.weight)))}
+
+
+class ShiftedEntropyConjugate(EntropyConjugate):
+    """The same φ, of w − lower. Each weight is then its lower bound plus an exponential, as in tilting."""
+
+    def price(self, w: Values) -> Values:
+        return super().price(w - self.lower)
+
+    def start(self, mean: float) -> Values:
+        return self.lower + (mean - float(np.mean(self.lower)))
+
+    def slope(self, z: Array) -> Array:
+        w = np.exp(z * (1 / self.weight))
+        w += self.lower
+        return np.minimum(w, self.upper, out=w)
+
+    def curvature(self, z: Array, slope: Array) -> Array:
+        return self._inside((slope - self.lower) * (1 / self.weight), slope)
 
 
 class SquareConjugate(Conjugate):

@@ -10,6 +10,9 @@ from scipy.special import expit
 import balancing as bl
 import problems
 from balancing.solving import Solver
+from balancing.solving.structured.dual import solve_dual
+from balancing.solving.structured.newton import Settings
+from balancing.solving.structured.reader import read
 from tests.helpers import TOY, assert_same_weights
 
 SEPARABLE = [
@@ -85,6 +88,37 @@ def test_same_answer_as_clarabel(seed):
         assert np.shape(constraint.dual_value) == np.shape(dual)
         if unique:
             np.testing.assert_allclose(constraint.dual_value, dual, atol=1e-3, rtol=2e-3)
+
+
+TILTS = [
+    lambda w, q: -cp.mean(cp.entr(w - 0.3)),
+    lambda w, q: -cp.mean(cp.entr(2 * w - q)),
+    lambda w, q: cp.mean(cp.rel_entr(w - 0.3 * q, q)),
+    lambda w, q: -cp.mean(cp.entr(w[:40] - 0.2)) - cp.mean(cp.entr(w[40:] - 0.4)),
+]
+
+
+@pytest.mark.parametrize("tilt", TILTS)
+@pytest.mark.parametrize("cap", [1.6, np.inf])
+def test_the_dual_method_takes_a_shifted_entropy(tilt, cap):
+    rng = np.random.default_rng(0)
+    w, X, q = cp.Variable(100, nonneg=True), rng.normal(size=(100, 3)), rng.uniform(0.3, 1.7, 100)
+    constraints = [cp.mean(w) == 1, w @ X / 100 == 0.1]
+    if cap < np.inf:
+        constraints.append(w <= cap)
+    problem = cp.Problem(cp.Minimize(tilt(w, q)), constraints)
+    clarabel(problem)
+    answer = solve_dual(read(problem), None, Settings())
+    assert answer.status == "optimal"
+    np.testing.assert_allclose(answer.x, w.value, atol=1e-4)
+    for dual, constraint in zip(answer.duals, constraints, strict=True):
+        np.testing.assert_allclose(dual, constraint.dual_value, atol=1e-4)
+
+
+def test_a_shift_that_leaves_no_weight_is_infeasible():
+    w = cp.Variable(20, nonneg=True)
+    with pytest.raises(bl.InfeasibleError):
+        Solver("NEWTON").solve("tilt", cp.Problem(cp.Maximize(cp.sum(cp.entr(w - 1.2))), [cp.mean(w) == 1]))
 
 
 @pytest.mark.parametrize("seed", range(300, 360))
