@@ -7,13 +7,22 @@ import cvxpy as cp
 import numpy as np
 
 import problems
-from balancing.errors import DataError
-from balancing.modelling import Arm, Method, Task, Weighting, check_choice, check_count, check_number, energy_factor
+from balancing.modelling import (
+    Arm,
+    Method,
+    Task,
+    Weighting,
+    check_choice,
+    check_count,
+    check_number,
+    default_rank,
+    energy_factor,
+    split_factor,
+)
 
 JITTER = 1e-6  # the least ridge: without one, equal rows could share their weight in any way
 USUAL_RANK, LEAST_RANK = 1_000, 50
-# A joint problem has the arms times the rank as its columns, and takes about 40 bytes a cell. F itself takes 8.
-USUAL_COLUMNS, USUAL_BYTES, MOST_BYTES = 4_000, 1.6e9, 1e10
+USUAL_CELLS = 100_000_000  # of the default factor
 
 
 @dataclass(frozen=True)
@@ -55,14 +64,9 @@ class Energy(Method):
         return replace(weighting, model={"rank": rank, "added_ridge": rest}, notes=notes)
 
     def _rank(self, rows: int, joined: int) -> int:
-        size = rows * (40 * joined if joined > 1 else 16)  # for each column
-        if self.rank is None:
-            return min(USUAL_RANK, USUAL_COLUMNS // joined, max(LEAST_RANK, int(USUAL_BYTES / size)))
-        if (needed := size * min(self.rank, rows)) > MOST_BYTES:
-            raise DataError(
-                f"At rank={self.rank:,}, Energy would take about {needed / 1e9:,.1f} GB. Pass a smaller rank=."
-            )
-        return self.rank
+        if self.rank is not None:
+            return self.rank
+        return min(USUAL_RANK, max(LEAST_RANK, USUAL_CELLS // rows), default_rank(rows, joined))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +83,7 @@ class Alone(Method):
     def problem(self, arms: list[Arm]) -> cp.Problem:
         ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
         ridge.set_label("ridge: the option, plus fit.model.added_ridge")
-        Fs, (embedding, *_) = zip(*(arm.split(self.F) for arm in arms), strict=True)
+        Fs, embedding = split_factor(arms, self.F)
         Xs = [arm.lean_X for arm in arms if self.moments]
         bases = [arm.base for arm in arms if arm.sample_weights is not None]
         return problems.energy_balancing([arm.w for arm in arms], Fs, embedding, ridge, Xs, arms[0].target, bases)

@@ -20,17 +20,16 @@ from balancing.modelling import (
     check_count,
     check_number,
     check_overlap,
+    default_rank,
     fit_logit,
     kernel_factor,
+    split_factor,
     warn,
 )
 
 JITTER = 1e-6  # the least ridge: without one the programme is numerically singular
 SPOILING_ERROR = 1e-4
 BETWEEN = 50.0
-# The joint problem has the arms times the rank as its columns, and takes about 40 bytes a cell.
-USUAL_COLUMNS, USUAL_CELLS = 4_000, 50_000_000
-MOST_COLUMNS, MOST_CELLS = 10_000, 250_000_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class KDB(Method):
             True is refused for another estimand; the presets' "if ATE" is not.
         rank: The most columns of the kernel's factor. By default 2,000, or what fits in 1.6 GB.
         between: For the ATE, the weight on the squared distance between the arms, beside each one's from the whole
-            sample. 0 solves each arm alone. The default is 50, or 0 where the joint problem would be too large.
+            sample. 0 solves each arm alone. The default is 50.
     """
 
     ridge: float = 1e-3
@@ -106,13 +105,16 @@ class KDB(Method):
             raise DataError(f"two_way and moments='propensity' need two arms, but there are {len(study.arms)}.")
         # The factor's error must be small beside the ridge, and precision is cheap on few rows.
         precision = 1e-12 if self.ridge < 1e-5 or study.size <= 1000 else 1e-7
-        factor = kernel_factor(study, precision, self.rank, self.bandwidth, self.standardize)
+        between = 0.0
+        if is_ate and not self.two_way:
+            between = BETWEEN if self.between is None else float(self.between)
+        rank = self.rank or default_rank(study.size, len(study.arms) if between else 1)
+        factor = kernel_factor(study, precision, rank, self.bandwidth, self.standardize)
         if factor.error > SPOILING_ERROR:
             warn(
                 f"The kernel's factor stopped at its cap, rank {factor.F.shape[1]:,}, with an approximation error of "
                 f"{factor.error:.2g}, so finer differences are not balanced. Raise rank=, or widen bandwidth=."
             )
-        between, notes = self._between(study.size, len(study.arms) * factor.F.shape[1]) if is_ate else (0.0, ())
         form = TwoWay if self.two_way and is_ate else ThreeWay if between else OneWay
         declared = form(factor.F, self._moments(task), max(self.ridge, JITTER), between)
         try:
@@ -122,20 +124,7 @@ class KDB(Method):
                 error.args = (f"The mean propensity score cannot be balanced. {error}",)
             raise
         model = {"rank": factor.F.shape[1], "approximation_error": factor.error, "between": between}
-        return replace(weighting, model=model, notes=notes)
-
-    def _between(self, rows: int, columns: int) -> tuple[float, tuple[str, ...]]:
-        """The weight on the distance between the arms, and a note if the default had to give way."""
-        if self.two_way or self.between == 0:
-            return 0.0, ()
-        size = f"{rows:,} rows and {columns:,} kernel features, and take about {40 * rows * columns / 1e9:.1f} GB"
-        if self.between is not None:
-            if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
-                raise DataError(f"With between=, the problem would have {size}. Pass a smaller rank=, or between=0.")
-            return float(self.between), ()
-        if columns <= USUAL_COLUMNS and rows * columns <= USUAL_CELLS:
-            return BETWEEN, ()
-        return 0.0, (f"KDB solved each arm alone (between=0), which leaves more bias. One problem would have {size}.",)
+        return replace(weighting, model=model)
 
     def _moments(self, task: Task) -> np.ndarray | None:
         if self.moments != "propensity":
@@ -167,7 +156,7 @@ class ThreeWay(OneWay):
 
     def declare_jointly(self, arms: Mapping[Hashable, Arm]) -> cp.Problem:
         ridge, joined = cp.Parameter(nonneg=True, name="ridge", value=self.ridge), list(arms.values())
-        Fs, (embedding, *_) = zip(*(arm.split(self.F) for arm in joined), strict=True)
+        Fs, embedding = split_factor(joined, self.F)
         Xs, goal = None, 0
         if self.moments is not None:
             Xs, (goal, *_) = zip(*(arm.split(self.moments) for arm in joined), strict=True)

@@ -5,7 +5,7 @@ from balancing.data.polynomial import polynomial
 from balancing.errors import counted, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.crossfit import Learner
-from balancing.modelling.kernel import Kernel, energy_factor, kernel_factor
+from balancing.modelling.kernel import Kernel, default_rank, energy_factor, kernel_factor, split_factor
 from balancing.modelling.lasso import cross_validated_penalty, fold_numbers, screen
 from balancing.modelling.method import Method
 from balancing.modelling.propensity.learned import inverse_learned
@@ -46,6 +46,7 @@ __all__ = [
     "checked_tolerance",
     "counted",
     "cross_validated_penalty",
+    "default_rank",
     "double_selection",
     "energy_factor",
     "fit_logit",
@@ -60,6 +61,7 @@ __all__ = [
     "regression_predictions",
     "screen",
     "solve_symmetric",
+    "split_factor",
     "warn",
     "whitener",
 ]

@@ -4,12 +4,13 @@ For one group's weights less another's, v, the squared kernel distance is vᵀKv
 distributions, and not only their means. The energy distance is the same in another kernel, which is here too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import factorial
 from weakref import WeakKeyDictionary
 
+import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist, pdist
@@ -17,10 +18,13 @@ from scipy.special import gammainc
 
 from balancing.data import Products, Study
 from balancing.errors import DataError
+from balancing.modelling.arm import Arm
 from balancing.modelling.factor import Factor, pivoted_cholesky
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares
+from balancing.support.internals import shared
 from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
 from balancing.support.options import check_choice, check_number
+from problems.symbols import LABELS, numbered
 
 EXACT_MEDIAN_ROWS = 5_000
 MEDIAN_SAMPLE = 3_000
@@ -29,6 +33,8 @@ LANDMARKS = ((1e-3, 300), (1e-5, 1_000))  # the tolerance and the most landmarks
 LANDMARK_SAMPLE = 4_000
 CUBIC_COLUMNS = 64  # beyond, third moments cost more than the landmarks and add little
 DEFAULT_RANK = 2_000
+JOINT_COLUMNS = 4_000  # the default's limit on the rank times the arms of a joint problem, whose steps cost its cube
+MOST_JOINT_COLUMNS = 10_000  # the solver's limit, less some room for the constraints
 DEFAULT_FACTOR_BYTES = 1.6e9
 
 
@@ -136,10 +142,15 @@ def _diagonal(Z: Array, skip: int) -> Array:
     return gammainc(skip, 2 * row_squares(Z)) if skip else np.ones(len(Z))
 
 
+def default_rank(rows: int, joined: int = 1) -> int:
+    """The most columns that a factor has by default, if one problem holds it for `joined` arms."""
+    in_memory = max(100, int(DEFAULT_FACTOR_BYTES / (8 * rows)))
+    return min(DEFAULT_RANK, JOINT_COLUMNS // joined, in_memory)
+
+
 def rank_cap(rows: int, rank: int | None) -> int:
     """The most columns that a factor may have. Refuses a cap that would not fit in memory."""
-    default = min(DEFAULT_RANK, max(100, int(DEFAULT_FACTOR_BYTES / (8 * rows))))
-    cap = min(rows, default if rank is None else rank)
+    cap = min(rows, default_rank(rows) if rank is None else rank)
     check_matrix(f"A kernel factor of rank {cap:,}", rows, cap, "Pass a smaller rank=.", most=MAX_KERNEL_RANK)
     return cap
 
@@ -196,6 +207,24 @@ def energy_factor(study: Study, rank: int | None = None) -> Factor:
         return Factor(frozen(found.F.T.take(copies, axis=1)).T, firsts[found.pivots], found.rest[copies])
 
     return _cached(study, cap, find)
+
+
+def split_factor(arms: Sequence[Arm], F: Array) -> tuple[list[cp.Expression], Array]:
+    """`arm.split(F)` for the arms of one problem: each arm's rows of F, and the target's means.
+
+    The rows come as constants on the memory of F, since CVXPY would otherwise copy them.
+    """
+    if len(arms) * F.shape[1] > MOST_JOINT_COLUMNS:
+        raise DataError(
+            f"A problem in {len(arms)} arms with a kernel factor of rank {F.shape[1]:,} is too large. "
+            f"Pass a smaller rank=, of at most {MOST_JOINT_COLUMNS // len(arms):,}."
+        )
+    Fs = []
+    for place, arm in enumerate(arms):
+        rows, embedding = arm.split(F)
+        label = numbered(LABELS["F"], place if len(arms) > 1 else None)
+        Fs.append(shared(rows).set_label(label))
+    return Fs, embedding
 
 
 def _distance_kernel(A: Array, B: Array) -> Array:

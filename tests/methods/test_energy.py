@@ -71,4 +71,4 @@ def test_the_error_is_not_lost_though_the_weights_fit_every_row(options):
 def test_moments_and_a_rank_beyond_memory(data):
     assert bl.balance(data, "treat", TOY, bl.Energy(moments="first"), estimand="ATE").diagnostics()["max_asmd"] < 1e-6
     with pytest.raises(bl.DataError, match="GB. Pass a smaller rank"):
-        bl.balance(toy(40_000), "treat", TOY, bl.Energy(rank=4000), estimand="ATE")
+        bl.balance(toy(300_000), "treat", TOY, bl.Energy(rank=4000), estimand="ATE")

@@ -6,7 +6,6 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 
 import balancing as bl
-from balancing.methods import kdb
 from balancing.modelling import Kernel, kernel
 from balancing.solving import Solver
 from tests.helpers import LALONDE, assert_same_weights, point, quietly, toy
@@ -185,16 +184,14 @@ def test_each_arms_label_finds_the_joint_problem(data):
         fit.problems[2]
 
 
-def test_a_joint_problem_that_is_too_large(data, monkeypatch):
-    monkeypatch.setattr(kdb, "USUAL_CELLS", 1000)
-    fit = bl.balance(data, "treat", COVARIATES, bl.KDB(), estimand="ATE")
-    assert fit.model.between == 0
-    assert "solved each arm alone" in repr(fit)
-    assert_same_weights(fit, fit.refit(between=0))
-    assert fit.refit(between=50).model.between == 50
-    monkeypatch.setattr(kdb, "MOST_CELLS", 1000)
-    with pytest.raises(bl.DataError, match="With between=.* GB"):
-        fit.refit(between=50)
+def test_many_arms_stay_joined_at_a_lower_rank(monkeypatch):
+    monkeypatch.setattr(kernel, "JOINT_COLUMNS", 90)
+    monkeypatch.setattr(kernel, "MOST_JOINT_COLUMNS", 120)
+    with quietly():
+        fit = bl.balance(toy(300, arms=3), "treat", COVARIATES, bl.KDB(), estimand="ATE")
+    assert (fit.model.rank, fit.model.between) == (30, 50)
+    with pytest.raises(bl.DataError, match="smaller rank=, of at most 40"), quietly():
+        fit.refit(rank=50)
 
 
 @pytest.mark.parametrize(

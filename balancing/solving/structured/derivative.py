@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
+from balancing.solving.structured.bands import rows_of
 from balancing.solving.structured.dual import Dual, solve_dual
 from balancing.solving.structured.matrix import WIDE
 from balancing.solving.structured.newton import Settings, State
@@ -39,10 +40,11 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
     for each in chosen:
         rows = each.span
         pull = each.scale * compliance[rows]
-        couplings = [
-            Coupling(block[rows], numbers[end - block.shape[1] : end], x[rows], 1 / each.scale, pull)
-            for block, end in zip(dual.blocks, ends, strict=True)
-        ]
+        couplings = []
+        for block, end in zip(dual.blocks, ends, strict=True):
+            features, factor = rows_of(block, rows)
+            own = numbers[end - block.shape[1] : end]
+            couplings.append(Coupling(features, own, factor * x[rows], factor / each.scale, factor * pull))
         found.append(Weights(each.scale * x[rows] + each.offset, each.scale * pull, couplings))
     gain *= scale
     gain *= scale[:, None]

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from balancing.support.arrays import Array, frozen, is_repeated, stacked_gram
+from balancing.solving.structured.bands import Banded, rows_of
+from balancing.support.arrays import Array, frozen, is_repeated, is_same, stacked_gram
 from balancing.support.bases import Codes
 from balancing.support.coded import Coded
+from balancing.support.limits import check_square
 from balancing.support.memory import remembered, totals
 
 SMALL = 1_000_000  # cells, below which one copy costs less than looping over blocks
@@ -188,7 +192,85 @@ class CodedMatrix(Matrix):
         return CodedMatrix(self.whole[:, chosen], self.scale[chosen], self.magnitudes()[chosen])
 
 
+class Run(NamedTuple):
+    """Some consecutive rows of a matrix, which hold `features @ table`. The table is sparse."""
+
+    rows: slice
+    features: Matrix
+    table: Any
+
+    @classmethod
+    def of(cls, blocks: Sequence[Any], rows: slice) -> "Run":
+        """These rows of some blocks side by side. Features that several blocks hold are kept once."""
+        distinct: list[Any] = []
+        sources: list[int] = []  # for each column of the blocks, the feature that it is a multiple of
+        multipliers: list[float] = []
+        for block in blocks:
+            features, multiplier = rows_of(block, rows)
+            place = next((k for k, each in enumerate(distinct) if is_same(each, features)), len(distinct))
+            if place == len(distinct):
+                distinct.append(features)
+            first = sum(each.shape[1] for each in distinct[:place])
+            sources += range(first, first + block.shape[1])
+            multipliers += [multiplier] * block.shape[1]
+        table = sparse.csc_array((multipliers, (sources, range(len(sources)))))
+        return cls(rows, matrix_of(distinct, np.ones(table.shape[0])), table)
+
+
+class BandedMatrix(Matrix):
+    """A `Matrix` in which some block is `Banded`. The work is done arm by arm, on each arm's own features."""
+
+    def __init__(self, rows: int, runs: Sequence[Run], scale: Array):
+        self.rows, self.runs, self.scale, self._magnitudes = rows, runs, scale, None
+
+    def times(self, y: Array) -> Array:
+        found = np.zeros(self.rows)
+        for rows, features, table in self.runs:
+            found[rows] = features.times(table @ (y * self.scale))
+        return found
+
+    def totals(self, weights: Array) -> Array:
+        return sum(features.totals(weights[rows]) @ table for rows, features, table in self.runs) * self.scale
+
+    def gram(self, weights: Array) -> Array:
+        check_square(len(self.scale))
+        total = np.zeros((len(self.scale), len(self.scale)))
+        for rows, features, table in self.runs:
+            scaled = (table @ sparse.diags_array(self.scale)).T
+            total += scaled @ (scaled @ features.gram(weights[rows])).T
+        return total
+
+    def rough_gram(self, weights: Array) -> Array:
+        return self.gram(weights)
+
+    def _sizes(self) -> Array:
+        squares = np.zeros(len(self.scale))
+        for _, features, table in self.runs:
+            squares += features.rows * (features.magnitudes() @ table) ** 2  # each column comes from one feature
+        return np.sqrt(squares / self.rows)
+
+    def take(self, rows: Array) -> Matrix:
+        """A copy of some rows, which must be in order."""
+        runs = []
+        for own, features, table in self.runs:
+            start, stop = np.searchsorted(rows, [own.start, own.stop])
+            if start < stop:
+                runs.append(Run(slice(start, stop), features.take(rows[start:stop] - own.start), table))
+        return BandedMatrix(len(rows), runs, self.scale)
+
+    def columns(self, chosen: Array) -> Matrix:
+        runs = []
+        for rows, features, table in self.runs:
+            used = np.unique(table[:, chosen].indices)
+            runs.append(Run(rows, features.columns(used), table[:, chosen][used]))
+        return BandedMatrix(self.rows, runs, self.scale[chosen])
+
+
 def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
+    if bands := [band for block in blocks if isinstance(block, Banded) for band in block.bands]:
+        size = len(blocks[0])
+        edges = sorted({0, size, *(band.rows.start for band in bands), *(band.rows.stop for band in bands)})
+        return BandedMatrix(size, [Run.of(blocks, slice(*ends)) for ends in pairwise(edges)], scale)
     if all(isinstance(block, np.ndarray) for block in blocks):
         return Matrix(blocks, scale)
     return CodedMatrix(Coded.beside(blocks), scale)

@@ -17,6 +17,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality
 
+from balancing.solving.structured.bands import Band, Banded
 from balancing.solving.structured.structure import (
     Affine,
     Entries,
@@ -32,10 +33,11 @@ from balancing.solving.structured.structure import (
 )
 from balancing.solving.structured.syntax import MOST_CELLS, as_matrix, as_product, as_scaling, as_values
 from balancing.solving.tracing import is_fixed
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, is_frozen
 from balancing.support.coded import Coded
 
 ALL = slice(None)
+LEAST_BANDED = 200_000  # cells, below which a matrix in one arm's weights is faster padded with zeros
 
 # atom: (its function, the sign that makes it convex)
 ATOMS: dict[type, tuple[Function, int]] = {
@@ -149,6 +151,9 @@ def _multiply(inner: Affine, matrix: Array, size: int) -> Forms:
         if isinstance(inner.rows, slice):
             return Forms(1.0, offset, matrix * np.reshape(inner.scale, (-1, 1)))
         return Forms(1.0, offset, matrix.placed(inner.rows, size, inner.scale))
+    is_worth_sharing = is_frozen(matrix) and size * matrix.shape[1] >= LEAST_BANDED and np.ndim(inner.scale) == 0
+    if is_worth_sharing and isinstance(inner, Entries) and isinstance(inner.span, slice):
+        return Forms(1.0, offset, Banded(size, [Band(inner.span, matrix, float(inner.scale))]))
     if size * matrix.shape[1] > MOST_CELLS:
         raise Unrecognised("a product of its matrices is too large")
     scaled = np.asarray(matrix) * np.reshape(inner.scale, (-1, 1))

@@ -1,7 +1,7 @@
 """What the reader finds in a problem, in plain arrays."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Entries(_Scaled):
 class Forms(_Scaled):
     """scale × (x @ matrix) + offset: linear forms in the whole variable."""
 
-    matrix: Array
+    matrix: Any  # an array, or else `Coded` or `Banded`
 
 
 Affine: TypeAlias = Entries | Forms
