@@ -4,8 +4,7 @@ A heavy row pulls the fit toward itself, so its residual understates its noise. 
 row's leverage h, gives the one that a fit without that row would leave.
 
 A *lone* row has h near 1, as when it alone has some level. Its residual is 0 whatever its noise, so it *borrows* the
-variance of the other rows. A method that penalises imbalance fits no row exactly, so its residuals can be scaled up
-even then.
+variance of the other rows.
 """
 
 from collections.abc import Hashable, Mapping
@@ -54,14 +53,16 @@ class Noise:
     is_penalised: bool = False
     reach: Array | float = 1.0
 
+    @property
+    def whole(self) -> float:
+        return PENALISED_WHOLE if self.is_penalised else WHOLE
+
     @cached_property
     def lone(self) -> Array:
         """A mask of the rows that borrow a variance. If most of the weight would have to, the threshold is raised."""
-        if self.is_penalised:
-            return self.leverage.by_row > PENALISED_WHOLE
         lone = self.leverage.by_row > ALONE
         is_most = self.is_exact and lone.any() and np.abs(self.p[lone]).sum() > np.abs(self.p).sum() / 2
-        return self.leverage.by_row > WHOLE if is_most else lone
+        return self.leverage.by_row > self.whole if is_most else lone
 
     def hidden_by_row(self) -> Array:
         """What each row's influence gains, when its residual is divided by 1 − h."""
@@ -78,7 +79,7 @@ class Noise:
         assert sampling.units is not None
         members = membership(sampling.units)
         members.resize(sampling.unit_count, study.size)  # a known target's rows are in no cluster
-        room = 1 - (PENALISED_WHOLE if self.is_penalised else WHOLE if self.is_exact else ALONE)
+        room = 1 - (self.whole if self.is_exact else ALONE)
         return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.strata, room)
 
 
@@ -147,6 +148,11 @@ def corrected_error(
     return norm(np.array([sampling.error(totals), target_error(study, rows), *borrowed])), lone
 
 
+def shown_variance(h: Array, is_penalised: bool) -> Array:
+    """The share of a row's variance that its residual has. Under a penalty it may be as little as (1 − h)²."""
+    return (1 - h) ** 2 if is_penalised else 1 - h
+
+
 def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
     """The SD that lone rows borrow: that of the other residuals, in the first of the `noises` that has any.
 
@@ -155,7 +161,8 @@ def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
     for each in noises:
         shares = np.abs(each.p) * ~each.lone
         if (total := np.sum(shares * np.square(each.reach))) > 1e-6:
-            return norm(each.residuals * np.sqrt(shares / total / (1 - each.leverage.by_row * ~each.lone)))
+            shown = shown_variance(each.leverage.by_row * ~each.lone, each.is_penalised)
+            return norm(each.residuals * np.sqrt(shares / total / shown))
     shares = np.abs(mean.weights.values)
     return norm(mean.slopes * np.sqrt(shares / np.average(np.square(mean.reach + 0 * shares), weights=shares)))
 

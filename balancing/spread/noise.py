@@ -14,7 +14,7 @@ import numpy as np
 from balancing.data.frame import Found
 from balancing.errors import DataError, warn
 from balancing.estimation import cautions
-from balancing.estimation.correction import ALONE, PENALISED_WHOLE, TOO_RICH, WHOLE
+from balancing.estimation.correction import ALONE, PENALISED_WHOLE, TOO_RICH, WHOLE, shown_variance
 from balancing.estimation.replication import warn_of_one_unit
 from balancing.modelling.influence.derivative import NoDerivative
 from balancing.spread.block import Block
@@ -53,7 +53,7 @@ class _Rest(NamedTuple):
     weight: float
     squares: float
     fourths: float
-    noise: float  # Σ |p| residual² / (1 − h)
+    noise: float  # Σ |p| residual², over the share of the variance that it shows
 
 
 class _Sums(NamedTuple):
@@ -120,7 +120,7 @@ class Errors:
         (rows, noises), u, found = self.rows(block, outcomes), self.slopes(outcomes), {}
         for arm, (p, residuals, h, lone, is_exact, is_penalised) in noises.items():
             size, squares, rest = np.abs(p), p**2, np.abs(p) * ~lone
-            noise = divided(rest, (1 - h) * ~lone) @ residuals**2
+            noise = divided(rest, shown_variance(h, is_penalised) * ~lone) @ residuals**2
             found[arm] = _Sums(
                 counted=int(np.count_nonzero(size > 1e-6 / block.counts[arm])),
                 heaviest=Ends.of(squares),
@@ -176,10 +176,8 @@ def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Pa
         outside = spread.of_target.total("target", partial(errors.target_variance, spread.people))
     limits = dict(errors.limits)
     for arm, each in sums.items():  # where most rows would borrow a variance, there is none to borrow
-        if each.is_penalised:
-            limits[arm] = PENALISED_WHOLE
-        elif each.is_exact and each.rest.weight < each.weight / 2:
-            limits[arm] = WHOLE
+        if each.is_exact and each.rest.weight < each.weight / 2:
+            limits[arm] = PENALISED_WHOLE if each.is_penalised else WHOLE
     if errors.method != "corrected":
         if any(each.is_penalised and each.leverage > ALONE * each.weight for each in sums.values()):
             warn(TOO_RICH)

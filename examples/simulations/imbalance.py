@@ -111,7 +111,7 @@ DESIGNS = [
         2000,
         partial(doses, modified=0),
         DOSE,
-        {"its square": coefficient("y ~ a + I(a**2)", "I(a**2)", 0)},
+        {"its square": coefficient("y ~ a + I(a ** 2)", "I(a ** 2)", 0)},
     ),
     Design(
         "Two periods",

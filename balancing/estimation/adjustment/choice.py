@@ -128,12 +128,21 @@ def _with_products_of_terms(plain: Adjustment, study: Study, weighting: Weightin
     """A product that matters in one arm is balanced in all, or their biases might no longer cancel."""
     needs, design, pairs = plain.needs, study.lean_design, set[Pair]()
     for arm in needs.arms:
-        weights = weighting.arms[arm]
-        p = np.abs(weights.values) * _inside(study, needs, arm)
-        pairs |= set(pairs_that_matter(design[weights.rows], needs.response[weights.rows], p))
+        pairs |= _pairs_in(design, study, weighting, needs, arm)
     names = ["1", *(term.name for term in study.terms)]
     columns = [_product(design, pair) for pair in sorted(pairs)]
     return replace(plain, columns=columns, products=tuple(_name(names, pair) for pair in sorted(pairs)))
+
+
+def _pairs_in(design: Any, study: Study, weighting: Weighting, needs: Needs, arm: Hashable) -> set[Pair]:
+    """The pairs of the design's columns whose product predicts the response in an arm.
+
+    The final weights look where the target is, but rest on few rows. The sampling weights use all the rows, wherever
+    they are. The search goes halfway.
+    """
+    rows = study.arms[arm]
+    halfway = np.sqrt(np.abs(weighting.arms[arm].values) * study.base(rows)) * _inside(study, needs, arm)
+    return set(pairs_that_matter(design[rows], needs.response[rows], halfway))
 
 
 def _covariates(study: Products) -> list[Covariates]:
@@ -145,7 +154,7 @@ def _covariates(study: Products) -> list[Covariates]:
 
 def _with_products_of_residuals(plain: Adjustment, study: Products, weighting: Weighting) -> Adjustment:
     """Products may predict the outcome. They may also predict a later covariate, and then belong in its past."""
-    (weights,), terms = weighting.arms.values(), study.plain.terms
+    (arm,), terms = weighting.arms, study.plain.terms
     periods = [each for each in study.residuals if len(each.factors) > 1]
     is_treatment = np.array([False, *(term.is_treatment for term in terms)])
     design = study.Z * is_treatment
@@ -155,7 +164,7 @@ def _with_products_of_residuals(plain: Adjustment, study: Products, weighting: W
         design[:, each.columns] = each.values
         period_of |= dict.fromkeys(each.columns.tolist(), place)
 
-    pairs = set(pairs_that_matter(design[weights.rows], plain.needs.response[weights.rows], np.abs(weights.values)))
+    pairs = _pairs_in(design, study, weighting, plain.needs, arm)
     columns = []
     for each, own in zip(periods, plain.columns, strict=True):
         earlier = design[:, : len(each.inverse)]
