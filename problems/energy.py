@@ -1,6 +1,7 @@
 """Energy balancing, on a factor F of the distance kernel: ‖x‖ + ‖y‖ − ‖x − y‖ ≈ F(x)ᵀF(y).
 
 For signed weights v that sum to 0, the energy distance −Σ vᵢ vⱼ ‖xᵢ − xⱼ‖ is then ‖Fᵀv‖².
+The ridge is on χ² = Σ (p − q)² / (n q), which is ‖p − q‖² if the base shares q are equal.
 """
 
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from problems.pieces import Data, Number, imbalance, moment_balance, simplex
+from problems.pieces import Data, Number, dispersion, imbalance, moment_balance, simplex
 from problems.symbols import symbols
 
 
@@ -22,7 +23,7 @@ def energy_balancing(
     target: Number = 0,
     bases: Sequence[np.ndarray] = (),
 ) -> cp.Problem:
-    """minimise  Σₐ ‖gₐ‖² + Σ_{a<b} ‖gₐ − g_b‖² + ridge ‖p − q‖²,   gₐ = Fₐᵀpₐ − embedding,   each pₐ in the simplex
+    """minimise  Σₐ ‖gₐ‖² + Σ_{a<b} ‖gₐ − g_b‖² + ridge χ²,   gₐ = Fₐᵀpₐ − embedding,   each pₐ in the simplex
 
     Each arm has its entry in ``ws``, ``Fs``, and perhaps ``Xs`` and ``bases``. One arm alone has no pairs. With ``Xs``,
     each arm's means are also held at the ``target``. Huling and Mak (2024).
@@ -32,7 +33,7 @@ def energy_balancing(
         centre = sum(gaps) / len(gaps)
         gaps = [centre + np.sqrt(1 + len(gaps)) * (gap - centre) for gap in gaps]
     energy = sum(cp.sum_squares(gap) for gap in gaps)
-    spread = sum(cp.sum_squares(w - (bases[a] if bases else 1)) / w.size**2 for a, w in enumerate(ws))
+    spread = sum(dispersion(w - bases[a], bases[a]) if bases else dispersion(w - 1) for a, w in enumerate(ws))
     constraints = [each for w in ws for each in simplex(w)]
     constraints += [moment_balance(w, X, target) for w, X in zip(ws, Xs, strict=False)]
     return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (energy + ridge * spread)), constraints)

@@ -10,13 +10,17 @@ import problems
 from balancing.modelling import (
     Arm,
     Method,
+    Study,
     Task,
     Weighting,
     check_choice,
     check_count,
     check_number,
+    check_smooth,
     default_rank,
     energy_factor,
+    left_out,
+    smooth_rank,
     split_factor,
 )
 
@@ -32,9 +36,10 @@ class Energy(Method):
     It has no bandwidth to choose. For the ATE, the distance between each pair of arms counts too.
 
     Args:
-        ridge: The penalty on ‖p − q‖².
+        ridge: The penalty on Σ (p − q)² / (n q), which is ‖p − q‖² without sampling weights.
         moments: "first" also balances the means exactly.
-        rank: The most columns of the distances' factor. By default 1,000, or fewer on very many rows.
+        rank: The most columns of the distances' factor. By default 1,000, or fewer on very many rows or with
+            unequal sampling weights.
     """
 
     ridge: float = 1e-4
@@ -53,9 +58,10 @@ class Energy(Method):
     def weigh(self, task: Task) -> Weighting:
         study = task.study
         joined = len(study.arms) if study.target.name == "ATE" else 1
-        factor = energy_factor(study, self._rank(study.size, joined))
-        # What the factor leaves out is nearly diagonal, so it acts as a ridge in each distance that an arm is part of.
-        rest = joined * float(np.mean([study.shares(arm.index) @ factor.rest[arm.index] for arm in task.arms.values()]))
+        factor = energy_factor(study, self._rank(study, joined))
+        if self.rank is not None:
+            check_smooth(study, factor)
+        rest = joined * left_out(study, factor)  # once for each distance that an arm is part of
         form = Together if joined > 1 else Alone
         weighting = form(factor.F, max(self.ridge + rest, JITTER), self.moments).solve_declared(task)
         rank = factor.F.shape[1]
@@ -63,10 +69,11 @@ class Energy(Method):
         notes = (note,) if rest > 1e-9 else ()
         return replace(weighting, model={"rank": rank, "added_ridge": rest}, notes=notes)
 
-    def _rank(self, rows: int, joined: int) -> int:
+    def _rank(self, study: Study, joined: int) -> int:
         if self.rank is not None:
             return self.rank
-        return min(USUAL_RANK, max(LEAST_RANK, USUAL_CELLS // rows), default_rank(rows, joined))
+        in_memory = max(LEAST_RANK, USUAL_CELLS // study.size)
+        return min(USUAL_RANK, in_memory, default_rank(study.size, joined), smooth_rank(study))
 
 
 @dataclass(frozen=True, eq=False)

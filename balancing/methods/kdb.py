@@ -12,17 +12,22 @@ import problems
 from balancing.errors import DataError, InfeasibleError
 from balancing.modelling import (
     Arm,
+    Factor,
     Kernel,
     Method,
+    Study,
     Task,
     Weighting,
     check_choice,
     check_count,
     check_number,
     check_overlap,
+    check_smooth,
     default_rank,
     fit_logit,
     kernel_factor,
+    left_out,
+    smooth_rank,
     split_factor,
     warn,
 )
@@ -37,7 +42,8 @@ class KDB(Method):
     """The weights that bring an arm's whole distribution nearest to the target's, in kernel distance.
 
     Args:
-        ridge: The penalty on ‖p − q‖². A value under 1e-6 is raised to that.
+        ridge: The penalty on Σ (p − q)² / (n q), which is ‖p − q‖² without sampling weights.
+            A value under 1e-6 is raised to that.
         moments: What is also balanced exactly: "first" (the means), "propensity" (the mean of a
             logistic propensity score), or None.
         bandwidth: With s the median positive squared distance between rows, "median_squared" is
@@ -45,7 +51,8 @@ class KDB(Method):
         standardize: Whether distances are taken after dividing by the whole sample's SD.
         two_way: For the ATE, match the arms to each other as the paper does, not each to the whole sample.
             True is refused for another estimand; the presets' "if ATE" is not.
-        rank: The most columns of the kernel's factor. By default 2,000, or what fits in 1.6 GB.
+        rank: The most columns of the kernel's factor. By default 2,000, or fewer on very many rows or arms, or with
+            unequal sampling weights.
         between: For the ATE, the weight on the squared distance between the arms, beside each one's from the whole
             sample. 0 solves each arm alone. The default is 50.
     """
@@ -103,28 +110,40 @@ class KDB(Method):
             raise DataError(f"between= belongs to the ATE, and has no meaning for the {study.target.name}.")
         if len(study.arms) > 2 and ((self.two_way and is_ate) or self.moments == "propensity"):
             raise DataError(f"two_way and moments='propensity' need two arms, but there are {len(study.arms)}.")
-        # The factor's error must be small beside the ridge, and precision is cheap on few rows.
-        precision = 1e-12 if self.ridge < 1e-5 or study.size <= 1000 else 1e-7
         between = 0.0
         if is_ate and not self.two_way:
             between = BETWEEN if self.between is None else float(self.between)
-        rank = self.rank or default_rank(study.size, len(study.arms) if between else 1)
-        factor = kernel_factor(study, precision, rank, self.bandwidth, self.standardize)
-        if factor.error > SPOILING_ERROR:
-            warn(
-                f"The kernel's factor stopped at its cap, rank {factor.F.shape[1]:,}, with an approximation error of "
-                f"{factor.error:.2g}, so finer differences are not balanced. Raise rank=, or widen bandwidth=."
-            )
+        factor, rest = self._factor(study, len(study.arms) if between else 1)
         form = TwoWay if self.two_way and is_ate else ThreeWay if between else OneWay
-        declared = form(factor.F, self._moments(task), max(self.ridge, JITTER), between)
+        declared = form(factor.F, self._moments(task), max(self.ridge + rest, JITTER), between)
         try:
             weighting = declared.solve_declared(task)
         except InfeasibleError as error:
             if self.moments == "propensity" and not task.constraints:
                 error.args = (f"The mean propensity score cannot be balanced. {error}",)
             raise
-        model = {"rank": factor.F.shape[1], "approximation_error": factor.error, "between": between}
-        return replace(weighting, model=model)
+        rank = factor.F.shape[1]
+        note = f"To keep the sampling design, the kernel is cut to rank {rank:,}, which adds {rest:.2g} to the ridge."
+        model = {"rank": rank, "approximation_error": factor.error, "added_ridge": rest, "between": between}
+        return replace(weighting, model=model, notes=(note,) if rest else ())
+
+    def _factor(self, study: Study, joined: int) -> tuple[Factor, float]:
+        """The kernel's factor for a problem in `joined` arms, and what to add to the ridge."""
+        # The factor's error must be small beside the ridge, and precision is cheap on few rows.
+        precision = 1e-12 if self.ridge < 1e-5 or study.size <= 1000 else 1e-7
+        usual = min(default_rank(study.size, joined), study.size)
+        rank = self.rank or min(usual, smooth_rank(study))
+        factor = kernel_factor(study, precision, rank, self.bandwidth, self.standardize)
+        if self.rank is not None:
+            check_smooth(study, factor)
+        elif rank < usual and factor.error > precision:  # cut short on purpose, for the sampling weights
+            return factor, left_out(study, factor)
+        if factor.error > SPOILING_ERROR:
+            warn(
+                f"The kernel's factor stopped at its cap, rank {factor.F.shape[1]:,}, with an approximation error of "
+                f"{factor.error:.2g}, so finer differences are not balanced. Raise rank=, or widen bandwidth=."
+            )
+        return factor, 0.0
 
     def _moments(self, task: Task) -> np.ndarray | None:
         if self.moments != "propensity":
@@ -160,7 +179,8 @@ class ThreeWay(OneWay):
         Xs, goal = None, 0
         if self.moments is not None:
             Xs, (goal, *_) = zip(*(arm.split(self.moments) for arm in joined), strict=True)
-        ws, bases = [arm.w for arm in joined], [arm.base for arm in joined]
+        ws = [arm.w for arm in joined]
+        bases = [arm.base for arm in joined if arm.sample_weights is not None]
         return problems.three_way_kernel_balancing(ws, Fs, embedding, self.between, ridge, Xs, goal, bases)
 
 

@@ -5,7 +5,18 @@ from balancing.data.polynomial import polynomial
 from balancing.errors import counted, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.crossfit import Learner
-from balancing.modelling.kernel import Kernel, default_rank, energy_factor, kernel_factor, split_factor
+from balancing.modelling.factor import Factor
+from balancing.modelling.kernel import (
+    Kernel,
+    check_smooth,
+    default_rank,
+    energy_factor,
+    kernel_factor,
+    left_out,
+    neighbourhood,
+    smooth_rank,
+    split_factor,
+)
 from balancing.modelling.lasso import cross_validated_penalty, fold_numbers, screen
 from balancing.modelling.method import Method
 from balancing.modelling.propensity.learned import inverse_learned
@@ -27,6 +38,7 @@ from balancing.support.symmetric import solve_symmetric, whitener
 __all__ = [
     "Arm",
     "Estimated",
+    "Factor",
     "Kernel",
     "LeanVariable",
     "Learner",
@@ -43,6 +55,7 @@ __all__ = [
     "check_count",
     "check_number",
     "check_overlap",
+    "check_smooth",
     "checked_tolerance",
     "counted",
     "cross_validated_penalty",
@@ -57,9 +70,12 @@ __all__ = [
     "inverse_multinomial",
     "inverse_probability",
     "kernel_factor",
+    "left_out",
+    "neighbourhood",
     "polynomial",
     "regression_predictions",
     "screen",
+    "smooth_rank",
     "solve_symmetric",
     "split_factor",
     "warn",

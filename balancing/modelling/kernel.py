@@ -4,7 +4,7 @@ For one group's weights less another's, v, the squared kernel distance is vᵀKv
 distributions, and not only their means. The energy distance is the same in another kernel, which is here too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import factorial
@@ -17,13 +17,14 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammainc
 
 from balancing.data import Products, Study
-from balancing.errors import DataError
+from balancing.errors import DataError, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.factor import Factor, pivoted_cholesky
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares
 from balancing.support.internals import shared
 from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
 from balancing.support.options import check_choice, check_number
+from balancing.support.symmetric import whitener
 from problems.symbols import LABELS, numbered
 
 EXACT_MEDIAN_ROWS = 5_000
@@ -35,6 +36,7 @@ CUBIC_COLUMNS = 64  # beyond, third moments cost more than the landmarks and add
 DEFAULT_RANK = 2_000
 JOINT_COLUMNS = 4_000  # the default's limit on the rank times the arms of a joint problem, whose steps cost its cube
 MOST_JOINT_COLUMNS = 10_000  # the solver's limit, less some room for the constraints
+NEIGHBOURHOODS_A_COLUMN = 2  # weights favour some rows, which then have more than their part of the columns
 DEFAULT_FACTOR_BYTES = 1.6e9
 
 
@@ -146,6 +148,56 @@ def default_rank(rows: int, joined: int = 1) -> int:
     """The most columns that a factor has by default, if one problem holds it for `joined` arms."""
     in_memory = max(100, int(DEFAULT_FACTOR_BYTES / (8 * rows)))
     return min(DEFAULT_RANK, JOINT_COLUMNS // joined, in_memory)
+
+
+def neighbourhood(study: Study, arm: Hashable) -> float:
+    """How many of an arm's rows must share a balancing factor, if the weights are to keep the sampling design.
+
+    A method that fits each row alone undoes that row's sampling weight. If K of the n rows are pooled, the bias is
+    about cv / K of the outcome's SD, and the standard error is about 1 / √n of it. So K must grow as cv √n.
+
+    Here cv is the coefficient of variation of the sampling weights about their regression on the terms, since balance
+    itself restores what the terms explain. The result is 0 for equal weights, and up to 1 it calls for no pooling.
+    """
+    rows = study.arms[arm]
+    s = study.base(rows)
+    if not np.ptp(s):
+        return 0.0
+    if len(s) < 2 * (len(study.terms) + 1):  # so many terms would explain any weights
+        return float(s.std() * np.sqrt(len(s)))
+    design, deviations = study.lean_design[rows], s - 1
+    basis = whitener(gram(design, np.ones(len(s))))
+    spare = len(s) - basis.shape[1]  # the regression's degrees of freedom
+    coefficients = basis @ (deviations @ design @ basis)
+    residuals = deviations - design @ coefficients
+    cv = np.sqrt(residuals @ residuals / spare)
+    return float(cv * np.sqrt(len(s)))
+
+
+def smooth_rank(study: Study) -> int:
+    """The most columns with which a factor keeps the sampling design. With equal weights, there is no limit."""
+    rank = float(study.size)
+    for arm in study.reweighted:
+        pooled = neighbourhood(study, arm)
+        if pooled:
+            rank = min(rank, study.count(arm) / (NEIGHBOURHOODS_A_COLUMN * pooled))
+    return max(int(rank), len(study.terms) + 1)  # any method that balances the means has so many
+
+
+def check_smooth(study: Study, factor: Factor) -> None:
+    """Warn if the user's own rank is too high to keep the sampling design."""
+    most = smooth_rank(study)
+    if factor.F.shape[1] > most:
+        warn(
+            f"Above rank {most:,}, the weights can undo the sampling weights. That biases the estimate if the sampling "
+            "depends on the outcome. Leave rank= out, unless it depends on the covariates alone."
+        )
+
+
+def left_out(study: Study, factor: Factor) -> float:
+    """The mean diagonal of K − FFᵀ in the reweighted arms. That matrix is nearly diagonal, so it acts as a ridge."""
+    spans = [study.arms[arm] for arm in study.reweighted]
+    return float(np.mean([study.shares(rows) @ factor.rest[rows] for rows in spans]))
 
 
 def rank_cap(rows: int, rank: int | None) -> int:

@@ -25,6 +25,9 @@ def match(
     The result is a Fit like any other, whose weights count the matches. Tied neighbours share a match. Distances are
     Euclidean, with each term divided by the whole sample's SD. All arguments but `caliper` are those of `balance`.
 
+    A single neighbour would get the same weight whatever its sampling weight. So if those are unequal, several of the
+    nearest rows within the caliper share each match, in proportion to them. The Fit's summary says how many.
+
     Args:
         caliper: The largest distance allowed. Target rows with no neighbour that near are left out, which changes the
             target. The Fit's summary counts them.

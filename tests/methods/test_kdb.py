@@ -150,10 +150,12 @@ def test_three_arms_with_sampling_weights_against_the_dense_programme():
     gaps = [cp.multiply(mask, p) - s / s.sum() for mask in masks]
     pairs = [a - b for a, b in itertools.combinations(gaps, 2)]
     own, between = (sum(cp.quad_form(gap, cp.psd_wrap(K)) for gap in each) for each in (gaps, pairs))
-    objective = (own + 6 / 2 * between) / np.sqrt(1 + 6 * 3 / 2) + 0.01 * cp.sum_squares(p - q)
+    chi_square = cp.square(p - q) @ (1 / (np.bincount(data.treat)[data.treat] * q))
+    objective = (own + 6 / 2 * between) / np.sqrt(1 + 6 * 3 / 2) + 0.01 * chi_square
     cp.Problem(cp.Minimize(1e5 * objective), [cp.sum(gap) == 0 for gap in gaps]).solve("CLARABEL")
-    method = bl.KDB(0.01, None, 2.0, standardize=False, between=6)
-    fit = bl.balance(data, "treat", ["a"], method, estimand="ATE", sample_weights="b")
+    method = bl.KDB(0.01, None, 2.0, standardize=False, rank=150, between=6)
+    with pytest.warns(bl.BalanceWarning, match="can undo the sampling weights"):
+        fit = bl.balance(data, "treat", ["a"], method, estimand="ATE", sample_weights="b")
     assert_same_weights(fit, p.value * np.bincount(data.treat)[data.treat], atol=2e-3)
 
 
