@@ -156,10 +156,11 @@ class Declared:
 
     def _level(self, place: int) -> float:
         """The cost at which y = 0 gives an arm about its base weights."""
-        weight, offset, stretch, shift = (
-            self.law.whole((name, place))[:, 0] for name in ("weight", "offset", "stretch", "shift")
+        weight, lower, offset, stretch, shift = (
+            self.law.whole((name, place))[:, 0] for name in ("weight", "lower", "offset", "stretch", "shift")
         )
-        base, loss = self.reading.arms[place].base[: len(weight)], replace(self.reading.dual.loss, weight=weight)
+        base = self.reading.arms[place].base[: len(weight)]
+        loss = replace(self.reading.dual.loss, weight=weight, lower=lower)
         levels = np.nan_to_num((loss.price((base - shift) / stretch) - offset) / stretch, posinf=0, neginf=0)
         return float(levels.min() if isinstance(loss, LogConjugate) else levels.mean())
 
