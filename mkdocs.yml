@@ -55,6 +55,7 @@ nav:
       - choosing.md
       - data.md
       - diagnostics.md
+      - adjustment.md
       - standard-errors.md
       - analysis.md
       - learners.md
@@ -64,6 +65,7 @@ nav:
       - partitions.md
   - Methods:
       - methods/entropy.md
+      - methods/tilting.md
       - methods/stable.md
       - methods/calibration.md
       - methods/direct.md

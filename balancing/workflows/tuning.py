@@ -62,7 +62,7 @@ def tune(
     reference: str | float = "adjusted",
     **options: Any,
 ) -> Tuning:
-    """Choose a method's options from a grid, so that its estimate of the effect comes nearest to a reference.
+    """Choose a method's options from a grid, so that its own, unadjusted estimate comes nearest to a reference.
 
     Each combination of options is fitted once with each fold left out. The one whose estimates have the least mean
     squared distance from the reference wins. The reference is only a rough truth, and the chosen fit's standard error
@@ -98,7 +98,9 @@ def tune(
     study = request.prepare()
 
     def estimate(run: Run) -> float:
-        return run.estimate(outcome, contrast, se="none").estimate
+        # The default's adjustment would hide what the options do.
+        estimator = "augmented" if run.weighting.outcome_model else "weighted"
+        return run.estimate(outcome, contrast, estimator=estimator, se="none").estimate
 
     if isinstance(reference, str):
         if "ADRF" in request.design.needs:

@@ -23,7 +23,7 @@ COUNTS = [1, 2, 3, 5, 8]
 
 def by_effect(train):
     with quiet():
-        return list(bl.rank_features(train, FEATURES, OUTCOME, bl.DCB(), se="none").index)
+        return list(bl.rank_features(train, FEATURES, OUTCOME, bl.DCB(), estimator="augmented", se="none").index)
 
 
 def by_correlation(train):

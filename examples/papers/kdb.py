@@ -61,7 +61,8 @@ def resampled(seed, design, estimand, ridge):
     data, found = NSW.iloc[np.random.default_rng(seed).integers(len(NSW), size=len(NSW))], {}
     for name, method in (BASELINES | kernel_methods(ridge)).items():
         fitted = fit(data, method, COVARIATES, estimand)
-        found[name] = {"estimate": fitted.effect("re78", se="none").estimate if fitted else np.nan} | balance(fitted)
+        estimate = fitted.effect("re78", estimator="weighted", se="none").estimate if fitted else np.nan
+        found[name] = {"estimate": estimate} | balance(fitted)
     return found
 
 

@@ -50,7 +50,7 @@ def table_1(data, published, seed):
         rows = rows.sample(frac=1, replace=True, random_state=seed) if seed else rows
         with quiet():
             fitted = fit(rows, METHODS[method], MODELS[model], treatment="exper")
-            untreated = fitted.mean("re78", 0, se="none").estimate if fitted else np.nan
+            untreated = fitted.mean("re78", 0, estimator="weighted", se="none").estimate if fitted else np.nan
         found.append(rows.loc[rows["treat"] == 1, "re78"].mean() - untreated)
     return found
 

@@ -51,11 +51,12 @@ def fit(data, method, covariates=None, estimand="ATT", outcome="y", treatment="t
         return None
 
 
-def errors(fitted, truth, se="none", **options):
-    """An estimate's error, and with a standard error whether its interval covers."""
+def errors(fitted, truth, se="none", estimator=None, **options):
+    """The error of the method's own estimate, and with a standard error whether its interval covers."""
     if fitted is None:
         return {"error": np.nan}
-    effect = fitted.effect("y", se=se, **options)
+    estimator = estimator or ("augmented" if fitted.method.needs_outcome else "weighted")
+    effect = fitted.effect("y", se=se, estimator=estimator, **options)
     covered = {} if se == "none" else {"covered": effect.ci[0] <= truth <= effect.ci[1]}
     return {"error": effect.estimate - truth, **covered}
 

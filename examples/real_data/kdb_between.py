@@ -75,7 +75,8 @@ def errors(design, seed):
     with quiet():
         for method in METHODS.values():
             fit = bl.balance(data, "treat", list(range(X.shape[1])), method, estimand="ATE")
-            found.append([fit.effect(y + t * each, se="none").estimate - np.mean(each) for each in (0, effects)])
+            alone = {"estimator": "weighted", "se": "none"}
+            found.append([fit.effect(y + t * each, **alone).estimate - np.mean(each) for each in (0, effects)])
     return np.transpose(found)
 
 
