@@ -208,7 +208,7 @@ class Fit(Portable, Summarised):
             draws: The bootstrap's number of draws.
             seed: Of the bootstrap, of the folds, and of any `random_state` that `outcome_model` leaves open.
             outcome_model: Any scikit-learn regressor, or for a 0/1 outcome a classifier. It is cloned, and
-                cross-fitted to the terms in each reweighted arm. Under "auto", `Stepwise` takes out its shrinkage.
+                cross-fitted to the terms in each reweighted arm. Under "auto", it joins the terms of `Stepwise`.
                 The weights then correct its predictions.
             folds: The number of its folds. A cluster stays in one.
         """

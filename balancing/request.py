@@ -1,6 +1,8 @@
 """The arguments of one call, checked, and the run that answers it: prepare the study, then weigh it."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
@@ -14,12 +16,12 @@ from balancing.data.designs import DESIGNS
 from balancing.data.levels import trimmed
 from balancing.data.population.medians import with_broken_medians
 from balancing.data.rows import Rows
-from balancing.errors import DataError, listing, suggestion
-from balancing.methods import Entropy
-from balancing.methods.automatic import choose_method
+from balancing.errors import DataError, InfeasibleError, SolveError, collected, listing, suggestion, warn
+from balancing.methods import Entropy, Tilting
 from balancing.modelling import Method, Task, running
 from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method, is_automatic
+from balancing.modelling.infeasibility import ROOM
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed
@@ -28,6 +30,8 @@ from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
 
 MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
+WIDEST = 0.1  # the usual limit for a standardised difference that is negligible
+MARGIN = 0.02  # beyond the tolerance that an error would advise
 Fitted = TypeVar("Fitted", bound=Result)
 
 
@@ -92,11 +96,30 @@ class Request:
         """The same request for one of several methods, which may learn from the outcome or ignore it."""
         return replace(self, **self._accepted({"method": method, "outcome": outcome}), is_optional=True)
 
-    def choices(self, study: Study, fit: Callable[[Self, bool], Fitted]) -> Fitted:
-        """Under method="auto", the `fit` of the request with the chosen method. See `choose_method`."""
-        may_tilt = study.target.name in ("ATE", "AO") and len(study.groups) == 2
-        fitted, notes = choose_method(lambda method, explains: fit(replace(self, method=method), explains), may_tilt)
-        return replace(fitted, weighting=replace(fitted.weighting, notes=(*notes, *fitted.weighting.notes)))
+    def automatic(self, study: Study, fit: Callable[[Self, bool], Fitted]) -> Fitted:
+        """What method="auto" does. `fit` takes a request, and whether a failure is to be explained."""
+        if study.target.name in ("ATE", "AO") and len(study.groups) == 2:
+            with suppress(InfeasibleError, SolveError):
+                with collected() as messages:  # they count only if it succeeds
+                    fitted = fit(replace(self, method=Tilting()), False)
+                for message in messages:
+                    warn(message)
+                return fitted
+        try:
+            return fit(replace(self, method=Entropy()), True)
+        except InfeasibleError as error:
+            if error.tolerance is None or error.tolerance > WIDEST:
+                raise
+            least, conflict = error.tolerance, listing(error.covariates)
+        # Weights that only just exist rest on a few rows, so the tolerance leaves some room.
+        tolerance = min(math.ceil(100 * (ROOM * least + MARGIN)) / 100, WIDEST)
+        fitted = fit(replace(self, method=Entropy(tolerance)), True)
+        note = (
+            f"No weights balance {conflict} exactly, so method='auto' allowed a tolerance of {tolerance:g} in every "
+            "term. Estimates adjust for what is left."
+        )
+        warn(note)
+        return replace(fitted, weighting=replace(fitted.weighting, notes=(note, *fitted.weighting.notes)))
 
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
@@ -108,7 +131,6 @@ class Request:
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""
         if not self.is_auto:
             return self.weigh(self.task(study, starts))
-        replace(self, method=Entropy()).check_method()
         study = study or self.prepare()
 
         def fit(request: Request, explains: bool) -> Run:
@@ -116,7 +138,7 @@ class Request:
             task.explains = explains
             return request.weigh(task)
 
-        return self.choices(study, fit)
+        return self.automatic(study, fit)
 
     def task(self, study: Study | None, starts: Mapping[Hashable, Start] | None) -> Task:
         self.check_method()

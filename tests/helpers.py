@@ -65,6 +65,11 @@ def point(fit, outcome="y", **options):
     return fit.effect(outcome, se="none", **options).estimate
 
 
+def unadjusted(fit, outcome="y", **options):
+    """The method's own estimate, without the default's adjustment."""
+    return point(fit, outcome, estimator="augmented" if fit.method.needs_outcome else "weighted", **options)
+
+
 def assert_same_weights(first, second, atol=1e-6):
     first, second = (getattr(each, "weights", each) for each in (first, second))
     np.testing.assert_allclose(np.asarray(first), np.asarray(second), atol=atol, rtol=1e-6)

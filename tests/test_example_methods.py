@@ -34,7 +34,7 @@ def test_regression_weights_give_the_least_squares_coefficient(lalonde, weighted
     method = example("regression_weights", "RegressionWeights")()
     with quietly():
         fit = bl.balance(lalonde, "treat", LALONDE, method, estimand="ATE", sample_weights=s if weighted else None)
-        estimate = point(fit, "re78")
+        estimate = point(fit, "re78", estimator="weighted")
     regression = sm.WLS(lalonde.re78.astype(float), sm.add_constant(lalonde[["treat", *LALONDE]].astype(float)), s)
     assert estimate == pytest.approx(regression.fit().params["treat"], abs=1e-3)
     assert fit.weights.min() < -1

@@ -9,7 +9,7 @@ import pytest
 
 import balancing as bl
 import problems
-from tests.helpers import LALONDE, NHEFS, point, quietly
+from tests.helpers import LALONDE, NHEFS, point, quietly, unadjusted
 
 
 def test_entropy_on_lalonde(lalonde):
@@ -27,13 +27,13 @@ def test_entropy_on_lalonde(lalonde):
     [(bl.Stable(), 1146.644), (bl.Stable(0.02), 1115.383), (bl.Stable(0.1), 907.541), (bl.IPW(), 1180.408)],
 )
 def test_lalonde(lalonde, method, expected):
-    assert point(bl.balance(lalonde, "treat", LALONDE, method), "re78") == pytest.approx(expected, abs=1e-3)
+    assert unadjusted(bl.balance(lalonde, "treat", LALONDE, method), "re78") == pytest.approx(expected, abs=1e-3)
 
 
 def test_ipw_standard_error_on_lalonde(lalonde):
-    assert bl.balance(lalonde, "treat", LALONDE, bl.IPW()).effect("re78", se="linearized").se == pytest.approx(
-        644.782, abs=1e-3
-    )
+    assert bl.balance(lalonde, "treat", LALONDE, bl.IPW()).effect(
+        "re78", estimator="weighted", se="linearized"
+    ).se == pytest.approx(644.782, abs=1e-3)
 
 
 @pytest.mark.parametrize(("tolerance", "expected"), [(0.02, 1124.984), (0.1, 863.719)])
@@ -41,7 +41,7 @@ def test_tolerances_in_raw_proportions(lalonde, tolerance, expected):
     shares = lalonde.loc[lalonde.treat == 1, ["black", "hisp", "marr", "nodegree"]].mean()
     by_column = dict.fromkeys(LALONDE, tolerance) | (tolerance / np.sqrt(shares * (1 - shares))).to_dict()
     fit = bl.balance(lalonde, "treat", LALONDE, bl.Stable(by_column))
-    assert point(fit, "re78") == pytest.approx(expected, abs=1e-3)
+    assert unadjusted(fit, "re78") == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "ECOS", "CLARABEL"])
@@ -57,7 +57,7 @@ def test_solvers_agree(lalonde, solver):
 def test_cap_and_own_constraint(lalonde, solver):
     constraints = [bl.MaxWeight(40), lambda arm: arm.mean("age") <= 25.8]
     fit = bl.balance(lalonde, "treat", LALONDE, bl.Stable(tolerance=0.02), solver=solver, constraints=constraints)
-    assert point(fit, "re78") == pytest.approx(1041.93, abs=0.01)
+    assert unadjusted(fit, "re78") == pytest.approx(1041.93, abs=0.01)
 
 
 def test_least_cap_that_allows_exact_balance(lalonde):
@@ -101,7 +101,7 @@ def test_kdb_on_lalonde(lalonde):
 )
 def test_nsw(nsw, method, estimand, expected):
     fit = bl.balance(nsw, "treat", LALONDE, method, estimand=estimand)
-    assert point(fit, "re78") == pytest.approx(expected, abs=0.01)
+    assert unadjusted(fit, "re78") == pytest.approx(expected, abs=0.01)
 
 
 def test_nsw_uncertainty(nsw):
@@ -120,7 +120,7 @@ def test_nsw_uncertainty(nsw):
     ],
 )
 def test_nhefs(nhefs, method, expected, se):
-    effect = bl.balance(nhefs, "qsmk", NHEFS, method).effect("wt82_71", se="linearized")
+    effect = bl.balance(nhefs, "qsmk", NHEFS, method).effect("wt82_71", estimator="weighted", se="linearized")
     assert effect.estimate == pytest.approx(expected, abs=1e-6)
     assert se is None or effect.se == se
 
@@ -149,3 +149,8 @@ def test_data_sets(lalonde, nsw, nhefs):
     assert (len(lalonde), len(nsw), len(nhefs)) == (16_177, 445, 1566)
     differences = [frame.re78.astype(float).groupby(frame.treat).mean().diff().iloc[1] for frame in (lalonde, nsw)]
     assert differences == pytest.approx([-8497.516, 1794.342], abs=1e-3)
+
+
+def test_the_call_with_no_options_gives_the_textbook_values(lalonde, nhefs):
+    assert point(bl.balance(lalonde, "treat", LALONDE), "re78") == pytest.approx(1270.73, abs=0.005)
+    assert point(bl.balance(nhefs, "qsmk", NHEFS), "wt82_71") == pytest.approx(3.341319, abs=1e-6)

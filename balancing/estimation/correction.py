@@ -167,7 +167,16 @@ def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
     return norm(mean.slopes * np.sqrt(shares / np.average(np.square(mean.reach + 0 * shares), weights=shares)))
 
 
-def lent_error(means: list[Mean], study: Study) -> float:
+def unseen_error(means: list[Mean], study: Study, is_bootstrap: bool) -> float:
+    """The error that the influences cannot show, or that the bootstrap's draws cannot."""
+    bias = sum(abs(mean.bias) for mean in means)  # the arms' may lean the same way
+    if is_bootstrap:
+        return norm(np.array([bias, _lent_error(means, study)]))
+    choices = (part.choice_error(u) for mean in means for part, u in mean.parts if part.choice_error)
+    return norm(np.array([bias, *choices]))
+
+
+def _lent_error(means: list[Mean], study: Study) -> float:
     """The standard error of the rows in tiny levels, whose noise no bootstrap draw shows. They borrow a variance."""
     levels, errors = Levels(study), []
     for mean in (each for each in means if each.arm in study.reweighted):

@@ -43,25 +43,32 @@ def with_learned_model(
 
 
 def unshrunk(predictions: Array, folds: Folds, y: Array, arm: Hashable) -> Estimated:
-    """A learner's predictions, plus a least-squares fit of their errors on the terms that `Stepwise` chooses for y.
+    """Least squares on the terms that `Stepwise` chooses for y, and then on a learner's predictions too.
 
-    Boosting and forests shrink toward the mean, so their errors follow the confounders and bias an effect. Least
-    squares takes that part out. The learner sees y as it is, so it may be a classifier or need a positive outcome.
+    Boosting and forests shrink toward the mean, so their errors follow the confounders and bias an effect. Here they
+    count only for what they add to terms that are not shrunk. The learner sees y as it is, so it may be a classifier.
     """
     from balancing.learners import Stepwise
 
     study, seen = folds.study, np.zeros(len(y), dtype=bool)
     seen[study.arms[arm]] = True
     s, ordered = study.base(), folds.order[seen[folds.order]]
+    # A bootstrap draw's copies of a row would pass for evidence of a term.
+    is_first = np.append(True, np.diff(study.positions[ordered]) != 0)
 
     def chosen(fold: int) -> Any:
-        train = ordered[folds.numbers[ordered] != fold]
+        train = ordered[(folds.numbers[ordered] != fold) & is_first]
         train = train[:: math.ceil(len(train) / SEARCHED_ROWS)]
         return Stepwise().fit(folds.features[train], y[train], s[train])
 
     models = [model for model, _ in run_all(chosen, range(folds.numbers.max() + 1), "Stepwise")]
-    errors = by_least_squares(models, folds, y - predictions, s * seen)
-    return replace(errors, values=predictions + errors.values)
+    learned = predictions - predictions.mean()
+    learned /= np.abs(learned).max() or 1
+
+    def terms(fold: int) -> Array:
+        return np.column_stack([models[fold].terms(folds.features), learned])
+
+    return by_least_squares(terms, folds, y, s * seen)
 
 
 def warn_of_split_clusters(folds: Array | None, clusters: Array | None) -> None:

@@ -17,7 +17,7 @@ from balancing.data import Study
 from balancing.errors import DataError, warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.bootstrap import bootstrap, spread
-from balancing.estimation.correction import corrected_error, degrees_of_freedom, lent_error, linearized_error
+from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error, unseen_error
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
 from balancing.estimation.learning import warn_of_split_clusters
@@ -167,7 +167,7 @@ class Inference:
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 
         se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
-        unseen = np.zeros(count)  # errors that neither the residuals nor the bootstrap's draws can show
+        unseen = np.zeros(count)
         remarks = cautions.Remarks(names)
         leverages: dict[Hashable, Leverage] = {}
         for place in range(count if method != "none" else 0):
@@ -177,9 +177,7 @@ class Inference:
             with remarks.about(place):
                 absorbing = "wls" if found.adjusted_for(place) else estimator
                 is_seen[place] = noise_is_seen(means, outcome, absorbing, study, weighting, sampling.clusters, rows)
-                unseen[place] = sum(abs(mean.bias) for mean in means)
-                if method == "bootstrap":
-                    unseen[place] = np.hypot(unseen[place], lent_error(means, study))
+                unseen[place] = unseen_error(means, study, method == "bootstrap")
                 if is_seen[place] and method != "bootstrap" and rows is not None:
                     if method == "corrected":
                         se[place], lone = corrected_error(means, rows, study, sampling, leverages)

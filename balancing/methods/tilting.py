@@ -23,6 +23,7 @@ class Tilting(Tolerant):
     declares_once = True
 
     def declare(self, arm: Arm) -> cp.Problem:
-        share = arm.study.share_in_target(arm.label)
         tolerance = arm.allowance(self.tolerance)
-        return problems.inverse_probability_tilting(arm.w, arm.lean_X, arm.target, share, tolerance, arm.sample_weights)
+        return problems.inverse_probability_tilting(
+            arm.w, arm.lean_X, arm.target, arm.share, tolerance, arm.sample_weights
+        )

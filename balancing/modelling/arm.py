@@ -91,6 +91,11 @@ class Arm:
         return None if self._study.weights is None else self.base
 
     @property
+    def share(self) -> float:
+        """The part of the target that the arm's own rows make up. It is 0 for the controls of an ATT."""
+        return self._study.share_in_target(self.label)
+
+    @property
     def target_X(self) -> Array:
         """The target's rows of the standardised terms, for methods that match more than means."""
         if not self._study.target.has_rows:

@@ -1,16 +1,16 @@
 """Fit a scikit-learn estimator fold by fold, so that no row is predicted by a model that has seen it."""
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.errors import BalancingError, DataError, warn
+from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.weighting import Estimated, regression_predictions
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, norm
 from balancing.support.options import check_count
 from balancing.support.parallel import run_all
 
@@ -177,8 +177,10 @@ class Learner:
             predictions[numbers == fold] = values
         if not np.isfinite(predictions).all():
             raise DataError(f"Your {self.option}={self.name} predicted values that are missing or infinite.")
-        influence = partial(_influence, [model for _, model in results], folds, y, s * is_seen)
-        return Estimated(slice(None), predictions, influence if is_linear else None)
+        if not is_linear:
+            return Estimated(slice(None), predictions)
+        fitted = by_least_squares(lambda fold: results[fold][1].terms(folds.features), folds, y, s * is_seen)
+        return replace(fitted, values=predictions)
 
     def _seeded(self) -> Any:
         """A fresh copy. Each `random_state` that the user has left open follows our seed."""
@@ -201,31 +203,30 @@ def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Ar
     return chances
 
 
-def by_least_squares(models: list[Any], folds: Folds, y: Array, s: Array) -> Estimated:
-    """Cross-fitted predictions of y from the terms of each fold's model. `s` is as for `_influence`."""
-    values = np.empty(len(y))
-    for is_test, fitted in _regressions(models, folds, y, s):
-        values[is_test] = fitted.values[is_test]
-    return Estimated(slice(None), values, partial(_influence, models, folds, y, s))
+def by_least_squares(terms: Callable[[int], Array], folds: Folds, y: Array, s: Array) -> Estimated:
+    """Cross-fitted predictions of y, from the `terms` that were chosen without each fold.
 
-
-def _regressions(models: list[Any], folds: Folds, y: Array, s: Array) -> Iterator[tuple[Array, Estimated]]:
-    """For each fold: a mask of its rows, and the regression that is fitted without them."""
-    for fold, model in enumerate(models):
-        is_test = folds.numbers == fold
-        yield is_test, regression_predictions(model.terms(folds.features), slice(None), s * ~is_test, y)
-
-
-def _influence(models: list[Any], folds: Folds, y: Array, s: Array, u: Array) -> Array:
-    """Each row's influence on `u @ predictions`, taking each fold's choice of terms as given.
-
-    `s` has the sampling weights, with 0 for the rows that no model saw.
+    `s` has the sampling weights, with 0 for the rows that no model may see.
     """
-    total = np.zeros(len(u))
-    for is_test, fitted in _regressions(models, folds, y, s):
-        assert fitted.influence
-        total += fitted.influence(u * is_test)
-    return total
+    count = int(folds.numbers.max()) + 1
+
+    def regressions() -> Iterator[tuple[Array, Estimated]]:
+        for fold in range(count):
+            is_test = folds.numbers == fold
+            yield is_test, regression_predictions(terms(fold), slice(None), s * ~is_test, y)
+
+    def influence(u: Array) -> Array:
+        return np.add.reduce([derivative_of(fitted.influence)(u * is_test) for is_test, fitted in regressions()])
+
+    def choice_error(u: Array) -> float:
+        # The jackknife over the folds, of the choice alone: each fold's terms are fitted to all the rows.
+        sums = np.array([u @ regression_predictions(terms(fold), slice(None), s, y).values for fold in range(count)])
+        return norm(sums - sums.mean()) * np.sqrt((count - 1) / count)
+
+    values = np.empty(len(y))
+    for is_test, fitted in regressions():
+        values[is_test] = fitted.values[is_test]
+    return Estimated(slice(None), values, influence, choice_error=choice_error)
 
 
 def _weight_keyword(estimator: Any) -> str | None:

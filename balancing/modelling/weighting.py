@@ -4,7 +4,7 @@ Standard errors come from each row's influence: the derivative of an estimate in
 that row's sampling weight. A method supplies the part that only it knows.
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -32,12 +32,15 @@ class Estimated:
             the study. None if it is not known.
         design: For predictions, the features that were fitted, with an intercept. Their leverage corrects the
             standard error.
+        choice_error: Given u, the standard error of `u @ values` from a choice that `influence` takes as given, such
+            as that of a model's terms.
     """
 
     rows: slice
     values: Array
     influence: Influence | None = None
     design: Array | None = None
+    choice_error: Callable[[Array], float] | None = None
 
     def mean(self, y: Array) -> tuple[float, Array]:
         """As weights: the weighted mean of y, and its derivative in each weight."""

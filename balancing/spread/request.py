@@ -49,7 +49,7 @@ class SpreadRequest(Request):
                 weighed = weigh(request.method, for_method(self.constraints, request.method), prepared, solver)
                 return SpreadRun(weighed.spread.outline, weighed.weighting, request, solver, weighed)
 
-            return self.choices(prepared.outline, fit) if self.is_auto else fit(self)
+            return self.automatic(prepared.outline, fit) if self.is_auto else fit(self)
 
     def _check_spreads(self, solver: Solver) -> None:
         method, design = self.method, self.design

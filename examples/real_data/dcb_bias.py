@@ -49,7 +49,8 @@ def errors(design, se, seed):
     with quiet():
         fits = (bl.balance(data, "treat", covariates, method, outcome="y") for method in METHODS.values())
         return [
-            (each.estimate - truth, each.ci[0] < truth < each.ci[1]) for each in (f.effect("y", estimator="augmented", se=se) for f in fits)
+            (each.estimate - truth, each.ci[0] < truth < each.ci[1])
+            for each in (f.effect("y", estimator="augmented", se=se) for f in fits)
         ]
 
 

@@ -1,4 +1,4 @@
-"""The recommended recipe on the semi-synthetic study, beside least squares and DoubleML's interactive model.
+"""The defaults and the recipe on the semi-synthetic study, beside least squares and DoubleML's interactive model.
 
 Each cell is the ATT's RMSE, its Monte Carlo error in brackets, and how often the 95% interval covers. The truth is the
 mean effect over all treated rows, trimmed or not. DoubleML comes with `pip install ".[bench]"`.
@@ -13,7 +13,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.ensemble import (
+    HistGradientBoostingClassifier,
+    HistGradientBoostingRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+)
 from sklearn.linear_model import LogisticRegression
 
 import balancing as bl
@@ -43,6 +48,7 @@ LEARNERS = {
     "stepwise": (Stepwise(), StepwiseLogit()),
     "mixed": (Stepwise(), HistGradientBoostingClassifier(max_leaf_nodes=4, max_iter=60)),
     "boosting": (HistGradientBoostingRegressor(), HistGradientBoostingClassifier()),
+    "forest": (RandomForestRegressor(50, min_samples_leaf=5, max_features=0.33), RandomForestClassifier(50)),
 }
 
 
@@ -79,7 +85,7 @@ def double_ml(data, learners):
     return model.coef[0], model.confint().iloc[0].to_numpy()
 
 
-METHODS = {"Least squares": least_squares, "`Entropy()`": defaults, "The recipe": recipe}
+METHODS = {"Least squares": least_squares, "No options": defaults, "The recipe": recipe}
 
 
 def results(methods, learner, frame, shape, overlap, seed):

@@ -64,6 +64,12 @@ def oversampled(rng, rows):
     return data.assign(weight=1 / chance)[rng.random(rows) < chance]
 
 
+def by_covariate(rng, rows):
+    data = curved(0.5)(rng, rows)
+    chance = np.where(data["x1"] > 0, 0.5, 0.15)
+    return data.assign(weight=1 / chance)[rng.random(rows) < chance]
+
+
 def poll(rng, rows):
     """The population's means are 0.3, and its regions are equal but for a tenth who name none."""
     X, region = rng.normal(size=(rows, 3)), rng.choice(["a", "b", "none"], rows, p=[0.6, 0.3, 0.1])
@@ -182,5 +188,12 @@ DESIGNS = [
     Design("NHEFS's covariates", 1500, real_covariates, fits("auto", LOOSE, bl.IPW()), EFFECT),
     Design("Losses and a square", 1500, with_losses, fits("auto", bl.IPW(), observed="seen"), EFFECT),
     Design("A square on 10,000 rows", 10_000, curved(0.25), fits("auto", bl.Entropy(0.05)), EFFECT),
+    Design(
+        "Weights by covariate, and a square",
+        2000,
+        by_covariate,
+        fits(bl.Energy(), sample_weights="weight") | {"match": partial(matched, sample_weights="weight")},
+        EFFECT,
+    ),
     Design("An exponential outcome", 1000, GROWING, fits("auto"), EFFECT),
 ]

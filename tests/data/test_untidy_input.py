@@ -231,6 +231,7 @@ def test_sampling_weights_repeat_rows(method, data, estimand):
         assert point(weighted, estimator=estimator) == pytest.approx(point(repeated, estimator=estimator), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Above rank")
 def test_sampling_weights_have_no_scale_and_zero_drops(call, data):
     data["s"] = np.resize([1.0, 2, 0, 3, 1.5], len(data))
     fit = call(data, sample_weights="s")
@@ -279,12 +280,14 @@ def test_a_tiny_target_arm(lalonde, size):
 
 @pytest.mark.parametrize("size", [3, 1, 0])
 @pytest.mark.parametrize("arm", [0, 1])
-def test_tiny_arms_never_give_nan(method, data, arm, size):
+def test_tiny_arms_give_nan_only_for_the_error_of_one_row(method, data, arm, size):
     data = data.drop(data.index[data.treat == arm][size:])
     try:
         with quietly():
             fit = fit_with(method, data)
-            assert np.isfinite([*fit.weights, fit.effect("y", draws=10).se]).all()
+            effect = fit.effect("y", draws=10)
+            assert np.isfinite([*fit.weights, effect.estimate]).all()
+            assert np.isnan(effect.se) if size == 1 else np.isfinite(effect.se)
     except bl.BalancingError as error:
         assert f"{size} row" in str(error)
 

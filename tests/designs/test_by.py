@@ -37,8 +37,9 @@ def test_the_subgroups_keep_the_targets_shares(people, method, estimand):
     shares = target.groupby(["flag", "group"]).s.sum() / target.s.sum()
     for _, arm in people.assign(w=fit.weights).groupby("treat"):
         np.testing.assert_allclose(arm.groupby(["flag", "group"]).w.sum() / len(arm), shares)
-    with quietly():  # IPW leaves some small subgroups unbalanced
-        assert point(fit) == pytest.approx(fit.effects("y")["estimate"] @ shares)
+    assert point(fit, estimator="weighted") == pytest.approx(
+        fit.effects("y", estimator="weighted", se="none")["estimate"] @ shares
+    )
 
 
 def test_overlap_weights_are_those_of_one_model_with_all_products(people):
@@ -58,6 +59,7 @@ def test_exact_balance_is_that_of_all_products_with_the_same_errors(people, esti
     assert_same_weights(fit, whole)
     for se, rel in ("linearized", 1e-6), ("corrected", 5e-3 if options else 1e-6):
         assert fit.effect("y", se=se, **options).se == pytest.approx(whole.effect("y", se=se, **options).se, rel=rel)
+    options = options | {"estimator": "weighted"}  # the default would adjust for each fit's own terms
     for analysis in (
         lambda each: each.effects("y", "flag", **options)["se"],
         lambda each: each.effects("y", "group", **options)["se"],

@@ -132,7 +132,7 @@ def test_bad_input(people, dose, options, message):
         (lambda fit: fit.survival("time", "event"), "a dose has none"),
         (lambda fit: fit.sensitivity("response"), "a dose has none"),
         (lambda fit: fit.effect("ill", scale="ratio"), "a dose has none"),
-        (lambda fit: fit.effect("response", estimator="augmented"), "no other estimator"),
+        (lambda fit: fit.effect("response", estimator="augmented"), "estimator of a dose's slope"),
         (lambda fit: fit.effects("response", "flag"), "by= does not go with a dose"),
         (lambda fit: fit.effect("dose"), "is the treatment"),
         (lambda fit: fit.regress("a ~ dose"), "among the covariates"),
@@ -171,11 +171,3 @@ def test_a_tolerance_that_is_met_by_shrinking_the_spread_warns(people):
     assert fit.balance_table().loc["a", "pearson_after"] == pytest.approx(
         moments[0, 1] / moments.diagonal().prod() ** 0.5
     )
-
-
-def test_a_square_of_the_dose_that_is_still_confounded_warns():
-    data = cohort(3000)
-    fit = dosed(data.assign(dose=data.dose * (1 + 2 * data.flag)), bl.Entropy())
-    with pytest.warns(bl.BalanceWarning, match=r"'I\(dose \*\* 2\)' still has a correlation of .* with 'flag'"):
-        fit.regress("response ~ dose + I(dose**2)")
-    fit.regress("response ~ dose + I(dose**2) + flag")

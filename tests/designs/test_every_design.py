@@ -101,6 +101,8 @@ def test_the_influence_is_that_of_nudged_sampling_weights(people, design, method
         return corrected(means, rows, study, *rest)
 
     def value(fit, **more):
+        if design == "over_time":  # the adjustment takes the residuals within its products as given
+            more["estimator"] = "weighted"
         if design == "curve":
             return fit.curve("response", [1], **more)["estimate"].item()
         return estimate(fit, design, **more)[0]

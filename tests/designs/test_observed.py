@@ -37,10 +37,17 @@ def test_each_arms_seen_rows_stand_for_the_whole_target(seed, estimand):
     assert not fit.weights[~data.seen].any()
 
 
+def in_each_arm(seen, X, arms):
+    found = np.ones(len(X))
+    for arm in 0, 1:
+        found[arms == arm] = chances(seen[arms == arm], X[arms == arm])
+    return found
+
+
 @pytest.mark.parametrize("estimand", ["ATT", "ATE", "ATO"])
 def test_ipw_also_divides_by_the_chance_of_being_seen(people, estimand):
     X, fit = dummies(people), with_losses(people, bl.IPW(), estimand=estimand)
-    own, seen = chances(people.treat, X), chances(people.seen, X.join(people.treat))
+    own, seen = chances(people.treat, X), in_each_arm(people.seen, X, people.treat)
     score = np.where(people.treat, own, 1 - own)
     weights = ({"ATT": score, "ATE": 1, "ATO": score * (1 - score)}[estimand] / own / seen * people.seen)[people.seen]
     assert_same_weights(fit.weights[people.seen], weights / weights.groupby(people.treat).transform("mean"))
@@ -78,7 +85,7 @@ def test_the_table_shows_the_target_and_tolerances_keep_their_scale(people):
 def test_every_analysis_reads_only_the_seen_rows(people):
     fit, unseen = with_losses(people, bl.IPW(), estimand="ATE"), people.y.where(people.seen, 1e6)
     for options in {"estimator": "augmented"}, {"estimator": "wls"}, {"outcome_model": LinearRegression()}:
-        assert fit.effect("kept", **options).se == fit.effect(unseen, **options).se < 0.3
+        assert fit.effect("kept", **options).se == fit.effect(unseen, **options).se < 0.4
     fit = fit.refit(method=bl.Entropy())
     assert fit.regress("kept ~ treat").loc["treat", "estimate"] == pytest.approx(point(fit, "kept"))
     assert fit.sensitivity("kept", [1])["lower"].item() == pytest.approx(point(fit, "kept"))
@@ -88,10 +95,10 @@ def test_every_analysis_reads_only_the_seen_rows(people):
 def test_nhefs_with_its_censored_rows():
     data = nhefs.load_pandas().data
     X, seen = dummies(data, NHEFS), data.wt82_71.notna()
-    weights = (1 / chances(data.qsmk, X) / chances(seen, X.join(data.qsmk)))[seen]
+    weights = (1 / chances(data.qsmk, X) / in_each_arm(seen, X, data.qsmk))[seen]
     expected = np.polyfit(data.qsmk[seen].astype(float), data.wt82_71[seen].astype(float), 1, w=weights**0.5)[0]
     fit = bl.balance(data, "qsmk", NHEFS, bl.IPW(), estimand="ATE", observed=seen)
-    assert (np.count_nonzero(~seen), point(fit, "wt82_71")) == (63, pytest.approx(expected))
+    assert (np.count_nonzero(~seen), point(fit, "wt82_71", estimator="weighted")) == (63, pytest.approx(expected))
 
 
 def test_three_arms():

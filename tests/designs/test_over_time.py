@@ -188,20 +188,15 @@ def test_a_covariate_that_only_the_treated_have_is_named_with_a_small_tolerance(
     assert caught.value.tolerance < 0.05 and fit.ess.item() > 450
 
 
-def test_a_product_of_treatments_that_is_still_confounded_warns_and_has_a_cure():
+@pytest.mark.parametrize("formula", ["end ~ treat * again", "end ~ C(treat) * C(again) + a"])
+@pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW()], ids=repr)
+def test_a_product_of_treatments_is_adjusted_for(method, formula):
     data = cohort(5000)
     data["again"] = 1 * (np.random.default_rng(5).random(5000) < expit((1 - data.treat) * data.later))
-    data = data.assign(
-        end=data.y + data.later + data.again, history=lambda d: (2 * d.treat + d.again).astype("category")
-    )
-    fit = timed(data, bl.Entropy())
-    fit.regress("end ~ treat * flag + again")
-    for formula in "end ~ treat * again", "end ~ C(treat) * C(again) + a":
-        with pytest.warns(bl.BalanceWarning, match="still has a correlation of .* with 'later'"):
-            assert fit.regress(formula)["estimate"].iloc[-1] < -0.5
-    cured = fit.refit(treatments=["treat", "history"]).regress("end ~ treat * again").iloc[1:]
-    assert (np.abs(cured["estimate"] - [3, 1, 0]) < 3 * cured["se"]).all()
-    timed(cohort(5000), bl.Entropy()).regress("end ~ treat * again")  # no such dependence, and no warning
+    fit = timed(data.assign(end=data.y + data.later + data.again), method)
+    assert fit.regress(formula, estimator="weighted")["estimate"].iloc[-1] < -0.5
+    product = fit.regress(formula).iloc[-1]
+    assert abs(product["estimate"]) < 3 * product["se"] < 0.3
 
 
 def test_a_penalty_that_empties_an_arm_is_refused_too(people):

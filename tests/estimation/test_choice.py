@@ -204,7 +204,7 @@ def test_a_methods_own_influence_comes_before_the_regression(frame):
 @pytest.mark.parametrize("spelling", [lambda arm: arm.mean("z"), lambda arm: mean_of(arm, arm.rows["z"].to_numpy())])
 def test_a_known_mean_takes_its_noise_out(frame, spelling):
     fit = bl.balance(frame, "treat", TOY, estimand="ATE", constraints=lambda arm: spelling(arm) == 0)
-    assert fit.mean("with_z", 0).se == pytest.approx(fit.mean("y", 0).se)
+    assert fit.mean("with_z", 0, estimator="weighted").se == pytest.approx(fit.mean("y", 0, estimator="weighted").se)
 
 
 def test_a_mean_that_was_copied_from_the_target_is_estimated(frame):
@@ -224,9 +224,9 @@ def test_a_metric_on_the_terms_is_taken_as_given(frame):
 def test_a_kernel_distance_is_followed(frame):
     distance = bl.balance(frame, "treat", TOY).diagnostics()["kernel_distance"]
     fit = bl.balance(frame, "treat", TOY, constraints=bl.MaxKernelDistance(distance / 2))
-    found = fit.effect("curved")
+    found = fit.effect("curved", estimator="weighted")
     assert found.se_reason.startswith(RULE)
-    assert found.se < 0.8 * bl.balance(frame, "treat", TOY).effect("curved").se
+    assert found.se < 0.8 * bl.balance(frame, "treat", TOY).effect("curved", estimator="weighted").se
 
 
 @pytest.mark.parametrize(

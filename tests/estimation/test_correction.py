@@ -201,10 +201,10 @@ def test_totals_are_centred_within_strata(strata, clusters, is_clustered, seed):
 @pytest.mark.parametrize(("clusters", "cluster"), [(2, "psu"), (4, "psu"), (2, None)])
 def test_the_bootstrap_draws_within_strata(clusters, cluster):
     fit = bl.reweight(survey(12, clusters, size=6), {"x": 0.0}, method=bl.Stable(1))
-    options = {"strata": "stratum", "cluster": cluster}
+    options = {"strata": "stratum", "cluster": cluster, "estimator": "weighted"}
     drawn, plain = fit.mean("y", se="bootstrap", draws=300, **options), fit.mean("y", se="linearized", **options)
     assert drawn.se == pytest.approx(plain.se, rel=0.12)
-    assert plain.se < fit.mean("y", se="linearized").se / 2
+    assert plain.se < fit.mean("y", se="linearized", estimator="weighted").se / 2
 
 
 def test_balanced_strata_are_not_corrected_twice():

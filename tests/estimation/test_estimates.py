@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import balancing as bl
-from tests.helpers import NHEFS, TOY, clean_fit, fit_with, point, toy
+from tests.helpers import EXACT, NHEFS, TOY, clean_fit, fit_with, point, toy
 
 NUMBERS = ["a", "b", "flag"]
 
@@ -41,10 +41,9 @@ def test_fixed_is_the_robust_error_of_weighted_least_squares(data):
     assert estimate.p_value == pytest.approx(2 * stats.norm.sf(estimate.estimate / estimate.se), rel=1e-6, abs=0)
 
 
-@pytest.mark.filterwarnings("ignore:The weights leave a standardised")  # DCB and D2VD do not balance every term
 def test_every_method_has_every_estimator_and_takes_clusters(name, data):
     fit = clean_fit(name)
-    assert fit.effect("y").estimator == ("augmented" if name in ("ARB", "DCB", "D2VD") else "weighted")
+    assert fit.effect("y").estimator == ("weighted" if name in (*EXACT, "CBPS") else "adjusted")
     for estimator in ("weighted", "horvitz_thompson", "augmented", "wls"):
         for se in ("linearized", "fixed"):
             alone = fit.effect("y", estimator=estimator, se=se)

@@ -17,7 +17,7 @@ from balancing.methods import dcb
 from balancing.methods.propensity import d2vd
 from balancing.methods.propensity.d2vd_objective import Objective
 from balancing.modelling import lasso
-from tests.helpers import TOY, fit_with, point, toy
+from tests.helpers import TOY, fit_with, toy, unadjusted
 
 STEP = 1e-4
 ESTIMATORS = ["weighted", "horvitz_thompson", "augmented", "wls"]
@@ -106,7 +106,8 @@ def test_penalised_imbalance(method, estimand, data):
     question = effect_question(study, "y", None, "difference")
     rows = influence(evaluate(question, "weighted", study, fit.internals.weighting, False)[1])[::20]
     differences = [
-        (point(fit.refit(data=data.iloc[[*range(len(data)), row]])) - point(fit.refit(data=data.drop(row)))) / 2
+        (unadjusted(fit.refit(data=data.iloc[[*range(len(data)), row]])) - unadjusted(fit.refit(data=data.drop(row))))
+        / 2
         for row in study.positions[::20]
     ]
     assert np.linalg.norm(rows - differences) < 0.15 * np.linalg.norm(rows)

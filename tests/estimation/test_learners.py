@@ -101,7 +101,7 @@ def assert_folds_follow_sites(data, calls, count):
 @pytest.mark.parametrize("estimand", ESTIMANDS)
 def test_the_estimate_is_the_augmented_one(study, estimand):
     fit = bl.balance(study, "treat", NUMBERS, bl.Entropy(0.1), estimand=estimand, sample_weights="s")
-    result = fit.effect("y", outcome_model=NotingRegression(), folds=4, cluster="site")
+    result = fit.effect("y", estimator="augmented", outcome_model=NotingRegression(), folds=4, cluster="site")
     calls = noted(study)
     assert len(calls) == (8 if estimand == "ATE" else 4)
     assert_folds_follow_sites(study, calls, 4)
@@ -109,7 +109,9 @@ def test_the_estimate_is_the_augmented_one(study, estimand):
     assert result.estimate == pytest.approx(value, rel=1e-7)
     assert result.se == pytest.approx(clustered(influence, study), rel=0.2)
     assert "augmented, by NotingRegression in 4 folds" in repr(result)
-    fixed = fit.effect("y", outcome_model=NotingRegression(), folds=4, cluster="site", se="fixed")
+    fixed = fit.effect(
+        "y", estimator="augmented", outcome_model=NotingRegression(), folds=4, cluster="site", se="fixed"
+    )
     assert fixed.se == pytest.approx(clustered(influence, study), rel=1e-6)
 
 
@@ -127,7 +129,7 @@ def test_ipw_is_cross_fitted_and_offset_by_an_outcome_model(study, estimand):
     w = study.s * {"ATT": pi, "ATC": 1 - pi, "ATE": 1}[estimand] / np.where(study.treat, pi, 1 - pi)
     assert_same_weights(fit, w / w.groupby(study.treat).transform("mean"), 1e-5)
 
-    result = fit.effect("y", outcome_model=NotingRegression(), cluster="site", se="linearized")
+    result = fit.effect("y", estimator="augmented", outcome_model=NotingRegression(), cluster="site", se="linearized")
     value, influence = by_hand(study, fit, noted(study))
     assert (result.estimate, result.se) == pytest.approx((value, clustered(influence, study)), rel=1e-6)
     assert fit.effect("y", outcome_model=Ridge(), cluster="site").se_method == "corrected"
@@ -174,7 +176,8 @@ def test_every_method_takes_an_outcome_model(name):
     result = clean_fit(name).effect("y", outcome_model=Ridge())
     assert result.se_method == "corrected"
     assert result.estimate == pytest.approx(2, abs=3 * result.se)
-    assert 0.08 < result.se < 0.16
+    assert 0.08 < result.se < 0.25
+    assert 0.08 < clean_fit(name).effect("y", estimator="augmented", outcome_model=Ridge()).se < 0.16
 
 
 def test_a_learner_removes_a_bias_that_balanced_means_leave():
@@ -182,11 +185,9 @@ def test_a_learner_removes_a_bias_that_balanced_means_leave():
     x = rng.normal(size=3000)
     t = rng.random(3000) < np.where(np.abs(x) > 1, 0.7, 0.2)
     fit = bl.balance(pd.DataFrame({"x": x, "t": t, "y": x**2 + t + rng.normal(0, 0.3, 3000)}), "t", ["x"])
-    assert point(fit) > 1.5
+    assert point(fit, estimator="weighted") > 1.5
     result = fit.effect("y", outcome_model=make_pipeline(PolynomialFeatures(), Ridge()))
     assert result.estimate == pytest.approx(1, abs=0.04)
-    assert f"moves the estimate by {(point(fit) - result.estimate) / result.se:.0f} standard errors" in repr(result)
-    assert "learner" not in fit.effect("y", outcome_model=Ridge()).se_reason
 
 
 def test_a_classifier_gives_probabilities(study):

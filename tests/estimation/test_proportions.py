@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import logit
 from statsmodels.stats.proportion import proportion_confint
 
 import balancing as bl
@@ -73,14 +74,26 @@ def test_an_estimate_below_zero_keeps_the_symmetric_interval():
     assert estimate.ci == pytest.approx(stats.t.interval(0.95, estimate.df, estimate.estimate, estimate.se))
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"scale": "ratio"}, {"scale": "odds_ratio"}, {"se": "bootstrap", "draws": 5}], ids=str
-)
-def test_an_effect_warns_of_an_arm_with_almost_no_events(data, options):
-    fit, place = clean_fit("Entropy"), data.groupby("treat").cumcount()
-    rare = place < np.where(data.treat, 2, 60)
-    with pytest.warns(bl.BalanceWarning, match=f"Arm 1 has almost no events.* 1 in 2.0 of its {data.treat.sum()}.0 "):
-        fit.effect(rare, **options)
-    with pytest.warns(bl.BalanceWarning, match="Arm 1 has almost no rows without an event.* 0 in 2.0 "):
-        fit.effect(~rare, **options)
-    assert fit.effect(place < np.where(data.treat, 5, 60), **options).se > 0
+@pytest.mark.parametrize("scale", ["difference", "ratio", "odds_ratio"])
+def test_few_events_get_newcombes_interval(data, scale):
+    fit, rare = clean_fit("Entropy"), data.groupby("treat").cumcount() < np.where(data.treat, 2, 25)
+    link = {"difference": np.asarray, "ratio": np.log, "odds_ratio": logit}[scale]
+    (a, a_low, a_high), (b, b_low, b_high) = (link([m.estimate, *m.ci]) for m in (fit.mean(rare, k) for k in (1, 0)))
+    expected = a - b + np.array([-np.hypot(a - a_low, b_high - b), np.hypot(a_high - a, b - b_low)])
+    effect = fit.effect(rare, scale=scale)
+    assert effect.ci == pytest.approx(expected if scale == "difference" else np.exp(expected))
+    assert fit.effect(rare, scale=scale, level=1 - effect.p_value).ci[1] == pytest.approx(
+        1 * (scale != "difference"), abs=1e-5
+    )
+
+
+def test_a_survival_curve_has_an_interval_before_its_first_event(data):
+    time = np.arange(len(data)) + 1.0
+    curves = clean_fit("Entropy").survival(time, time > 100).curves.query("arm == 1")
+    assert curves.ci_low.iloc[0] == pytest.approx(0.025 ** (1 / data.treat.sum()))  # Clopper and Pearson's
+
+
+def test_a_logistic_regression_warns_of_almost_no_events(data):
+    rare = data.groupby("treat").cumcount() < np.where(data.treat, 2, 60)
+    with pytest.warns(bl.BalanceWarning, match="Arm 1 has almost no events"):
+        bl.balance(data.assign(rare=rare), "treat", ["a"]).regress("rare ~ treat", "binomial")

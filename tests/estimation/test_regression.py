@@ -38,7 +38,10 @@ def reference(formula, data, family, weights, **options):
 )
 def test_statsmodels_agrees(nhefs, method, formula, family):
     fit = bl.balance(nhefs, "qsmk", NHEFS, method, estimand="ATE")
-    table, expected = fit.regress(formula, family, se="fixed"), reference(formula, nhefs, family, fit.weights)
+    table, expected = (
+        fit.regress(formula, family, se="fixed", estimator="weighted"),
+        reference(formula, nhefs, family, fit.weights),
+    )
     assert list(table.index) == list(expected.params.index)
     assert list(table.columns) == ["estimate", "se", "ci_low", "ci_high", "p_value"]
     np.testing.assert_allclose(table.estimate, expected.params, rtol=1e-7)
@@ -55,11 +58,13 @@ def test_skewed_earnings_under_poor_overlap_with_an_offset(lalonde):
     "options", [{}, {"cluster": "site", "strata": "region"}, {"se": "linearized"}, {"se": "fixed"}]
 )
 def test_the_treatment_alone_gives_the_effect(data, method, options):
+    # A method's own outcome model has noise of its own, which only the weights alone are without.
+    options = options | {"estimator": "weighted" if getattr(method, "needs_outcome", False) else "auto"}
     with quietly():
         fit = fit_with(method, data)
         table = fit.regress("y ~ treat", **options)
-        np.testing.assert_allclose(table.loc["treat"], numbers(fit.effect("y", estimator="weighted", **options)))
-        np.testing.assert_allclose(table.loc["Intercept"], numbers(fit.mean("y", 0, estimator="weighted", **options)))
+        np.testing.assert_allclose(table.loc["treat"], numbers(fit.effect("y", **options)))
+        np.testing.assert_allclose(table.loc["Intercept"], numbers(fit.mean("y", 0, **options)))
 
 
 def test_negative_weights(lalonde):
@@ -153,14 +158,6 @@ def test_clusters_own_coefficients_have_no_error(fit):
     assert list(table.se.dropna().index) == ["treat"]
 
 
-def test_imbalance_warns_unless_the_formula_adjusts_for_it(data):
-    fit = bl.balance(data, "treat", ["a"], bl.Given(np.ones(len(data))))
-    for terms in "treat", "treat + a:flag", "treat + I(a > 2)":
-        with pytest.warns(bl.BalanceWarning, match="in 'a' between the arms.*add that term"):
-            fit.regress(f"y ~ {terms}")
-    fit.regress("y ~ treat + a")
-
-
 @pytest.mark.parametrize(
     ("control", "treated", "name"),
     [
@@ -194,7 +191,7 @@ def test_a_logistic_regression_with_negative_weights_solves_its_equation(data):
     data = data.assign(a=data.a + data.treat)
     with quietly():
         fit = bl.balance(data, "treat", ["a"], bl.Calibration("linear"))
-        beta = fit.regress("ill ~ treat * a", "binomial").estimate
+        beta = fit.regress("ill ~ treat * a", "binomial", estimator="weighted").estimate
     X = np.column_stack([np.ones(len(data)), data.treat, data.a, data.treat * data.a])
     assert (fit.weights < 0).sum() > 20
     np.testing.assert_allclose((fit.weights * (data.ill - 1 / (1 + np.exp(-X @ beta)))) @ X, 0, atol=1e-7)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import balancing as bl
 from balancing.errors import collected
-from tests.helpers import NHEFS, least_squares
+from tests.helpers import NHEFS, least_squares, quietly
 
 
 def sites(count=10, size=10, seed=0):
@@ -92,4 +92,11 @@ def test_an_arm_of_one_row(data):
     with pytest.warns(bl.BalanceWarning, match="Arm True has 1 row"):
         assert_unknown(fit.mean("y", True))
     with pytest.warns(bl.BalanceWarning, match="Arm True has 1 row"):
-        assert fit.effect("y").se > 0
+        assert_unknown(fit.effect("y"))
+
+
+def test_the_bootstrap_lends_a_variance_to_a_level_of_one_row():
+    sample = pd.DataFrame({"level": ["b"] + ["a"] * 199, "y": np.random.default_rng(0).normal(size=200)})
+    with quietly():
+        mean = bl.reweight(sample, {"level": {"a": 0.85, "b": 0.15}}).mean("y", se="bootstrap", draws=30)
+    assert mean.se == pytest.approx(sample.y.std() * np.sqrt(0.15**2 + 0.85**2 / 199), rel=0.1)

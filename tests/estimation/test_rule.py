@@ -20,7 +20,7 @@ from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.rule import Rule, Solved
 from balancing.solving.derivative import differentiate
 from balancing.solving.structured.structure import Unrecognised
-from tests.helpers import TOY, point, quietly, toy
+from tests.helpers import TOY, quietly, toy, unadjusted
 from tests.solving.interior.composed import composed
 
 STEP = 0.01
@@ -117,7 +117,7 @@ def assert_matches_nudges(data, method, rows=8, **options):
         chosen = np.argsort(relative)[np.linspace(0, len(data) - 1, rows).astype(int)]  # from the floor to the cap
         for row in chosen:
             nudged = (data.s * np.exp(step * (np.arange(len(data)) == row)) for step in (STEP, -STEP))
-            up, down = (point(fit.refit(sample_weights=s, solver="auto")) for s in nudged)
+            up, down = (unadjusted(fit.refit(sample_weights=s, solver="auto")) for s in nudged)
             assert (up - down) / (2 * STEP) == pytest.approx(found[row], abs=0.02 * found.std(), rel=0.01)
     return fit
 

@@ -14,15 +14,16 @@ from tests.helpers import TOY, fit_with, followed, least_squares, numbers, quiet
 pytestmark = pytest.mark.filterwarnings("ignore::balancing.BalanceWarning")
 
 
-def everything(fit, estimators=("weighted",), **options):
+def everything(fit, estimators=("weighted",), estimator="auto", **given):
     """A row of the estimate and its error for each analysis."""
+    options = given | {"estimator": estimator}
     survival = fit.survival("time", "event", **options)
     tables = [
         fit.regress("y ~ treat * flag + b", **options),
         fit.regress("y ~ b", **options),  # it depends on the arms' shares
         fit.regress("ill ~ treat + a", "binomial", **options),
         fit.regress("visits ~ treat + a", "poisson", **options),
-        *(fit.effects("y", "flag", estimator=each, **options) for each in estimators),
+        *(fit.effects("y", "flag", estimator=each, **given) for each in estimators),
     ]
     estimates = survival.difference(0.75), survival.restricted_mean(1.55), survival.hazard_ratio()
     curves = survival.curves.query("time < 0.75").groupby("arm").last()[["survival", "se"]]
@@ -93,8 +94,12 @@ def test_sampling_weights_are_repeated_rows_in_any_order(seed, estimand):
     with quietly():
         weighted = bl.balance(data, "treat", TOY, estimand=estimand, sample_weights=counts * 1e-9)
         repeated = weighted.refit(data=data.loc[rng.permutation(data.index.repeat(counts))], sample_weights=None)
-        np.testing.assert_allclose(*(everything(each, se="none")[:, 0] for each in (weighted, repeated)), atol=1e-6)
-        np.testing.assert_allclose(*(each.sensitivity("y", 2) for each in (weighted, repeated)), atol=1e-6)
+        alone = {"estimator": "weighted"}  # copies of a row would count as evidence for a square
+        found = (everything(each, se="none", **alone)[:, 0] for each in (weighted, repeated))
+        np.testing.assert_allclose(*found, atol=1e-6)
+        np.testing.assert_allclose(
+            *(each.sensitivity("y", 2, **alone)[["lower", "upper"]] for each in (weighted, repeated)), atol=1e-6
+        )
     pd.testing.assert_frame_equal(data, snapshot)
 
 

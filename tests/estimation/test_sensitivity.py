@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 import balancing as bl
 from balancing.estimation import extremes
-from tests.helpers import LALONDE, TOY, clean_fit, followed, point, quietly
+from tests.helpers import LALONDE, TOY, clean_fit, followed, quietly
 
 
 def by_linprog(fit, data, covariates, outcome, gamma, arm):
@@ -24,12 +24,13 @@ def test_linprog_agrees(method, outcome):
     data = followed()
     with quietly():  # the linear distance gives a negative weight
         fit = bl.balance(data, "treat", TOY, method, estimand="ATE")
-    table = fit.sensitivity(outcome, [1, 1.3, 5])
-    assert list(table.columns) == ["gamma", "lower", "upper"]
-    for gamma, *bounds in table.to_numpy():
+    table = fit.sensitivity(outcome, [1, 1.3, 5], estimator="weighted")
+    assert list(table.columns) == ["gamma", "lower", "upper", "ci_low", "ci_high"]
+    for gamma, *bounds in table.iloc[:, :3].to_numpy():
         control, treated = (by_linprog(fit, data, TOY, outcome, gamma, arm) for arm in (0, 1))
         np.testing.assert_allclose(bounds, treated - control[::-1], atol=1e-7)
-    np.testing.assert_allclose(fit.sensitivity(outcome, [1, 1.3, 5], solver="CLARABEL"), table, atol=1e-6)
+    other = fit.sensitivity(outcome, [1, 1.3, 5], estimator="weighted", solver="CLARABEL")
+    np.testing.assert_allclose(other.iloc[:, :3], table.iloc[:, :3], atol=1e-6)
 
 
 def test_poor_overlap_with_many_weights_of_0(lalonde):
@@ -59,20 +60,22 @@ def test_the_tipping_point_is_where_a_bound_is_0(sign):
     assert fit.sensitivity(y + sign * 100 * followed().treat, [1, 2]).attrs["tipping_point"] == np.inf
 
 
-def test_every_method_starts_from_its_weighted_estimate(name):
+def test_every_method_starts_from_its_estimate_and_interval(name):
     with quietly():
-        table, estimate = clean_fit(name).sensitivity("y", [1, 2]), point(clean_fit(name), estimator="weighted")
-    assert table.lower[1] < table.lower[0] == pytest.approx(estimate) == table.upper[0] < table.upper[1]
+        table, effect = clean_fit(name).sensitivity("y", [1, 2]), clean_fit(name).effect("y")
+    assert table.lower[1] < table.lower[0] == pytest.approx(effect.estimate) == table.upper[0] < table.upper[1]
+    assert (table.ci_low[0], table.ci_high[0]) == pytest.approx(effect.ci)
+    assert (table.lower - table.ci_low).diff()[1] >= -1e-9
 
 
 def test_ratios_means_and_an_outcome_that_balance_fixes():
     data = followed()
     fit = bl.balance(data, "treat", TOY)
     expected = data.ill[data.treat == 1].mean() / by_linprog(fit, data, TOY, "ill", 1.5, 0)[::-1]
-    np.testing.assert_allclose(fit.sensitivity("ill", 1.5, scale="ratio").iloc[0, 1:], expected)
-    np.testing.assert_allclose(fit.sensitivity(2 * data.a + data.treat, 3).iloc[0, 1:], 1, atol=1e-6)
+    np.testing.assert_allclose(fit.sensitivity("ill", 1.5, scale="ratio").iloc[0, 1:3], expected)
+    np.testing.assert_allclose(fit.sensitivity(2 * data.a + data.treat, 3).iloc[0, 1:3], 1, atol=1e-6)
     one = bl.balance(data, "treat", TOY, estimand="AO")
-    np.testing.assert_allclose(one.sensitivity("y", 2).iloc[0, 1:], by_linprog(one, data, TOY, "y", 2, 1))
+    np.testing.assert_allclose(one.sensitivity("y", 2).iloc[0, 1:3], by_linprog(one, data, TOY, "y", 2, 1))
 
 
 def test_the_bootstrap_interval():
@@ -88,7 +91,7 @@ def test_the_bootstrap_interval():
     [
         *(({"gamma": each}, "gamma must be between 1") for each in (0.5, [2, np.nan], [np.inf], ["2"], True)),
         ({"gamma": []}, "needs a list"),
-        ({"cluster": "group"}, "do nothing without draws="),
+        ({"estimator": "wls"}, "estimator of a sensitivity analysis"),
         ({"draws": 1}, "draws must be"),
         ({"gamma": 1, "solver": "none"}, "not installed"),
     ],
@@ -115,3 +118,20 @@ def test_an_interval_from_few_clusters_warns():
             "y", 1, draws=20, cluster=np.arange(400) // 200
         )
     assert table.ci_low.isna().all()
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_the_interval_reaches_no_effect_at_its_own_tipping_point(data, scale):
+    fit, outcome = clean_fit("Entropy"), data.y if scale == "difference" else data.y > 6
+    attrs = fit.sensitivity(outcome, scale=scale).attrs
+    assert 1 < attrs["ci_tipping_point"] < attrs["tipping_point"]
+    end = fit.sensitivity(outcome, attrs["ci_tipping_point"], scale=scale).ci_low[0]
+    assert end == pytest.approx(1 * (scale == "ratio"), abs=1e-3)
+
+
+def test_the_margin_follows_the_noise_of_the_bound():
+    """With a skewed outcome, the worst factors make the lower bound far noisier than the estimate."""
+    fit, rng = clean_fit("Entropy"), np.random.default_rng(0)
+    rows = pd.concat([fit.sensitivity(rng.exponential(size=400), 4) for _ in range(40)])
+    assert (rows.lower - rows.ci_low).mean() == pytest.approx(1.96 * rows.lower.std(), rel=0.25)
+    assert (rows.lower - rows.ci_low).mean() > 1.5 * (rows.ci_high - rows.upper).mean()

@@ -26,7 +26,7 @@ def test_crossed_subgroups_are_weighted_ratios(data):
     totals = (
         data.assign(w=fit.weights, wy=fit.weights * data.ill).groupby(["treat", "region", "flag"])[["w", "wy"]].sum()
     )
-    risks, table = totals.wy / totals.w, fit.effects("ill", ["region", "flag"], scale="ratio")
+    risks, table = totals.wy / totals.w, fit.effects("ill", ["region", "flag"], scale="ratio", estimator="weighted")
     assert table.index.equals(risks[1].index)
     np.testing.assert_allclose(table.estimate, risks[1] / risks[0])
 
@@ -53,13 +53,15 @@ def test_one_arm_has_means(data):
         fit.effects("y", "group", estimator="augmented")
 
 
-def test_imbalance_within_a_subgroup_warns():
+def test_imbalance_within_a_subgroup_is_adjusted_for():
     """The confounder pushes the two subgroups opposite ways, so that it looks balanced in the whole sample."""
     data = followed(2000)
     data["treat"] = (data.a * (2 * data.flag - 1) + np.random.default_rng(5).logistic(size=2000)) > 0
-    with pytest.warns(bl.BalanceWarning, match="Within this subgroup .* in 'a'"):
-        bl.balance(data, "treat", TOY).effects("y", "flag")
-    bl.balance(data, "treat", "flag * a").effects("y", "flag")
+    fit = bl.balance(data, "treat", TOY)  # y follows the old treatment, so this one has no effect
+    assert (fit.effects("y", "flag", estimator="weighted")["p_value"] < 1e-10).all()
+    table = fit.effects("y", "flag")
+    assert (table["p_value"] > 0.01).all()
+    assert fit.regress("y ~ treat * flag")["estimate"].iloc[-1] == pytest.approx(table["estimate"].diff()[1])
 
 
 def test_a_subgroup_within_one_cluster_has_no_error(data):

@@ -44,13 +44,19 @@ def test_the_hazard_ratio_is_that_of_repeated_rows(estimand, seed):
     repeated = data.loc[data.index.repeat(counts)]
     expected = sm.PHReg(repeated.time, repeated[["treat"]], repeated.event, ties="breslow").fit(tol=1e-12)
     with quietly():
-        found = bl.balance(data, "treat", TOY, bl.Given(counts), estimand=estimand).survival("time", "event")
+        found = bl.balance(data, "treat", TOY, bl.Given(counts), estimand=estimand).survival(
+            "time", "event", estimator="weighted"
+        )
         assert np.log(found.hazard_ratio().estimate) == pytest.approx(np.ravel(expected.params)[0], abs=1e-8)
 
 
 def test_equal_weights_have_greenwoods_error(data):
     with quietly():
-        curves = bl.balance(data, "treat", TOY, bl.Given(np.ones(len(data)))).survival("time", "event").curves
+        curves = (
+            bl.balance(data, "treat", TOY, bl.Given(np.ones(len(data))))
+            .survival("time", "event", estimator="weighted")
+            .curves
+        )
     rows = data[data.treat == 0]
     expected = sm.SurvfuncRight(rows.time, rows.event)
     found = curves[curves.arm == 0].set_index("time").se[expected.surv_times]
@@ -113,8 +119,7 @@ def test_bad_input_is_named(data, fit):
             ask(last.min() + 0.01)
         with pytest.raises(bl.DataError, match="must be a finite number"):
             ask(-1)
-    with pytest.warns(bl.BalanceWarning, match="effective rows at risk"):
-        survival.difference(last.min())
+    assert "Newcombe" in survival.difference(last.min()).se_reason
 
 
 @pytest.mark.parametrize("arm", [0, 1])
@@ -124,7 +129,8 @@ def test_an_arm_without_events(data, fit, arm):
     with pytest.raises(bl.DataError, match=f"arm {arm} has no event"):
         survival.hazard_ratio()
     with pytest.warns(bl.BalanceWarning, match=f"Arm {arm} has almost no events by 1"):
-        survival.difference(1)
+        survival.restricted_mean(1)
+    assert "Newcombe" in survival.difference(1).se_reason
 
 
 def test_round_off_in_the_times_changes_nothing(data, fit):

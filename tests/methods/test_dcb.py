@@ -9,7 +9,7 @@ import balancing as bl
 from balancing.modelling import lasso
 from balancing.modelling.lasso import screen
 from examples.benchmarks.timing import peak_bytes
-from tests.helpers import fit_with, point, quietly
+from tests.helpers import fit_with, point, quietly, unadjusted
 
 
 def simulate(method=None, estimand="ATT", **design):
@@ -56,7 +56,7 @@ def test_neither_block_can_be_improved(loss, misfit):
 
     # Equation 23.
     adjusted = data.y - ((X - X.mean()) / X.std()) @ fit.model.confounder_weights
-    assert point(fit) == pytest.approx(adjusted[~controls].mean() - p @ adjusted[controls])
+    assert unadjusted(fit) == pytest.approx(adjusted[~controls].mean() - p @ adjusted[controls])
 
 
 def test_confounder_weights_pick_the_true_terms():
@@ -118,7 +118,7 @@ def test_weak_confounders_are_kept_and_not_shrunk(strong, estimand):
     s = np.random.default_rng(1).uniform(0.7, 1.3, len(data))
     fit = fit_with(bl.DCB(), data, terms, estimand=estimand, sample_weights=s)
     assert not np.any(fit.model.confounder_weights.loc["x21"])
-    result = fit.effect("y", cluster=np.arange(len(data)) // 10)
+    result = fit.effect("y", estimator="augmented", cluster=np.arange(len(data)) // 10)
     assert result.estimate == pytest.approx(least_squares_effect(data, terms[:21], estimand, s), abs=result.se / 2)
     assert least_squares_effect(data, ["x20"], estimand, s) - result.estimate > 4 * result.se
 
@@ -127,7 +127,7 @@ def test_a_clear_cut_screen_is_left_alone():
     data, fit = simulate(n=2000, p=20)
     true = data.attrs["covariates"][1::2]
     assert list(fit.model.confounder_weights.loc[lambda beta: beta != 0].index) == true
-    assert point(fit) == pytest.approx(least_squares_effect(data, true), abs=0.04)
+    assert unadjusted(fit) == pytest.approx(least_squares_effect(data, true), abs=0.04)
 
 
 def test_a_binding_cap_does_not_shrink_the_model():
@@ -159,16 +159,17 @@ def test_more_terms_than_rows(screened):
 
 def test_another_outcome_does_not_get_this_outcomes_model(data):
     fit = fit_with(bl.DCB(), data.assign(z=-data.y))
+    assert point(fit, "z") == pytest.approx(point(fit, "z", estimator="wls"))
     with pytest.warns(bl.BalanceWarning, match="another outcome"):
-        assert point(fit, "z") == pytest.approx(-2, abs=0.5)
+        assert unadjusted(fit, "z") == pytest.approx(-2, abs=0.5)
 
 
 def test_arb_adds_weighted_residuals_to_the_prediction():
     data, fit = simulate(bl.ARB())
     residuals, controls = data.y - data[data.attrs["covariates"]] @ fit.model.coefficients, data.treat == 0
     expected = residuals[~controls].mean() - np.average(residuals[controls], weights=fit.weights[controls])
-    assert point(fit) == pytest.approx(expected)
-    assert point(fit) == pytest.approx(data.attrs["ATT"], abs=0.8)
+    assert unadjusted(fit) == pytest.approx(expected)
+    assert unadjusted(fit) == pytest.approx(data.attrs["ATT"], abs=0.8)
 
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE"])

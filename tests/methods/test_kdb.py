@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 import balancing as bl
 from balancing.modelling import Kernel, kernel
 from balancing.solving import Solver
-from tests.helpers import LALONDE, assert_same_weights, point, quietly, toy
+from tests.helpers import LALONDE, assert_same_weights, point, quietly, toy, unadjusted
 
 COVARIATES = ["a", "b", "flag"]
 
@@ -135,7 +135,9 @@ def test_ridge_path_shares_the_factor(data, monkeypatch):
 def test_kernel_balance_removes_the_bias_that_means_leave():
     draws = [bl.datasets.kdb_simulation_1(treatment="U", outcome="U", seed=seed) for seed in range(25)]
     kdbc, entropy = (
-        np.mean([point(bl.balance(draw, "treat", draw.attrs["covariates"], method, estimand="ATE")) for draw in draws])
+        np.mean(
+            [unadjusted(bl.balance(draw, "treat", draw.attrs["covariates"], method, estimand="ATE")) for draw in draws]
+        )
         for method in (bl.KDB.kdbc(), bl.Entropy())
     )
     assert kdbc == pytest.approx(20 - 0.1, abs=0.45)

@@ -102,8 +102,8 @@ def test_reweight_to_the_treated_gives_the_atts_weights(name, method, data):
     fit = bl.reweight(data[controls], data.loc[~controls, TOY], TOY, method, **options)
     assert_same_weights(fit, clean_fit(name).weights[controls], atol=1e-5)
     mean, counterfactual = fit.mean("y"), clean_fit(name).mean("y", 0)
-    assert mean.estimate == pytest.approx(counterfactual.estimate)
-    assert mean.se < counterfactual.se  # the population is known
+    assert (mean.estimate, mean.se) == pytest.approx((counterfactual.estimate, counterfactual.se), rel=1e-5)
+    assert fit.refit(target_known=True).mean("y").se < 0.9 * mean.se
 
 
 def test_reweight_to_shares_is_iterative_proportional_fitting(data):
@@ -118,7 +118,7 @@ def test_reweight_to_shares_is_iterative_proportional_fitting(data):
 
 def test_reweight_to_means(data):
     with pytest.warns(bl.BalanceWarning, match=f"{(data.group == 'west').sum()} rows of 400 got weight 0.*'west'"):
-        fit = bl.reweight(data, {"a": 0.3, "flag": 0.6, "group": {"north": 0.5, "south": 0.5}})
+        fit = bl.reweight(data, {"a": 0.3, "flag": 0.6, "group": {"north": 0.5, "south": 0.5}}, unlisted="zero")
     assert np.average(data[["a", "flag"]], axis=0, weights=fit.weights) == pytest.approx([0.3, 0.6])
     assert (fit.weights[data.group == "west"] == 0).all()
     assert fit.balance_table().loc["a", "mean_target_after"] == pytest.approx(0.3)

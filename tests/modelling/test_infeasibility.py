@@ -244,6 +244,6 @@ def test_the_advised_tolerance_gives_a_usable_interval_and_the_smallest_a_warnin
     with pytest.raises(bl.InfeasibleError) as caught:
         fitted(0)
     with pytest.warns(bl.BalanceWarning, match="weights only just exist"):
-        fitted(caught.value.tolerance).effect("re78")
+        fitted(caught.value.tolerance).effect("re78", estimator="weighted")
     advised = fitted(float(re.search(r"Allow about ([\d.]+),", str(caught.value))[1]))
     assert advised.effect("re78").se < 2 * advised.effect("re78", se="fixed").se

@@ -97,7 +97,10 @@ def test_signed_weights_are_a_regression_with_its_sandwich(lalonde):
     fit = bl.balance(lalonde, "treat", LALONDE, Signed())
     X, y, treated = sm.add_constant(lalonde[LALONDE].astype(float)), lalonde.re78.astype(float), lalonde.treat == 1
     model, means = sm.OLS(y[~treated], X[~treated]).fit(cov_type="HC0"), X[treated].mean()
-    effects, estimate = y[treated] - model.predict(X[treated]), fit.effect("re78", se="linearized")
+    effects, estimate = (
+        y[treated] - model.predict(X[treated]),
+        fit.effect("re78", estimator="weighted", se="linearized"),
+    )
     assert estimate.estimate == pytest.approx(effects.mean())
     assert estimate.se**2 == pytest.approx(effects.var(ddof=0) / len(effects) + means @ model.cov_params() @ means)
     assert f"{(fit.weights < -1e-6).sum():,} weights are negative" in repr(fit)
@@ -164,13 +167,6 @@ def test_each_pair_of_arms_has_its_own_costs():
 def test_a_cap_is_blamed_in_a_chain_of_arms():
     with pytest.raises(bl.InfeasibleError, match=r"The cause is the cap MaxWeight\(1.05\)"):
         bl.balance(toy(900, arms=3), "treat", TOY, Chain(), estimand="ATE", constraints=[bl.MaxWeight(1.05)])
-
-
-@pytest.mark.parametrize("bound", [None, 50])
-def test_arms_that_drift_together_warn_under_a_one_sided_bound_too(lalonde, bound):
-    fit = bl.balance(lalonde[:2500], "treat", LALONDE, Chain(bound=bound), estimand="ATE")
-    with pytest.warns(bl.BalanceWarning, match="and the target"):
-        fit.effect("re78")
 
 
 class Alternating(bl.Method):
@@ -254,7 +250,7 @@ def test_a_method_may_supply_its_own_influence(data):
             return Weighting({label: Estimated(arm.index, p, influence)})
 
     with quietly():
-        estimate = bl.balance(data, "treat", TOY, Equal()).effect("y")
+        estimate = bl.balance(data, "treat", TOY, Equal()).effect("y", estimator="weighted")
     assert estimate.se == pytest.approx(sm.OLS(data.y, sm.add_constant(data.treat)).fit(cov_type="HC3").bse["treat"])
 
 

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import balancing as bl
-from tests.helpers import LALONDE, TOY, fit_with, least_squares, quietly, toy
+from tests.helpers import LALONDE, TOY, fit_with, toy
 
 
 @pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW()], ids=repr)
@@ -100,16 +100,3 @@ def test_capped_weights_name_their_worst_term(data):
 def test_dcb_solves_each_step_once_a_round(data):
     fit = fit_with(bl.DCB(), data)
     assert fit.solves["problem"].tolist() == ["weights", "confounders"] * len(fit.model.history)
-
-
-def test_an_imbalance_that_was_asked_for_gives_no_warning(data):
-    def loose(arm):
-        gap = arm.w @ arm.X / arm.w.size - arm.target
-        return type(problem := least_squares(arm))(problem.objective, [problem.constraints[0], gap <= 0.4, gap >= -0.4])
-
-    for method in (bl.Entropy(0.4), bl.Stable({"a": 0.4}), loose):
-        assert bl.balance(data, "treat", TOY, method).effect("y").max_asmd == pytest.approx(0.4)
-    with quietly():
-        fit = bl.balance(data, "treat", TOY, bl.Direct(ridge=1e4))
-    with pytest.warns(bl.BalanceWarning, match="standardised difference"):
-        fit.effect("y")

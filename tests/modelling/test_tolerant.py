@@ -9,7 +9,7 @@ import pytest
 
 import balancing as bl
 from balancing.modelling.tolerant import USUAL
-from tests.helpers import LALONDE, TOY, assert_same_weights, quietly, toy
+from tests.helpers import TOY, assert_same_weights, quietly, toy
 
 
 def drawn_imbalance(fit, data, rng):
@@ -45,7 +45,7 @@ def test_it_has_the_least_imbalance_in_bootstrap_samples(kind, estimand):
 def test_it_chooses_among_those_that_have_weights(data):
     cap = [bl.MaxWeight(1.6)]
     with pytest.raises(bl.InfeasibleError) as caught:
-        bl.balance(data, "treat", TOY, constraints=cap)
+        bl.balance(data, "treat", TOY, bl.Entropy(), constraints=cap)
     with quietly():
         fit = bl.balance(data, "treat", TOY, bl.Entropy("auto"), constraints=cap)
     assert caught.value.tolerance <= fit.model.tolerance < 2.5 * caught.value.tolerance
@@ -60,13 +60,6 @@ def test_poor_overlap_warns_and_no_overlap_is_explained(data):
     assert "overlap poorly" in str(caught[0].message)
     with pytest.raises(bl.InfeasibleError, match="target mean of 'a'"):
         bl.balance(data.assign(a=data.a + 100 * data.treat), "treat", TOY, bl.Stable("auto"))
-
-
-def test_a_wide_choice_does_not_excuse_the_imbalance(lalonde):
-    with quietly():
-        fit = bl.balance(lalonde, "treat", LALONDE, bl.Entropy("auto"), estimand="ATE")
-    with pytest.warns(bl.BalanceWarning, match="leave a standardised difference"):
-        fit.effect("re78", se="none")
 
 
 def test_order_and_units_have_no_say(data):

@@ -339,7 +339,7 @@ def test_a_labelled_or_repeated_part_is_written_once():
 
 
 def test_one_problem_by_name(data):
-    fit = bl.balance(data, "treat", TOY, estimand="ATE")
+    fit = bl.balance(data, "treat", TOY, bl.Entropy(), estimand="ATE")
     assert str(fit.formulation()).count("minimise") == 1 and "Problem 1" in str(fit.formulation())
     assert f"n  = {data['treat'].sum()}" in str(fit.formulation(1))
     joint = fit.refit(method=bl.Energy(rank=20))

@@ -88,6 +88,7 @@ def test_every_problem_is_dpp_and_opens_with_its_formula():
     target, penalty, rows = P(K), P(nonneg=True), P(N, nonneg=True)
     arguments = {
         problems.entropy_balancing: (w, X, target, penalty),
+        problems.inverse_probability_tilting: (w, X, target, 0.3, penalty),
         problems.stable_weights: (w, X, target, P(K, nonneg=True)),
         problems.calibration: (w, X, target),
         problems.sensitivity_bound: (w, BASE, X, Y, penalty),

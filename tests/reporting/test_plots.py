@@ -131,7 +131,7 @@ def test_the_survival_plot_has_the_curves_and_the_numbers_at_risk():
 
 
 def test_the_sensitivity_plot_has_the_bounds_and_the_tipping_point():
-    table = clean_fit("IPW").sensitivity("y", [100, 1, 2])
+    table = clean_fit("IPW").sensitivity("y", [100, 1, 2]).drop(columns=["ci_low", "ci_high"])
     lower, upper, _, tipping = bl.plots.sensitivity(table).lines
     np.testing.assert_allclose(np.column_stack([lower.get_xydata(), upper.get_ydata()]), table.sort_values("gamma"))
     assert tipping.get_xdata()[0] == table.attrs["tipping_point"]

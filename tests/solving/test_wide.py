@@ -97,7 +97,7 @@ def test_a_working_set_changes_nothing(method, options, monkeypatch):
         fit = bl.balance(frame, "treat", columns, method, **options)
         assert set(fit.solves["solver"]) == {"NEWTON"}
         with quietly():
-            answers.append((fit, fit.effect("y")))
+            answers.append((fit, fit.effect("y", estimator="weighted")))
     (fit, estimate), (whole, expected) = answers
     assert_same_weights(fit, whole, atol=1e-5)
     assert_allclose(fit.duals, whole.duals, atol=1e-5)

@@ -42,7 +42,7 @@ def test_a_fit_says_when_its_cluster_is_gone(client):
 def test_a_worker_that_dies_changes_nothing(client, tmp_path, monkeypatch):
     dd.from_pandas(study(4000).reset_index(drop=True), npartitions=6).to_parquet(tmp_path / "data")
     data, call = dd.read_parquet(tmp_path / "data"), balanced(bl.Entropy(0.02), sample_weights="s")
-    expected = (fit := call(data)).effect("y"), fit.weights.compute()
+    expected = (fit := call(data)).effect("y", estimator="weighted"), fit.weights.compute()
     total, passes, mark = cluster.Parts.total, [], tmp_path / "died"
 
     def fatal(self, name, function, *others):
@@ -62,5 +62,5 @@ def test_a_worker_that_dies_changes_nothing(client, tmp_path, monkeypatch):
     before, fit = set(client.nthreads()), call(data)
     assert mark.exists()
     assert len(before - set(client.nthreads())) == 1
-    assert fit.effect("y") == expected[0]
+    assert fit.effect("y", estimator="weighted") == expected[0]
     pd.testing.assert_series_equal(fit.weights.compute(), expected[1], check_exact=True)

@@ -149,13 +149,15 @@ def test_binding_constraints(constraint):
 
 @pytest.mark.parametrize("method", [bl.Entropy(0.05), bl.Direct(ridge=1), bl.IPW()], ids=named)
 def test_every_question(method):
-    data = study()
+    data = study().assign(rare=lambda rows: rows.z > 52)
     fits = assert_same_fit(balanced(method, sample_weights="s"), data, table=False)
+    alone = {"estimator": "weighted"}
     questions = [
-        *(lambda fit, se=se: fit.effect("cost", se=se, level=0.9) for se in ("linearized", "fixed", "none")),
-        *(lambda fit, scale=scale: fit.effect("event", scale=scale) for scale in ("ratio", "odds_ratio")),
-        *(lambda fit, arm=arm: fit.mean("event", arm) for arm in (0, 1)),
-        lambda fit: fit.effect("y", contrast=(0, 1)),
+        *(lambda fit, se=se: fit.effect("cost", se=se, level=0.9, **alone) for se in ("linearized", "fixed", "none")),
+        *(lambda fit, scale=scale: fit.effect("event", scale=scale, **alone) for scale in ("ratio", "odds_ratio")),
+        *(lambda fit, arm=arm: fit.mean("event", arm, **alone) for arm in (0, 1)),
+        lambda fit: fit.effect("y", contrast=(0, 1), **alone),
+        lambda fit: fit.effect("rare", **alone),
     ]
     for question in questions:
         assert_same_estimate(*(lambda fit=fit, question=question: question(fit) for fit in fits))
@@ -219,7 +221,11 @@ FIGURES = {
 @pytest.mark.parametrize("method", [bl.Entropy(), bl.Stable(0.02)], ids=named)
 def test_reweighting_to_figures(method):
     data = study().sort_values("group")
-    assert_same_fit(lambda data: bl.reweight(data, FIGURES, method=method, sample_weights="s"), data, outcome="event")
+    assert_same_fit(
+        lambda data: bl.reweight(data, FIGURES, method=method, unlisted="zero", sample_weights="s"),
+        data,
+        outcome="event",
+    )
 
 
 @pytest.mark.parametrize("method", [bl.Entropy(0.02), with_squares, bl.IPW(), bl.CBPS()], ids=named)
@@ -231,7 +237,9 @@ def test_reweighting_to_rows(method, weights):
         target = people if isinstance(data, pd.DataFrame) or weights == "s" else parted(people)
         return bl.reweight(data, target, TOY, method, sample_weights=weights and "s", target_weights=weights)
 
-    assert_same_fit(call, study(), table=isinstance(method, bl.Entropy))
+    fits = assert_same_fit(call, study(), table=isinstance(method, bl.Entropy))
+    if method is with_squares:
+        assert_same_estimate(*(lambda fit=fit: fit.refit(target_known=True).mean("y") for fit in fits))
 
 
 @settings(max_examples=8, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
@@ -245,3 +253,12 @@ def test_any_partitions(cuts, order, seed):
 def test_equalities_that_repeat_each_other_may_disagree_slightly(apart):
     constraints = [lambda arm: arm.mean("z") == 50.1, lambda arm: arm.mean("z") == 50.1 + apart]
     assert_same_fit(balanced(constraints=constraints), study(), table=False)
+
+
+@pytest.mark.parametrize(("estimand", "weights"), [("ATT", None), ("ATE", None), ("ATE", "s"), ("AO", "s")])
+def test_the_call_with_no_options(estimand, weights):
+    def call(data):
+        return bl.balance(data, "treat", TOY, estimand=estimand, sample_weights=weights)
+
+    ours, theirs = assert_same_fit(call, study(), table=False, estimator="auto")
+    assert ours.method == theirs.method == (bl.Entropy() if estimand == "ATT" else bl.Tilting())

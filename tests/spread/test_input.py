@@ -115,7 +115,7 @@ def test_gaps_in_a_sample_and_in_its_population(missing):
     options = {"method": bl.Entropy(0.1), "missing": missing, "target_weights": "s"}
     assert_same_fit(lambda data: bl.reweight(data, people, TOY, **options), data)
     figures = {"a": 0.2, "group": {"north": 0.3, "south": 0.7}}
-    assert_same_fit(lambda data: bl.reweight(data, figures, missing=missing), data)
+    assert_same_fit(lambda data: bl.reweight(data, figures, missing=missing, unlisted="zero"), data)
 
 
 def test_categories_that_differ_between_partitions():

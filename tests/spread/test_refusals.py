@@ -142,8 +142,10 @@ def test_an_error_that_needs_the_bootstrap():
     data, call = study(), balanced(bl.Entropy(0.1), constraints=[bounded])
     fit = call(parted(data))
     with pytest.raises(bl.DataError, match="No analytic error applies.*se='fixed'"):
-        fit.effect("y")
-    assert fit.effect("y", se="fixed").se == pytest.approx(call(data).effect("y", se="fixed").se)
+        fit.effect("y", estimator="weighted")
+    assert fit.effect("y", estimator="weighted", se="fixed").se == pytest.approx(
+        call(data).effect("y", estimator="weighted", se="fixed").se
+    )
 
 
 def test_a_fit_works_from_sums_or_says_that_it_cannot():
@@ -170,3 +172,13 @@ def test_a_fit_works_from_sums_or_says_that_it_cannot():
     for words, call in refused.items():
         with pytest.raises(bl.DataError, match=f"{words}.* cannot be spread"):
             call()
+
+
+def test_what_the_defaults_cannot_do_on_partitions():
+    data = parted(study())
+    with pytest.raises(bl.DataError, match="default estimator adjusts for .* of 0.05 .*estimator='weighted'"):
+        balanced(bl.Entropy(0.05))(data).effect("y")
+    with pytest.raises(bl.DataError, match="Keeping the levels that the target omits .*unlisted='zero'"):
+        bl.reweight(data, {"group": {"north": 0.5, "south": 0.5}})
+    with pytest.raises(bl.DataError, match="median of 'b', which some rows have"):
+        bl.reweight(data, {"b": {"median": 60}})

@@ -16,7 +16,7 @@ def test_the_papers_grid_where_matches_are_far_apart(treatment, outcome, degree)
     tuned = bl.tune(*arguments, bl.DCB(degree), GRID, outcome="y")
     assert (tuned.reference, point(tuned.fit)) == pytest.approx((truth, truth), abs=0.5)
     with quietly():
-        assert abs(point(bl.match(*arguments)) - truth) > 5
+        assert abs(point(bl.match(*arguments), estimator="weighted") - truth) > 5
 
 
 def test_the_reference_is_a_regression_with_the_matches_shrunk_correction():

@@ -111,7 +111,7 @@ def test_match_with_nothing_in_the_caliper(data):
 def test_tune_prefers_the_options_that_balance(data):
     grid = {"l1": [1e4, 1e-3], "weight_penalty": [10, 100]}
     tuned = bl.tune(data, "treat", TOY, bl.DCB(), grid, outcome="y", reference="matching")
-    assert tuned.reference == point(bl.match(data, "treat", TOY))
+    assert tuned.reference == point(bl.match(data, "treat", TOY), estimator="weighted")
     assert tuned.best.l1 == 1e-3
     assert tuned.fit.method == tuned.best
     assert tuned.table["warning"].str.contains("collapsed").tolist() == [True, True, False, False]

@@ -19,9 +19,10 @@ from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array, gram, padded
 from balancing.support.coded import Coded
 from balancing.support.limits import MAX_SQUARE, check_matrix
-from balancing.support.symmetric import independent, invert_symmetric, solve_symmetric
+from balancing.support.symmetric import RANK_TOLERANCE, independent, invert_symmetric, solve_symmetric
 
 Parts: TypeAlias = list[tuple[Estimated, Array]]
+SMALL = 1_000_000  # cells, beyond which matrices are put side by side without a copy
 ALONE = "Use fewer terms, or estimator='weighted' for the weights alone."
 
 
@@ -85,9 +86,8 @@ def known_for_all(study: Study, values: Array) -> Array | None:
 def of_arm(study: Study, weighting: Weighting, arm: Hashable, needs: Needs, products: Sequence[Array]) -> Features:
     """The terms and the `products`, alone and times each moderator."""
     blocks, units = [study.lean_design], [np.append(0, _units(study))]
-    if products:
-        blocks.append(np.column_stack(products))
-        units.append(np.ones(len(products)))
+    blocks += [each[:, None] for each in products]
+    units.append(np.ones(len(products)))
     if study.subgroups:  # they keep their shares, though they need not be among the terms
         blocks.append(Coded.of(membership(study.subgroups.codes).T))
         units.append(np.full(len(study.subgroups.cells), 0.5))
@@ -107,6 +107,8 @@ def of_arm(study: Study, weighting: Weighting, arm: Hashable, needs: Needs, prod
     goal = (target.values * inside / total) @ targeted
 
     def follow(a: Array, c: Array) -> Parts:
+        if abs(a.sum()) <= RANK_TOLERANCE * np.abs(a).sum():  # such as residuals, which the goal cannot move
+            return []
         if study.target.margins.keeps:
             return [_through_kept_shares(study, -a.sum() * c[1:])]
         return [(target, inside * (goal @ c - targeted @ c) * (a.sum() / total))]
@@ -194,7 +196,9 @@ def _factors(study: Products, needs: Needs, rows: slice) -> Array:
 
 def _moderated(covariates: Sequence[Covariates], moderators: Array) -> list[Covariates]:
     """The covariates, their products with the moderators, and the moderators themselves."""
-    products = [each._replace(values=each.values * column[:, None]) for each in covariates for column in moderators.T]
+    products = [
+        Covariates(values * each[:, None], past, times) for values, past, times in covariates for each in moderators.T
+    ]
     return [*covariates, *products, Covariates(moderators, covariates[0].past)]
 
 
@@ -208,8 +212,8 @@ def _standardised(columns: Array) -> Array:
 def _beside(blocks: list[Any]) -> Any:
     if len(blocks) == 1:
         return blocks[0]
-    is_dense = all(isinstance(each, np.ndarray) for each in blocks)
-    return np.concatenate([each.T for each in blocks]).T if is_dense else Coded.beside(blocks)
+    is_small = all(isinstance(each, np.ndarray) and each.size < SMALL for each in blocks)
+    return np.column_stack(blocks) if is_small else Coded.beside(blocks)
 
 
 def _part(influences: Array) -> tuple[Estimated, Array]:

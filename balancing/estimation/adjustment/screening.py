@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from balancing.support.arrays import CHUNK, Array, chunks, divided, gram
-from balancing.support.bases import dense
+from balancing.support.arrays import Array, as_slice, divided, gram, squared
 from balancing.support.symmetric import invert_symmetric
 
 Pair: TypeAlias = tuple[int, int]
@@ -20,6 +19,7 @@ MOST_PAIRS = 30
 MOST_WORK = 4e9  # multiplications in one pass over all the pairs. It limits the columns that are paired
 TRIED = 8  # the pairs that get the exact test after each pass
 SLACK = 2  # a pass may understate a t statistic by this factor, since a skewed column explains much of its own square
+MANY_ROWS = 100_000  # beyond which exact tests are costly, so only the best pair gets that slack
 ROUND_OFF = 1e-12  # of a sum of squares
 
 
@@ -37,13 +37,18 @@ def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
         design, y, weights = design[used], y[used], weights[used]
     regression = _Regression(design, y, weights / weights.sum())
     columns = regression.strongest(max(2, int(np.sqrt(MOST_WORK / len(y)))))
+    if not len(columns):
+        return []
+    sizes = regression.sizes(columns)
     first, second = np.triu_indices(len(columns))
     bound = -ndtri(LEVEL / 2 / len(first))
     pairs: list[Pair] = []
     while len(pairs) < MOST_PAIRS and regression.variance > ROUND_OFF:
-        rough = regression.rough_t(columns)[first, second]
+        rough = regression.rough_t(columns, sizes)[first, second]
         best = np.argsort(-rough.round(6), kind="stable")[:TRIED]
-        candidates = [(int(columns[first[k]]), int(columns[second[k]])) for k in best if rough[k] > bound / SLACK]
+        doubtful = 1 if len(y) > MANY_ROWS else TRIED
+        best = best[rough[best] > np.where(np.arange(len(best)) < doubtful, bound / SLACK, bound)]
+        candidates = [(int(columns[first[k]]), int(columns[second[k]])) for k in best]
         added = [pair for pair in candidates if regression.try_adding(pair, bound)]
         if not added:
             break
@@ -76,17 +81,18 @@ class _Regression:
         varying = np.flatnonzero(self.sds > 1e-6 * (1 + np.abs(self.means)))
         return np.sort(varying[np.argsort(-np.abs(self.slopes * self.sds)[varying], kind="stable")[:count]])
 
-    def rough_t(self, columns: Array) -> Array:
+    def sizes(self, columns: Array) -> Array:
+        """For every pair of some columns, Σ p² times their squared product, about their means."""
+        blocks = squared(self._chosen(columns), self.means[columns])
+        return np.add.reduce([gram(block, np.square(self.p[rows])) for rows, block in blocks])
+
+    def rough_t(self, columns: Array, sizes: Array) -> Array:
         """Every pair's t statistic at once, were the noise even and the products unrelated to the design."""
-        pulls, squares = np.zeros((2, len(columns), len(columns)))
-        for rows in chunks(len(self.p), CHUNK):
-            X, p = dense(self.design[rows][:, columns]), self.p[rows, None]
-            X -= self.means[columns]
-            pulls += X.T @ (X * (p * self.residuals[rows, None]))
-            X *= X
-            X *= p
-            squares += X.T @ X
-        return np.abs(pulls) / np.sqrt(np.maximum(squares * self.variance, ROUND_OFF**2))
+        pulls = gram(self._chosen(columns), self.p * self.residuals)  # the residuals have lost the columns' means
+        return np.abs(pulls) / np.sqrt(np.maximum(sizes * self.variance, ROUND_OFF / self.rows))
+
+    def _chosen(self, columns: Array) -> Any:
+        return self.design[:, as_slice(columns)]
 
     def try_adding(self, pair: Pair, bound: float) -> bool:
         """Add the pair's product if its t statistic passes the bound."""

@@ -68,7 +68,7 @@ class Banded(Lean):
         for new in other.bands:
             for place, old in enumerate(bands):
                 if old.rows == new.rows and is_same(old.features, new.features):
-                    bands[place] = old._replace(multiplier=old.multiplier + new.multiplier)
+                    bands[place] = Band(old.rows, old.features, old.multiplier + new.multiplier)
                     break
                 if old.rows.start < new.rows.stop and new.rows.start < old.rows.stop:
                     return NotImplemented

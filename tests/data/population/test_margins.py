@@ -1,5 +1,6 @@
 """Raking to shares, percentages, counts and crossed tables, and to published summaries."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,25 +180,19 @@ def test_doubtful_counts_warn(sample):
 @pytest.mark.parametrize(("unit", "origin", "dtype"), [(1, 0, "int8"), (1e-6, 0, float), (1e4, 1e9, float)])
 def test_a_mean_an_sd_and_a_median_are_met(sample, method, unit, origin, dtype):
     sample["x"] = (sample.years * unit + origin).astype(dtype)
-    figures = {"Mean": 48 * unit + origin, "SD": 15 * unit, "median": 47 * unit + origin}
+    figures = {"Mean": 48 * unit + origin, "SD": 15 * unit, "median": 47.5 * unit + origin}
     fit = bl.reweight(sample, {"x": figures, "region": REGION}, method=method, sample_weights="wt")
     mean = share_of(fit, sample.years)
     found = mean, share_of(fit, (sample.years - mean) ** 2) ** 0.5, share_of(fit, sample.years > 47)
     assert found == pytest.approx((48, 15, 0.5), abs=1e-6)
 
 
-def test_a_median_that_many_rows_share_warns(lalonde):
-    controls = lalonde.query("treat == 0")
-    with pytest.warns(bl.BalanceWarning, match="12% of the rows have just that value"):
-        bl.reweight(controls, {"re74": {"median": 0}})
-
-
 def test_summaries_are_the_terms_that_a_user_would_make(sample):
     by_hand = sample.assign(square=sample.years**2, above=sample.years > 47)
     expected = bl.reweight(by_hand, {"years": 48, "square": 48**2 + 15**2, "above": 0.5})
-    fit = bl.reweight(sample, {"years": {"mean": 48, "sd": 15, "median": 47}})
+    fit = bl.reweight(sample, {"years": {"mean": 48, "sd": 15, "median": 47.5}})
     assert fit.mean("y").ci == pytest.approx(expected.mean("y").ci)
-    assert list(fit.balance_table().index) == ["years", "(years - 48)^2", "years > 47"]
+    assert list(fit.balance_table().index) == ["years", "(years - 48)^2", "years > 47.5"]
     assert bl.plots.distribution(fit, "years").get_xlabel() == "years"
 
 
@@ -226,3 +221,16 @@ def test_later_edits_do_not_reach_the_fit(sample):
     fit = bl.reweight(sample, target)
     target["sex", "age"]["F"]["old"] = 1
     assert_same_weights(fit.refit(missing="drop"), fit)
+
+
+@pytest.mark.parametrize("others", [{}, {"years": 50}])
+@pytest.mark.parametrize("median", [1, 2, 3])
+def test_a_median_with_ties_has_at_most_half_on_each_side(sample, median, others):
+    score = np.random.default_rng(0).binomial(4, 0.5, len(sample))
+    fit = bl.reweight(sample.assign(score=score), others | {"score": {"median": median}})
+    p = cp.Variable(len(sample))
+    bounds = [cp.sum(p) == 1, p @ (score > median) <= 0.5, p @ (score < median) <= 0.5]
+    cp.Problem(cp.Maximize(cp.sum(cp.entr(p))), bounds + [p @ sample.years.to_numpy() == 50] * len(others)).solve()
+    assert_same_weights(fit, len(sample) * p.value, atol=2e-3)
+    if median == 2 and not others:  # nothing binds, so nothing is known beyond the sample
+        assert fit.mean(score).se == pytest.approx(score.std() / np.sqrt(len(score)), rel=0.01)

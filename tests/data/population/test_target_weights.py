@@ -72,3 +72,15 @@ def test_bad_weights(data, target):
         bl.reweight(data, {"a": 0}, target_weights="n")
     with pytest.raises(bl.DataError, match="name the covariates|covariates named"):
         bl.reweight(data, target, target_weights="n")
+
+
+@pytest.mark.parametrize("options", [{"se": "linearized"}, {"se": "bootstrap", "draws": 150}], ids=str)
+@pytest.mark.parametrize("is_counted", [True, False])
+def test_the_noise_of_a_targets_people_counts(is_counted, options):
+    """The outcome is the flag itself, so all its noise is that of a share among 100 people."""
+    sample, cells = pd.DataFrame({"flag": [0, 1] * 100}), pd.DataFrame({"flag": [0, 1], "people": [70, 30]})
+    target = cells if is_counted else cells.loc[cells.index.repeat(cells.people)]
+    fit = bl.reweight(sample, target, ["flag"], target_weights="people" if is_counted else None)
+    rel = 0.15 if "draws" in options else 1e-6
+    assert fit.mean(2.0 * sample.flag, **options).se == pytest.approx(2 * np.sqrt(0.3 * 0.7 / 100), rel=rel)
+    assert fit.refit(target_known=True).mean(2.0 * sample.flag).se < 1e-6

@@ -31,7 +31,7 @@ def with_gaps(sample, *columns):
 def test_zero_warns(sample, method, fate):
     count = (sample.region == "west").sum()
     with pytest.warns(bl.BalanceWarning, match=f"{count} rows of 300 {fate} for having level 'west'.*unlisted='keep'"):
-        fit = bl.reweight(sample, TARGET, method=method)
+        fit = bl.reweight(sample, TARGET, method=method, unlisted="zero")
     assert fate in str(fit)
 
 
@@ -40,7 +40,7 @@ def test_zero_gives_missing_rows_no_weight(sample, target):
     (column,) = target
     complete = with_gaps(sample, column)[column].notna()
     with pytest.warns(bl.BalanceWarning, match=f"34 rows of 300 got weight 0 for having a missing '{column}'"):
-        fit = bl.reweight(sample, target, missing="indicator")
+        fit = bl.reweight(sample, target, missing="indicator", unlisted="zero")
     assert_same_weights(fit.weights[complete] * complete.mean(), bl.reweight(sample[complete], target))
 
 
@@ -132,4 +132,12 @@ def test_refusals(sample):
     with pytest.raises(bl.DataError, match="unlisted='keep' needs a target of shares"):
         bl.reweight(sample, sample, ["sex"], unlisted="keep")
     with pytest.raises(bl.InfeasibleError, match=r"Bounds\(0.2, 5\).*'west'.*unlisted='keep'"):
-        bl.reweight(sample, TARGET, constraints=bl.Bounds(0.2, 5))
+        bl.reweight(sample, TARGET, constraints=bl.Bounds(0.2, 5), unlisted="zero")
+
+
+def test_figures_keep_unlisted_rows_by_default_and_rows_do_not(sample):
+    assert share_of(bl.reweight(sample, TARGET), sample.region == "west") == pytest.approx(
+        (sample.region == "west").mean()
+    )
+    with pytest.warns(bl.BalanceWarning, match="got weight 0"):
+        bl.reweight(sample, sample[sample.region != "west"], ["region"])

@@ -6,7 +6,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import balancing as bl
-from tests.helpers import TOY, assert_same_weights, clean_fit, fit_with, point, toy
+from tests.helpers import TOY, assert_same_weights, clean_fit, fit_with, point, toy, unadjusted
 
 NUMBERS = ["a", "b", "flag"]
 
@@ -84,7 +84,7 @@ def test_clip(data):
 def test_adaptive_alpha_has_the_least_variance():
     data = bl.datasets.nawt_simulation()
     fits = {alpha: fit_with(bl.NAWT(alpha), data, data.attrs["covariates"]) for alpha in (0, 2, 4, "adaptive")}
-    best = min((0, 2, 4), key=lambda alpha: fits[alpha].effect("y").se)
+    best = min((0, 2, 4), key=lambda alpha: fits[alpha].effect("y", estimator="weighted").se)
     assert fits["adaptive"].model.alpha == best > 0
     assert_same_weights(fits["adaptive"], fits[best])
 
@@ -114,7 +114,7 @@ def test_overidentified_minimises_the_gmm_criterion(data):
 def test_navigation_removes_most_of_ipws_bias():
     draws = [bl.datasets.nawt_simulation(scenario="c", seed=seed) for seed in range(20)]
     nawt, ipw = (
-        np.mean([point(bl.balance(draw, "treat", draw.attrs["covariates"], method)) - 10 for draw in draws])
+        np.mean([unadjusted(bl.balance(draw, "treat", draw.attrs["covariates"], method)) - 10 for draw in draws])
         for method in (bl.NAWT(), bl.IPW())
     )
     assert (nawt, ipw) == pytest.approx((-0.37, -7.2), abs=1.2)
@@ -135,7 +135,7 @@ def test_d2vd_finds_the_sets_and_the_effect(effect):
 
 def test_d2vd_as_printed_is_the_mean_conditional_effect(data):
     fit = fit_with(bl.D2VD(refit=False), data)
-    assert point(fit) == pytest.approx(fit.model.conditional_effect.mean(), rel=1e-6)
+    assert unadjusted(fit) == pytest.approx(fit.model.conditional_effect.mean(), rel=1e-6)
 
 
 def test_d2vd_conditional_effects_follow_a_moderator():
