@@ -48,10 +48,12 @@ class Means:
             if weighting.folds is not None and weighting.target is None:
                 weighting, self.source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
         self.inference = replace(inference, weighting=weighting)
-        self.own_model = _has_own_model(self.whole, study, weighting)
+        # A model's predictions are averaged over the target, and one from outside does not say who is in a subgroup.
+        can_average = not (study.target.known and self.whole.within is not None)
+        self.own_model = can_average and _has_own_model(self.whole, study, weighting)
         if weighting.outcome_model and not self.own_model and self.estimator == "augmented":
             if self.is_adjusted:
-                self.estimator = "weighted"  # the adjustment's own regression serves any outcome
+                self.estimator = "weighted"  # the adjustment's own regression needs no such model
             else:
                 warn(
                     f"The method learned from another outcome than {self.whole.name!r}, so least squares stands in for "

@@ -24,7 +24,7 @@ from balancing.estimation.sampling import Sampling
 from balancing.estimation.uncertainty import ALL, Inference, warn_unless_smooth
 from balancing.modelling.weighting import Weighting
 from balancing.solving import Solver
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array, norm, padded
 from balancing.support.options import as_values
 
 GAMMAS = (1, 1.25, 1.5, 2, 3)
@@ -45,11 +45,11 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
         [replace(question, arms=(arm,), scale="mean") for arm in question.arms],
     )
 
-    def bounds_in(draw: Study, weights: Weighting, rows: slice | Array) -> _Bounds:
+    def bounds_in(draw: Study, weights: Weighting, rows: slice | Array, sampling: Sampling | None = None) -> _Bounds:
         centres = means.statistic(by_arm, draw, weights, rows).values
-        return _Bounds(question.take(rows), draw, weights, centres, solver)
+        return _Bounds(question.take(rows), draw, weights, centres, solver, sampling or Sampling())
 
-    bounds = bounds_in(study, weighting, ALL)
+    bounds = bounds_in(study, weighting, ALL, inference.sampling)
     table = pd.DataFrame(bounds.at(gammas), columns=["lower", "upper"])
     table.insert(0, "gamma", gammas)
     table.attrs = {"estimand": study.target.name, "outcome": question.name, "scale": question.scale}
@@ -69,7 +69,7 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
 
     found = means.values([question])
     estimate = means.estimate(question, means.errors([question], found), found, 0)
-    end = partial(bounds.end, estimate, inference.sampling)
+    end = partial(bounds.end, estimate)
     ends = np.array([[end(gamma, side) for side in (-1, 1)] for gamma in gammas])
     table[["ci_low", "ci_high"]] = np.exp(ends) if question.is_ratio else ends
     if has_tipping_point:
@@ -78,11 +78,11 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
 
 
 class _Extreme(NamedTuple):
-    """An arm's least or greatest mean. The rest are the sampled rows' influences on it, and on the arm's own mean."""
+    """An arm's least or greatest mean. The rest are rough standard errors: its own, and that of the mean itself."""
 
     mean: float
-    after: Array | None = None
-    before: Array | None = None
+    after: float = 0.0
+    before: float = 0.0
 
 
 class _Bounds:
@@ -91,8 +91,11 @@ class _Bounds:
     `centres` are the arms' means at Γ = 1. A `side` is −1 for the effect's lower bound, and 1 for its upper one.
     """
 
-    def __init__(self, question: Question, study: Study, weighting: Weighting, centres: Array, solver: str):
+    def __init__(
+        self, question: Question, study: Study, weighting: Weighting, centres: Array, solver: str, sampling: Sampling
+    ):
         self.question, self.study, self.weighting, self.solver = question, study, weighting, solver
+        self.sampling = sampling
         self.centres = dict(zip(question.arms, centres, strict=True))
         question.combine(centres.tolist())  # refuses a ratio that is undefined
         self.extreme = cache(self._extreme)
@@ -112,7 +115,7 @@ class _Bounds:
         """The first arm's mean less the second's."""
         return float(sub(*self.means(gamma, side)))
 
-    def end(self, estimate: Estimate, sampling: Sampling, gamma: float, side: int) -> float:
+    def end(self, estimate: Estimate, gamma: float, side: int) -> float:
         """One end of the interval, and for a ratio its logarithm.
 
         Its margin is the estimate's own, widened for the noise that the worst factors add.
@@ -125,11 +128,8 @@ class _Bounds:
         if not np.isfinite(bound):
             return float(bound + 0 * estimate.se)
         slopes = (question.combine(self.means(each, side))[1] for each in (gamma, 1))
-        added = 0.0
-        for each, after, before in zip(extremes, *slopes, strict=True):
-            if each.after is not None and each.before is not None:
-                errors = (sampling.error(sampling.totals(rows)) for rows in (after * each.after, before * each.before))
-                added = np.hypot(added, _excess(*errors))
+        by_arm = zip(extremes, *map(np.abs, slopes), strict=True)
+        added = norm(np.array([_excess(after * each.after, before * each.before) for each, after, before in by_arm]))
         end = bound + side * np.hypot(margin, intervals.symmetric(0, added, estimate.level, estimate.df)[1])
         return float(np.clip(end, 0, 1) if estimate.is_share else end)
 
@@ -162,7 +162,7 @@ class _Bounds:
         rise, residuals = greatest_rise(p, X, side * y, gamma, self.solver, name)
         places = np.arange(study.size)[weights.rows][rows]
         after, before = (
-            padded(p * (each - p @ each), places, study.sampled.stop)
+            self.sampling.error(self.sampling.totals(padded(p * (each - p @ each), places, study.sampled.stop)))
             for each in (residuals + gains(residuals, gamma), residuals)
         )
         mean = self.centres[arm] + side * rise

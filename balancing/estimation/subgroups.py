@@ -54,9 +54,11 @@ def _within(inference: Inference, subgroups: Subgroups, questions: list[Question
     """Each question, asked of each subgroup under the weights of the whole study."""
     study = inference.study
     # The other estimators average predictions over the target's rows in the subgroup.
-    if study.target.known and inference.estimator != "weighted":
+    settings = inference.settings
+    if study.target.known and (settings.estimator not in ("auto", "weighted") or settings.outcome_model is not None):
         raise DataError(
-            "After reweight, by= needs estimator='weighted', since the target does not say who is in each subgroup."
+            "After reweight, by= needs estimator='weighted' or 'auto', without outcome_model=, since the target need "
+            "not say who is in each subgroup."
         )
     for arm in dict.fromkeys(arm for question in questions for arm in question.arms):
         p = inference.weighting.of(study, arm).values

@@ -85,5 +85,5 @@ def as_method(method: Any) -> Method:
         return FunctionMethod(method)
     advice = " Its class must be a subclass of bl.Method." if hasattr(method, "declare") else ""
     raise DataError(
-        f"method= must be 'auto', a method like bl.Entropy(), or a function arm -> cp.Problem, not {method!r}.{advice}"
+        f"method= must be a method such as bl.Entropy(), or a function arm -> cp.Problem, not {method!r}.{advice}"
     )

@@ -1,4 +1,4 @@
-"""What comes after the weights, beside the Entropy fit that found them. Each time includes the standard errors."""
+"""What comes after the weights, beside the default fit that found them. Each time includes the standard errors."""
 
 import numpy as np
 from timing import header, race, row, synthetic
@@ -33,3 +33,15 @@ for estimand in "ATT", "ATE":
         fits = [fitted() for _ in range(ROUNDS + 1)]  # a new one for each round, since a fit keeps its derivative
         (ours, theirs), _ = race([lambda work=work, fits=fits: work(fits.pop()), fitted], ROUNDS)
         row(f"{name}, {estimand}", ours, "the fit", theirs)
+
+data, columns = synthetic(1_000_000, 20)
+linear = data[columns].sum(axis=1) + data["treat"] + rng.normal(size=len(data))
+for estimand in "ATT", "ATE":
+    for name, y in ("linear", linear), ("with a square", linear + 0.3 * data["x0"] ** 2):
+
+        def fitted(estimand=estimand):
+            return bl.balance(data, "treat", columns, estimand=estimand)
+
+        fits = [fitted() for _ in range(ROUNDS + 1)]
+        (ours, theirs), _ = race([lambda y=y, fits=fits: fits.pop().effect(y), fitted], ROUNDS)
+        row(f"An effect on a million rows, {name}, {estimand}", ours, "the fit", theirs)

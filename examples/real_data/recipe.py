@@ -70,9 +70,9 @@ def defaults(data, _):
     return effect.estimate, effect.ci
 
 
-def recipe(data, learners):
+def recipe(name, data, _):
     fit = bl.balance(data, "treat", COVARIATES, bl.Stable(tolerance="auto"), overlap="trim")
-    effect = fit.effect("y", outcome_model=learners[0])
+    effect = fit.effect("y", outcome_model=LEARNERS[name][0])
     return effect.estimate, effect.ci
 
 
@@ -85,7 +85,11 @@ def double_ml(data, learners):
     return model.coef[0], model.confint().iloc[0].to_numpy()
 
 
-METHODS = {"Least squares": least_squares, "No options": defaults, "The recipe": recipe}
+METHODS = {
+    "Least squares": least_squares,
+    "No options": defaults,
+}
+METHODS |= {f"The recipe, {name}": partial(recipe, name) for name in ("stepwise", "boosting", "forest")}
 
 
 def results(methods, learner, frame, shape, overlap, seed):
@@ -108,8 +112,8 @@ def cell(errors, covers):
 
 
 if __name__ == "__main__":
-    options = parser(__doc__, draws=200)
-    options.add_argument("--learner", choices=LEARNERS, default="stepwise", help="for both the recipe and DoubleML")
+    options = parser(__doc__, draws=100)
+    options.add_argument("--learner", choices=LEARNERS, default="stepwise", help="for DoubleML")
     arguments, frame, rows = options.parse_args(), covariates(), []
     methods = METHODS | ({"DoubleML": double_ml} if importlib.util.find_spec("doubleml") else {})
     for shape in SHAPES[1:2] if arguments.quick else SHAPES:
@@ -117,4 +121,4 @@ if __name__ == "__main__":
             one = partial(results, list(methods.values()), arguments.learner, frame, shape, overlap)
             found = repeat(one, arguments, f"{shape}, {overlap}").transpose(1, 2, 0)
             rows.append([shape.capitalize(), overlap, *(cell(*each) for each in found)])
-    table(f"With the {arguments.learner} learner", ["Outcome", "Overlap", *methods], rows)
+    table(f"DoubleML has the {arguments.learner} learner", ["Outcome", "Overlap", *methods], rows)

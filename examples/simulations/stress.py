@@ -5,6 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
+from sklearn.ensemble import RandomForestClassifier
 
 import balancing as bl
 from simulations.common import (
@@ -68,6 +69,13 @@ def by_covariate(rng, rows):
     data = curved(0.5)(rng, rows)
     chance = np.where(data["x1"] > 0, 0.5, 0.15)
     return data.assign(weight=1 / chance)[rng.random(rows) < chance]
+
+
+def banded(rng, rows):
+    """The middle of one covariate's range raises both the chance of treatment and the risk."""
+    X = rng.normal(size=(rows, 3))
+    is_inside = np.abs(X[:, 0] - 0.3) < 0.5
+    return frame(X, t=coin(rng, 2 * is_inside - 1.5), y=coin(rng, 2 * is_inside + 0.5 * X[:, 1] - 1.5))
 
 
 def poll(rng, rows):
@@ -140,6 +148,7 @@ def with_losses(rng, rows):
 DENSE = normals(200, lambda X, s: 0.07 * s - 0.3, lambda X, s: 0.1 * s)
 SPARSE = normals(400, lambda X, s: 0.5 * X[:, :3].sum(axis=1) - 0.3, lambda X, s: X[:, :5].sum(axis=1))
 GROWING = normals(4, lambda X, s: 0.4 * s + 0.3 * X[:, 0] ** 2 - 1, lambda X, s: s + np.exp(0.7 * X[:, 0]))
+FOREST = RandomForestClassifier(10, min_samples_leaf=10)
 LOOSE = bl.Entropy(0.1)
 ZERO_ONE = {
     "effect": effect(0),
@@ -195,5 +204,6 @@ DESIGNS = [
         fits(bl.Energy(), sample_weights="weight") | {"match": partial(matched, sample_weights="weight")},
         EFFECT,
     ),
+    Design("A band of high risk", 800, banded, fits("auto"), {"a classifier": effect(0, outcome_model=FOREST)}),
     Design("An exponential outcome", 1000, GROWING, fits("auto"), EFFECT),
 ]

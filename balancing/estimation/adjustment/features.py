@@ -72,13 +72,14 @@ class Features(NamedTuple):
 
 
 def known_for_all(study: Study, values: Array) -> Array | None:
-    """Some columns of the arms' rows, for the target's other rows too. None unless the terms determine them."""
+    """Multiples of some columns of the arms' rows, for the other rows too. None unless the terms determine them."""
     seen = np.sum([padded(1.0, rows, study.size) for rows in study.arms.values()], axis=0)
     if seen.all():
         return values
     if not study.target.has_rows:
         return None
     design = (study.plain if isinstance(study, Products) else study).lean_design
+    values = values / np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)  # so that round-off is on one scale
     fitted = design @ solve_symmetric(gram(design, seen), gram(design, seen, values))
     return fitted.round(9) if np.allclose(fitted[seen > 0], values[seen > 0]) else None
 
