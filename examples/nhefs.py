@@ -25,14 +25,13 @@ labels = {
 }
 covariates = list(labels)
 
-# The products with sex balance the men and the women separately, as their own effects need.
-fit = bl.balance(data, "qsmk", f"sex * ({' + '.join(covariates[1:])})", bl.Entropy(), estimand="ATE")
+fit = bl.balance(data, "qsmk", covariates, estimand="ATE")
 report = fit.report(covariates, labels=labels | {"qsmk = 1": "Quit", "qsmk = 0": "Smoked on"})
 print(report, "\n")
 
 by_sex, sensitivity = fit.effects("wt82_71", by="sex"), fit.sensitivity("wt82_71", gamma=[1, 1.1, 1.2, 1.3, 1.5, 2])
 print(fit.effect("wt82_71"), by_sex.round(3), fit.regress("wt82_71 ~ qsmk * sex").round(3), sep="\n\n")
-print(f"\nHidden confounding could explain the gain from Γ = {sensitivity.attrs['tipping_point']:.2f}.\n")
+print(f"\nHidden confounding could explain the gain from Γ = {sensitivity.attrs['ci_tipping_point']:.2f}.\n")
 
 survival = fit.survival("Months", "death")
 print(survival.difference(120), survival.restricted_mean(120), survival.hazard_ratio(), sep="\n\n")

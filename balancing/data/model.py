@@ -17,7 +17,7 @@ from balancing.data.study import Study
 from balancing.errors import DataError, listing, warn
 from balancing.support.arrays import Array, padded
 
-Term: TypeAlias = list[tuple[str, Any]]  # a formula's term, as `read_terms` gives it
+FormulaTerm: TypeAlias = list[tuple[str, Any]]  # a formula's term, as `read_terms` gives it
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
     return ModelMatrix(outcome, y, names, X, factors, moderators)
 
 
-def _encoded(study: Study, terms: list[Term], rows: Array, text: str) -> tuple[list[str], Array]:
+def _encoded(study: Study, terms: list[FormulaTerm], rows: Array, text: str) -> tuple[list[str], Array]:
     """The names and the columns of some terms, with 0 outside these rows."""
     import formulaic
     from formulaic.parser import types
@@ -82,7 +82,7 @@ def _encoded(study: Study, terms: list[Term], rows: Array, text: str) -> tuple[l
     return names, X
 
 
-def _sides(study: Study, terms: list[Term]) -> tuple[list[Term], list[Term]]:
+def _sides(study: Study, terms: list[FormulaTerm]) -> tuple[list[FormulaTerm], list[FormulaTerm]]:
     """Of the terms that read a treatment: the sides that are functions of a dose or of periods, and the moderators."""
     named = study.treatments if isinstance(study, Products) else [] if study.treatment is None else [study.treatment]
     treatments = {find(study.frame.columns, each) for each in named}

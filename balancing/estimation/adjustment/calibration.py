@@ -19,10 +19,11 @@ from balancing.support.symmetric import invert_symmetric, null_space
 
 # Ridges to try in turn, if weights that stay positive would balance the features only by resting on a few rows.
 RELAXATIONS = (0, 1e-3, 1e-2, 0.1, 1, 10)
+CLOSED = 1e-8  # a gap that is only round-off
 LEAST_KEPT = 0.5  # of the effective size that signed weights would have
 
 
-class Step:
+class LinearStep:
     """One linear calibration of the shares p, which sum to 1 but for any rows that were dropped.
 
     `ridge` has a penalty for each feature's slope.
@@ -40,11 +41,11 @@ class Step:
         """The coefficients of u's regression on the features."""
         return self.gain @ ((np.abs(self.p) * u) @ self.features.matrix)
 
-    def without_sign_changes(self) -> "Step":
+    def without_sign_changes(self) -> "LinearStep":
         """The calibration of the rows that are left, once those whose weight would change its sign are dropped."""
         step = self
         while (turned := step.shares * step.p < 0).any():
-            step = Step(self.features, step.p * ~turned, self.ridge)
+            step = LinearStep(self.features, step.p * ~turned, self.ridge)
         return step
 
 
@@ -63,7 +64,7 @@ def _inverse(information: Array, units: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Recalibration:
     """An arm's `weights`, with those of the rows `inside` calibrated.
 
     Attributes:
@@ -76,21 +77,21 @@ class Calibration:
     weights: Estimated
     inside: Array
     features: Features
-    signed: Step
-    step: Step
+    signed: LinearStep
+    step: LinearStep
     ridge: float
 
     @classmethod
     def of(
         cls, weights: Estimated, inside: Array, features: Features, base: Array, ridge: float, is_bounded: bool
-    ) -> "Calibration":
+    ) -> "Recalibration":
         """`base` has the arm's sampling weights."""
         p = shares_inside(weights.values, inside)
         used = components(features, np.abs(p), shares_inside(base, inside)).features if ridge else features
         penalty = ridge * (np.arange(len(used.goal)) >= FREE)
-        step = signed = Step(used, p, penalty)
+        step = signed = LinearStep(used, p, penalty)
         for extra in RELAXATIONS if is_bounded else ():
-            step = (Step(used, p, penalty + extra * used.units**2) if extra else signed).without_sign_changes()
+            step = (LinearStep(used, p, penalty + extra * used.units**2) if extra else signed).without_sign_changes()
             if effective_size(step.shares) >= LEAST_KEPT * effective_size(signed.shares):
                 break
         return cls(weights, inside, features, signed, step, ridge)
@@ -117,7 +118,7 @@ class Calibration:
             *step.features.follow(-total * step.shares, slopes),
             *step.features.follow(total * np.abs(step.p) * residuals, step.multipliers),
         ]
-        regressions = (*mean.regressions, lambda: Regression(self.leverage, residuals / _nonzero(mean.reach)))
+        regressions = (*mean.regressions, lambda: Regression(self.leverage, divided(residuals, mean.reach)))
         return replace(
             mean, parts=parts, regressions=regressions, reach=mean.reach * ratios, bias=total * self._bias(u)
         )
@@ -139,22 +140,19 @@ class Calibration:
             forgone = (self.signed.shares - self.step.shares) @ fitted
         # The rest has unknown slopes. They are taken to be random, and large enough to explain u's variance.
         p = np.abs(self.signed.p)
-        return float(np.hypot(forgone, self._left and self._left * norm((u - p @ u) * np.sqrt(p))))
+        sd = norm((u - p @ u) * np.sqrt(p))
+        return float(np.hypot(forgone, self._left * sd))
 
     @cached_property
     def _left(self) -> float:
         """The length of the imbalance that even signed weights leave, over the root of all that varies."""
         matrix, goal, units, _ = self.features
         gaps = norm((goal - self.signed.shares @ matrix)[1:] / units[1:])
-        if gaps < 1e-8:
+        if gaps < CLOSED:
             return 0.0
         step = self.signed
         variance = (step.variances[1:] / np.square(step.features.units[1:])).sum()
         return gaps / np.sqrt(max(variance + effective_size(step.p) * self.ridge, 1))
-
-
-def _nonzero(reach: Array | float) -> Array:
-    return np.where(reach == 0, np.inf, reach)
 
 
 def shares_inside(weights: Array, inside: Array) -> Array:

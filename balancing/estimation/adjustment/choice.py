@@ -9,8 +9,8 @@ import numpy as np
 from balancing.data import Products, Study
 from balancing.errors import listing
 from balancing.estimation.adjustment import features
-from balancing.estimation.adjustment.calibration import Calibration, shares_inside
-from balancing.estimation.adjustment.features import Covariates, Features, Needs
+from balancing.estimation.adjustment.calibration import Recalibration, shares_inside
+from balancing.estimation.adjustment.features import Features, Needs, Residualised
 from balancing.estimation.adjustment.screening import Pair, is_wide, pairs_that_matter
 from balancing.estimation.adjustment.shrinkage import best_ridge, components
 from balancing.estimation.estimators import Mean
@@ -25,7 +25,7 @@ class Adjusted(NamedTuple):
     """The calibrated weights, and by arm how they were made. An arm that needed no calibration has none."""
 
     weighting: Weighting
-    calibrations: dict[Hashable, Calibration]
+    calibrations: dict[Hashable, Recalibration]
 
     def traced_back(self, means: list[Mean]) -> list[Mean]:
         return [
@@ -38,7 +38,7 @@ class Adjustment:
     """What a statistic is adjusted for. It is chosen once, and then holds for every bootstrap draw.
 
     Attributes:
-        columns: For arms, the products of terms that were chosen. For a dose or periods, all the `Covariates`.
+        columns: For arms, the products of terms that were chosen. For a dose or periods, all the `Residualised`.
         products: The names of the products.
         ridges: The ridge of each arm that has too many features for least squares.
     """
@@ -57,7 +57,7 @@ class Adjustment:
             gaps = found.goal - shares_inside(weights.values, inside) @ found.matrix
             if always or np.abs(gaps).max() > TOLERANCE:
                 base, ridge = study.base(weights.rows), self.ridges.get(arm, 0)
-                calibrations[arm] = Calibration.of(weights, inside, found, base, ridge, needs.is_bounded)
+                calibrations[arm] = Recalibration.of(weights, inside, found, base, ridge, needs.is_bounded)
         arms = {**weighting.arms, **{arm: each.calibrated for arm, each in calibrations.items()}}
         return Adjusted(replace(weighting, arms=arms), calibrations)
 
@@ -145,10 +145,10 @@ def _pairs_in(design: Any, study: Study, weighting: Weighting, needs: Needs, arm
     return set(pairs_that_matter(design[rows], needs.response[rows], halfway))
 
 
-def _covariates(study: Products) -> list[Covariates]:
+def _covariates(study: Products) -> list[Residualised]:
     """Each period's covariates. A dose's own residual, which holds only its mean, is none."""
     return [
-        Covariates(each.values, study.Z[:, : len(each.inverse)]) for each in study.residuals if len(each.factors) > 1
+        Residualised(each.values, study.Z[:, : len(each.inverse)]) for each in study.residuals if len(each.factors) > 1
     ]
 
 
@@ -170,7 +170,7 @@ def _with_products_of_residuals(plain: Adjustment, study: Products, weighting: W
         earlier = design[:, : len(each.inverse)]
         found = {pair for y in each.values.T if each.period for pair in pairs_that_matter(earlier, y, study.shares())}
         past = np.column_stack([own.past, *(_product(design, pair) for pair in sorted(found))])
-        columns.append(Covariates(own.values, past))
+        columns.append(Residualised(own.values, past))
         pairs |= found
 
     chosen = [pair for pair in sorted(pairs) if not is_treatment[list(pair)].all()]
@@ -179,9 +179,9 @@ def _with_products_of_residuals(plain: Adjustment, study: Products, weighting: W
         other, last = sorted(pair, key=lambda column: (not is_treatment[column], column))
         past = columns[period_of[last]].past
         if is_treatment[other]:
-            columns.append(Covariates(design[:, [last]], past, design[:, other]))
+            columns.append(Residualised(design[:, [last]], past, design[:, other]))
         else:
-            columns.append(Covariates(_product(design, pair)[:, None], past))
+            columns.append(Residualised(_product(design, pair)[:, None], past))
     names = ["1", *(term.name for term in terms)]
     return replace(plain, columns=columns, products=tuple(_name(names, pair) for pair in chosen))
 

@@ -142,7 +142,7 @@ def _through_kept_shares(study: Study, slopes: Array) -> tuple[Estimated, Array]
     return _part(padded(shares * (moves - shares @ moves), rows, study.size))
 
 
-class Covariates(NamedTuple):
+class Residualised(NamedTuple):
     """Columns to make uncorrelated with the treatments, as residuals from their `past`, which holds an intercept.
 
     `times` multiplies the residuals, for a product with a treatment.
@@ -152,11 +152,11 @@ class Covariates(NamedTuple):
     past: Array
     times: Array | None = None
 
-    def take(self, rows: slice | Array) -> "Covariates":
-        return Covariates(self.values[rows], self.past[rows], None if self.times is None else self.times[rows])
+    def take(self, rows: slice | Array) -> "Residualised":
+        return Residualised(self.values[rows], self.past[rows], None if self.times is None else self.times[rows])
 
 
-def of_treatments(study: Products, needs: Needs, covariates: Sequence[Covariates]) -> Features:
+def of_treatments(study: Products, needs: Needs, covariates: Sequence[Residualised]) -> Features:
     """Each covariate's residual, times each function of the treatments. Without confounding, all have the mean 0."""
     (rows,), s = study.arms.values(), study.shares()
     factors = _factors(study, needs, rows)
@@ -195,12 +195,12 @@ def _factors(study: Products, needs: Needs, rows: slice) -> Array:
     return factors[:, independent(factors.T @ factors)]
 
 
-def _moderated(covariates: Sequence[Covariates], moderators: Array) -> list[Covariates]:
+def _moderated(covariates: Sequence[Residualised], moderators: Array) -> list[Residualised]:
     """The covariates, their products with the moderators, and the moderators themselves."""
     products = [
-        Covariates(values * each[:, None], past, times) for values, past, times in covariates for each in moderators.T
+        Residualised(values * each[:, None], past, times) for values, past, times in covariates for each in moderators.T
     ]
-    return [*covariates, *products, Covariates(moderators, covariates[0].past)]
+    return [*covariates, *products, Residualised(moderators, covariates[0].past)]
 
 
 def _standardised(columns: Array) -> Array:
