@@ -89,7 +89,7 @@ def standard_errors():
     }
     for name, run in runs.items():
         fitting, error = fit_then_error(run)
-        row(f"The default error of {name}", error, "its fit", fitting)
+        row(f"The default effect of {name}", error, "its fit", fitting)
 
 
 def fit_then_error(run):
