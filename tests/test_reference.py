@@ -9,7 +9,7 @@ import pytest
 
 import balancing as bl
 import problems
-from tests.helpers import LALONDE, NHEFS, point, quietly, unadjusted
+from tests.helpers import LALONDE, NHEFS, point, unadjusted
 
 
 def test_entropy_on_lalonde(lalonde):
@@ -140,8 +140,7 @@ LINEAR = "age + educ + black + hisp + married + nodegr + re74 + re75 + I(re75 ==
 def test_nawts_table_1(formula, roots):
     data = pd.read_csv(os.environ["LALONDE_PSID_CSV"])
     fits = [bl.balance(data, "exper", formula, method) for method in (bl.NAWT(2), bl.IPW(), bl.CBPS())]
-    with quietly():  # the simplest model leaves an imbalance that earns a warning
-        found = [data.re78[data.treat == 1].mean() - fit.mean("re78", 0).estimate for fit in fits]
+    found = [data.re78[data.treat == 1].mean() - fit.mean("re78", 0, estimator="weighted").estimate for fit in fits]
     assert found == pytest.approx(roots, abs=0.05)
 
 

@@ -54,8 +54,8 @@ def test_overlap_weights_are_those_of_one_model_with_all_products(people):
 @pytest.mark.parametrize("options", [{}, {"cluster": "site"}, {"cluster": "site", "strata": "region"}], ids=str)
 @pytest.mark.parametrize("estimand", ["ATT", "ATE"])
 def test_exact_balance_is_that_of_all_products_with_the_same_errors(people, estimand, options):
-    fit = bl.balance(people, "treat", REST, estimand=estimand, by="flag")
-    whole = bl.balance(people, "treat", "flag * (a + b + group)", estimand=estimand)
+    fit = bl.balance(people, "treat", REST, bl.Entropy(), estimand=estimand, by="flag")
+    whole = bl.balance(people, "treat", "flag * (a + b + group)", bl.Entropy(), estimand=estimand)
     assert_same_weights(fit, whole)
     for se, rel in ("linearized", 1e-6), ("corrected", 5e-3 if options else 1e-6):
         assert fit.effect("y", se=se, **options).se == pytest.approx(whole.effect("y", se=se, **options).se, rel=rel)

@@ -13,11 +13,11 @@ def data():
 
 @pytest.mark.parametrize("estimator", ["weighted", "horvitz_thompson", "augmented", "wls"])
 def test_weights_that_balance_each_subgroup_give_its_own_fit(data, estimator):
-    fit = bl.balance(data, "treat", "group * (a + b)", estimand="ATE")
+    fit = bl.balance(data, "treat", "group * (a + b)", bl.Entropy(), estimand="ATE")
     table = fit.effects("y", "group", se="linearized", estimator=estimator)
     assert (table.index.name, list(table.index)) == ("group", ["north", "south", "west"])
     for label, part in data.groupby("group"):
-        alone = bl.balance(part, "treat", ["a", "b"], estimand="ATE").effect("y", se="linearized")
+        alone = bl.balance(part, "treat", ["a", "b"], bl.Entropy(), estimand="ATE").effect("y", se="linearized")
         np.testing.assert_allclose(table.loc[label][:4], numbers(alone)[:4], rtol=1e-6)
 
 
