@@ -36,3 +36,8 @@ class Target:
     overlap: bool = False
     margins: Margins = NO_MARGINS
     bounds: tuple[tuple[Term, Array], ...] = ()
+
+    @property
+    def is_outside_sample(self) -> bool:
+        """Whether its rows are a second sample, whose noise adds to that of the study's own."""
+        return self.known and not self.is_exact

@@ -28,7 +28,7 @@ def bootstrap(
         generator = np.random.default_rng([seed, number])
         try:
             counts = sampling.resample(study, generator)
-            source = study if study.target.is_exact or not study.target.known else _redrawn(study, counts, generator)
+            source = _redrawn(study, counts, generator) if study.target.is_outside_sample else study
             rows = usable(study, np.repeat(np.arange(study.size), counts))
             return statistic(source.take(rows), rows)
         except BalancingError as error:

@@ -95,7 +95,7 @@ class Means:
             return shares.as_share(estimate, _share(uncertain, found, place))
         if not any(map(shares.needs_exact_interval, means, (weights.effective_size for weights in alone))):
             return estimate
-        by_arm = [replace(question, arms=(arm,), scale="mean") for arm in question.arms]
+        by_arm = question.by_arm
         with collected():  # the contrast has given these warnings already
             found = self.values(by_arm)
             uncertain = self.errors(by_arm, found)

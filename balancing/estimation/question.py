@@ -38,6 +38,11 @@ class Question:
         return replace(self, y=self.y[rows], within=None if self.within is None else self.within[rows])
 
     @property
+    def by_arm(self) -> list["Question"]:
+        """The question of each arm's own mean."""
+        return [replace(self, arms=(arm,), scale="mean") for arm in self.arms]
+
+    @property
     def is_ratio(self) -> bool:
         return self.scale in ("ratio", "odds_ratio")
 

@@ -23,7 +23,7 @@ from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
 from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sampling import membership
 from balancing.estimation.sandwich import pooled_mean
-from balancing.estimation.uncertainty import ALL, Inference, Statistic, Values, as_table
+from balancing.estimation.uncertainty import ALL, Inference, Values, as_table
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array
@@ -97,14 +97,15 @@ def coefficients(
         if family != "gaussian" and np.ptp(offsets) > LARGE_OFFSET:
             error.args = (f"The offset spans {np.ptp(offsets):,.0f}. Is it a logarithm, as it must be? If so: {error}",)
         raise
-    adjusted: Statistic = statistic
     if is_adjusted:
         # Only a straight line through arms is safe under negative weights.
         is_bounded = is_binary or family != "gaussian" or isinstance(study, Products)
         moderators = None if design.moderators is None else known_for_all(study, design.moderators)
         needs = Needs(arms, alone.fitted.residuals, is_bounded, moderators=moderators, factors=design.factors)
         adjusted = choose(study, weighting, needs, statistic).of(statistic)
-    uncertain = inference.errors(adjusted, adjusted(study, weighting, ALL), design.outcome, names)
+        uncertain = inference.errors(adjusted, adjusted(study, weighting, ALL), design.outcome, names)
+    else:
+        uncertain = inference.errors(statistic, alone.values(), design.outcome, names)
     if uncertain.method != "none":
         if is_binary:
             cautions.check_events(design.outcome, design.y, study, weighting)

@@ -115,7 +115,7 @@ class Sampling:
 
 def target_error(study: Study, influences: Array) -> float:
     """The standard error that a target from outside adds, if its rows are a sample. A counted row is so many people."""
-    if study.target.is_exact or not study.target.known:
+    if not study.target.is_outside_sample:
         return 0.0
     rows = study.target_rows
     return norm(influences[rows] / (1 if study.repeats is None else np.sqrt(study.repeats[rows])))

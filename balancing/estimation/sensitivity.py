@@ -1,7 +1,6 @@
 """Bounds on an effect, were each weight wrong by a factor between 1/Γ and Γ."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from functools import cache, partial
 from numbers import Real
 from operator import sub
@@ -40,13 +39,10 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
     inference.adjusts("a sensitivity analysis")
     Solver(solver)  # checks the name, though Γ = 1 would solve nothing
     _warn_of_many_terms(question, study, weighting)
-    means, by_arm = (
-        Means([question], inference),
-        [replace(question, arms=(arm,), scale="mean") for arm in question.arms],
-    )
+    means = Means([question], inference)
 
     def bounds_in(draw: Study, weights: Weighting, rows: slice | Array, sampling: Sampling | None = None) -> _Bounds:
-        centres = means.statistic(by_arm, draw, weights, rows).values
+        centres = means.statistic(question.by_arm, draw, weights, rows).values
         return _Bounds(question.take(rows), draw, weights, centres, solver, sampling or Sampling())
 
     bounds = bounds_in(study, weighting, ALL, inference.sampling)

@@ -113,7 +113,7 @@ class Survival(Portable, Summarised):
         is_one = contrast is None and (arm is not None or len(study.arms) == 1)
         arms = (mean_arm(study, arm),) if is_one else self._pair(contrast)
         self._check_followed("horizon", horizon, arms)
-        widths = np.diff(np.minimum(self._times, horizon), append=horizon)
+        widths = _widths(self._times, horizon)
         name = f"{self._time_name} without {self._event_name}, up to {horizon:.10g}"
         scale = "mean" if is_one else "difference"
         self._warn_of_few_events(horizon, arms)
@@ -141,7 +141,7 @@ class Survival(Portable, Summarised):
         """The adjustment of the areas under the curves. It serves every estimate, so that all agree with the curves."""
         study, arms = self._inference.study, tuple(self._alone)
         horizon = min(_last(sets) for sets in self._alone.values())
-        widths = np.diff(np.minimum(self._times, horizon), append=horizon)
+        widths = _widths(self._times, horizon)
         response = np.zeros(study.size)
         for arm, rows in study.arms.items():
             response[rows] = self._alone[arm].scores(widths)
@@ -287,6 +287,11 @@ def _grid(time: Array) -> tuple[Array, Array]:
 def _last(sets: RiskSets) -> float:
     """The last time at which the arm has weight at risk."""
     return float(sets.times[np.count_nonzero(sets.at_risk) - 1])
+
+
+def _widths(times: Array, horizon: float) -> Array:
+    """How long each step of a curve lasts before the horizon."""
+    return np.diff(np.minimum(times, horizon), append=horizon)
 
 
 def _area(heights: Array, *arms: RiskSets) -> tuple[float, list[Array]]:

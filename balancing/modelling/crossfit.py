@@ -1,7 +1,7 @@
 """Fit a scikit-learn estimator fold by fold, so that no row is predicted by a model that has seen it."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -179,8 +179,7 @@ class Learner:
             raise DataError(f"Your {self.option}={self.name} predicted values that are missing or infinite.")
         if not is_linear:
             return Estimated(slice(None), predictions)
-        fitted = by_least_squares(lambda fold: results[fold][1].terms(folds.features), folds, y, s * is_seen)
-        return replace(fitted, values=predictions)
+        return by_least_squares(lambda fold: results[fold][1].terms(folds.features), folds, y, s * is_seen, predictions)
 
     def _seeded(self) -> Any:
         """A fresh copy. Each `random_state` that the user has left open follows our seed."""
@@ -203,10 +202,13 @@ def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Ar
     return chances
 
 
-def by_least_squares(terms: Callable[[int], Array], folds: Folds, y: Array, s: Array) -> Estimated:
+def by_least_squares(
+    terms: Callable[[int], Array], folds: Folds, y: Array, s: Array, values: Array | None = None
+) -> Estimated:
     """Cross-fitted predictions of y, from the `terms` that were chosen without each fold.
 
-    `s` has the sampling weights, with 0 for the rows that no model may see.
+    `s` has the sampling weights, with 0 for the rows that no model may see. `values` are the predictions, if a
+    learner has made them already.
     """
     count = int(folds.numbers.max()) + 1
 
@@ -223,9 +225,10 @@ def by_least_squares(terms: Callable[[int], Array], folds: Folds, y: Array, s: A
         sums = np.array([u @ regression_predictions(terms(fold), slice(None), s, y).values for fold in range(count)])
         return norm(sums - sums.mean()) * np.sqrt((count - 1) / count)
 
-    values = np.empty(len(y))
-    for is_test, fitted in regressions():
-        values[is_test] = fitted.values[is_test]
+    if values is None:
+        values = np.empty(len(y))
+        for is_test, fitted in regressions():
+            values[is_test] = fitted.values[is_test]
     return Estimated(slice(None), values, influence, choice_error=choice_error)
 
 

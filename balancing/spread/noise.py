@@ -172,7 +172,7 @@ def standard_error(weighed: Weighed, errors: Errors, blocks: Parts, outcomes: Pa
     if single:
         return np.nan, np.inf
     spread, outside = weighed.spread, 0.0
-    if spread.outline.target.known and not spread.outline.target.is_exact:
+    if spread.outline.target.is_outside_sample:
         outside = spread.of_target.total("target", partial(errors.target_variance, spread.people))
     limits = dict(errors.limits)
     for arm, each in sums.items():  # where most rows would borrow a variance, there is none to borrow

@@ -1,4 +1,4 @@
-"""What a printed estimate says, and when imbalance makes it warn."""
+"""What a printed estimate says, and that ordinary analyses do not warn."""
 
 import numpy as np
 import pytest

@@ -81,6 +81,13 @@ def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[
     listed = {key: cells[key].listed(given, [each in gaps for each in sources]) for key, sources, given in tables}
     totals = totals_of({key: list(figures.values()) for key, figures in listed.items()})
     recipes, bounds, margins, codes = list[Recipe](), list[Recipe](), [], []
+
+    def unlist(key: Hashable, level: str, mask: Array) -> None:
+        """Give some rows a margin of their own, in which the target lists only the other rows."""
+        margins.append(Margin(key, [None, level], np.array([1.0, 0.0]), np.array([False, True])))
+        codes.append(mask.view(np.int8))
+        recipes.append(Recipe(Term(f"{key}[{level}]", key, level), ((mask, None),)))
+
     for key, (source, *_), given in entries:
         if key in cells:
             margins.append(margin := _margin(rows.frame, cells[key], list(listed[key]), totals[key]))
@@ -89,17 +96,12 @@ def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[
             continue
         own, tied = summary_recipes(key, given, _numbers(columns[source]), mask := gaps.get(source))
         recipes, bounds = recipes + own, bounds + tied
-        if mask is not None:  # a margin of its own, in which the target lists only the rows that have a value
-            margins.append(Margin(key, [None, MISSING], np.array([1.0, 0.0]), np.array([False, True])))
-            codes.append(mask.view(np.int8))
-            recipes.append(Recipe(Term(f"{key}[{MISSING}]", key, MISSING), ((mask, None),)))
+        if mask is not None:
+            unlist(key, MISSING, mask)
     recipes = recipes or [each for each in bounds if np.average(each.parts[0][0], weights=rows.weights) > HALF]
     if not recipes:  # the sample has the medians already. A study needs a term, so the ties keep their own share
         (above, below), keep = bounds[:2], True
-        key, is_tied = above.term.column, ~(above.parts[0][0] | below.parts[0][0])
-        margins.append(Margin(key, [None, TIED], np.array([1.0, 0.0]), np.array([False, True])))
-        codes.append(is_tied.view(np.int8))
-        recipes.append(Recipe(Term(f"{key}[{TIED}]", key, TIED), ((is_tied, None),)))
+        unlist(above.term.column, TIED, ~(above.parts[0][0] | below.parts[0][0]))
     found = Margins.of(margins, codes, keep)
     rows.notes += rescaling_notes(totals) + (_keeping_notes(found, codes) if found.keeps else [])
     return _with_targets(recipes, found, codes, rows), found, bounds
