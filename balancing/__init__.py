@@ -3,7 +3,7 @@
 from balancing.support import shadowing as _shadowing  # noqa: F401  (must run before anything imports `problems`)
 
 # isort: split
-from balancing import _released, datasets, plots  # noqa: F401
+from balancing import datasets, plots
 from balancing.api import balance, balance_over_time, formulation, reweight, solve
 from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
 from balancing.estimation import Estimate, pool

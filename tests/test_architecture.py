@@ -20,7 +20,7 @@ FLOW = [
     {"data", "datasets", "learners", "solving"},
     {"modelling"},
     {"methods", "estimation", "reporting", "notation"},
-    {"request", "plots", "_released"},
+    {"request", "plots"},
     {"fit"},
     {"spread"},
     {"api"},
@@ -73,7 +73,7 @@ def test_no_modules_import_each_other_even_for_types():
 
 
 def test_few_modules_lie_at_the_top():
-    assert len(list((ROOT / "balancing").glob("*.py"))) <= 7
+    assert len(list((ROOT / "balancing").glob("*.py"))) <= 6
 
 
 def test_methods_import_only_public_names_and_each_other():

@@ -38,7 +38,6 @@ class Arm:
         self._study, self.label, self.index = study, label, study.arms[label]
         self.w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
         self.lean_X: Any = study.lean_X[self.index]
-        self._X: Array | None = None
         self._shown: slice | Array = self.index  # the rows of the study that X shows
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
@@ -52,13 +51,7 @@ class Arm:
     @property
     def X(self) -> Array:
         """The arm's rows of the standardised terms: a read-only array, which is made when it is first read."""
-        if self._X is None:
-            self._X = self._study.X[self._shown]
-        return self._X
-
-    @X.setter
-    def X(self, matrix: Array) -> None:
-        self._X = self.lean_X = matrix
+        return self._study.X[self._shown]
 
     @property
     def imbalance(self) -> cp.Expression:

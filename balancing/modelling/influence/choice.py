@@ -132,7 +132,7 @@ def choose(
     if doubt and all(each.is_exact for each in every):
         arm, w = own.arm, own.w
         slope = w if w.min() > -TOLERANCE else arm.base
-        rule = Rule.of_regression(arm.study, arm.index, w, slope, arm.study.lean_design)
+        rule = Rule.of_regression(arm.study, arm.index, w, slope)
         derivative = rule.derivative(rule.arms[0], by_regression(doubt))
         return replace(derivative, doubt=partial(_other_features, own, slope, rule, posed, doubt))
     if derivative is None:

@@ -56,12 +56,11 @@ class Rule:
     prices: Array
 
     @classmethod
-    def of_regression(
-        cls, study: Study, rows: slice, w: Array, slope: Array, features: Array, penalty: Array | float = 0.0
-    ) -> "Rule":
-        """The rule for weights that are a function h(zᵀy) of features z, which hold an intercept. `slope` is h′."""
+    def of_regression(cls, study: Study, rows: slice, w: Array, slope: Array) -> "Rule":
+        """The rule for weights that are a function h(zᵀy) of each row z of the design. `slope` is h′."""
+        features = study.lean_design
         numbers, own = np.arange(features.shape[1]), features[rows]
-        gain = invert_symmetric(gram(own, slope) + penalty)
+        gain = invert_symmetric(gram(own, slope))
         weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
         terms = sparse.csc_array((len(study.terms), len(numbers)))
         followed = Followed(features, sparse.eye_array(len(numbers), format="csc"))
