@@ -122,7 +122,7 @@ def _functions() -> dict[str, Any]:
         # Formulaic would give such rows no level, with a warning that Python shows only once.
         if levels is not None and len(others := pd.Series(data)[lambda values: ~values.isin(levels)].unique()):
             raise DataError(f"levels= lacks {listing(others.tolist())}.")
-        return C(data, *args, levels=levels, **options)
+        return C(_in_order(data), *args, levels=levels, **options)
 
     return {**TRANSFORMS, "C": factor}
 
@@ -134,7 +134,16 @@ def run(code: Code, columns: Mapping[Hashable, Column]) -> Any:
     kinds = "biu" if any(series.dtype.kind == "b" for series in data.values()) else "iu"
     ours = {"_columns": data, "_operator": operator, "_guarded": functools.partial(guarded, kinds), "_xor": _xor}
     with _blaming(code.label):
-        return eval(code.python, _functions() | ours)
+        return _in_order(eval(code.python, _functions() | ours))
+
+
+def _in_order(value: Any) -> Any:
+    """A result with its rows in the data's order again. The rolling means of a `groupby`, for one, come by group."""
+    if type(value) in (pd.Series, pd.DataFrame):  # and not formulaic's wrapper of one
+        rows = value.index.get_level_values(-1)
+        if rows.sort_values().equals(pd.RangeIndex(len(rows))):
+            return value.set_axis(rows).sort_index()
+    return value
 
 
 def evaluate(code: Code, columns: Mapping[Hashable, Column], rows: int) -> list[Column]:

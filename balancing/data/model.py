@@ -42,6 +42,7 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
     if not (left.strip() and right.strip()):
         raise DataError(f"A regression needs a formula with an outcome and terms, as 'y ~ treat', not {formula!r:.80}.")
     rows = np.concatenate([np.arange(study.size)[each] for each in study.arms.values()])
+    rows = rows[np.argsort(study.positions[rows])]  # a formula's code, such as x.shift(), sees the user's order
     outcome, y = _outcome(study, left.strip(), rows)
     if not (terms := read_terms(right, study.frame)):
         raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
@@ -69,7 +70,7 @@ def _encoded(study: Study, terms: list[FormulaTerm], rows: Array, text: str) -> 
     columns = _columns(study, list(parts.values()), rows)
     plain = {source.label: each for source, each in columns.items() if not source.as_factor}
     values = {
-        label: run(part, plain) if isinstance(part, Code) else _series(columns[part], study)
+        label: run(part, plain) if isinstance(part, Code) else _series(columns[part], study, rows)
         for label, part in parts.items()
     }
     factors = (
@@ -139,13 +140,14 @@ def _columns(study: Study, parts: list[Source | Code], rows: Array) -> dict[Sour
         if (gaps := column.missing()) is not None:
             raise DataError(
                 f"The formula's column {source.label!r} is missing or infinite in "
-                f"{rows_named(study.frame, positions[gaps])}. No row is dropped in silence: fill them, or impute them "
-                "several times and use bl.pool, or remove those rows and fit again."
+                f"{rows_named(study.frame, positions[gaps])}. No row is dropped in silence. Impute the values several "
+                "times, and join the estimates with bl.pool. A fit without those rows would make the others stand for "
+                "them, which is right only if they could have had a value."
             )
     return columns
 
 
-def _series(column: Column, study: Study) -> pd.Series:
+def _series(column: Column, study: Study, rows: Array) -> pd.Series:
     """A column as formulaic should see it.
 
     Whole numbers become floats, whose products cannot overflow. Levels that were floats in the data are floats again,
@@ -153,7 +155,7 @@ def _series(column: Column, study: Study) -> pd.Series:
     """
     label = find(study.frame.columns, column.label)
     if study.treatment is not None and label == find(study.frame.columns, study.treatment):
-        column = _as_arms(column, study)
+        column = _as_arms(column, study, rows)
     if column.levels is None:
         return pd.Series(column.values.astype(float))
     if not np.ptp(column.values):
@@ -164,14 +166,15 @@ def _series(column: Column, study: Study) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(column.values, levels).remove_unused_categories())
 
 
-def _as_arms(column: Column, study: Study) -> Column:
+def _as_arms(column: Column, study: Study, rows: Array) -> Column:
     """The treatment, coded so that its coefficient is the treated less the controls."""
-    arms = list(study.arms)
+    arms, numbers = list(study.arms), study.group_numbers[rows]
     if column.levels is None and len(arms) > 2:
+        name = column.label if str(column.label).isidentifier() else f"`{column.label}`"
         warn(
             f"The formula takes the arms {listing(arms)} as numbers, and fits one slope through them. For a "
-            f"coefficient for each, write C({column.label})."
+            f"coefficient for each, write C({name})."
         )
-    if len(arms) != 2 or (column.levels is None and float(column.values[-1]) - float(column.values[0]) == 1):
+    if len(arms) != 2 or (column.levels is None and not np.ptp(column.values - numbers)):
         return column
-    return Column(column.label, np.repeat([0, 1], [study.count(arm) for arm in arms]), arms)
+    return Column(column.label, numbers, arms)

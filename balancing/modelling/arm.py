@@ -9,11 +9,13 @@ import pandas as pd
 
 import problems
 from balancing.data import Products, Study
+from balancing.data.alignment import aligned
 from balancing.data.frame import has_column
 from balancing.errors import DataError, warn
 from balancing.modelling.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import ALLOWANCE, Tolerance, allowance
+from balancing.solving.tracing import nodes, uses
 from balancing.support.arrays import Array
 from balancing.support.internals import LeanVariable, shared, store
 from problems.symbols import LABELS
@@ -25,8 +27,6 @@ class Arm:
     """An arm that is being reweighted. Your own methods and constraints are functions of it.
 
     Attributes:
-        w: The weights: a CVXPY variable, which should have mean 1. It is nonnegative unless the method is `signed`.
-            A method may first replace it with an expression in variables of its own.
         label: The arm's value in the treatment column.
         lean_X: `X` as it is stored. In a large study its factors are codes, and it is no NumPy array. It can be sliced
             and multiplied, and the functions in `problems` take it for `X`.
@@ -36,12 +36,38 @@ class Arm:
 
     def __init__(self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False):
         self._study, self.label, self.index = study, label, study.arms[label]
-        self.w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
+        self._w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
+        self._means: list[cp.Expression] = []  # those that have been made from the present weights
+        self._outdated: list[cp.Expression] = []  # earlier weights, and their means
         self.lean_X: Any = study.lean_X[self.index]
         self._shown: slice | Array = self.index  # the rows of the study that X shows
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
         self._outcome = outcome
+
+    @property
+    def w(self) -> cp.Expression:
+        """The weights: a CVXPY variable, which should have mean 1. It is nonnegative unless the method is `signed`.
+
+        A method may first replace it with an expression in variables of its own.
+        """
+        return self._w
+
+    @w.setter
+    def w(self, weights: cp.Expression) -> None:
+        if not isinstance(weights, cp.Expression):
+            raise DataError(f"arm.w must be a CVXPY expression, not a {type(weights).__name__}.")
+        if weights is not self._w:
+            self._outdated += self._means if uses(self._w, weights) else [self._w]
+            self._w, self._means = weights, []
+
+    def check_current(self, problem: cp.Problem) -> None:
+        """Refuse a problem that constrains weights which have since been replaced, and so constrains nothing."""
+        if {*map(id, self._outdated)} & {*map(id, nodes(problem.objective, *problem.constraints))}:
+            raise DataError(
+                f"The problem of arm {self.label!r} holds arm.w, arm.imbalance or arm.mean() as it was before arm.w "
+                "was set, so that part says nothing about the new weights. Set arm.w first, in the declaration."
+            )
 
     @property
     def study(self) -> Study:
@@ -56,7 +82,8 @@ class Arm:
     @property
     def imbalance(self) -> cp.Expression:
         """Each term's weighted mean less its target, in standardised units: `w @ X / n - target`."""
-        return problems.imbalance(self.w, shared(self.lean_X), self.target)
+        self._means.append(gaps := problems.imbalance(self.w, shared(self.lean_X), self.target))
+        return gaps
 
     @property
     def y(self) -> Array:
@@ -117,24 +144,28 @@ class Arm:
         values = self._values(column, self._study, [self.label])[self.index]
         centre = self._centre(column, values)
         centred = cp.Constant(values - centre).set_label(f": {column}, centred")
-        return (self.w @ centred / len(values) + centre).set_label(f"mean_{column}")
+        self._means.append(mean := self.w @ centred / len(values) + centre)
+        return mean.set_label(f"mean_{column}")
 
-    def split(self, features: Array) -> tuple[Array, Array]:
+    def split(self, features: Any) -> tuple[Array, Array]:
         """The arm's rows of some features of your own, and the target's means of them.
 
-        `features` has a row for each row of `study.X`. The standard error then allows for the noise in those means.
+        `features` is a Series or a DataFrame with your data's index, or an array with the rows of `study.X`. The
+        standard error then allows for the noise in those means.
         """
-        study, features = self._study, np.asarray(features, dtype=float)
-        if features.ndim not in (1, 2) or len(features) != study.size:
-            raise DataError(
-                f"arm.split() needs a row for each of the {study.size:,} rows of arm.study.X, not the shape "
-                f"{features.shape}."
-            )
+        study = self._study
         if not study.target.has_rows:
             raise DataError("arm.split() needs the target's rows: pass the target as a DataFrame, not as means.")
         if isinstance(study, Products):
             raise DataError(f"arm.split() needs the target's rows. {NO_ROWS}. Use arm.imbalance.")
-        return features[self.index], study.shares(study.target_rows) @ features[study.target_rows]
+        return self._split(aligned(study, features, "The features of arm.split()"))
+
+    def _split(self, features: Array) -> tuple[Array, Array]:
+        target = self._study.target_rows
+        own, means = features[self.index], self._study.shares(target) @ features[target]
+        if not np.isfinite(own.sum() + means.sum()):
+            raise DataError("The features of arm.split() are missing or infinite in some rows. Fill them in.")
+        return own, means
 
     def allowance(self, tolerance: Tolerance) -> cp.Parameter | float:
         """The bound on `abs(imbalance)` that keeps the arms within a tolerance of each other.

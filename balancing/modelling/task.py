@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from balancing.data import Study
+from balancing.data.alignment import aligned
 from balancing.errors import DataError, SolveError
 from balancing.modelling import means
 from balancing.modelling.arm import Arm, share_variable
@@ -111,14 +112,14 @@ class Task:
             steps = {self.step(name, *labels): step for name, step in steps.items()}
         return run_rounds(steps, objective, max_iter, tol, self.solver, self.solve)
 
-    def differentiate(self, arm: Arm, *features: Array) -> Step:
+    def differentiate(self, arm: Arm, *features: Any) -> Step:
         """How the solution of this arm's last problem depends on the sample, for a method that derives its own errors.
 
         `features` are the vectors or matrices, on all the study's rows, whose gaps from the target the problem holds.
         """
         if (posed := self.solved.get(arm.label)) is None or posed.arms != [arm]:
             raise DataError(f"differentiate() needs a solved problem in the weights of arm {arm.label!r} alone.")
-        columns = tuple(np.reshape(each, (self.study.size, -1)) for each in features)
+        columns = tuple(aligned(self.study, each, "The features").reshape(self.study.size, -1) for each in features)
         return Step(Declaration(posed, lambda _: cp.Problem(cp.Minimize(0)), self.constraints, self.signed, columns))
 
     def step(self, name: str, arm: Hashable) -> str:
@@ -172,5 +173,7 @@ class Task:
             raise DataError(f"A task solves a cp.Problem, not a {type(problem).__name__}.")
         if id(problem) not in self._posed:
             arms = [arm for arm in self.arms.values() if uses(arm.w, problem.objective, *problem.constraints)]
-            self._posed[id(problem)] = Posed(problem, arms, self.constraints)
+            self._posed[id(problem)] = posed = Posed(problem, arms, self.constraints)
+            for arm in arms:
+                arm.check_current(posed.problem)
         return self._posed[id(problem)]

@@ -261,7 +261,7 @@ def test_path_and_tune_start_no_bootstrap(frame, monkeypatch):
 
 
 def test_split_names_what_it_needs(frame):
-    with pytest.raises(bl.DataError, match="a row for each of the 400 rows of arm.study.X, not the shape"):
+    with pytest.raises(bl.DataError, match="must have 400 rows, not the shape"):
         bl.balance(frame, "treat", TOY, constraints=lambda arm: arm.split(arm.X))
     with pytest.raises(bl.DataError, match="needs the target's rows"):
         bl.reweight(frame, {"a": 0.1}, constraints=lambda arm: arm.split(arm.study.X))

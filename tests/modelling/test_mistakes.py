@@ -26,6 +26,15 @@ def replaced(arm):
     return minimise(arm, spread(arm))
 
 
+def replaced_too_late(new):
+    def method(arm):
+        gaps = arm.imbalance
+        arm.w = new(arm.w)
+        return minimise(arm, spread(arm), gaps == 0)
+
+    return method
+
+
 def one_arm_only(arms):
     return minimise(arms[0], spread(arms[0]))
 
@@ -53,6 +62,9 @@ MISTAKES = {
     r"(?s)arm.X @ arm.w.*arm.w has the shape \(\d+,\), arm.X \(\d+, 6\)": lambda arm: minimise(arm, arm.X @ arm.w),
     r"(?s)scalar.*Check the shapes": lambda arm: minimise(arm, cp.square(arm.w)),
     r"arm.w has the shape \(3,\).*one weight a row": replaced,
+    r"as it was before arm.w was set": replaced_too_late(lambda w: cp.Variable(w.size, nonneg=True)),
+    r"arm.imbalance.* as it was before": replaced_too_late(lambda w: cp.multiply(np.linspace(1, 2, w.size), w)),
+    r"arm.w must be a CVXPY expression": replaced_too_late(lambda w: np.ones(w.size)),
     r"does not use arm.w": lambda arm: cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable(arm.w.size)))),
     r"does not use arm.w.* of arm 1": with_method("declare_jointly", one_arm_only),
     r"mean 0.004\d+, and must have mean 1": lambda arm: cp.Problem(cp.Minimize(spread(arm)), [cp.sum(arm.w) == 1]),

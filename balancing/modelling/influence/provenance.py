@@ -54,9 +54,9 @@ class Probe(Arm):
     def target_X(self) -> Array:
         return super().target_X * (-2 if self._is_changed and not self._study.target.is_exact else 1)
 
-    def split(self, features: Array) -> tuple[Array, Array]:
-        self.features.append(np.asarray(features, dtype=float).reshape(len(features), -1))
-        return super().split(features)
+    def _split(self, features: Array) -> tuple[Array, Array]:
+        self.features.append(features.reshape(len(features), -1))
+        return super()._split(features)
 
     def mean(self, column: Hashable) -> cp.Expression:
         self.means.append(column)

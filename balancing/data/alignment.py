@@ -1,0 +1,49 @@
+"""Put values from a user's code into the study's order, which is by arm. Whatever has an index is aligned by it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data.sample import Sample
+from balancing.errors import DataError, listing
+from balancing.support.arrays import Array
+
+
+def aligned(study: Sample, given: Any, what: str, rows: slice = slice(None)) -> Array:
+    """The numbers that `given` has for some rows of the study. Errors call them `what`.
+
+    An array is taken to have those rows already. A table may have the rows of the user's data, in any order.
+    """
+    positions = study.positions[rows]
+    if hasattr(given, "to_pandas"):  # Polars and Arrow have no index, so their order is the data's
+        given = given.to_pandas()
+    if isinstance(given, pd.Series | pd.DataFrame):
+        given = given.iloc[_places(given.index, study.frame.index, positions, what)]
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{what} must be numbers: {error}") from None
+    if values.shape[:1] != positions.shape:
+        raise DataError(f"{what} must have {len(positions):,} rows, not the shape {values.shape}.")
+    return values
+
+
+def _places(index: pd.Index, labels: pd.Index, positions: Array, what: str) -> Array:
+    """Where a table with this `index` has the rows at some positions in the data, whose own index is `labels`."""
+    if index[: len(labels)].equals(labels) and positions.max() < len(index):
+        return positions
+    if positions.max() >= len(labels):  # the rows of a population come after the data's
+        raise DataError(f"{what} must have the sample's rows and then the target's, as pd.concat([data, target]) has.")
+    wanted = labels[positions]
+    if index.equals(wanted):
+        return np.arange(len(index))
+    if not (index.is_unique and labels.is_unique):
+        raise DataError(f"{what} cannot be aligned by an index with repeated labels. Keep the data's rows and order.")
+    places = index.get_indexer(wanted)
+    if (places < 0).any():
+        raise DataError(
+            f"{what} are aligned by their index, which lacks the rows {listing(wanted[places < 0].tolist())}. Compute "
+            "them from the data's columns, or pass an array in the order of the study's rows."
+        )
+    return places
