@@ -211,7 +211,7 @@ def declared(method: Method, arms: list[Arm]) -> cp.Problem:
     if not isinstance(problem, cp.Problem):
         raise DataError(
             f"Your method {method.name} returned a {type(problem).__name__}. It must return a cp.Problem in "
-            "arm.w, such as cp.Problem(cp.Minimize(cp.sum_squares(arm.w)), [cp.mean(arm.w) == 1])."
+            "arm.w, such as cp.Problem(cp.Minimize(cp.mean(arm.w**2)), [cp.mean(arm.w) == 1, arm.imbalance == 0])."
         )
     for arm in arms:
         if not (isinstance(arm.w, cp.Expression) and uses(arm.w, problem.objective, *problem.constraints)):

@@ -99,7 +99,8 @@ def check_separated(
                 f"No overlap in {listing(columns := blamed(arm, other))}: together they predict the treatment "
                 f"perfectly for {counted(counts[other], 'row')} of arm {other!r}, so the weights of arm {arm!r} "
                 f"({counted(study.count(arm), 'row')}) would be infinite. "
-                "Use fewer covariates or IPW(penalty='cv'), or narrow the sample to where the arms overlap.",
+                "Narrow the sample to where the arms overlap, or leave out those that are no confounders. With many "
+                "terms on few rows this happens by chance, and IPW(penalty='cv') avoids it.",
                 columns,
             )
 
