@@ -10,7 +10,8 @@ import numpy as np
 from balancing.data import Study
 from balancing.errors import DataError, counted, warn
 from balancing.estimation.question import Question
-from balancing.modelling.crossfit import Folds, Learner, by_least_squares
+from balancing.modelling.crossfit import Learner, by_least_squares
+from balancing.modelling.folds import Folds
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting
 from balancing.support.arrays import Array, norm
 from balancing.support.parallel import run_all

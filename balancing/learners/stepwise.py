@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y
 
 from balancing.errors import DataError
 from balancing.learners.atoms import Scan
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, sorted_by
 from balancing.support.options import check_count, check_number
 
 FEW_NUMBERS = 40  # up to so many numeric columns, two of them may interact though neither matters alone
@@ -39,7 +39,8 @@ class Stepwise(RegressorMixin, BaseEstimator):
             raise DataError("sample_weight needs a finite number for each row. None may be negative, nor all zero.")
         self.n_features_in_, used = X.shape[1], s > 0
         X, y, s = X[used], y[used].astype(float), s[used] / s[used].mean()
-        search = _Search(X, y, s)
+        self.columns_, self.signs_ = _arrangement(X, y, s)
+        search = _Search(X[:, self.columns_] * self.signs_, y, s)
         search.run(self.penalty, min(self.max_terms, len(y) // 5))
         self.atoms_, self.pairs_ = search.scan.atoms, np.array(search.pairs)
         products = self._products(X)
@@ -63,7 +64,19 @@ class Stepwise(RegressorMixin, BaseEstimator):
         return self.terms(X) @ self.coef_
 
     def _products(self, X: Array) -> Array:
+        X = X[:, self.columns_] * self.signs_
         return self.atoms_.of(X, self.pairs_[:, 0]) * self.atoms_.of(X, self.pairs_[:, 1])
+
+
+def _arrangement(X: Array, y: Array, s: Array) -> tuple[Array, Array]:
+    """An order and a sign for the columns, from their values alone.
+
+    The order breaks ties between terms, and the sign decides to which side of a step the gap between two values goes.
+    """
+    Z = X - s @ X / len(s)
+    Z /= np.sqrt(s @ Z**2) + (np.ptp(X, axis=0) == 0)
+    columns = sorted_by(-np.abs((s * y - s * (s @ y) / len(s)) @ Z))  # by their correlations with y
+    return columns, np.where(s @ Z**3 < 0, -1, 1)[columns]  # so that each is skewed to the right
 
 
 class _Search:

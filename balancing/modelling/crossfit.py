@@ -6,76 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from balancing.data import Study
 from balancing.errors import BalancingError, DataError, warn
+from balancing.modelling.folds import Folds
 from balancing.modelling.influence.derivative import derivative_of
+from balancing.modelling.scikit import route_to, seeded
 from balancing.modelling.weighting import Estimated, regression_predictions
 from balancing.support.arrays import Array, norm
 from balancing.support.options import check_count
 from balancing.support.parallel import run_all
 
 FOLDS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Folds:
-    """A study's rows, prepared for a learner and dealt into folds.
-
-    Nothing here depends on the order of the frame's rows, columns or levels, or on its units.
-
-    Attributes:
-        features: The terms, sorted by name, with mean 0 and SD 1.
-        order: The order in which a learner gets the rows. Equal rows lie together in it.
-        numbers: Each row's fold.
-        groups: Each row's group, as a place in `study.groups`.
-    """
-
-    study: Study
-    features: Array
-    order: Array
-    numbers: Array
-    groups: Array
-
-    @classmethod
-    def deal(cls, study: Study, count: int, seed: int, clusters: Array | None, y: Array | None = None) -> "Folds":
-        """Make `count` folds, each with its share of every arm.
-
-        The units that are dealt are clusters, or else rows. A bootstrap draw's copies of one row are one unit.
-        """
-        if not study.target.has_rows:
-            raise DataError("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
-        features = study.X[:, np.argsort([str(term.name) for term in study.terms], kind="stable")]
-        features -= (shares := study.shares()) @ features
-        features /= np.sqrt(np.einsum("i,ij,ij->j", shares, features, features))
-        np.round(features, 9, out=features)  # or else round-off decides on which side of a tree's split a value lies
-        groups = study.group_numbers
-        units = study.positions.copy()
-        if clusters is not None:
-            units[study.sampled] = -1 - clusters
-        keys = (units, y, study.weights, *features.T, groups)
-        order = np.lexsort([key for key in keys if key is not None])
-
-        # Shuffle the units, sort them by the groups that they span, and deal them round like cards.
-        _, first_row, unit_of = np.unique(units[order], return_index=True, return_inverse=True)
-        first_group, last_group = groups[order[first_row]], np.zeros(len(first_row), dtype=int)
-        np.maximum.at(last_group, unit_of, groups[order])
-        shuffled = np.random.default_rng(seed).permutation(np.argsort(first_row))
-        dealt = shuffled[np.lexsort([first_group[shuffled], last_group[shuffled]])]
-        if count > (available := len(np.unique(units[study.sampled]))):
-            raise DataError(
-                f"folds={count} is more than the {available:,} {'rows' if clusters is None else 'clusters'}."
-            )
-        numbers = np.empty(study.size, dtype=int)
-        numbers[order] = np.argsort(dealt)[unit_of] % count
-        return cls(study, features, order, numbers, groups)
-
-    def alike(self) -> Array:
-        """A number for each row, shared by the rows that have the same arm, terms and sampling weight."""
-        study, order = self.study, self.order
-        differs = np.diff(self.features[order], axis=0).any(axis=1) | (np.diff(study.base()[order]) != 0)
-        is_new = np.append(True, differs)
-        is_new[[rows.start for rows in study.groups.values()]] = True
-        return np.cumsum(is_new)[np.argsort(order)] - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,19 +92,29 @@ class Learner:
                 )
         seen, is_classifier = folds.order[is_seen[folds.order]], self.is_classifier
         is_weighted = np.ptp(s[is_seen]) > 0
-        keyword = _weight_keyword(self.estimator) if is_weighted else None
-        if is_weighted and keyword is None:
+        route = route_to(self.estimator) if is_weighted else None
+        if is_weighted and route is None:
             warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
-        is_linear = self.is_least_squares
+        features, is_linear = folds.features, self.is_least_squares
+
+        def fitted(train: Array, y: Array) -> Any:
+            model = seeded(self.estimator, self.seed)
+            if route is None:
+                model.fit(features[train], y)
+            else:
+                route.fit(model, features[train], y, s[train] / s[train].mean())
+            return model
 
         def one(fold: int) -> tuple[Array, Any]:
-            train, test, model = seen[numbers[seen] != fold], folds.features[numbers == fold], self._seeded()
-            X = folds.features[train]
-            weights = {keyword: s[train] / s[train].mean()} if keyword else {}
-            if is_classifier:
-                return _chances(model, X, y[train], weights, test, max(int(y.max()) + 1, 2)), None
-            model.fit(X, y[train], **weights)
-            return np.reshape(model.predict(test), len(test)), model if is_linear else None
+            train, test = seen[numbers[seen] != fold], features[numbers == fold]
+            if not is_classifier:
+                model = fitted(train, y[train])
+                return np.reshape(model.predict(test), len(test)), model if is_linear else None
+            # The other folds may lack a class, which then has the probability 0.
+            classes, labels = np.unique(y[train].astype(int), return_inverse=True)
+            probabilities = np.zeros((len(test), max(int(y.max()) + 1, 2)))
+            probabilities[:, classes] = fitted(train, labels).predict_proba(test) if len(classes) > 1 else 1
+            return probabilities, None
 
         try:
             results = [result for result, _ in run_all(one, range(self.folds), self.option)]
@@ -179,27 +129,7 @@ class Learner:
             raise DataError(f"Your {self.option}={self.name} predicted values that are missing or infinite.")
         if not is_linear:
             return Estimated(slice(None), predictions)
-        return by_least_squares(lambda fold: results[fold][1].terms(folds.features), folds, y, s * is_seen, predictions)
-
-    def _seeded(self) -> Any:
-        """A fresh copy. Each `random_state` that the user has left open follows our seed."""
-        from sklearn.base import clone
-
-        copy = clone(self.estimator)
-        unset = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
-        return copy.set_params(**dict.fromkeys(unset, self.seed % 2**32)) if unset else copy
-
-
-def _chances(model: Any, X: Array, y: Array, weights: dict[str, Array], test: Array, width: int) -> Array:
-    """Fit a classifier, and return the `test` rows' probabilities of all `width` classes, even those that y lacks."""
-    classes, labels = np.unique(y.astype(int), return_inverse=True)
-    chances = np.zeros((len(test), width))
-    if len(classes) == 1:
-        chances[:, classes] = 1
-    else:
-        model.fit(X, labels, **weights)
-        chances[:, classes] = model.predict_proba(test)
-    return chances
+        return by_least_squares(lambda fold: results[fold][1].terms(features), folds, y, s * is_seen, predictions)
 
 
 def by_least_squares(
@@ -230,23 +160,3 @@ def by_least_squares(
         for is_test, fitted in regressions():
             values[is_test] = fitted.values[is_test]
     return Estimated(slice(None), values, influence, choice_error=choice_error)
-
-
-def _weight_keyword(estimator: Any) -> str | None:
-    """The keyword by which the estimator's `fit` takes sampling weights, or None if there is none.
-
-    A pipeline hands the weights to its last step, and a search to the estimator that it tunes.
-    """
-    from sklearn.utils.validation import has_fit_parameter
-
-    if has_fit_parameter(estimator, "sample_weight"):
-        return "sample_weight"
-    if steps := getattr(estimator, "steps", None):
-        inner = _weight_keyword(steps[-1][1])
-        return inner and f"{steps[-1][0]}__{inner}"
-    if named := getattr(estimator, "estimators", None):  # a stack or a vote hands them to all its parts
-        parts = [*(each for _, each in named), getattr(estimator, "final_estimator", None)]
-        keywords = {_weight_keyword(each) for each in parts if hasattr(each, "fit")}
-        return "sample_weight" if keywords == {"sample_weight"} else None
-    inner = getattr(estimator, "estimator", None) or getattr(estimator, "regressor", None)
-    return None if inner is None else _weight_keyword(inner)

@@ -203,16 +203,21 @@ def row_squares(matrix: Any) -> Array:
     return matrix.squares() @ np.ones(matrix.shape[1])
 
 
+def sorted_by(*keys: Array) -> Array:
+    """The order of the first key, with its ties broken by the next. Values that agree to seven digits are tied."""
+    order = np.arange(len(keys[0]))
+    for key in reversed(keys):
+        order = order[sort_with_order(np.round(key[order] / (np.abs(key).max() or 1), 7))[1]]
+    return order
+
+
 def canonical_order(Z: Any, *first: Array) -> Array:
     """An order of the standardised rows Z that does not depend on how the rows or the columns were arranged.
 
     It sorts by any `first` keys, the last of them foremost, and breaks their ties by the rows' values.
     """
     squares = row_squares(Z)
-    order = np.arange(len(Z))
-    for key in (Z @ (squares @ Z), squares, *first):
-        order = order[sort_with_order(np.round(key[order] / (np.abs(key).max() or 1), 7))[1]]
-    return order
+    return sorted_by(*reversed(first), squares, Z @ (squares @ Z))
 
 
 def gram(matrix: Any, weights: Array, other: Any = None) -> Array:

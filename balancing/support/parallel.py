@@ -81,10 +81,12 @@ def progress_bar(**options: Any) -> Any:
 
 
 def _batches(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[list[tuple[Result, list[str]]]]:
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import effective_n_jobs
 
     if (workers := effective_n_jobs(None)) == 1:
         return ([_run(function, item)] for item in items)
+    from sklearn.utils.parallel import Parallel, delayed  # joblib's, but the workers get scikit-learn's settings
+
     payload = np.frombuffer(dumps((function, items)), dtype=np.uint8)
     size = -(-len(items) // (BATCHES_PER_WORKER * workers))
     try:

@@ -16,6 +16,7 @@ from balancing.estimation import main_question
 from balancing.fit import Fit
 from balancing.methods.matching import Matching
 from balancing.modelling import Method
+from balancing.modelling.folds import Folds
 from balancing.modelling.function import AnyMethod, as_method
 from balancing.request import Run
 from balancing.support.options import as_values, check_choice, check_count
@@ -113,8 +114,7 @@ def tune(
     else:
         main_question(study, outcome, contrast)  # a fault here would be every row's
     truth = float(reference)
-    generator = np.random.default_rng(seed)
-    numbers = np.concatenate([generator.permutation(size) % folds for size in np.bincount(study.group_numbers)])
+    numbers = Folds.deal(study, folds, seed, None, study.outcome(outcome, study.arms)).numbers
 
     def row(candidate: Method) -> dict[str, Any]:
         asking = request.trying(candidate, outcome)

@@ -1,11 +1,16 @@
 """outcome_model= and IPW(model=): the estimates against formulas, and the folds against a model that takes notes."""
 
+from inspect import signature
+
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import statsmodels.api as sm
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import (
     HistGradientBoostingRegressor,
@@ -15,11 +20,13 @@ from sklearn.ensemble import (
     StackingRegressor,
     VotingRegressor,
 )
+from sklearn.feature_selection import RFECV
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
@@ -159,16 +166,17 @@ def test_a_learned_propensity_alone_has_no_analytic_error(study):
     assert fit.refit(estimand="ATO").effect("y", outcome_model=Ridge(), draws=2).se_method == "bootstrap"
     with pytest.raises(bl.DataError, match="learner"):
         fit.effect("y", se="linearized")
-    with pytest.warns(bl.BalanceWarning, match="split 50 clusters"):
+    with pytest.warns(bl.BalanceWarning, match=r"split \d\d clusters"):
         fit.effect("y", outcome_model=Ridge(), cluster="site")
 
 
 def test_the_bootstrap_fits_the_outcome_model_again(study):
     fit = bl.balance(study, "treat", NUMBERS)
-    result = fit.effect("y", outcome_model=NotingRegression(), folds=2, se="bootstrap", draws=40, cluster="site")
+    options = {"estimator": "augmented", "cluster": "site"}
+    result = fit.effect("y", outcome_model=NotingRegression(), folds=2, se="bootstrap", draws=40, **options)
     assert len(CALLS) == 2 * 41
     assert not any(set(seen) & set(predicted) for seen, predicted in CALLS)
-    assert result.se == pytest.approx(fit.effect("y", outcome_model=Ridge(), cluster="site").se, rel=0.35)
+    assert result.se == pytest.approx(fit.effect("y", outcome_model=Ridge(), **options).se, rel=0.35)
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -220,15 +228,70 @@ def test_only_the_seed_has_a_say(study, covariates, cluster):
         assert estimate(study, covariates) == pytest.approx(expected, rel=1e-12)
 
 
-def test_sampling_weights_reach_a_wrapped_model(study):
-    fit = bl.balance(study, "treat", NUMBERS, bl.Entropy(0.1), sample_weights="s")
-    expected, plain = point(fit, outcome_model=LinearRegression()), LinearRegression()
-    search, vote = GridSearchCV(plain, {"fit_intercept": [True]}, cv=2), VotingRegressor([("only", plain)])
-    for wrapped in (make_pipeline(StandardScaler(), plain), search, vote):
-        assert point(fit, outcome_model=wrapped) == pytest.approx(expected, rel=1e-9)
+def test_a_confounders_name_has_no_say_in_a_learners_own_folds():
+    rng = np.random.default_rng(0)
+    x, m1, m2 = rng.normal(size=(3, 2000))
+    treat = rng.random(2000) < 1 / (1 + np.exp(-x))
+    y = treat + 2 * x + rng.normal(size=2000)
+    method = bl.IPW(model=CalibratedClassifierCV(LinearSVC(), cv=3), folds=3)
+
+    def estimate(name):
+        data = pd.DataFrame({name: x, "m1": m1, "m2": m2, "treat": treat, "y": y})
+        return point(bl.balance(data, "treat", [name, "m1", "m2"], method, estimand="ATE"), estimator="weighted")
+
+    assert estimate("wage") == pytest.approx(estimate("age"))
+    assert estimate("wage") == pytest.approx(1, abs=0.25)
+
+
+def test_the_seed_reaches_splitters_and_candidates(study):
+    seeds = set()
+
+    class Noting(KFold):
+        def split(self, X, y=None, groups=None):
+            seeds.add(self.random_state)
+            return super().split(X, y, groups)
+
+    candidates = {"ridge": [RandomForestRegressor(2)]}
+    search = GridSearchCV(make_pipeline(Ridge()), candidates, cv=Noting(2, shuffle=True))
+    fit = bl.balance(study, "treat", NUMBERS)
+    first, second = (point(fit, outcome_model=search, estimator="augmented", folds=2, seed=7) for _ in range(2))
+    assert (first, seeds, search.cv.random_state) == (second, {7}, None)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_sampling_weights_reach_a_wrapped_model(study, routing):
+    fit = bl.balance(study.assign(high=study.y > 5), "treat", NUMBERS, bl.Entropy(0.1), sample_weights="s")
+    options = {"estimator": "augmented", "folds": 2}
+    point(fit, outcome_model=NotingRegression(), **options)
+    expected, plain = by_hand(study, fit, noted(study))[0], LinearRegression()
+    scaled = make_pipeline(StandardScaler(), plain)
+    logit = LogisticRegression(C=0.01)
+    risk = point(fit, "high", outcome_model=logit, **options)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        for wrapped in (
+            scaled,
+            GridSearchCV(plain, {"fit_intercept": [True]}, cv=2),
+            VotingRegressor([("only", plain)]),
+            VotingRegressor([("only", scaled)]),
+        ):
+            assert point(fit, outcome_model=wrapped, **options) == pytest.approx(expected, rel=1e-9)
+        assert point(fit, "high", outcome_model=OneVsRestClassifier(logit), **options) == pytest.approx(risk)
+        if "params" in signature(RFECV.fit).parameters:  # it took no weights before scikit-learn 1.6
+            selector = RFECV(plain, min_features_to_select=3, cv=2)
+            assert point(fit, outcome_model=selector, **options) == pytest.approx(expected, rel=1e-9)
+        assert np.isfinite(point(fit, outcome_model=GridSearchCV(RandomForestRegressor(2), {}, cv=2), **options))
+        with pytest.warns(bl.BalanceWarning, match="takes no sample_weight"):
+            point(fit, outcome_model=make_pipeline(StandardScaler(), KNeighborsRegressor()), **options)
     assert not hasattr(plain, "coef_")
-    with pytest.warns(bl.BalanceWarning, match="takes no sample_weight"):
-        point(fit, outcome_model=KNeighborsRegressor())
+
+
+def test_workers_get_scikit_learns_settings(study):
+    by_name = make_pipeline(StandardScaler(), make_column_transformer(("passthrough", ["x0"])), LinearRegression())
+    by_place = make_pipeline(FunctionTransformer(lambda X: X[:, :1]), LinearRegression())
+    fit = bl.balance(study, "treat", NUMBERS)
+    expected = point(fit, outcome_model=by_place, estimator="augmented")
+    with sklearn.config_context(transform_output="pandas"), joblib.parallel_config("threading", n_jobs=2):
+        assert point(fit, outcome_model=by_name, estimator="augmented") == pytest.approx(expected)
 
 
 def test_stacks_are_estimators_before_they_are_fitted(study):
@@ -240,11 +303,9 @@ def test_stacks_are_estimators_before_they_are_fitted(study):
 
 def test_a_population_and_the_workflows(study):
     sample, population = study[study.treat == 0], study[study.treat == 1]
-    mean = bl.reweight(sample, population, TOY).mean(
-        "y", outcome_model=Ridge(), cluster="site", se="bootstrap", draws=3
-    )
+    mean = bl.reweight(sample, population, TOY).mean("y", outcome_model=Ridge(), se="bootstrap", draws=3)
     fit = bl.balance(study, "treat", TOY)
-    assert mean.estimate == pytest.approx(fit.mean("y", 0, outcome_model=Ridge()).estimate, abs=0.1)
+    assert mean.estimate == pytest.approx(fit.mean("y", 0, outcome_model=Ridge()).estimate)
     table = bl.compare(study, "treat", TOY, [bl.Entropy()], "y", outcome_model=Ridge(), folds=3)
     assert table.estimate.item() == pytest.approx(point(fit, outcome_model=Ridge(), folds=3))
     with pytest.raises(bl.DataError, match="target's rows"):

@@ -133,7 +133,7 @@ def _cross_validate(task: Task) -> float:
     s, T = study.base(), study.membership
     Z = (study.lean_X - s @ study.lean_X / study.size) / study.sd
     grid = max(np.abs(Z.T @ (s[:, None] * T)).max() / study.size, 1e-6) * np.logspace(0, -3, 16)
-    numbers = np.concatenate([fold_numbers(Z[rows], folds=FOLDS) for rows in study.groups.values()])
+    numbers = np.concatenate([fold_numbers(Z[rows], s[rows], folds=FOLDS) for rows in study.groups.values()])
     weights, penalty = cp.Parameter(study.size, nonneg=True), _penalty(study, 1)
     problem = _declare(study, weights, penalty)
     losses: list[float] = []

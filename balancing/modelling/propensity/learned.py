@@ -7,7 +7,8 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.errors import InfeasibleError, counted
-from balancing.modelling.crossfit import Folds, Learner
+from balancing.modelling.crossfit import Learner
+from balancing.modelling.folds import Folds
 from balancing.modelling.influence.derivative import Deferred, NoDerivative
 from balancing.modelling.propensity.weights import clipping_notes
 from balancing.modelling.weighting import Estimated, Overlap, Weighting, by_arm
@@ -25,7 +26,7 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
     """
     clusters = None if cluster is None else study.labels(cluster, "cluster")[0]
     folds, labels = Folds.deal(study, learner.folds, learner.seed, clusters), list(study.groups)
-    fitted = learner.predict(folds, folds.groups, labels).values
+    fitted = learner.predict(folds, study.group_numbers, labels).values
     if clusters is None:  # equal rows get their mean prediction, or their weights would depend on the frame's order
         alike = folds.alike()
         fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
