@@ -4,6 +4,7 @@ The *workers* hold the partitions, and the *client* is the user's own process. T
 
 - A *pass* runs one function on every partition, and adds up the results for the client (`cluster.py`).
 - The *census* is the first pass. It counts the rows and their faults, and gathers the witness (`census.py`).
+- A partition's *mark* is a checksum from the census. Each later reading of it must match (`marks.py`).
 - The *witness* is a small set of real rows that shows every arm, level and missing value (`witness.py`).
 - A *block* is a partition as a `Study`: the witness's rows and its own, on the whole data's scale (`block.py`).
 - The *outline* is the client's stand-in for the study: the witness's rows, with the whole data's counts and moments.

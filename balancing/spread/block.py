@@ -11,6 +11,7 @@ from balancing.data import Study
 from balancing.data.frame import Found
 from balancing.data.moments import Moments
 from balancing.data.sample import slices
+from balancing.spread.marks import Mark
 from balancing.support.arrays import Array, frozen
 from balancing.support.bases import Codes
 
@@ -26,7 +27,7 @@ class Block(Study):
         totals: Each group's sampling weight in the whole study, where the mean over all rows is 1.
         index: The partition's index.
         places: The positions in the partition of the rows that are in use, or None if all are.
-        mark: A checksum, which changes with the order of the partition's rows.
+        mark: The partition's, if the workers keep this block.
     """
 
     borrowed: Mapping[Hashable, int]
@@ -34,7 +35,7 @@ class Block(Study):
     totals: Mapping[Hashable, float]
     index: pd.Index
     places: Array | None
-    mark: int
+    mark: Mark | None = None
     memory: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property

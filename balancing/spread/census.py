@@ -1,8 +1,7 @@
 """The census, which is the first pass: count the rows and what is wrong with them, and gather the witness."""
 
-import zlib
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +19,7 @@ from balancing.data.columns import (
     read_numbers,
     refuse_levels,
 )
-from balancing.data.convert import as_series, with_plain_columns
+from balancing.data.convert import with_plain_columns
 from balancing.data.formula import Product, Source
 from balancing.data.frame import Found, blank, column, empty_rows, find
 from balancing.data.rows import EMPTY, left_out, refuse_weights
@@ -28,10 +27,12 @@ from balancing.data.text import folded
 from balancing.data.treatment import read_treatment, refuse_arms, refuse_missing
 from balancing.errors import DataError, warn
 from balancing.spread.cluster import Ends, Parts, added
+from balancing.spread.marks import CHANGED, Mark, mark_of
 from balancing.spread.witness import Witness, as_numbers
 from balancing.support.arrays import Array
 
-ADDED = "<series>"  # the column for weights or an outcome that were given as a Series
+ADDED = "<series>"  # the column for an outcome, when it is read beside the data
+WEIGHTS = "<weights>"  # the column for weights that were not given as one
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Census:
     fills: dict[Hashable, Array]  # by numeric column: Σ s x and Σ s, where it has a value
     counters: dict[Hashable, Ends]  # by numeric column: its ends, or NaN if it cannot be one that counts the rows
     witness: Witness
+    marks: list[Mark] = field(default_factory=list)  # of all the partitions, once they are added up
 
     @property
     def kept(self) -> int:
@@ -74,6 +76,7 @@ class Table:
     weights: Hashable
     missing: str
     are_margins: bool = False
+    declared: tuple[Hashable, ...] = ()  # the further columns that a declaration may read
 
     @property
     def option(self) -> str:
@@ -84,13 +87,21 @@ class Table:
         return [self.treatment] * (self.treatment is not None) + terms.labels_of(self.products)
 
     def marked(self, frame: Any) -> list[Hashable]:
-        """The few columns that `mark` reads, as the frame spells them."""
-        return list(dict.fromkeys(find(frame.columns, label) for label in self.labels[:3]))
+        """All the columns that a row's weight depends on, as the frame spells them.
 
-    def mark(self, frame: pd.DataFrame) -> int:
-        """A number that changes with the order of the rows, which Dask may not keep when it repeats a shuffle."""
-        rows = slice(None, None, len(frame) // 100 + 1)
-        return zlib.crc32(repr([as_series(frame[each].iloc[rows]).tolist() for each in self.marked(frame)]).encode())
+        Rows that are alike in these have the same weight, so no harm is done if they change places.
+        """
+        labels = [*self.labels, *[self.weights] * (self.weights is not None), *self.declared]
+        return list(dict.fromkeys(find(frame.columns, label) for label in labels))
+
+    def mark(self, frame: pd.DataFrame) -> Mark:
+        return mark_of(frame, self.marked(frame))
+
+    def unchanged(self, frame: pd.DataFrame, mark: Mark) -> pd.DataFrame:
+        """A partition that was read again. Raises unless it has the `mark` that it had at first."""
+        if self.mark(frame) != mark:
+            raise DataError(CHANGED)
+        return frame
 
     def weights_in(self, frame: pd.DataFrame) -> Array | None:
         if self.weights is None:
@@ -112,7 +123,7 @@ class Table:
 
     def _not_empty(self, frame: pd.DataFrame) -> Array:
         suspects = np.flatnonzero(blank(column(frame, self.labels[0], "covariate", self.name)))
-        empty = empty_rows(frame.drop(columns=ADDED) if self.weights == ADDED and len(suspects) else frame, suspects)
+        empty = empty_rows(frame.drop(columns=WEIGHTS, errors="ignore") if len(suspects) else frame, suspects)
         return np.delete(np.arange(len(frame)), empty) if len(empty) else np.arange(len(frame))
 
     def _covariates(self, frame: pd.DataFrame) -> Iterator[tuple[Hashable, Array | None, Array | None]]:
@@ -129,12 +140,14 @@ class Table:
         return read_treatment(column(frame, self.treatment, "treatment"), self.treatment)
 
     def counted(self, partitions: Parts) -> Census:
-        def count(frame: pd.DataFrame) -> Census | None:
-            return self._census(with_plain_columns(frame.copy(deep=False))).reduced() if len(frame) else None
+        def count(frame: pd.DataFrame) -> tuple[Census | None, list[Mark]]:
+            census = self._census(with_plain_columns(frame.copy(deep=False))).reduced() if len(frame) else None
+            return census, [self.mark(frame)]
 
-        if (census := partitions.total("census", count)) is None:
+        census, marks = partitions.total("census", count)
+        if census is None:
             raise DataError(f"The {self.name} has 0 rows.")
-        return census.reduced()
+        return replace(census.reduced(), marks=marks)
 
     def _census(self, frame: pd.DataFrame) -> Census:
         """That of one partition. Its witness still has all the rows in use."""

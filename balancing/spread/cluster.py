@@ -16,6 +16,7 @@ from typing import Any, Self
 import numpy as np
 
 from balancing.errors import BalancingError, DataError, collected, silenced
+from balancing.spread.lineage import ordered_shuffles
 from balancing.support.arrays import chunks
 from balancing.support.internals import dumps, loads
 from balancing.support.parallel import progress_bar
@@ -77,10 +78,11 @@ class Parts:
     def of(cls, collection: Any) -> Self:
         """The partitions of a Dask DataFrame, just as the user sees them."""
         # Dask's optimiser reads only the columns that are needed. But Dask may merge partitions, even without it.
-        for optimise in (True, False):
-            if len(values := collection.to_delayed(optimize_graph=optimise)) == collection.npartitions:
-                return cls(values)
-        return cls([collection.partitions[place].to_delayed()[0] for place in range(collection.npartitions)])
+        with ordered_shuffles():
+            for optimise in (True, False):
+                if len(values := collection.to_delayed(optimize_graph=optimise)) == collection.npartitions:
+                    return cls(values)
+            return cls([collection.partitions[place].to_delayed()[0] for place in range(collection.npartitions)])
 
     @classmethod
     def shared(cls, value: Any) -> Self:

@@ -44,7 +44,7 @@ AS_COLUMNS = "Add the terms that you want as columns, with the same type in ever
 
 @dataclass(frozen=True, eq=False)
 class Raw:
-    """A block in the user's units. The last four fields are those of a `Block`.
+    """A block in the user's units. The last three fields are those of a `Block`.
 
     `levels` has the terms that are kept as codes. `recipes` has, by its place, how to write each other term, and
     `order` is the order of the rows that they are written in.
@@ -58,7 +58,6 @@ class Raw:
     borrowed: Mapping[Hashable, int] = field(default_factory=dict)
     index: Any = None
     places: Array | None = None
-    mark: int = 0
 
     def own(self, group: Hashable) -> slice:
         """A group's rows without the witness's. A target of means is one row, which every partition has as its own."""
@@ -193,7 +192,6 @@ class Encoder:
             borrowed={group: span.stop - span.start for group, span in borrowed.items()},
             index=partition.index,
             places=places,
-            mark=table.mark(partition),
         )
         self._check_alike(raw)
         return raw
@@ -301,5 +299,5 @@ class Scaler:
                 weights[rows.start : rows.start + len(made_up)] = made_up
             sample = replace(sample, weights=weights)
         study = assemble(sample, self.terms, scaling, numbers, dense, raw.levels, parts, shift)
-        own = {name: getattr(raw, name) for name in ("borrowed", "index", "places", "mark")}
+        own = {name: getattr(raw, name) for name in ("borrowed", "index", "places")}
         return Block(**vars(study), **own, counts=self.counts, totals=totals)

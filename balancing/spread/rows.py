@@ -25,6 +25,8 @@ from balancing.spread.block import Block, Outline
 from balancing.spread.census import Census, Table
 from balancing.spread.cluster import Job, Parts, added
 from balancing.spread.encoding import Encoder, Raw, Scaler, plain_columns
+from balancing.spread.lineage import shuffles_on_disk
+from balancing.spread.marks import PERSIST, Mark, check_among
 from balancing.spread.tables import by_partition, meta_of, tables_of
 from balancing.support.arrays import Array
 
@@ -36,12 +38,14 @@ class Spread:
     Attributes:
         data: The user's Dask DataFrame, with a column for any weights that were given as a Series.
         partitions: Those of the "data", and perhaps of the "target".
+        marks: Those of each table's partitions.
         witness: The witness alone, as a block on the client.
         blocks: The data's, and then any of a target's rows.
     """
 
     data: Any
     partitions: dict[str, Parts]
+    marks: dict[str, list[Mark]]
     encoder: Encoder
     scaler: Scaler
     witness: Block
@@ -64,11 +68,17 @@ class Spread:
         """The same study, with blocks that keep all the user's columns, at the cost of their memory."""
         if self.has_frames:
             return self
-        values, blocks, encoder = list[Any](), iter(self.blocks.values), Parts.shared(self.encoder)
+        # A weight may now depend on any column, so the marks must cover them all.
+        before = self.encoder.tables["data"]
+        table = replace(before, declared=tuple(self.data.columns.drop_duplicates(keep=False)))
+        marks = self.partitions["data"].total("marks", partial(_marked, before, table), Parts(self.marks["data"]))
+        encoder = replace(self.encoder, tables={**self.encoder.tables, "data": table})
+        spread = replace(self, marks=self.marks | {"data": marks}, encoder=encoder, has_frames=True)
+        values, blocks, shared = list[Any](), iter(self.blocks.values), Parts.shared(encoder)
         for name, parts in self.partitions.items():
             own = Parts([next(blocks) for _ in parts.values])
-            values += own.map("frame", partial(_framed, name), parts, encoder).values
-        return replace(self, blocks=Parts(values).kept(), has_frames=True)
+            values += own.map("frame", partial(_framed, name), parts, Parts(spread.marks[name]), shared).values
+        return replace(spread, blocks=Parts(values).kept())
 
     def series(self, function: Callable[[Block], dict[Hashable, Array]], name: str, otherwise: float) -> Any:
         """A Dask Series of what `function` gives, by group, for a block's own rows. Other rows get `otherwise`.
@@ -76,21 +86,34 @@ class Spread:
         It is made from the user's frame, and not from the kept blocks. So Dask knows that the frame and the Series are
         aligned, whatever their index.
         """
-        job = Job(partial(_series, self.encoder, self.scaler, self.has_frames, function, name, otherwise), raises=True)
-        return by_partition(job, self.data, pd.Series([], meta_of(self.data).index, float, name))
+        encoder, scaler, marks, has_frames = self.encoder, self.scaler, self.marks["data"], self.has_frames
+        is_unordered, is_sorted = shuffles_on_disk(self.data), self.data.known_divisions
+
+        def of_partition(rows: pd.DataFrame) -> pd.Series:
+            # The order may be the fit's by chance, and yet another when the user computes the frame itself.
+            if is_unordered and not (is_sorted and rows.index.is_unique):
+                raise DataError(
+                    f"No row can be given its {name}: Dask shuffles the data on disk, as it does for a merge or a sort "
+                    f"without a Client, so the rows come in another order each time. {PERSIST}"
+                )
+            check_among(marks, rows, encoder.tables["data"].marked(rows))
+            block, values = scaler.block(encoder.raw("data", rows)), np.full(len(rows), otherwise)
+            if has_frames:
+                block = replace(block, frame=encoder.frame("data", block, rows))
+            for group, own in function(block).items():
+                values[block.positions_of(group)] = own
+            return pd.Series(values, rows.index, name=name, copy=False)
+
+        meta = pd.Series([], meta_of(self.data).index, float, name)
+        return by_partition(Job(of_partition, raises=True), self.data, meta)
 
 
-def _framed(name: str, block: Block, partition: pd.DataFrame, encoder: Encoder) -> Block:
-    return replace(block, frame=encoder.frame(name, block, partition))
+def _marked(before: Table, after: Table, partition: pd.DataFrame, mark: Mark) -> list[Mark]:
+    return [after.mark(before.unchanged(partition, mark))]
 
 
-def _series(
-    encoder: Encoder, scaler: Scaler, has_frame: bool, function: Any, name: str, otherwise: float, rows: pd.DataFrame
-) -> pd.Series:
-    block, values = _block("data", rows, encoder, scaler), np.full(len(rows), otherwise)
-    for group, own in function(_framed("data", block, rows, encoder) if has_frame else block).items():
-        values[block.positions_of(group)] = own
-    return pd.Series(values, rows.index, name=name, copy=False)
+def _framed(name: str, block: Block, partition: pd.DataFrame, mark: Mark, encoder: Encoder) -> Block:
+    return replace(block, frame=encoder.frame(name, block, encoder.tables[name].unchanged(partition, mark)), mark=mark)
 
 
 def prepare(request: Request) -> Spread:
@@ -110,8 +133,10 @@ def prepare(request: Request) -> Spread:
     if dropped:
         notes.append(left_out(sum(dropped.values()), "data", DROPPED, DROPPED) + by_group(dropped, shown.sample.target))
 
-    shared = Parts.shared(encoder)
-    measured = (each.total("moments", partial(_measured, name), shared) for name, each in partitions.items())
+    shared, marks = Parts.shared(encoder), {name: each.marks for name, each in found.items()}
+    measured = (
+        each.total("moments", partial(_measured, name), Parts(marks[name]), shared) for name, each in partitions.items()
+    )
     moments, counts, filled, said = reduce(added, measured)
     people = None
     if TARGET in counts and not shown.sample.target.has_rows:
@@ -130,9 +155,11 @@ def prepare(request: Request) -> Spread:
     warn_of_constants(outline)
     check_target_kept(outline, dropped)
     both = shared, Parts.shared(scaler)
-    built = (each.map("standardise", partial(_block, name), *both) for name, each in partitions.items())
+    built = (
+        each.map("standardise", partial(_block, name), Parts(marks[name]), *both) for name, each in partitions.items()
+    )
     blocks = Parts([value for each in built for value in each.values]).kept()
-    return Spread(wholes["data"], partitions, encoder, scaler, witness, outline, blocks, people)
+    return Spread(wholes["data"], partitions, marks, encoder, scaler, witness, outline, blocks, people)
 
 
 def _scaler(shown: Raw, moments: dict[Hashable, Moments], counts: dict[Hashable, int], filled: Array) -> Scaler:
@@ -218,10 +245,10 @@ class _Said:
         return other if other.rows > self.rows else self
 
 
-def _measured(name: str, partition: pd.DataFrame, encoder: Encoder) -> tuple[Any, ...]:
+def _measured(name: str, partition: pd.DataFrame, mark: Mark, encoder: Encoder) -> tuple[Any, ...]:
     """The groups' moments and sizes, how many rows have a filled value in each term, and the warnings."""
     with collected() as messages:
-        raw = encoder.raw(name, partition)
+        raw = encoder.raw(name, encoder.tables[name].unchanged(partition, mark))
     assert encoder.shown is not None
     counts = {group: raw.own(group).stop - raw.own(group).start for group in raw.sample.groups}
     own, shown = (
@@ -231,8 +258,8 @@ def _measured(name: str, partition: pd.DataFrame, encoder: Encoder) -> tuple[Any
     return raw.moments(), counts, np.round(own - shown), _Said(len(partition), messages)
 
 
-def _block(name: str, partition: pd.DataFrame, encoder: Encoder, scaler: Scaler) -> Block:
-    return scaler.block(encoder.raw(name, partition))
+def _block(name: str, partition: pd.DataFrame, mark: Mark, encoder: Encoder, scaler: Scaler) -> Block:
+    return replace(scaler.block(encoder.raw(name, encoder.tables[name].unchanged(partition, mark))), mark=mark)
 
 
 def _standardised(moments: Moments, scaler: Scaler) -> Moments:

@@ -1,6 +1,7 @@
 """What a call says of its tables, before any row is read: their columns, and the Series beside them."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,8 +18,11 @@ from balancing.data.population.tables import as_mapping
 from balancing.data.population.terms import chosen, entries_of
 from balancing.errors import DataError, refuse_spread
 from balancing.request import Request
-from balancing.spread.census import ADDED, Table
+from balancing.spread.census import ADDED, WEIGHTS, Table
+from balancing.spread.lineage import have_same_rows, numbers_made_text
 from balancing.support.options import check_choice
+
+AS_COLUMN = "Make it a column of the data, by a merge on a key if need be. Then fit on data = data.persist()."
 
 
 def meta_of(table: Any) -> pd.DataFrame:
@@ -32,14 +36,28 @@ def beside(table: Any, given: Any, role: str) -> Any:
     """A column label or a Dask Series, as a Dask Series."""
     if not is_spread(given):
         if not (np.isscalar(given) or isinstance(given, tuple) or given is None):
-            advice = "Give a column label, or a Dask Series with the same partitions."
-            raise refuse_spread(f"The {role}, which is a {type(given).__name__} in memory,", advice)
+            raise refuse_spread(f"The {role}, which is a {type(given).__name__} in memory,", AS_COLUMN)
         return table[column(meta_of(table), given, role).name]
     if getattr(given, "ndim", 0) != 1 or not hasattr(given, "index") or given.npartitions != table.npartitions:
-        raise DataError(
-            f"The {role} must be a column label, or a Dask Series with the data's {table.npartitions} partitions."
-        )
+        raise DataError(f"The {role} is not a Dask Series with the data's {table.npartitions} partitions. {AS_COLUMN}")
+    if isinstance(given.dtype, pd.StringDtype):
+        frame = given.to_frame()
+        return _with_numbers(frame)[frame.columns[0]]
     return given
+
+
+def _with_numbers(table: Any) -> Any:
+    """The table, with the numbers that Dask has turned into text turned back."""
+    if not (labels := numbers_made_text(table)):
+        return table
+    return by_partition(partial(_parsed, labels), table, meta_of(table).astype(dict.fromkeys(labels, float)))
+
+
+def _parsed(labels: list[Hashable], partition: pd.DataFrame) -> pd.DataFrame:
+    for label in labels:
+        with suppress(ValueError):  # other text has come in since, and the checks on the column will name it
+            partition[label] = partition[label].replace({"True": "1", "False": "0"}).astype(float)
+    return partition
 
 
 def by_partition(function: Callable[..., Any], table: Any, meta: Any, *more: Any, labels: Any = None) -> Any:
@@ -61,10 +79,23 @@ def _rebuilt(function: Callable[..., Any], labels: list[Hashable], *columns: pd.
     return function(frame, *columns[len(labels) :])
 
 
-def with_series(table: Any, series: Any, role: str, labels: list[Hashable] | None = None) -> Any:
-    """The table, or its columns `labels`, with a Series as a further column under the label `ADDED`."""
-    meta = meta_of(table) if labels is None else meta_of(table)[labels]
-    return by_partition(partial(_assigned, role), table, meta.assign(**{ADDED: meta_of(series)}), series, labels=labels)
+def with_series(table: Any, series: Any, role: str, labels: list[Hashable] | None = None, name: str = ADDED) -> Any:
+    """The table, or its columns `labels`, with a Series as a further column."""
+    if not have_same_rows(table, series):
+        series = series.map_partitions(partial(_named_by_index, role), meta=meta_of(series))
+    meta = (meta_of(table) if labels is None else meta_of(table)[labels]).assign(**{name: meta_of(series)})
+    return by_partition(partial(_assigned, role, name), table, meta, series, labels=labels)
+
+
+def _named_by_index(role: str, series: pd.Series, partition_info: Any = None) -> pd.Series:
+    """A partition of a Series from elsewhere. Only its index can show that its rows are the data's."""
+    starts_again = partition_info["number"] and len(series) and series.index.equals(pd.RangeIndex(len(series)))
+    if starts_again or not series.index.is_unique:
+        raise DataError(
+            f"The {role} cannot be paired with the data's rows: Dask may give the two in different orders, and the "
+            f"labels of the index repeat. {AS_COLUMN}"
+        )
+    return series
 
 
 def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, Hashable]:
@@ -72,17 +103,17 @@ def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, 
     if given is None:
         return table, None
     if not is_spread(table):
-        return table.assign(**{ADDED: vector(table, given, option, name).array}), ADDED
+        return table.assign(**{WEIGHTS: vector(table, given, option, name).array}), WEIGHTS
     series = beside(table, given, option)
     if not is_spread(given):
         return table, given
-    return with_series(table, series, option), ADDED
+    return with_series(table, series, option, name=WEIGHTS), WEIGHTS
 
 
-def _assigned(role: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
+def _assigned(role: str, name: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
     if not series.index.equals(partition.index):
-        raise DataError(f"The {role} is a Series with another index than the data's. Make it a column of the data.")
-    return partition.assign(**{ADDED: series.array})
+        raise DataError(f"The {role} is a Series with another index than the data's. {AS_COLUMN}")
+    return partition.assign(**{name: series.array})
 
 
 def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
@@ -113,6 +144,7 @@ def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
         for label in terms.labels_of(products):
             column(meta_of(whole), label, "covariate", name)
         table = Table(name, treatment, products, None, missing, are_margins)
+        whole = _with_numbers(whole) if is_spread(whole) else whole
         frames[name], label = _with_weights(whole, weights, name, table.option)
         tables[name] = replace(table, weights=label)
     return tables, frames
