@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from balancing.data.convert import factorized
-from balancing.data.text import check_case, check_not_numbers, folded, plain, refuse_date, refuse_identifier
+from balancing.data.text import check_case, check_not_numbers, folded, plain, refuse_bytes, refuse_date, refuse_identifier
 from balancing.errors import DataError
 from balancing.support.arrays import Array
 from balancing.support.limits import MANY_LEVELS, MAX_LEVELS, ROWS_A_LEVEL, size_of
@@ -81,6 +81,8 @@ def read_labels(series: pd.Series, label: Hashable) -> Column:
         codes, found = factorized(series)
     except TypeError:
         raise DataError(f"Column {label!r} holds lists or other values that are not labels.") from None
+    if undecoded := [level for level in found if isinstance(level, bytes)]:
+        raise refuse_bytes(f"Column {label!r}", max(undecoded, key=len))
     spellings = [plain(level) for level in found]
     keys = [folded(level) if isinstance(level, str) else level for level in spellings]
     names: dict[Any, Any] = {}

@@ -1,6 +1,6 @@
 """Find a table's columns and rows. A `role`, such as "outcome", is what an error message calls the column."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data.convert import as_series, factorized, is_spread
-from balancing.data.text import is_blank
+from balancing.data.text import is_blank, refuse_bytes
 from balancing.errors import DataError, NoSuchColumn, counted, listing, suggestion
 from balancing.support.arrays import Array
 
@@ -39,6 +39,8 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
             raise DataError(f"The {role} must be a column label, not a {type(label).__name__}.")
         if matches := _but_for_spaces(frame.columns, label):
             raise DataError(f"The {role} {label!r} could be any of the {table}'s columns {listing(matches)}. Name one.")
+        if isinstance(label, bytes):
+            raise refuse_bytes(f"The {role}", label)
         cause = misreading(frame, label) or suggestion(label, frame.columns)
         raise NoSuchColumn(f"The {role} {label!r} is not a column of the {table}. {cause}")
     found = frame[find(frame.columns, label)]
@@ -125,36 +127,10 @@ def empty_rows(frame: pd.DataFrame, suspects: Array) -> Array:
 
 
 def misreading(frame: pd.DataFrame, label: Hashable) -> str | None:
-    """If a column seems to be absent because its file was read wrongly, a message that says so. Else None."""
-    names = [str(name) for name in frame.columns]
-    if str(label).casefold() in (name.strip().casefold() for name in names):
+    """Advice for a table that lacks a column, if it has the shape that a wrong separator or a title line leaves."""
+    if frame.shape[1] != 1 and "Unnamed: 1" not in frame.columns:
         return None
-    for name in names:
-        for separator in ";\t|,":
-            if separator in name and (len(names) == 1 or str(label) in _fields(name, separator)):
-                if _among_first_rows(frame, label):
-                    break
-                return (
-                    f"The file seems misread: one column is named {name[:60]!r}, so its separator was missed. "
-                    f"Read it with read_csv(sep={separator!r})."
-                )
-    if _among_first_rows(frame, label):
-        return (
-            "The file seems misread: that name is in one of the first rows, so a title row was taken for the "
-            "header. Skip the lines above the header with read_csv(skiprows=...)."
-        )
-    if any("\x00" in name or "ÿþ" in name or "ï»¿" in name for name in names):
-        return "The file seems misread: its names hold stray bytes. Pass the right read_csv(encoding=...)."
-    return None
-
-
-def _fields(text: str, separator: str) -> list[str]:
-    return [field.strip(" \"'") for field in text.split(separator)]
-
-
-def _among_first_rows(frame: pd.DataFrame, label: Hashable) -> bool:
-    head = frame.iloc[:10, :500]
-    # With a short title line, pandas moves most fields into the index.
-    index: Iterable[Any] = (part for key in head.index for part in (key if isinstance(key, tuple) else [key]))
-    cells = [cell for cell in (*head.to_numpy(dtype=object).ravel(), *index) if isinstance(cell, str)]
-    return any(str(label) in _fields(cell, separator) for cell in cells for separator in ";\t,")
+    return (
+        f"The table has {listing(frame.columns)}, and no {label!r}. If its file was misread, give read_csv the "
+        "separator, as in sep=';', or skip the lines above the header with skiprows=."
+    )

@@ -20,6 +20,8 @@ OTHER_WIDTH = re.compile("[\uff00-\uffef]+")
 
 def plain(value: Any) -> Any:
     """A label as a Python value, the same whether it came as 1, 1.0 or "yes "."""
+    if isinstance(value, bytes):
+        raise refuse_bytes("A label", value)
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
@@ -38,6 +40,13 @@ def folded(value: Any) -> Any:
 
 def is_blank(value: Any) -> bool:
     return not value.strip() if isinstance(value, str) else pd.isna(value) is True
+
+
+def refuse_bytes(what: str, value: bytes) -> DataError:
+    return DataError(
+        f"{what} holds bytes, such as {bytes(value)!r:.40}, and not text. Give the file's reader its encoding, as in "
+        "pd.read_sas(path, encoding='latin-1'). For binary identifiers, use .map(bytes.hex)."
+    )
 
 
 def refuse_date(label: Hashable) -> DataError:
@@ -61,9 +70,13 @@ def check_not_numbers(label: Hashable, values: Sequence[object], codes_allowed: 
         raise refuse_date(label)
     if 2 * sum(bool(NUMBER.fullmatch(text)) for text in sample) < len(sample):
         return
-    odd = next((text for text in map(str, values) if not _is_float(text)), None)
+    example = next((text for text in map(str, values) if not _is_float(text)), sample[0])
     codes = " If they are codes, use .astype('category')." if codes_allowed else ""
-    raise DataError(f"Column {label!r} holds numbers as text, such as {odd or sample[0]!r}. {_fix(odd)}{codes}")
+    raise DataError(
+        f"Column {label!r} holds numbers as text, such as {example!r}. Tell the file's reader how they are written: "
+        """read_csv(decimal=",") for 3,5, thousands="," for 1,234.5, or na_values= for a word that marks a gap. """
+        f"Or remove any symbol and convert them, as in pd.to_numeric(column.str.strip('$%')).{codes}"
+    )
 
 
 def check_case(label: Hashable, levels: Sequence[object]) -> None:
@@ -84,24 +97,4 @@ def _is_float(text: str) -> bool:
         float(text)
     except ValueError:
         return False
-    return True
-
-
-def _fix(value: str | None) -> str:
-    """Advice on turning text into numbers, given a value that `float` refuses, or None if it refuses none."""
-    if value is None:
-        return "Convert it with pd.to_numeric."
-    if _is_float(unicodedata.normalize("NFKC", value)):
-        return "Its digits are not plain ones: use pd.to_numeric(column.str.normalize('NFKC'))."
-    if not NUMBER.fullmatch(value):
-        return (
-            f"If that marks a missing value, use read_csv(na_values={value!r}) or "
-            "pd.to_numeric(..., errors='coerce'); if the row is a heading or a total, remove it."
-        )
-    if re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d+)?", value):
-        return "Use read_csv(thousands=','), or read_csv(decimal=',') if the comma is the decimal mark."
-    if re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value):
-        return """Use read_csv(decimal=","), with thousands="." if it has such marks."""
-    if re.search(r"[−(]|-$", value):
-        return "It marks a negative number in its own way: rewrite that with a leading '-', then use pd.to_numeric."
-    return "Remove the symbols, for instance with pd.to_numeric(column.str.replace(r'[^0-9.()−-]', '', regex=True))."
+    return text.isascii()  # pandas reads no other digits
