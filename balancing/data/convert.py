@@ -9,17 +9,19 @@ from balancing.errors import DataError
 from balancing.support.arrays import Array
 
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+MOST_COPIED = 4_000_000  # cells. A larger frame shares its memory with the user's, until pandas edits either.
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A snapshot of the user's table, which their later edits cannot reach."""
+    """A snapshot of the user's table, which their later edits through pandas cannot reach."""
     if is_spread(data):
         raise DataError(
             f"{name} is a Dask collection, and only balance() and reweight() take a Dask DataFrame. "
             "If it fits in memory, pass its .compute()."
         )
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=not COPY_ON_WRITE)
+        # Copy-on-write does not see an edit to an array that the frame was made from with copy=False.
+        frame = data.copy(deep=data.size <= MOST_COPIED or not COPY_ON_WRITE)
     elif not hasattr(data, "to_pandas") or not isinstance(frame := _converted(data, name), pd.DataFrame):
         raise DataError(f"{name} must be a pandas DataFrame, or have to_pandas(); it is a {type(data).__name__}.")
     return with_plain_columns(frame)
@@ -39,7 +41,10 @@ def with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_series(values: Any) -> pd.Series:
-    """One column, with a dictionary as a category and masked values as missing."""
+    """One column, with a dictionary as a category and masked values as missing.
+
+    Integers stay integers beside a missing value, since floats would merge labels above 2**53.
+    """
     if isinstance(values, pd.Series):
         if not _is_awkward(values.dtype):
             return values
@@ -49,7 +54,8 @@ def as_series(values: Any) -> pd.Series:
     if _library(values) == "polars":
         return _from_polars(values)
     if isinstance(values, np.ma.MaskedArray):
-        return pd.Series(values.data).mask(np.ma.getmaskarray(values))
+        data = pd.array(values.data) if values.dtype.kind in "iu" else values.data
+        return pd.Series(data).mask(np.ma.getmaskarray(values))
     if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
         return as_series(pd.Series(values.to_flat_index() if isinstance(values, pd.Index) else values))
     return pd.Series(np.asarray(values, dtype=None if hasattr(values, "__array__") else object))
@@ -88,16 +94,27 @@ def _is_awkward(dtype: Any) -> bool:
 
 def _converted(table: Any, name: str) -> Any:
     """table.to_pandas(), or if that fails, the table converted column by column."""
+    labels, columns = [], []
+    if _library(table) == "polars" and hasattr(table, "get_columns"):
+        labels, columns = table.columns, table.get_columns()
+    elif _library(table) == "pyarrow" and hasattr(table, "column_names"):
+        labels, columns = table.column_names, table.columns
     try:
-        return table.to_pandas()
+        frame = table.to_pandas()
     except Exception as error:  # Polars needs pyarrow for this, and one odd column stops either library
-        if _library(table) == "polars" and hasattr(table, "get_columns"):
-            labels, columns = table.columns, table.get_columns()
-        elif _library(table) == "pyarrow" and hasattr(table, "column_names"):
-            labels, columns = table.column_names, table.columns
-        else:
+        if not columns:
             raise DataError(f"{name}.to_pandas() failed: {error}") from error
-    return pd.DataFrame(dict(enumerate(map(as_series, columns)))).set_axis(labels, axis=1)
+        return pd.DataFrame(dict(enumerate(map(as_series, columns)))).set_axis(labels, axis=1)
+    for label, values in zip(labels, columns, strict=True):
+        if _are_integers_with_nulls(values) and isinstance(frame.get(label), pd.Series):  # to_pandas() made them floats
+            frame[label] = as_series(values).array
+    return frame
+
+
+def _are_integers_with_nulls(values: Any) -> bool:
+    if _library(values) == "polars":
+        return values.dtype.is_integer() and values.null_count() > 0
+    return str(values.type).startswith(("int", "uint")) and values.null_count > 0
 
 
 def _from_arrow(values: Any) -> pd.Series:
@@ -115,7 +132,7 @@ def _from_arrow(values: Any) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(np.concatenate(codes or [[]]), categories, values.type.ordered))
     if _is_awkward(pd.ArrowDtype(values.type)):
         return pd.Series(values.to_pylist(), dtype=object)
-    return values.to_pandas().rename(None)
+    return values.to_pandas(types_mapper=pd.ArrowDtype if _are_integers_with_nulls(values) else None).rename(None)
 
 
 def _from_polars(values: Any) -> pd.Series:
@@ -124,7 +141,11 @@ def _from_polars(values: Any) -> pd.Series:
         ordered = kind == "Enum"
         categories = values.dtype.categories if ordered else values.drop_nulls().unique(maintain_order=True)
         found = pd.Categorical(values.to_list(), categories.to_list(), ordered)
-    elif values.dtype.is_float() or (values.dtype.is_integer() and not kind.endswith("128")):
+    elif kind.endswith("128"):
+        found = np.array(values.to_list(), dtype=object)
+    elif _are_integers_with_nulls(values):
+        found = pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy(), copy=True)
+    elif values.dtype.is_float() or values.dtype.is_integer():
         found = values.to_numpy().copy()
     else:  # to_numpy() gives a struct two dimensions, and crashes on dates in Polars 1.0
         found = values.to_list()
