@@ -21,6 +21,8 @@ from balancing.support.options import check_choice
 
 DROPPED = "dropped for missing covariates"
 EMPTY = "is wholly empty, and gets weight 0", "are wholly empty, and get weight 0"
+# A weight below this share of the largest counts as 0. It moves no mean, and dividing by it costs a solver its digits.
+NEGLIGIBLE = 1e-10
 
 
 @dataclass
@@ -70,7 +72,7 @@ class Rows:
             warn(f"{self.notes[-1]}.")
 
     def weigh(self, given: Any, option: str = "sample_weights", may_count: bool = False) -> None:
-        """Read the sampling weights, and leave out the rows whose weight is 0.
+        """Read the sampling weights, and leave out the rows whose weight is 0 or negligible.
 
         If the weights `may_count` people and are whole numbers, they are also kept as `repeats`.
         """
@@ -80,10 +82,13 @@ class Rows:
         weights = read_numbers(series.iloc[self.positions], series.name or option, option)
         if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
             raise refuse_weights(option, rows_named(self.frame, self.positions[bad]))
+        is_tiny = (weights > 0) & (weights < NEGLIGIBLE * weights.max())
+        weights = np.where(is_tiny, 0, weights)
         self.weights = weights / (weights.max() or 1)
         self.repeats = weights if may_count and not np.any(weights % 1) else None
         if not weights.all():
-            self.leave_out(weights == 0, f"has {option} of 0", f"have {option} of 0")
+            zero = f"{option} of 0" + f", or below {NEGLIGIBLE:g} of the largest" * bool(is_tiny.any())
+            self.leave_out(weights == 0, f"has {zero}", f"have {zero}")
 
     def extend(self, kept: Array, size: int, weights: Array | None = None, repeats: Array | None = None) -> None:
         """Add a population of `size` rows after the frame's, of which `kept` are in use.
