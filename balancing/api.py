@@ -51,7 +51,7 @@ def balance(
             is impossible, it allows a tolerance of up to 0.1.
         estimand: "ATT", "ATC", "ATE", "ATO" (the overlap population), "AO" (the mean of a partly
             missing outcome; `treatment` then flags the observed rows with 1), or "ADRF" (the response to a dose).
-        treated: The treated label. Implied for 0/1 and booleans. With three or more arms, the ATT's target.
+        treated: The treated label. Implied for 0/1, booleans and yes/no. With three or more arms, the ATT's target.
         by: Each row's subgroup, given as `sample_weights` are; a list of columns crosses them. The arms are balanced
             within each, as in separate fits, and the subgroups keep the target's shares.
         observed: 1 for each row whose outcome was seen, and 0 for the others. Those get weight 0, but still count in
@@ -60,7 +60,8 @@ def balance(
         sample_weights: A column label, an array, or a Series with the frame's index.
         constraints: Such as `MaxWeight(40)`, or any function `arm -> constraint(s)`. Each applies to
             every reweighted arm.
-        missing: For covariates: "raise", "drop" (weight 0) or "indicator" (fill, and balance the missingness).
+        missing: For covariates: "raise", "drop" (weight 0) or "indicator" (fill, and balance the missingness,
+            which can leave a bias). For multiple imputation, see `pool`.
         overlap: For the target's rows that hold a level which a reweighted arm lacks: "raise" keeps them, so that
             exact balance fails, and "trim" gives them weight 0, which changes the target.
         solver: "auto", "NEWTON", or any solver that CVXPY has. A named solver is never replaced.

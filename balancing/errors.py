@@ -5,7 +5,7 @@ import inspect
 import math
 import threading
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, SupportsInt
@@ -23,6 +23,28 @@ class DataError(BalancingError, ValueError):
 
 class NoSuchColumn(DataError):
     """A label that the table lacks."""
+
+
+class MissingValues(DataError):
+    """A column has gaps. The message has a line for each role, such as the treatment or the covariates."""
+
+
+@contextmanager
+def along_with(*checks: Callable[[], object]) -> Iterator[None]:
+    """If the block refuses missing values, make the later checks too, so that one error lists all the gaps."""
+    try:
+        yield
+    except MissingValues as first:
+        lines = str(first).splitlines()
+        for check in checks:
+            try:
+                with collected():
+                    check()
+            except MissingValues as error:
+                lines += str(error).splitlines()
+            except DataError:  # it may follow from the gaps, and will come again if it does not
+                continue
+        raise MissingValues("\n".join(dict.fromkeys(lines))) from None
 
 
 class Unspread(DataError):

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from balancing import estimation
-from balancing.data import Design, Study, as_frame
+from balancing.data import Design, OverTime, Population, Study, Treatment, as_frame
 from balancing.data.designs import DESIGNS
 from balancing.data.levels import trimmed
 from balancing.data.population.medians import with_broken_medians
 from balancing.data.rows import Rows
-from balancing.errors import DataError, InfeasibleError, SolveError, collected, listing, suggestion, warn
+from balancing.data.sample import read_outcome, read_subgroups
+from balancing.data.treatment import with_one_spelling
+from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
 from balancing.methods import Entropy, Tilting
 from balancing.modelling import Method, Task, running
 from balancing.modelling.constraints import as_functions, for_method
@@ -123,9 +125,31 @@ class Request:
 
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
-        with np.errstate(all="ignore"):
-            study = self.design.study(Rows(self.data), self.covariates, self.sample_weights, self.missing)
+        rows = Rows(with_one_spelling(self.data, self._treatments))
+        with (
+            np.errstate(all="ignore"),
+            along_with(lambda: self._check_subgroups(rows), lambda: self._check_outcome(rows)),
+        ):
+            study = self.design.study(rows, self.covariates, self.sample_weights, self.missing)
             return trimmed(study) if self.overlap == "trim" else study
+
+    @property
+    def _treatments(self) -> list[Hashable]:
+        if isinstance(self.design, Treatment):
+            return [self.design.treatment]
+        return self.design.treatments if isinstance(self.design, OverTime) else []
+
+    def _check_subgroups(self, rows: Rows) -> None:
+        if isinstance(self.design, Treatment) and self.design.by is not None:
+            read_subgroups(rows.frame, self.design.by, rows.positions)
+
+    def _check_outcome(self, rows: Rows) -> None:
+        """Refuse gaps in `outcome=`, unless the design expects some."""
+        design = self.design
+        expects_gaps = "observed" in design.needs or (isinstance(design, Treatment) and design.estimand == "AO")
+        if self.outcome is not None and not expects_gaps:
+            own = rows.positions[rows.positions < len(rows.frame)]  # a population's rows come after them
+            read_outcome(rows.frame, self.outcome, own, is_reweighted=isinstance(design, Population), is_flagged=False)
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""

@@ -12,8 +12,18 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from balancing.data.convert import factorized
-from balancing.data.text import check_case, check_not_numbers, folded, plain, refuse_bytes, refuse_date, refuse_identifier
-from balancing.errors import DataError
+from balancing.data.text import (
+    are_yes_and_no,
+    as_flag,
+    check_case,
+    check_not_numbers,
+    folded,
+    plain,
+    refuse_bytes,
+    refuse_date,
+    refuse_identifier,
+)
+from balancing.errors import DataError, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import MANY_LEVELS, MAX_LEVELS, ROWS_A_LEVEL, size_of
 
@@ -141,13 +151,18 @@ def numbers_in(series: pd.Series, label: Hashable) -> Array | None:
 
 
 def read_numbers(series: pd.Series, label: Hashable, role: str) -> Array:
-    """A column that has to be numeric, as float64."""
+    """A column that has to be numeric, as float64. "yes" and "no" are 1 and 0."""
     values = numbers_in(series.astype(object) if is_category(series) else series, label)
-    if values is None:
-        levels = read_labels(series, label).levels or []
-        check_not_numbers(label, levels, codes_allowed=False)
-        raise DataError(f"The {role} must be numeric, but {label!r} holds labels such as {levels[0]!r}.")
-    return values.astype(float, copy=False)
+    if values is not None:
+        return values.astype(float, copy=False)
+    found = read_labels(series, label)
+    if are_yes_and_no(levels := found.levels or []):
+        return np.array([*map(as_flag, levels), np.nan])[found.values]
+    check_not_numbers(label, levels, codes_allowed=False)
+    raise DataError(
+        f"The {role} must be numeric, or yes and no, but {label!r} holds the labels {listing(levels)}. Give each its "
+        "number with .map({label: number, ...}), which makes any that you leave out missing."
+    )
 
 
 def read_covariate(

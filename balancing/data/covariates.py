@@ -19,7 +19,8 @@ from balancing.data.columns import Column, Term, read_covariate
 from balancing.data.convert import present
 from balancing.data.formula import Product, Source, parse
 from balancing.data.frame import column, find, has_column
-from balancing.errors import DataError, listing
+from balancing.data.sentinels import sentinels_in, warn_of_sentinels
+from balancing.errors import DataError, MissingValues, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import ENCODING, FEWER, check_columns
 
@@ -102,6 +103,8 @@ def read(
         series = column(frame, source.label, "covariate")
         series = series if rows is None else series.iloc[rows]
         columns[source] = read_covariate(series, source.label, source.as_factor, source not in direct, among)
+        if among is None and columns[source].levels is None:
+            warn_of_sentinels("covariate", source.label, sentinels_in(columns[source].values))
     return columns
 
 
@@ -118,13 +121,12 @@ def check_gaps(gaps: Mapping[Hashable, int], rows: int, missing: str, may_drop: 
     if gaps and missing == "raise":
         counts = [f"{label!r} ({count:,})" for label, count in gaps.items()]
         cure = (
-            "missing='drop' to give those rows weight 0, or missing='indicator' to fill them in and balance"
+            "Impute them several times and combine the estimates with bl.pool, or pass missing='drop' to give those "
+            "rows weight 0. missing='indicator' fills them in and balances the missingness, which can leave a bias."
             if may_drop
-            else "missing='indicator' to fill them in and show"
+            else "Pass missing='indicator' to fill them in and show the missingness."
         )
-        raise DataError(
-            f"Covariates have missing or infinite values: {', '.join(counts[:20])}. Pass {cure} the missingness."
-        )
+        raise MissingValues(f"Covariates have missing or infinite values: {', '.join(counts[:20])}. {cure}")
     if empty := [label for label, count in gaps.items() if count == rows]:
         raise DataError(f"Every value of {listing(empty)} is missing. Leave it out of the covariates.")
 

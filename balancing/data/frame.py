@@ -117,6 +117,20 @@ def blank(cells: pd.Series) -> Array:
     return found | np.isin(codes, spaces) if spaces else found
 
 
+def advice_on_marks(gaps: pd.Series, label: Hashable) -> str:
+    """A sentence on those of a column's gaps that pandas does not take for missing, such as "NA". Empty if none."""
+    if not (marks := gaps.dropna().unique().tolist()[:20]):
+        return ""
+    return f"It holds {listing(marks)} there. First make that missing, with {masking(label, marks)}. "
+
+
+def masking(label: Hashable, values: list[Any]) -> str:
+    """The ways to make some values of a column missing, for a message."""
+    shown = "[" + ", ".join(f"float('{each}')" if each in (np.inf, -np.inf) else repr(each) for each in values) + "]"
+    own = f"data[{label!r}]"
+    return f"{own} = {own}.mask({own}.isin({shown})), or read_csv(na_values={{{label!r}: {shown}}})"
+
+
 def empty_rows(frame: pd.DataFrame, suspects: Array) -> Array:
     """Those of the suspect positions at which every cell is blank."""
     for place in range(frame.shape[1]):

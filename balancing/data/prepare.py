@@ -12,6 +12,7 @@ from balancing.data.rows import Rows
 from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.data.treatment import arrange, read_treatment, refuse_missing
+from balancing.errors import along_with
 
 
 def prepare(
@@ -25,15 +26,19 @@ def prepare(
     observed: Any,
 ) -> Study:
     frame = rows.frame
-    arms = read_treatment(column(frame, treatment, "treatment"), treatment)
+    arms = read_treatment(series := column(frame, treatment, "treatment"), treatment)
     products = terms.specify(frame, covariates, treatment)
     rows.leave_out_empty(np.flatnonzero(arms.values < 0))
-    rows.weigh(sample_weights)
-    in_use = arms if rows.kept is None else arms.take(rows.kept)
-    if (gaps := in_use.values < 0).any():
-        raise refuse_missing(treatment, rows_named(frame, rows.positions[gaps]))
+
+    def check_arms() -> None:
+        if len(gaps := rows.positions[arms.values[rows.positions] < 0]):
+            raise refuse_missing(treatment, rows_named(frame, gaps), series.iloc[gaps])
+
+    with along_with(check_arms, lambda: rows.read(products, missing)):
+        rows.weigh(sample_weights)
+        check_arms()
     # The arms are found before rows are dropped for their covariates, so that an arm cannot vanish unnoticed.
-    codes, treated = arrange(in_use, estimand, treated)
+    codes, treated = arrange(arms if rows.kept is None else arms.take(rows.kept), estimand, treated)
     recipes = rows.encode(products, missing)
     with_outcomes = [treated] if estimand == "AO" else list(codes)
     target = _target_among(list(codes), estimand, treatment, treated)

@@ -15,7 +15,7 @@ from balancing.data.frame import empty_rows, rows_named, vector
 from balancing.data.sample import Sample, sample_of, slices
 from balancing.data.study import Study, build
 from balancing.data.target import Target
-from balancing.errors import DataError, counted, listing, warn
+from balancing.errors import DataError, MissingValues, counted, listing, warn
 from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
@@ -214,8 +214,8 @@ def by_group(dropped: dict[Hashable, int], target: Target) -> str:
     return ": " + ", ".join(f"{count:,} of {_whose(group, target)}" for group, count in dropped.items())
 
 
-def refuse_weights(option: str, rows: str) -> DataError:
-    return DataError(f"{option} is negative, missing or infinite in {rows}.")
+def refuse_weights(option: str, rows: str) -> MissingValues:
+    return MissingValues(f"{option} is negative, missing or infinite in {rows}.")
 
 
 def warn_of_constants(study: Study) -> None:
@@ -236,6 +236,6 @@ def check_target_kept(study: Study, dropped: dict[Hashable, int]) -> None:
         whose = "the data" if arm is None else _whose(arm, study.target)
         warn(
             f"The target has changed: missing='drop' left out {count:,} of the {left + count:,} rows of {whose}, so "
-            f"estimates describe only the {counted(left, 'row')} with complete covariates. To keep them all, pass "
-            "missing='indicator'."
+            f"estimates describe only the {counted(left, 'row')} with complete covariates. To keep them all, use "
+            "multiple imputation: fill the gaps several times, fit each, and combine the estimates with bl.pool."
         )

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Column, crossed, is_category, read_labels, read_numbers
-from balancing.data.frame import find, has_column, name_of, rows_named, vector
+from balancing.data.columns import Column, crossed, read_labels, read_numbers
+from balancing.data.frame import advice_on_marks, find, has_column, name_of, rows_named, vector
+from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.subgroups import Subgroups
 from balancing.data.target import Target
 from balancing.data.text import check_case, plain
-from balancing.errors import DataError
-from balancing.support.arrays import Array
+from balancing.errors import DataError, MissingValues
+from balancing.support.arrays import Array, padded
 
 SAMPLE = "sample"  # the label of a study's only arm
 
@@ -140,14 +141,15 @@ class Sample:
 
     def numbers(self, given: Any, role: str, arms: Iterable[Hashable], advice: str) -> Array:
         """A numeric column on some arms, where it must be complete, and 0 on the others."""
-        series = vector(self.frame, given, role)
-        name = series.name if series.name is not None else role
-        values = np.zeros(self.size)
-        for arm in arms:
-            values[self.arms[arm]] = read_numbers(series.iloc[self.positions[self.arms[arm]]], name, role)
-        if len(bad := self.positions[~np.isfinite(values)]):
+        series, rows = vector(self.frame, given, role), self._rows_of(arms)
+        name, positions = series.name if series.name is not None else role, self.positions[rows]
+        values = read_numbers(series.iloc[positions], name, role)
+        if len(bad := positions[~np.isfinite(values)]):
             raise refuse_gaps(role, name, rows_named(self.frame, bad), advice)
-        return values
+        return padded(values, rows, self.size)
+
+    def _rows_of(self, arms: Iterable[Hashable]) -> Array:
+        return np.concatenate([np.arange(self.arms[arm].start, self.arms[arm].stop) for arm in arms])
 
     def check_outcome(self, given: Any) -> None:
         """Refuse an effect on the treatment or on a covariate."""
@@ -159,48 +161,90 @@ class Sample:
             raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
 
     def outcome(self, given: Any, arms: Iterable[Hashable]) -> Array:
-        advice = f"{NONE_DROPPED}." if self.target.known else advice_on_lost_outcomes(may_observe=True)
-        return self.numbers(given, "outcome", arms, advice)
+        rows = self._rows_of(arms)
+        values = read_outcome(self.frame, given, self.positions[rows], self.target.known, self.target.name == "AO")
+        return padded(values, rows, self.size)
 
     def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
         """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
-        series = vector(self.frame, given, role)
-        positions = self.positions[self.sampled]
-        found = read_labels(series.iloc[positions], role if series.name is None else plain(series.name))
-        if (gaps := found.missing()) is not None:
-            raise DataError(f"The {role} is missing in {rows_named(self.frame, positions[gaps])}.")
-        return found.values.astype(np.int64), found.levels or []
+        found = read_groups(self.frame, given, self.positions[self.sampled], role)
+        return found.values, found.levels or []
 
     def subgroups_by(self, by: Any) -> Subgroups:
         """The subgroups that `by` gives. It is a value for each row, or a list of columns to cross."""
-        if not (columns := by if isinstance(by, list) and len(by) != len(self.frame) else [by]):
-            raise DataError("by= is empty. Name a column, or leave it out.")
-        names, read = [name_of(self.frame, each, "subgroup") for each in columns], []
-        for given, name in zip(columns, names, strict=True):
-            values, levels = self.labels(given, "subgroup")
-            if not is_category(vector(self.frame, given, "subgroup")):
-                check_case(name, levels)
-            read.append(Column(name, values, levels))
+        read = read_subgroups(self.frame, by, self.positions[self.sampled])
         codes, parts = crossed(read)
         cells = [tuple((each.levels or [])[code] for each, code in zip(read, part, strict=True)) for part in parts]
         whole = np.full(self.size, -1)  # a known target's rows are in no subgroup
         whole[self.sampled] = codes
-        return Subgroups(names, cells, whole)
+        return Subgroups([each.label for each in read], cells, whole)
 
 
-NONE_DROPPED = "No row is dropped in silence. Remove those rows and fit again"
+def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:
+    """Some rows' clusters, strata or subgroups, which must be complete."""
+    series = vector(frame, given, role)
+    found = read_labels(series.iloc[positions], role if series.name is None else plain(series.name))
+    if (gaps := found.missing()) is not None:
+        raise MissingValues(f"The {role} is missing in {rows_named(frame, positions[gaps])}.")
+    return Column(name_of(frame, given, role), found.values.astype(np.int64), found.levels, found.dtype)
 
 
-def advice_on_lost_outcomes(may_observe: bool) -> str:
-    other = ", or let the others stand for them with observed=data[outcome].notna()" * may_observe
+def read_subgroups(frame: pd.DataFrame, by: Any, positions: Array) -> list[Column]:
+    if not (columns := by if isinstance(by, list) and len(by) != len(frame) else [by]):
+        raise DataError("by= is empty. Name a column, or leave it out.")
+    read = [read_groups(frame, given, positions, "subgroup") for given in columns]
+    for each in read:
+        if each.dtype is None:  # a category's levels are as the user declared them
+            check_case(each.label, each.levels or [])
+    return read
+
+
+def read_outcome(frame: pd.DataFrame, given: Any, positions: Array, is_reweighted: bool, is_flagged: bool) -> Array:
+    """Some rows' outcomes, which must be complete. The flags say that the call is `reweight`, or is for the AO."""
+    cells = vector(frame, given, "outcome").iloc[positions]
+    name = "outcome" if cells.name is None else cells.name
+    values = read_numbers(cells, name, "outcome")
+    if (gaps := ~np.isfinite(values)).any():
+        if is_reweighted:
+            advice = _advice_after_reweight(name, cells[~gaps])
+        elif is_flagged:
+            advice = "The treatment must flag only the rows that have an outcome."
+        else:
+            advice = advice_on_lost_outcomes(may_observe=True, name=name)
+        advice = advice_on_marks(cells[gaps], name) + advice
+        raise refuse_gaps("outcome", name, rows_named(frame, positions[gaps]), advice)
+    warn_of_sentinels("outcome", name, sentinels_in(values))
+    return values
+
+
+def _advice_after_reweight(name: Hashable, answers: pd.Series) -> str:
+    # The rows that were not asked need some value that the column's type can hold. It does not reach the estimate.
+    filler = 0 if answers.dtype.kind in "iuf" or answers.empty else answers.iloc[:1].tolist()[0]
+    own = f"data[{name!r}]"
     return (
-        f"{NONE_DROPPED}{other}. For the mean of a partly missing "
-        "outcome, use estimand='AO' with a treatment that flags the observed rows."
+        "If those rows were never asked, keep the whole sample's weights: the mean among those asked is "
+        f"fit.effects({own}.fillna({filler!r}), by={own}.notna()).loc[True]. If their answers were lost, remove those "
+        "rows and fit again, so that the others stand for the whole population."
     )
 
 
-def refuse_gaps(role: str, name: Hashable, rows: str, advice: str) -> DataError:
-    return DataError(f"The {role} {name!r} is missing or infinite in {rows}. {advice}")
+def advice_on_lost_outcomes(may_observe: bool, name: Hashable = None) -> str:
+    """Without `may_observe`, the data is a Dask DataFrame, and the call may be `reweight` too."""
+    if not may_observe:
+        return (
+            "After balance, remove the rows that were never asked and fit again; lost outcomes need observed=, on "
+            "data.compute(). After reweight, remove the rows whose answers were lost and fit again; a mean among "
+            "those who were asked needs fit.effects(by=), on data.compute()."
+        )
+    return (
+        f"If those outcomes were lost, let the other rows stand for them with observed=data[{name!r}].notna(), or for "
+        "a mean alone use estimand='AO' with that flag as the treatment. If they were never asked for, remove those "
+        "rows and fit again: the estimate is then for those asked."
+    )
+
+
+def refuse_gaps(role: str, name: Hashable, rows: str, advice: str) -> MissingValues:
+    return MissingValues(f"The {role} {name!r} is missing or infinite in {rows}. {advice}")
 
 
 def sample_of(study: Sample) -> Sample:

@@ -16,6 +16,7 @@ DATE = re.compile(
 )
 INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
 OTHER_WIDTH = re.compile("[\uff00-\uffef]+")
+YES_NO = {"yes": 1, "no": 0}
 
 
 def plain(value: Any) -> Any:
@@ -36,6 +37,15 @@ def folded(value: Any) -> Any:
         # NFKC on the whole label would make one level of "10²" and "102".
         value = plain(OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), INVISIBLE.sub("", value)))
     return " ".join(value.split())
+
+
+def as_flag(value: Any) -> Any:
+    """1 for "yes" and 0 for "no", in any letter case. Any other label is `folded`."""
+    return YES_NO.get(folded(value).casefold(), folded(value)) if isinstance(value, str) else plain(value)
+
+
+def are_yes_and_no(levels: Sequence[object]) -> bool:
+    return all(isinstance(level, str) and as_flag(level) in (0, 1) for level in levels)
 
 
 def is_blank(value: Any) -> bool:
