@@ -234,7 +234,7 @@ class Declared:
         """
         outline, arms = self.spread.outline, self.reading.arms
         lead = no_weights({arm.label: outline.count(arm.label) for arm in arms})
-        advice = "Allow a tolerance, leave a covariate out, or narrow the target to where the arms overlap."
+        advice = "Leave a covariate out, keep only the rows where the arms overlap, or use a method with a tolerance."
         for arm in arms if not self.declaration.signed else ():
             if found := out_of_range(outline, arm.label, self.bounds[arm.label].allowance):
                 return InfeasibleError(f"{lead} {found[0]} {advice}{advice_to_keep(outline)}", found[1])
@@ -244,7 +244,7 @@ class Declared:
         extra = " and ".join(dict.fromkeys(each.label for each in self.reading.posed.extra))
         cause = "The constraints cannot all hold" + f", with {extra} among them" * bool(extra)
         cause += f". The means of {listing(columns, 30)} have the most part in that" * bool(columns)
-        advice = f"Relax a constraint, {advice.lower()}" if extra else advice
+        advice = f"Relax a constraint. If that is not enough, {advice.lower()}" if extra else advice
         return InfeasibleError(f"{lead} {cause}. {advice}", columns)
 
 

@@ -126,7 +126,8 @@ class _PartRows(Rows):
         levels = coded_levels(recipes, order)
         coded = {place for part in (levels.parts if levels else ()) for place in part.columns.tolist()}
         dense = {place: recipe for place, recipe in enumerate(recipes) if place not in coded}
-        check_matrix(ENCODING, sample.size, len(dense), f"{FEWER} Or use smaller partitions.", MAX_TERMS)
+        advice = f"{FEWER} If only the memory is over its limit, use smaller partitions."
+        check_matrix(ENCODING, sample.size, len(dense), advice, MAX_TERMS)
         return Raw(sample, terms.named_apart([recipe.term for recipe in recipes]), dense, order, levels)
 
 

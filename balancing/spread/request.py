@@ -55,17 +55,16 @@ class SpreadRequest(Request):
         method, design = self.method, self.design
         check_choice("overlap", self.overlap, ("raise", "trim"))
         if what := unspread(method):
-            advice = "Entropy, Tilting, Stable, Calibration, Direct, IPW, CBPS, and a declaration of your own can be."
+            advice = "Entropy, Tilting, Stable, Calibration, Direct, IPW and CBPS can be, with their default options."
             raise refuse_spread(f"{method.name}, with {what},", advice)
         for need in design.needs:
             raise refuse_spread(f"The option to {DESIGNS[need]}")
-        refused = {
-            "outcome=": self.outcome is not None,
-            "overlap='trim'": self.overlap == "trim",
-            "unlisted='keep'": isinstance(design, Population) and design.unlisted == "keep",
-        }
-        for what in (name for name, is_given in refused.items() if is_given):
-            raise refuse_spread(what)
+        if self.outcome is not None:
+            raise refuse_spread("outcome=")
+        if self.overlap == "trim":
+            raise refuse_spread("overlap='trim'")
+        if isinstance(design, Population) and design.unlisted == "keep":
+            raise refuse_spread("unlisted='keep'", "Give every level its share in the target.")
         if solver.name not in ("AUTO", NEWTON):
             raise refuse_spread(f"solver={self.solver!r}", "Use solver='auto', which is Newton's method there.")
         try:

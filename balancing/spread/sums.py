@@ -114,11 +114,9 @@ def _derivatives(y: Array, with_hessian: bool, part: Block | _Sample, source: So
 
 
 def unsolved(name: Any, result: Result, gap: float, has_options: bool) -> SolveError:
-    advice = (
-        "Allow more iterations, or leave solver_options out."
-        if has_options
-        else "No other solver can work on partitions. Allow a tolerance, or fit a sample in memory to see why."
-    )
+    advice = "No other solver can work on partitions. Fit a sample of the rows in memory to see why."
+    if has_options:
+        advice = "Allow more iterations." if result.status == "user_limit" else "Leave solver_options out."
     return SolveError(
         f"No verified solution for problem {name!r}: NEWTON ended with status {result.status!r} and a worst gap of "
         f"{gap:.3g}. {advice}"

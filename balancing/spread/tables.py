@@ -22,7 +22,7 @@ from balancing.spread.census import ADDED, WEIGHTS, Table
 from balancing.spread.lineage import have_same_rows, numbers_made_text
 from balancing.support.options import check_choice
 
-AS_COLUMN = "Make it a column of the data, by a merge on a key if need be. Then fit on data = data.persist()."
+AS_COLUMN = "Make it a column of the data, by a merge on a key if need be, and fit on data = data.persist()."
 
 
 def meta_of(table: Any) -> pd.DataFrame:

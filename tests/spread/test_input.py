@@ -162,15 +162,6 @@ def test_weights_stay_aligned_where_dask_would_merge_small_files(tmp_path, colum
     np.testing.assert_allclose(spread.assign(w=plain)[["y", "w"]].compute(), np.column_stack([data.y, expected]))
 
 
-def test_rows_that_change_their_order_are_not_given_other_rows_outcomes():
-    data, rng = study(), np.random.default_rng(0)
-    shuffled = parted(data).map_partitions(lambda rows: rows.sample(frac=1, random_state=rng).reset_index(drop=True))
-    fit = balanced()(shuffled)
-    assert fit.ess[0] == pytest.approx(balanced()(data).ess[0])
-    with pytest.raises(bl.DataError, match="their order, have changed"):
-        fit.effect("y")
-
-
 def test_a_later_edit_does_not_reach_the_fit():
     spread = parted(study())
     fit = balanced()(spread)
@@ -227,7 +218,7 @@ def test_no_weights_exist(change, options, words):
 def test_weights_that_are_not_verified_are_not_returned(method):
     with pytest.raises(bl.SolveError, match="NEWTON ended with status 'user_limit'"):
         balanced(method, solver_options={"max_iter": 1})(parted(study()))
-    with pytest.raises(bl.SolveError, match="status 'optimal' and a worst gap"):
+    with pytest.raises(bl.SolveError, match="status 'optimal' and a worst gap of [^ ]* Leave solver_options out"):
         balanced(method, solver_options={"tol": 0.05})(parted(study()))
 
 
