@@ -181,7 +181,7 @@ class Request:
         if not self.is_optional:
             raise DataError(
                 f"{method!r} does not learn from outcome=: it never reads arm.y. "
-                "Pass the outcome to fit.effect() instead."
+                "Pass the outcome to fit.effect() instead, or to fit.mean() or fit.regress()."
             )
         return Run(study, weighting, replace(self, outcome=None), solver, task.by_name)
 

@@ -118,6 +118,8 @@ def gaps_in(columns: Mapping[Source, Column], missing: str, may_drop: bool) -> d
 
 def check_gaps(gaps: Mapping[Hashable, int], rows: int, missing: str, may_drop: bool) -> None:
     """Refuse missing values under missing="raise", and a column with no values. `gaps` counts them by column."""
+    if empty := [label for label, count in gaps.items() if count == rows]:
+        raise MissingValues(f"Every value of {listing(empty)} is missing. Leave it out of the covariates.")
     if gaps and missing == "raise":
         counts = [f"{label!r} ({count:,})" for label, count in gaps.items()]
         cure = (
@@ -127,8 +129,6 @@ def check_gaps(gaps: Mapping[Hashable, int], rows: int, missing: str, may_drop: 
             else "Pass missing='indicator' to fill them in and show the missingness."
         )
         raise MissingValues(f"Covariates have missing or infinite values: {', '.join(counts[:20])}. {cure}")
-    if empty := [label for label, count in gaps.items() if count == rows]:
-        raise DataError(f"Every value of {listing(empty)} is missing. Leave it out of the covariates.")
 
 
 def fill(

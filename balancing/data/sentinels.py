@@ -14,46 +14,43 @@ _POSITIVE = [
     for power in (10**digits for digits in range(2, 11))
     for code in (*range(power - 4, power), power // 9 * 7, power // 9 * 8, power - 0.1, power - 0.01)
 ]
-CUSTOMARY = frozenset([*_POSITIVE, *(-code for code in _POSITIVE), -9])
-FAR = 5  # times the other values' range: how far out any other number must lie
+CUSTOMARY = np.sort([*_POSITIVE, *(-code for code in _POSITIVE), -9]).round(2)
+# How far from the other values a number must lie, in multiples of their range.
+FAR_IF_CUSTOMARY, FAR = 0.75, 5
 MANY = 10  # distinct values. A scale with fewer may have steps of any size, as doses do.
+SAMPLED = 1000
 
 
 def sentinels_in(values: Array) -> dict[float, int]:
     """The repeated values that lie far outside all the others, with their counts. 0 is never one: it means "none"."""
-    if not _may_have_sentinels(values):
+    if values.dtype.kind == "b" or not len(values):
         return {}
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    distinct = distinct.astype(float)
-    is_customary = np.isin(distinct.round(2), list(CUSTOMARY))
-    if len(others := distinct[~is_customary]) < 2:
+    ends = [np.fmin.reduce(values), np.fmax.reduce(values)]
+    if ends == [0, 1]:
         return {}
-    # A customary code need not lie very far out, but 99 beside 95 is a measurement.
-    distance = np.maximum(others[0] - distinct, distinct - others[-1])
-    is_far = distance > np.maximum((others[-1] - others[0]) / 2, np.abs(distinct) / 4)
+    if len(values) > 2 * SAMPLED:
+        # A sample, with each end that is repeated, spares an ordinary column the sorting.
+        repeated = [end for end in ends if np.count_nonzero(values == end) > 1]
+        if not _far_out(np.append(values[:: len(values) // SAMPLED], repeated * 2)):
+            return {}
+    return _far_out(values)
+
+
+def _far_out(values: Array) -> dict[float, int]:
+    distinct, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
+    rounded = distinct.clip(-1e11, 1e11).round(2)
+    others = distinct[CUSTOMARY.take(CUSTOMARY.searchsorted(rounded), mode="clip") != rounded]
+    if len(others) < 2 or counts.max() < 2:
+        return {}
+    # Only customary codes lie beyond the others. 99 beside 94 and 95 is a measurement, however narrow their range.
+    low, high = others[0], others[-1]
+    distance = np.maximum(low - distinct, distinct - high)
+    is_far = distance > np.maximum(FAR_IF_CUSTOMARY * (high - low), np.abs(distinct) / 4)
     if len(others) > MANY:
-        is_far[distinct == others[0]] = others[1] - others[0] > FAR * (others[-1] - others[1])
-        is_far[distinct == others[-1]] = others[-1] - others[-2] > FAR * (others[-2] - others[0])
+        is_far[distinct == low] = others[1] - low > FAR * (high - others[1])
+        is_far[distinct == high] = high - others[-2] > FAR * (others[-2] - low)
     found = is_far & (counts > 1) & (distinct != 0)
     return dict(zip(distinct[found].tolist(), counts[found].tolist(), strict=True))
-
-
-def _may_have_sentinels(values: Array) -> bool:
-    """A quick test of the column's two ends, which spares an ordinary column the sorting."""
-    if values.dtype.kind == "b" or not len(values):
-        return False
-    ends = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
-    if ends == (0, 1):
-        return False
-    if any(round(end, 2) in CUSTOMARY or np.isinf(end) for end in ends):
-        return True
-    some = values[:: len(values) // 200 + 1]
-    for end in filter(None, ends):
-        rest = some[(some != end) & np.isfinite(some)].astype(float)
-        is_far = not len(rest) or np.abs(rest - end).min() > FAR * np.ptp(rest)
-        if is_far and np.count_nonzero(values == end) > 1:
-            return True
-    return False
 
 
 def warn_of_sentinels(role: str, label: Hashable, found: Mapping[float, int]) -> None:
