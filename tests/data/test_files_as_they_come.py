@@ -62,9 +62,9 @@ def test_tiny_sampling_weights_give_the_result_of_zeros(tiny):
 
 
 def test_a_tiny_count_leaves_the_others_as_counts(data):
-    counts = np.resize([0, 30, 50], len(data))
-    zeros, tiny = (bl.reweight(toy(seed=1), data, TOY, target_weights=each) for each in (counts, counts + 5.4e-79))
-    assert tiny.mean("y").se == pytest.approx(zeros.mean("y").se)
+    counts, sample = np.resize([0, 2, 5], len(data)), toy(seed=1)
+    tiny = bl.reweight(sample, data, TOY, bl.IPW(), target_weights=counts + 5.4e-79)
+    assert_same_weights(tiny, bl.reweight(sample, data.loc[data.index.repeat(counts)], TOY, bl.IPW()))
 
 
 def test_an_edit_to_the_array_under_a_frame_does_not_reach_the_fit(data):
