@@ -87,8 +87,7 @@ class Rows:
         self.weights = weights / (weights.max() or 1)
         self.repeats = weights if may_count and not np.any(weights % 1) else None
         if not weights.all():
-            zero = f"{option} of 0" + f", or below {NEGLIGIBLE:g} of the largest" * bool(is_tiny.any())
-            self.leave_out(weights == 0, f"has {zero}", f"have {zero}")
+            self.leave_out(weights == 0, *weightless(option, bool(is_tiny.any())))
 
     def extend(self, kept: Array, size: int, weights: Array | None = None, repeats: Array | None = None) -> None:
         """Add a population of `size` rows after the frame's, of which `kept` are in use.
@@ -207,6 +206,12 @@ def left_out(count: SupportsInt, table: str, one: str, many: str) -> str:
     """A note that counts some rows, and says why they were left out."""
     whose = "" if table == "data" else f"of the {table} "
     return counted(count, "row", whose + one, whose + many)
+
+
+def weightless(option: str, are_tiny: bool) -> tuple[str, str]:
+    """Why rows without weight are left out, in singular and plural."""
+    zero = f"{option} of 0" + f", or below {NEGLIGIBLE:g} of the largest" * are_tiny
+    return f"has {zero}", f"have {zero}"
 
 
 def by_group(dropped: dict[Hashable, int], target: Target) -> str:
