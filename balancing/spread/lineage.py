@@ -31,15 +31,20 @@ def ordered_shuffles() -> Any:
     return dask.config.set({"dataframe.shuffle.method": "tasks"} if get_default_shuffle_method() == "disk" else {})
 
 
-def shuffles_on_disk(collection: Any) -> bool:
+def _shuffles_on_disk(collection: Any) -> bool:
     """That is how Dask shuffles without a Client. The rows then come in the order in which its tasks happen to run."""
     return bool(_steps(collection.expr.lower_completely(), "DiskShuffle"))
+
+
+def may_change_order(table: Any) -> bool:
+    """Whether the user may see the rows in another order than ours. `compute` sorts in one piece, which moves ties."""
+    return _shuffles_on_disk(table) or bool(_steps(table.expr, "SortValues"))
 
 
 def have_same_rows(table: Any, series: Any) -> bool:
     """Whether a Series is made from the table's own partitions, so that their rows can be paired by position."""
     with ordered_shuffles():
-        return _collections().expr.are_co_aligned(table.expr, series.expr) and not shuffles_on_disk(series)
+        return _collections().expr.are_co_aligned(table.expr, series.expr) and not _shuffles_on_disk(series)
 
 
 def numbers_made_text(table: Any) -> list[Hashable]:

@@ -38,7 +38,7 @@ def check_among(marks: Sequence[Mark], rows: pd.DataFrame, labels: Sequence[Hash
     """Raise unless the rows are those of one marked partition, or of several in turn: Dask may join small files."""
     piece = cache(lambda start, stop: mark_of(rows.iloc[start:stop], labels))
     starts = np.cumsum([0, *(size for size, _ in marks)])
-    for first in np.flatnonzero(np.isin(starts + len(rows), starts)):
+    for first in np.flatnonzero(np.isin(starts + len(rows), starts)).tolist():
         cuts = starts[first : starts.searchsorted(starts[first] + len(rows)) + 1] - starts[first]
         if all(piece(*cuts[k : k + 2]) == marks[first + k] for k in range(len(cuts) - 1)):
             return

@@ -25,7 +25,7 @@ from balancing.spread.block import Block, Outline
 from balancing.spread.census import Census, Table
 from balancing.spread.cluster import Job, Parts, added
 from balancing.spread.encoding import Encoder, Raw, Scaler, plain_columns
-from balancing.spread.lineage import shuffles_on_disk
+from balancing.spread.lineage import may_change_order
 from balancing.spread.marks import PERSIST, Mark, check_among
 from balancing.spread.tables import by_partition, meta_of, tables_of
 from balancing.support.arrays import Array
@@ -87,14 +87,14 @@ class Spread:
         aligned, whatever their index.
         """
         encoder, scaler, marks, has_frames = self.encoder, self.scaler, self.marks["data"], self.has_frames
-        is_unordered, is_sorted = shuffles_on_disk(self.data), self.data.known_divisions
+        is_unordered, is_sorted = may_change_order(self.data), self.data.known_divisions
 
         def of_partition(rows: pd.DataFrame) -> pd.Series:
             # The order may be the fit's by chance, and yet another when the user computes the frame itself.
             if is_unordered and not (is_sorted and rows.index.is_unique):
                 raise DataError(
-                    f"No row can be given its {name}: Dask shuffles the data on disk, as it does for a merge or a sort "
-                    f"without a Client, so the rows come in another order each time. {PERSIST}"
+                    f"No row can be given its {name}, as Dask may give the rows in another order each time. It does so "
+                    f"after sort_values, and after a merge or another shuffle without a Client. {PERSIST}"
                 )
             check_among(marks, rows, encoder.tables["data"].marked(rows))
             block, values = scaler.block(encoder.raw("data", rows)), np.full(len(rows), otherwise)

@@ -144,7 +144,7 @@ def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
         for label in terms.labels_of(products):
             column(meta_of(whole), label, "covariate", name)
         table = Table(name, treatment, products, None, missing, are_margins)
-        whole = _with_numbers(whole) if is_spread(whole) else whole
-        frames[name], label = _with_weights(whole, weights, name, table.option)
+        frame, label = _with_weights(whole, weights, name, table.option)
+        frames[name] = _with_numbers(frame) if is_spread(frame) else frame
         tables[name] = replace(table, weights=label)
     return tables, frames

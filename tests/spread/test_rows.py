@@ -61,7 +61,7 @@ def test_after_a_shuffle_the_effect_is_right_and_the_weights_wait_for_persist(na
         shuffled = SHUFFLES[name](dd.from_pandas(data, npartitions=4))
         fit = fitted(shuffled, sample_weights=2 * shuffled.s)
         assert fit.effect("y", se="none").estimate == effect_by_hand(data, "s")
-        with pytest.raises(bl.DataError, match=r"shuffles the data on disk.*persist\(\)"):
+        with pytest.raises(bl.DataError, match=r"another order each time.*persist\(\)"):
             fit.weights.compute()
         kept = shuffled.persist()
         fit = fitted(kept)
@@ -70,12 +70,22 @@ def test_after_a_shuffle_the_effect_is_right_and_the_weights_wait_for_persist(na
             fit.effect(shuffled.y)
 
 
+def test_a_sort_leaves_its_ties_in_any_order():
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        fit = fitted(dd.from_pandas(pupils(), npartitions=2).sort_values("school"))
+        with pytest.raises(bl.DataError, match="another order each time"):
+            fit.weights.compute()
+
+
 def test_a_unique_key_fixes_the_order_of_a_shuffle():
     data = dd.from_pandas(pupils(), npartitions=2).set_index("key")
     fit = fitted(data)
     np.testing.assert_allclose(fit.weights.compute(), weights_by_hand(data.compute()), atol=1e-6)
-    apart = dd.from_pandas(data.compute().y, npartitions=1).repartition(divisions=data.divisions)
-    assert fit.effect(apart, se="none").estimate == effect_by_hand(pupils())
+
+
+def test_a_series_from_elsewhere_is_paired_by_its_index():
+    data, y = (dd.from_pandas(each, npartitions=2) for each in (pupils().drop(columns="y"), pupils().y))
+    assert fitted(data).effect(y, se="none").estimate == effect_by_hand(pupils())
 
 
 @pytest.mark.parametrize(
