@@ -135,7 +135,7 @@ class NAWT(Propensity):
             }
         roots = []
         for equation in equations.values():
-            if (root := equation.root(task)) is None:
+            if (root := equation.root()) is None:
                 return None
             roots.append(root)
         for (step, equation), root in zip(equations.items(), roots, strict=True):

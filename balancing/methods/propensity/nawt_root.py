@@ -1,10 +1,10 @@
 """The root of NAWT's equation.
 
 Coefficients β give each row a weight ω. They are a root if the logistic regression with those weights returns β again.
+The equation is also the gradient of a *pseudo-likelihood*, which is not concave.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -17,7 +17,7 @@ import problems
 from balancing.errors import SolveError
 from balancing.modelling import LeanVariable, Logit, Task, gram, whitener
 
-MOST_STEPS, MOST_ROUNDS = 40, 500
+MOST_STEPS, MOST_CLIMBS = 40, 200
 Omega: TypeAlias = tuple[tuple[float, float], ...] | Callable[[np.ndarray], np.ndarray]  # as `Logit` takes it
 
 
@@ -28,70 +28,75 @@ class Equation:
     plain: Logit
     omega: Omega
 
-    def root(self, task: Task) -> Logit | None:
+    def root(self) -> Logit | None:
         """A finite root, or None if neither way finds one."""
         root = self.by_newton(self.plain)
         if root is not None and self._is_peak(root):
             return root
-        # The rounds climb the pseudo-likelihood, so they can reach a peak that Newton's method passes by.
-        return self._polished(self.by_rounds(task.aside("NEWTON"))) or root
+        return self.by_climbing() or root  # a climb can reach a peak that Newton's method passes by
 
     def confirm(self, root: Logit, task: Task, name: str) -> None:
         """Have the fit's solver solve the declared regression at the root's ω. It must give the root back."""
-        problem, weights = self._declare()
+        study, beta = root.study, LeanVariable(len(root.beta), name="beta")
+        weights = cp.Parameter(study.size, nonneg=True, name="omega").set_label("ω: each row's weight, at the root")
         weights.value = self._weights(root)
-        refitted = root.study.lean_design @ task.solve_model(name, problem)
+        problem = problems.logistic_regression(beta, study.lean_design, study.is_treated, weights)
+        refitted = study.lean_design @ task.solve_model(name, problem)
         if not (move := np.average(np.abs(expit(refitted) - expit(root.eta)), weights=weights.value)) < 1e-5:
             raise SolveError(f"The solver's fit is {move:.2g} from the root of NAWT's equation. Use solver='NEWTON'.")
 
     def by_newton(self, start: Logit) -> Logit | None:
         """Newton's method. No step moves the log odds by more than 1, in the plain fit's root mean square."""
-        study, model = self.plain.study, replace(start, omega=self.omega)
+        model = replace(start, omega=self.omega)
         for _ in range(MOST_STEPS):
-            values, slopes = model.scores()
-            jacobian = self._information(study.base() * slopes)
             try:
-                step = np.linalg.solve(jacobian, -(study.base() * values) @ study.lean_design @ self._basis)
+                step = np.linalg.solve(self._hessian(model), -self._gradient(model))
             except np.linalg.LinAlgError:
                 return None
-            size = np.linalg.norm(step) / self._radius
-            model = replace(model, beta=model.beta + self._basis @ step / max(1, size))
+            model = self._moved(model, step / max(1, np.linalg.norm(step) / self._radius))
             if not self._is_in_bounds(model):
                 return None
-            if size < 1e-6:  # the step after this one would be about its square
+            if self._is_small(step):
                 return model if model.gap() < 1e-7 and self._is_finite(model) else None
         return None
 
-    def by_rounds(self, search: Task) -> Logit | None:
-        """Refit the declared regression with the last round's ω as weights, until they agree."""
-        study, (problem, weights) = self.plain.study, self._declare()
-        current, last, share = self.plain, np.zeros(study.size), 1.0
-        with suppress(SolveError):  # as the coefficients run off, so few rows keep a weight that they separate
-            for _ in range(MOST_ROUNDS):
-                weights.value = self._weights(current)
-                model = Logit(study, search.solve_model("round", problem), self.omega)
-                move = expit(model.eta) - expit(current.eta)
-                if not self._is_in_bounds(model):
-                    return None
-                if np.abs(move).max() < 1e-6:
-                    return model
-                if move @ last < -0.7 * (last @ last):
-                    share = max(share / 2, 0.1)  # the rounds overshoot each other
-                current, last = Logit(study, current.beta + share * (model.beta - current.beta)), move
+    def by_climbing(self) -> Logit | None:
+        """Climb the pseudo-likelihood from the plain fit, by Newton's steps with Levenberg and Marquardt's damping."""
+        model = replace(self.plain, omega=self.omega)
+        for _ in range(MOST_CLIMBS):
+            gradient, hessian = self._gradient(model), self._hessian(model)
+            # This much damping turns the step uphill, and keeps it within the radius.
+            damping = max(np.linalg.eigvalsh(hessian)[-1], 0) + np.linalg.norm(gradient) / self._radius
+            step = np.linalg.lstsq(damping * np.eye(len(gradient)) - hessian, gradient)[0]
+            while not self._is_small(step) and self._rise(model, step) <= 0:
+                step /= 2
+            if self._is_small(step):
+                return self.by_newton(model)  # a climb also comes to rest on its way to infinity, but Newton's does not
+            model = self._moved(model, step)
+            if not (self._is_in_bounds(model) and self._is_finite(model)):
+                return None
         return None
 
-    def _polished(self, model: Logit | None) -> Logit | None:
-        """The rounds also come to rest on their way to infinity, where Newton's steps do not."""
-        return model and self.by_newton(model)
+    def _rise(self, model: Logit, step: np.ndarray) -> float:
+        """What a step adds to the pseudo-likelihood. That has no formula for a user's ω, so this is Simpson's rule."""
+        start, middle, end = (self._gradient(self._moved(model, share * step)) @ step for share in (0, 0.5, 1))
+        return float(start + 4 * middle + end) / 6
 
-    def _declare(self) -> tuple[cp.Problem, cp.Parameter]:
-        study = self.plain.study
-        beta = LeanVariable(len(self.plain.beta), name="beta")
-        weights = cp.Parameter(study.size, nonneg=True, name="omega").set_label("ω: each row's weight, at the root")
-        return problems.logistic_regression(beta, study.lean_design, study.is_treated, weights), weights
+    def _moved(self, model: Logit, step: np.ndarray) -> Logit:
+        return replace(model, beta=model.beta + self._basis @ step)
+
+    def _is_small(self, step: np.ndarray) -> bool:
+        """Newton's step after such a one would be about its square."""
+        return bool(np.linalg.norm(step) < 1e-6 * self._radius)
+
+    def _gradient(self, model: Logit) -> np.ndarray:
+        return (model.study.base() * model.scores()[0]) @ model.study.lean_design @ self._basis
+
+    def _hessian(self, model: Logit) -> np.ndarray:
+        return self._information(model.study.base() * model.scores()[1])
 
     def _weights(self, model: Logit) -> np.ndarray:
-        values = self.plain.study.base() * replace(model, omega=self.omega).omegas()
+        values = self.plain.study.base() * model.omegas()
         return values / values.mean()
 
     @cached_property
@@ -106,7 +111,9 @@ class Equation:
     def _basis(self) -> np.ndarray:
         """The directions that the plain fit pins down, each with an information of 1."""
         design = self.plain.study.lean_design
-        independent = whitener(gram(design, self.plain.study.base()))
+        # A direction that moves only rows which are fitted perfectly, such as a level of controls, has run off already.
+        has_residual = np.abs(self.plain.scores()[0]) > 1e-5
+        independent = whitener(gram(design, self.plain.study.base() * has_residual))
         return independent @ whitener(independent.T @ gram(design, self._curvatures) @ independent, floor=1e-7)
 
     def _information(self, curvatures: np.ndarray) -> np.ndarray:
@@ -120,5 +127,4 @@ class Equation:
         return bool(np.linalg.eigvalsh(self._information(self._weights(model) * model.power(1, 1)))[0] > 1e-12)
 
     def _is_peak(self, model: Logit) -> bool:
-        slopes = model.scores()[1]
-        return bool(np.linalg.eigvalsh(self._information(model.study.base() * slopes))[-1] < 0)
+        return bool(np.linalg.eigvalsh(self._hessian(model))[-1] < 0)

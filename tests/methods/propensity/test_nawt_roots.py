@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
 from scipy.special import expit
 
 import balancing as bl
 from balancing.methods.propensity.nawt_root import Equation
-from balancing.modelling import Task
+from balancing.modelling import Logit, Task
 from balancing.modelling.propensity.logit import fit_logit
 from balancing.solving import Solver
 from tests.helpers import LALONDE, NHEFS, TOY, assert_same_weights, quietly, toy
@@ -74,14 +75,46 @@ def test_a_resample_fails_only_where_its_root_ends_before_alpha(nhefs):
 
 @pytest.mark.parametrize("omega", [((2, 0),), ((0, 1.5),), ((2, 0), (0, 2))], ids=["controls", "treated", "combined"])
 @pytest.mark.parametrize("seed", range(3))
-def test_newtons_method_and_the_declared_rounds_reach_the_same_root(omega, seed):
+def test_newtons_method_and_the_climb_reach_the_same_root(omega, seed):
     data = toy(1500, seed)
     study = bl.balance(data, "treat", TOY, bl.IPW(), sample_weights=1 + data.index % 3).internals.study
     plain = fit_logit(Task(study, Solver()))
     equation = Equation(plain, omega)
     root = equation.by_newton(plain)
     assert np.abs(root.eta - plain.eta).max() > 0.01
-    np.testing.assert_allclose(equation.by_rounds(Task(study, Solver())).eta, root.eta, atol=1e-4)
+    np.testing.assert_allclose(equation.by_climbing().eta, root.eta, atol=1e-6)
+
+
+def peak(X, t):
+    """The propensities where BFGS comes to rest on the pseudo-likelihood at α = 2, from the plain fit."""
+
+    def loss(beta):
+        pi = expit(X @ beta)
+        return -np.mean(pi**2 / 2 + (1 - t) * (pi - np.logaddexp(0, X @ beta))), -equation(beta, X, t, 2)[0]
+
+    start = newton(np.zeros(X.shape[1]), X, t, 0, np.inf)
+    return expit(X @ minimize(loss, start, jac=True, options={"gtol": 1e-11}).x)
+
+
+def test_a_peak_that_full_steps_overshoot():
+    """Twelve rows alone set two coefficients, and the peak lies far from the plain fit along those."""
+    rng, is_rare = np.random.default_rng(24), np.arange(600) < 12
+    data = pd.DataFrame(rng.normal(size=(600, 2)), columns=["a", "b"])
+    data = data.assign(c=rng.lognormal(size=600) * is_rare * rng.choice([-1, 1], 600), rare=is_rare)
+    t = rng.binomial(1, expit(0.6 * data.a - 0.7))
+    fit = bl.balance(data.assign(t=t), "t", list(data), bl.NAWT())
+    assert fit.model.alpha == 2
+    np.testing.assert_allclose(fit.model.propensity, peak(design_of(data), t), atol=1e-5)
+
+
+def test_a_level_of_controls_is_left_out_however_far_the_plain_fit_took_it():
+    data = toy(600).assign(only=lambda data: (data.treat == 0) & (data.index < 20))
+    with quietly():
+        study = bl.balance(data, "treat", ["a", "only"], bl.IPW()).internals.study
+    plain, only = fit_logit(Task(study, Solver())), data.only.to_numpy()[study.positions]
+    early = Logit(study, np.linalg.lstsq(study.design, plain.eta - only * (plain.eta[only].max() + 14))[0])
+    expected = peak(study.design[~only, :2], study.is_treated[~only])
+    np.testing.assert_allclose(expit(Equation(early, ((2, 0),)).root().eta[~only]), expected, atol=1e-5)
 
 
 def test_the_declared_problem_holds_the_root(data):
