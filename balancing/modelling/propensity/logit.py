@@ -15,6 +15,7 @@ from scipy.special import expit, log_expit
 import problems
 from balancing.data import Study
 from balancing.errors import SolveError
+from balancing.modelling.influence.derivative import NoDerivative
 from balancing.modelling.propensity import overlap
 from balancing.modelling.task import Task
 from balancing.solving.verification import TOLERANCE
@@ -28,6 +29,7 @@ Omega: TypeAlias = Powers | Callable[[Array], Array]
 ONE: Powers = ((0, 0),)
 FARTHEST = 30  # a user's ω is read within these log odds, so that π does not round to 1
 STEP = 1e-4  # in the log odds, for the finite differences of a user's ω
+SOLVED = 1e-5  # the largest gap in the equation that a standard error puts down to the solver
 CERTAIN = 11.5  # log odds beyond which a row's own arm has a probability within 1e-5 of 1
 
 
@@ -55,7 +57,7 @@ class Logit:
         beta: The coefficients, with the intercept first.
         omega: The function ω. Give a sum of terms π^a (1 − π)^b as their pairs (a, b), or give any smooth function of
             an array of probabilities. The default, 1, is maximum likelihood. Pass None if the coefficients solve no
-            such equation, and the standard error is then a bootstrap.
+            such equation, and the standard error is then a bootstrap. So it is if they miss the one that you state.
         active: A mask of the coefficients that a lasso has left free, or None if there was no lasso.
     """
 
@@ -98,6 +100,8 @@ class Logit:
     @cached_property
     def sandwich(self) -> tuple[Array, Array, Array]:
         """The columns whose coefficients are free, each row's weighted score, and the inverse of the information."""
+        if not (gap := self.gap()) <= SOLVED:
+            raise NoDerivative(f"the Logit's coefficients miss the equation that its omega states, by {gap:.2g}")
         design = self.study.lean_design if self.active is None else self.study.lean_design[:, self.active]
         (values, slopes), s = self.scores(), self.study.base()
         return design, s * values, invert_symmetric(gram(design, -s * slopes))
@@ -110,9 +114,10 @@ class Logit:
         return influence if self.active is None else influence - self.study.base() * influence.mean()
 
     def gap(self) -> float:
-        """How far the estimating equation is from 0, in standardised units."""
+        """How far the estimating equation is from 0, in standardised units. A lasso meets only the intercept's."""
         weighted = self.study.base() * self.scores()[0]
-        return float(np.abs(weighted @ self.study.lean_design).max() / max(np.abs(weighted).sum(), 1))
+        sums = weighted @ self.study.lean_design if self.active is None else weighted.sum()
+        return float(np.abs(sums).max() / max(np.abs(weighted).sum(), 1))
 
     def verify(self) -> "Logit":
         """Return this model, or raise a SolveError if it misses its estimating equation."""
