@@ -1,7 +1,7 @@
 """One number with its uncertainty: the result of `Fit.effect`, `Fit.mean` and their like."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from balancing.errors import counted
@@ -43,6 +43,9 @@ class Estimate(Summarised):
         is_share: Whether it is the mean of a 0/1 outcome, with Korn and Graubard's interval.
         weights_alone: The estimate without any adjustment, as `estimator="weighted"` gives it.
         adjusted_for: Words for what the default estimator adjusted for, or "" if the weights left nothing.
+        events: For a time to an event, how many of the arms' rows with weight had it, at any time. Otherwise None.
+        censored: Likewise, how many were censored.
+        population: Facts that tell its treatment and its target from others, by name. `pool` compares them.
     """
 
     estimate: float
@@ -69,6 +72,9 @@ class Estimate(Summarised):
     is_share: bool = field(default=False, compare=False)
     weights_alone: float = field(default=math.nan, compare=False)
     adjusted_for: str = field(default="", compare=False)
+    events: int | None = field(default=None, compare=False)
+    censored: int | None = field(default=None, compare=False)
+    population: Mapping[str, Hashable] = field(default_factory=dict, compare=False)
 
     def _summary(self) -> Summary:
         # The standard error sets the digits. That of a share of 0 or 1 is mere round-off, so its interval does.
@@ -84,6 +90,8 @@ class Estimate(Summarised):
             ("Outcome", f"{self.outcome}, {what}"),
             ("Estimator", self.estimator + f", by {self.outcome_model}" * bool(self.outcome_model)),
         ]
+        if self.events is not None:
+            lines.insert(1, ("Rows", f"{self.events:,} with the event, {self.censored:,} censored"))
         if not math.isnan(self.weights_alone) and number(self.weights_alone) != number(self.estimate):
             lines += [("Adjusted for", self.adjusted_for)] if self.adjusted_for else []
             lines.append(("Weights alone", number(self.weights_alone)))

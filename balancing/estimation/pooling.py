@@ -1,12 +1,14 @@
 """Rubin's rules, for estimates from multiply imputed data."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from balancing.data import Products, Study
+from balancing.data.frame import has_column
 from balancing.errors import DataError, counted, listing
 from balancing.estimation import intervals
 from balancing.estimation.bootstrap import spread
@@ -14,6 +16,11 @@ from balancing.estimation.estimate import RATIOS, Estimate
 from balancing.support.arrays import norm
 
 SHARED = "estimand", "outcome", "arms", "scale", "estimator", "level"
+ROWS = "number of rows"
+ON_ROWS = (
+    " Imputations of one data set have the same rows. If imputed values decide who is studied, keep all the rows and "
+    "give the others 0 in sample_weights=."
+)
 
 
 def pool(estimates: Iterable[Estimate]) -> Estimate:
@@ -25,7 +32,7 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
 
     Args:
         estimates: Two or more Estimates, each from weights that were fitted to its own imputation. They must have the
-            same estimand, outcome, arms, scale, estimator and level.
+            same treatment, target, number of rows, outcome, arms, scale, estimator and level.
 
     Returns:
         An Estimate whose `se_method` is "pooled". Its `se_reason` says how much of the variance is due to imputation.
@@ -48,6 +55,7 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
         rows = math.ceil(min_ess or 1)
         low, high = map(float, intervals.korn_graubard(estimate, se, first.level, df, rows, rows))
     alone = np.array([each.weights_alone for each in every])
+    has_same_counts = len({(each.events, each.censored) for each in every}) == 1
     reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
     return replace(
         first,
@@ -63,11 +71,46 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
         max_asmd=max((each.max_asmd for each in every if each.max_asmd is not None), default=None),
         min_ess=min_ess,
         is_share=is_share,
+        events=first.events if has_same_counts else None,
+        censored=first.censored if has_same_counts else None,
         estimator=next((each.estimator for each in every if each.adjusted_for), first.estimator),
         weights_alone=float(np.exp(np.log(alone).mean()) if is_ratio else alone.mean()),
         adjusted_for="; or ".join(dict.fromkeys(each.adjusted_for for each in every if each.adjusted_for)),
         scope="; or ".join(dict.fromkeys(each.scope for each in every if each.scope)),
     )
+
+
+def population_of(study: Study, rows: int) -> dict[str, Hashable]:
+    """What tells a study's treatment and target from others, and cannot differ between imputations of its `rows`."""
+    target = study.target
+    facts: dict[str, Hashable] = {
+        "treatment": tuple(study.treatments) if isinstance(study, Products) else study.treatment,
+        "target": target.name,
+        "target arm": target.group,
+        ROWS: rows,
+    }
+    if not target.known:
+        return facts | {"use of sampling weights": study.weights is not None}
+    if study.trims:  # the sample's levels then decide what is left of the target
+        return facts
+    if target.is_outside_sample and study.repeats is None:  # its rows may have been imputed too
+        return facts | {"number of target rows": study.count(target.group)}
+    if not target.has_rows:  # a median is stated in its terms' names
+        terms = *study.terms, *study.skipped, *(term for term, _ in target.bounds)
+        facts["target's terms"] = tuple(sorted({str(term.name) for term in terms if term.level is None}))
+    return facts | {f"target for {name}": float(f"{mean:.8g}") for name, mean in _stated_means(study)}
+
+
+def _stated_means(study: Study) -> Iterator[tuple[str, float]]:
+    """The means and shares that a known target states, without those that follow the sample."""
+    margins = study.target.margins.each
+    for margin in margins:
+        for level, share in zip(margin.levels, margin.listed, strict=True):
+            yield f"{margin.key!r} = {level!r}", share
+    for place, term in enumerate(study.terms):
+        is_cell = bool(margins) and term.level is not None
+        if has_column(study.frame, term.column) and not is_cell:  # a formula's code, such as a spline, is no column
+            yield repr(term.name), study.for_message(study.scaling.target, place)
 
 
 def _checked(estimates: Any) -> list[Estimate]:
@@ -77,12 +120,16 @@ def _checked(estimates: Any) -> list[Estimate]:
         raise DataError(f"pool() takes a list of Estimates, such as those of fit.effect(), not a {others[0]}.")
     if len(every) < 2:
         raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
-    for name in SHARED:
-        found = dict.fromkeys(getattr(each, name) for each in every)
+    facts = [{name: getattr(each, name) for name in SHARED} | dict(each.population) for each in every]
+    for name in dict.fromkeys(name for each in facts for name in each):
+        found = dict.fromkeys(each[name] for each in facts if name in each)
         if name == "estimator" and set(found) == {"weighted", "adjusted"}:
             continue  # the default adjusts only in the imputations that leave it something
         if len(found) > 1:
-            raise DataError(f"These estimates cannot be pooled, because they differ in their {name}: {listing(found)}.")
+            raise DataError(
+                f"These estimates cannot be pooled, because they differ in their {name}: {listing(found)}."
+                + ON_ROWS * (name == ROWS)
+            )
     if lacking := sum(not math.isfinite(each.estimate + each.se) for each in every):
         raise DataError(
             f"These estimates cannot be pooled: {counted(lacking, 'estimate', 'has', 'have')} no standard error."

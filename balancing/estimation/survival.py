@@ -1,5 +1,6 @@
 """Times to an event under the weights: curves, and the estimates that compare them."""
 
+import re
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import Any
@@ -8,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.data.frame import name_of, rows_named, vector
+from balancing.data.frame import has_column, name_of, rows_named, vector
 from balancing.errors import DataError, collected, counted, warn
 from balancing.estimation import cautions, intervals, shares
 from balancing.estimation.adjustment import Adjustment, Needs, choose
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
 from balancing.estimation.question import arms_of, mean_arm, need_arms
-from balancing.estimation.risk import RiskSets, cox
+from balancing.estimation.risk import TIES, RiskSets, cox
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.shares import Share
 from balancing.estimation.uncertainty import ALL, Inference, Statistic, Uncertain, Values
@@ -24,14 +25,16 @@ from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size, padded
 from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
-from balancing.support.options import check_number
+from balancing.support.options import check_choice, check_number
 
 # A curve's standard error takes a few passes over all the rows for each event time. So it is worked out at only
 # MOST_CELLS / rows of the times, within these limits, and interpolated between them.
 FEWEST_TIMES, MOST_TIMES, MOST_CELLS = 40, 400, 4_000_000
 ROUND_OFF = 1e-13
-# A function from the arms' risk sets to a value, and to its derivative in the weights of each arm's rows.
-Measure = Callable[..., tuple[float, list[Array]]]
+CENSORING = re.compile(r"cnsr|censor|(?<![a-z])cens(?![a-z])")  # in the name of a flag for censoring
+NEGATED = re.compile(r"(?<![a-z])(is)?(un|no|non|not)[\W_]*(cnsr|cens)")
+# A function from some arms' risk sets to a value, and to its derivative in the weights of each arm's rows.
+Measure = Callable[[dict[Hashable, RiskSets]], tuple[float, list[Array]]]
 
 
 class Survival(Portable, Summarised):
@@ -76,13 +79,13 @@ class Survival(Portable, Summarised):
         """Estimate the difference between two arms in the chance of no event up to and including a time.
 
         Args:
-            at: The time. Both arms must have rows that are followed so long.
+            at: The time. Each arm must have rows that are followed so long, unless its curve has reached 0.
             contrast: The two arms, as for `Fit.effect`.
         """
         arms = self._pair(contrast)
         self._check_followed("at", at, arms)
         place = self._times.searchsorted(at * self._slack, "right") - 1
-        height = partial(_area, padded(1.0, slice(place, place + 1), len(self._times)))
+        height = partial(self._area, padded(1.0, slice(place, place + 1), len(self._times)))
         name = f"no {self._event_name} by {self._time_name} = {at:.10g}"
         estimate = self._estimate(height, arms, "Kaplan-Meier", name, "difference")
         sets = [self._sets[arm] for arm in arms]
@@ -103,7 +106,7 @@ class Survival(Portable, Summarised):
         That difference is the area between the two curves.
 
         Args:
-            horizon: The time at which to stop counting. Each arm must have rows that are followed so long.
+            horizon: The time at which to stop counting. It is limited as `at` is in `difference`.
             contrast: The two arms, as for `Fit.effect`.
             arm: Estimate this arm's own mean instead. That is the default where only one arm has outcomes.
         """
@@ -117,35 +120,49 @@ class Survival(Portable, Summarised):
         name = f"{self._time_name} without {self._event_name}, up to {horizon:.10g}"
         scale = "mean" if is_one else "difference"
         self._warn_of_few_events(horizon, arms)
-        return self._estimate(partial(_area, widths), arms, "Kaplan-Meier", name, scale)
+        return self._estimate(partial(self._area, widths), arms, "Kaplan-Meier", name, scale)
 
-    def hazard_ratio(self, *, contrast: tuple[Hashable, Hashable] | None = None) -> Estimate:
+    def hazard_ratio(self, *, contrast: tuple[Hashable, Hashable] | None = None, ties: str = "efron") -> Estimate:
         """Estimate the ratio of two arms' hazards, which are the rates of the event among the rows still at risk.
 
-        It comes from Cox's model of the two arms' rows, with the arm as its only term and Breslow's rule for ties.
+        It comes from Cox's model of the two arms' rows, with the arm as its only term.
 
         Args:
             contrast: The two arms, as for `Fit.effect`.
+            ties: The rule for events at the same time: "efron", or "breslow", which many ties bias toward 1.
         """
+        check_choice("ties", ties, TIES)
         arms = self._pair(contrast)
         name = f"{self._time_name} to {self._event_name}"
-        estimate = self._estimate(partial(_log_hazard_ratio, arms), arms, "Cox", name, "hazard_ratio")
+        estimator = "Cox" if ties == "efron" else "Cox, with Breslow's ties"
+        estimate = self._estimate(partial(_log_hazard_ratio, ties), arms, estimator, name, "hazard_ratio")
         self._warn_of_few_events(np.inf, arms)
         return estimate
 
     def _risk_sets(self, study: Study, weighting: Weighting, rows: slice | Array) -> dict[Hashable, RiskSets]:
         places, event, w = self._places[rows], self._event[rows], np.maximum(weighting.pooled(study), 0)
-        return {arm: RiskSets(self._times, places[own], event[own], w[own]) for arm, own in study.arms.items()}
+        columns = places, event, w, study.positions
+        return {arm: RiskSets(self._times, *(each[own] for each in columns)) for arm, own in study.arms.items()}
+
+    def _area(self, heights: Array, arms: dict[Hashable, RiskSets]) -> tuple[float, list[Array]]:
+        """`heights @ survival`, of one arm or of the first less the second."""
+        value, scores = 0.0, []
+        for sign, (arm, sets) in zip((1, -1), arms.items(), strict=False):
+            # A curve that has reached 0 stays there even in a bootstrap draw that lacks its last event.
+            own = sign * heights * (self._alone[arm].survival > 0)
+            value += float(own @ sets.survival)
+            scores.append(sets.scores(own))
+        return value, scores
 
     def _choose(self) -> Adjustment:
         """The adjustment of the areas under the curves. It serves every estimate, so that all agree with the curves."""
         study, arms = self._inference.study, tuple(self._alone)
-        horizon = min(_last(sets) for sets in self._alone.values())
+        horizon = min(self._times[-1], *(sets.known_until for sets in self._alone.values()))
         widths = _widths(self._times, horizon)
         response = np.zeros(study.size)
         for arm, rows in study.arms.items():
             response[rows] = self._alone[arm].scores(widths)
-        areas = self._statistic(partial(_area, widths), [(arm,) for arm in arms])
+        areas = self._statistic(partial(self._area, widths), [(arm,) for arm in arms])
         return choose(study, self._inference.weighting, Needs(arms, response, is_bounded=True), areas)
 
     def _statistic(self, measure: Measure, groups: list[tuple[Hashable, ...]]) -> Statistic:
@@ -153,7 +170,7 @@ class Survival(Portable, Summarised):
 
         def statistic(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
             sets = self._risk_sets(study, weighting, rows)
-            values, scores = zip(*(measure(*(sets[arm] for arm in arms)) for arms in groups), strict=True)
+            values, scores = zip(*(measure({arm: sets[arm] for arm in arms}) for arms in groups), strict=True)
 
             def means(place: int) -> list[Mean]:
                 return [pooled_mean(study, weighting, *pair) for pair in zip(groups[place], scores[place], strict=True)]
@@ -172,7 +189,8 @@ class Survival(Portable, Summarised):
         """A measure of these arms as an Estimate."""
         inference, is_ratio = self._inference, scale == "hazard_ratio"
         uncertain = self._errors(self._statistic(measure, [arms]), name)
-        alone = measure(*(self._alone[arm] for arm in arms))[0]
+        alone = measure({arm: self._alone[arm] for arm in arms})[0]
+        events, censored = sum(self._counts(arm) for arm in arms).tolist()
         return uncertain.estimate(
             0,
             is_ratio,
@@ -185,7 +203,14 @@ class Survival(Portable, Summarised):
             max_asmd=cautions.worst_imbalance(arms, inference.study, inference.weighting),
             min_ess=min(effective_size(self._alone[arm].w) for arm in arms),
             scope=inference.scope,
+            events=events,
+            censored=censored,
         )
+
+    def _counts(self, arm: Hashable) -> Array:
+        """How many of an arm's rows with weight had the event, and how many were censored."""
+        sets = self._alone[arm]
+        return np.bincount(sets.event[sets.w > 0] == 0, minlength=2)
 
     @cached_property
     def _curves(self) -> pd.DataFrame:
@@ -229,8 +254,8 @@ class Survival(Portable, Summarised):
 
     def _check_followed(self, option: str, time: Any, arms: tuple[Hashable, ...]) -> None:
         check_number(option, time, above=0 if option == "horizon" else None)
-        arm = min(arms, key=lambda each: _last(self._sets[each]))
-        if time > (last := _last(self._sets[arm])) * self._slack:
+        arm = min(arms, key=lambda each: self._sets[each].known_until)
+        if time > (last := self._sets[arm].known_until) * self._slack:
             raise DataError(
                 f"{option}={time:.10g} is past the last time at risk in arm {arm!r}, which is {last:.10g}. The curve "
                 "is unknown beyond that."
@@ -250,8 +275,9 @@ class Survival(Portable, Summarised):
     def _summary(self) -> Summary:
         lines = [("Estimand", self._inference.study.target.description)]
         for arm, sets in self._sets.items():
-            rows, events = counted(np.count_nonzero(sets.w), "row"), counted(sets.event @ (sets.w > 0), "event")
-            lines.append(("Arm", f"{arm!r}: {rows}, {events}, survival {sets.survival[-1]:.3f} at {_last(sets):g}"))
+            events, censored = self._counts(arm).tolist()
+            counts = f"{counted(events + censored, 'row')}, {counted(events, 'event')}, {censored:,} censored"
+            lines.append(("Arm", f"{arm!r}: {counts}, survival {sets.survival[-1]:.3f} at {sets.times[sets.last]:g}"))
         if self._is_adjusted:
             lines.append(("Adjusted for", self._adjustment.description(self._inference.study)))
         return Summary(f"Weighted survival: {self._time_name} to {self._event_name}", lines)
@@ -274,7 +300,23 @@ def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:
         raise DataError(
             f"The time {name_of(study.frame, time, 'time')!r} is negative in {rows}. Count it from the treatment."
         )
+    _warn_of_censoring_flag(study.frame, event)
     return times, events
+
+
+def _warn_of_censoring_flag(frame: pd.DataFrame, event: Any) -> None:
+    """Warn if the event's name says that 1 means censored, as a trial's CNSR does."""
+    name = name_of(frame, event, "event")
+    if not CENSORING.search(str(name).lower()) or NEGATED.search(str(name).lower()):
+        return
+    if has_column(frame, name):  # data["CNSR"] == 0 keeps the column's name, but none of its values
+        stored, given = (vector(frame, each, "event").astype(object) for each in (name, event))
+        if not (stored == given).any():
+            return
+    warn(
+        f"The event {name!r} is named like a flag for censoring, but 1 is read as an event and 0 as censored. If 1 "
+        f"means censored there, pass event=(data[{name!r}] == 0).rename('event'). Otherwise give it another name."
+    )
 
 
 def _grid(time: Array) -> tuple[Array, Array]:
@@ -284,27 +326,16 @@ def _grid(time: Array) -> tuple[Array, Array]:
     return times[is_new], (is_new.cumsum() - 1)[places[:-1]]
 
 
-def _last(sets: RiskSets) -> float:
-    """The last time at which the arm has weight at risk."""
-    return float(sets.times[np.count_nonzero(sets.at_risk) - 1])
-
-
 def _widths(times: Array, horizon: float) -> Array:
     """How long each step of a curve lasts before the horizon."""
     return np.diff(np.minimum(times, horizon), append=horizon)
 
 
-def _area(heights: Array, *arms: RiskSets) -> tuple[float, list[Array]]:
-    """`heights @ survival`, of one arm or of the first less the second."""
-    signed = list(zip((1, -1), arms, strict=False))
-    value = sum(sign * float(heights @ arm.survival) for sign, arm in signed)
-    return value, [sign * arm.scores(heights) for sign, arm in signed]
-
-
-def _log_hazard_ratio(labels: tuple[Hashable, ...], first: RiskSets, second: RiskSets) -> tuple[float, list[Array]]:
-    value, scores = cox(first, second)
+def _log_hazard_ratio(ties: str, arms: dict[Hashable, RiskSets]) -> tuple[float, list[Array]]:
+    first, second = arms.values()
+    value, scores = cox(first, second, ties)
     if np.isinf(value):
-        arm = labels[int(first.events @ (second.at_risk > 0) > second.events @ (first.at_risk > 0))]
+        arm = list(arms)[int(first.events @ (second.at_risk > 0) > second.events @ (first.at_risk > 0))]
         raise DataError(
             f"The hazard ratio is undefined: arm {arm!r} has no event while the other arm is still at risk. Compare "
             "the curves with difference() or restricted_mean()."

@@ -5,7 +5,7 @@ first order a value is a weighted mean of those derivatives, so one rule serves 
 alike.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -21,6 +21,7 @@ from balancing.estimation.correction import corrected_error, degrees_of_freedom,
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
 from balancing.estimation.learning import warn_of_split_clusters
+from balancing.estimation.pooling import population_of
 from balancing.estimation.replication import noise_is_seen
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
@@ -56,6 +57,7 @@ class Uncertain:
     sampling: Sampling
     method: str
     reason: str
+    population: Mapping[str, Hashable]
     draws: int = 0
     failed: int = 0
     adjusted_for: Callable[[int], str] = lambda _: ""
@@ -78,6 +80,7 @@ class Uncertain:
             df=df,
             strata=self.sampling.strata_count,
             adjusted_for=self.adjusted_for(place),
+            population=self.population,
             **fields,
         )
 
@@ -196,8 +199,19 @@ class Inference:
             drawn, failed = self.draws(lambda *given: statistic(*given).values, draws)
             se = np.where(is_seen, spread(drawn), np.nan)
         se = np.hypot(se, unseen)
+        population = population_of(study, len(study.frame))
         return Uncertain(
-            found.values, se, df, settings.level, sampling, method, reason, draws, failed, found.adjusted_for
+            found.values,
+            se,
+            df,
+            settings.level,
+            sampling,
+            method,
+            reason,
+            population,
+            draws,
+            failed,
+            found.adjusted_for,
         )
 
     def draws(self, function: Callable[[Study, Weighting, Array], Array], count: int) -> tuple[Array, int]:

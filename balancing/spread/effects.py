@@ -15,6 +15,7 @@ from balancing.data.sample import advice_on_lost_outcomes, refuse_gaps
 from balancing.errors import DataError, collected, refuse_spread
 from balancing.estimation import Estimate, Question, Settings, cautions, shares
 from balancing.estimation.correction import ALONE
+from balancing.estimation.pooling import population_of
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.shares import Share
 from balancing.estimation.uncertainty import Uncertain
@@ -52,10 +53,11 @@ def _read(
     return Outcomes(y, {arm: p[arm] for arm in arms}, Found.among(block.index, gaps))
 
 
-def _means(own: Outcomes) -> tuple[Found, int, dict[Hashable, tuple[float, Ends]]]:
-    """The missing outcomes, how many are neither 0 nor 1, and by arm Σ p y and the ends of y where there is weight."""
+def _means(own: Outcomes, block: Block) -> tuple[int, Found, int, dict[Hashable, tuple[float, Ends]]]:
+    """The number of rows, the missing outcomes, how many are neither 0 nor 1, and by arm Σ p y and the ends of y."""
     others = sum(int(np.count_nonzero((y != 0) & (y != 1))) for y in own.y.values())
-    return own.gaps, others, {arm: (float(own.p[arm] @ y), Ends.of(y[own.p[arm] != 0])) for arm, y in own.y.items()}
+    sums = {arm: (float(own.p[arm] @ y), Ends.of(y[own.p[arm] != 0])) for arm, y in own.y.items()}
+    return len(block.index), own.gaps, others, sums
 
 
 def _check_balanced(weighed: Weighed, arms: tuple[Hashable, ...]) -> None:
@@ -80,7 +82,7 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     partitions = Parts.of(with_series(spread.data, series, "outcome", table.marked(spread.data)))
     weigher = Parts.shared(weighed.weigher)
     outcomes = blocks.map("outcome", partial(_read, name, arms, table), partitions, weigher).kept()
-    gaps, others, sums = outcomes.total("means", _means)
+    rows, gaps, others, sums = outcomes.total("means", _means, blocks)
     if gaps:
         raise refuse_gaps("outcome", name, str(gaps), advice_on_lost_outcomes(may_observe=False))
     stand_in = np.full(1, 0.5 if others else 0)  # for the outcome, of which a Question asks only whether it is binary
@@ -99,7 +101,10 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
         se, df = standard_error(weighed, errors, blocks, outcomes)
         se *= unit
     sizes = {arm: weighting.of(outline, arm).effective_size for arm in arms}
-    uncertain = Uncertain(np.array([value]), np.array([se]), np.array([df]), settings.level, Sampling(), method, reason)
+    population = population_of(outline, rows)
+    uncertain = Uncertain(
+        np.array([value]), np.array([se]), np.array([df]), settings.level, Sampling(), method, reason, population
+    )
     found = uncertain.estimate(
         0,
         question.is_ratio,

@@ -1,11 +1,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import balancing as bl
-from tests.helpers import TOY, followed
+from tests.helpers import TOY, followed, poll, quietly
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +56,49 @@ def test_what_cannot_be_pooled_is_named(fits):
     ]:
         with pytest.raises(bl.DataError, match=message):
             bl.pool(estimates)
+
+
+def test_other_treatments_and_targets_are_refused(fits):
+    data, three, people = followed(), followed(arms=3), poll()
+
+    def effect(data, treatment="treat", contrast=None, **options):
+        return bl.balance(data, treatment, ["a"], **options).effect("y", contrast=contrast)
+
+    def mean(target, *covariates, **options):
+        with quietly():
+            return bl.reweight(people, target, *covariates, **options).mean("y")
+
+    one, cells = effect(data), pd.DataFrame({"sex": ["F", "M"]})
+    for estimates, name in [
+        ([one, effect(data, "ill")], "treatment: 'treat', 'ill'"),
+        ([effect(three, contrast=(2, 1), treated=arm) for arm in (1, 2)], "target arm: 1, 2"),
+        ([fits[0].mean("y", 0), fits[0].refit(estimand="ATE").mean("y", 0)], "target: 'ATT', 'ATE'"),
+        ([effect(rows) for _, rows in data.groupby("flag")], "number of rows"),
+        ([one, effect(data, sample_weights=1 + data.ill)], "use of sampling weights"),
+        ([mean({"years": age}) for age in (45, 50)], "target for 'years': 45.0, 50.0"),
+        ([mean({"years": {"median": age}}) for age in (45, 50)], "target's terms"),
+        ([mean({"sex": {"F": share, "M": 1 - share}}) for share in (0.4, 0.5)], "target for 'sex' = 'F'"),
+        ([mean(cells, ["sex"], target_weights=counts) for counts in ([400, 600], [600, 400])], "target for 'sex"),
+        ([mean(rows, ["years"]) for _, rows in people.groupby("sex")], "number of target rows"),
+    ]:
+        with pytest.raises(bl.DataError, match=f"differ in their {name}"):
+            bl.pool(estimates)
+
+
+def test_imputations_pool_whatever_was_imputed():
+    """Each has its own index, as in a long table, and its own treated rows, eligible rows and target rows."""
+    by_imputation = []
+    for seed in range(2):
+        data, rng = poll().set_axis(np.arange(900) + 900 * seed), np.random.default_rng(seed)
+        for name in "sex", "years", "region":
+            data[name] = data[name].where(np.arange(900) % 5 > 0, rng.permutation(data[name]))
+        figures = {"years": {"mean": 52, "median": 50}, "region": {"north": 0.5, "south": 0.5}}
+        with quietly():
+            fit = bl.balance(data, "sex", ["years"], treated="F", sample_weights=data.years > 30)
+            others = bl.reweight(data, figures, unlisted="keep"), bl.reweight(data, data[:300], ["years"])
+        by_imputation.append([fit.effect("y"), *(each.mean("y") for each in others)])
+    for first, second in zip(*by_imputation, strict=True):
+        assert bl.pool([first, second]).estimate == pytest.approx((first.estimate + second.estimate) / 2)
 
 
 @pytest.mark.parametrize("events", [0, 3])

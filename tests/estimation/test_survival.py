@@ -4,6 +4,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 
 import balancing as bl
 from balancing.estimation import survival as module
@@ -47,7 +48,100 @@ def test_the_hazard_ratio_is_that_of_repeated_rows(estimand, seed):
         found = bl.balance(data, "treat", TOY, bl.Given(counts), estimand=estimand).survival(
             "time", "event", estimator="weighted"
         )
-        assert np.log(found.hazard_ratio().estimate) == pytest.approx(np.ravel(expected.params)[0], abs=1e-8)
+        assert np.log(found.hazard_ratio(ties="breslow").estimate) == pytest.approx(
+            np.ravel(expected.params)[0], abs=1e-8
+        )
+
+
+def under(weights, data, event="event", **options):
+    """The survival under given weights alone."""
+    with quietly():
+        fit = bl.balance(data, "treat", ["a"], bl.Given(weights), estimand="ATE")
+    return fit.survival("time", event, estimator="weighted", **options)
+
+
+def efron(data, w):
+    """The log hazard ratio at which the weighted score is 0, summed time by time."""
+    time, event, x = (data[name].to_numpy() for name in ("time", "event", "treat"))
+
+    def score(beta):
+        total, risk = (w * event) @ x, w * np.exp(beta * x)
+        for at in np.unique(time[event == 1]):
+            dies = (time == at) & (event == 1)
+            risks = risk * ((time >= at) - np.outer(np.arange(dies.sum()) / dies.sum(), dies))
+            total -= w[dies].mean() * (risks @ x / risks.sum(axis=1)).sum()
+        return total
+
+    return brentq(score, -5, 5, xtol=1e-14)
+
+
+def test_ties_follow_efrons_rule(data):
+    years = data.assign(time=np.ceil(data.time))
+    expected = sm.PHReg(years.time, years[["treat"]], years.event, ties="efron").fit(tol=1e-12)
+    survival = under(np.ones(len(years)), years)
+    assert np.log(survival.hazard_ratio().estimate) == pytest.approx(np.ravel(expected.params)[0], abs=1e-8)
+    with pytest.raises(bl.DataError, match="ties must be"):
+        survival.hazard_ratio(ties="exact")
+
+
+def test_efrons_weighted_rule_and_its_error():
+    data, w, step = followed(60), np.random.default_rng(0).lognormal(size=60), 1e-6
+    data["time"] = np.ceil(data.time)
+    found, expected = under(w, data).hazard_ratio(), efron(data, w)
+    influences = [(efron(data, w * (1 + step * row)) - expected) / step for row in np.eye(60)]
+    assert np.log(found.estimate) == pytest.approx(expected)
+    assert found.se / found.estimate == pytest.approx(np.linalg.norm(influences), rel=1e-5)
+
+
+@pytest.mark.parametrize(("tiny", "scale"), [(0, 1e-9), (1e-9, 1e9)])
+def test_a_row_without_weight_is_no_tie(data, tiny, scale):
+    w, kept = np.random.default_rng(0).lognormal(size=len(data)), data.index % 3 > 0
+    found = under(scale * np.where(kept, w, tiny), data).hazard_ratio()
+    assert np.log(found.estimate) == pytest.approx(efron(data[kept], w[kept]))
+
+
+def test_a_bootstraps_copies_are_no_ties(data):
+    untied = data.assign(time=data.time + data.index / 1e4)
+    survival = under(np.ones(len(data)), untied, se="bootstrap", draws=5)
+    assert survival.hazard_ratio().se == pytest.approx(survival.hazard_ratio(ties="breslow").se, rel=1e-9)
+
+
+def test_a_curve_that_has_reached_0_stays_there(data):
+    ended = data.assign(time=data.time.clip(upper=np.where(data.treat, 1, np.inf)), event=1)
+    fit = bl.balance(ended, "treat", TOY, estimand="ATE")
+    survival = fit.survival("time", "event")
+    for at in 2, 1000:  # without censoring, these are effects
+        expected = fit.effect(ended.time.clip(upper=at))
+        np.testing.assert_allclose(numbers(survival.restricted_mean(at)), numbers(expected))
+    difference, expected = survival.difference(2), fit.effect(ended.time > 2)
+    assert (difference.estimate, difference.se) == pytest.approx((expected.estimate, expected.se))
+    assert difference.ci == pytest.approx(expected.ci, abs=0.02)
+
+
+def test_it_stays_there_in_a_draw_without_the_last_event(data):
+    late = data.assign(time=data.time.clip(upper=1), event=data.event * (data.time < 1))
+    late.loc[late.groupby("treat").head(1).index, ["time", "event"]] = 2, 1
+    survival = under(np.ones(len(late)), late, se="bootstrap", draws=10)
+    assert survival.restricted_mean(1000).se == pytest.approx(survival.restricted_mean(2).se)
+
+
+def test_the_printouts_count_events_and_censored_rows(data, fit):
+    survival, (censored, events) = fit.survival("time", "event"), np.bincount(data.event)
+    assert f"{events} with the event, {censored} censored" in repr(survival.hazard_ratio())
+    for _, own in data.groupby("treat").event:
+        assert f"{own.sum()} events, {(own == 0).sum()} censored" in repr(survival)
+
+
+def test_an_event_that_is_named_as_censoring_warns(data):
+    flags, others = ["CNSR", "os_cnsr", "Censored", "cens"], ["uncensored", "not_censored", "census", "licensed"]
+    trial = data.assign(**dict.fromkeys(flags, 1 - data.event), **dict.fromkeys(others, data.event))
+    fit = bl.balance(trial, "treat", TOY)
+    for event in *flags, trial.CNSR, trial.CNSR.astype(bool):
+        with pytest.warns(bl.BalanceWarning, match="named like a flag for censoring"):
+            fit.survival("time", event)
+    expected = fit.survival("time", "event").hazard_ratio().estimate
+    for event in *others, (trial.CNSR == 0).rename("event"), trial.CNSR == 0, 1 - trial.CNSR:
+        assert fit.survival("time", event).hazard_ratio().estimate == expected
 
 
 def test_equal_weights_have_greenwoods_error(data):
@@ -111,7 +205,8 @@ def test_bad_input_is_named(data, fit):
     ]:
         with pytest.raises(bl.DataError, match=message):
             fit.survival(time, event)
-    survival, last = fit.survival("time", "event"), data.groupby("treat").time.max()
+    last = data.groupby("treat").time.max()
+    survival = fit.survival("time", data.event * (data.time < data.treat.map(last)))
     for ask in survival.difference, survival.restricted_mean:
         with pytest.raises(
             bl.DataError, match=f"past the last time at risk in arm {last.idxmin()}, which is {last.min():g}"
