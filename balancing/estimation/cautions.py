@@ -58,6 +58,7 @@ def worst_imbalance(arms: Sequence[Hashable], study: Study, weighting: Weighting
 
 def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:
     """Warn if an arm has too few events for a regression's symmetric intervals."""
+    has_arms = not isinstance(study, Products)
     for arm in study.arms:
         weights = weighting.of(study, arm)
         share, size = weights.mean(y)[0], weights.effective_size
@@ -66,7 +67,7 @@ def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting
             warn(
                 f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {outcome!r} is "
                 f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
-                "p-value are unreliable. fit.effect() and fit.mean() allow for this."
+                "p-value are unreliable." + " fit.effect() and fit.mean() allow for this." * has_arms
             )
 
 
@@ -85,7 +86,7 @@ def warn_of_edge(means: list[Mean], influences: Array, study: Study) -> None:
         warn(
             f"The standard error is over {EDGE} times what the outcome's spread would give, because "
             "the weights change greatly with the sample. That happens where weights only just exist, or extrapolate "
-            "far. Widen the tolerance, or relax a constraint."
+            "far. Use a method with a wider tolerance, or relax a constraint."
         )
 
 
@@ -133,5 +134,5 @@ def warn_of_heavy_rows(
         cure = "Fit a simpler model" if isinstance(study, Products) else "Merge rare levels"
         warn(
             f"The standard error rests on too few rows to be trusted: {share:.0%} of the variance "
-            f"comes from {named}. {why} {cure}, allow a tolerance, or cap the weights."
+            f"comes from {named}. {why} {cure}, or use a method with a tolerance or a cap on the weights."
         )

@@ -88,15 +88,19 @@ def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Qu
     return _comparison(study, outcome, arms_of(study, contrast), scale)
 
 
-def need_arms(study: Study, what: str) -> None:
-    """Refuse what has no meaning for a dose, or for treatments over time."""
-    if isinstance(study, Products):
-        if study.has_dose:
-            raise DataError(f"{what} needs arms, and a dose has none. Use fit.effect(), fit.curve() or fit.regress().")
-        formula = " + ".join(map(str, study.treatments))
-        raise DataError(
-            f"{what} needs one treatment's arms. Over time, fit a model such as fit.regress('y ~ {formula}')."
-        )
+def need_arms(study: Study, what: str, instead: str = "") -> None:
+    """Refuse what has no meaning for a dose, or for treatments over time.
+
+    `instead` is the advice, with {} where a formula has the treatments.
+    """
+    if not isinstance(study, Products):
+        return
+    if study.has_dose:
+        cause, usual = "needs arms, and a dose has none", "Use fit.effect(), fit.curve() or fit.regress()."
+    else:
+        cause, usual = "needs one treatment's arms", "Over time, fit a model such as fit.regress('y ~ {}')."
+    formula = " + ".join(each if each.isidentifier() else f"`{each}`" for each in map(str, study.treatments))
+    raise DataError(f"{what} {cause}. {(instead or usual).format(formula)}")
 
 
 def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:

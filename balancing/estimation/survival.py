@@ -31,6 +31,7 @@ from balancing.support.options import check_choice, check_number
 # MOST_CELLS / rows of the times, within these limits, and interpolated between them.
 FEWEST_TIMES, MOST_TIMES, MOST_CELLS = 40, 400, 4_000_000
 ROUND_OFF = 1e-13
+RATES = "If the hazard is constant in time, use fit.regress('event ~ {}', family='poisson', offset=np.log(time))."
 CENSORING = re.compile(r"cnsr|censor|(?<![a-z])cens(?![a-z])")  # in the name of a flag for censoring
 NEGATED = re.compile(r"(?<![a-z])(is)?(un|no|non|not)[\W_]*(cnsr|cens)")
 # A function from some arms' risk sets to a value, and to its derivative in the weights of each arm's rows.
@@ -46,7 +47,7 @@ class Survival(Portable, Summarised):
 
     def __init__(self, inference: Inference, time: Any, event: Any):
         self._inference, study = inference, inference.study
-        need_arms(study, "A survival curve")
+        need_arms(study, "A survival curve", RATES)
         self._time_name, self._event_name = name_of(study.frame, time, "time"), name_of(study.frame, event, "event")
         time, self._event = _read(study, time, event)
         self._times, self._places = _grid(time)

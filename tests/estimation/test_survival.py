@@ -228,6 +228,11 @@ def test_an_arm_without_events(data, fit, arm):
     assert "Newcombe" in survival.difference(1).se_reason
 
 
+def test_a_dose_is_sent_to_a_model_that_allows_for_censoring(data):
+    with pytest.raises(bl.DataError, match=r"regress\('event ~ a', family='poisson', offset="):
+        bl.balance(data, "a", ["b"], estimand="ADRF").survival("time", "event")
+
+
 def test_round_off_in_the_times_changes_nothing(data, fit):
     tenths, survival = (10 * data.time).round(), fit.survival("time", "event")
     for time in tenths * 0.1, (tenths * 0.1).where(data.index % 2 == 0, tenths / 10), data.time.astype("float32"):

@@ -68,7 +68,7 @@ class NAWT(Propensity):
             check_omega(self.omega)
         if self.balance is not None and not callable(self.balance):
             raise DataError(
-                "balance must be a function of the terms' DataFrame, such as lambda X: X.join(X**2, rsuffix='2'), "
+                "balance must be a function of the terms' DataFrame, such as lambda X: np.hstack([X, X**2]), "
                 f"not a {type(self.balance).__name__}."
             )
         if self.balance is not None and not self.overidentified:

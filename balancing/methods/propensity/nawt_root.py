@@ -49,8 +49,9 @@ class Equation:
         """Newton's method. No step moves the log odds by more than 1, in the plain fit's root mean square."""
         model = replace(start, omega=self.omega)
         for _ in range(MOST_STEPS):
+            gradient, hessian = self._derivatives(model)
             try:
-                step = np.linalg.solve(self._hessian(model), -self._gradient(model))
+                step = np.linalg.solve(hessian, -gradient)
             except np.linalg.LinAlgError:
                 return None
             model = self._moved(model, step / max(1, np.linalg.norm(step) / self._radius))
@@ -64,11 +65,11 @@ class Equation:
         """Climb the pseudo-likelihood from the plain fit, by Newton's steps with Levenberg and Marquardt's damping."""
         model = replace(self.plain, omega=self.omega)
         for _ in range(MOST_CLIMBS):
-            gradient, hessian = self._gradient(model), self._hessian(model)
+            gradient, hessian = self._derivatives(model)
             # This much damping turns the step uphill, and keeps it within the radius.
             damping = max(np.linalg.eigvalsh(hessian)[-1], 0) + np.linalg.norm(gradient) / self._radius
             step = np.linalg.lstsq(damping * np.eye(len(gradient)) - hessian, gradient)[0]
-            while not self._is_small(step) and self._rise(model, step) <= 0:
+            while not self._is_small(step) and self._rise(model, gradient, step) <= 0:
                 step /= 2
             if self._is_small(step):
                 return self.by_newton(model)  # a climb also comes to rest on its way to infinity, but Newton's does not
@@ -77,10 +78,10 @@ class Equation:
                 return None
         return None
 
-    def _rise(self, model: Logit, step: np.ndarray) -> float:
+    def _rise(self, model: Logit, gradient: np.ndarray, step: np.ndarray) -> float:
         """What a step adds to the pseudo-likelihood. That has no formula for a user's ω, so this is Simpson's rule."""
-        start, middle, end = (self._gradient(self._moved(model, share * step)) @ step for share in (0, 0.5, 1))
-        return float(start + 4 * middle + end) / 6
+        middle, end = (self._gradient(self._moved(model, share * step).scores()[0]) for share in (0.5, 1))
+        return float((gradient + 4 * middle + end) @ step) / 6
 
     def _moved(self, model: Logit, step: np.ndarray) -> Logit:
         return replace(model, beta=model.beta + self._basis @ step)
@@ -89,11 +90,13 @@ class Equation:
         """Newton's step after such a one would be about its square."""
         return bool(np.linalg.norm(step) < 1e-6 * self._radius)
 
-    def _gradient(self, model: Logit) -> np.ndarray:
-        return (model.study.base() * model.scores()[0]) @ model.study.lean_design @ self._basis
+    def _gradient(self, scores: np.ndarray) -> np.ndarray:
+        return (self.plain.study.base() * scores) @ self.plain.study.lean_design @ self._basis
 
-    def _hessian(self, model: Logit) -> np.ndarray:
-        return self._information(model.study.base() * model.scores()[1])
+    def _derivatives(self, model: Logit) -> tuple[np.ndarray, np.ndarray]:
+        """The pseudo-likelihood's gradient and Hessian, in the basis."""
+        scores, slopes = model.scores()
+        return self._gradient(scores), self._information(model.study.base() * slopes)
 
     def _weights(self, model: Logit) -> np.ndarray:
         values = self.plain.study.base() * model.omegas()
@@ -127,4 +130,4 @@ class Equation:
         return bool(np.linalg.eigvalsh(self._information(self._weights(model) * model.power(1, 1)))[0] > 1e-12)
 
     def _is_peak(self, model: Logit) -> bool:
-        return bool(np.linalg.eigvalsh(self._hessian(model))[-1] < 0)
+        return bool(np.linalg.eigvalsh(self._derivatives(model)[1])[-1] < 0)
