@@ -191,7 +191,7 @@ class Survival(Portable, Summarised):
         inference, is_ratio = self._inference, scale == "hazard_ratio"
         uncertain = self._errors(self._statistic(measure, [arms]), name)
         alone = measure({arm: self._alone[arm] for arm in arms})[0]
-        events, censored = sum(self._counts(arm) for arm in arms).tolist()
+        events, censored = np.sum([self._counts(arm) for arm in arms], axis=0).tolist()
         return uncertain.estimate(
             0,
             is_ratio,

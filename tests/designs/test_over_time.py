@@ -138,9 +138,11 @@ def test_bad_input(people, treatments, covariates, message):
 
 def test_what_has_no_meaning_is_refused(people):
     fit = timed(people, bl.Entropy())
-    for ask in fit.effect, fit.effects, fit.mean, fit.sensitivity, lambda y: fit.survival("time", "event"):
+    for ask in fit.effect, fit.effects, fit.mean, fit.sensitivity:
         with pytest.raises(bl.DataError, match=r"fit.regress\('y ~ treat \+ again'\)"):
             ask("end")
+    with pytest.raises(bl.DataError, match=r"fit.regress\('event ~ treat \+ again', family='poisson'"):
+        fit.survival("time", "event")
     with pytest.raises(bl.DataError, match="'again' is the treatment"):
         fit.regress("again ~ treat")
     with pytest.raises(bl.DataError, match=r"period 2 \('dose'\) is a number"):

@@ -106,5 +106,5 @@ def test_sampling_weights_are_repeated_rows_in_any_order(seed, estimand):
 
 def test_survival_passes_between_processes():
     survival = bl.balance(followed(), "treat", TOY).survival("time", "event")
-    expected = survival.hazard_ratio()
-    assert pickle.loads(pickle.dumps(survival)).hazard_ratio() == expected
+    expected = numbers(survival.hazard_ratio())
+    np.testing.assert_allclose(numbers(pickle.loads(pickle.dumps(survival)).hazard_ratio()), expected, rtol=1e-12)
