@@ -80,8 +80,11 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     )
 
 
-def population_of(study: Study, rows: int) -> dict[str, Hashable]:
-    """What tells a study's treatment and target from others, and cannot differ between imputations of its `rows`."""
+def population_of(study: Study, rows: int, is_counted: bool) -> dict[str, Hashable]:
+    """What tells a study's treatment and target from others, and cannot differ between imputations of its `rows`.
+
+    `is_counted` says whether a known target's rows each stand for a number of people.
+    """
     target = study.target
     facts: dict[str, Hashable] = {
         "treatment": tuple(study.treatments) if isinstance(study, Products) else study.treatment,
@@ -93,7 +96,7 @@ def population_of(study: Study, rows: int) -> dict[str, Hashable]:
         return facts | {"use of sampling weights": study.weights is not None}
     if study.trims:  # the sample's levels then decide what is left of the target
         return facts
-    if target.is_outside_sample and study.repeats is None:  # its rows may have been imputed too
+    if target.is_outside_sample and not is_counted:  # its rows may have been imputed too
         return facts | {"number of target rows": study.count(target.group)}
     if not target.has_rows:  # a median is stated in its terms' names
         terms = *study.terms, *study.skipped, *(term for term, _ in target.bounds)

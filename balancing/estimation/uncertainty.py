@@ -199,7 +199,7 @@ class Inference:
             drawn, failed = self.draws(lambda *given: statistic(*given).values, draws)
             se = np.where(is_seen, spread(drawn), np.nan)
         se = np.hypot(se, unseen)
-        population = population_of(study, len(study.frame))
+        population = population_of(study, len(study.frame), study.repeats is not None)
         return Uncertain(
             found.values,
             se,

@@ -101,7 +101,7 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
         se, df = standard_error(weighed, errors, blocks, outcomes)
         se *= unit
     sizes = {arm: weighting.of(outline, arm).effective_size for arm in arms}
-    population = population_of(outline, rows)
+    population = population_of(outline, rows, spread.people is not None)
     uncertain = Uncertain(
         np.array([value]), np.array([se]), np.array([df]), settings.level, Sampling(), method, reason, population
     )
