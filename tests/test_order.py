@@ -145,6 +145,10 @@ def test_a_formulas_code_sees_the_users_order(shuffled, term):
         found = fit.regress(formula.format(term), estimator="weighted", se="none").estimate
         np.testing.assert_allclose(found, expected)
     assert_same_weights(bl.balance(data, "treat", term), bl.balance(data, "treat", ["lag"]))
+    means = [np.average(rows.lag, weights=fit.weights[rows.index]) for _, rows in data.groupby("treat")]
+    np.testing.assert_allclose(fit.balance_table(term).filter(regex="^mean.*after").iloc[0], means[::-1])
+    lost = bl.balance(data, "dose", ["b"], estimand="ADRF", observed="seen")
+    np.testing.assert_allclose(lost.balance_table(term), lost.balance_table(["lag"]))
 
 
 def test_a_treatment_is_coded_the_same_whichever_arm_comes_first(shuffled):

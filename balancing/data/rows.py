@@ -49,9 +49,10 @@ class Rows:
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        """A study's rows, to give them other terms. The row that holds a target's means is left out."""
+        """A study's rows in the user's order, to give them other terms. A row of a target's means is left out."""
         real = slice(None) if study.target.has_rows else study.sampled
-        return cls(study.frame, study.positions[real], study.base(real), may_drop=False)
+        order = np.argsort(study.positions[real])
+        return cls(study.frame, study.positions[order], study.base(real)[order], may_drop=False)
 
     @property
     def positions(self) -> Array:
@@ -129,7 +130,7 @@ class Rows:
     def with_terms(self, study: Study, recipes: list[terms.Recipe]) -> Study:
         """The study that these rows came from, with the recipes' terms in place of its own."""
         notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
-        return self.built(replace(sample_of(study), notes=notes), recipes, np.arange(study.size))
+        return self.built(replace(sample_of(study), notes=notes), recipes, np.argsort(np.argsort(study.positions)))
 
     def study(
         self,

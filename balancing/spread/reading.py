@@ -119,10 +119,10 @@ class PartArm(Arm):
         values = self._values(column, self._study, self._study.arms)
         return values[:, None] - self._centre(column, values)
 
-    def split(self, features: Array) -> tuple[Array, Array]:
-        own, goal = super().split(features)
+    def _split(self, features: Array) -> tuple[Array, Array]:
+        own, goal = super()._split(features)
         goal = self._declaration.goals.get((self.label, len(self.features)), 0 * goal).reshape(np.shape(goal))
-        self.features.append(np.asarray(features, dtype=float).reshape(len(features), -1))
+        self.features.append(features.reshape(len(features), -1))
         return own, goal
 
 
