@@ -15,6 +15,7 @@ from balancing.data.frame import column
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, suggestion, warn
 from balancing.estimation import Estimate, Survival
 from balancing.modelling import Method
+from balancing.modelling.changes import check_unchanged
 from balancing.modelling.kernel import Kernel, as_kernel
 from balancing.modelling.method import declares_once
 from balancing.modelling.weighting import Model
@@ -439,6 +440,7 @@ class Fit(Portable, Summarised):
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
         learned, rows = outcome if run.request.outcome is None else run.request.outcome, []
         task = None
+        check_unchanged(run.originals)
         for method in methods:
             row = {option: method.option_values[option]}
             with collected() as messages:

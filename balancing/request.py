@@ -21,6 +21,7 @@ from balancing.data.treatment import with_one_spelling
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
 from balancing.methods import Entropy, Tilting
 from balancing.modelling import Method, Task, running
+from balancing.modelling.changes import Original, check_unchanged
 from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method, is_automatic
 from balancing.modelling.infeasibility import ROOM
@@ -177,13 +178,13 @@ class Request:
         if bounded := with_broken_medians(study, weighting.pooled):
             return self.weigh(self.task(bounded, solver.starts))
         if self.outcome is None or outcome.was_read:
-            return Run(study, weighting, self, solver, task.by_name)
+            return Run(study, weighting, self, solver, task.by_name, task.originals)
         if not self.is_optional:
             raise DataError(
                 f"{method!r} does not learn from outcome=: it never reads arm.y. "
                 "Pass the outcome to fit.effect() instead, or to fit.mean() or fit.regress()."
             )
-        return Run(study, weighting, replace(self, outcome=None), solver, task.by_name)
+        return Run(study, weighting, replace(self, outcome=None), solver, task.by_name, task.originals)
 
     def check_method(self) -> None:
         """Refuse by name what the method is known not to honour, before the data is read."""
@@ -208,6 +209,7 @@ class Run(Result):
     request: Request
     solver: Solver
     posed: Mapping[Hashable, Posed]  # each solved problem with its arms, by name
+    originals: list[Original]
 
     @property
     def joined(self) -> dict[Hashable, Hashable]:
@@ -218,6 +220,7 @@ class Run(Result):
     def again(self, changes: Mapping[str, Any]) -> "Run":
         """A changed request's run, which starts from this one's solutions, and keeps the study if it can."""
         request = self.request.changed(changes)
+        check_unchanged(each for each in self.originals if each.option not in changes)
         return request.run(self.study if request.keeps_study(self.request, changes) else None, self.solver.starts)
 
     def described(self, covariates: Any, missing: str | None) -> Study:
@@ -231,8 +234,11 @@ class Run(Result):
             return self.request.design.with_terms(self.study, covariates, default if missing is None else missing)
 
     def inference(self, settings: estimation.Settings) -> estimation.Inference:
-        refit = partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
-        return estimation.Inference.of(self.study, self.weighting, refit, settings)
+        return estimation.Inference.of(self.study, self.weighting, self._refitter, settings)
+
+    def _refitter(self) -> Callable[[Study], Weighting]:
+        check_unchanged(self.originals, may_vary=False)
+        return partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
 
     def answer(self, question: estimation.Question, settings: estimation.Settings) -> estimation.Estimate:
         inference = self.inference(settings)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError, counted, warn
@@ -72,12 +73,13 @@ def unshrunk(predictions: Array, folds: Folds, y: Array, arm: Hashable) -> Estim
     return by_least_squares(terms, folds, y, s * seen)
 
 
-def warn_of_split_clusters(folds: Array | None, clusters: Array | None) -> None:
+def warn_of_split_clusters(study: Study, folds: Array | None, clusters: Array | None) -> None:
     """Warn if a propensity model's folds split clusters, as they may if only the estimate was told of the clusters."""
     if folds is None or clusters is None:
         return
-    pairs = np.unique(np.column_stack([clusters, folds[: len(clusters)]]), axis=0)
-    if count := np.count_nonzero(np.bincount(pairs[:, 0]) > 1):
+    subgroups = study.subgroups.codes if study.subgroups else np.zeros(study.size)  # each has a model of its own
+    spans = pd.Series(folds[study.sampled]).groupby([clusters, subgroups[study.sampled]]).nunique()
+    if count := spans[spans > 1].index.get_level_values(0).nunique():
         warn(
             f"The folds of the propensity model split {counted(count, 'cluster')}, so it has seen rows like those that "
             "it predicts. Name the clusters there too, as in IPW(model=..., cluster=...)."

@@ -95,27 +95,31 @@ def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
     return table
 
 
+# Called before a bootstrap. It returns the function that gives the method's weights for a draw.
+Refitter: TypeAlias = Callable[[], Callable[[Study], Weighting]]
+
+
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """A fit, and how its standard errors are to be found. `refit` gives the method's weights for a bootstrap draw."""
+    """A fit, and how its standard errors are to be found."""
 
     study: Study
     weighting: Weighting
-    refit: Callable[[Study], Weighting]
+    refitter: Refitter
     settings: Settings
     sampling: Sampling
 
     @classmethod
-    def of(cls, study: Study, weighting: Weighting, refit: Callable[[Study], Weighting], settings: Settings) -> Self:
+    def of(cls, study: Study, weighting: Weighting, refitter: Refitter, settings: Settings) -> Self:
         sampling = Sampling.of(study, settings.cluster, settings.strata)
-        warn_of_split_clusters(weighting.folds, sampling.clusters)
-        return cls(study, weighting, refit, settings, sampling)
+        warn_of_split_clusters(study, weighting.folds, sampling.clusters)
+        return cls(study, weighting, refitter, settings, sampling)
 
     def part(self, place: int) -> "Inference":
         """The Inference of one subgroup's own fit, under `by=`."""
         assert isinstance(self.weighting, Joined)
         rows, study = self.study.parts[place]
-        return Inference(study, self.weighting.parts[place], self.refit, self.settings, self.sampling.within(rows))
+        return Inference(study, self.weighting.parts[place], self.refitter, self.settings, self.sampling.within(rows))
 
     @property
     def scope(self) -> str:
@@ -216,7 +220,7 @@ class Inference:
 
     def draws(self, function: Callable[[Study, Weighting, Array], Array], count: int) -> tuple[Array, int]:
         """The function's values, with a row for each bootstrap draw that succeeded, and the number that failed."""
-        refit = self.refit
+        refit = self.refitter()
 
         def refitted(draw: Study, rows: Array) -> Array:
             return function(draw, refit(draw), rows)

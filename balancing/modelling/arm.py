@@ -43,7 +43,11 @@ class Arm:
         self._shown: slice | Array = self.index  # the rows of the study that X shows
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
-        self._outcome = outcome
+        self._outcome, self._signed = outcome, signed
+
+    def anew(self) -> "Arm":
+        """The same arm with a variable of its own, to declare a problem again."""
+        return Arm(self._study, self.label, self._outcome, self._signed)
 
     @property
     def w(self) -> cp.Expression:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from copy import copy
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 from balancing.data import Study
 from balancing.data.alignment import aligned
 from balancing.errors import DataError, SolveError
-from balancing.modelling import means
+from balancing.modelling import constraints, means
 from balancing.modelling.arm import Arm, share_variable
+from balancing.modelling.changes import Original, is_users
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.infeasibility import with_worst_term
 from balancing.modelling.influence.choice import Declaration, Step, choose
@@ -53,6 +55,7 @@ class Task:
         self.is_sweep = False  # whether one method is run at several tolerances, and no Fit shows its problems
         self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
+        self.originals: list[Original] = []  # what the user's own functions declared
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
         self._declarations: dict[int, Declaration] = {}  # by the id of the Posed
 
@@ -85,7 +88,10 @@ class Task:
         `declare` is remembered, since the standard error may call it on changed data. That would miss any arrays
         that the method `was_fed` with beforehand.
         """
-        self.solve(name, kept or declare(arms))
+        problem = kept or declare(arms)
+        if not kept and is_users(self.method):
+            self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms, self.signed)))
+        self.solve(name, problem)
         posed = self.solved[arms[0].label]
         self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed, was_fed=was_fed)
 
@@ -148,6 +154,7 @@ class Task:
             task.explains = self.explains
             yield task
         self.by_name |= {name if key is None else (key, name): posed for name, posed in task.by_name.items()}
+        self.originals += task.originals
 
     def weighting(self, weights: Mapping[Hashable, Any], **parts: Any) -> Weighting:
         """A method's result, from each arm's weights on any scale. `parts` are other fields of `Weighting`."""
@@ -176,4 +183,17 @@ class Task:
             self._posed[id(problem)] = posed = Posed(problem, arms, self.constraints)
             for arm in arms:
                 arm.check_current(posed.problem)
+            if arms and any(map(is_users, self.constraints)):
+                again = partial(_constrained_anew, self.constraints, [copy(arm) for arm in arms])
+                self.originals.append(Original("constraints", cp.Problem(cp.Minimize(0), posed.extra), again))
         return self._posed[id(problem)]
+
+
+def _declared_anew(declare: Declare, arms: list[Arm], signed: bool) -> cp.Problem:
+    arms = [arm.anew() for arm in arms]
+    share_variable(arms, signed)
+    return declare(arms)
+
+
+def _constrained_anew(functions: Sequence[Constraint], arms: list[Arm]) -> cp.Problem:
+    return cp.Problem(cp.Minimize(0), [each for arm in arms for each in constraints.declare(functions, arm)])

@@ -170,6 +170,14 @@ def test_a_learned_propensity_alone_has_no_analytic_error(study):
         fit.effect("y", outcome_model=Ridge(), cluster="site")
 
 
+def test_a_cluster_may_span_subgroups(study):
+    method = bl.IPW(model=LogisticRegression(), folds=2, cluster="site")
+    fit = bl.balance(study, "treat", ["a", "b"], method, by="flag")
+    assert fit.effect("y", cluster="site", se="fixed").clusters == 50  # without a warning
+    with pytest.warns(bl.BalanceWarning, match="folds of the propensity model split"):
+        fit.refit(cluster=None).effect("y", cluster="site", se="fixed")
+
+
 def test_the_bootstrap_fits_the_outcome_model_again(study):
     fit = bl.balance(study, "treat", NUMBERS)
     options = {"estimator": "augmented", "cluster": "site"}
