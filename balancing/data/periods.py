@@ -11,7 +11,7 @@ from balancing.data import covariates as terms
 from balancing.data.columns import Column, Term, numbers_in, read_numbers
 from balancing.data.formula import Product, Source
 from balancing.data.frame import blank, column, find, rows_named
-from balancing.data.products import Products, named_period, products_of
+from balancing.data.products import Products, check_products, named_period, products_of
 from balancing.data.rows import Rows
 from balancing.data.sample import SAMPLE
 from balancing.data.study import Study
@@ -120,6 +120,7 @@ def _recipes(
         indicators = [each for each in indicators if each.term.column not in labels]
         own += _treatment_recipes(treatment, "" if is_dose else f" in period {period + 1}")
         recipes += [replace(each, term=replace(each.term, period=period)) for each in own]
+    check_products(len(rows.positions), [each.term for each in recipes], is_dose)
     return recipes
 
 

@@ -7,6 +7,7 @@ Each term is a residual times a *factor*, and its target is 0. Here a factor is 
 column of the past, or the treatment of this or a later period. Zhou and Wodtke (2020); for a dose, Tübbicke (2022).
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -139,6 +140,16 @@ def named_period(treatments: list[Hashable], period: int) -> str:
     return f"period {period + 1} ({treatments[period]!r})"
 
 
+def check_products(rows: int, terms: list[Term], is_dose: bool) -> None:
+    """Refuse the terms of a `plain` study, before it is built, if they would give too many products."""
+    count = int(is_dose)  # a dose's own mean is a term too
+    for period, covariates in Counter(term.period for term in terms if not term.is_treatment).items():
+        factors = 1 + sum(term.period < period or term.is_treatment for term in terms)
+        count += covariates * factors
+    advice = "Use fewer covariates or periods, or group the levels of factors."
+    check_matrix("Multiplying the covariates with the treatments", rows, count, advice)
+
+
 def products_of(plain: Study) -> Products:
     """The study of products, from the `plain` study of each period's covariates and treatment."""
     s, terms = plain.shares(), plain.terms
@@ -197,8 +208,6 @@ def _multiplied(
     plain: Study, Z: Array, residuals: list[Residuals], centre: Array, scale: Array
 ) -> tuple[Array, Scaling]:
     """The design, which is a column of ones and then each residual times each factor; and the terms' scaling."""
-    advice = "Use fewer covariates or periods, or group the levels of factors."
-    check_matrix("Multiplying the covariates with the treatments", plain.size, len(scale), advice)
     spans = [slice(0, plain.size), *(plain.arms[label] for label in plain.lost)]
     design, s = np.empty((plain.size, 1 + len(scale)), order="F"), plain.shares()
     shares, design[:, 0] = [plain.shares(rows) for rows in spans], 1

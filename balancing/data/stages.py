@@ -102,5 +102,6 @@ def _with_terms(sample: Sample, source: Study, rows: Array, places: list[int]) -
     def write(place: int, out: Array) -> None:
         out[:] = source.in_own_units(places[place])[rows]
 
+    levels = None if source.levels is None else source.levels[rows][:, np.array(places, dtype=int)]
     varies = any(np.ptp(source.in_own_units(place)[rows]) for place in places)
-    return build(sample, [source.terms[place] for place in places], write, None) if varies else sample
+    return build(sample, [source.terms[place] for place in places], write, levels if levels and levels.parts else None) if varies else sample

@@ -20,6 +20,7 @@ class Target:
         group: The label of the group whose rows are the target, or None for all rows.
         known: Whether it is given from outside. Otherwise it is estimated from the sample.
         is_exact: Whether it is the population itself, and so adds no noise to an estimate.
+        is_table: Whether its rows are cells, whose weights state their shares.
         has_rows: Whether it is described by rows. Otherwise its group is one row that holds its means.
         overlap: Whether its rows count by π(1 − π), with a propensity score π that the method has to estimate.
         margins: The levels' shares, for a target that is given by figures.
@@ -32,6 +33,7 @@ class Target:
     group: Hashable | None = None
     known: bool = False
     is_exact: bool = False
+    is_table: bool = False
     has_rows: bool = True
     overlap: bool = False
     margins: Margins = NO_MARGINS

@@ -47,7 +47,10 @@ class Given(Method):
         target, scope = None, ""
         own = None if study.target.group in study.reweighted else shares.get(study.target.group)
         if study.target.overlap:  # only the weights say who is in it
-            target = Estimated(study.target_rows, np.concatenate([p.values for p in shares.values()]) / len(shares))
+            members = np.zeros(study.size)  # a row whose outcome was lost has no weight
+            for p in shares.values():
+                members[p.rows] = p.values / len(shares)
+            target = Estimated(study.target_rows, members)
         elif own and not np.allclose(own.values, study.shares(own.rows), atol=0):
             target, scope = own, f"arm {study.target.group!r} under its given weights"
         notes = (f"The target is {scope}, which vary. If they were made for another estimand, name it.",) * bool(scope)

@@ -133,7 +133,7 @@ class KDB(Method):
         precision = 1e-12 if self.ridge < 1e-5 or study.size <= 1000 else 1e-7
         usual = min(default_rank(study.size, joined), study.size)
         rank = self.rank or min(usual, smooth_rank(study))
-        factor = kernel_factor(study, precision, rank, self.bandwidth, self.standardize)
+        factor = kernel_factor(study, precision, rank, self.bandwidth, self.standardize, joined)
         if self.rank is not None:
             check_smooth(study, factor)
         elif rank < usual and factor.error > precision:  # cut short on purpose, for the sampling weights

@@ -22,7 +22,7 @@ from balancing.modelling.arm import Arm
 from balancing.modelling.factor import Factor, pivoted_cholesky
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares
 from balancing.support.internals import shared
-from balancing.support.limits import MAX_KERNEL_RANK, check_matrix
+from balancing.support.limits import MAX_KERNEL_RANK, MAX_MATRIX_BYTES, check_matrix
 from balancing.support.options import check_choice, check_number
 from balancing.support.symmetric import whitener
 from problems.symbols import LABELS, numbered
@@ -200,10 +200,13 @@ def left_out(study: Study, factor: Factor) -> float:
     return float(np.mean([study.shares(rows) @ factor.rest[rows] for rows in spans]))
 
 
-def rank_cap(rows: int, rank: int | None) -> int:
-    """The most columns that a factor may have. Refuses a cap that would not fit in memory."""
-    cap = min(rows, default_rank(rows) if rank is None else rank)
-    check_matrix(f"A kernel factor of rank {cap:,}", rows, cap, "Pass a smaller rank=.", most=MAX_KERNEL_RANK)
+def rank_cap(rows: int, rank: int | None, joined: int = 1) -> int:
+    """The most columns that a factor may have. Refuses a cap that is too large, before the factor is made."""
+    cap = min(rows, default_rank(rows, joined) if rank is None else rank)
+    most = min(MAX_KERNEL_RANK, MOST_JOINT_COLUMNS // joined)
+    what = f"A kernel factor of rank {cap:,}" + f", for a problem in {joined} arms," * (joined > 1)
+    advice = f"Pass a smaller rank=, of at most {min(most, MAX_MATRIX_BYTES // (8 * rows)):,}."
+    check_matrix(what, rows, cap, advice, most)
     return cap
 
 
@@ -218,6 +221,7 @@ def kernel_factor(
     rank: int | None = None,
     bandwidth: str | float = "median_squared",
     standardize: bool = True,
+    joined: int = 1,
 ) -> Factor:
     """A low-rank factor of the Gaussian kernel matrix of all the study's rows: K ≈ FFᵀ.
 
@@ -228,24 +232,26 @@ def kernel_factor(
             GB.
         bandwidth: As for `Kernel`.
         standardize: As for `Kernel`.
+        joined: How many arms one problem will hold the factor for. More arms allow fewer columns.
 
     Returns:
         An object with the matrix `F`, which has a row for each row of the study, and the number `error`, which bounds
             every entry of |K − FFᵀ|.
     """
-    cap = rank_cap(study.size, rank)
+    cap = rank_cap(study.size, rank, joined)
     key = tolerance, cap, bandwidth, standardize
     return _cached(study, key, lambda: factorise(points(study, bandwidth, standardize), tolerance, cap))
 
 
-def energy_factor(study: Study, rank: int | None = None) -> Factor:
+def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Factor:
     """As `kernel_factor`, but for the kernel ‖x‖ + ‖y‖ − ‖x − y‖ of the standardised terms.
 
     If v is one group's weights less another's, and sums to 0, then ‖Fᵀv‖² is the energy distance between the groups.
     That is exact once the rank reaches the number of distinct rows. At a lower rank, the result's `rest` has the
     diagonal of K − FFᵀ.
     """
-    Z, cap = points(study, 1.0), rank_cap(study.size, rank)
+    cap = rank_cap(study.size, rank, joined)
+    Z = points(study, 1.0)
 
     def find() -> Factor:
         # The origin matters only to what is left out. Copies of a row must not change which rows are pivots.
@@ -266,11 +272,7 @@ def split_factor(arms: Sequence[Arm], F: Array) -> tuple[list[cp.Expression], Ar
 
     The rows come as constants on the memory of F, since CVXPY would otherwise copy them.
     """
-    if len(arms) * F.shape[1] > MOST_JOINT_COLUMNS:
-        raise DataError(
-            f"A problem in {len(arms)} arms with a kernel factor of rank {F.shape[1]:,} is too large. "
-            f"Pass a smaller rank=, of at most {MOST_JOINT_COLUMNS // len(arms):,}."
-        )
+    rank_cap(*F.shape, len(arms))  # for a factor that was made without `joined`
     Fs = []
     for place, arm in enumerate(arms):
         rows, embedding = arm.split(F)

@@ -13,6 +13,7 @@ from balancing.data.levels import advice_to_trim
 from balancing.errors import DataError, InfeasibleError, collected, counted, hardest, listing, warn
 from balancing.modelling import means
 from balancing.modelling.calling import call
+from balancing.modelling.codes import warn_of_codes
 from balancing.modelling.constraints import declare
 from balancing.modelling.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.joining import joined
@@ -32,8 +33,12 @@ SMALL_SAMPLE = 10
 def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
     check_study(method, task.study)
-    if task.study.subgroups:
-        return _by_subgroup(method, task)
+    weighting = _by_subgroup(method, task) if task.study.subgroups else _run(method, task)
+    warn_of_codes(task.study, weighting)
+    return weighting
+
+
+def _run(method: Method, task: Task) -> Weighting:
     task.method = method
     if method.needs_outcome:
         task.outcome.load()
@@ -82,7 +87,7 @@ def _by_subgroup(method: Method, task: Task) -> Weighting:
     for place, (label, (rows, study)) in enumerate(zip(subgroups.labels, task.study.parts, strict=True)):
         try:
             with subgroups.about(place), task.part(label, study, rows) as own:
-                parts.append(run(method, own))
+                parts.append(_run(method, own))
         except InfeasibleError as error:
             failures[error] = subgroups.name(place)
     if not failures:

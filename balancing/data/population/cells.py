@@ -1,6 +1,8 @@
 """One margin: the sample's cells in a column or in several crossed ones, and the target's figure for each."""
 
-from collections.abc import Hashable, Iterator, Mapping
+import operator
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -43,20 +45,23 @@ class Cells:
         `filled` says which columns had missing values, which are now their last level.
         """
         lines = list(self._lines(_in_order(given, [column.label for column in self.columns]), ()))
+        if repeated := [levels for levels, count in Counter(levels for levels, _ in lines).items() if count > 1]:
+            raise _refuse_repeats(repr(self.key), map(as_level, repeated))
         named = [(f"The share of {self.key!r} = {as_level(levels)!r}", value) for levels, value in lines]
         figures = _without_totals([levels for levels, _ in lines], read_figures(named, are_parts=True), self.columns)
         spellings = [Spelling(column.levels or []) for column in self.columns]
+        missing = [len(each.levels) - 1 if has_gaps else None for each, has_gaps in zip(spellings, filled, strict=True)]
         places: dict[tuple[int | None, ...], int] = {part: place for place, part in enumerate(self.parts)}
         found: dict[int, Figure] = {}
         spelt: dict[int, tuple[Hashable, ...]] = {}
         lacking = []
         for levels, figure in figures:
-            part = tuple(map(_code, spellings, levels, filled))
+            part = tuple(map(_code, spellings, levels, missing))
             if (place := places.get(part)) is None:  # the sample lacks it, which matters unless its share is 0
                 lacking += [(levels, part)] if figure.value else []
             elif not (before := found.get(place, Figure(0))).value:
                 found[place], spelt[place] = figure, levels
-            elif list(map(folded, levels)) == list(map(folded, spelt[place])):  # one cell on two lines
+            elif list(map(folded, levels)) == list(map(folded, spelt[place])):  # as value_counts gives stray spaces
                 found[place] = Figure(before.value + figure.value, figure.is_percent)
             elif figure.value:
                 level = as_level(self.levels(self.parts[place]))
@@ -66,6 +71,28 @@ class Cells:
                 )
         if lacking:
             raise self._refuse_lacking(lacking, [self.parts[place] for place in found])
+        return self._with_rest(found, missing) if len(lines) == len(found) == 1 else found
+
+    def _with_rest(self, found: dict[int, Figure], missing: list[int | None]) -> dict[int, Figure]:
+        """A margin of one figure is complete if that is a share, and just one other cell can take the rest."""
+        ((place, figure),) = found.items()
+        others = [k for k, part in enumerate(self.parts) if k != place and all(map(operator.ne, part, missing))]
+        level, whole = as_level(self.levels(self.parts[place])), 100 if figure.is_percent else 1
+        if not others or figure.value < 0:
+            return found
+        if figure.value > whole:
+            raise DataError(
+                f"The target of {self.key!r} has only {figure.value:,.10g}{'%' * figure.is_percent} for {level!r}, "
+                "which is no share. If it is a count, divide it by the population's total, or give the other levels' "
+                "counts too. If it is a percentage, write it as text, such as '49%'."
+            )
+        if len(others) == 1:
+            return found | {others[0]: Figure(whole - figure.value, figure.is_percent)}
+        if figure.value < (1 - SLACK) * whole:
+            raise DataError(
+                f"The target of {self.key!r} has a share only for {level!r}, and the sample has {len(others)} other "
+                "levels. Give their shares too, or make a 0/1 column for this level and give its mean."
+            )
         return found
 
     def _lines(self, given: Any, above: tuple[Hashable, ...]) -> Iterator[tuple[tuple[Hashable, ...], Any]]:
@@ -106,10 +133,17 @@ def as_level(levels: tuple[Hashable, ...]) -> Hashable:
     return tuple(map(plain, levels)) if len(levels) > 1 else plain(levels[0])
 
 
-def _code(spelling: Spelling, level: Any, is_filled: bool) -> int | None:
+def _refuse_repeats(margin: str, levels: Iterable[Hashable]) -> DataError:
+    return DataError(
+        f"The target of {margin} gives {listing(levels)} twice. Keep the figure that you mean. If they are parts of "
+        "one figure, add them up, as groupby(...).sum() does."
+    )
+
+
+def _code(spelling: Spelling, level: Any, missing: int | None) -> int | None:
     """The sample's code for a level of the target. None unless just one level matches."""
     if is_blank(level):
-        return len(spelling.levels) - 1 if is_filled else None
+        return missing
     return codes[0] if len(codes := spelling.codes(level)) == 1 else None
 
 
@@ -124,6 +158,8 @@ def _in_order(given: Any, labels: list[Hashable]) -> Any:
         if given.index.nlevels == len(labels) and given.shape[1] == 1:
             given = given.iloc[:, 0]
         elif given.index.nlevels + given.columns.nlevels == len(labels):
+            if given.columns.has_duplicates:  # which pandas cannot stack
+                raise _refuse_repeats(listing(labels), given.columns[given.columns.duplicated()].unique())
             given = given.stack(list(range(given.columns.nlevels)), future_stack=True).dropna()
         else:
             raise DataError(f"The target of {listing(labels)} is a table without just one figure for each level.")

@@ -115,7 +115,7 @@ def _check_counts(key: Hashable, values: Array, is_shared: bool, beside_percenta
     """
     total, is_whole = values.sum(), not np.any(values % 1)
     is_weighted = values.max(initial=0) >= 1000 or (is_shared and total > 200)
-    may_be_percent = not is_shared and (NEAR_100[0] <= total <= NEAR_100[1] or (len(values) == 1 and total < 100))
+    may_be_percent = not is_shared and NEAR_100[0] <= total <= NEAR_100[1]
     if not (0 < total < math.inf and (is_whole or is_weighted)) or (may_be_percent and beside_percentages):
         raise DataError(
             f"The target shares of {key!r} sum to {total:.7g}. Shares must be within 1% of 1, and percentages of 100. "

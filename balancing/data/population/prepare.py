@@ -1,6 +1,6 @@
 """The study of one arm, the sample, whose target is a known population."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,15 @@ from balancing.data import covariates as terms
 from balancing.data.columns import Column
 from balancing.data.formula import Product
 from balancing.data.frame import blank, column, has_column
+from balancing.data.population.counts import holds_cells, unused_counts
 from balancing.data.population.stacking import stack
+from balancing.data.population.tables import Figures
 from balancing.data.population.terms import chosen, encode, entries_of
 from balancing.data.rows import Rows
 from balancing.data.sample import SAMPLE
 from balancing.data.study import Study
 from balancing.data.target import Target
-from balancing.errors import collected, refuse_spread, warn
+from balancing.errors import collected, listing, refuse_spread, warn
 from balancing.support.arrays import padded
 
 TARGET = "target"
@@ -39,23 +41,24 @@ def to_rows(
     """The study whose target is a DataFrame. Its rows come after the sample's."""
     products = terms.specify(frame := rows.frame, covariates, None)
     _choose(rows, products, sample_weights)
-    rows.source = stack(frame, target, terms.labels_of(products))
+    rows.source = stack(frame, target, labels := terms.labels_of(products))
     population = Rows(target, table="target")
     population.leave_out_empty(population.positions)
     population.weigh(target_weights, "target_weights", may_count=True)
-    if target_weights is None:
-        check_unweighted(target, sample_weights)
+    if target_weights is None and rows.among is None:  # a partition shows too little of the target
+        check_unweighted(target, sample_weights, unused_counts(frame, target, labels))
     weights, counts = population.weights, population.repeats
     if weights is not None:
         total = len(weights) if counts is None else min(counts.sum(), MOST_PEOPLE * len(rows.positions))
         weights = weights * (total / weights.sum())
     rows.extend(population.positions, len(target), weights, counts)
     rows.notes += population.notes
-    return _study(rows, replace(KNOWN, is_exact=is_exact), products, rows.encode(products, missing))
+    is_table = weights is not None and holds_cells(frame, target, labels)
+    return _study(rows, replace(KNOWN, is_exact=is_exact, is_table=is_table), products, rows.encode(products, missing))
 
 
 def to_figures(
-    rows: Rows, target: Mapping[Hashable, Any], keep: bool, covariates: Any, sample_weights: Any, missing: str
+    rows: Rows, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str
 ) -> Study:
     """The study whose target is given by figures. It becomes one more row, which holds its means."""
     entries = entries_of(frame := rows.frame, target)
@@ -79,7 +82,7 @@ def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, miss
 
 
 def with_terms_of_figures(
-    study: Study, target: Mapping[Hashable, Any], keep: bool, covariates: Any, missing: str
+    study: Study, target: Figures, keep: bool, covariates: Any, missing: str
 ) -> Study:
     """The study with only some of its terms. All are encoded, as one margin can change how another is read."""
     rows, entries = Rows.of(study), entries_of(study.frame, target)
@@ -103,12 +106,18 @@ def _study(rows: Rows, target: Target, products: list[Product], recipes: list[te
     return rows.study(groups, {SAMPLE: 0, TARGET: 1}, [SAMPLE], target, products, recipes)
 
 
-def check_unweighted(target: pd.DataFrame, sample_weights: Any) -> None:
-    """Warn if the target has a column named as the sampling weights are, since it will not be used."""
+def check_unweighted(target: pd.DataFrame, sample_weights: Any, counts: Sequence[Hashable] = ()) -> None:
+    """Warn if a target without weights has a column named as the sampling weights are, or has `counts`."""
     name = getattr(sample_weights, "name", sample_weights)
     if name is not None and has_column(target, name):
         warn(
             f"The target has a column {name!r} too, but sample_weights applies only to the sample: each row of the "
             f"target counts equally. To use its weights, pass target_weights={name!r}. If equal rows are what you "
             "mean, drop that column from it."
+        )
+    elif counts:
+        warn(
+            f"The target looks like a table of cells, but its {listing(counts)} went unused, so each row counts "
+            f"equally. If {counts[0]!r} has the cells' counts or shares, pass target_weights={counts[0]!r}. If equal "
+            "rows are what you mean, keep only the covariates in it."
         )

@@ -4,7 +4,7 @@ A *long table* has a line for each figure, with its variable, its level and its 
 """
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from balancing.errors import DataError, listing
 
 HEADINGS = "variable", "level", "value"
 CROSSING = ":"
+Figures: TypeAlias = Mapping[Hashable, Any] | pd.Series  # by column. A Series may have a key twice
 
 
 def snapshot(target: Any) -> Any:
@@ -48,7 +49,7 @@ def holds_rows(frame: pd.DataFrame, target: Any, covariates: Any) -> bool:
     return all(has_column(target, label) for label in terms.labels_of(terms.specify(frame, covariates, None)))
 
 
-def as_mapping(frame: pd.DataFrame, target: Any) -> dict[Hashable, Any]:
+def as_mapping(frame: pd.DataFrame, target: Any) -> Figures:
     """The target as a mapping from each column, or tuple of columns, to its figures."""
     if isinstance(target, pd.DataFrame):
         if (columns := _long_columns(frame, target)) is None:
@@ -67,7 +68,7 @@ def as_mapping(frame: pd.DataFrame, target: Any) -> dict[Hashable, Any]:
             target = _from_lines(frame, ((*key, value) for key, value in target.items()))
     if not len(target):
         raise DataError("The target is empty. Give the figures of at least one column.")
-    return dict(target.items())
+    return target
 
 
 def _long_columns(frame: pd.DataFrame, table: pd.DataFrame) -> list[list[Any]] | None:

@@ -18,6 +18,7 @@ from balancing.data.population.figures import Total, rescaling_notes, totals_of
 from balancing.data.population.margins import EXACT, Margin, Margins
 from balancing.data.population.medians import HALF
 from balancing.data.population.summaries import is_margin, summary_recipes
+from balancing.data.population.tables import Figures
 from balancing.data.rows import Rows
 from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array
@@ -34,18 +35,21 @@ class Entry(NamedTuple):
     given: Any
 
 
-def entries_of(frame: pd.DataFrame, target: Mapping[Hashable, Any]) -> list[Entry]:
-    entries = []
+def entries_of(frame: pd.DataFrame, target: Figures) -> list[Entry]:
+    entries: dict[frozenset[Hashable], Entry] = {}
     for key, given in target.items():
         labels = key if isinstance(key, tuple) and key and not has_column(frame, key) else (key,)
         first, *_ = (column(frame, label, "target's variable") for label in labels)
-        if len({find(frame.columns, label) for label in labels}) < len(labels):
+        columns = frozenset(find(frame.columns, label) for label in labels)
+        if len(columns) < len(labels):
             raise DataError(f"The target's margin {key!r} crosses a column with itself.")
+        if columns in entries:
+            raise DataError(f"The target gives {entries[columns].key!r} twice. Keep the one that you mean.")
         if len(labels) > 1 and not isinstance(given, Mapping | pd.Series | pd.DataFrame):
             raise DataError(f"The target of {key!r} crosses columns, so it must map tuples of levels to shares.")
         as_factor = len(labels) > 1 or is_margin(given, first)
-        entries.append(Entry(key, tuple(Source(label, as_factor) for label in labels), given))
-    return entries
+        entries[columns] = Entry(key, tuple(Source(label, as_factor) for label in labels), given)
+    return list(entries.values())
 
 
 def chosen(frame: pd.DataFrame, entries: list[Entry], covariates: Any, may_omit: bool = False) -> list[Entry]:

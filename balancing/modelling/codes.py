@@ -1,0 +1,142 @@
+"""Warn of a column of codes, such as diagnoses 1 to 9, that was balanced as one number.
+
+Weights can match its mean and still leave its levels far apart. The balance table has only the mean, and so hides that.
+
+The levels are compared between *sides*: groups of weighted rows that should be alike. Those are the arms and the target,
+or for a dose, the rows above and below its mean.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from balancing.data import Products, Study
+from balancing.data.frame import has_column
+from balancing.errors import warn
+from balancing.modelling.weighting import Weighting
+from balancing.support.arrays import Array, divided
+
+MOST_CODES = 20
+FAR = 0.15  # a level's standardised difference, beyond what the mean's own difference explains
+FALSE_ALARMS = 0.001  # the most often that chance alone gives a fit this warning
+
+
+class Side(NamedTuple):
+    """Some rows, with weights `p` that sum to 1, and what each adds to the variance of a mean: p², if it is sampled."""
+
+    name: str
+    rows: slice
+    p: Array
+    noise: Array
+
+
+class Shares(NamedTuple):
+    """One side's sums of `p` and of `noise`, by level."""
+
+    name: str
+    p: Array
+    noise: Array
+
+    def variances(self, expected: Array) -> Array:
+        """Of each level's share: by the weights that the level has, or if that is more, by the effective size."""
+        total = self.noise.sum()
+        seen = self.noise * (1 - self.p) ** 2 + (total - self.noise) * self.p**2
+        return np.maximum(seen, total * expected * (1 - expected))
+
+
+def warn_of_codes(study: Study, weighting: Weighting) -> None:
+    plain = study.plain if isinstance(study, Products) else study
+    places = [place for place in range(len(plain.terms)) if _may_be_codes(plain, place)]
+    if not places or not study.target.has_rows:
+        return
+    groups = list(_by_dose(study, weighting) if isinstance(study, Products) else [_by_arm(study, weighting)])
+    tests = len(places) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)
+    for place in places:
+        if (found := _levels(plain, place)) is None:
+            continue
+        codes, values = found
+        tables = ([_shares(side, codes, len(values)) for side in sides] for sides in groups)
+        pairs = (pair for table in tables for pair in itertools.combinations(table, 2))
+        gaps = [(*_worst_level(*pair, values, FALSE_ALARMS / tests), pair) for pair in pairs]
+        excess, level, (first, second) = max(gaps, key=lambda gap: gap[0])
+        if excess > FAR:
+            label = plain.terms[place].column
+            name = label if str(label).isidentifier() else f"`{label}`"
+            warn(
+                f"{label!r} is balanced only as one number, and its levels are not: the value {values[level]:.0f} has "
+                f"{first.p[level]:.1%} of the weight in {first.name}, and {second.p[level]:.1%} in {second.name}. To "
+                f"balance each level, write C({name}) in a formula, or use .astype('category')."
+            )
+
+
+def _may_be_codes(study: Study, place: int) -> bool:
+    """A quick test, by the first rows: whether a term is a plain numeric column with few values."""
+    term = study.terms[place]
+    if study.scaling.two_valued[place] or term.name != term.column or term.is_treatment or term.period:
+        return False
+    return len(set(study.lean_X[:100, place].tolist())) <= MOST_CODES + 1 and has_column(study.frame, term.column)
+
+
+def _levels(study: Study, place: int) -> tuple[Array, Array] | None:
+    """Each row's level, and the levels' values. None unless those are a few whole numbers."""
+    codes, values = pd.factorize(study.in_own_units(place))
+    is_whole = np.abs(values - values.round()) < 1e-6 * min(study.scale[place], 1)
+    fills = bool(study.terms[place].filled)  # the mean that fills gaps is one more value
+    return (codes, values) if np.count_nonzero(~is_whole) <= fills and len(values) <= MOST_CODES + fills else None
+
+
+def _by_arm(study: Study, weighting: Weighting) -> list[Side]:
+    sides = [_side(f"arm {arm!r}", p.rows, p.values) for arm, p in weighting.arms.items()]
+    group, whole = study.target.group, weighting.of_target(study)
+    target = _side(f"arm {group!r}" if group in study.observed and not study.lost else "the target", whole.rows, whole.values)
+    if study.target.is_exact or study.target.is_table:  # its shares are the ones that were asked for
+        target = target._replace(noise=0 * target.noise)
+    elif study.repeats is not None:
+        target = target._replace(noise=target.noise / study.repeats[target.rows])
+    return [*sides, target]
+
+
+def _by_dose(study: Products, weighting: Weighting) -> Iterator[list[Side]]:
+    """Two sides for each treatment. A level is uncorrelated with the treatment if it has the same share of both."""
+    (weights,) = weighting.arms.values()
+    p = weights.values / weights.values.sum()
+    for period, label in enumerate(study.treatments):
+        for place in study.treatment_columns(period):
+            dose = study.Z[weights.rows, place]
+            pulls = p * (dose - p @ dose)
+            if not pulls.min() < 0 < pulls.max():
+                continue
+            level = study.plain.terms[place - 1].level
+            names = ("a high", "a low") if level is None else (f"{level!r} as", "another")
+            yield [
+                _side(f"the rows with {name} {label!r}", weights.rows, np.maximum(sign * pulls, 0))
+                for name, sign in zip(names, (1, -1), strict=True)
+            ]
+
+
+def _side(name: str, rows: slice, weights: Array) -> Side:
+    p = weights / weights.sum()
+    return Side(name, rows, p, p**2)
+
+
+def _shares(side: Side, codes: Array, count: int) -> Shares:
+    return Shares(side.name, *(np.bincount(codes[side.rows], each, count) for each in (side.p, side.noise)))
+
+
+def _worst_level(first: Shares, second: Shares, values: Array, size: float) -> tuple[float, int]:
+    """By how much the worst level's standardised difference exceeds the mean's, and which level that is.
+
+    It is 0 unless a chi-squared test of this `size` shows that the sides differ.
+    """
+    gaps, mean = first.p - second.p, np.clip((first.p + second.p) / 2, 0, 1)
+    variances = first.variances(mean) + second.variances(mean)
+    if chdtrc(len(values) - 1, divided(gaps**2 * (1 - mean), variances).sum()) > size:
+        return 0.0, 0
+    by_level = divided(np.abs(gaps), np.sqrt(mean * (1 - mean)))
+    centred = values - np.average(values, weights=mean)
+    of_mean = abs(gaps @ centred) / (np.sqrt(mean @ centred**2) or 1)
+    return float(by_level.max() - of_mean), int(by_level.argmax())
