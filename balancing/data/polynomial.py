@@ -35,17 +35,16 @@ def polynomial(study: Study, degree: int) -> Polynomial:
     its columns' `names`, and for each column its `parents`: the columns of lower degree that divide it. `units` has
     what one unit of each column is in the user's units.
     """
-    if degree > 1 and not study.target.has_rows:
+    unit = study.sd * study.scale
+    if degree == 1:
+        return Polynomial((study.X - study.scaling.target) / study.sd, study.terms, [[] for _ in study.terms], unit)
+    if not study.target.has_rows:
         raise DataError(f"degree={degree} needs the target as a DataFrame: means do not give the higher moments.")
     most = math.comb(len(study.terms) + degree, degree) - 1
     advice = "Use fewer covariates or rows, or name the products that matter in a formula."
     check_matrix(f"degree={degree} on {len(study.terms):,} terms", study.size, most, advice, MAX_PRODUCTS)
-    Z = (study.X - study.scaling.target) / study.scaling.sd
-    unit = study.sd * study.scale
-    if degree == 1:
-        return Polynomial(Z, study.terms, [[] for _ in study.terms], unit)
     s, target = study.shares(), study.shares(study.target_rows)
-    Z = np.asfortranarray(Z - s @ Z)
+    Z = np.asfortranarray((study.X - s @ study.X) / study.sd)
     orders = (itertools.combinations_with_replacement(range(Z.shape[1]), order) for order in range(1, degree + 1))
     M, terms, units = np.empty((study.size, most), order="F"), list[Term](), list[float]()
     places: dict[tuple[int, ...], int] = {}

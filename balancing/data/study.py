@@ -75,6 +75,11 @@ class Study(Sample):
         """The terms' names."""
         return names_of(self.terms)
 
+    @property
+    def is_resample(self) -> bool:
+        """Whether its rows were drawn with replacement, as the bootstrap's are."""
+        return not np.diff(self.positions).all()
+
     def range_of(self, group: Hashable) -> tuple[Array, Array]:
         """Each term's least and greatest value in a group."""
         return self.scaling.low[self._place(group)], self.scaling.high[self._place(group)]

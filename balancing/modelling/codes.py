@@ -22,7 +22,7 @@ from balancing.support.arrays import Array, divided
 
 MOST_CODES = 20
 FAR = 0.15  # a level's standardised difference, beyond what the mean's own difference explains
-FALSE_ALARMS = 0.001  # the most often that chance alone gives a fit this warning
+FALSE_ALARMS = 0.01  # the most often that chance alone gives a fit this warning
 
 
 class Side(NamedTuple):
@@ -49,9 +49,11 @@ class Shares(NamedTuple):
 
 
 def warn_of_codes(study: Study, weighting: Weighting) -> None:
+    """Name each numeric column of a few whole numbers whose levels the weights leave far apart, beyond chance."""
+    if not study.target.has_rows or study.is_resample:
+        return
     plain = study.plain if isinstance(study, Products) else study
-    places = [place for place in range(len(plain.terms)) if _may_be_codes(plain, place)]
-    if not places or not study.target.has_rows:
+    if not (places := [place for place in range(len(plain.terms)) if _may_be_codes(plain, place)]):
         return
     groups = list(_by_dose(study, weighting) if isinstance(study, Products) else [_by_arm(study, weighting)])
     tests = len(places) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)

@@ -86,6 +86,10 @@ def tabling(covariates):
     return after(lambda fit, form: fit.balance_table(form(covariates)))
 
 
+def moderated(fit, _):
+    return fit.regress(f"y ~ {fit.internals.study.treatment or 'treat'} * f")
+
+
 def with_arms(count, rows):
     return table(rows).assign(treat=pd.Categorical(np.arange(rows) % count))
 
@@ -100,7 +104,7 @@ LIMITS = {
     "The same, by IPW": (lambda: table(2 * N, f=5903, g=5897), fitting(["f", "g"], bl.IPW()), [*KERNELS, "Periods"]),
     "5,000 terms with treatments, of a factor": (lambda: table(N, f=2600), fitting(["f"]), PRODUCTS),
     "The same, of numbers": (lambda: table(N // 2, 2600), fitting(names(2600)), PRODUCTS),
-    "1,000,000 terms after degree": (lambda: table(N, 100), fitting(names(100), bl.DCB(degree=4)), KERNELS),
+    "1,000,000 terms after degree": (lambda: table(N // 2, 100), fitting(names(100), bl.DCB(degree=4)), KERNELS),
     "The same, of a factor": (lambda: table(N, f=2600), fitting(["f"], bl.DCB(degree=2)), KERNELS),
     "The same, by ARB": (lambda: table(N, f=2600), fitting(["f"], bl.ARB(degree=2)), KERNELS),
     "10,000 levels": (lambda: table(N, f=10_001), fitting(["f"]), ALL),
@@ -130,9 +134,9 @@ LIMITS = {
         ALL,
     ),
     "An adjustment of 10,500 columns": (
-        lambda: table(N // 10, 110, f=101),
-        after(lambda fit, _: fit.regress(f"y ~ {'dose' if fit.internals.study.treatment == 'dose' else 'treat'} * f"), names(110), bl.Entropy(0.05)),
-        ["Arms", "by=", "observed=", *PRODUCTS],
+        lambda: table(5000, 110, f=101),
+        after(moderated, names(110), bl.Entropy(0.05)),
+        [*ARMS, *PRODUCTS],
     ),
 }
 
@@ -148,7 +152,7 @@ def attempt(limit, design, answers):
         request()
         fault = "not refused"
     except Exception as error:
-        is_size = isinstance(error, bl.DataError) and any(word in str(error) for word in ("limit", "too high", "too large"))
+        is_size = isinstance(error, bl.DataError) and ("limit" in str(error) or "too high" in str(error))
         fault = "" if is_size else f"{type(error).__name__}: {error!s:.100}"
     answers.put((time.process_time() - began, fault))
 

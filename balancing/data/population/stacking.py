@@ -22,7 +22,7 @@ def stack(sample: pd.DataFrame, target: pd.DataFrame, labels: list[Hashable]) ->
         else:
             same = pair[0].dtype == pair[1].dtype
             stacked[label] = pd.concat([part if same else part.astype(object) for part in pair], ignore_index=True)
-    return pd.DataFrame(stacked)
+    return pd.DataFrame(stacked, copy=False)
 
 
 def _respelt(ours: pd.Series, theirs: pd.Series, label: Hashable) -> pd.Series:

@@ -36,6 +36,7 @@ class Entry(NamedTuple):
 
 
 def entries_of(frame: pd.DataFrame, target: Figures) -> list[Entry]:
+    check_columns(ENCODING, len(frame), len(target), FEWER)
     entries: dict[frozenset[Hashable], Entry] = {}
     for key, given in target.items():
         labels = key if isinstance(key, tuple) and key and not has_column(frame, key) else (key,)
