@@ -152,9 +152,12 @@ class Population:
         """Whether the target is given by its rows. Refuses the options that belong to the other kind."""
         if holds_rows(frame, self.target, covariates):
             if self.unlisted == "keep":
+                margin = "target['region'].value_counts()"
+                if self.target_weights is not None:
+                    margin = "weights.groupby(target['region']).sum() / weights.sum()"
                 raise DataError(
-                    "unlisted='keep' needs a target of shares or counts, not of rows. Pass the target's margins, "
-                    "such as {'region': target['region'].value_counts()}."
+                    "unlisted='keep' needs a target of shares or counts, not of rows. Pass only the target's margins, "
+                    f"such as {{'region': {margin}}}."
                 )
             return True
         if self.target_weights is not None:

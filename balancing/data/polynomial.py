@@ -39,7 +39,7 @@ def polynomial(study: Study, degree: int) -> Polynomial:
     if degree == 1:
         return Polynomial((study.X - study.scaling.target) / study.sd, study.terms, [[] for _ in study.terms], unit)
     if not study.target.has_rows:
-        raise DataError(f"degree={degree} needs the target as a DataFrame: means do not give the higher moments.")
+        raise DataError(f"degree={degree} needs the target's rows: means do not give the higher moments. Use degree=1.")
     most = math.comb(len(study.terms) + degree, degree) - 1
     advice = "Use fewer covariates or rows, or name the products that matter in a formula."
     check_matrix(f"degree={degree} on {len(study.terms):,} terms", study.size, most, advice, MAX_PRODUCTS)

@@ -72,7 +72,8 @@ def _arms(study: Products, period: int) -> tuple[Array, list[Hashable]]:
     if not has_arms:
         raise DataError(
             f"A propensity model needs arms, but the {study.treatment_name(period)} is a number "
-            f"with {len(levels):,} values. Use a declared method such as Entropy(), or make it a category."
+            f"with {len(levels):,} values. Use a declared method such as Entropy(), or group it into a few "
+            "categories, as pd.qcut does."
         )
     return codes, levels
 
@@ -104,4 +105,8 @@ def _with_terms(sample: Sample, source: Study, rows: Array, places: list[int]) -
 
     levels = None if source.levels is None else source.levels[rows][:, np.array(places, dtype=int)]
     varies = any(np.ptp(source.in_own_units(place)[rows]) for place in places)
-    return build(sample, [source.terms[place] for place in places], write, levels if levels and levels.parts else None) if varies else sample
+    return (
+        build(sample, [source.terms[place] for place in places], write, levels if levels and levels.parts else None)
+        if varies
+        else sample
+    )

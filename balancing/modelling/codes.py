@@ -2,8 +2,8 @@
 
 Weights can match its mean and still leave its levels far apart. The balance table has only the mean, and so hides that.
 
-The levels are compared between *sides*: groups of weighted rows that should be alike. Those are the arms and the target,
-or for a dose, the rows above and below its mean.
+The levels are compared between *sides*: groups of weighted rows that should be alike. Those are the arms and the
+target, or for a dose, the rows above and below its mean.
 """
 
 import itertools
@@ -94,7 +94,8 @@ def _levels(study: Study, place: int) -> tuple[Array, Array] | None:
 def _by_arm(study: Study, weighting: Weighting) -> list[Side]:
     sides = [_side(f"arm {arm!r}", p.rows, p.values) for arm, p in weighting.arms.items()]
     group, whole = study.target.group, weighting.of_target(study)
-    target = _side(f"arm {group!r}" if group in study.observed and not study.lost else "the target", whole.rows, whole.values)
+    is_arm = group in study.observed and group not in weighting.arms
+    target = _side(f"arm {group!r}" if is_arm else "the target", whole.rows, whole.values)
     if study.target.is_exact or study.target.is_table:  # its shares are the ones that were asked for
         target = target._replace(noise=0 * target.noise)
     elif study.repeats is not None:

@@ -130,7 +130,10 @@ def check_study(method: Method, study: Study) -> None:
     if len(study.arms) > 2 and not method.takes_many_arms:
         raise DataError(f"{method!r} needs two arms, but there are {len(study.arms)}: {listing(study.arms)}.")
     if not study.target.has_rows and not method.takes_target_means:
-        raise DataError(f"{method.name} needs the target's rows: pass the target as a DataFrame, not as means.")
+        raise DataError(
+            f"{method.name} needs the target's rows, not its means. Pass the population's people as a DataFrame, "
+            "and name the covariates. If you have only figures, use a method such as Entropy()."
+        )
 
 
 def _as_weighting(result: Any, method: Method, task: Task) -> Weighting:

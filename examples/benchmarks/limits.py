@@ -135,7 +135,7 @@ LIMITS = {
     ),
     "An adjustment of 10,500 columns": (
         lambda: table(5000, 110, f=101),
-        after(moderated, names(110), bl.Entropy(0.05)),
+        after(moderated, [*names(110), "f"], bl.Entropy(0.05)),
         [*ARMS, *PRODUCTS],
     ),
 }

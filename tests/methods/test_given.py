@@ -17,6 +17,19 @@ def test_a_fits_own_weights_give_its_table_and_its_fixed_error(data, estimand):
     np.testing.assert_allclose(numbers(found), numbers(fit.internals.estimate("y", se="fixed")))
 
 
+@pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE", "ATO"])
+@pytest.mark.parametrize("options", [{}, {"sample_weights": "b"}], ids=str)
+def test_lost_outcomes_leave_the_weighted_means_of_the_rest(people, estimand, options):
+    fit = bl.balance(people, "treat", TOY, bl.Given("s"), estimand=estimand, observed="seen", **options)
+    control, treated = (
+        np.average(rows[["y", "a"]], axis=0, weights=rows.s) for _, rows in people[people.seen].groupby("treat")
+    )
+    assert fit.effect("kept", estimator="weighted").estimate == pytest.approx(treated[0] - control[0])
+    assert fit.balance_table().mean_control_after["a"] == pytest.approx(control[1])
+    assert np.isfinite(fit.effect("kept").se)
+    assert estimand in str(fit)
+
+
 def test_a_label_or_an_array_that_is_changed_later(data):
     w = bl.balance(data, "treat", TOY).weights.to_numpy().copy()
     by_label, by_array = (bl.balance(data.assign(w=w), "treat", TOY, bl.Given(each)) for each in ("w", w))

@@ -71,7 +71,7 @@ class Cells:
                 )
         if lacking:
             raise self._refuse_lacking(lacking, [self.parts[place] for place in found])
-        return self._with_rest(found, missing) if len(lines) == len(found) == 1 else found
+        return self._with_rest(found, missing) if len(figures) == len(found) == 1 else found
 
     def _with_rest(self, found: dict[int, Figure], missing: list[int | None]) -> dict[int, Figure]:
         """A margin of one figure is complete if that is a share, and just one other cell can take the rest."""
@@ -199,4 +199,5 @@ def _advice(level: Any, free: list[Hashable], every: list[Hashable]) -> str:
         return f"It could be any of {listing(every[code] for code in codes)}, so spell it as the sample does."
     if isinstance(level, str) and not any(isinstance(each, str | pd.Interval) for each in every):
         return "The sample has numbers there. Give them the target's labels, with pd.cut or .map."
-    return nearest(level, free) or nearest(level, every) or "Check the spelling, or merge that level with another."
+    guess = nearest(level, free) or nearest(level, every)
+    return f"{guess} If it is spelt right, merge that level with another.".lstrip()

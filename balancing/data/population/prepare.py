@@ -57,9 +57,7 @@ def to_rows(
     return _study(rows, replace(KNOWN, is_exact=is_exact, is_table=is_table), products, rows.encode(products, missing))
 
 
-def to_figures(
-    rows: Rows, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str
-) -> Study:
+def to_figures(rows: Rows, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str) -> Study:
     """The study whose target is given by figures. It becomes one more row, which holds its means."""
     entries = entries_of(frame := rows.frame, target)
     entries = entries if covariates is None else chosen(frame, entries, covariates)
@@ -81,9 +79,7 @@ def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, miss
     return rows.with_terms(study, rows.encode(products, missing))
 
 
-def with_terms_of_figures(
-    study: Study, target: Figures, keep: bool, covariates: Any, missing: str
-) -> Study:
+def with_terms_of_figures(study: Study, target: Figures, keep: bool, covariates: Any, missing: str) -> Study:
     """The study with only some of its terms. All are encoded, as one margin can change how another is read."""
     rows, entries = Rows.of(study), entries_of(study.frame, target)
     shown = chosen(study.frame, entries, covariates, may_omit=True)

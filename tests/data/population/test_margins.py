@@ -131,6 +131,11 @@ def test_nested_margins_that_disagree_may_have_a_tolerance(sample):
         ({"sex": {"F": 512, "M": 48.8}}, "'sex' sum to 560.8"),
         ({"sex": {"F": 1.234, "M": 998}}, "'sex' sum to 999.234"),
         ({"sex": {"F": 0, "M": 0}}, "'sex' sum to 0"),
+        ({"sex": {"M": 147}}, "only 147 for 'M'.* the population's total"),
+        ({"sex": {"M": 49}}, "such as '49%'"),
+        ({"sex": {"M": "120%"}}, "120% for 'M', which is no share"),
+        ({"region": {"west": 147}}, "the population's total"),
+        ({"region": {"west": 0.3}}, "2 other levels.* 0/1 column"),
         ({"sex": {}}, "'sex' sum to 0"),
         ({"sex": {"F": 50, "M": 40}, "region": REGION}, "'sex' sum to 90"),
         ({"sex": {"F": "500%", "M": "500%"}}, "percentages of 'sex' sum to 1000"),
@@ -166,6 +171,42 @@ def test_a_cell_that_the_sample_lacks(sample):
         bl.reweight(sample, {("sex", "age"): CROSSED})
     fit = bl.reweight(sample, {("sex", "age"): CROSSED | {("M", "young"): 0}})
     assert share_of(fit, sample.sex == "M") == pytest.approx(85 / 215)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        pd.Series([40, 50], index=["years", "years"]),
+        {"years": 50, "years ": 50},
+        {("sex", "age"): CROSSED, ("age", "sex"): {key[::-1]: count for key, count in CROSSED.items()}},
+        {"sex": pd.Series([40, 40, 20], index=["F", "M", "F"])},
+        pd.Series([0, 50, 50], index=pd.Index(["F", "M", "F"], name="sex")),
+        {"sex": pd.DataFrame({"sex": ["F", "M", "F"], "n": [40, 40, 20]})},
+        {("sex", "age"): CROSSED | {"F": {"old": 5e6}}},
+        {("sex", "age"): pd.DataFrame([[1, 2], [3, 4]], index=["F", "M"], columns=["old", "old"])},
+    ],
+)
+def test_a_key_or_a_level_that_is_given_twice(sample, target):
+    with pytest.raises(bl.DataError, match="gives .* twice"):
+        bl.reweight(sample, target)
+
+
+def test_counts_of_labels_with_stray_spaces_are_added(sample):
+    fit = bl.reweight(sample, {"sex": pd.Series(["F", "F ", "F", "M"]).value_counts()})
+    assert share_of(fit, sample.sex == "F") == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize("unlisted", ["auto", "zero"])
+@pytest.mark.parametrize(("figure", "share"), [(0.49, 0.49), ("49%", 0.49), (0.995, 0.995)])
+def test_the_other_of_two_levels_gets_the_rest(sample, figure, share, unlisted):
+    fit = bl.reweight(sample, {"sex": {"m": figure}, "region": REGION}, unlisted=unlisted)
+    assert_same_weights(fit, raked(sample, {"sex": {"M": share, "F": 1 - share}, "region": REGION}))
+
+
+def test_the_rest_does_not_go_to_rows_without_a_value(sample):
+    sample.loc[:89, "sex"] = None
+    fit = bl.reweight(sample, {"sex": {"M": 0.49}}, missing="indicator")
+    assert [share_of(fit, sample.sex == each) for each in "MF"] == pytest.approx([0.9 * 0.49, 0.9 * 0.51])
 
 
 def test_doubtful_counts_warn(sample):

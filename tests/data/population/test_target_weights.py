@@ -84,3 +84,28 @@ def test_the_noise_of_a_targets_people_counts(is_counted, options):
     rel = 0.15 if "draws" in options else 1e-6
     assert fit.mean(2.0 * sample.flag, **options).se == pytest.approx(2 * np.sqrt(0.3 * 0.7 / 100), rel=rel)
     assert fit.refit(target_known=True).mean(2.0 * sample.flag).se < 1e-6
+
+
+CELLS = pd.DataFrame({"flag": [0, 0, 0, 1, 1, 1], "group": ["north", "south", "west"] * 2})
+PEOPLE = np.array([50, 10, 20, 5, 5, 10])
+
+
+@pytest.mark.parametrize(
+    ("cells", "covariates", "name"),
+    [
+        (CELLS.assign(adults=PEOPLE), ["flag", "group"], "adults"),
+        (CELLS.reset_index().assign(p=PEOPLE / 100), "flag:group", "p"),
+        (CELLS.assign(income=PEOPLE[::-1], n=PEOPLE), ["flag"], "n"),  # finer cells than the covariates
+        (CELLS.assign(b=PEOPLE), ["flag", "group"], "b"),  # the sample has a column of that name
+    ],
+)
+def test_counts_that_are_not_passed_are_named(data, cells, covariates, name):
+    with pytest.warns(bl.BalanceWarning, match=f"each row counts equally.* target_weights='{name}'"):
+        fit = bl.reweight(data, cells, covariates)
+    assert np.average(data.flag, weights=fit.refit(target_weights=name).weights) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("covariates", [["flag"], ["a"], ["b", "flag", "group"]])
+def test_a_populations_rows_are_not_taken_for_cells(data, target, covariates):
+    bl.reweight(data, target.iloc[:25], covariates)
+    bl.reweight(data, CELLS, ["flag", "group"])
