@@ -57,7 +57,7 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
         return
     groups = list(_by_dose(study, weighting) if isinstance(study, Products) else [_by_arm(study, weighting)])
     tests = len(places) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)
-    for place in places:
+    for place in places if groups else ():
         if (found := _levels(plain, place)) is None:
             continue
         codes, values = found
@@ -69,7 +69,7 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
             label = plain.terms[place].column
             name = label if str(label).isidentifier() else f"`{label}`"
             warn(
-                f"{label!r} is balanced only as one number, and its levels are not: the value {values[level]:.0f} has "
+                f"{label!r} is balanced only as one number, and its levels are not: the value {round(values[level])} has "
                 f"{first.p[level]:.1%} of the weight in {first.name}, and {second.p[level]:.1%} in {second.name}. To "
                 f"balance each level, write C({name}) in a formula, or use .astype('category')."
             )

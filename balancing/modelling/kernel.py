@@ -272,7 +272,7 @@ def split_factor(arms: Sequence[Arm], F: Array) -> tuple[list[cp.Expression], Ar
 
     The rows come as constants on the memory of F, since CVXPY would otherwise copy them.
     """
-    rank_cap(*F.shape, len(arms))  # for a factor that was made without `joined`
+    rank_cap(len(F), F.shape[1], len(arms))  # for a factor that was made without `joined`
     Fs = []
     for place, arm in enumerate(arms):
         rows, embedding = arm.split(F)

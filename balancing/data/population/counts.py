@@ -27,7 +27,7 @@ def holds_cells(sample: pd.DataFrame, target: pd.DataFrame, labels: list[Hashabl
 
 def _are_cells(keys: pd.DataFrame, is_counted: bool) -> bool:
     """Whether the columns hold levels, and no two rows are alike."""
-    numbers = keys.select_dtypes("number")
+    numbers = keys.select_dtypes("number", exclude=["timedelta", "complex"])
     if (numbers.nunique() > MOST_VALUES).any() or (numbers.astype(float) % 1 > 0).any(axis=None):
         return False
     keys = keys.astype(str)  # a column that is no covariate may hold anything
@@ -39,7 +39,7 @@ def _are_cells(keys: pd.DataFrame, is_counted: bool) -> bool:
 def unused_counts(sample: pd.DataFrame, target: pd.DataFrame, labels: list[Hashable]) -> list[Hashable]:
     """If the target is a table of cells, its other columns that could count them. The likeliest comes first."""
     covariates = {find(target.columns, label) for label in labels}
-    numbers = target.iloc[:HEAD].select_dtypes("number")
+    numbers = target.iloc[:HEAD].select_dtypes("number", exclude=["timedelta", "complex"])
     found = [label for label, values in numbers.items() if label not in covariates and _may_count(values.dropna())]
     found.sort(key=lambda label: (not COUNTS.fullmatch(str(label)), has_column(sample, label)))
     return found if found and holds_cells(sample, target, labels) else []
