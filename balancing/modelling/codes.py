@@ -66,10 +66,10 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
         gaps = [(*_worst_level(*pair, values, FALSE_ALARMS / tests), pair) for pair in pairs]
         excess, level, (first, second) = max(gaps, key=lambda gap: gap[0])
         if excess > FAR:
-            label = plain.terms[place].column
+            label, value = plain.terms[place].column, round(values[level])
             name = label if str(label).isidentifier() else f"`{label}`"
             warn(
-                f"{label!r} is balanced only as one number, and its levels are not: the value {round(values[level])} has "
+                f"{label!r} is balanced only as one number, and its levels are not: the value {value} has "
                 f"{first.p[level]:.1%} of the weight in {first.name}, and {second.p[level]:.1%} in {second.name}. To "
                 f"balance each level, write C({name}) in a formula, or use .astype('category')."
             )
