@@ -135,7 +135,8 @@ def _worst_level(first: Shares, second: Shares, values: Array, size: float) -> t
 
     It is 0 unless a chi-squared test of this `size` shows that the sides differ.
     """
-    gaps, mean = first.p - second.p, np.clip((first.p + second.p) / 2, 0, 1)
+    gaps = first.p - second.p
+    mean = np.minimum((np.abs(first.p) + np.abs(second.p)) / 2, 1)  # signed weights may give a negative share
     variances = first.variances(mean) + second.variances(mean)
     if chdtrc(len(values) - 1, divided(gaps**2 * (1 - mean), variances).sum()) > size:
         return 0.0, 0

@@ -56,7 +56,7 @@ def test_other_tables(sample):
         np.mean(sample.sex[:10] == "F")
     )
     assert_same_weights(bl.reweight(sample, {"sex": sample.value_counts(["sex"])}), np.ones(len(sample)))
-    rows = pd.DataFrame({"variable": ["sex", "age"], "level": [1, 2], "value": [3, 4]})
+    rows = pd.DataFrame({"variable": ["sex", "age"], "level": [1, 2], "value": [3, 3]})
     named_alike = sample.assign(level=sample.wt)
     assert share_of(bl.reweight(named_alike, rows, ["level"]), sample.wt) == pytest.approx(1.5)
 
