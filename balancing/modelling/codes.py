@@ -95,12 +95,10 @@ def _by_arm(study: Study, weighting: Weighting) -> list[Side]:
     sides = [_side(f"arm {arm!r}", p.rows, p.values) for arm, p in weighting.arms.items()]
     group, whole = study.target.group, weighting.of_target(study)
     is_arm = group in study.observed and group not in weighting.arms
-    target = _side(f"arm {group!r}" if is_arm else "the target", whole.rows, whole.values)
+    people: Array | float = 1 if study.repeats is None else study.repeats[whole.rows]
     if study.target.is_exact or study.target.is_table:  # its shares are the ones that were asked for
-        target = target._replace(noise=0 * target.noise)
-    elif study.repeats is not None:
-        target = target._replace(noise=target.noise / study.repeats[target.rows])
-    return [*sides, target]
+        people = np.inf
+    return [*sides, _side(f"arm {group!r}" if is_arm else "the target", whole.rows, whole.values, people)]
 
 
 def _by_dose(study: Products, weighting: Weighting) -> Iterator[list[Side]]:
@@ -121,9 +119,10 @@ def _by_dose(study: Products, weighting: Weighting) -> Iterator[list[Side]]:
             ]
 
 
-def _side(name: str, rows: slice, weights: Array) -> Side:
+def _side(name: str, rows: slice, weights: Array, people: Array | float = 1) -> Side:
+    """`people` is how many each row stands for."""
     p = weights / weights.sum()
-    return Side(name, rows, p, p**2)
+    return Side(name, rows, p, p**2 / people)
 
 
 def _shares(side: Side, codes: Array, count: int) -> Shares:
