@@ -51,7 +51,8 @@ class Unspread(DataError):
     """Something that needs all the rows in one process was asked of a Dask DataFrame."""
 
 
-def refuse_spread(what: str, advice: str = "If the data fits in memory, pass data.compute().") -> Unspread:
+def refuse_spread(what: str, advice: str = "") -> Unspread:
+    advice = advice or "If the data fits in memory, pass data.compute(), and compute any Dask target too."
     return Unspread(f"{what} cannot be spread over the partitions of a Dask DataFrame. {advice}")
 
 

@@ -124,7 +124,18 @@ def _functions() -> dict[str, Any]:
             raise DataError(f"levels= lacks {listing(others.tolist())}.")
         return C(_in_order(data), *args, levels=levels, **options)
 
-    return {**TRANSFORMS, "C": factor}
+    def sized(name: str, option: str) -> Any:
+        """A transform whose first option is its number of columns, which formulaic would build at once."""
+
+        def transform(data: Any, *args: Any, **options: Any) -> Any:
+            columns = args[0] if args else options.get(option)
+            check_matrix(f"{name}()", len(data), columns or 1, f"Use a smaller {option}.")
+            return TRANSFORMS[name](data, *args, **options)
+
+        return transform
+
+    splines = {name: sized(name, "df") for name in ("bs", "cr", "cs", "cc") if name in TRANSFORMS}
+    return {**TRANSFORMS, **splines, "poly": sized("poly", "degree"), "C": factor}
 
 
 def run(code: Code, columns: Mapping[Hashable, Column]) -> Any:

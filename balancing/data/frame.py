@@ -52,7 +52,10 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
 def vector(frame: pd.DataFrame, given: Any, role: str, table: str = "data") -> pd.Series:
     """A value for each row, given as a column label, an array, or a Series with the frame's index."""
     if is_spread(given):
-        raise DataError(f"The {role} is a Dask collection, but the {table} is in memory. Pass its .compute().")
+        raise DataError(
+            f"The {role} is a Dask collection, but the {table} is in memory. Make it a column of the Dask DataFrame "
+            "before you compute that, so that their rows stay paired."
+        )
     if isinstance(given, pd.Series):
         if not given.index.equals(frame.index):
             raise DataError(

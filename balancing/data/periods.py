@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from balancing.data.frame import blank, column, find, rows_named
 from balancing.data.products import Products, check_products, named_period, products_of
 from balancing.data.rows import Rows
 from balancing.data.sample import SAMPLE
+from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.data.text import check_not_numbers
 from balancing.data.treatment import read_treatment, refuse_missing
-from balancing.errors import DataError, counted, listing, warn
+from balancing.errors import DataError, MissingValues, along_with, counted, listing, warn
 from balancing.support.limits import MAX_ARMS
 
 
@@ -107,9 +109,12 @@ def _recipes(
 ) -> list[terms.Recipe]:
     """The terms of each period in turn: its covariates, and then its treatment."""
     # Read before rows are dropped for their covariates, so that a missing treatment cannot pass unnoticed.
-    given = [_treatment(rows, treatments, period, is_dose) for period in range(len(treatments))]
+    readers = [partial(_treatment, rows, treatments, period, is_dose) for period in range(len(treatments))]
+    read_covariates = partial(rows.read, [product for each in by_period for product in each], missing)
+    with along_with(*readers, read_covariates):
+        given = [read() for read in readers]
     earlier = rows.positions
-    columns, filled, indicators = rows.read([product for each in by_period for product in each], missing)
+    columns, filled, indicators = read_covariates()
     if len(rows.positions) < len(earlier):
         given = [each.take(np.searchsorted(earlier, rows.positions)) for each in given]
     recipes = []
@@ -134,11 +139,13 @@ def _treatment(rows: Rows, treatments: list[Hashable], period: int, is_dose: boo
     if (gaps := found.missing()) is not None:
         named = rows_named(rows.frame, rows.positions[gaps])
         if not period:
-            raise refuse_missing(label, named)
-        raise DataError(
+            raise refuse_missing(label, named, series[gaps])
+        raise MissingValues(
             f"The treatment of {named_period(treatments, period)} is missing in {named}. Every row needs a treatment "
             "in every period. Fill in what they were given, or remove them, which changes whom the estimate is for."
         )
+    if is_dose:
+        warn_of_sentinels("dose", label, sentinels_in(found.values))
     if found.levels is not None and found.dtype is None:
         check_not_numbers(label, found.levels, codes_allowed=True)
     return found

@@ -96,7 +96,7 @@ def population_of(study: Study, rows: int, is_counted: bool) -> dict[str, Hashab
         return facts | {"use of sampling weights": study.weights is not None}
     if study.trims:  # the sample's levels then decide what is left of the target
         return facts
-    if target.is_outside_sample and not is_counted:  # its rows may have been imputed too
+    if target.is_outside_sample and not (is_counted or target.is_table):  # its rows may have been imputed too
         return facts | {"number of target rows": study.count(target.group)}
     if not target.has_rows:  # a median is stated in its terms' names
         terms = *study.terms, *study.skipped, *(term for term, _ in target.bounds)

@@ -22,10 +22,11 @@ from balancing.data.columns import (
 from balancing.data.convert import with_plain_columns
 from balancing.data.formula import Product, Source
 from balancing.data.frame import Found, blank, column, empty_rows, find
-from balancing.data.rows import EMPTY, left_out, refuse_weights
+from balancing.data.rows import EMPTY, left_out, refuse_weights, weightless
+from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.text import folded
 from balancing.data.treatment import read_treatment, refuse_arms, refuse_missing
-from balancing.errors import DataError, warn
+from balancing.errors import DataError, along_with, warn
 from balancing.spread.cluster import Ends, Parts, added
 from balancing.spread.marks import CHANGED, Mark, mark_of
 from balancing.spread.witness import Witness, as_numbers
@@ -52,6 +53,7 @@ class Census:
     dropped: dict[Hashable, int]  # by arm, the rows that are dropped for their gaps
     fills: dict[Hashable, Array]  # by numeric column: Σ s x and Σ s, where it has a value
     counters: dict[Hashable, Ends]  # by numeric column: its ends, or NaN if it cannot be one that counts the rows
+    sentinels: dict[Hashable, dict[float, int]]  # by numeric column: the counts of its likely codes for no answer
     witness: Witness
     marks: list[Mark] = field(default_factory=list)  # of all the partitions, once they are added up
 
@@ -77,6 +79,7 @@ class Table:
     missing: str
     are_margins: bool = False
     declared: tuple[Hashable, ...] = ()  # the further columns that a declaration may read
+    least: float = 0  # a smaller weight counts as 0
 
     @property
     def option(self) -> str:
@@ -106,7 +109,8 @@ class Table:
     def weights_in(self, frame: pd.DataFrame) -> Array | None:
         if self.weights is None:
             return None
-        return read_numbers(column(frame, self.weights, self.option, self.name), self.weights, self.option)
+        s = read_numbers(column(frame, self.weights, self.option, self.name), self.weights, self.option)
+        return np.where((s > 0) & (s < self.least), 0, s) if self.least else s
 
     def in_use(self, frame: pd.DataFrame) -> Array:
         """The positions of a partition's rows that are in use."""
@@ -152,18 +156,19 @@ class Table:
     def _census(self, frame: pd.DataFrame) -> Census:
         """That of one partition. Its witness still has all the rows in use."""
         rows = self._not_empty(frame)
-        empty, bad, weightless = len(frame) - len(rows), Found(), 0
+        empty, bad, zeros = len(frame) - len(rows), Found(), 0
         if (s := self.weights_in(taken(frame, rows))) is not None:
             bad = Found.among(frame.index, rows[~(np.isfinite(s) & (s >= 0))])
-            weightless, rows, s = int(np.count_nonzero(s == 0)), rows[s > 0], s[s > 0]
+            zeros, rows, s = int(np.count_nonzero(s == 0)), rows[s > 0], s[s > 0]
         arms = self._arms(used := taken(frame, rows))
-        gaps, fills, counters, is_whole = {}, {}, {}, np.ones(len(rows), dtype=bool)
+        gaps, fills, counters, sentinels, is_whole = {}, {}, {}, {}, np.ones(len(rows), dtype=bool)
         for label, values, is_gap in self._covariates(used):
             if is_gap is not None:
                 gaps[label] = int(is_gap.sum())
                 is_whole &= ~is_gap | (self.missing != "drop")
             if values is not None:
                 counters[label] = Ends.of(values) if may_count_rows(label, values) else Ends(np.nan, np.nan)
+                sentinels[label] = sentinels_in(values)
             if values is not None and self.missing == "indicator":
                 seen = (np.ones(len(rows)) if s is None else s) * (True if is_gap is None else ~is_gap)
                 fills[label] = np.array([seen @ np.nan_to_num(values, posinf=0, neginf=0), seen.sum()])
@@ -176,7 +181,7 @@ class Table:
             rows=len(frame),
             empty=empty,
             bad_weights=bad,
-            weightless=weightless,
+            weightless=zeros,
             no_arm=Found.among(frame.index, rows[arms.values < 0]),
             used=len(rows),
             total_weight=len(rows) if s is None else s.sum(),
@@ -186,6 +191,7 @@ class Table:
             dropped=dropped,
             fills=fills,
             counters=counters,
+            sentinels=sentinels,
             witness=Witness(used, self.treatment, self.products, self.are_margins, frozenset(gaps)),
         )
 
@@ -197,11 +203,16 @@ class Table:
         if census.bad_weights:
             raise refuse_weights(self.option, str(census.bad_weights))
         if census.weightless:
-            notes.append(left_out(census.weightless, self.name, f"has {self.option} of 0", f"have {self.option} of 0"))
+            notes.append(left_out(census.weightless, self.name, *weightless(self.option, self.least > 0)))
         if not census.used:
             raise DataError(f"No rows are left: {notes[-1]}.")
         if census.no_arm:
-            raise refuse_missing(self.treatment, str(census.no_arm))
+            gaps = {label: census.gaps[label] for label in self.labels if label in census.gaps}
+            with along_with(lambda: terms.check_gaps(gaps, census.used, self.missing, True)):
+                cells = column(census.witness.rows, self.treatment, "treatment")
+                raise refuse_missing(self.treatment, str(census.no_arm), cells)
+        for label, found in census.sentinels.items():
+            warn_of_sentinels("covariate", label, found)
 
         def distinct(label: Hashable) -> int:
             values = column(whole, label, "covariate").nunique()

@@ -12,6 +12,7 @@ from balancing.data.columns import read_numbers
 from balancing.data.convert import as_series, is_spread
 from balancing.data.frame import Found
 from balancing.data.sample import advice_on_lost_outcomes, refuse_gaps
+from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.errors import DataError, collected, refuse_spread
 from balancing.estimation import Estimate, Question, Settings, cautions, shares
 from balancing.estimation.correction import ALONE
@@ -23,6 +24,7 @@ from balancing.solving.verification import TOLERANCE
 from balancing.spread.block import Block
 from balancing.spread.census import ADDED, Table
 from balancing.spread.cluster import Ends, Parts
+from balancing.spread.marks import CHANGED
 from balancing.spread.noise import Errors, Outcomes, standard_error, with_rules
 from balancing.spread.tables import beside, with_series
 from balancing.spread.weighing import Weighed, Weigher
@@ -43,21 +45,18 @@ def _read(
 ) -> Outcomes:
     """A block's outcomes and weights. `rows` is its partition, read again with the outcome as the column `ADDED`."""
     if table.mark(rows) != block.mark or not rows.index.equals(block.index):
-        raise DataError(
-            "The data's rows, or their order, have changed since the fit, as they may each time that Dask repeats a "
-            "shuffle or a merge. Fit on data.persist(), or write the data to Parquet first."
-        )
+        raise DataError(CHANGED)
     positions, p = {arm: block.positions_of(arm) for arm in arms}, weigher.shares(block)
     y = {arm: read_numbers(as_series(rows[ADDED]).iloc[own], name, "outcome") for arm, own in positions.items()}
     gaps = np.concatenate([own[~np.isfinite(y[arm])] for arm, own in positions.items()])
     return Outcomes(y, {arm: p[arm] for arm in arms}, Found.among(block.index, gaps))
 
 
-def _means(own: Outcomes, block: Block) -> tuple[int, Found, int, dict[Hashable, tuple[float, Ends]]]:
-    """The number of rows, the missing outcomes, how many are neither 0 nor 1, and by arm Σ p y and the ends of y."""
+def _means(own: Outcomes, block: Block) -> tuple[Any, ...]:
+    """The rows, the gaps, how many outcomes are not 0 or 1, by arm Σ p y and the ends of y, and any sentinels."""
     others = sum(int(np.count_nonzero((y != 0) & (y != 1))) for y in own.y.values())
     sums = {arm: (float(own.p[arm] @ y), Ends.of(y[own.p[arm] != 0])) for arm, y in own.y.items()}
-    return len(block.index), own.gaps, others, sums
+    return len(block.index), own.gaps, others, sums, sentinels_in(np.concatenate(list(own.y.values())))
 
 
 def _check_balanced(weighed: Weighed, arms: tuple[Hashable, ...]) -> None:
@@ -82,9 +81,10 @@ def estimate(weighed: Weighed, outcome: Any, arms: tuple[Hashable, ...], scale: 
     partitions = Parts.of(with_series(spread.data, series, "outcome", table.marked(spread.data)))
     weigher = Parts.shared(weighed.weigher)
     outcomes = blocks.map("outcome", partial(_read, name, arms, table), partitions, weigher).kept()
-    rows, gaps, others, sums = outcomes.total("means", _means, blocks)
+    rows, gaps, others, sums, sentinels = outcomes.total("means", _means, blocks)
     if gaps:
         raise refuse_gaps("outcome", name, str(gaps), advice_on_lost_outcomes(may_observe=False))
+    warn_of_sentinels("outcome", name, sentinels)
     stand_in = np.full(1, 0.5 if others else 0)  # for the outcome, of which a Question asks only whether it is binary
     question = Question(name, stand_in, arms, scale).checked()
     # Round-off in a constant's mean would pass for an effect without noise.

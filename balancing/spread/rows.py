@@ -15,7 +15,7 @@ from balancing.data.convert import is_spread
 from balancing.data.frame import column
 from balancing.data.moments import Moments
 from balancing.data.population.prepare import MOST_PEOPLE, TARGET
-from balancing.data.rows import DROPPED, by_group, check_target_kept, left_out, warn_of_constants
+from balancing.data.rows import DROPPED, NEGLIGIBLE, by_group, check_target_kept, left_out, warn_of_constants
 from balancing.data.sample import SAMPLE, slices
 from balancing.data.scaling import scaling_from
 from balancing.data.text import folded
@@ -123,6 +123,10 @@ def prepare(request: Request) -> Spread:
         name: Parts.of(each) if is_spread(each) else Parts(Parts.shared(each).values) for name, each in wholes.items()
     }
     found = {name: table.counted(partitions[name]) for name, table in tables.items()}
+    for name, ends in ((name, each.weight_ends) for name, each in found.items()):
+        if ends.low < NEGLIGIBLE * ends.high:  # only the first count can tell how small is negligible
+            tables[name] = replace(tables[name], least=float(NEGLIGIBLE * ends.high))
+            found[name] = tables[name].counted(partitions[name])
     notes = [note for name, table in tables.items() for note in table.checked(found[name], wholes[name])]
     encoder = _encoder(request, tables, found)
     with collected():

@@ -13,6 +13,7 @@ from balancing.data import Population, Treatment
 from balancing.data import covariates as terms
 from balancing.data.convert import is_spread
 from balancing.data.frame import column, vector
+from balancing.data.population.counts import unused_counts
 from balancing.data.population.prepare import check_unweighted
 from balancing.data.population.tables import as_mapping
 from balancing.data.population.terms import chosen, entries_of
@@ -132,7 +133,8 @@ def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
         else:
             wholes["target"] = design.target, design.target_weights
             if design.target_weights is None:
-                check_unweighted(outlined.target, request.sample_weights)
+                labels = terms.labels_of(terms.specify(meta, request.covariates, None))
+                check_unweighted(outlined.target, request.sample_weights, unused_counts(meta, outlined.target, labels))
     if are_margins:
         entries = entries_of(meta, as_mapping(meta, design.target))  # type: ignore[union-attr]
         entries = entries if request.covariates is None else chosen(meta, entries, request.covariates)

@@ -140,7 +140,7 @@ def test_a_users_inexact_method_has_the_built_in_ones_error(data):
         ({"cluster": [None, *range(399)]}, "cluster is missing in 1"),
         ({"outcome": "group"}, "among the covariates"),
         ({"outcome": np.ones(3)}, "400 rows"),
-        ({"outcome": ["no", "yes"] * 200}, "must be numeric"),
+        ({"outcome": ["low", "high"] * 200}, "must be numeric"),
     ],
 )
 def test_refusals(options, message):

@@ -95,7 +95,8 @@ def of_arm(study: Study, weighting: Weighting, arm: Hashable, needs: Needs, prod
     design, scale = _beside(blocks), np.concatenate(units)
     if needs.moderators is not None:
         moderators = _standardised(needs.moderators)
-        _check_size(study, len(scale) * (1 + len(moderators.T)), design)
+        copied = sum(part.basis.shape[1] for part in Coded.of(design).parts if isinstance(part.basis, np.ndarray))
+        check_matrix("The adjustment", study.size, copied * (1 + len(moderators.T)), ALONE, MAX_SQUARE)
         design = _beside([design, *(design * each[:, None] for each in moderators.T)])
         scale = np.concatenate([scale, np.tile(np.append(1, scale[1:]), len(moderators.T))])
 
@@ -160,10 +161,12 @@ def of_treatments(study: Products, needs: Needs, covariates: Sequence[Residualis
     """Each covariate's residual, times each function of the treatments. Without confounding, all have the mean 0."""
     (rows,), s = study.arms.values(), study.shares()
     factors = _factors(study, needs, rows)
-    if needs.moderators is not None:
-        covariates = _moderated(covariates, _standardised(needs.moderators))
-    width = 1 + len(factors.T) * sum(len(each.values.T) for each in covariates)
-    _check_size(study, width, factors)
+    moderators = None if needs.moderators is None else _standardised(needs.moderators)
+    count, extra = sum(len(each.values.T) for each in covariates), 0 if moderators is None else len(moderators.T)
+    width = 1 + len(factors.T) * (count + (count + 1) * extra)
+    check_matrix("The adjustment", study.size, width, ALONE, MAX_SQUARE)
+    if moderators is not None:
+        covariates = _moderated(covariates, moderators)
     matrix, start, blocks = np.ones((len(factors), width), order="F"), 1, []
     for values, past, times in covariates:
         inverse = invert_symmetric(gram(past, s))
@@ -220,8 +223,3 @@ def _beside(blocks: list[Any]) -> Any:
 def _part(influences: Array) -> tuple[Estimated, Array]:
     """A part of a `Mean` that adds these influences."""
     return Estimated(slice(1), np.ones(1), partial(np.multiply, influences)), np.ones(1)
-
-
-def _check_size(study: Study, columns: int, like: Any) -> None:
-    if isinstance(like, np.ndarray):
-        check_matrix("The adjustment", study.size, columns, ALONE, MAX_SQUARE)
