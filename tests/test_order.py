@@ -63,6 +63,32 @@ def test_nor_does_a_tuning_or_a_learner_of_steps(seed):
     assert numbers(other, other_formula) == pytest.approx(numbers(data, formula), rel=1e-6)
 
 
+@pytest.mark.parametrize("method", [bl.KDB(rank=15), bl.Energy(rank=10), bl.IPW("cv"), EVERY["learner"]], ids=range(4))
+@pytest.mark.parametrize("weights", [None, "s"])
+def test_nor_in_a_full_factorial_design_whose_rows_mirror_each_other(method, weights):
+    rng, row = np.random.default_rng(0), np.arange(384)
+    data = toy(384).assign(a=row % 4 - 1.5, b=row // 4 % 4, flag=row // 16 % 2, group=row // 32 % 4)
+    data["s"] = rng.integers(1, 4, 384)
+    other, formula, other_formula = rearranged(data, rng)
+    with quietly():
+        pairs = (data, formula), (other, other_formula)
+        fits = [
+            bl.balance(rows, "treat", terms, method, estimand="ATE", sample_weights=weights) for rows, terms in pairs
+        ]
+    assert_same_weights(fits[0], fits[1].weights.sort_index(), 1e-4)
+
+
+def test_weights_that_a_method_returns_are_aligned_too(shuffled):
+    class Mine(bl.Method):
+        def weigh(self, task):
+            return {0: shuffled.s.sort_values()}
+
+    controls = shuffled.s[shuffled.treat == 0]
+    assert_same_weights(
+        bl.balance(shuffled, "treat", ["a"], Mine()).weights[controls.index], controls / controls.mean()
+    )
+
+
 @pytest.fixture
 def shuffled():
     data = cohort(300)

@@ -23,7 +23,7 @@ def aligned(study: Sample, given: Any, what: str, rows: slice = slice(None)) -> 
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError) as error:
-        raise DataError(f"{what} must be numbers: {error}") from None
+        raise DataError(f"{what} must be numbers, and this {type(given).__name__} is not: {error}") from None
     if values.shape[:1] != positions.shape:
         raise DataError(f"{what} must have {len(positions):,} rows, not the shape {values.shape}.")
     return values
@@ -43,7 +43,7 @@ def _places(index: pd.Index, labels: pd.Index, positions: Array, what: str) -> A
     places = index.get_indexer(wanted)
     if (places < 0).any():
         raise DataError(
-            f"{what} are aligned by their index, which lacks the rows {listing(wanted[places < 0].tolist())}. Compute "
-            "them from the data's columns, or pass an array in the order of the study's rows."
+            f"{what} are aligned by their index, which lacks the rows {listing(wanted[places < 0].tolist())}. Keep "
+            "the data's index. What you compute from arm.X or study.X has no such index, so pass that as an array."
         )
     return places

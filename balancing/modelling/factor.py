@@ -4,7 +4,7 @@ The method is pivoted Cholesky. Each column of F comes from one row of the data,
 rows that the earlier columns approximate worst.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,13 +27,19 @@ class Factor:
 
 
 def pivoted_cholesky(
-    Z: Array, kernel: Callable[[Array, Array], Array], diagonal: Array, tolerance: float, cap: int
+    Z: Array,
+    kernel: Callable[[Array, Array], Array],
+    diagonal: Array,
+    tolerance: float,
+    cap: int,
+    ties: Sequence[Array],
 ) -> Factor:
     """Factor the matrix `kernel(Z, Z)`, given its `diagonal`, until the error is `tolerance` or F has `cap` columns.
 
-    Pivots are taken a block at a time, from a pool of the worst rows, so that the work is in matrix products.
+    Pivots are taken a block at a time, from a pool of the worst rows, so that the work is in matrix products. `ties`
+    has keys that order the rows where their values do not.
     """
-    order = canonical_order(Z)[::-1]  # breaks ties among pivots
+    order = canonical_order(Z, last=ties)[::-1]  # breaks ties among pivots
     Ft = np.empty((cap, len(Z)))  # pages beyond the final rank are never touched
     residual = diagonal.copy()
     pivots: list[int] = []

@@ -12,7 +12,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError
-from balancing.support.arrays import Array, row_squares, sorted_by
+from balancing.support.arrays import Array, canonical_order, projected
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,8 @@ class Folds:
             raise DataError(
                 f"folds={count} is more than the {available:,} {'rows' if clusters is None else 'clusters'}."
             )
-        by_value, generator = _by_value(study, units, y), np.random.default_rng(seed)
+        by_value = canonical_order(study.lean_X, last=[*tie_breakers(study, y), units])
+        generator = np.random.default_rng(seed)
 
         def shuffled(labels: Array) -> Array:
             """A random rank for each label, given in each of its rows."""
@@ -74,16 +75,14 @@ class Folds:
         return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
 
-def _by_value(study: Study, units: Array, y: Array | None) -> Array:
-    """An order of the rows that comes from their lengths and angles, which no renaming or negation changes."""
+def tie_breakers(study: Study, y: Array | None = None) -> list[Array]:
+    """Keys for rows that `canonical_order` cannot tell apart: copies, and the mirror images of a symmetric design."""
     X, groups = study.lean_X, study.group_numbers
-    squares = row_squares(X)
     sizes = np.bincount(groups)[groups]  # these tell the groups apart without their labels
-    outcomes = [] if y is None else [y - y.mean()]
-    keys = [squares, *(X @ (each @ X) for each in (squares, sizes, *outcomes)), sizes, study.base(), *outcomes]
-    # Rows that tie so far are copies, or else mirror images, which only the terms' names can tell apart.
+    others = [sizes, study.base(), *([] if y is None else [y - y.mean()])]
+    # If all that is symmetric too, only the terms' names are left.
     names = np.argsort(np.argsort([str(term.name) for term in study.terms], kind="stable"))
-    return sorted_by(*keys, X @ np.cos(1 + names), groups, units)
+    return [*(projected(X, each) for each in others), *others, X @ np.cos(1 + names), groups]
 
 
 def _numbered(labels: Array, order: Array) -> Array:

@@ -20,6 +20,7 @@ from balancing.data import Products, Study
 from balancing.errors import DataError, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.factor import Factor, pivoted_cholesky
+from balancing.modelling.folds import tie_breakers
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares
 from balancing.support.internals import shared
 from balancing.support.limits import MAX_KERNEL_RANK, MAX_MATRIX_BYTES, check_matrix
@@ -210,9 +211,9 @@ def rank_cap(rows: int, rank: int | None, joined: int = 1) -> int:
     return cap
 
 
-def factorise(Z: Array, tolerance: float, cap: int, skip: int = 0) -> Factor:
+def factorise(Z: Array, tolerance: float, cap: int, skip: int = 0, ties: Sequence[Array] = ()) -> Factor:
     """A factor of the Gaussian kernel's matrix on the points Z, without the first `skip` terms of its series."""
-    return pivoted_cholesky(Z, partial(_kernel, skip=skip), _diagonal(Z, skip), tolerance, cap)
+    return pivoted_cholesky(Z, partial(_kernel, skip=skip), _diagonal(Z, skip), tolerance, cap, ties)
 
 
 def kernel_factor(
@@ -240,7 +241,8 @@ def kernel_factor(
     """
     cap = rank_cap(study.size, rank, joined)
     key = tolerance, cap, bandwidth, standardize
-    return _cached(study, key, lambda: factorise(points(study, bandwidth, standardize), tolerance, cap))
+    Z = points(study, bandwidth, standardize)
+    return _cached(study, key, lambda: factorise(Z, tolerance, cap, ties=tie_breakers(study)))
 
 
 def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Factor:
@@ -258,7 +260,10 @@ def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Fac
         centred = Z - study.shares() @ Z
         distinct, firsts, copies = np.unique(centred, axis=0, return_index=True, return_inverse=True)
         rows = distinct if len(distinct) < len(Z) else centred
-        found = pivoted_cholesky(rows, _distance_kernel, 2 * np.sqrt(row_squares(rows)), 1e-10, min(cap, len(rows)))
+        ties = [key[firsts] if rows is distinct else key for key in tie_breakers(study)]
+        found = pivoted_cholesky(
+            rows, _distance_kernel, 2 * np.sqrt(row_squares(rows)), 1e-10, min(cap, len(rows)), ties
+        )
         if rows is not distinct:
             return found
         copies = copies.ravel()

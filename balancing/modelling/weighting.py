@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
+from balancing.data.alignment import aligned
 from balancing.errors import DataError, listing
 from balancing.modelling.influence.derivative import KEPT, Influence, NoDerivative
 from balancing.support.arrays import Array, effective_size, gram
@@ -78,22 +79,14 @@ def checked_weights(weights: Any, study: Study) -> dict[Hashable, Array]:
         raise DataError(f"A method must give weights for exactly the arms {listing(study.reweighted)}, not {found}.")
     checked = {}
     for arm in study.reweighted:
-        try:
-            checked[arm] = w = np.asarray(weights[arm], dtype=float)
-        except (TypeError, ValueError):
-            kind = type(weights[arm]).__name__
-            raise DataError(f"The weights of arm {arm!r} must be numbers, such as arm.w.value, not a {kind}.") from None
-        if w.shape != (study.count(arm),):
-            found = "are None" if weights[arm] is None else f"have the shape {w.shape}"
-            raise DataError(f"The weights of arm {arm!r} {found}, but must have the shape ({study.count(arm)},).")
-        index = weights[arm].index if isinstance(weights[arm], pd.Series) else None
-        if index is not None and not index.equals(study.frame.index[study.positions[study.arms[arm]]]):
-            raise DataError(
-                f"The weights of arm {arm!r} are a Series with another index than arm.rows. Reindex it, or return "
-                "an array in the order of arm.rows."
-            )
+        what = f"The weights of arm {arm!r}"
+        if weights[arm] is None:
+            raise DataError(f"{what} are None. Solve a problem in arm.w before you return its value.")
+        checked[arm] = w = aligned(study, weights[arm], what, study.arms[arm])
+        if w.ndim > 1:
+            raise DataError(f"{what} have the shape {w.shape}, but must be one number for each row.")
         if not 0 < (total := w.sum()) < np.inf:
-            raise DataError(f"The weights of arm {arm!r} sum to {total:.3g}. They must be finite, with a positive sum.")
+            raise DataError(f"{what} sum to {total:.3g}. They must be finite, with a positive sum.")
     return checked
 
 

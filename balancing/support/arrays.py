@@ -211,13 +211,20 @@ def sorted_by(*keys: Array) -> Array:
     return order
 
 
-def canonical_order(Z: Any, *first: Array) -> Array:
+def projected(Z: Any, values: Array) -> Array:
+    """Each row of Z along the direction Σ value × row. Negating or reordering the columns does not change it."""
+    direction = values @ Z
+    direction[np.abs(direction) < 1e-10 * np.abs(values).sum()] = 0  # in symmetric rows it is only round-off
+    return Z @ direction
+
+
+def canonical_order(Z: Any, *first: Array, last: Sequence[Array] = ()) -> Array:
     """An order of the standardised rows Z that does not depend on how the rows or the columns were arranged.
 
-    It sorts by any `first` keys, the last of them foremost, and breaks their ties by the rows' values.
+    It sorts by any `first` keys, the last of them foremost, then by the rows' values, and then by the `last` keys.
     """
     squares = row_squares(Z)
-    return sorted_by(*reversed(first), squares, Z @ (squares @ Z))
+    return sorted_by(*reversed(first), squares, projected(Z, squares), *last)
 
 
 def gram(matrix: Any, weights: Array, other: Any = None) -> Array:

@@ -77,16 +77,18 @@ MISTAKES = {
     r"Mine raised ZeroDivisionError": with_method("weigh", lambda task: 1 / 0),
     r"weigh\(\) of your method Mine returned NoneType": with_method("weigh", lambda task: None),
     r"exactly the arms 0, 1, not them for 0": with_method("weigh", lambda task: {0: ones(task)[0]}),
-    r"arm 0 have the shape \(2,\)": with_method("weigh", lambda task: dict.fromkeys(task.arms, (1, 2))),
+    r"arm 0 must have \d+ rows, not the shape \(2,\)": with_method(
+        "weigh", lambda task: dict.fromkeys(task.arms, (1, 2))
+    ),
     r"arm 0 are None": with_method("weigh", lambda task: {label: arm.w.value for label, arm in task.arms.items()}),
-    r"must be numbers, such as arm.w.value": with_method(
+    r"must be numbers, and this LeanVariable": with_method(
         "weigh", lambda task: dict.fromkeys(task.arms, task.arms[0].w)
     ),
     r"sum to nan": with_method("weigh", lambda task: ones(task, np.nan)),
     r"1 weight is negative.*signed = True": with_method("weigh", lambda task: ones(task, -1)),
     r"must hold an Estimated for arm 0": with_method("weigh", lambda task: Weighting(ones(task))),
-    r"Series with another index": with_method(
-        "weigh", lambda task: {label: arm.rows.b.sort_values() for label, arm in task.arms.items()}
+    r"aligned by their index, which lacks": with_method(
+        "weigh", lambda task: {label: arm.rows.b.reset_index(drop=True) for label, arm in task.arms.items()}
     ),
     r"declaration of Mine was never solved": type("Mine", (bl.IPW,), {"declare": lambda self, arm: 1 / 0})(),
     r"solve_model\(\) needs a problem in one variable": with_method(
