@@ -89,7 +89,7 @@ def test_no_object_reads_anothers_private_attributes():
     for path in (path for path in SOURCES if path != ROOT / "balancing/support/internals.py"):
         for node in nodes(path):
             if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
-                assert ast.unparse(node.value) in ("self", "cls"), f"{path}: {ast.unparse(node)}"
+                assert ast.unparse(node.value) in ("self", "cls", "super()"), f"{path}: {ast.unparse(node)}"
             assert getattr(node, "id", "") != "locals", path
         assert not any(name.rpartition(".")[2].startswith("_") for name in imports(path)), path
 

@@ -36,6 +36,11 @@ def parse(formula: str, frame: pd.DataFrame, treatment: Hashable) -> list[Produc
     return [term for term in terms if term]
 
 
+def quoted(label: Hashable) -> str:
+    """A column's label as a formula must spell it."""
+    return str(label) if str(label).isidentifier() else f"`{label}`"
+
+
 def sides(formula: str) -> tuple[str, str]:
     """What stands left and right of the '~'. Without one, all is on the right."""
     depth = 0
@@ -53,19 +58,19 @@ def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source
     _check_size(formula, len(frame))
     if re.search(r"[|~]|(?<![\w.)])\.(?![\w.])", re.sub(r"`[^`]*`|\{.*\}|\w\(.*\)", "x", formula)):
         raise DataError("A formula here has one part, with no '|' and no '.': list the covariates, joined by '+'.")
-    text, quoted = _without_backticks(formula)
+    text, names = _without_backticks(formula)
     if number := re.search(r"`([01])`", text):  # formulaic would take it for the intercept
         raise DataError(
             f"A formula cannot name the column {number[0]} in backticks. Write I({number[0]}), or rename it."
         )
 
     def read(factor: Any) -> tuple[str, Source | Code | None]:
-        label = re.sub(r"_quoted\d+_", lambda name: f"`{quoted[name[0]]}`", factor.expr)
+        label = re.sub(r"_quoted\d+_", lambda name: f"`{names[name[0]]}`", factor.expr)
         if factor.eval_method.value == "lookup":
             return label, Source(factor.expr)
         if match := CATEGORICAL.fullmatch(label):
             return label, Source(match[1] or match[2], as_factor=True)
-        return label, translate(label, factor.expr, quoted, frame) if factor.eval_method.value == "python" else None
+        return label, translate(label, factor.expr, names, frame) if factor.eval_method.value == "python" else None
 
     try:
         return [[read(factor) for factor in term.factors] for term in Formula(text, _ordering="none")]

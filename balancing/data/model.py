@@ -10,7 +10,7 @@ import pandas as pd
 from balancing.data import covariates
 from balancing.data.code import Code, encoded, evaluate, run
 from balancing.data.columns import Column
-from balancing.data.formula import Source, read_terms, sides
+from balancing.data.formula import Source, quoted, read_terms, sides
 from balancing.data.frame import find, has_column, rows_named
 from balancing.data.products import Products
 from balancing.data.study import Study
@@ -170,10 +170,9 @@ def _as_arms(column: Column, study: Study, rows: Array) -> Column:
     """The treatment, coded so that its coefficient is the treated less the controls."""
     arms, numbers = list(study.arms), study.group_numbers[rows]
     if column.levels is None and len(arms) > 2:
-        name = column.label if str(column.label).isidentifier() else f"`{column.label}`"
         warn(
             f"The formula takes the arms {listing(arms)} as numbers, and fits one slope through them. For a "
-            f"coefficient for each, write C({name})."
+            f"coefficient for each, write C({quoted(column.label)})."
         )
     if len(arms) != 2 or (column.levels is None and not np.ptp(column.values - numbers)):
         return column

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from balancing.data import Products, Study
+from balancing.data.formula import quoted
 from balancing.data.frame import name_of
 from balancing.data.treatment import label_among
 from balancing.errors import DataError, listing
@@ -99,7 +100,7 @@ def need_arms(study: Study, what: str, instead: str = "") -> None:
         cause, usual = "needs arms, and a dose has none", "Use fit.effect(), fit.curve() or fit.regress()."
     else:
         cause, usual = "needs one treatment's arms", "Over time, fit a model such as fit.regress('y ~ {}')."
-    formula = " + ".join(each if each.isidentifier() else f"`{each}`" for each in map(str, study.treatments))
+    formula = " + ".join(map(quoted, study.treatments))
     raise DataError(f"{what} {cause}. {(instead or usual).format(formula)}")
 
 

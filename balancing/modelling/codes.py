@@ -15,12 +15,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from balancing.data import Products, Study
+from balancing.data.formula import quoted
 from balancing.data.frame import has_column
 from balancing.errors import warn
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, divided
 
-MOST_CODES = 20
+MOST_CODES = 15  # with more values a column is likely a quantity, such as years of schooling
 FAR = 0.15  # a level's standardised difference, beyond what the mean's own difference explains
 FALSE_ALARMS = 0.01  # the most often that chance alone gives a fit this warning
 
@@ -67,11 +68,11 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
         excess, level, (first, second) = max(gaps, key=lambda gap: gap[0])
         if excess > FAR:
             label, value = plain.terms[place].column, round(values[level])
-            name = label if str(label).isidentifier() else f"`{label}`"
+            in_formula = f"write C({quoted(label)}) in a formula, or " * isinstance(label, str)
             warn(
                 f"{label!r} is balanced only as one number, and its levels are not: the value {value} has "
                 f"{first.p[level]:.1%} of the weight in {first.name}, and {second.p[level]:.1%} in {second.name}. To "
-                f"balance each level, write C({name}) in a formula, or use .astype('category')."
+                f"balance each level, {in_formula}use .astype('category')."
             )
 
 

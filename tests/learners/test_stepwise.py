@@ -88,9 +88,10 @@ def test_the_recipe_removes_a_nonlinear_bias(estimand):
     X, mean, y, s = sample(2000)
     t = np.random.default_rng(1).random(2000) < np.where(mean > 0.5, 0.8, 0.2)
     data = pd.DataFrame(X).assign(t=t, y=y + t, s=s, site=np.arange(2000) // 20)
-    fit = bl.balance(
-        data, "t", list(range(6)), bl.Stable("auto"), estimand=estimand, sample_weights="s", overlap="trim"
-    )
+    with pytest.warns(bl.BalanceWarning, match="3 is balanced only as one number.*each level, use .astype"):
+        fit = bl.balance(
+            data, "t", list(range(6)), bl.Stable("auto"), estimand=estimand, sample_weights="s", overlap="trim"
+        )
     result = fit.effect("y", outcome_model=Stepwise(), cluster="site")
     assert abs(result.estimate - 1) < 3 * result.se < 0.1 < point(fit) - 1
 

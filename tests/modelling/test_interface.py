@@ -94,8 +94,7 @@ class Signed(bl.Method):
 
 
 def test_signed_weights_are_a_regression_with_its_sandwich(lalonde):
-    with pytest.warns(bl.BalanceWarning, match="'educ' is balanced only as one number"):
-        fit = bl.balance(lalonde, "treat", LALONDE, Signed())
+    fit = bl.balance(lalonde, "treat", LALONDE, Signed())
     X, y, treated = sm.add_constant(lalonde[LALONDE].astype(float)), lalonde.re78.astype(float), lalonde.treat == 1
     model, means = sm.OLS(y[~treated], X[~treated]).fit(cov_type="HC0"), X[treated].mean()
     effects, estimate = (

@@ -77,7 +77,7 @@ def test_a_read_only_array_may_still_change(solver):
 
     first = bl.balance(data, "treat", ["x"], method, solver=solver)
     other[:, 0] += 0.3
-    assert first.refit().weights[data.treat == 0] @ other / 2000 == pytest.approx(0, abs=1e-6)
+    assert first.refit(method=method).weights[data.treat == 0] @ other / 2000 == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("rows", [100, 12_000])
