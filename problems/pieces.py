@@ -5,10 +5,13 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 
+from problems.checks import checked
+
 Data: TypeAlias = np.ndarray | cp.Expression
 Number: TypeAlias = float | np.ndarray | cp.Expression
 
 
+@checked
 def imbalance(w: cp.Expression, X: Data, target: Number) -> cp.Expression:
     """Xᵀp − target
 
@@ -17,6 +20,7 @@ def imbalance(w: cp.Expression, X: Data, target: Number) -> cp.Expression:
     return w @ X / w.size - target
 
 
+@checked
 def simplex(w: cp.Expression) -> list[cp.Constraint]:
     """Σ p = 1,  p ≥ 0
 
@@ -26,6 +30,7 @@ def simplex(w: cp.Expression) -> list[cp.Constraint]:
     return [total] if w.is_nonneg() else [total, (w >= 0).set_label("nonnegative")]
 
 
+@checked
 def moment_balance(w: cp.Expression, X: Data, target: Number, tolerance: Number = 0) -> cp.Constraint:
     """|Xᵀp − target| ≤ tolerance
 
@@ -36,6 +41,7 @@ def moment_balance(w: cp.Expression, X: Data, target: Number, tolerance: Number 
     return (gap == 0 if exact else cp.abs(gap) <= tolerance).set_label("balance")
 
 
+@checked
 def dispersion(w: cp.Expression, base: np.ndarray | None = None) -> cp.Expression:
     """Σ p² / (n q)
 

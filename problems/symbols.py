@@ -6,12 +6,13 @@ CVXPY forgets what an array was called. So `symbols` gives each constant the lab
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ParamSpec
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-Arguments = ParamSpec("Arguments")
+from problems.checks import Arguments, checked
+
 Declaration = Callable[Arguments, cp.Problem]
 
 # By argument. A plural holds an array for each arm.
@@ -32,7 +33,10 @@ DESIGN = "X: an intercept and the terms, one column each"
 
 
 def symbols(**labels: str) -> Callable[[Declaration[Arguments]], Declaration[Arguments]]:
-    """Label the constants of a declaration's problem, with `LABELS` or with these labels by argument."""
+    """Label the constants of a declaration's problem, with `LABELS` or with these labels by argument.
+
+    The declaration's arguments are `checked` too.
+    """
     labels = LABELS | labels
 
     def decorate(declare: Declaration[Arguments]) -> Declaration[Arguments]:
@@ -44,7 +48,7 @@ def symbols(**labels: str) -> Callable[[Declaration[Arguments]], Declaration[Arg
             label_arrays(problem, [each for name in given for each in _arrays(labels.get(name, name), given[name])])
             return problem
 
-        return labelled
+        return checked(labelled)
 
     return decorate
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
 from balancing.errors import DataError, warn
@@ -35,7 +36,7 @@ def alternate(
     *,
     max_iter: int = 100,
     tol: float = 1e-8,
-    solver: str | Solver = "auto",
+    solver: str = "auto",
     solver_options: Mapping[str, Any] | None = None,
 ) -> Alternation:
     """Minimise an objective block by block, with warm starts and without compiling again.
@@ -45,12 +46,13 @@ def alternate(
             solved, and sets its parameters from the other blocks' current values.
         objective: Gives the whole objective after a round. By default, the last problem's value.
         max_iter: The most rounds. Running out of them gives a `BalanceWarning`.
-        tol: Stop when a round lowers the objective by less than `tol × max(1, |objective|)`.
+        tol: Stop when a round lowers the objective by less than this share of its size, and moves no variable by more
+            than √tol of the largest.
         solver: "auto", or any solver that CVXPY has.
         solver_options: Passed to the solver.
     """
     check_steps(steps)
-    session = solver if isinstance(solver, Solver) else Solver(solver, solver_options)
+    session = Solver(solver, solver_options)
     return run_rounds(steps, objective, max_iter, tol, session, session.solve)
 
 
@@ -72,21 +74,26 @@ def run_rounds(
     check_number("tol", tol)
     history: list[float] = []
     converged, earlier = False, len(solver.log)
+    variables = [variable for problem, _ in steps.values() for variable in problem.variables()]
+    x = np.zeros(0)
     for _ in range(max_iter):
         for name, (problem, feed) in steps.items():
             feed()
             solve(name, problem)
         history.append(float(problem.value if objective is None else objective()))
+        last, x = x, np.concatenate([np.ravel(variable.value) for variable in variables])
         if len(history) < 2:
             continue
-        fall = (history[-2] - history[-1]) / max(1.0, abs(history[-1]))
-        if fall < -1e-6:
+        # An objective near 0 is judged by how far it has fallen. A large constant in it hides a fall, but not a move.
+        fall, size = history[-2] - history[-1], max(abs(history[-1]), history[0] - history[-1])
+        has_moved = np.abs(x - last).max() > np.sqrt(tol) * np.abs(x).max()
+        if has_moved and fall < -1e-6 * size:
             warn(
                 f"The objective rose from {history[-2]:.8g} to {history[-1]:.8g} in round {len(history)}, so the "
                 "alternation stopped. Each step must minimise the same objective over its own block."
             )
             break
-        if converged := fall <= tol:
+        if converged := bool(fall <= tol * size and not has_moved):
             break
     else:
         warn(f"The alternation has not converged after max_iter={max_iter} rounds. Raise max_iter, or tol.")

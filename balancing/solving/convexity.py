@@ -4,9 +4,11 @@ import re
 from typing import Literal
 
 import cvxpy as cp
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
 
 from balancing.errors import DataError
-from balancing.support.internals import with_args
+from balancing.solving.tracing import nodes
+from balancing.support.internals import own_domain, with_args
 
 Curvature = Literal["convex", "concave", "affine"]
 OPPOSITE: dict[Curvature, Curvature] = {"convex": "concave", "concave": "convex", "affine": "affine"}
@@ -31,7 +33,17 @@ def check_convex(problem: cp.Problem) -> None:
 
 def implied_constraints(problem: cp.Problem) -> list[cp.Constraint]:
     """What the objective's domain asks of the variables, as entr(30 - w) asks for w <= 30."""
-    return [each for each in problem.objective.expr.domain if each.variables() and each.is_dcp()]
+    limited = [node for node in nodes(problem.objective.expr) if not isinstance(node, Power) or needs_positive(node)]
+    return [each for node in limited for each in own_domain(node) if each.variables() and each.is_dcp()]
+
+
+def needs_positive(power: Power) -> bool:
+    """Whether CVXPY's solvers keep a power's argument from being negative. Its `domain` says so too often."""
+    p = float(power.p_used)
+    if p in (0, 1):
+        return False
+    # The approximate atom takes any argument for p = 2, 4, 8, …, and the exact one for p = 2, 4, 6, ….
+    return not (p > 1 and p % 2 == 0 and (not isinstance(power, PowerApprox) or int(p).bit_count() == 1))
 
 
 def _refusal(name: str, parts: list[tuple[cp.Expression, Curvature]]) -> DataError:

@@ -17,7 +17,7 @@ from balancing.solving.structured.dual import solve_dual
 from balancing.solving.structured.newton import Settings, State
 from balancing.solving.structured.reader import Limits, read
 from balancing.solving.structured.regression import least_subgradient, solve_regression
-from balancing.solving.structured.structure import Entries, Unrecognised
+from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 from balancing.support.internals import SolverStats, write_back
 from balancing.support.options import check_count, check_number
@@ -73,33 +73,13 @@ def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits
     return replace(answer, iterations=answer.iterations + (stalled.iterations if stalled else 0)), frozenset()
 
 
-def _optimum(problem: cp.Problem) -> Array | None:
-    """Our solution, if we find one. The problem stays as it is."""
+def can_solve(problem: cp.Problem) -> bool:
+    """Whether we find the optimum. The problem stays as it is."""
     try:
         with np.errstate(all="ignore"):
-            answer, _ = _solve(problem, Settings(), Start(NEWTON), Limits())
+            return _solve(problem, Settings(), Start(NEWTON), Limits())[0].status == "optimal"
     except Unrecognised:
-        return None
-    return answer.x if answer.status == "optimal" else None
-
-
-def can_solve(problem: cp.Problem) -> bool:
-    return _optimum(problem) is not None
-
-
-def distance_from_optimum(problem: cp.Problem) -> float:
-    """How far another solver's weights are from ours, in relative root mean square; 0 if we cannot tell."""
-    try:
-        terms = read(cp.Problem(problem.objective)).terms
-    except Unrecognised:
-        return 0.0
-    # Only a strictly convex function of each weight makes the optimum unique.
-    arguments = [term.argument for term in terms if term.function != "abs" and np.all(term.weight)]
-    is_unique = any(isinstance(each, Entries) and isinstance(each.rows, slice) for each in arguments)
-    if not (is_unique and problem.constraints and len(problem.variables()) == 1) or (ours := _optimum(problem)) is None:
-        return 0.0
-    difference = np.ravel(problem.variables()[0].value, order="F") - ours
-    return float(np.sqrt(np.mean(difference**2)) / np.abs(ours).mean())
+        return False
 
 
 def regression_gaps(problem: cp.Problem) -> Array | None:

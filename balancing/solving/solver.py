@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,7 +13,7 @@ from balancing.errors import DataError, InfeasibleError, SolveError, listing, su
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.convexity import check_convex
 from balancing.solving.general.solve import NONLINEAR_INTEGER, candidates, installed, solve_general
-from balancing.solving.ours import NEWTON, can_solve, distance_from_optimum, solve_ours
+from balancing.solving.ours import NEWTON, can_solve, solve_ours
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE, worst_gap
 
@@ -153,11 +152,6 @@ class Solver:
         if solver == NEWTON:
             return solve_ours(problem, self.options, start, limits)
         try:
-            attempt = solve_general(problem, solver, self.options, start, patience)
+            return solve_general(problem, solver, self.options, start, patience)
         except (ValueError, cp.error.ParameterError) as error:
             raise DataError(f"CVXPY cannot compile the problem: {error}") from None
-        # Another solver, or loose tolerances, can meet every constraint with the wrong weights.
-        doubtful = bool(self.options) or solver != "CLARABEL"
-        if attempt.converged and doubtful and (distance := distance_from_optimum(problem)) > 1e-3:
-            return replace(attempt, status=f"{attempt.status}, but {distance:.2g} from the optimum", converged=False)
-        return attempt

@@ -7,6 +7,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 from scipy import sparse
 
+from balancing.solving.sizes import fixes_sums
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Unrecognised, Values
 from balancing.support.arrays import Array, is_frozen, is_repeated, weighted_variance
@@ -53,7 +54,10 @@ def units_of(constraint: cp.Constraint, limits: Limits) -> Values:
         forms = limits.of(constraint).argument
     except Unrecognised:
         sizes = [np.abs(value.data if sparse.issparse(value := side.value) else value) for side in constraint.args]
-        return max(float(np.max(size, where=np.isfinite(size), initial=1)) for size in sizes)
+        largest = max(float(np.max(size, where=np.isfinite(size), initial=0)) for size in sizes)
+        # Nothing cancels in a sum such as a transport plan's margin, so it is judged by its own size however small.
+        is_total = fixes_sums(constraint) and all(side.is_nonneg() and np.any(side.value) for side in constraint.args)
+        return largest if is_total else max(largest, 1.0)
     if not isinstance(forms, Forms):
         return np.abs(forms.scale)
     spread: Array = np.ones(1)  # our own terms are standardised already

@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
@@ -67,6 +68,11 @@ def geo_mean_weights(atom: Any) -> Array:
     """The weight of each entry in `cp.geo_mean`. Its own `p` leaves out those that are 0."""
     kept = getattr(atom, "_keep", np.ones(len(atom.p), dtype=bool))
     return padded(np.array(atom.p, dtype=float), np.flatnonzero(kept), len(kept))
+
+
+def own_domain(expr: Any) -> list[cp.Constraint]:
+    """What an atom asks of its arguments, without what they ask of theirs."""
+    return expr._domain() if isinstance(expr, Atom) else expr.domain
 
 
 def shared(operand: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Restate an inequality in the form that solvers need, and turn their dual values back into the inequality's own.
+"""Restate inequalities and objectives in the form that solvers need, and turn the dual values back.
 
 An infinite bound is left out. |x| ≤ 0 becomes an equality: as two bounds it would have no interior, and no unique dual
 value. Any other |x| ≤ t becomes two bounds, since CVXPY's helper variable for |x| makes first-order solvers crawl.
@@ -9,9 +9,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Inequality
 from scipy import sparse
 
+from balancing.solving.sizes import Growth
+from balancing.solving.tracing import is_fixed
 from balancing.support.arrays import Array
 
 BOUND, EQUALITY, ABSENT = range(3)
@@ -53,6 +57,32 @@ class Restated:
         for signs, part in self.parts:
             net[signs != 0] += signs[signs != 0] * duals[part.id]
         return np.abs(net)[()]
+
+
+def rescaled(expr: cp.Expression, growth: Growth, solver: str) -> cp.Expression:
+    """The same expression, with a very small or large scale moved out of each power and norm: ‖w/n‖² is ‖w‖²/n².
+
+    CVXPY gives the argument or the result a helper variable, which a solver cannot tell from 0 if it is tiny.
+    """
+    if is_fixed(expr) or not expr.args:
+        return expr
+    args = [rescaled(arg, growth, solver) for arg in expr.args]
+    if degree := _degree(expr):
+        size = growth.change(expr.args[0]).mean()
+        if solver == "ECOS" and type(expr) is cp.quad_over_lin:  # its cone holds 1 ± the sum, which should be near 1
+            size *= np.sqrt(args[0].size)
+        if 0 < size < 0.01 or 100 < size < np.inf:
+            return size**degree * expr.copy([args[0] / size, *args[1:]])
+    return expr if all(new is old for new, old in zip(args, expr.args, strict=True)) else expr.copy(args)
+
+
+def _degree(atom: cp.Expression) -> float | None:
+    """The d for which atom(c x) = cᵈ atom(x), for the atoms that have one."""
+    if isinstance(atom, Power):
+        return float(atom.p_used)
+    if isinstance(atom, Pnorm | cp.norm1 | cp.norm_inf | cp.abs | cp.max):
+        return 1
+    return 2 if type(atom) is cp.quad_over_lin else None
 
 
 def _kinds(constraint: cp.Constraint) -> Array | None:

@@ -1,6 +1,7 @@
 """The settings at which CVXPY's solvers give right answers on these problems."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import cvxpy as cp
@@ -30,7 +31,7 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
         {**_ECOS, **dict.fromkeys(("abstol", "reltol", "feastol"), tolerance), COST: cost}
         for tolerance, cost in ((1e-10, None), (1e-10, 1), (1e-8, 100), (1e-8, 10), (1e-8, None))
     ],
-    "HIGHS": [{"mip_feasibility_tolerance": 1e-7}],
+    "HIGHS": [{"mip_feasibility_tolerance": 1e-7, COST: 1}],
     "OSQP": [
         # One step size suits problems in which many weights are at a bound. The others need it to adapt.
         {**_OSQP_SCALED, "adaptive_rho": 0, "max_iter": 2_500},
@@ -44,6 +45,19 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
 # A regression's gradient is about the root of the duality gap. Shorter steps keep Clarabel from stalling first.
 FOR_REGRESSIONS = {"CLARABEL": [{**_CLARABEL, "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "max_step_fraction": 0.8}]}
 
+# An integer solver stops when no solution can be better by more than this, which is by default as much as 1e-3.
+_GAP = 1e-9
+FOR_INTEGERS: dict[str, dict[str, Any]] = {
+    "HIGHS": {"mip_rel_gap": _GAP, "mip_abs_gap": _GAP},
+    "SCIPY": {"scipy_options": {"method": "highs", "mip_rel_gap": _GAP}},
+    "ECOS_BB": {"mi_rel_eps": _GAP, "mi_abs_eps": _GAP},
+    "GUROBI": {"MIPGap": _GAP},
+    "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": _GAP, "mip.tolerances.absmipgap": _GAP}},
+    "MOSEK": {"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": _GAP}},
+    "XPRESS": {"miprelstop": _GAP},
+    "COPT": {"RelGap": _GAP, "AbsGap": _GAP},
+}
+
 # Two spellings of one option. The user's is changed to ours, or the solver would get both and choose between them.
 ALIASES = {"max_iter": "max_iters", "max_iters": "max_iter", "polish": "polishing"}
 TIME_LIMITS = {"OSQP": "time_limit", "SCS": "time_limit_secs"}
@@ -51,10 +65,10 @@ TIME_LIMITS = {"OSQP": "time_limit", "SCS": "time_limit_secs"}
 
 def settings_of(solver: str, options: Mapping[str, Any], problem: cp.Problem) -> list[dict[str, Any]]:
     """The settings to try in turn: each of ours, overridden by the user's options."""
-    found = []
+    found, gaps = [], FOR_INTEGERS.get(solver, {}) if problem.is_mixed_integer() else {}
     for ours in _ours(solver, problem):
         renamed = {ALIASES[name] if ALIASES.get(name) in ours else name: value for name, value in options.items()}
-        found.append({**ours, **renamed})
+        found.append({**deepcopy(gaps), **ours, **renamed})
     # A cap on the iterations would mean nothing if each setting had its own.
     return found[:1] if {"max_iter", "max_iters", "time_limit"} & set(options) else found
 
@@ -69,6 +83,9 @@ def _ours(solver: str, problem: cp.Problem) -> list[dict[str, Any]]:
         # about two steps for each weight, each slower than the last, and can cycle.
         tries = ((100, 15.0), (None, 5.0), (1e4, 5.0))
         return [{COST: cost, "time_limit": seconds, "qp_iteration_limit": 6 * size + 1000} for cost, seconds in tries]
+    if solver == "CLARABEL" and problem.is_lp():
+        # Clarabel adds 1e-8 to the curvatures. Without any of its own, that would blur costs as small as 1/n.
+        return [{**_CLARABEL, COST: 1}, *SETTINGS[solver]]
     if solver == "OSQP" and problem.is_lp():
         # Without curvature OSQP needs a smaller step size and many more steps, which small problems can afford.
         steps = {"sigma": 1e-3, "rho": 1, "adaptive_rho": 0, "max_iter": max(5_000, affordable)}

@@ -10,12 +10,16 @@ import cvxpy as cp
 from balancing.errors import silenced
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.general.equilibration import solve_equilibrated, with_typical_cost
+from balancing.solving.general.optimality import Gap, duality_gap
 from balancing.solving.general.settings import COST, INTERIOR_POINT, TIME_LIMITS, settings_of
 from balancing.solving.general.workspace import Workspace
 from balancing.solving.repeats import reconciled
+from balancing.solving.sizes import Growth
+from balancing.solving.verification import TOLERANCE
 
 # Compiling for parameters takes memory in proportion to their entries times the variables'.
 MOST_PARAMETER_CELLS = 20_000_000
+MOST_UNITS = 3  # of the objective, to try in turn
 NONLINEAR_INTEGER = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "SCIP")
 
 
@@ -35,42 +39,46 @@ def candidates(problem: cp.Problem) -> list[str]:
 def solve_general(
     problem: cp.Problem, solver: str, options: Mapping[str, Any], start: Start | None, seconds: float | None = None
 ) -> Attempt:
-    """Solve a problem, through an earlier compilation of the same declaration if there is one."""
+    """Solve a problem, through an earlier compilation of the same declaration if there is one.
+
+    The objective's size is a guess at first. If that was far off, and the answer is not optimal, we solve again.
+    """
     deadline = None if options or seconds is None else time.perf_counter() + seconds
     earlier = start.workspace if start and start.solver == solver else None
     with silenced():  # we verify the answer, and say ourselves what is wrong with it
-        workspace = earlier if earlier and earlier.suits(problem) else Workspace(problem)
-        cells = sum(leaf.size for leaf in problem.parameters()) * sum(leaf.size for leaf in problem.variables())
-        once_only = cells > MOST_PARAMETER_CELLS or not workspace.problem.is_dpp()
-        with workspace.lock:
-            workspace.load(problem)
-            status, warm = _solve(workspace, solver, options, once_only, start.settings if start else None, deadline)
-            iterations = None
-            if status.startswith((cp.OPTIMAL, cp.USER_LIMIT)):
-                workspace.deliver(problem)
-                iterations = problem.solver_stats.num_iters
-            # A solver's warm start assumes the same sparsity, which another compilation need not have.
-            left = Start(solver, workspace=None if once_only else workspace, settings=workspace.settings)
-    return Attempt(status, _has_converged(status, solver), iterations, warm, left)
+        sizes = (growth := Growth(problem)).term_sizes()
+        unit = max(min(sizes), 1e-4 * max(sizes))
+        is_reused = earlier and _is_near(earlier.unit, unit) and earlier.suits(problem)
+        workspace = earlier if earlier and is_reused else Workspace(problem, solver, growth, unit)
+        for _ in range(MOST_UNITS):
+            with workspace.lock:
+                workspace.load(problem)
+                attempt, unit = _solve(problem, workspace, solver, options, start.settings if start else None, deadline)
+            if unit is None:
+                break
+            workspace = Workspace(problem, solver, growth, unit)
+    return attempt
 
 
-def _has_converged(status: str, solver: str) -> bool:
-    return status == cp.OPTIMAL or (status == cp.OPTIMAL_INACCURATE and solver in INTERIOR_POINT)
+def _is_near(first: float, second: float) -> bool:
+    return 0.01 < first / second < 100
 
 
 def _solve(
+    original: cp.Problem,
     workspace: Workspace,
     solver: str,
     options: Mapping[str, Any],
-    once_only: bool,
     favourite: dict[str, Any] | None,
     deadline: float | None,
-) -> tuple[str, bool]:
-    """Try the solver's settings in turn. Returns the status, and whether the start was warm.
+) -> tuple[Attempt, float | None]:
+    """Try the solver's settings in turn. Also returns a better unit for the objective, if the answer calls for one.
 
-    The `favourite` settings, which worked last time, go first. `once_only` compiles the parameters as constants.
+    The `favourite` settings, which worked last time, go first.
     """
     problem = workspace.problem
+    cells = sum(leaf.size for leaf in problem.parameters()) * sum(leaf.size for leaf in problem.variables())
+    once_only = cells > MOST_PARAMETER_CELLS or not problem.is_dpp()  # then parameters are compiled as constants
     every = settings_of(solver, options, problem)
     every.sort(key=lambda settings: settings != favourite)
     try:
@@ -79,7 +87,7 @@ def _solve(
         kind = "integer problem" if problem.is_mixed_integer() else "problem"
         raise Unsuitable(f"it does not take this kind of {kind}") from None
     if (data := reconciled(data)) is None:
-        return cp.INFEASIBLE, False
+        return Attempt(cp.INFEASIBLE, False, None, False, Start(solver)), None
     # A solver that starts warm keeps its earlier settings, so it may do so only if those are the ones wanted.
     last, workspace.settings = workspace.settings, None
     for settings in every:
@@ -88,20 +96,47 @@ def _solve(
         if deadline and solver in TIME_LIMITS:
             limit[TIME_LIMITS[solver]] = max(deadline - time.perf_counter(), 1e-3)
         warm = settings == last == every[0]
-        status = _run(problem, (scaled, *way_back), solver, settings | limit, warm, options)
-        if _has_converged(status, solver):
+        status, gap = _run(problem, (scaled, *way_back), solver, settings | limit, warm, options)
+        converged, iterations, better = _claims_optimum(status, solver), None, None
+        if status.startswith((cp.OPTIMAL, cp.USER_LIMIT)):
+            workspace.deliver(original)
+            iterations = problem.solver_stats.num_iters
+        if gap:
+            error, size = _relative_gap(gap, original, workspace.unit / workspace.cost)
+            DEBUG.append((solver, error, size / workspace.unit))
+            if not error <= TOLERANCE:
+                better = None if _is_near(size, workspace.unit) else size
+                status, converged = f"{status}, but up to {error:.2g} from the optimum", False
+        if converged:
             workspace.settings = settings
-            break
         # A verdict in the first steps may be round-off in repeated equalities, and costs little to check.
-        if status in (cp.INFEASIBLE, cp.UNBOUNDED) and (problem.solver_stats.num_iters or 0) > 2:
+        has_verdict = status in (cp.INFEASIBLE, cp.UNBOUNDED) and (problem.solver_stats.num_iters or 0) > 2
+        if converged or better or has_verdict:
             break
-    return status, last is not None
+    # A solver's warm start assumes the same sparsity, which another compilation need not have.
+    left = Start(solver, workspace=None if once_only else workspace, settings=workspace.settings)
+    return Attempt(status, converged, iterations, last is not None, left), better
+
+DEBUG = []
+
+def _claims_optimum(status: str, solver: str) -> bool:
+    return status == cp.OPTIMAL or (status == cp.OPTIMAL_INACCURATE and solver in INTERIOR_POINT)
+
+
+def _relative_gap(gap: Gap, solved: cp.Problem, unit: float) -> tuple[float, float]:
+    """The duality gap relative to the objective's size, and that size. `unit` turns a gap's units into the user's."""
+    # The objective has no size at an optimum of 0. So it also gets a part of how far it could change.
+    size = unit * (gap.objective + 1e-4 * gap.constraints) + 0.1 * min(Growth(solved, is_solved=True).term_sizes())
+    return unit * gap.value / size, size
 
 
 def _run(
     problem: cp.Problem, compiled: Any, solver: str, settings: dict[str, Any], warm: bool, options: Mapping[str, Any]
-) -> str:
-    """Call the solver once, and return its status. `options` are the user's, and get the blame if it raises."""
+) -> tuple[str, Gap | None]:
+    """Call the solver once. Returns its status, and the duality gap if it claims an optimum.
+
+    `options` are the user's, and get the blame if it raises.
+    """
     data, chain, inverse = compiled
     settings = {name: value for name, value in settings.items() if name != COST}
     verbose, warm = settings.pop("verbose", False), settings.pop("warm_start", True) and warm  # CVXPY's own options
@@ -114,14 +149,14 @@ def _run(
     except Exception as error:  # each solver rejects bad options and data in its own way
         if options:
             raise Unsuitable(f"it rejects solver_options={dict(options)} ({error})") from None
-        return f"solver_error ({error})"
+        return f"solver_error ({error})", None
     if _was_interrupted(solver, solution):
         raise KeyboardInterrupt
     try:
         problem.unpack_results(solution, chain, inverse)
     except (cp.SolverError, ValueError):
-        return "solver_error"
-    return str(problem.status)
+        return "solver_error", None
+    return problem.status, duality_gap(compiled, solver, solution) if _claims_optimum(problem.status, solver) else None
 
 
 def _was_interrupted(solver: str, solution: Any) -> bool:

@@ -9,22 +9,28 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from balancing.solving.general.restating import Restated
+from balancing.solving.general.restating import Restated, rescaled
+from balancing.solving.sizes import Growth
 from balancing.support.internals import WithoutInferredBounds, copy_of, same_but_for_parameters, store, write_back
 
 
 class Workspace:
-    """`problem` is what gets compiled. Hold `lock` from `load` to `deliver`."""
+    """`problem` is what gets compiled. Hold `lock` from `load` to `deliver`.
 
-    def __init__(self, original: cp.Problem):
+    Its objective is the original's divided by `unit`, since solvers' tolerances suit an objective of about 1.
+    """
+
+    def __init__(self, original: cp.Problem, solver: str, growth: Growth, unit: float):
+        self.unit = unit
         self.lock = threading.Lock()
         self.settings: dict[str, Any] | None = None  # those of the last solve, if it succeeded
-        self.cost = 1.0  # what the solver saw the objective multiplied by
+        self.cost = 1.0  # what the last settings multiplied the compiled objective by
         self._twin = copy_of(original)
         self.load(original)
         self._restated = [Restated(each) for each in self._twin.constraints]
         parts = [part for each in self._restated for _, part in each.parts]
-        self.problem = WithoutInferredBounds(self._twin.objective, parts)
+        objective = type(original.objective)(rescaled(self._twin.objective.expr, growth, solver))
+        self.problem = WithoutInferredBounds(objective / unit, parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # pickled as None, since a solver's state cannot leave its process
@@ -43,6 +49,6 @@ class Workspace:
         """Give the original the solution that has just been found."""
         solution = self.problem.solution
         values = [solution.primal_vars.get(each.id, np.zeros(each.shape)) for each in self._twin.variables()]
-        found = {key: dual / self.cost for key, dual in solution.dual_vars.items() if dual is not None}
+        found = {key: dual * self.unit / self.cost for key, dual in solution.dual_vars.items() if dual is not None}
         duals = [each.dual(found) for each in self._restated]
         write_back(original, solution.status, values, duals, self.problem.solver_stats)

@@ -10,8 +10,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise.power import Power
-from cvxpy.utilities.power_tools import is_power2
 
+from balancing.solving.convexity import needs_positive
 from balancing.solving.interior.rows import Place, Programme, Rows, Term, common_place
 from balancing.solving.interior.smooth import EXP, LOGISTIC, NEGLOG, SQUARE, XEXP, XLOGX, Smooth, power
 from balancing.solving.structured.structure import Unrecognised
@@ -34,14 +34,16 @@ class Atoms:
 
     def apply(self, atom: cp.Expression, args: list[Rows]) -> Rows:
         """The atom as an expression on the rows. `args` are its arguments, which are translated already."""
+        if isinstance(atom, Power) and atom.p_used == 0:
+            return Rows(self.place, constant=1.0)
         kind, x = type(atom), self.affine(args[0], atom.args[0])
         if kind in SMOOTH:
             return self.term(SMOOTH[kind][0], x) * SMOOTH[kind][1]
         if kind is cp.log1p:
             return self.term(NEGLOG, x + Rows(constant=1.0)) * -1.0
         if isinstance(atom, Power):
-            p = float(atom.p.value)
-            return x if p == 1 else self.term(power(p, not (p > 1 and is_power2(atom.p_used))), x) * _sign(atom)
+            p = float(atom.p_used)
+            return x if p == 1 else self.term(power(p, needs_positive(atom)), x) * _sign(atom)
         if kind is cp.abs:
             return self.absolute(x)
         if kind is cp.huber:  # the least of inner² + 2M|x − inner|
@@ -75,7 +77,7 @@ class Atoms:
 
     def above(self, *pieces: Rows) -> Rows:
         """The largest of some pieces, as a new variable that lies above each."""
-        top = self.programme.variable(self.place) * next(each for each in pieces if each.coefficients).unit()
+        top = self.programme.variable(self.place) * next((each.unit() for each in pieces if each.coefficients), 1.0)
         for piece in pieces:
             self.programme.side(top - piece, "positive")
         return top

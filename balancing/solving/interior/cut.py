@@ -24,6 +24,7 @@ from balancing.solving.interior.columns import absolute
 from balancing.solving.interior.layout import as_map, is_rearrangement, pieces, source
 from balancing.solving.interior.rows import Kind, Place, Programme, Rows, Total, common_place
 from balancing.solving.interior.smooth import EXP, SQUARE, power
+from balancing.solving.sizes import variable_means
 from balancing.solving.structured.structure import Unrecognised, Values, pick
 from balancing.solving.structured.syntax import as_scaling, as_values
 from balancing.solving.tracing import is_fixed, nodes, uses
@@ -58,9 +59,12 @@ class Cut:
 
     Each constraint goes to `small` or to `on_rows`, under its number in the problem. `keys` has the key of each long
     variable, by its id. The expressions in `kept` stay on the rows, however short they are.
+
+    `level` is a typical weight. On the rows, each long variable is divided by its entry of `units`, which brings it to
+    that level. A transport plan, for one, has entries far smaller than the weights that it sums to.
     """
 
-    def __init__(self, problem: cp.Problem, kept: Sequence[cp.Expression] = ()):
+    def __init__(self, problem: cp.Problem, kept: Sequence[cp.Expression] = (), means: dict[int, float] | None = None):
         self.programme = Programme()
         self.totals: list[Link] = []
         self.shared: list[Link] = []
@@ -74,7 +78,11 @@ class Cut:
         self._few = max(1, min(FEW, longest // 2, *(each.size - 1 for each in kept)))
         if any(node.is_complex() for node in every if not node.args) or problem.is_mixed_integer():
             raise Unrecognised("it has integer variables or complex numbers")
-        self.keys = {each.id: self._declare(each) for each in problem.variables() if each.size > self._few}
+        self.means = variable_means(problem) if means is None else means
+        long = [each for each in problem.variables() if each.size > self._few]
+        self.level = max((self.means.get(each.id, 0) for each in long if each.ndim == 1), default=0) or 1.0
+        self.units = {each.id: self.means.get(each.id, self.level) / self.level for each in long}
+        self.keys = {each.id: self._declare(each) for each in long}
         sign = 1.0 if type(problem.objective) is cp.Minimize else -1.0
         self.objective = self._minimised(problem.objective.expr, sign)
         for number, constraint in enumerate(problem.constraints):
@@ -98,7 +106,7 @@ class Cut:
         if unknown := set(attributes) - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
             raise Unrecognised(f"the variable {variable.name()} is declared {', '.join(sorted(unknown))}")
         everywhere = np.arange(variable.size)
-        rows = self.programme.variable(Place(variable.size, everywhere))
+        rows = self.programme.variable(Place(variable.size, everywhere)) * self.units[variable.id]
         signs = [1.0] * variable.is_nonneg() + [-1.0] * variable.is_nonpos()
         ends: list[tuple[float, Values]] = [(sign, 0.0) for sign in signs]
         for sign, end in zip((1.0, -1.0), attributes.get("bounds", ()), strict=False):
@@ -295,7 +303,7 @@ class Cut:
         if expr.size <= self._few:
             return self._share(expr, entries)
         if not expr.args:
-            return Rows(_place(expr.size, entries), {self.keys[expr.id]: 1.0})
+            return Rows(_place(expr.size, entries), {self.keys[expr.id]: self.units[expr.id]})
         if product := as_map(expr):
             return self._long_product(expr, *product, entries)
         if type(expr) is not AddExpression and (scaling := as_scaling(expr)):
@@ -339,7 +347,8 @@ class Cut:
             # Its entries become rows of their own, tied to the totals. So Clarabel never sees a wide matrix.
             columns, offset = self._product(inner, matrix)
             self.programme.inner += list(columns)
-            sizes = np.ones(matrix.shape[0]) @ absolute(matrix)
+            unit = max(self.units.get(each.id, 1.0) for each in inner.variables())
+            sizes = np.full(matrix.shape[0], unit) @ absolute(matrix)
             rows = self.programme.variable(Place(expr.size, np.arange(expr.size)), start=0) * np.where(sizes, sizes, 1)
             self.programme.totals.append(Total(rows, columns, -sparse.eye_array(expr.size, format="csr")))
             self._known["long", id(expr)] = expr, rows + Rows(constant=offset)

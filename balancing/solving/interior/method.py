@@ -18,7 +18,7 @@ from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.partition import partition
 from balancing.solving.interior.small import Failed, Small, Step
 from balancing.solving.structured.structure import Unrecognised, Values
-from balancing.support.arrays import Array, is_repeated
+from balancing.support.arrays import Array
 from balancing.support.symmetric import whitener
 
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
@@ -51,8 +51,8 @@ class Method:
     move by about `sizes`, and the objective's parts by about `scale`.
     """
 
-    def __init__(self, cut: Cut, level: float | None = None):
-        self.programme, self.small = cut.programme, Small(cut)
+    def __init__(self, cut: Cut):
+        self.programme, self.small, self.means = cut.programme, Small(cut), cut.means
         if not (parts := list(partition(self.programme))):
             raise Unrecognised("none of it is on the rows")
         self.rows = max(part.frame for part in parts)
@@ -62,22 +62,10 @@ class Method:
         # The pairs of a slack and its dual value, each counted by its importance. The gap is μ times this number.
         self.pairs = sum(block.importance * block.part.size * len(block.positive) for block in self.blocks)
         self.pairs += self.importance * len(self.curved)
-        self.level = level or self._level()
+        self.level = cut.level
         shapes = [(block.part.size, block.order, block.positive, block.zero) for block in self.blocks]
         self.layout = shapes, self.programme.columns, self.programme.shared, self.programme.curved, self.level
         self.iterations = 0
-
-    def _level(self) -> float:
-        """The weights' mean if a constraint fixes their sum, and otherwise 1."""
-        small, counts = self.small, np.zeros(self.programme.columns)
-        for block in self.blocks:
-            for total, columns in zip(block.part.totals, block.columns, strict=True):
-                if total.matrix is not None and is_repeated(columns.matrix):
-                    counts[columns.numbers] += columns.totals(sum(total.rows.coefficients.values()))
-        A, b = small.A[: small.equalities], small.b[: small.equalities]
-        levels = np.abs(b / (A[:, small.linked] @ counts[small.columns]))
-        levels = levels[(np.count_nonzero(A, axis=1) == 1) & (levels > 0) & (levels < np.inf)]
-        return float(np.median(levels)) if len(levels) else 1.0
 
     def start(self, earlier: Iterate | None = None) -> None:
         """Begin with equal weights, and a gap as large as the objective's scale; or at an earlier iterate."""

@@ -51,7 +51,7 @@ def optimise(problem: cp.Problem, method: Method, start: Iterate | None, setting
 
 def _after_failure(problem: cp.Problem, method: Method, settings: Settings, status: str) -> str:
     """The verdict when a bold run has found no optimum. Only a problem known to be feasible is called unbounded."""
-    if (is_feasible := _is_feasible(problem, method.level)) is False:
+    if (is_feasible := _is_feasible(problem, method.means)) is False:
         return "infeasible"
     if status != "unbounded":
         status = _run(method, settings, False)
@@ -64,7 +64,7 @@ def _run(method: Method, settings: Settings, is_bold: bool, start: Iterate | Non
     return method.run(most, settings.tol or TOLERANCE, is_bold)
 
 
-def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
+def _is_feasible(problem: cp.Problem, means: dict[int, float]) -> bool | None:
     """Whether the constraints can be met, or None if that cannot be told.
 
     It lets every constraint be missed by the same amount, and minimises that amount.
@@ -77,7 +77,7 @@ def _is_feasible(problem: cp.Problem, level: float) -> bool | None:
         else:
             relaxed.append(cp.abs(each.expr) <= miss if type(each) is Equality else each)
     try:
-        method = Method(Cut(cp.Problem(cp.Minimize(miss), relaxed)), level)
+        method = Method(Cut(cp.Problem(cp.Minimize(miss), relaxed), means=means))
     except Unrecognised:
         return None
     if all(_run(method, Settings(), is_bold) != "optimal" for is_bold in (True, False)):
@@ -95,7 +95,7 @@ def _read(problem: cp.Problem, cut: Cut, method: Method) -> tuple[Array, list[An
             values[variable.id] = whole = np.zeros(variable.size)
             for block, x in zip(method.blocks, settled, strict=True):
                 if key in x:
-                    whole[block.part.rows] = x[key]
+                    whole[block.part.rows] = x[key] * cut.units[variable.id]
     paid: set[int] = set()  # if two constraints share a side, only the first gets its dual value
     for number, held in cut.on_rows.items():
         duals[number] = np.zeros(problem.constraints[number].size)
