@@ -33,7 +33,24 @@ SHAPES = {
 }
 BY_ARM = {"ws": "w", "Xs": "X", "Fs": "F", "bases": "base"}  # each holds an array for each arm
 MAY_BE_ONE_NUMBER = {"target", "tolerance", "embedding", "share", "gamma", "l1", "penalty"}
-NOT_NEGATIVE = set("tolerance ridge weight_penalty l1 l2 penalty overlap zeta share base weights s s0 s1".split())
+NOT_NEGATIVE = set(
+    [
+        "tolerance",
+        "ridge",
+        "weight_penalty",
+        "l1",
+        "l2",
+        "penalty",
+        "overlap",
+        "zeta",
+        "share",
+        "base",
+        "weights",
+        "s",
+        "s0",
+        "s1",
+    ]
+)
 
 
 def checked(declare: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

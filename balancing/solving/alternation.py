@@ -96,7 +96,7 @@ def run_rounds(
         if converged := bool(fall <= tol * size and not has_moved):
             break
     else:
-        warn(f"The alternation has not converged after max_iter={max_iter} rounds. Raise max_iter, or tol.")
+        warn(f"The alternation has not converged after max_iter={max_iter} rounds. Raise max_iter.")
     return Alternation(history, converged, solver.table(since=earlier))
 
 

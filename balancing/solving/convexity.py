@@ -38,7 +38,7 @@ def implied_constraints(problem: cp.Problem) -> list[cp.Constraint]:
 
 
 def needs_positive(power: Power) -> bool:
-    """Whether CVXPY's solvers keep a power's argument from being negative. Its `domain` says so too often."""
+    """Whether a power's argument must not be negative. CVXPY's `domain` also says so of 4.0, and its solvers do not."""
     p = float(power.p_used)
     if p in (0, 1):
         return False

@@ -62,7 +62,7 @@ class Growth:
         """How far each entry of an expression moves. NaN if it has no value there."""
         try:
             return np.abs(np.ravel(_value_at(expr, self._after) - _value_at(expr, self._before), order="F"))
-        except (AttributeError, ValueError):  # it is no atom, or the values are outside its domain
+        except (AttributeError, ValueError):  # we cannot evaluate it, or the values are outside its domain
             return np.full(expr.size, np.nan)
 
     def term_sizes(self) -> list[float]:
@@ -96,4 +96,6 @@ def _value_at(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
     """An expression's value at some values of its variables, by id. The variables stay as they are."""
     if is_fixed(expr):
         return value_of(expr)
+    if type(expr) is cp.perspective:
+        raise ValueError("to evaluate it would set the variables")
     return expr.numeric([_value_at(arg, values) for arg in expr.args]) if expr.args else values[expr.id]

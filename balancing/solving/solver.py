@@ -99,27 +99,29 @@ class Solver:
         if not failures:
             if self.name == "AUTO" and not candidates(problem):
                 refusals = []  # the advice says it all
-            raise DataError(" ".join([*refusals, self._advice(problem)]))
+            raise DataError(" ".join([*refusals, self._advice(problem, has_run=False)]))
         raise SolveError(
             f"No verified solution for problem {name!r}: {'; '.join(failures)}. A solution must be optimal "
-            f"and meet every constraint to {TOLERANCE:g}. {self._advice(problem)}"
+            f"and meet every constraint to {TOLERANCE:g}. {self._advice(problem, has_run=True)}"
         )
 
-    def _advice(self, problem: cp.Problem) -> str:
-        """What the user might try, now that the solver has failed."""
+    def _advice(self, problem: cp.Problem, has_run: bool) -> str:
+        """What the user might try, now that the solver has failed, or has refused to run."""
         general = candidates(problem)
         if not general:
             return (
                 "A problem with integer variables and a nonlinear objective or constraint needs one of the solvers "
                 f"{listing(NONLINEAR_INTEGER)}. SCIP is free: pip install pyscipopt. Or make the problem linear."
             )
-        if self.options:
-            return "Allow more iterations, or leave solver_options out."
+        if self.options and has_run:
+            return "Leave solver_options out, or allow more iterations and tighter tolerances."
+        if self.options:  # the refusal may be of the options or of the problem
+            return "Leave solver_options out, and use solver='auto'."
         if self.name not in ("AUTO", NEWTON) and can_solve(problem):
             return f"Use solver={NEWTON!r}, or solver='auto'."
         if self.name not in ("AUTO", general[0]):
             return f"Use solver={general[0]!r}, or solver='auto'."
-        return "Allow more iterations with solver_options, rescale the problem, or name another solver."
+        return "Bring the variables and the data to sizes near 1, or name another solver."
 
     def table(self, since: int = 0) -> pd.DataFrame:
         return pd.DataFrame(self.log[since:], columns=list(Solve.__annotations__))

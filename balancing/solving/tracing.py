@@ -34,7 +34,7 @@ def _is_variable(kind: type) -> bool:
     return issubclass(kind, cp.Variable)
 
 
-def has_product(constraint: cp.Constraint) -> bool:
+def has_product(constraint: cp.Constraint | cp.Expression) -> bool:
     """Whether a constraint multiplies two arrays, as every constraint on a weighted mean of data does."""
     return any(isinstance(node, MulExpression) and not any(map(_is_scalar, node.args)) for node in nodes(constraint))
 

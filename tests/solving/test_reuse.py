@@ -125,7 +125,8 @@ def test_a_step_whose_zeros_move(solver, dpp):
     values = iter([np.array([1.0, 1, 0, 0]), np.array([0.0, 0, 1, 1])])
     problem = cp.Problem(cp.Minimize(cp.square((p if dpp else cp.multiply(p, p)) @ x - 10) + cp.sum_squares(x)))
     steps = {"x": (problem, lambda: p.project_and_assign(next(values)))}
-    bl.alternate(steps, max_iter=2, tol=1e-4, solver=solver, objective=lambda: 0)
+    with pytest.warns(bl.BalanceWarning, match="not converged"):
+        bl.alternate(steps, max_iter=2, solver=solver, objective=lambda: 0)
     assert x.value == pytest.approx([0, 0, 10 / 3, 10 / 3], abs=1e-4)
 
 

@@ -18,6 +18,7 @@ from balancing.modelling import (
     Task,
     Weighting,
     check_choice,
+    check_count,
     check_number,
     check_overlap,
     regression_predictions,
@@ -43,6 +44,7 @@ class D2VD(Propensity):
         l1_effect: η, on the conditional effect's coefficients γ.
         refit: Estimate by the augmented estimator, with least squares on the chosen variables. False
             gives the paper's mean of the transformed outcome, which is biased.
+        max_iter: The most rounds of the alternation.
     """
 
     separation: float = 100
@@ -51,6 +53,7 @@ class D2VD(Propensity):
     l1_confounder: float | None = None
     l1_effect: float | None = None
     refit: bool = True
+    max_iter: int = 500
 
     estimands = ("ATE",)
     needs_outcome = True
@@ -63,6 +66,7 @@ class D2VD(Propensity):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
         check_choice("refit", self.refit, (True, False))
+        check_count("max_iter", self.max_iter)
 
     def weigh(self, task: Task) -> Weighting:
         check_overlap(task.study)
@@ -70,7 +74,7 @@ class D2VD(Propensity):
         U = study.design / np.append(1, study.sd)
         centre, unit = s @ task.y / len(s), screen(U[:, 1:], task.y, s).noise
         J = Objective(U, t, (task.y - centre) / unit, s, self.separation, self.propensity_fit, self._l1(U, t, s))
-        theta, history = _minimise(task, J)
+        theta, history = _minimise(task, J, self.max_iter)
         theta[:, 1:] *= np.abs(theta[:, 1:]) > 1e-7  # a general solver's zeros
 
         confounders, adjustments = self._decompose(J, theta)
@@ -118,7 +122,7 @@ class D2VD(Propensity):
         return confounders, in_outcome & ~confounders
 
 
-def _minimise(task: Task, J: Objective) -> tuple[np.ndarray, list[float]]:
+def _minimise(task: Task, J: Objective, max_iter: int) -> tuple[np.ndarray, list[float]]:
     U, s, (m, k) = J.U, J.s, J.U.shape
     alpha, gamma = cp.Variable(k, name="alpha", value=np.zeros(k)), cp.Variable(k, name="gamma", value=np.zeros(k))
     W = cp.Parameter(m, name="W").set_label("W: (t − π) / (π (1 − π)), at the last β")
@@ -146,7 +150,7 @@ def _minimise(task: Task, J: Objective) -> tuple[np.ndarray, list[float]]:
         "adjustment": (problems.d2vd_adjustment(alpha, U, W, rest, overlap, J.l1[ALPHA], s), feed_adjustment),
         "effect": (problems.d2vd_effect(gamma, U, transformed, J.l1[GAMMA], s), feed_effect),
     }
-    history = task.alternate(steps, lambda: J(theta()), max_iter=500, tol=1e-11).history
+    history = task.alternate(steps, lambda: J(theta()), max_iter=max_iter, tol=1e-11).history
     return theta(), history
 
 

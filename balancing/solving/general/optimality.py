@@ -12,17 +12,25 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from balancing.solving.sizes import Growth
 from balancing.support.arrays import Array
 
 KNOWN_CONES = ("CLARABEL", "SCS", "ECOS")  # other solvers lay out a curved cone's dual values in ways of their own
 
 
 class Gap(NamedTuple):
-    """The duality gap, and two sizes to judge it by. All are in the objective's units, and ignore its constant."""
+    """The duality gap, and two sizes to judge it by. All are in the units of the objective, whose constant they ignore."""
 
     value: float
     objective: float  # the size of the objective's terms
     constraints: float  # how far the optimum could move if each coefficient of the constraints changed by its own size
+
+    def relative(self, solved: cp.Problem, unit: float) -> tuple[float, float]:
+        """The gap relative to the objective's size, and that size. `unit` turns the solver's units into the user's."""
+        # The terms have no size at an optimum of 0. So we add a part of how far the objective could change.
+        change = min(Growth(solved, is_solved=True).term_sizes())
+        size = unit * (self.objective + 1e-4 * self.constraints) + 0.1 * change
+        return unit * self.value / size, size
 
 
 def duality_gap(compiled: Any, solver: str, answer: Any) -> Gap | None:

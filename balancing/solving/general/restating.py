@@ -15,7 +15,7 @@ from cvxpy.constraints import Inequality
 from scipy import sparse
 
 from balancing.solving.sizes import Growth
-from balancing.solving.tracing import is_fixed
+from balancing.solving.tracing import has_product, is_fixed
 from balancing.support.arrays import Array
 
 BOUND, EQUALITY, ABSENT = range(3)
@@ -71,7 +71,8 @@ def rescaled(expr: cp.Expression, growth: Growth, solver: str) -> cp.Expression:
         size = growth.change(expr.args[0]).mean()
         if solver == "ECOS" and type(expr) is cp.quad_over_lin:  # its cone holds 1 ± the sum, which should be near 1
             size *= np.sqrt(args[0].size)
-        if 0 < size < 0.01 or 100 < size < np.inf:
+        far = 1e5 if has_product(args[0]) else 100  # a weighted mean moves little because its terms cancel
+        if 0 < size < 1 / far or far < size < np.inf:
             return size**degree * expr.copy([args[0] / size, *args[1:]])
     return expr if all(new is old for new, old in zip(args, expr.args, strict=True)) else expr.copy(args)
 

@@ -48,6 +48,8 @@ def solve_general(
     with silenced():  # we verify the answer, and say ourselves what is wrong with it
         sizes = (growth := Growth(problem)).term_sizes()
         unit = max(min(sizes), 1e-4 * max(sizes))
+        if problem.is_mixed_integer():
+            unit /= 1e4  # their absolute tolerances are looser
         is_reused = earlier and _is_near(earlier.unit, unit) and earlier.suits(problem)
         workspace = earlier if earlier and is_reused else Workspace(problem, solver, growth, unit)
         for _ in range(MOST_UNITS):
@@ -56,7 +58,7 @@ def solve_general(
                 attempt, unit = _solve(problem, workspace, solver, options, start.settings if start else None, deadline)
             if unit is None:
                 break
-            workspace = Workspace(problem, solver, growth, unit)
+            workspace = Workspace(problem, solver, Growth(problem, is_solved=True), unit)
     return attempt
 
 
@@ -102,8 +104,7 @@ def _solve(
             workspace.deliver(original)
             iterations = problem.solver_stats.num_iters
         if gap:
-            error, size = _relative_gap(gap, original, workspace.unit / workspace.cost)
-            DEBUG.append((solver, error, size / workspace.unit))
+            error, size = gap.relative(original, workspace.unit / workspace.cost)
             if not error <= TOLERANCE:
                 better = None if _is_near(size, workspace.unit) else size
                 status, converged = f"{status}, but up to {error:.2g} from the optimum", False
@@ -111,23 +112,16 @@ def _solve(
             workspace.settings = settings
         # A verdict in the first steps may be round-off in repeated equalities, and costs little to check.
         has_verdict = status in (cp.INFEASIBLE, cp.UNBOUNDED) and (problem.solver_stats.num_iters or 0) > 2
-        if converged or better or has_verdict:
+        # Our other settings cannot help if the user's own tolerances let the solver stop short.
+        if converged or better or has_verdict or (gap and options):
             break
     # A solver's warm start assumes the same sparsity, which another compilation need not have.
     left = Start(solver, workspace=None if once_only else workspace, settings=workspace.settings)
     return Attempt(status, converged, iterations, last is not None, left), better
 
-DEBUG = []
 
 def _claims_optimum(status: str, solver: str) -> bool:
     return status == cp.OPTIMAL or (status == cp.OPTIMAL_INACCURATE and solver in INTERIOR_POINT)
-
-
-def _relative_gap(gap: Gap, solved: cp.Problem, unit: float) -> tuple[float, float]:
-    """The duality gap relative to the objective's size, and that size. `unit` turns a gap's units into the user's."""
-    # The objective has no size at an optimum of 0. So it also gets a part of how far it could change.
-    size = unit * (gap.objective + 1e-4 * gap.constraints) + 0.1 * min(Growth(solved, is_solved=True).term_sizes())
-    return unit * gap.value / size, size
 
 
 def _run(

@@ -14,6 +14,7 @@ from balancing.solving.interior.cut import Cut
 from balancing.solving.interior.method import TOLERANCE, Iterate, Method
 from balancing.solving.interior.screening import solve_screened
 from balancing.solving.repeats import SLIGHT
+from balancing.solving.sizes import ZERO
 from balancing.solving.structured.newton import Settings
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
@@ -28,12 +29,19 @@ def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Setting
     return screened[1] if screened else solve_whole(problem, start, settings)
 
 
-def solve_whole(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
-    method = Method(cut := Cut(problem))
+def solve_whole(
+    problem: cp.Problem, start: Iterate | None, settings: Settings, means: dict[int, float] | None = None
+) -> Answer:
+    method = Method(cut := Cut(problem, means=means))
     status, warm = optimise(problem, method, start, settings)
     if status not in ("optimal", "user_limit"):
         return Answer(status, method.iterations, np.zeros(0), [], None, warm)
-    return Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
+    answer = Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
+    # Unless a constraint tells their size, the tolerances suit variables near 1. Far smaller ones need a second solve.
+    if not cut.means and ZERO < (size := np.abs(answer.x).mean()) < 1e-3:
+        second = solve_whole(problem, None, settings, dict.fromkeys(cut.keys, size))
+        return second if second.status == "optimal" else answer
+    return answer
 
 
 def optimise(problem: cp.Problem, method: Method, start: Iterate | None, settings: Settings) -> tuple[str, bool]:
