@@ -33,24 +33,8 @@ SHAPES = {
 }
 BY_ARM = {"ws": "w", "Xs": "X", "Fs": "F", "bases": "base"}  # each holds an array for each arm
 MAY_BE_ONE_NUMBER = {"target", "tolerance", "embedding", "share", "gamma", "l1", "penalty"}
-NOT_NEGATIVE = set(
-    [
-        "tolerance",
-        "ridge",
-        "weight_penalty",
-        "l1",
-        "l2",
-        "penalty",
-        "overlap",
-        "zeta",
-        "share",
-        "base",
-        "weights",
-        "s",
-        "s0",
-        "s1",
-    ]
-)
+PENALTIES = {"ridge", "weight_penalty", "l1", "l2", "penalty", "overlap", "zeta"}
+NOT_NEGATIVE = PENALTIES | {"tolerance", "share", "base", "weights", "s", "s0", "s1"}
 
 
 def checked(declare: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -62,7 +46,9 @@ def checked(declare: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         given = dict(zip(names, args, strict=False)) | options
         lengths: dict[str, tuple[int, str]] = {}
         for name in (name for name in names if given.get(name) is not None):
-            if name in SHAPES:
+            if name == "penalty" and "B" in given:  # it multiplies a matrix, so its slopes must run down a column
+                _check(name, name, given[name], ("slopes", "columns"), lengths)
+            elif name in SHAPES:
                 _check(name, name, given[name], SHAPES[name], lengths)
             elif name in BY_ARM and len(given[name]):
                 _check_length(name, "arms", len(given[name]), lengths)
@@ -76,7 +62,7 @@ def checked(declare: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 def _check(name: str, kind: str, value: Any, axes: tuple[str, ...], lengths: dict[str, tuple[int, str]]) -> None:
     shape = np.shape(value)
-    if len(shape) == 1 and len(axes) == 2:
+    if len(shape) == 1 and kind in ("X", "F"):
         shape = (*shape, 1)  # a single column
     if shape or kind not in MAY_BE_ONE_NUMBER:
         if len(shape) != len(axes):

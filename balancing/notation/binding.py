@@ -9,6 +9,7 @@ from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Ze
 
 from balancing.notation.tree import Tree
 from balancing.solving.ours import NEWTON
+from balancing.solving.sizes import Growth
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE, units_of
 from balancing.support.arrays import Array
@@ -38,14 +39,15 @@ def is_current(problem: cp.Problem) -> bool:
     """Whether a solved problem's variables and parameters still hold its solution, as far as can be told."""
     if any(each.value is None for each in (*problem.variables(), *problem.parameters())):
         return False
-    size = abs(problem.value) + LOOSE
+    unit = _unit(problem)
+    size = abs(problem.value) + LOOSE * unit
     if not abs(np.ravel(evaluated(problem.objective.expr))[0] - problem.value) <= LOOSE * size:
         return False
     for constraint in problem.constraints:
         if room := _room(constraint):
             if not np.all(-room.left <= LOOSE * np.maximum(room.units, room.bound)):
                 return False
-            if room.price is not None and np.sum(room.price * room.left) > 10 * LOOSE * (size + 1):
+            if room.price is not None and np.sum(room.price * room.left) > 10 * LOOSE * (size + unit):
                 return False  # at a solution, a constraint with room has no price
     return True
 
@@ -58,7 +60,7 @@ def state(constraint: cp.Constraint, problem: cp.Problem, names: Sequence[object
         return ""
     binds = room.left <= 0
     if not _keeps_positive(problem.objective.expr, constraint):
-        binds |= _at_bound(room)
+        binds |= _at_bound(room, _unit(problem))
         if room.price is None and getattr(problem.solver_stats, "solver_name", NEWTON) != NEWTON:
             binds |= room.left <= ROUGH * np.abs(room.left).mean()
     if binds.all() or not binds.any():
@@ -68,12 +70,19 @@ def state(constraint: cp.Constraint, problem: cp.Problem, names: Sequence[object
     return f"binds in {binds.sum():,} of {len(binds):,}"
 
 
-def _at_bound(room: Room) -> Array:
+def _unit(problem: cp.Problem) -> float:
+    """The objective's size, to which its value and all prices are relative."""
+    with np.errstate(all="ignore"):
+        return max(Growth(problem, is_solved=True).term_sizes())
+
+
+def _at_bound(room: Room, unit: float) -> Array:
     """The entries that are at their bound to the verified accuracy, or are near it and have a price."""
     left, units, bound, price = room
     binds = (left <= TOLERANCE * units) & ((left <= LOOSE * bound) | (bound == 0))
     if price is not None:
-        binds |= (left <= LOOSE * np.maximum(units, bound)) & (price * units > np.maximum(left / units, TOLERANCE))
+        has_price = price * units / unit > np.maximum(left / units, TOLERANCE)
+        binds |= (left <= LOOSE * np.maximum(units, bound)) & has_price
     return binds
 
 

@@ -18,6 +18,7 @@ from balancing.support.arrays import Array
 from balancing.support.internals import value_of
 
 ZERO = 1e-8  # a variable that is smaller than this is 0, as far as a solver can tell
+STEP = 0.1  # of a variable's size. Over the whole size, an exponential would change beyond all proportion
 
 
 def variable_means(problem: cp.Problem) -> dict[int, float]:
@@ -41,7 +42,7 @@ def fixes_sums(constraint: cp.Constraint) -> bool:
 
 
 class Growth:
-    """Two values of each variable, of which the second is larger by about the variable's size.
+    """Two values of each variable, which show how far an expression moves when the variables grow by their own size.
 
     The first is the solution if the problem `is_solved`, and a guess if not.
     """
@@ -52,16 +53,16 @@ class Growth:
         self._after: dict[int, Array] = {}
         for variable in problem.variables():
             start = np.full(variable.shape, means.get(variable.id, float(variable.is_nonneg())))
-            size = start.mean() or 1 / min(variable.size, 30)  # a short step for coefficients, as exp(X @ β) is steep
+            size = start.mean() or 1 / min(variable.size, 30)  # coefficients, which together move X @ β by about 1
             if is_solved and (found := np.abs(variable.value).mean()) > ZERO:
                 start, size = variable.value, found
-            steps = np.random.default_rng(0).random(variable.shape)  # unequal, or a variance would not change
+            steps = STEP * np.random.default_rng(0).random(variable.shape)  # unequal, or a variance would not change
             self._before[variable.id], self._after[variable.id] = start, start + size * steps
 
     def change(self, expr: cp.Expression) -> Array:
         """How far each entry of an expression moves. NaN if it has no value there."""
         try:
-            return np.abs(np.ravel(_value_at(expr, self._after) - _value_at(expr, self._before), order="F"))
+            return np.abs(np.ravel(_value_at(expr, self._after) - _value_at(expr, self._before), order="F")) / STEP
         except (AttributeError, ValueError):  # we cannot evaluate it, or the values are outside its domain
             return np.full(expr.size, np.nan)
 

@@ -140,9 +140,15 @@ def test_a_transport_plan_gives_weights_of_mean_one():
     # With no limit on a control's weight, each treated row goes to its nearest control.
     controls, treated = x[~data.treat], x[data.treat]
     uses = np.bincount(np.abs(controls[:, None] - treated).argmin(axis=0), minlength=len(controls))
-    np.testing.assert_allclose(
-        fit.weights[~data.treat] / fit.weights[~data.treat].sum(), uses / len(treated), atol=1e-4
-    )
+    weights = fit.weights[~data.treat]
+    np.testing.assert_allclose(weights / weights.sum(), uses / len(treated), atol=1e-4)
+
+
+def test_a_cone_keeps_its_dual_value():
+    x = cp.Variable(2)
+    cone = cp.SOC(cp.Constant(1), x)
+    bl.solve(cp.Problem(cp.Minimize(1e-9 * np.array([3, 4]) @ x), [cone]), "CLARABEL")
+    np.testing.assert_allclose(np.hstack([np.ravel(each) for each in cone.dual_value]), [5e-9, 3e-9, 4e-9], rtol=1e-6)
 
 
 def test_a_refusal_with_options_gives_advice_that_works(data):

@@ -19,7 +19,7 @@ KNOWN_CONES = ("CLARABEL", "SCS", "ECOS")  # other solvers lay out a curved cone
 
 
 class Gap(NamedTuple):
-    """The duality gap, and two sizes to judge it by. All are in the units of the objective, whose constant they ignore."""
+    """The duality gap, and two sizes to judge it by. All are in the solver's units, and ignore any constant."""
 
     value: float
     objective: float  # the size of the objective's terms

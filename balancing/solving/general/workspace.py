@@ -49,6 +49,11 @@ class Workspace:
         """Give the original the solution that has just been found."""
         solution = self.problem.solution
         values = [solution.primal_vars.get(each.id, np.zeros(each.shape)) for each in self._twin.variables()]
-        found = {key: dual * self.unit / self.cost for key, dual in solution.dual_vars.items() if dual is not None}
+        factor = self.unit / self.cost
+        found = {
+            key: [factor * part for part in dual] if isinstance(dual, list) else factor * dual  # a cone's has parts
+            for key, dual in solution.dual_vars.items()
+            if dual is not None
+        }
         duals = [each.dual(found) for each in self._restated]
         write_back(original, solution.status, values, duals, self.problem.solver_stats)
