@@ -47,7 +47,7 @@ def solve_general(
     earlier = start.workspace if start and start.solver == solver else None
     with silenced():  # we verify the answer, and say ourselves what is wrong with it
         sizes = (growth := Growth(problem)).term_sizes()
-        unit = max(min(sizes), 1e-4 * max(sizes))
+        unit = max(min(sizes), 1e-6 * max(sizes))  # the smallest term may be all that decides the weights
         if problem.is_mixed_integer():
             unit /= 1e4  # their absolute tolerances are looser
         is_reused = earlier and _is_near(earlier.unit, unit) and earlier.suits(problem)
