@@ -43,7 +43,7 @@ def checked(declare: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
     @functools.wraps(declare)
     def check_first(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
-        given = dict(zip(names, args, strict=False)) | options
+        given: dict[str, Any] = dict(zip(names, args, strict=False)) | options
         lengths: dict[str, tuple[int, str]] = {}
         for name in (name for name in names if given.get(name) is not None):
             if name == "penalty" and "B" in given:  # it multiplies a matrix, so its slopes must run down a column

@@ -40,7 +40,7 @@ def duality_gap(compiled: Any, solver: str, answer: Any) -> Gap | None:
         return None
     programme, solution = data[cp.settings.PARAM_PROB], chain.solver.invert(answer, inverse[-1])
     equalities, linear = programme.cone_dims.zero, programme.cone_dims.zero + programme.cone_dims.nonneg
-    duals = [(solution.dual_vars or {}).get(each.id) for each in programme.constraints]
+    duals: list[Any] = [(solution.dual_vars or {}).get(each.id) for each in programme.constraints]
     if programme.is_mixed_integer() or any(each is None for each in duals):
         return None
     x = np.ravel(*solution.primal_vars.values())

@@ -45,6 +45,7 @@ def solve_general(
     """
     deadline = None if options or seconds is None else time.perf_counter() + seconds
     earlier = start.workspace if start and start.solver == solver else None
+    favourite = start.settings if start else None
     with silenced():  # we verify the answer, and say ourselves what is wrong with it
         sizes = (growth := Growth(problem)).term_sizes()
         unit = max(min(sizes), 1e-6 * max(sizes))  # the smallest term may be all that decides the weights
@@ -55,10 +56,10 @@ def solve_general(
         for _ in range(MOST_UNITS):
             with workspace.lock:
                 workspace.load(problem)
-                attempt, unit = _solve(problem, workspace, solver, options, start.settings if start else None, deadline)
-            if unit is None:
+                attempt, better = _solve(problem, workspace, solver, options, favourite, deadline)
+            if better is None:
                 break
-            workspace = Workspace(problem, solver, Growth(problem, is_solved=True), unit)
+            workspace = Workspace(problem, solver, Growth(problem, is_solved=True), better)
     return attempt
 
 

@@ -38,7 +38,7 @@ def solve_whole(
         return Answer(status, method.iterations, np.zeros(0), [], None, warm)
     answer = Answer(status, method.iterations, *_read(problem, cut, method), method.kept, warm)
     # Unless a constraint tells their size, the tolerances suit variables near 1. Far smaller ones need a second solve.
-    if not cut.means and ZERO < (size := np.abs(answer.x).mean()) < 1e-3:
+    if cut.keys and not cut.means and ZERO < (size := np.abs(answer.x).mean()) < 1e-3:
         second = solve_whole(problem, None, settings, dict.fromkeys(cut.keys, size))
         return second if second.status == "optimal" else answer
     return answer
