@@ -69,9 +69,9 @@ def rescaled(expr: cp.Expression, growth: Growth, solver: str) -> cp.Expression:
     args = [rescaled(arg, growth, solver) for arg in expr.args]
     if degree := _degree(expr):
         size = growth.change(expr.args[0]).mean()
-        if solver == "ECOS" and type(expr) is cp.quad_over_lin:  # its cone holds 1 ± the sum, which should be near 1
-            size *= np.sqrt(args[0].size)
         far = 1e5 if has_product(args[0]) else 100  # a weighted mean moves little because its terms cancel
+        if solver == "ECOS":  # it takes a square as a cone that holds 1 ± the square, which must then be near 1
+            size, far = size * np.sqrt(args[0].size if type(expr) is cp.quad_over_lin else 1), 1
         if 0 < size < 1 / far or far < size < np.inf:
             return size**degree * expr.copy([args[0] / size, *args[1:]])
     return expr if all(new is old for new, old in zip(args, expr.args, strict=True)) else expr.copy(args)
