@@ -86,6 +86,9 @@ def _ours(solver: str, problem: cp.Problem) -> list[dict[str, Any]]:
     if solver == "CLARABEL" and problem.is_lp():
         # Clarabel adds 1e-8 to the curvatures. Without any of its own, that would blur costs as small as 1/n.
         return [{**_CLARABEL, COST: 1}, *SETTINGS[solver]]
+    if solver == "CLARABEL" and problem.is_qp() and problem.constraints:
+        # One more step, which brings the weights that should be 0 about a hundred times nearer to it.
+        return [{**_CLARABEL, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}, *SETTINGS[solver]]
     if solver == "OSQP" and problem.is_lp():
         # Without curvature OSQP needs a smaller step size and many more steps, which small problems can afford.
         steps = {"sigma": 1e-3, "rho": 1, "adaptive_rho": 0, "max_iter": max(5_000, affordable)}
