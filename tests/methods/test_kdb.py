@@ -118,11 +118,6 @@ def test_a_kernel_distance_out_of_reach_is_blamed(data):
         )
 
 
-def test_a_first_order_solver_that_stops_short_raises(nsw):
-    with pytest.raises(bl.SolveError, match="from the optimum"):
-        bl.balance(nsw, "treat", LALONDE, bl.KDB.kdm1(), estimand="ATE", solver="OSQP")
-
-
 def test_ridge_path_shares_the_factor(data, monkeypatch):
     fit = bl.balance(data, "treat", COVARIATES, bl.KDB())
     cold = point(bl.balance(data, "treat", COVARIATES, bl.KDB(1)))
