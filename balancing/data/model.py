@@ -14,7 +14,7 @@ from balancing.data.formula import Source, quoted, read_terms, sides
 from balancing.data.frame import find, has_column, rows_named
 from balancing.data.products import Products
 from balancing.data.study import Study
-from balancing.errors import DataError, listing, warn
+from balancing.errors import DataError, MissingValues, along_with, listing, warn
 from balancing.support.arrays import Array, padded
 
 FormulaTerm: TypeAlias = list[tuple[str, Any]]  # a formula's term, as `read_terms` gives it
@@ -43,10 +43,11 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
         raise DataError(f"A regression needs a formula with an outcome and terms, as 'y ~ treat', not {formula!r:.80}.")
     rows = np.concatenate([np.arange(study.size)[each] for each in study.arms.values()])
     rows = rows[np.argsort(study.positions[rows])]  # a formula's code, such as x.shift(), sees the user's order
-    outcome, y = _outcome(study, left.strip(), rows)
     if not (terms := read_terms(right, study.frame)):
         raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
     parts = {label: part for term in terms for label, part in term if part is not None}
+    with along_with(lambda: _columns(study, list(parts.values()), rows)):
+        outcome, y = _outcome(study, left.strip(), rows)
     if outcome in parts:
         raise DataError(f"The outcome {outcome!r} is on both sides of the formula.")
     if isinstance(study, Products):
@@ -136,14 +137,17 @@ def _outcome(study: Study, text: str, rows: Array) -> tuple[Hashable, Array]:
 def _columns(study: Study, parts: list[Source | Code], rows: Array) -> dict[Source, Column]:
     positions = study.positions[rows]
     columns = covariates.read(study.frame, [(part,) for part in parts], positions)
-    for source, column in columns.items():
-        if (gaps := column.missing()) is not None:
-            raise DataError(
-                f"The formula's column {source.label!r} is missing or infinite in "
-                f"{rows_named(study.frame, positions[gaps])}. No row is dropped in silence. Impute the values several "
-                "times, and join the estimates with bl.pool. A fit without those rows would make the others stand for "
-                "them, which is right only if they could have had a value."
-            )
+    masks = {source.label: column.missing() for source, column in columns.items()}
+    if gaps := [
+        f"column {label!r} is missing or infinite in {rows_named(study.frame, positions[mask])}"
+        for label, mask in masks.items()
+        if mask is not None
+    ]:
+        raise MissingValues(
+            f"The formula's {', and its '.join(gaps)}. No row is dropped in silence. Impute the values several times, "
+            "and join the estimates with bl.pool. A fit without those rows would make the others stand for them, which "
+            "is right only if they could have had a value."
+        )
     return columns
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.data.frame import has_column, name_of, rows_named, vector
-from balancing.errors import DataError, collected, counted, warn
+from balancing.errors import DataError, along_with, collected, counted, warn
 from balancing.estimation import cautions, intervals, shares
 from balancing.estimation.adjustment import Adjustment, Needs, choose
 from balancing.estimation.estimate import Estimate
@@ -289,8 +289,10 @@ def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:
         study.check_outcome(given)
     if vector(study.frame, time, "time").dtype.kind in "mM":
         raise DataError("The time holds dates or durations. Give it as numbers, such as (end - start).dt.days.")
-    times = study.numbers(time, "time", study.arms, "A row without the event needs the time at which it was last seen.")
-    events = study.numbers(event, "event", study.arms, "Give 0 to a row that was censored.")
+    read_events = partial(study.numbers, event, "event", study.arms, "Give 0 to a row that was censored.")
+    with along_with(read_events):
+        times = study.numbers(time, "time", study.arms, "A censored row needs the time at which it was last seen.")
+    events = read_events()
     if (bad := (events != 0) & (events != 1)).any():
         raise DataError(
             f"The event {name_of(study.frame, event, 'event')!r} must be 1 for an event and 0 for a censored time, "

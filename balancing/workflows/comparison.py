@@ -65,7 +65,7 @@ def compare(
     named = _named(methods)
     # Faults in the data or the question are every method's, so they raise.
     request = request_for(data, treatment, covariates, Entropy(), fitting)
-    study = request.prepare()
+    study = request.trying(Entropy(), outcome).prepare()
     if outcome is not None:
         main_question(study, outcome, estimating.get("contrast"), estimating.get("scale"))
 

@@ -96,7 +96,7 @@ def tune(
     methods = [as_method(method).with_options(setting) for setting in settings]
 
     request = request_for(data, treatment, covariates, methods[0], fitting)
-    study = request.prepare()
+    study = request.trying(methods[0], outcome).prepare()
 
     def estimate(run: Run) -> float:
         # The default's adjustment would hide what the options do.

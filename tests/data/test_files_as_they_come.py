@@ -234,6 +234,11 @@ def test_one_error_lists_all_the_gaps(data):
     assert all(re.search(pattern, line) for pattern, line in zip(patterns, lines, strict=True))
     assert "'y'" not in message_of(bl.balance, data, "treat", TOY, bl.ARB(), outcome="y", estimand="AO")
     assert "'y'" in message_of(bl.reweight, data, {"a": 0}, method=bl.ARB(), outcome="y")
+    assert "'y'" in message_of(bl.compare, data, "treat", TOY, [bl.Entropy()], "y")
+    assert "'y'" in message_of(bl.tune, data, "treat", TOY, bl.Entropy(), {"tolerance": [0]}, outcome="y")
+    fit = bl.balance(data.dropna(subset="treat"), "treat", ["b"])
+    assert re.search("(?s)'y'.*'a'.*'s'", message_of(fit.regress, "y ~ a + s"))
+    assert re.search("(?s)'y'.*'site'", message_of(fit.survival, "y", "site"))
 
 
 def test_dropping_advises_multiple_imputation(data):

@@ -154,3 +154,10 @@ def test_a_cone_keeps_its_dual_value():
 def test_a_refusal_with_options_gives_advice_that_works(data):
     with pytest.raises(bl.DataError, match="Leave solver_options out, and use solver='auto'"):
         bl.balance(data, "treat", ["a"], bl.Entropy(), solver="OSQP", solver_options={"max_iter": 500})
+
+
+def test_an_indicator_in_the_objective_is_a_constraint():
+    w = cp.Variable(40)
+    costs = np.linspace(0, 1, 40)
+    bl.solve(cp.Problem(cp.Minimize(cp.sum_squares(w - costs) + cp.transforms.indicator([w <= 0.5]))))
+    np.testing.assert_allclose(w.value, np.minimum(costs, 0.5), atol=1e-6)

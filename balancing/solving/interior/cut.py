@@ -78,6 +78,8 @@ class Cut:
         self._few = max(1, min(FEW, longest // 2, *(each.size - 1 for each in kept)))
         if any(node.is_complex() for node in every if not node.args) or problem.is_mixed_integer():
             raise Unrecognised("it has integer variables or complex numbers")
+        if any(type(node) is cp.transforms.indicator for node in every):
+            raise Unrecognised("it has constraints inside an indicator")
         self.means = variable_means(problem) if means is None else means
         long = [each for each in problem.variables() if each.size > self._few]
         self.level = max((self.means.get(each.id, 0) for each in long if each.ndim == 1), default=0) or 1.0
