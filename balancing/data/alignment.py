@@ -16,8 +16,8 @@ def aligned(study: Sample, given: Any, what: str, rows: slice = slice(None)) -> 
     An array is taken to have those rows already. A table may have the rows of the user's data, in any order.
     """
     positions = study.positions[rows]
-    if hasattr(given, "to_pandas"):  # Polars and Arrow have no index, so their order is the data's
-        given = given.to_pandas()
+    if hasattr(given, "to_pandas") and len(given) > positions.max():
+        given = np.asarray(given)[positions]  # Polars and Arrow have no index, so their order is the data's
     if isinstance(given, pd.Series | pd.DataFrame):
         given = given.iloc[_places(given.index, study.frame.index, positions, what)]
     try:
