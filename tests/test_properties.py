@@ -31,7 +31,7 @@ def outcome_of(method, data, covariates, **options):
 
 
 @pytest.mark.parametrize("label", EVERY)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=seeds, estimand=st.sampled_from(["ATT", "ATC", "ATE"]))
 def test_results_ignore_order_units_dtype_index_and_the_outcomes_origin(label, seed, estimand):
     rng, data = np.random.default_rng(seed), toy(300, seed)

@@ -16,5 +16,5 @@ def synthetic_control(arm, penalty=0.1):
 
 
 if __name__ == "__main__":
-    fit = bl.balance(bl.datasets.nsw(), "treat", ["age", "educ", "re74", "re75"], synthetic_control)
+    fit = bl.balance(bl.datasets.nsw()[::2], "treat", ["age", "educ", "re74", "re75"], synthetic_control)
     print(fit.path("re78", penalty=[0.01, 1]))

@@ -117,7 +117,7 @@ if __name__ == "__main__":
     arguments, frame, rows = options.parse_args(), covariates(), []
     methods = METHODS | ({"DoubleML": double_ml} if importlib.util.find_spec("doubleml") else {})
     for shape in SHAPES[1:2] if arguments.quick else SHAPES:
-        for overlap in OVERLAPS:
+        for overlap in list(OVERLAPS)[1:] if arguments.quick else OVERLAPS:
             one = partial(results, list(methods.values()), arguments.learner, frame, shape, overlap)
             found = repeat(one, arguments, f"{shape}, {overlap}").transpose(1, 2, 0)
             rows.append([shape.capitalize(), overlap, *(cell(*each) for each in found)])
