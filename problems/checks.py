@@ -86,6 +86,9 @@ def _check_values(name: str, kind: str, value: Any) -> None:
     values = np.asarray(value, dtype=float)
     if kind in NOT_NEGATIVE and np.any(values < 0):
         raise ValueError(f"{name} must not be negative, and has the value {np.nanmin(values):g}.")
+    owner = values.base if isinstance(values.base, np.ndarray) else values
+    if values.ndim == 2 and not owner.flags.writeable:
+        return  # the library's own matrix of terms, which is finite, and may be too large to scan for nothing
     total = values.sum()
     if np.isnan(total) or (np.isinf(total) and kind != "tolerance"):  # an infinite tolerance is no bound
         raise ValueError(f"{name} has a value that is missing (NaN) or infinite.")

@@ -97,11 +97,11 @@ def sources_of(products: list[Product]) -> list[Source]:
 def read(
     frame: pd.DataFrame, products: list[Product], rows: Array | None, among: int | None = None
 ) -> dict[Source, Column]:
-    """The columns that some products read, on the given rows. `among` is as in `read_covariate`."""
+    """The columns that some products read, on the given rows, which are sorted. `among` is as in `read_covariate`."""
     columns, direct = {}, set(itertools.chain.from_iterable(products))
     for source in sources_of(products):
         series = column(frame, source.label, "covariate")
-        series = series if rows is None else series.iloc[rows]
+        series = series if rows is None or len(rows) == len(series) else series.iloc[rows]
         columns[source] = read_covariate(series, source.label, source.as_factor, source not in direct, among)
         if among is None and columns[source].levels is None:
             warn_of_sentinels("covariate", source.label, sentinels_in(columns[source].values))

@@ -29,9 +29,9 @@ def sentinels_in(values: Array) -> dict[float, int]:
     if ends == [0, 1]:
         return {}
     if len(values) > 2 * SAMPLED:
-        # A sample, with each end that is repeated, spares an ordinary column the sorting.
-        repeated = [end for end in ends if np.count_nonzero(values == end) > 1]
-        if not _far_out(np.append(values[:: len(values) // SAMPLED], repeated * 2)):
+        # A sample and the two ends spare an ordinary column the sorting.
+        suspects = _far_out(np.append(values[:: len(values) // SAMPLED], ends * 2))
+        if not any(np.count_nonzero(values == each) > 1 for each in suspects):
             return {}
     return _far_out(values)
 
