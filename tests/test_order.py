@@ -6,8 +6,6 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
@@ -30,8 +28,7 @@ def rearranged(data, rng):
 
 
 @pytest.mark.parametrize("label", EVERY)
-@settings(max_examples=2)
-@given(seed=st.integers(0, 2**32 - 1))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_estimate_depends_on_names_signs_or_order(label, seed):
     data = toy(300, seed)
     data = data.assign(a=data.a.round(1), b=data.b // 20 * 20, y=data.y + data.a**2 * data.flag)  # some rows are alike
@@ -48,8 +45,7 @@ def test_no_estimate_depends_on_names_signs_or_order(label, seed):
     assert found == pytest.approx(expected, rel=1e-5)
 
 
-@settings(max_examples=3)
-@given(seed=st.integers(0, 2**32 - 1))
+@pytest.mark.parametrize("seed", range(3))
 def test_nor_does_a_tuning_or_a_learner_of_steps(seed):
     data = toy(300, seed).assign(site=np.arange(300) // 4)
     data["y"] += 3 * (data.a > 0.5) + data.b / 20 * (data.group == "west")

@@ -52,16 +52,16 @@ def _keyword(estimator: Any) -> str | None:
     """The keyword that needs no routing. A pipeline hands it to its last step, and a search to what it tunes."""
     from sklearn.utils.validation import has_fit_parameter
 
+    if named := getattr(estimator, "estimators", None):  # a stack or a vote hands it to all its parts
+        parts = [*(each for _, each in named), getattr(estimator, "final_estimator", None)]
+        keywords = {_keyword(each) for each in parts if hasattr(each, "fit")}
+        return "sample_weight" if keywords == {"sample_weight"} else None
     inner = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
     if has_fit_parameter(estimator, "sample_weight") and not hasattr(inner, "steps"):
         return "sample_weight"
     if steps := getattr(estimator, "steps", None):
         last = _keyword(steps[-1][1])
         return last and f"{steps[-1][0]}__{last}"
-    if named := getattr(estimator, "estimators", None):  # a stack or a vote hands it to all its parts
-        parts = [*(each for _, each in named), getattr(estimator, "final_estimator", None)]
-        keywords = {_keyword(each) for each in parts if hasattr(each, "fit")}
-        return "sample_weight" if keywords == {"sample_weight"} else None
     hands_on = hasattr(estimator, "return_train_score") or hasattr(estimator, "regressor")  # a search has the first
     return _keyword(inner) if hands_on and inner is not None else None
 

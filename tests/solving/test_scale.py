@@ -1,5 +1,7 @@
 """No answer depends on the objective's scale, and one that is not optimal is refused."""
 
+from importlib.metadata import version
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -68,6 +70,8 @@ def test_a_tiny_linear_programme_with_ties(solver):
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm, cp.norm_inf, lambda gap: cp.Constant(0)])
 def test_an_optimum_of_zero_is_accepted(solver, loss):
+    if solver == "SCS" and loss in (cp.norm, cp.norm_inf) and version("scs").startswith("3.2.7"):
+        pytest.skip("this version of SCS does not converge at a norm's kink, and says so")
     w = cp.Variable(N, nonneg=True)
     problem = cp.Problem(cp.Minimize(1e9 * loss(w @ X / N - 0.3)), [cp.mean(w) == 1])
     bl.solve(problem, solver)
