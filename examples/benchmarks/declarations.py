@@ -127,7 +127,7 @@ def against_clarabel():
 
 def explained(data, columns):
     try:
-        bl.balance(data, "treat", columns, constraints=[bl.MaxWeight(1.5)])
+        bl.balance(data, "treat", columns, bl.Entropy(), constraints=[bl.MaxWeight(1.5)])
     except bl.InfeasibleError:
         return
     raise SystemExit("The problem was feasible.")
