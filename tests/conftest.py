@@ -1,4 +1,3 @@
-import gc
 import os
 
 # The tests run in several processes, whose BLAS threads would only compete.
@@ -15,12 +14,6 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    """The libraries and the collected tests last the whole run, so the garbage collector need not scan them."""
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
