@@ -14,9 +14,9 @@ from balancing.methods import Entropy
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.function import AnyMethod
 from balancing.notation import Formulation, of_problem
+from balancing.partitions import SpreadFit, SpreadRequest
 from balancing.request import Request
 from balancing.solving import Solver
-from balancing.spread import SpreadFit, SpreadRequest
 
 Covariates: TypeAlias = Sequence[Hashable] | str
 

@@ -16,8 +16,8 @@ from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected
 from balancing.estimation import Estimate, Survival
 from balancing.modelling import Method
 from balancing.modelling.changes import check_unchanged
-from balancing.modelling.kernel import Kernel, as_kernel
 from balancing.modelling.method import declares_once
+from balancing.modelling.toolkit.kernel import Kernel, as_kernel
 from balancing.modelling.weighting import Model
 from balancing.notation import Formulation
 from balancing.reporting import Report

@@ -15,16 +15,16 @@ from balancing.data import Design, OverTime, Population, Study, Treatment, as_fr
 from balancing.data.designs import DESIGNS
 from balancing.data.levels import trimmed
 from balancing.data.population.medians import with_broken_medians
-from balancing.data.rows import Rows
 from balancing.data.sample import read_outcome, read_subgroups
+from balancing.data.selection import Rows
 from balancing.data.treatment import with_one_spelling
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
 from balancing.methods import Entropy, Tilting
 from balancing.modelling import Method, Task, running
 from balancing.modelling.changes import Original, check_unchanged
+from balancing.modelling.checks.infeasibility import ROOM
 from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method, is_automatic
-from balancing.modelling.infeasibility import ROOM
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed

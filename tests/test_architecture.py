@@ -22,7 +22,7 @@ FLOW = [
     {"methods", "estimation", "reporting", "notation"},
     {"request", "plots"},
     {"fit"},
-    {"spread"},
+    {"partitions"},
     {"api"},
     {"workflows"},
 ]

@@ -20,7 +20,7 @@ from balancing.data.convert import is_spread
 from balancing.data.population import prepare as known
 from balancing.data.population.tables import as_mapping, holds_rows, snapshot
 from balancing.data.prepare import prepare, with_other_terms, within
-from balancing.data.rows import Rows
+from balancing.data.selection import Rows
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.options import check_choice, own_copy

@@ -13,8 +13,8 @@ from balancing.data.columns import Column, Term, numbers_in, read_numbers
 from balancing.data.formula import Product, Source
 from balancing.data.frame import blank, column, find, rows_named
 from balancing.data.products import Products, check_products, named_period, products_of
-from balancing.data.rows import Rows
 from balancing.data.sample import SAMPLE
+from balancing.data.selection import Rows
 from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.study import Study
 from balancing.data.target import Target

@@ -8,7 +8,7 @@ import numpy as np
 
 from balancing.data import covariates as terms
 from balancing.data.frame import column, find, rows_named
-from balancing.data.rows import Rows
+from balancing.data.selection import Rows
 from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.data.treatment import arrange, read_treatment, refuse_missing

@@ -11,8 +11,8 @@ import pandas as pd
 from balancing.data import Study
 from balancing.errors import DataError, counted, warn
 from balancing.estimation.question import Question
-from balancing.modelling.crossfit import Learner, by_least_squares
-from balancing.modelling.folds import Folds
+from balancing.modelling.toolkit.crossfit import Learner, by_least_squares
+from balancing.modelling.toolkit.folds import Folds
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting
 from balancing.support.arrays import Array, norm
 from balancing.support.parallel import run_all

@@ -5,7 +5,7 @@ from typing import Any
 
 from balancing.errors import DataError
 from balancing.estimation.estimators import ESTIMATORS
-from balancing.modelling.crossfit import FOLDS, Learner
+from balancing.modelling.toolkit.crossfit import FOLDS, Learner
 from balancing.support.options import check_choice, check_count, check_number
 
 DRAWS = 500

@@ -4,9 +4,13 @@ from balancing.data import Study, Target
 from balancing.data.polynomial import polynomial
 from balancing.errors import counted, warn
 from balancing.modelling.arm import Arm
-from balancing.modelling.crossfit import Learner
-from balancing.modelling.factor import Factor
-from balancing.modelling.kernel import (
+from balancing.modelling.method import Method
+from balancing.modelling.task import Task
+from balancing.modelling.tolerance import checked_tolerance
+from balancing.modelling.tolerant import Tolerant
+from balancing.modelling.toolkit.crossfit import Learner
+from balancing.modelling.toolkit.factor import Factor
+from balancing.modelling.toolkit.kernel import (
     Kernel,
     check_smooth,
     default_rank,
@@ -17,18 +21,14 @@ from balancing.modelling.kernel import (
     smooth_rank,
     split_factor,
 )
-from balancing.modelling.lasso import cross_validated_penalty, fold_numbers, screen
-from balancing.modelling.method import Method
-from balancing.modelling.propensity.learned import inverse_learned
-from balancing.modelling.propensity.logit import Logit, fit_logit
-from balancing.modelling.propensity.multinomial import inverse_multinomial
-from balancing.modelling.propensity.overlap import check_overlap
-from balancing.modelling.propensity.stages import in_stages
-from balancing.modelling.propensity.weights import inverse_probability
-from balancing.modelling.selection import double_selection
-from balancing.modelling.task import Task
-from balancing.modelling.tolerance import checked_tolerance
-from balancing.modelling.tolerant import Tolerant
+from balancing.modelling.toolkit.lasso import cross_validated_penalty, fold_numbers, screen
+from balancing.modelling.toolkit.propensity.learned import inverse_learned
+from balancing.modelling.toolkit.propensity.logit import Logit, fit_logit
+from balancing.modelling.toolkit.propensity.multinomial import inverse_multinomial
+from balancing.modelling.toolkit.propensity.overlap import check_overlap
+from balancing.modelling.toolkit.propensity.stages import in_stages
+from balancing.modelling.toolkit.propensity.weights import inverse_probability
+from balancing.modelling.toolkit.selection import double_selection
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, by_arm, regression_predictions
 from balancing.support.arrays import gram
 from balancing.support.internals import LeanVariable

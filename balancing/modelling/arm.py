@@ -12,7 +12,7 @@ from balancing.data import Products, Study
 from balancing.data.alignment import aligned
 from balancing.data.frame import has_column
 from balancing.errors import DataError, warn
-from balancing.modelling.exclusion import outside_target
+from balancing.modelling.checks.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import ALLOWANCE, Tolerance, allowance
 from balancing.solving.tracing import nodes, uses

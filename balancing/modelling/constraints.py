@@ -12,7 +12,7 @@ import problems
 from balancing.errors import DataError
 from balancing.modelling.arm import Arm
 from balancing.modelling.calling import call
-from balancing.modelling.kernel import as_kernel, kernel_factor
+from balancing.modelling.toolkit.kernel import as_kernel, kernel_factor
 from balancing.support.options import check_number
 from problems.symbols import LABELS, label_arrays
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from balancing.errors import DataError, InfeasibleError, SolveError
 from balancing.modelling.arm import Arm
+from balancing.modelling.checks.exclusion import outside_target
+from balancing.modelling.checks.infeasibility import explain
+from balancing.modelling.checks.variation import check_treatments_vary
 from balancing.modelling.constraints import Constraint, declare
-from balancing.modelling.exclusion import outside_target
-from balancing.modelling.infeasibility import explain
 from balancing.modelling.means import MeanBounds, OnMeans, bounds, on_means
-from balancing.modelling.variation import check_treatments_vary
 from balancing.solving import Solver
 from balancing.solving.convexity import implied_constraints
 from balancing.solving.derivative import differentiate

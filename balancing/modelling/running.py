@@ -13,15 +13,15 @@ from balancing.data.levels import advice_to_trim
 from balancing.errors import DataError, InfeasibleError, collected, counted, hardest, listing, warn
 from balancing.modelling import means
 from balancing.modelling.calling import call
-from balancing.modelling.codes import warn_of_codes
+from balancing.modelling.checks.codes import warn_of_codes
+from balancing.modelling.checks.exclusion import advice_to_keep, exclusion_notes
+from balancing.modelling.checks.ranges import warn_out_of_range
+from balancing.modelling.checks.variation import warn_of_lost_variation
 from balancing.modelling.constraints import declare
-from balancing.modelling.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.joining import joined
 from balancing.modelling.method import Method, overrides_in_vain
 from balancing.modelling.prices import costs
-from balancing.modelling.ranges import warn_out_of_range
 from balancing.modelling.task import Task
-from balancing.modelling.variation import warn_of_lost_variation
 from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
 from balancing.solving.verification import TOLERANCE, worst_gap
 from balancing.support.arrays import Array

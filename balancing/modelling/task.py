@@ -16,8 +16,8 @@ from balancing.errors import DataError, SolveError
 from balancing.modelling import constraints, means
 from balancing.modelling.arm import Arm, share_variable
 from balancing.modelling.changes import Original, is_users
+from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
-from balancing.modelling.infeasibility import with_worst_term
 from balancing.modelling.influence.choice import Declaration, Step, choose
 from balancing.modelling.influence.derivative import Deferred
 from balancing.modelling.influence.provenance import Declare

@@ -7,7 +7,7 @@ import pandas as pd
 
 from balancing.data import Products, Study
 from balancing.errors import counted, warn
-from balancing.modelling.kernel import Kernel, points, squared_distance
+from balancing.modelling.toolkit.kernel import Kernel, points, squared_distance
 from balancing.modelling.weighting import Result, Weighting
 from balancing.reporting.groups import ZERO_WEIGHT, groups, pairs, signed_weights
 from balancing.reporting.margins import margins_table

@@ -14,7 +14,7 @@ from balancing.estimation import main_question
 from balancing.methods import Entropy
 from balancing.modelling import Method
 from balancing.modelling.function import AnyMethod, as_method, is_automatic
-from balancing.modelling.kernel import Kernel, as_kernel, own_kernel, points
+from balancing.modelling.toolkit.kernel import Kernel, as_kernel, own_kernel, points
 from balancing.reporting import cells, kernel_distance
 from balancing.support.display import numbered
 from balancing.workflows.rows import (

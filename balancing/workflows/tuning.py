@@ -16,8 +16,8 @@ from balancing.estimation import main_question
 from balancing.fit import Fit
 from balancing.methods.matching import Matching
 from balancing.modelling import Method
-from balancing.modelling.folds import Folds
 from balancing.modelling.function import AnyMethod, as_method
+from balancing.modelling.toolkit.folds import Folds
 from balancing.request import Run
 from balancing.support.options import as_values, check_choice, check_count
 from balancing.workflows.reference import AdjustedMatching

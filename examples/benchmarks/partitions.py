@@ -21,7 +21,7 @@ from distributed import Client, LocalCluster, wait
 from timing import header, race, row, synthetic
 
 import balancing as bl
-from balancing.spread import cluster
+from balancing.partitions import cluster
 
 COLUMNS = 20
 NAMES = [f"x{place}" for place in range(COLUMNS)]

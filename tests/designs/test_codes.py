@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import balancing as bl
-from balancing.modelling import codes
+from balancing.modelling.checks import codes
 from tests.helpers import LALONDE, NHEFS
 
 COVARIATES = ["age", "diagnosis"]

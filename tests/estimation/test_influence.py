@@ -16,7 +16,7 @@ from balancing.estimation.sandwich import influence
 from balancing.methods import dcb
 from balancing.methods.propensity import d2vd
 from balancing.methods.propensity.d2vd_objective import Objective
-from balancing.modelling import lasso
+from balancing.modelling.toolkit import lasso
 from tests.helpers import TOY, fit_with, toy, unadjusted
 
 STEP = 1e-4

@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import balancing as bl
 from balancing.learners import Stepwise
 from balancing.learners.atoms import Scan
-from balancing.modelling.crossfit import Folds, Learner
+from balancing.modelling.toolkit.crossfit import Folds, Learner
 from tests.helpers import TOY, point, toy
 
 

@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import balancing as bl
-from balancing.modelling import lasso
-from balancing.modelling.lasso import screen
+from balancing.modelling.toolkit import lasso
+from balancing.modelling.toolkit.lasso import screen
 from examples.benchmarks.timing import peak_bytes
 from tests.helpers import fit_with, point, quietly, unadjusted
 

@@ -6,7 +6,8 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 
 import balancing as bl
-from balancing.modelling import Kernel, kernel
+from balancing.modelling import Kernel
+from balancing.modelling.toolkit import kernel
 from balancing.solving import Solver
 from tests.helpers import LALONDE, assert_same_weights, point, quietly, toy, unadjusted
 

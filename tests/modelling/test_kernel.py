@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import balancing as bl
-from balancing.modelling import kernel
+from balancing.modelling.toolkit import kernel
 from tests.helpers import toy
 
 

@@ -15,8 +15,8 @@ from balancing.data.population.counts import holds_cells, unused_counts
 from balancing.data.population.stacking import stack
 from balancing.data.population.tables import Figures
 from balancing.data.population.terms import chosen, encode, entries_of
-from balancing.data.rows import Rows
 from balancing.data.sample import SAMPLE
+from balancing.data.selection import Rows
 from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.errors import collected, listing, refuse_spread, warn

@@ -19,7 +19,7 @@ from balancing.data.population.margins import EXACT, Margin, Margins
 from balancing.data.population.medians import HALF
 from balancing.data.population.summaries import is_margin, summary_recipes
 from balancing.data.population.tables import Figures
-from balancing.data.rows import Rows
+from balancing.data.selection import Rows
 from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import ENCODING, FEWER, check_columns

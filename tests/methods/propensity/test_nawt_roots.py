@@ -9,7 +9,7 @@ from scipy.special import expit
 import balancing as bl
 from balancing.methods.propensity.nawt_root import Equation
 from balancing.modelling import Logit, Task
-from balancing.modelling.propensity.logit import fit_logit
+from balancing.modelling.toolkit.propensity.logit import fit_logit
 from balancing.solving import Solver
 from tests.helpers import LALONDE, NHEFS, TOY, assert_same_weights, quietly, toy
 

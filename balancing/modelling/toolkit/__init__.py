@@ -1,0 +1,1 @@
+"""Ready parts for a method: kernels, lassos, learners and propensity models."""

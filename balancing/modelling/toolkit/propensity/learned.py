@@ -1,0 +1,67 @@
+"""Inverse probability weights from a cross-fitted classifier."""
+
+from collections.abc import Hashable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from balancing.data import Study
+from balancing.errors import InfeasibleError, counted
+from balancing.modelling.influence.derivative import Deferred, NoDerivative
+from balancing.modelling.toolkit.crossfit import Learner
+from balancing.modelling.toolkit.folds import Folds
+from balancing.modelling.toolkit.propensity.weights import clipping_notes
+from balancing.modelling.weighting import Estimated, Overlap, Weighting, by_arm
+from balancing.support.arrays import Array
+
+
+def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: float | None = None) -> Weighting:
+    """Inverse probability weights, as from `inverse_probability`, but with a cross-fitted classifier as the model.
+
+    Args:
+        study: The rows, such as `task.study`.
+        learner: The classifier. Each row's probabilities come from a copy that has not seen the row's fold.
+        cluster: Each row's cluster, as a column label or as values. A cluster stays in one fold.
+        clip: Keep the probabilities between `clip` and 1 − `clip`.
+    """
+    clusters = None if cluster is None else study.labels(cluster, "cluster")[0]
+    folds, labels = Folds.deal(study, learner.folds, learner.seed, clusters), list(study.groups)
+    fitted = learner.predict(folds, study.group_numbers, labels).values
+    if clusters is None:  # equal rows get their mean prediction, or their weights would depend on the frame's order
+        alike = folds.alike()
+        fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
+    chances = fitted if clip is None else np.clip(fitted, clip, 1 - clip)
+
+    s, target = study.base(), study.target
+    tilt = chances.prod(axis=1) if target.overlap else np.ones(study.size)
+    total = (s * tilt)[study.target_rows].sum()
+    if target.group is not None:
+        tilt = chances[:, labels.index(target.group)]
+    arms = {}
+    for arm in study.reweighted:
+        rows, place = study.groups[arm], labels.index(arm)
+        ratios = chances[rows, 1 - place] if target.overlap else tilt[rows] / _possible(chances[rows, place], arm)
+        arms[arm] = Estimated(rows, s[rows] * ratios / total, Deferred(_unknown))
+    shown = {study.treated: chances[:, 1]} if len(labels) == 2 else dict(zip(labels, chances.T, strict=True))
+    share = Estimated(slice(1), np.array([total / study.size]), Deferred(_unknown))
+    return Weighting(
+        arms,
+        Overlap(slice(0, study.size), s * tilt / total, Deferred(_unknown), share=share) if target.overlap else None,
+        model={"propensity": lambda: by_arm({arm: study.by_row(each, "propensity") for arm, each in shown.items()})},
+        notes=clipping_notes(study, (chances != fitted).any(axis=1), clip),
+        folds=folds.numbers,
+    )
+
+
+def _possible(chances: Array, arm: Hashable) -> Array:
+    """The same chances, or an InfeasibleError if any is 0."""
+    if count := np.count_nonzero(chances < 1e-12):
+        raise InfeasibleError(
+            f"The model gives {counted(count, 'row')} of arm {arm!r} no chance of being in it, so the weights would be "
+            "infinite. Pass clip=0.01, or use a smoother model."
+        )
+    return chances
+
+
+def _unknown() -> NoReturn:
+    raise NoDerivative("the propensity comes from a learner, whose error only outcome_model= can offset")

@@ -1,0 +1,172 @@
+"""A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients follow the sample.
+
+For each row, s is its sampling weight, t is 1 if it is treated, π is its propensity score, and x holds 1 and its terms.
+The function ω is the method's choice. The *tilt* is the target's density over the sample's, as a function of π.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+import problems
+from balancing.data import Study
+from balancing.errors import SolveError
+from balancing.modelling.influence.derivative import NoDerivative
+from balancing.modelling.task import Task
+from balancing.modelling.toolkit.propensity import overlap
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, gram
+from balancing.support.internals import LeanVariable
+from balancing.support.symmetric import invert_symmetric
+
+# A sum of terms π^a (1 − π)^b, as its pairs (a, b). Every weight and tilt has this form.
+Powers: TypeAlias = tuple[tuple[float, float], ...]
+Omega: TypeAlias = Powers | Callable[[Array], Array]
+ONE: Powers = ((0, 0),)
+FARTHEST = 30  # a user's ω is read within these log odds, so that π does not round to 1
+STEP = 1e-4  # in the log odds, for the finite differences of a user's ω
+SOLVED = 1e-5  # the largest gap in the equation that a standard error puts down to the solver
+CERTAIN = 11.5  # log odds beyond which a row's own arm has a probability within 1e-5 of 1
+
+
+def power(eta: Array, a: float, b: float) -> Array:
+    """π^a (1 − π)^b at the log odds eta, without forming 1 − π."""
+    if a + b == 0:
+        return np.exp(a * eta)
+    return np.exp(a * log_expit(eta) + b * log_expit(-eta))
+
+
+def log_slope(eta: Array, a: float, b: float) -> Array:
+    """The derivative of the logarithm of `power` in eta."""
+    return a - (a + b) * expit(eta) if a + b else np.full(len(eta), float(a))
+
+
+@dataclass(frozen=True, eq=False)
+class Logit:
+    """A fitted propensity model: π is the logistic function of `study.design @ beta`.
+
+    The standard error follows from the equation Σ s (t − π) ω(π) x = 0 that the coefficients solve. There s is a row's
+    sampling weight, t is 1 if it is treated and otherwise 0, and x is its row of `study.design`.
+
+    Attributes:
+        study: The rows that the model was fitted to.
+        beta: The coefficients, with the intercept first.
+        omega: The function ω. Give a sum of terms π^a (1 − π)^b as their pairs (a, b), or give any smooth function of
+            an array of probabilities. The default, 1, is maximum likelihood. Pass None if the coefficients solve no
+            such equation, and the standard error is then a bootstrap. So it is if they miss the one that you state.
+        active: A mask of the coefficients that a lasso has left free, or None if there was no lasso.
+    """
+
+    study: Study
+    beta: Array
+    omega: Omega | None = ONE
+    active: Array | None = None
+
+    @cached_property
+    def eta(self) -> Array:
+        """Each row's log odds."""
+        return self.study.lean_design @ self.beta
+
+    def power(self, a: float, b: float) -> Array:
+        """π^a (1 − π)^b for each row."""
+        return power(self.eta, a, b)
+
+    def omegas(self, shift: float = 0) -> Array:
+        """ω(π) for each row, at its log odds plus a shift."""
+        assert self.omega is not None
+        if callable(self.omega):
+            return self.omega(expit(np.clip(self.eta + shift, -FARTHEST, FARTHEST)))
+        return np.add.reduce([power(self.eta + shift, a, b) for a, b in self.omega])
+
+    def scores(self) -> tuple[Array, Array]:
+        """(t − π) ω(π) for each row, and its derivative in the log odds."""
+        assert self.omega is not None
+        if callable(self.omega):
+            (errors, slopes), omegas = replace(self, omega=ONE).scores(), self.omegas()
+            return errors * omegas, slopes * omegas + errors * (self.omegas(STEP) - self.omegas(-STEP)) / (2 * STEP)
+        values, slopes = np.zeros(self.study.size), np.zeros(self.study.size)
+        for group, rows in self.study.groups.items():
+            for a, b in self.omega:
+                sign, a, b = (1, a, b + 1) if group == self.study.treated else (-1, a + 1, b)
+                part = sign * power(self.eta[rows], a, b)
+                values[rows] += part
+                slopes[rows] += part * log_slope(self.eta[rows], a, b)
+        return values, slopes
+
+    @cached_property
+    def sandwich(self) -> tuple[Array, Array, Array]:
+        """The columns whose coefficients are free, each row's weighted score, and the inverse of the information."""
+        if not (gap := self.gap()) <= SOLVED:
+            raise NoDerivative(f"the Logit's coefficients miss the equation that its omega states, by {gap:.2g}")
+        design = self.study.lean_design if self.active is None else self.study.lean_design[:, self.active]
+        (values, slopes), s = self.scores(), self.study.base()
+        return design, s * values, invert_symmetric(gram(design, -s * slopes))
+
+    def influence(self, gradient: Array) -> Array:
+        """Each row's influence on some number through the coefficients, given that number's gradient in `eta`."""
+        design, scores, inverse = self.sandwich
+        influence = scores * (design @ (inverse @ (gradient @ design)))
+        # A lasso's scores do not sum to 0: its penalty grows with the sample.
+        return influence if self.active is None else influence - self.study.base() * influence.mean()
+
+    def gap(self) -> float:
+        """How far the estimating equation is from 0, in standardised units. A lasso meets only the intercept's."""
+        weighted = self.study.base() * self.scores()[0]
+        sums = weighted @ self.study.lean_design if self.active is None else weighted.sum()
+        return float(np.abs(sums).max() / max(np.abs(weighted).sum(), 1))
+
+    def verify(self) -> "Logit":
+        """Return this model, or raise a SolveError if it misses its estimating equation."""
+        if not (gap := self.gap()) <= TOLERANCE:
+            raise SolveError(f"The propensity model misses its estimating equation by {gap:.3g}. Use solver='NEWTON'.")
+        return self
+
+    def separated(self, arms: list[Hashable]) -> Array:
+        """A mask of the rows whose propensity tends to 0 or 1, because the coefficients run off to infinity.
+
+        Raises an InfeasibleError if one of these arms would need infinite weights to represent such a row.
+        """
+        treated, certain = self.study.groups[self.study.treated], certain_rows(self)
+        # A lasso keeps the coefficients finite. For the ATT, certain controls alone need no search.
+        if self.active is not None or not (certain[treated].any() or self._has_edge() or tilt(self.study) != (1, 0)):
+            return np.zeros_like(certain)
+        return overlap.separated_rows(self.study, certain, arms)
+
+    def _has_edge(self) -> bool:
+        """Whether the treated share one value of some term, so that controls may be separated from them."""
+        low, high = self.study.range_of(self.study.treated)
+        return bool(np.any(low == high))
+
+
+def certain_rows(model: Logit) -> Array:
+    """A mask of the rows that the model puts in their own arm almost for certain."""
+    treated, certain = model.study.groups[model.study.treated], model.eta < -CERTAIN
+    certain[treated] = model.eta[treated] > CERTAIN
+    return certain
+
+
+def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
+    """The powers of π and of 1 − π in an arm's weights, which are the tilt over the chance of being in the arm."""
+    a, b = tilt(study)
+    return (a - 1, b) if arm == study.treated else (a, b - 1)
+
+
+def tilt(study: Study) -> tuple[int, int]:
+    """The powers of π and of 1 − π to which the target's density is proportional."""
+    if study.target.overlap:
+        return 1, 1
+    return int(study.target.group == study.treated), int(study.target.group == study.control)
+
+
+def fit_logit(task: Task) -> Logit:
+    """Fit the plain logistic regression of the treatment on the terms. `Fit.problems` shows it as "propensity"."""
+    study = task.study
+    beta = LeanVariable(study.lean_design.shape[1], name="beta")
+    problem = problems.logistic_regression(beta, study.lean_design, study.is_treated, study.weights)
+    model = Logit(study, task.solve_model("propensity", problem))
+    # Newton's method stops on this very equation. A general solver stops on its own measures.
+    return model if task.solver.log[-1].solver == "NEWTON" else model.verify()

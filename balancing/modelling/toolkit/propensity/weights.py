@@ -1,0 +1,179 @@
+"""From a logistic model to inverse probability weights."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from scipy.special import expit
+
+from balancing.data import Study
+from balancing.errors import DataError, SolveError, counted
+from balancing.modelling.influence.derivative import Derivative
+from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power
+from balancing.modelling.weighting import Estimated, Overlap, Weighting, by_arm
+from balancing.support.arrays import Array, divided, gram
+from balancing.support.symmetric import independent
+
+NO_WEIGHTS = "The propensity model gives infinite or vanishing weights: the arms barely overlap."
+
+
+def in_user_units(study: Study, beta: Array, products: Array | None = None) -> pd.Series:
+    """The coefficients by term, in the covariates' own units.
+
+    Pass the design's Gram matrix as `products` if the study does not hold its rows, as on a cluster.
+    """
+    products = gram(study.lean_design, np.ones(study.size)) if products is None else products
+    beta = _against_reference_levels(study, beta, products)
+    slopes = beta[1:] / study.scaling.scale
+    intercept = "intercept" if "intercept" not in study.names else "(intercept)"
+    names = pd.Index([intercept, *study.names], name="term", tupleize_cols=False)
+    return pd.Series(np.append(beta[0] - slopes @ study.scaling.centre, slopes), names, name="coefficient")
+
+
+def _against_reference_levels(study: Study, beta: Array, products: Array) -> Array:
+    """The same model, with 0 for each factor's first level and for any other term that earlier ones determine."""
+    covariates = {column: place for place, column in enumerate(dict.fromkeys(study.columns))}
+    ranked = sorted(range(len(study.terms)), key=lambda place: (covariates[study.terms[place].column], -place))
+    order = np.append(0, np.add(ranked, 1))
+    kept = np.zeros(len(beta), dtype=bool)
+    kept[order] = independent(products[np.ix_(order, order)])
+    aliases = np.linalg.solve(products[np.ix_(kept, kept)], products[np.ix_(kept, ~kept)])
+    result = np.zeros_like(beta)
+    result[kept] = beta[kept] + (aliases * (np.abs(aliases) > 1e-9)) @ beta[~kept]  # a lasso's zeros stay exact
+    return result
+
+
+def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | None = None) -> Weighting:
+    """Turn fitted propensity models into inverse probability weights, as the result that a method's `weigh` returns.
+
+    With π the probability of treatment, the ATE gives a treated row 1/π and a control 1/(1 − π). The ATT gives a
+    control π/(1 − π). In general a weight is the target's density over the probability of being in the row's own arm.
+
+    Args:
+        models: One model, or a mapping from each reweighted arm's label to a model of its own.
+        clip: Keep the probabilities between `clip` and 1 − `clip`.
+    """
+    if isinstance(models, Logit):
+        models = dict.fromkeys(models.study.reweighted, models)
+    study = next(iter(models.values())).study
+    if study.lost:
+        raise DataError("inverse_probability() does not allow for observed=. Call it through in_stages().")
+    limit = log_odds_limit(clip)
+    arms = {}
+    for arm, model in models.items():
+        separated = model.separated([arm]) & (clip is None)
+        arms[arm] = _weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
+    first = next(iter(models.values()))
+    target = _overlap(first, limit) if study.target.overlap else None
+    distinct = models if len(set(map(id, models.values()))) > 1 else {study.treated: first}
+    shown = {
+        "propensity": lambda: by_arm(
+            {arm: study.by_row(expit(np.clip(each.eta, -limit, limit)), "propensity") for arm, each in distinct.items()}
+        ),
+        "coefficients": lambda: by_arm({arm: in_user_units(study, each.beta) for arm, each in distinct.items()}),
+    }
+    notes = () if clip is None else clipping_notes(study, np.abs(first.eta) > limit, clip)
+    return Weighting(arms, target, model=shown, notes=notes)
+
+
+def log_odds_limit(clip: float | None) -> float:
+    """The largest size of the log odds, if the probabilities stay between `clip` and 1 − `clip`."""
+    return np.inf if clip is None else np.log((1 - clip) / clip)
+
+
+def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
+    """A note on how many rows' probabilities were clipped, or no note if none were."""
+    return clipping_count(int(np.count_nonzero(clipped[study.sampled])), len(clipped[study.sampled]), clip)
+
+
+def clipping_count(count: int, rows: int, clip: float | None) -> tuple[str, ...]:
+    return (f"clip={clip:g} changed the propensity of {counted(count, 'row')}, of {rows:,}.",) if count else ()
+
+
+def _overlap(model: Logit, limit: float) -> Overlap:
+    """The weights of the ATO's target, in which each row counts by π(1 − π). `limit` clips the log odds."""
+    study, eta = model.study, np.clip(model.eta, -limit, limit)
+    weights, mass = _weights(model, slice(0, study.size), (1, 1), limit, None), _target_mass(study, eta) / study.size
+
+    def influence(u: Array) -> Array:
+        through_model = model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
+        return u * (mass - study.shares() * mass.sum() + through_model)
+
+    share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
+    return Overlap(weights.rows, weights.values, weights.influence, share=share)
+
+
+def _weights(
+    model: Logit, rows: slice, powers: tuple[float, float], limit: float, separated: Array | None
+) -> Estimated:
+    study = model.study
+    eta = model.eta if limit == np.inf else np.clip(model.eta, -limit, limit)
+    p = power(eta[rows], *powers)
+    if separated is not None and separated.any():
+        p[separated[rows] & (p < 1e-4)] = 0  # the limit that the solver was heading for
+    if study.weights is not None:
+        p *= study.weights[rows]
+    p /= _target_mass(study, eta).sum()
+    if not (np.isfinite(total := p.sum()) and total > 0):
+        raise SolveError(NO_WEIGHTS)
+    influence = partial(_influence, model, rows, p, powers, eta)
+
+    def leverage() -> Leverage:
+        design, scores, inverse = model.sandwich
+        slopes = log_slope(eta[rows], *powers) * (eta[rows] == model.eta[rows])
+        return model_leverage(Estimated(rows, p), design, scores[:, None], slopes[:, None], inverse)
+
+    return Estimated(rows, p, None if model.omega is None else Derivative(influence, leverage=leverage))
+
+
+def model_leverage(
+    weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array, pulls: Array | None = None
+) -> Leverage:
+    """The leverage of inverse probability weights, whose mean and whose model each take up some of a row's noise.
+
+    `scores` and the weights' `log_slopes` have a column for each linear predictor, and `inverse` is the inverse of the
+    model's information. For one partition of an arm, pass as `pulls` the whole arm's Σ p × log slope × design, with p
+    that sum to 1.
+    """
+    rows, p, width = weights.rows, weights.values, design.shape[1]
+    # For each block of coefficients: its features, each row's factor in its influence, and its pull on them.
+    parts = [
+        (design, np.arange(width) + width * place, -scores[:, place], p * log_slopes[:, place])
+        for place in range(scores.shape[1])
+    ]
+    total = p.sum() if pulls is None else 1
+    adjoint = inverse @ (np.concatenate([pull @ design[rows] for *_, pull in parts]) if pulls is None else pulls)
+    on_total = (scores * (design @ adjoint.reshape((width, -1), order="F"))).sum(axis=1)
+    on_total[rows] += p
+    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / total))
+    fits, feeds, others = [], [], []
+    for features, numbers, factor, pull in parts:
+        fits.append(Block(rows, features[rows], numbers, divided(factor[rows], p)))
+        feeds.append(Block(rows, features[rows], numbers, pull))
+        factor[rows] = 0
+        others.append(Block(slice(None), features, numbers, factor))
+    return Leverage(linalg.block_diag(inverse, 1), fits, feeds, tuple(others))
+
+
+def _target_mass(study: Study, eta: Array) -> Array:
+    """The target rows' weights before they are scaled."""
+    rows = study.target_rows
+    s = np.broadcast_to(1.0, eta[rows].shape) if study.weights is None else study.weights[rows]
+    return s * power(eta, 1, 1) if study.target.overlap else s
+
+
+def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], eta: Array, u: Array) -> Array:
+    """Each row's influence on Σ p u: directly, by the target's total, and by the model. `eta` is already clipped."""
+    study = model.study
+    mass = _target_mass(study, eta)
+    through_total = -(p @ u) * mass / mass.sum()
+    influence, gradient = np.zeros(study.size), np.zeros(study.size)
+    influence[rows] = p * u
+    influence[study.target_rows] += through_total
+    gradient[rows] = p * u * log_slope(eta[rows], *powers)
+    if study.target.overlap:
+        gradient += through_total * log_slope(eta, 1, 1)
+    return influence + model.influence(gradient * (eta == model.eta))

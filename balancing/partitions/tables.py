@@ -1,0 +1,152 @@
+"""What a call says of its tables, before any row is read: their columns, and the Series beside them."""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Population, Treatment
+from balancing.data import covariates as terms
+from balancing.data.convert import is_spread
+from balancing.data.frame import column, vector
+from balancing.data.population.counts import unused_counts
+from balancing.data.population.prepare import check_unweighted
+from balancing.data.population.tables import as_mapping
+from balancing.data.population.terms import chosen, entries_of
+from balancing.errors import DataError, refuse_spread
+from balancing.partitions.census import ADDED, WEIGHTS, Table
+from balancing.partitions.lineage import have_same_rows, numbers_made_text
+from balancing.request import Request
+from balancing.support.options import check_choice
+
+AS_COLUMN = "Make it a column of the data, by a merge on a key if need be, and fit on data = data.persist()."
+
+
+def meta_of(table: Any) -> pd.DataFrame:
+    """The columns and their types, without rows."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(table)
+
+
+def beside(table: Any, given: Any, role: str) -> Any:
+    """A column label or a Dask Series, as a Dask Series."""
+    if not is_spread(given):
+        if not (np.isscalar(given) or isinstance(given, tuple) or given is None):
+            raise refuse_spread(f"The {role}, which is a {type(given).__name__} in memory,", AS_COLUMN)
+        return table[column(meta_of(table), given, role).name]
+    if getattr(given, "ndim", 0) != 1 or not hasattr(given, "index") or given.npartitions != table.npartitions:
+        raise DataError(f"The {role} is not a Dask Series with the data's {table.npartitions} partitions. {AS_COLUMN}")
+    if isinstance(given.dtype, pd.StringDtype):
+        frame = given.to_frame()
+        return _with_numbers(frame)[frame.columns[0]]
+    return given
+
+
+def _with_numbers(table: Any) -> Any:
+    """The table, with the numbers that Dask has turned into text turned back."""
+    if not (labels := numbers_made_text(table)):
+        return table
+    return by_partition(partial(_parsed, labels), table, meta_of(table).astype(dict.fromkeys(labels, float)))
+
+
+def _parsed(labels: list[Hashable], partition: pd.DataFrame) -> pd.DataFrame:
+    for label in labels:
+        with suppress(ValueError):  # other text has come in since, and the checks on the column will name it
+            partition[label] = partition[label].replace({"True": "1", "False": "0"}).astype(float)
+    return partition
+
+
+def by_partition(function: Callable[..., Any], table: Any, meta: Any, *more: Any, labels: Any = None) -> Any:
+    """`map_partitions` on a table's columns, or some of them, with any `more` Series as further arguments.
+
+    Each column goes in by itself. Given the whole frame, Dask's optimiser would read or shuffle it a second time for
+    whatever else is computed with the result, and might cut that copy into other partitions.
+    """
+    labels = list(table.columns.drop_duplicates(keep=False) if labels is None else labels)
+    first, *others = *(table[label] for label in labels), *more
+    return first.map_partitions(partial(_rebuilt, function, labels), *others, meta=meta, align_dataframes=False)
+
+
+def _rebuilt(function: Callable[..., Any], labels: list[Hashable], *columns: pd.Series) -> Any:
+    frame = pd.DataFrame(
+        {place: each.reset_index(drop=True) for place, each in enumerate(columns[: len(labels)])}, copy=False
+    )
+    frame.columns, frame.index = pd.Index(labels, tupleize_cols=False), columns[0].index
+    return function(frame, *columns[len(labels) :])
+
+
+def with_series(table: Any, series: Any, role: str, labels: list[Hashable] | None = None, name: str = ADDED) -> Any:
+    """The table, or its columns `labels`, with a Series as a further column."""
+    if not have_same_rows(table, series):
+        series = series.map_partitions(partial(_named_by_index, role), meta=meta_of(series))
+    meta = (meta_of(table) if labels is None else meta_of(table)[labels]).assign(**{name: meta_of(series)})
+    return by_partition(partial(_assigned, role, name), table, meta, series, labels=labels)
+
+
+def _named_by_index(role: str, series: pd.Series, partition_info: Any = None) -> pd.Series:
+    """A partition of a Series from elsewhere. Only its index can show that its rows are the data's."""
+    starts_again = partition_info["number"] and len(series) and series.index.equals(pd.RangeIndex(len(series)))
+    if starts_again or not series.index.is_unique:
+        raise DataError(
+            f"The {role} cannot be paired with the data's rows: Dask may give the two in different orders, and the "
+            f"labels of the index repeat. {AS_COLUMN}"
+        )
+    return series
+
+
+def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, Hashable]:
+    """The table, and the label of its weights."""
+    if given is None:
+        return table, None
+    if not is_spread(table):
+        return table.assign(**{WEIGHTS: vector(table, given, option, name).array}), WEIGHTS
+    series = beside(table, given, option)
+    if not is_spread(given):
+        return table, given
+    return with_series(table, series, option, name=WEIGHTS), WEIGHTS
+
+
+def _assigned(role: str, name: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
+    if not series.index.equals(partition.index):
+        raise DataError(f"The {role} is a Series with another index than the data's. {AS_COLUMN}")
+    return partition.assign(**{name: series.array})
+
+
+def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
+    """By name ("data", and perhaps "target"): how to read each table, and the table itself. No row is read."""
+    design, meta, missing = request.design, meta_of(request.data), request.missing
+    check_choice("missing", missing, ("raise", "drop", "indicator"))
+    treatment, are_margins, wholes = None, False, {"data": (request.data, request.sample_weights)}
+    if isinstance(design, Treatment):
+        column(meta, treatment := design.treatment, "treatment")
+    else:
+        assert isinstance(design, Population)
+        outlined = replace(design, target=meta_of(design.target)) if is_spread(design.target) else design
+        if are_margins := not outlined.has_rows(meta, request.covariates):
+            if is_spread(design.target):
+                raise DataError("A Dask target holds a population's rows: name the covariates. Give figures in memory.")
+        else:
+            wholes["target"] = design.target, design.target_weights
+            if design.target_weights is None:
+                labels = terms.labels_of(terms.specify(meta, request.covariates, None))
+                check_unweighted(outlined.target, request.sample_weights, unused_counts(meta, outlined.target, labels))
+    if are_margins:
+        entries = entries_of(meta, as_mapping(meta, design.target))  # type: ignore[union-attr]
+        entries = entries if request.covariates is None else chosen(meta, entries, request.covariates)
+        products: list[Any] = [entry.sources for entry in entries]
+    else:
+        products = terms.specify(meta, request.covariates, treatment)
+    tables, frames = {}, {}
+    for name, (whole, weights) in wholes.items():
+        for label in terms.labels_of(products):
+            column(meta_of(whole), label, "covariate", name)
+        table = Table(name, treatment, products, None, missing, are_margins)
+        frame, label = _with_weights(whole, weights, name, table.option)
+        frames[name] = _with_numbers(frame) if is_spread(frame) else frame
+        tables[name] = replace(table, weights=label)
+    return tables, frames
