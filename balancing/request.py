@@ -16,7 +16,7 @@ from balancing.data.designs import DESIGNS
 from balancing.data.levels import trimmed
 from balancing.data.population.medians import with_broken_medians
 from balancing.data.sample import read_outcome, read_subgroups
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.data.treatment import with_one_spelling
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
 from balancing.methods import Entropy, Tilting
@@ -126,7 +126,7 @@ class Request:
 
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
-        rows = Rows(with_one_spelling(self.data, self._treatments))
+        rows = Selection(with_one_spelling(self.data, self._treatments))
         with (
             np.errstate(all="ignore"),
             along_with(lambda: self._check_subgroups(rows), lambda: self._check_outcome(rows)),
@@ -140,11 +140,11 @@ class Request:
             return [self.design.treatment]
         return self.design.treatments if isinstance(self.design, OverTime) else []
 
-    def _check_subgroups(self, rows: Rows) -> None:
+    def _check_subgroups(self, rows: Selection) -> None:
         if isinstance(self.design, Treatment) and self.design.by is not None:
             read_subgroups(rows.frame, self.design.by, rows.positions)
 
-    def _check_outcome(self, rows: Rows) -> None:
+    def _check_outcome(self, rows: Selection) -> None:
         """Refuse gaps in `outcome=`, unless the design expects some."""
         design = self.design
         expects_gaps = "observed" in design.needs or (isinstance(design, Treatment) and design.estimand == "AO")

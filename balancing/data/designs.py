@@ -20,7 +20,7 @@ from balancing.data.convert import is_spread
 from balancing.data.population import prepare as known
 from balancing.data.population.tables import as_mapping, holds_rows, snapshot
 from balancing.data.prepare import prepare, with_other_terms, within
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.options import check_choice, own_copy
@@ -75,7 +75,7 @@ class Treatment:
         is_met = self.estimand in estimands or (self.is_dose and "ATE" in estimands)
         return None if is_met else f"do estimand={self.estimand!r}"
 
-    def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
+    def study(self, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
         treatment, observed = self.treatment, self.observed
         if self.is_dose:
             return periods.of_dose(rows.frame, treatment, covariates, sample_weights, missing, observed)
@@ -107,7 +107,7 @@ class OverTime:
     def unmet_by(self, estimands: tuple[str, ...]) -> str | None:
         return None if "ATE" in estimands else "balance treatments over time, whose target is that of the ATE"
 
-    def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
+    def study(self, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
         return periods.over_time(rows.frame, self.treatments, covariates, sample_weights, missing, self.observed)
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
@@ -137,7 +137,7 @@ class Population:
         """A method that serves the ATT can weight an arm to rows outside it."""
         return None if "ATT" in estimands else "weight a sample to a known population"
 
-    def study(self, rows: Rows, covariates: Any, sample_weights: Any, missing: str) -> Study:
+    def study(self, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
         if is_spread(self.target):
             raise DataError(
                 "The target is a Dask DataFrame, so the sample must be one too. Make it one with dd.from_pandas()."

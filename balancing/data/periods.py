@@ -14,7 +14,7 @@ from balancing.data.formula import Product, Source
 from balancing.data.frame import blank, column, find, rows_named
 from balancing.data.products import Products, check_products, named_period, products_of
 from balancing.data.sample import SAMPLE
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.study import Study
 from balancing.data.target import Target
@@ -47,7 +47,7 @@ def over_time(
 def with_other_terms(study: Study, covariates: Any, missing: str) -> Products:
     """The same rows and treatments with other covariates, to show their balance."""
     assert isinstance(study, Products)
-    frame, treatments, rows = study.frame, study.treatments, Rows.of(study)
+    frame, treatments, rows = study.frame, study.treatments, Selection.of(study)
     if study.has_dose:
         by_period = [terms.specify(frame, covariates, study.treatment)]
     else:
@@ -91,7 +91,7 @@ def _study(
     missing: str,
     observed: Any,
 ) -> Products:
-    rows, is_dose = Rows(frame), target.name == "ADRF"
+    rows, is_dose = Selection(frame), target.name == "ADRF"
     rows.leave_out_empty(np.flatnonzero(blank(column(frame, treatments[0], "treatment"))))
     rows.weigh(sample_weights)
     recipes = _recipes(rows, treatments, by_period, missing, is_dose)
@@ -105,7 +105,7 @@ def _study(
 
 
 def _recipes(
-    rows: Rows, treatments: list[Hashable], by_period: list[list[Product]], missing: str, is_dose: bool
+    rows: Selection, treatments: list[Hashable], by_period: list[list[Product]], missing: str, is_dose: bool
 ) -> list[terms.Recipe]:
     """The terms of each period in turn: its covariates, and then its treatment."""
     # Read before rows are dropped for their covariates, so that a missing treatment cannot pass unnoticed.
@@ -129,7 +129,7 @@ def _recipes(
     return recipes
 
 
-def _treatment(rows: Rows, treatments: list[Hashable], period: int, is_dose: bool) -> Column:
+def _treatment(rows: Selection, treatments: list[Hashable], period: int, is_dose: bool) -> Column:
     """One period's treatment on the rows in use. A dose must be numbers, and other treatments may be labels."""
     label = treatments[period]
     series = column(rows.frame, label, "treatment")

@@ -8,7 +8,7 @@ import numpy as np
 
 from balancing.data import covariates as terms
 from balancing.data.frame import column, find, rows_named
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.data.treatment import arrange, read_treatment, refuse_missing
@@ -16,7 +16,7 @@ from balancing.errors import along_with
 
 
 def prepare(
-    rows: Rows,
+    rows: Selection,
     treatment: Hashable,
     covariates: Any,
     estimand: str,
@@ -66,5 +66,5 @@ def _target_among(labels: list[Hashable], estimand: str, treatment: Hashable, tr
 
 def with_other_terms(study: Study, covariates: Any, missing: str) -> Study:
     """The same rows with other terms, to show their balance."""
-    rows = Rows.of(study)
+    rows = Selection.of(study)
     return rows.with_terms(study, rows.encode(terms.specify(study.frame, covariates, study.treatment), missing))

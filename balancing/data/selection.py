@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-10
 
 
 @dataclass
-class Rows:
+class Selection:
     """The rows of a frame that are still in use. Each step of a design may leave some out, and adds a note if it does.
 
     Covariates are read from `source`. That is the frame, unless a population's rows have been stacked under it.

@@ -27,10 +27,11 @@ from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.text import folded
 from balancing.data.treatment import read_treatment, refuse_arms, refuse_missing
 from balancing.errors import DataError, along_with, warn
-from balancing.partitions.cluster import Ends, Parts, added
+from balancing.partitions.cluster import Parts
 from balancing.partitions.marks import CHANGED, Mark, mark_of
 from balancing.partitions.witness import Witness, as_numbers
 from balancing.support.arrays import Array
+from balancing.support.rows import Ends, added
 
 ADDED = "<series>"  # the column for an outcome, when it is read beside the data
 WEIGHTS = "<weights>"  # the column for weights that were not given as one

@@ -9,7 +9,6 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Self
 
@@ -20,6 +19,7 @@ from balancing.partitions.lineage import ordered_shuffles
 from balancing.support.arrays import chunks
 from balancing.support.internals import dumps, loads
 from balancing.support.parallel import progress_bar
+from balancing.support.rows import added
 
 FAN = 16  # results that one task, or the client, holds at once and adds up. Each may take megabytes.
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
@@ -131,29 +131,3 @@ def _tasks(name: str, function: Callable[..., Any], arguments: Sequence[Sequence
 
 def _sum(*values: Any) -> Any:
     return reduce(added, values)
-
-
-def added(first: Any, second: Any) -> Any:
-    """The sum of two results, entry by entry through dicts and tuples. None adds nothing."""
-    if first is None or second is None:
-        return second if first is None else first
-    if isinstance(first, dict):
-        return {key: added(first.get(key), second.get(key)) for key in first | second}
-    if isinstance(first, tuple):
-        return getattr(first, "_make", tuple)(map(added, first, second))
-    return first + second
-
-
-@dataclass(frozen=True)
-class Ends:
-    """The least and the greatest of some values. The sum of two has the ends of all their values."""
-
-    low: Any
-    high: Any
-
-    @classmethod
-    def of(cls, values: Any) -> "Ends":
-        return cls(values.min(), values.max()) if len(values) else cls(np.inf, -np.inf)
-
-    def __add__(self, other: "Ends") -> "Ends":
-        return Ends(np.minimum(self.low, other.low), np.maximum(self.high, other.high))

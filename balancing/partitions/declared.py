@@ -23,7 +23,7 @@ from balancing.modelling.influence.choice import solved_arm
 from balancing.modelling.influence.rule import Followed, Solved
 from balancing.modelling.posed import refuse_mean
 from balancing.partitions.block import Block
-from balancing.partitions.cluster import Ends, Parts
+from balancing.partitions.cluster import Parts
 from balancing.partitions.law import Law, doubled_witness, numbers_of
 from balancing.partitions.reading import Declaration, Reading
 from balancing.partitions.rows import Spread
@@ -41,6 +41,7 @@ from balancing.solving.structured.structure import Values
 from balancing.solving.verification import TOLERANCE, gap_units
 from balancing.support.arrays import Array, is_repeated, padded
 from balancing.support.limits import MAX_SQUARE
+from balancing.support.rows import Ends
 
 
 class Piece(NamedTuple):

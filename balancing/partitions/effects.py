@@ -22,12 +22,13 @@ from balancing.estimation.shares import Share
 from balancing.estimation.uncertainty import Uncertain
 from balancing.partitions.block import Block
 from balancing.partitions.census import ADDED, Table
-from balancing.partitions.cluster import Ends, Parts
+from balancing.partitions.cluster import Parts
 from balancing.partitions.marks import CHANGED
 from balancing.partitions.noise import Errors, Outcomes, standard_error, with_rules
 from balancing.partitions.tables import beside, with_series
 from balancing.partitions.weighing import Weighed, Weigher
 from balancing.solving.verification import TOLERANCE
+from balancing.support.rows import Ends
 
 
 def check_settings(settings: Settings) -> None:

@@ -27,7 +27,7 @@ from balancing.data.moments import Moments
 from balancing.data.population.prepare import TARGET
 from balancing.data.sample import Sample
 from balancing.data.scaling import BLOCK, Scaling, measure, scaled_levels
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.data.study import assemble
 from balancing.errors import DataError, refuse_spread
 from balancing.partitions.block import Block, made_up_weights
@@ -114,7 +114,7 @@ class _InPlace(Recipe):
 
 
 @dataclass
-class _PartRows(Rows):
+class _PartRows(Selection):
     """Gaps are filled with the whole table's means, and the terms are left in the user's units."""
 
     fills: Mapping[Hashable, float] = field(default_factory=dict)

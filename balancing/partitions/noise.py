@@ -18,10 +18,11 @@ from balancing.estimation.correction import ALONE, PENALISED_WHOLE, TOO_RICH, WH
 from balancing.estimation.replication import warn_of_one_unit
 from balancing.modelling.influence.derivative import NoDerivative
 from balancing.partitions.block import Block
-from balancing.partitions.cluster import Ends, Parts
+from balancing.partitions.cluster import Parts
 from balancing.partitions.influence import Fitted, Linear
 from balancing.partitions.weighing import Weighed
 from balancing.support.arrays import Array, divided
+from balancing.support.rows import Ends
 
 
 @dataclass(frozen=True)

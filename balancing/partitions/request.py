@@ -10,7 +10,7 @@ import pandas as pd
 from balancing.data import Population, Treatment
 from balancing.data.convert import is_spread
 from balancing.data.designs import DESIGNS
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.errors import DataError, Unspread, collected, refuse_spread
 from balancing.modelling.constraints import for_method
 from balancing.modelling.method import unspread
@@ -77,7 +77,7 @@ class SpreadRequest(Request):
         """Declare the problem on made-up rows, so that one which Newton's method cannot take is refused at once."""
         rows = pd.DataFrame(np.cos(np.arange(120.0) ** 2).reshape(40, 3), columns=["a", "b", "c"]).assign(t=[0, 1] * 20)
         is_both = isinstance(self.design, Treatment) and self.design.estimand == "ATE"
-        study = Treatment("t", "ATE" if is_both else "ATT").study(Rows(rows), ["a", "b", "c"], None, "raise")
+        study = Treatment("t", "ATE" if is_both else "ATT").study(Selection(rows), ["a", "b", "c"], None, "raise")
         declaration, *_ = declarations(self.method, study.reweighted, self.constraints)
         try:
             with collected(), np.errstate(all="ignore"):

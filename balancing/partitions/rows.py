@@ -22,13 +22,14 @@ from balancing.data.text import folded
 from balancing.errors import DataError, collected, warn
 from balancing.partitions.block import Block, Outline
 from balancing.partitions.census import Census, Table
-from balancing.partitions.cluster import Job, Parts, added
+from balancing.partitions.cluster import Job, Parts
 from balancing.partitions.encoding import Encoder, Raw, Scaler, plain_columns
 from balancing.partitions.lineage import may_change_order
 from balancing.partitions.marks import PERSIST, Mark, check_among
 from balancing.partitions.tables import by_partition, meta_of, tables_of
 from balancing.request import Request
 from balancing.support.arrays import Array
+from balancing.support.rows import added
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from balancing.partitions.block import Block
-from balancing.partitions.cluster import Ends, Parts
+from balancing.partitions.cluster import Parts
 from balancing.partitions.weighing import Weighed, Weigher
 from balancing.reporting.groups import groups, pairs
 from balancing.reporting.table import as_reported, ks_statistics, table_of
 from balancing.support.arrays import Array, sort_with_order, squared
+from balancing.support.rows import Ends
 
 PRECISION = 1e-7  # of a KS statistic
 BINS = 200_000  # that one pass asks about, for all terms together

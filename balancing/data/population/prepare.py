@@ -16,7 +16,7 @@ from balancing.data.population.stacking import stack
 from balancing.data.population.tables import Figures
 from balancing.data.population.terms import chosen, encode, entries_of
 from balancing.data.sample import SAMPLE
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.errors import collected, listing, refuse_spread, warn
@@ -30,7 +30,7 @@ MOST_PEOPLE = 10_000
 
 
 def to_rows(
-    rows: Rows,
+    rows: Selection,
     target: pd.DataFrame,
     target_weights: Any,
     is_exact: bool,
@@ -42,7 +42,7 @@ def to_rows(
     products = terms.specify(frame := rows.frame, covariates, None)
     _choose(rows, products, sample_weights)
     rows.source = stack(frame, target, labels := terms.labels_of(products))
-    population = Rows(target, table="target")
+    population = Selection(target, table="target")
     population.leave_out_empty(population.positions)
     population.weigh(target_weights, "target_weights", may_count=True)
     if target_weights is None and rows.among is None:  # a partition shows too little of the target
@@ -57,7 +57,9 @@ def to_rows(
     return _study(rows, replace(KNOWN, is_exact=is_exact, is_table=is_table), products, rows.encode(products, missing))
 
 
-def to_figures(rows: Rows, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str) -> Study:
+def to_figures(
+    rows: Selection, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str
+) -> Study:
     """The study whose target is given by figures. It becomes one more row, which holds its means."""
     entries = entries_of(frame := rows.frame, target)
     entries = entries if covariates is None else chosen(frame, entries, covariates)
@@ -74,14 +76,14 @@ def to_figures(rows: Rows, target: Figures, keep: bool, covariates: Any, sample_
 
 
 def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, missing: str) -> Study:
-    rows, products = Rows.of(study), terms.specify(study.frame, covariates, None)
+    rows, products = Selection.of(study), terms.specify(study.frame, covariates, None)
     rows.source = stack(study.frame, target, terms.labels_of(products))
     return rows.with_terms(study, rows.encode(products, missing))
 
 
 def with_terms_of_figures(study: Study, target: Figures, keep: bool, covariates: Any, missing: str) -> Study:
     """The study with only some of its terms. All are encoded, as one margin can change how another is read."""
-    rows, entries = Rows.of(study), entries_of(study.frame, target)
+    rows, entries = Selection.of(study), entries_of(study.frame, target)
     shown = chosen(study.frame, entries, covariates, may_omit=True)
     others = [entry for entry in entries if not any(entry.sources is each.sources for each in shown)]
     with collected():  # the fit has given these warnings already
@@ -91,13 +93,13 @@ def with_terms_of_figures(study: Study, target: Figures, keep: bool, covariates:
     return replace(rows, notes=[]).with_terms(study, [recipe for recipe in recipes if recipe.term.column in keys])
 
 
-def _choose(rows: Rows, products: list[Product], sample_weights: Any) -> None:
+def _choose(rows: Selection, products: list[Product], sample_weights: Any) -> None:
     """Leave out the sample's empty rows, and read its sampling weights."""
     rows.leave_out_empty(np.flatnonzero(blank(column(rows.frame, terms.labels_of(products)[0], "covariate"))))
     rows.weigh(sample_weights)
 
 
-def _study(rows: Rows, target: Target, products: list[Product], recipes: list[terms.Recipe]) -> Study:
+def _study(rows: Selection, target: Target, products: list[Product], recipes: list[terms.Recipe]) -> Study:
     groups = Column(None, (np.arange(rows.size) >= len(rows.frame)).view(np.int8))
     return rows.study(groups, {SAMPLE: 0, TARGET: 1}, [SAMPLE], target, products, recipes)
 

@@ -19,7 +19,7 @@ from balancing.data.population.margins import EXACT, Margin, Margins
 from balancing.data.population.medians import HALF
 from balancing.data.population.summaries import is_margin, summary_recipes
 from balancing.data.population.tables import Figures
-from balancing.data.selection import Rows
+from balancing.data.selection import Selection
 from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import ENCODING, FEWER, check_columns
@@ -77,7 +77,9 @@ def _is_plain(frame: pd.DataFrame, product: Product, read: list[frozenset[Hashab
     return is_crossed and all(isinstance(part, Source) for part in product)
 
 
-def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[list[Recipe], Margins, list[Recipe]]:
+def encode(
+    rows: Selection, entries: list[Entry], keep: bool, missing: str
+) -> tuple[list[Recipe], Margins, list[Recipe]]:
     """The entries' terms with their targets, on the rows that are left in use; the margins; and the medians' bounds."""
     columns, gaps, _ = rows.read([entry.sources for entry in entries], missing)
     tables = [entry for entry in entries if entry.sources[0].as_factor]
@@ -112,7 +114,7 @@ def encode(rows: Rows, entries: list[Entry], keep: bool, missing: str) -> tuple[
     return _with_targets(recipes, found, codes, rows), found, bounds
 
 
-def _with_targets(recipes: list[Recipe], margins: Margins, codes: list[Array], rows: Rows) -> list[Recipe]:
+def _with_targets(recipes: list[Recipe], margins: Margins, codes: list[Array], rows: Selection) -> list[Recipe]:
     """The recipes, with a target for each cell's term too. Adds a note if reconciling moved any share."""
     own, in_sample = [each.term for each in recipes], _shares(margins, codes, rows.weights) if margins.keeps else {}
     shares = np.array([in_sample.get((term.column, term.level), 0) for term in own])
