@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 
 from balancing.solving.convexity import needs_positive
-from balancing.solving.interior.rows import Place, Programme, Rows, Term, common_place
+from balancing.solving.interior.programme import Place, Programme, Rows, Term, common_place
 from balancing.solving.interior.smooth import EXP, LOGISTIC, NEGLOG, SQUARE, XEXP, XLOGX, Smooth, power
 from balancing.solving.structured.structure import Unrecognised
 

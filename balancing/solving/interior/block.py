@@ -17,7 +17,7 @@ import numpy as np
 from balancing.solving.interior.columns import Columns, absolute, add_gram, ones
 from balancing.solving.interior.elimination import Elimination
 from balancing.solving.interior.partition import Part
-from balancing.solving.interior.rows import Coefficients, Key, Rows, Term, add_to, times
+from balancing.solving.interior.programme import Coefficients, Key, Rows, Term, add_to, times
 from balancing.solving.structured.structure import Values
 from balancing.support.arrays import Array
 

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.interior.cut import Cut
+from balancing.solving.interior.decomposition import Cut
+from balancing.solving.interior.master import Failed
 from balancing.solving.interior.method import Iterate, Method
 from balancing.solving.interior.partition import inverse
-from balancing.solving.interior.rows import Coefficients, Key, Programme, Rows, Total
+from balancing.solving.interior.programme import Coefficients, Key, Programme, Rows, Total
 from balancing.solving.interior.screening import solve_screened
-from balancing.solving.interior.small import Failed
 from balancing.solving.interior.solve import optimise, solve_whole
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.newton import Settings

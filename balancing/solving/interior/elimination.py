@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from balancing.solving.interior.rows import Coefficients, Key, add_to, times
+from balancing.solving.interior.programme import Coefficients, Key, add_to, times
 from balancing.solving.structured.structure import Values
 
 

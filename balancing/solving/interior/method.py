@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg
 
 from balancing.solving.interior.block import SOFTEST, Block, Point, Sums
-from balancing.solving.interior.cut import Cut
+from balancing.solving.interior.decomposition import Cut
+from balancing.solving.interior.master import Failed, Small, Step
 from balancing.solving.interior.partition import partition
-from balancing.solving.interior.small import Failed, Small, Step
 from balancing.solving.structured.structure import Unrecognised, Values
 from balancing.support.arrays import Array
 from balancing.support.symmetric import whitener

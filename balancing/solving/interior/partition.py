@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.interior.rows import Key, Place, Programme, Rows, Side, Total
+from balancing.solving.interior.programme import Key, Place, Programme, Rows, Side, Total
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array, Lean, as_slice
 

@@ -19,7 +19,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import Inequality
 
 from balancing.solving.attempt import Answer
-from balancing.solving.interior.cut import MOST_INNER
+from balancing.solving.interior.decomposition import MOST_INNER
 from balancing.solving.structured.syntax import as_product
 from balancing.solving.tracing import is_fixed, nodes
 from balancing.support.arrays import Array, Lean, frozen, padded

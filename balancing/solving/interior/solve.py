@@ -10,7 +10,7 @@ from cvxpy.constraints import Equality, Inequality
 from balancing.solving.attempt import Answer
 from balancing.solving.convexity import check_convex, implied_constraints
 from balancing.solving.interior.block import Block
-from balancing.solving.interior.cut import Cut
+from balancing.solving.interior.decomposition import Cut
 from balancing.solving.interior.method import TOLERANCE, Iterate, Method
 from balancing.solving.interior.screening import solve_screened
 from balancing.solving.repeats import SLIGHT

@@ -17,6 +17,7 @@ import numpy as np
 
 from balancing.solving.attempt import Answer
 from balancing.solving.repeats import Disagreement, disagreement
+from balancing.solving.structured.continuation import Trail, ahead, extended
 from balancing.solving.structured.losses import (
     Conjugate,
     EntropyConjugate,
@@ -28,7 +29,6 @@ from balancing.solving.structured.matrix import matrix_of
 from balancing.solving.structured.newton import Newton, Result, Settings, State
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
-from balancing.solving.structured.trail import Trail, ahead, extended
 from balancing.solving.structured.working import solve_on_working_set
 from balancing.support.arrays import Array, is_frozen, is_repeated, padded
 from balancing.support.limits import MAX_ARMS, MAX_SQUARE

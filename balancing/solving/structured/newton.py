@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from balancing.solving.structured.continuation import Trail
 from balancing.solving.structured.losses import Cells, Loss
 from balancing.solving.structured.matrix import CodedMatrix
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.system import System
-from balancing.solving.structured.trail import Trail
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian

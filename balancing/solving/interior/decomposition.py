@@ -21,8 +21,8 @@ from scipy import sparse
 from balancing.solving.convexity import quoted
 from balancing.solving.interior.atoms import Atoms
 from balancing.solving.interior.columns import absolute
-from balancing.solving.interior.layout import as_map, is_rearrangement, pieces, source
-from balancing.solving.interior.rows import Kind, Place, Programme, Rows, Total, common_place
+from balancing.solving.interior.indexing import as_map, is_rearrangement, pieces, source
+from balancing.solving.interior.programme import Kind, Place, Programme, Rows, Total, common_place
 from balancing.solving.interior.smooth import EXP, SQUARE, power
 from balancing.solving.sizes import variable_means
 from balancing.solving.structured.structure import Unrecognised, Values, pick

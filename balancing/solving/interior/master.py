@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 
 from balancing.solving.general.restating import Restated
 from balancing.solving.interior.block import Sums
-from balancing.solving.interior.cut import Cut, Link
+from balancing.solving.interior.decomposition import Cut, Link
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
