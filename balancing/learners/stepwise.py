@@ -13,6 +13,7 @@ from balancing.support.options import check_count, check_number
 
 FEW_NUMBERS = 40  # up to so many numeric columns, two of them may interact though neither matters alone
 MOST_REFUSED = 2000  # candidates that may fail the robust test before the search ends
+COLLINEAR = 1e-7  # of a candidate's squared norm. If no more lies outside the basis, that is only round-off
 
 
 class Stepwise(RegressorMixin, BaseEstimator):
@@ -40,7 +41,7 @@ class Stepwise(RegressorMixin, BaseEstimator):
         self.n_features_in_, used = X.shape[1], s > 0
         X, y, s = X[used], y[used].astype(float), s[used] / s[used].mean()
         self.columns_, self.signs_ = _arrangement(X, y, s)
-        search = _Search(X[:, self.columns_] * self.signs_, y, s)
+        search = _ForwardSearch(X[:, self.columns_] * self.signs_, y, s)
         search.run(self.penalty, min(self.max_terms, len(y) // 5))
         self.atoms_, self.pairs_ = search.scan.atoms, np.array(search.pairs)
         products = self._products(X)
@@ -53,7 +54,8 @@ class Stepwise(RegressorMixin, BaseEstimator):
     def terms(self, X: Any) -> Array:
         """The chosen terms, on one scale. The first is the constant. A standard error allows for their fit."""
         check_is_fitted(self)
-        if (X := check_array(X, dtype=float)).shape[1] != self.n_features_in_:
+        X = check_array(X, dtype=float)
+        if X.shape[1] != self.n_features_in_:
             raise DataError(
                 f"X has {X.shape[1]} features, but Stepwise is expecting {self.n_features_in_} features as input."
             )
@@ -79,15 +81,15 @@ def _arrangement(X: Array, y: Array, s: Array) -> tuple[Array, Array]:
     return columns, np.where(s @ Z**3 < 0, -1, 1)[columns]  # so that each is skewed to the right
 
 
-class _Search:
+class _ForwardSearch:
     """The forward search. Each term is a pair of atoms, and `basis` is an orthonormal basis of the terms so far.
 
     A candidate is any atom times a *parent*: an atom that may be a factor of a product, as the constant and the atoms
     in use may. Rows are scaled by the roots of their weights s.
 
-    Three arrays have a row for each atom and a column for each parent. `pulls` has the candidate's inner product with
-    the residuals, and `room` its squared length outside the span of the basis. The candidate would lower the residual
-    sum of squares by pull² / room. A room below `least` is only round-off.
+    Three arrays have a row for each atom and a column for each parent. `scores` has the candidate's inner product with
+    the residuals, and `norms` its squared norm outside the span of the basis. The candidate would lower the residual
+    sum of squares by score² / norm. A norm below `least` is only round-off.
     """
 
     def __init__(self, X: Array, y: Array, s: Array):
@@ -97,29 +99,31 @@ class _Search:
         self.residuals /= np.abs(self.residuals).max() if np.ptp(y) else np.inf
         self.parents: list[int] = []
         self.values = np.zeros((len(y), 0))
-        self.pulls, self.room, self.least = np.zeros((3, len(self.scan.atoms.cuts), 0))
+        self.scores, self.norms, self.least = np.zeros((3, len(self.scan.atoms.knots), 0))
         self._adopt([0, *(self.scan.numeric if len(self.scan.numeric) <= FEW_NUMBERS else ())])
 
     def run(self, penalty: float, most: int) -> None:
         """Add the best candidate, until none is worth its penalty or there are `most` terms."""
         refused: list[tuple[int, int]] = []
         while len(self.pairs) < most:
-            if (variance := self.residuals @ self.residuals / (len(self.X) - len(self.pairs))) <= 1e-16:
+            variance = self.residuals @ self.residuals / (len(self.X) - len(self.pairs))
+            if variance <= 1e-16:  # a perfect fit
                 return
-            prices = penalty * np.where(np.equal(self.parents, 0), 1, 2)
-            gains = np.square(self.pulls) / np.where(self.room > self.least, self.room, np.inf) / variance - prices
+            thresholds = penalty * np.where(np.equal(self.parents, 0), 1, 2)
+            f_statistics = np.square(self.scores) / np.where(self.norms > self.least, self.norms, np.inf) / variance
+            gains = f_statistics - thresholds
             gains[tuple(np.array(refused, dtype=int).reshape(-1, 2).T)] = 0
             passing = np.flatnonzero(gains > 0)
             # Rounded, so that round-off does not choose between equals.
             ranked = passing[np.argsort(-gains.flat[passing].round(5), kind="stable")]
             for best in ranked[: MOST_REFUSED - len(refused)]:
-                atom, place = divmod(int(best), len(self.parents))
+                atom, index = divmod(int(best), len(self.parents))
                 # Under skewed noise a term can owe its gain to a few rows. Its robust t statistic then stays small.
-                products = self._outside(atom, self.parents[place]) * self.residuals
-                if products.sum() ** 2 > prices[place] / 2 * (products @ products):
-                    self._add(atom, self.parents[place])
+                products = self._outside(atom, self.parents[index]) * self.residuals
+                if products.sum() ** 2 > thresholds[index] / 2 * (products @ products):
+                    self._add(atom, self.parents[index])
                     break
-                refused.append((atom, place))
+                refused.append((atom, index))
             else:
                 return
 
@@ -131,15 +135,16 @@ class _Search:
     def _add(self, atom: int, parent: int) -> None:
         """Add a product and its two factors as terms, unless the terms so far span them already."""
         for pair in dict.fromkeys([(parent, 0), (atom, 0), (atom, parent)]):
-            if self.room[pair[0], (place := self.parents.index(pair[1]))] <= self.least[pair[0], place]:
+            cell = pair[0], self.parents.index(pair[1])
+            if self.norms[cell] <= self.least[cell]:
                 continue
             direction = self._outside(*pair)
             direction -= self.basis @ (direction @ self.basis)
             direction /= np.linalg.norm(direction)
             along, overlaps = direction @ self.residuals, self.scan.sums(self.values * direction[:, None])
             self.residuals -= along * direction
-            self.pulls -= along * overlaps
-            self.room -= np.square(overlaps)
+            self.scores -= along * overlaps
+            self.norms -= np.square(overlaps)
             self.pairs.append(pair)
             self.basis = np.column_stack([self.basis, direction])
         if atom not in self.parents:
@@ -149,10 +154,10 @@ class _Search:
         """Make parents of these atoms."""
         values = self.root[:, None] * self.scan.atoms.of(self.X, np.array(atoms, dtype=int))
         lengths = self.scan.sums_of_squares(np.square(values))
-        room = lengths.copy()
-        for place, value in enumerate(values.T):
-            room[:, place] -= np.square(self.scan.sums(self.basis * value[:, None])).sum(axis=1)
+        norms = lengths.copy()
+        for index, value in enumerate(values.T):
+            norms[:, index] -= np.square(self.scan.sums(self.basis * value[:, None])).sum(axis=1)
         self.parents += atoms
         self.values = np.hstack([self.values, values])
-        self.pulls = np.hstack([self.pulls, self.scan.sums(values * self.residuals[:, None])])
-        self.room, self.least = np.hstack([self.room, room]), np.hstack([self.least, 1e-7 * lengths])
+        self.scores = np.hstack([self.scores, self.scan.sums(values * self.residuals[:, None])])
+        self.norms, self.least = np.hstack([self.norms, norms]), np.hstack([self.least, COLLINEAR * lengths])

@@ -9,7 +9,7 @@ from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Ze
 
 from balancing.notation.tree import Tree
 from balancing.solving.ours import NEWTON
-from balancing.solving.sizes import Growth
+from balancing.solving.sizes import Perturbation
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE, units_of
 from balancing.support.arrays import Array
@@ -17,18 +17,18 @@ from balancing.support.bases import dense
 from balancing.support.internals import evaluated
 
 LOOSE = 1e-3  # how far from its bound a solver at loose settings may leave a constraint that binds
-ROUGH = 1e-4  # of a variable's mean size: the same for its own sign or bounds, which have no price to go by
+ROUGH = 1e-4  # of a variable's mean size: the same for its own sign or bounds, which have no dual value
 MOST_NAMED = 8
 LOGARITHMS = (cp.entr, cp.log, cp.rel_entr, cp.kl_div)
 
 
-class Room(NamedTuple):
-    """For each entry of a constraint: its distance from the bound, its scale, the bound's size, and its price."""
+class Slack(NamedTuple):
+    """For each entry of a constraint: its distance from the bound, its scale, the bound's size, and its dual value."""
 
-    left: Array
+    distance: Array
     units: Array | float
     bound: Array | float
-    price: Any
+    dual: Any
 
 
 def is_solved(problem: cp.Problem) -> bool:
@@ -44,11 +44,12 @@ def is_current(problem: cp.Problem) -> bool:
     if not abs(np.ravel(evaluated(problem.objective.expr))[0] - problem.value) <= LOOSE * size:
         return False
     for constraint in problem.constraints:
-        if room := _room(constraint):
-            if not np.all(-room.left <= LOOSE * np.maximum(room.units, room.bound)):
+        slack = _slack(constraint)
+        if slack:
+            if not np.all(-slack.distance <= LOOSE * np.maximum(slack.units, slack.bound)):
                 return False
-            if room.price is not None and np.sum(room.price * room.left) > 10 * LOOSE * (size + unit):
-                return False  # at a solution, a constraint with room has no price
+            if slack.dual is not None and np.sum(slack.dual * slack.distance) > 10 * LOOSE * (size + unit):
+                return False  # complementary slackness fails
     return True
 
 
@@ -56,13 +57,14 @@ def state(constraint: cp.Constraint, problem: cp.Problem, names: Sequence[object
     """One of "binds", "binds for age", "binds in 3 of 8" and "slack", or "". `names` are those of its entries."""
     if isinstance(constraint, Equality | Zero):
         return "binds"
-    if not (room := _room(constraint)):
+    slack = _slack(constraint)
+    if not slack:
         return ""
-    binds = room.left <= 0
+    binds = slack.distance <= 0
     if not _keeps_positive(problem.objective.expr, constraint):
-        binds |= _at_bound(room, _unit(problem))
-        if room.price is None and getattr(problem.solver_stats, "solver_name", NEWTON) != NEWTON:
-            binds |= room.left <= ROUGH * np.abs(room.left).mean()
+        binds |= _at_bound(slack, _unit(problem))
+        if slack.dual is None and getattr(problem.solver_stats, "solver_name", NEWTON) != NEWTON:
+            binds |= slack.distance <= ROUGH * np.abs(slack.distance).mean()
     if binds.all() or not binds.any():
         return "binds" if binds.any() else "slack"
     if len(names) == len(binds) and binds.sum() <= MOST_NAMED:
@@ -71,42 +73,43 @@ def state(constraint: cp.Constraint, problem: cp.Problem, names: Sequence[object
 
 
 def _unit(problem: cp.Problem) -> float:
-    """The objective's size, to which its value and all prices are relative."""
+    """The objective's size, to which its value and all dual values are relative."""
     with np.errstate(all="ignore"):
-        return max(Growth(problem, is_solved=True).term_sizes())
+        return max(Perturbation(problem, is_solved=True).term_sizes())
 
 
-def _at_bound(room: Room, unit: float) -> Array:
-    """The entries that are at their bound to the verified accuracy, or are near it and have a price."""
-    left, units, bound, price = room
-    binds = (left <= TOLERANCE * units) & ((left <= LOOSE * bound) | (bound == 0))
-    if price is not None:
-        has_price = price * units / unit > np.maximum(left / units, TOLERANCE)
-        binds |= (left <= LOOSE * np.maximum(units, bound)) & has_price
+def _at_bound(slack: Slack, unit: float) -> Array:
+    """The entries that are at their bound to the verified accuracy, or are near it and have a dual value above 0."""
+    distance, units, bound, dual = slack
+    binds = (distance <= TOLERANCE * units) & ((distance <= LOOSE * bound) | (bound == 0))
+    if dual is not None:
+        has_dual = dual * units / unit > np.maximum(distance / units, TOLERANCE)
+        binds |= (distance <= LOOSE * np.maximum(units, bound)) & has_dual
     return binds
 
 
-def _room(constraint: cp.Constraint) -> Room | None:
+def _slack(constraint: cp.Constraint) -> Slack | None:
     """None for a cone in which we cannot measure it."""
     duals = [_flat(each.value) for each in constraint.dual_variables if each.value is not None]
-    price = np.real(duals[0]) if duals else None
+    dual = np.real(duals[0]) if duals else None
     if isinstance(constraint, SOC):
         radius, vectors = (dense(each.value) for each in constraint.args)
         lengths = np.linalg.norm(vectors, axis=constraint.axis if vectors.ndim > 1 else None)
-        return Room(_flat(radius) - lengths, np.maximum(_flat(radius), 1), np.abs(_flat(radius)), price)
+        return Slack(_flat(radius) - lengths, np.maximum(_flat(radius), 1), np.abs(_flat(radius)), dual)
     if isinstance(constraint, PSD) and constraint.expr.ndim == 2:
-        values, vectors = np.linalg.eigh(((matrix := dense(constraint.expr.value)) + matrix.conj().T) / 2)
-        if price is not None and price.size == matrix.size:
+        matrix = dense(constraint.expr.value)
+        values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
+        if dual is not None and dual.size == matrix.size:
             least = np.real(vectors[:, 0])
-            return Room(values[:1], max(values[-1], 1), 0.0, least @ price.reshape(matrix.shape) @ least)
-        return Room(values[:1], max(values[-1], 1), 0.0, None)
+            return Slack(values[:1], max(values[-1], 1), 0.0, least @ dual.reshape(matrix.shape) @ least)
+        return Slack(values[:1], max(values[-1], 1), 0.0, None)
     if not isinstance(constraint, Equality | Inequality | Zero | NonNeg | NonPos):
         return None
     excess = _flat(evaluated(constraint.expr)) * (-1 if isinstance(constraint, NonNeg) else 1)
     units = units_of(constraint, Limits()) if isinstance(constraint, Equality | Inequality) else 1.0
     if isinstance(constraint, Equality | Zero):
-        return Room(-np.abs(excess), units, _bound(constraint), None)
-    return Room(-excess, units, _bound(constraint), price if duals and len(duals[0]) == len(excess) else None)
+        return Slack(-np.abs(excess), units, _bound(constraint), None)
+    return Slack(-excess, units, _bound(constraint), dual if duals and len(duals[0]) == len(excess) else None)
 
 
 def _flat(value: Any) -> Array:

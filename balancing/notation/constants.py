@@ -8,16 +8,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from balancing.notation import maths
 from balancing.notation.maths import Math
-from balancing.notation.symbols import Symbol, Symbols, is_uniform
+from balancing.notation.symbols import ROUND_OFF, Symbol, Symbols, is_uniform
 from balancing.support.arrays import Array, Lean, is_same
-from balancing.support.bases import dense
+from balancing.support.bases import are_same, dense
 
 BY_CHANCE = 4  # an array of so few entries may be the square or a multiple of another by chance
-PROBED = 8  # entries that are compared before all are
+COMPARED_FIRST = 8  # entries that are compared before all are
 
 
 class Constants:
@@ -34,66 +33,77 @@ class Constants:
             return self._use(value, label, index)
         is_column = isinstance(value, np.ndarray) and value.shape[1:] == (1,)
         for name, named in self._named:
-            if _is_equal(named, value) or (is_column and _is_equal(named, value[:, 0])):
+            if are_same(named, value) or (is_column and are_same(named, value[:, 0])):
                 return self._use(named, name, index)
         if np.prod(value.shape) == 1 or is_uniform(value):
             return maths.number(dense(value).flat[0].item())
         if _is_identity(value):
             return self._use(value, "I: the identity", "")
         for name, named in self._named:
-            if found := self._derived(name, named, value, index):
-                return found
-        if value.ndim == 2 and not self._find(value) and (known := self._find(value.T)):
-            return maths.transposed(self._symbols.use(known))
+            derived = self._derived(name, named, value, index)
+            if derived:
+                return derived
+        transpose = self._find(value.T) if value.ndim == 2 and not self._find(value) else None
+        if transpose:
+            return maths.transposed(self._symbols.use(transpose))
         return self._use(value, "", index)
 
-    def size(self, rows: int, mark: str) -> Math:
+    def size(self, rows: int, subscript: str) -> Math:
         """The symbol for a number of rows, which the formula divides by."""
         if rows not in self._sizes:
-            self._sizes[rows] = self._symbols.new(f"n{mark}" if mark else "", "size", (), rows)
+            self._sizes[rows] = self._symbols.new(f"n{subscript}" if subscript else "", "size", (), rows)
         return self._symbols.use(self._sizes[rows])
 
     def _derived(self, name: str, named: Any, value: Any, index: str) -> Math | None:
         """The value as the transpose, a power, a multiple, a column or a row of a named array, if it is one."""
-        if named.ndim == 2 and _is_equal(named.T, value):
+        if named.ndim == 2 and are_same(named.T, value):
             return maths.transposed(self._use(named, name, ""))
         if not (isinstance(named, np.ndarray | Lean) and isinstance(value, np.ndarray)):
             return None
         if named.shape == value.shape and value.size > BY_CHANCE:
-            if exponent := _exponent(named, value):
+            exponent = _exponent(named, value)
+            if exponent:
                 return maths.power(self._use(named, name, index), maths.number(exponent))
-            if factor := _factor(named, value):
+            factor = _factor(named, value)
+            if factor:
                 return maths.times(maths.number(factor), self._use(named, name, index))
-        for matrix, key in ((named, "[:, {}]"), (named.T, "[{}, :]")) if named.ndim == 2 else ():
-            if (place := _column(matrix, value)) is not None:
-                brackets = Math(key.format(place), key.format(place).replace(":", "{:}"))
-                part = maths.joined([self._use(named, name, ""), brackets], "", "", maths.Level.ATOM)
+        if named.ndim != 2:
+            return None
+        for matrix, key in ((named, "[:, {}]"), (named.T, "[{}, :]")):
+            position = _column(matrix, value)
+            if position is not None:
+                brackets = Math(key.format(position), key.format(position).replace(":", "{:}"))
+                part = maths.joined([self._use(named, name, ""), brackets], "", "", maths.Precedence.ATOM)
                 return maths.subscripted(part, index) if index else part
         return None
 
     def _use(self, value: Any, label: str, index: str) -> Math:
-        if not (symbol := self._find(value, label)):
+        symbol = self._find(value, label)
+        if not symbol:
             symbol = self._symbols.new(label, "data", value.shape, value)
-            self._known.setdefault((label, *_probe(value)), []).append(symbol)
+            self._known.setdefault((label, *_fingerprint(value)), []).append(symbol)
         return self._symbols.use(symbol, index)
 
     def _find(self, value: Any, label: str = "") -> Symbol | None:
-        candidates = self._known.get((label, *_probe(value)), [])
-        return next((each for each in candidates if _is_equal(each.value, value)), None)
+        candidates = self._known.get((label, *_fingerprint(value)), [])
+        return next((each for each in candidates if are_same(each.value, value)), None)
 
 
 def _exponent(named: Any, value: Array) -> float | None:
     for exponent, function in ((0.5, np.sqrt), (2, np.square)):
-        if np.array_equal(function(named[:PROBED]), value[:PROBED]) and is_same(function(named), value):
+        if np.array_equal(function(named[:COMPARED_FIRST]), value[:COMPARED_FIRST]) and is_same(function(named), value):
             return exponent
     return None
 
 
 def _factor(named: Any, value: Array) -> float | None:
-    first = np.asarray(named[:PROBED])
-    factor = (value[:PROBED].flat[place := np.abs(first).argmax()] / first.flat[place]).item()
-    is_near = partial(np.allclose, rtol=1e-12, atol=0)
-    return factor if is_near(factor * first, value[:PROBED]) and is_near(factor * np.asarray(named), value) else None
+    first = np.asarray(named[:COMPARED_FIRST])
+    largest = np.abs(first).argmax()
+    factor = (value[:COMPARED_FIRST].flat[largest] / first.flat[largest]).item()
+    is_near = partial(np.allclose, rtol=ROUND_OFF, atol=0)
+    if is_near(factor * first, value[:COMPARED_FIRST]) and is_near(factor * np.asarray(named), value):
+        return factor
+    return None
 
 
 def _is_identity(value: Any) -> bool:
@@ -105,16 +115,13 @@ def _is_identity(value: Any) -> bool:
 def _column(named: Any, value: Array) -> int | None:
     if named.shape[:1] != value.shape:
         return None
-    places = np.flatnonzero((np.asarray(named[:PROBED]) == value[:PROBED, None]).all(axis=0))
-    return next((int(place) for place in places if np.array_equal(np.ravel(named[:, place : place + 1]), value)), None)
+    positions = np.flatnonzero((np.asarray(named[:COMPARED_FIRST]) == value[:COMPARED_FIRST, None]).all(axis=0))
+    for position in positions:
+        if np.array_equal(np.ravel(named[:, position : position + 1]), value):
+            return int(position)
+    return None
 
 
-def _probe(value: Any) -> tuple[Hashable, ...]:
+def _fingerprint(value: Any) -> tuple[Hashable, ...]:
     """What equal arrays share, so that few need to be compared in full."""
-    return value.shape, value.flat[:PROBED].tobytes() if isinstance(value, np.ndarray) else b""
-
-
-def _is_equal(first: Any, second: Any) -> bool:
-    if sparse.issparse(first) and sparse.issparse(second):
-        return bool(first.shape == second.shape and not (first != second).nnz)
-    return first is second or is_same(first, second)
+    return value.shape, value.flat[:COMPARED_FIRST].tobytes() if isinstance(value, np.ndarray) else b""

@@ -18,7 +18,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from balancing.notation import maths
 from balancing.notation.constants import Constants
 from balancing.notation.lettering import function, words
-from balancing.notation.maths import ONE, ZERO, Level, Math, call, chain, enclosed, number, over, power, times, total
+from balancing.notation.maths import Math, Precedence, call, chain, enclosed, number, over, power, times, total
 from balancing.notation.symbols import Symbol, Symbols, described, own_label
 from balancing.notation.tree import Tree, children, kind, plain_number
 from balancing.support.internals import geo_mean_weights, value_of
@@ -42,8 +42,8 @@ ENTRYWISE: dict[str, Callable[..., Math]] = {
     "multiply": lambda product, x, y: product(x, y),
     "DivExpression": lambda _, x, y: over(x, y) if y.varies or x.text == "1" else times(maths.reciprocal(y), x),
     "abs": lambda _, x: enclosed(abs(x), "||"),
-    "log1p": lambda _, x: call(LOG, total([ONE, x])),
-    "logistic": lambda _, x: call(LOG, total([ONE, call(EXP, x)])),
+    "log1p": lambda _, x: call(LOG, total([maths.ONE, x])),
+    "logistic": lambda _, x: call(LOG, total([maths.ONE, call(EXP, x)])),
     "xexp": lambda product, x: product(x, call(EXP, x)),
     "entr": lambda product, x: -product(x, call(LOG, x)),
     "rel_entr": lambda product, x, y: product(x, call(LOG, over(x, y))),
@@ -73,7 +73,7 @@ class Writer:
         self._given = {id(each): label for label, each in named if isinstance(each, cp.Expression)}
         arrays = [(label, each) for label, each in named if not isinstance(each, cp.Expression)]
         constants = [each for each in tree.expressions if isinstance(each, cp.Constant) and each.shape]
-        arrays += [(label, value_of(each)) for each in constants if (label := self._label(each))]
+        arrays += [(self._label(each), value_of(each)) for each in constants if self._label(each)]
         self.symbols = Symbols([*map(self._label, tree.expressions), *(label for label, _ in named)])
         self.definitions: dict[Symbol, Math] = {}
         self._constants, self._symbol_of = Constants(self.symbols, arrays), dict[int, Symbol]()
@@ -89,8 +89,8 @@ class Writer:
     def _arm_of(self, rows: int) -> str:
         """The subscript of the one arm that has this many weights, or ""."""
         labels = (self._label(node) for node in self._tree.expressions if node.shape == (rows,))
-        marks = {mark for label in labels for mark in re.findall(r"^w(\d+):", label)}
-        return marks.pop() if len(marks) == 1 else ""
+        subscripts = {subscript for label in labels for subscript in re.findall(r"^w(\d+):", label)}
+        return subscripts.pop() if len(subscripts) == 1 else ""
 
     def objective(self, objective: cp.Minimize | cp.Maximize) -> Math:
         return self.whole(objective.args[0])
@@ -98,15 +98,15 @@ class Writer:
     def constraint(self, constraint: cp.Constraint) -> Math:
         name, args = kind(constraint), constraint.args
         if name in ("Equality", "Inequality"):
-            left, right = (self._spread(each, constraint.shape, "") for each in args)
+            left, right = (self._broadcast(each, constraint.shape, "") for each in args)
             if name == "Inequality" and not args[0].variables():
                 return relation(right, "≥", left)
             return relation(left, "=" if name == "Equality" else "≤", right)
         if name == "PSD" and kind(args[0]) == "AddExpression":  # X − t would be read as X − t I
             terms = [self.whole(each) for each in args[0].args if self._write(each, "").text != "0"]
-            return relation(total(terms), "⪰", ZERO)
+            return relation(total(terms), "⪰", maths.ZERO)
         if name in AGAINST_ZERO:
-            return relation(self.whole(args[0]), AGAINST_ZERO[name], ZERO)
+            return relation(self.whole(args[0]), AGAINST_ZERO[name], maths.ZERO)
         if name == "SOC" and args[1].ndim == 1:
             return relation(enclosed(self.whole(args[1]), "‖‖"), "≤", self.whole(args[0]))
         return self._by_name(constraint, list(map(self.whole, args)), (constraint.get_data() or [])[:-1])
@@ -146,7 +146,8 @@ class Writer:
                 symbol = self.symbols.new(label, "parameter", node.shape, node.value)
             else:
                 definition = self._atom(node, "")
-                self.definitions[symbol := self.symbols.new(label, "part", node.shape)] = definition
+                symbol = self.symbols.new(label, "part", node.shape)
+                self.definitions[symbol] = definition
             self._symbol_of[id(node)] = symbol
         return self._symbol_of[id(node)]
 
@@ -155,7 +156,7 @@ class Writer:
         if name == "Promote" or isinstance(node, Wrap) or (name in ("conj", "real") and args[0].is_real()):
             return self._write(args[0], index)
         if name == "broadcast_to":
-            return self._spread(args[0], node.shape, index)
+            return self._broadcast(args[0], node.shape, index)
         if name == "reshape" and (node.size == 1 or args[0].shape == node.shape):
             return self._write(args[0], index)
         if name in ENTRYWISE or (name and isinstance(node, Elementwise)):
@@ -164,7 +165,8 @@ class Writer:
         found = replace(found, varies=node.size > 1)
         if not index:
             return found
-        base = abs(found) if found.level == Level.ATOM and found.text.endswith("]") else enclosed(abs(found), "()")
+        is_indexed = found.precedence == Precedence.ATOM and found.text.endswith("]")
+        base = abs(found) if is_indexed else enclosed(abs(found), "()")
         return replace(maths.subscripted(base, index), is_negative=found.is_negative)
 
     def _entrywise(self, node: Any, index: str) -> Math:
@@ -176,16 +178,18 @@ class Writer:
             goes_first = not right.varies and (left.varies or abs(right).text[0].isdecimal())
             return times(right, left) if goes_first else times(left, right)
 
-        if name == "DivExpression" and (size := self._size(node.args[1])):
-            return times(maths.reciprocal(size), self._spread(node.args[0], node.shape, index))
-        if name == "multiply" and (size := self._size(node.args[0])):
-            return times(size, self._spread(node.args[1], node.shape, index))
-        args = [self._spread(each, node.shape, index) for each in node.args]
+        divisor = self._size(node.args[1]) if name == "DivExpression" else None
+        if divisor:
+            return times(maths.reciprocal(divisor), self._broadcast(node.args[0], node.shape, index))
+        factor = self._size(node.args[0]) if name == "multiply" else None
+        if factor:
+            return times(factor, self._broadcast(node.args[1], node.shape, index))
+        args = [self._broadcast(each, node.shape, index) for each in node.args]
         if name == "Power":
             return power(args[0], self._setting(node.get_data()[0]))
         return ENTRYWISE[name](product, *args) if name in ENTRYWISE else self._by_name(node, args)
 
-    def _spread(self, node: cp.Expression, shape: tuple[int, ...], index: str) -> Math:
+    def _broadcast(self, node: cp.Expression, shape: tuple[int, ...], index: str) -> Math:
         """An argument that NumPy's rules repeat to fill a shape."""
         found = self._write(node, index)
         if node.shape == shape or not found.varies:
@@ -202,8 +206,9 @@ class Writer:
         name, first = kind(node), node.args[0]
         if name in ("index", "special_index"):
             key = node.get_data()[-1]
-            places = maths.joined(map(self._setting, key if isinstance(key, tuple) else [key]), ", ", ", ")
-            return maths.joined([self.whole(first).at(Level.ATOM), enclosed(places, "[]")], "", "", Level.ATOM)
+            indices = maths.joined(map(self._setting, key if isinstance(key, tuple) else [key]), ", ", ", ")
+            array = self.whole(first).at(Precedence.ATOM)
+            return maths.joined([array, enclosed(indices, "[]")], "", "", Precedence.ATOM)
         if not name or any(getattr(each, "ndim", 0) > 2 for each in (node, *node.args)):
             return None
         if name == "MulExpression":
@@ -241,8 +246,11 @@ class Writer:
         order = self._setting(node.p if name == "Pnorm" else 1 if name == "norm1" else np.inf).unbroken()
         if order.text == "2":
             return norm
-        mark = order.text.translate(maths.LOWERED) if order.text.isdecimal() else f"_{order.at(Level.ATOM).text}"
-        return Math(norm.text + mark.replace("_∞", "∞"), f"{norm.latex}_{{{order.latex}}}")
+        if order.text.isdecimal():
+            subscript = order.text.translate(maths.LOWERED)
+        else:
+            subscript = f"_{order.at(Precedence.ATOM).text}"
+        return Math(norm.text + subscript.replace("_∞", "∞"), f"{norm.latex}_{{{order.latex}}}")
 
     def _running(self, sign: Math, length: int, factors: list[cp.Expression]) -> Math:
         """Σ, max or min over the entries of some vectors' product."""
@@ -287,12 +295,16 @@ class Writer:
         settings = list((node.get_data() or []) if settings is None and is_atom else settings or [])
         if kind(node) == "GeoMean":
             settings[0] = geo_mean_weights(node)
-        if (axis := getattr(node, "axis", None)) is not None and any(each is axis for each in settings):
-            del settings[max(place for place, each in enumerate(settings) if each is axis)]
+        axis = getattr(node, "axis", None)
+        if axis is not None and any(each is axis for each in settings):
+            del settings[max(position for position, each in enumerate(settings) if each is axis)]
         skipped = (None, getattr(node, "max_denom", None))
         shown = [each for each in settings if not (isinstance(each, bool) or any(each is one for one in skipped))]
-        args = [*args, *map(self._setting, shown)] + [words(f"axis={axis}")] * (axis is not None)
-        args += [words("keepdims=True")] * bool(getattr(node, "keepdims", False))
+        args = [*args, *map(self._setting, shown)]
+        if axis is not None:
+            args.append(words(f"axis={axis}"))
+        if getattr(node, "keepdims", False):
+            args.append(words("keepdims=True"))
         return call(function(TYPED.get(kind(node), kind(node) or type(node).__name__)), *args)
 
     def _argument(self, node: Any) -> Math:
@@ -316,7 +328,9 @@ class Writer:
             return Math(text.replace("-", "−"), text.replace(":", "{:}"))
         if not np.iterable(value) or isinstance(value, str):
             return words("..." if value is Ellipsis else f"{value!s:.30}")
-        if len(entries := list(value)) <= MOST_LISTED or (array := np.asarray(entries)).dtype.kind not in "biuf":
+        entries = list(value)
+        array = np.asarray(entries) if len(entries) > MOST_LISTED else None
+        if array is None or array.dtype.kind not in "biuf":
             listed = maths.joined(map(self._setting, entries), ", ", ", ")
             return enclosed(listed, "()" if isinstance(value, tuple) else "[]")
         meanings = {"b": ": 1 for each entry that is picked", "f": ""}
@@ -324,12 +338,13 @@ class Writer:
 
     def _size(self, node: cp.Expression) -> Math | None:
         """A number as n or n², if it is a count of rows or the square of one. It may also be the sum of all counts."""
-        if self._label(node) or (value := plain_number(node)) is None:
+        value = None if self._label(node) else plain_number(node)
+        if value is None:
             return None
-        for rows, mark in self._rows.items():
+        for rows, subscript in self._rows.items():
             if value in (rows, rows**2):
-                size = self._constants.size(rows, mark)
+                size = self._constants.size(rows, subscript)
                 return size if value == rows else power(size, number(2))
         if len(self._rows) > 1 and value == sum(self._rows):
-            return total([self._constants.size(rows, mark) for rows, mark in self._rows.items()]).unbroken()
+            return total([self._constants.size(rows, subscript) for rows, subscript in self._rows.items()]).unbroken()
         return None

@@ -38,11 +38,14 @@ def of_fit(
 
 
 def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Statement:
-    arms, labels = posed.arms, listing(arm.label for arm in posed.arms)
-    roles = [f"the weights of arm{'s' * (len(arms) > 1)} {labels}"] * bool(arms)
-    roles += [f"the last of {count:,} rounds"] * (count > 1)
-    places = range(len(arms)) if len(arms) != 1 else [None]
-    named = [each for arm, place in zip(arms, places, strict=True) for each in _named(arm, place, has_outcome)]
+    arms, roles = posed.arms, []
+    if arms:
+        noun = "arms" if len(arms) > 1 else "arm"
+        roles.append(f"the weights of {noun} {listing(arm.label for arm in arms)}")
+    if count > 1:
+        roles.append(f"the last of {count:,} rounds")
+    indices = range(len(arms)) if len(arms) != 1 else [None]
+    named = [each for arm, index in zip(arms, indices, strict=True) for each in _named(arm, index, has_outcome)]
     with posed.as_solved():
         found = on_means(posed.problem.constraints, arms, posed.limits) if arms else ()
         terms = {id(each.constraint): [arms[0].columns[term] for term in each.terms] for each in found}
@@ -52,12 +55,12 @@ def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Stat
         return replace(stated(posed.problem, writer, terms), name=repr(name), role="; ".join(roles))
 
 
-def _named(arm: Arm, place: int | None, has_outcome: bool) -> Iterator[tuple[str, Any]]:
-    """Where a problem has several arms, each one's symbols have its place as their subscript."""
+def _named(arm: Arm, index: int | None, has_outcome: bool) -> Iterator[tuple[str, Any]]:
+    """Where a problem has several arms, each one's symbols have its index as their subscript."""
     yield LABELS["target"], arm.target
-    yield numbered("w: the weights, with mean 1", place), arm.w
-    yield numbered(LABELS["X"], place), arm.lean_X
+    yield numbered("w: the weights, with mean 1", index), arm.w
+    yield numbered(LABELS["X"], index), arm.lean_X
     if arm.sample_weights is not None:
-        yield numbered(LABELS["base"], place), arm.sample_weights
+        yield numbered(LABELS["base"], index), arm.sample_weights
     if has_outcome:
-        yield numbered("y: the outcome", place), arm.y
+        yield numbered("y: the outcome", index), arm.y

@@ -1,6 +1,5 @@
 """Stated problems on the page: as text, and as LaTeX."""
 
-import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import NamedTuple
 from balancing.notation import maths
 from balancing.notation.lettering import words
 from balancing.notation.maths import Math
+from balancing.notation.symbols import Contents
 
 PAGE, FORMULA = 76, 56  # the characters in a line of prose, and in a line of a formula
 BLANK = Math("", "")
@@ -24,12 +24,24 @@ class Line(NamedTuple):
     state: str = ""
 
 
-class Entry(NamedTuple):
-    """A line of the legend."""
+class LegendEntry(NamedTuple):
+    """A line of the legend. It may list several symbols, with their `contents` once for all or else one by one."""
 
     symbol: Math
-    extent: str
+    contents: tuple[Contents, ...]
     meaning: str
+
+    @property
+    def extent(self) -> str:
+        """Such as "= 3, 4" or "5 × 1; 6 × 1"."""
+        first, *others = self.contents
+        return first.text + "".join(f"; {each.text}" if each.shape else f", {each.values}" for each in others)
+
+    @property
+    def phrase(self) -> str:
+        """Such as "n = 3" or "w of size 5 × 1"."""
+        joint = " of size " if self.contents[0].shape else " "
+        return self.symbol.text + joint + self.extent
 
 
 @dataclass(frozen=True)
@@ -40,11 +52,13 @@ class Statement:
     role: str
     outcome: str
     lines: tuple[Line, ...]
-    legend: tuple[Entry, ...]
+    legend: tuple[LegendEntry, ...]
 
     @property
     def title(self) -> str:
-        return self.name and f"Problem {self.name}{self.role and f' ({self.role})'}"
+        if not self.name:
+            return ""
+        return f"Problem {self.name} ({self.role})" if self.role else f"Problem {self.name}"
 
     @property
     def form(self) -> tuple[object, ...]:
@@ -89,11 +103,13 @@ class Formulation:
             yield [_prose(self.title)]
         first_of: dict[tuple[object, ...], Statement] = {}
         for statement in self.statements:
-            if (first := first_of.setdefault(statement.form, statement)) is not statement:
+            first = first_of.setdefault(statement.form, statement)
+            if first is not statement:
                 yield [_prose(_in_brief(statement, first))]
                 continue
             heading = " ".join(filter(None, [statement.title and f"{statement.title}.", statement.outcome]))
-            yield [_prose(heading)] * bool(heading) + [[row for line in statement.lines for row in _rows(line)]]
+            formulas = [row for line in statement.lines for row in _rows(line)]
+            yield [_prose(heading), formulas] if heading else [formulas]
             if statement.legend:
                 yield [[row for entry in statement.legend for row in _legend_rows(entry)]]
         if self.note:
@@ -103,12 +119,13 @@ class Formulation:
 def _in_brief(statement: Statement, first: Statement) -> str:
     """A problem that has the form of an earlier one, by what differs."""
     changed = [entry for entry in statement.legend if entry not in first.legend]
-    changed = [entry for entry in changed if re.search("=|all", entry.extent)] or changed[:1]
-    data = "; ".join(f"{each.symbol.text} {'of size ' * (each.extent[0] != '=')}{each.extent}" for each in changed)
+    with_values = [entry for entry in changed if any(each.values for each in entry.contents)]
+    data = "; ".join(entry.phrase for entry in with_values or changed[:1])
     constraints = (line for line in statement.lines if line.state)
     states = ", ".join(f"{line.label or f'number {k}'} ({line.state})" for k, line in enumerate(constraints, start=1))
     same = f"{statement.title} has the form of problem {first.name}"
-    parts = [f"{same}{data and f', with {data}'}.", statement.outcome, states and f"Constraints: {states}."]
+    opening = f"{same}, with {data}." if data else f"{same}."
+    parts = [opening, statement.outcome, f"Constraints: {states}." if states else ""]
     return " ".join(filter(None, parts))
 
 
@@ -131,18 +148,19 @@ def _rows(line: Line) -> list[Row]:
     return _side_by_side([words(line.lead)], formula, _wrapped(line.label, 24), _wrapped(line.state, 30))
 
 
-def _legend_rows(entry: Entry) -> list[Row]:
+def _legend_rows(entry: LegendEntry) -> list[Row]:
     return _side_by_side([entry.symbol], _wrapped(entry.extent, 36), _wrapped(entry.meaning, 44))
 
 
 def _text(table: list[Row]) -> Iterator[str]:
     """A cell that ends its row may run over the columns after it, so that a long objective moves no label."""
     rows = [[cell.text for cell in row] for row in table]
-    counted = [[text if any(row[place + 1 :]) else "" for place, text in enumerate(row)] for row in rows]
+    counted = [[text if any(row[index + 1 :]) else "" for index, text in enumerate(row)] for row in rows]
     widths = [max(map(len, column)) for column in zip(*counted, strict=True)]
     for row in rows:
         cells = (text.ljust(width) for text, width in zip(row, widths, strict=True) if text or width)
-        yield ("  " * (len(row) > 1) + "  ".join(cells)).rstrip()
+        indent = "  " if len(row) > 1 else ""
+        yield (indent + "  ".join(cells)).rstrip()
 
 
 def _latex(table: list[Row]) -> str:

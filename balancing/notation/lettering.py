@@ -38,19 +38,19 @@ def words(text: object) -> Math:
     return Math(shown, "".join(f"{run} " if run[-1].isalpha() else run for run in runs))
 
 
-def name_and_mark(name: str) -> tuple[Math, str]:
+def name_and_subscript(name: str) -> tuple[Math, str]:
     """A name as a symbol and its subscript: `beta_1` is β and "1". A word stays a word, and a phrase is quoted."""
-    stem, mark = name, ""
+    stem, subscript = name, ""
     found = re.fullmatch(r"([^\W\d_]+)_?([0-9]+)", name.translate(PLAIN))
     if found and (len(found[1]) == 1 or found[1] in GREEK):
-        stem, mark = found.groups()
+        stem, subscript = found.groups()
     stem = GREEK.get(stem, stem)
     if stem in GREEK.values() or re.fullmatch("[A-Za-z]", stem):
-        return Math(stem, SIGNS.get(stem, stem)), mark
+        return Math(stem, SIGNS.get(stem, stem)), subscript
     word = words(stem)
     if stem.isidentifier():
-        return Math(word.text, f"{{{word.latex}}}"), mark
-    return Math(f'"{word.text}"', rf"{{\text{{“}}{word.latex}\text{{”}}}}"), mark
+        return Math(word.text, f"{{{word.latex}}}"), subscript
+    return Math(f'"{word.text}"', rf"{{\text{{“}}{word.latex}\text{{”}}}}"), subscript
 
 
 def function(name: str) -> Math:

@@ -18,7 +18,7 @@ WORD = rf'(?:(?!\d){LETTER}{LETTER}++|")'
 WORD_AT_END, WORD_AT_START = re.compile(f"{WORD}[ᵢⱼₖₗ₀-₉]*$"), re.compile(rf"{WORD}(?!\()")
 
 
-class Level(IntEnum):
+class Precedence(IntEnum):
     """From loosely held to tightly held."""
 
     SUM = 0  # a + b
@@ -41,7 +41,7 @@ class Math:
 
     text: str
     latex: str
-    level: Level = Level.ATOM
+    precedence: Precedence = Precedence.ATOM
     is_negative: bool = False
     varies: bool = False
 
@@ -55,13 +55,13 @@ class Math:
         """With its minus sign written out."""
         if not self.is_negative:
             return self
-        size = abs(self).at(Level.OPERATOR)
-        return Math(f"−{size.text}", f"-{size.latex}", Level.SUM, varies=self.varies)
+        size = abs(self).at(Precedence.OPERATOR)
+        return Math(f"−{size.text}", f"-{size.latex}", Precedence.SUM, varies=self.varies)
 
-    def at(self, level: Level) -> "Math":
+    def at(self, precedence: Precedence) -> "Math":
         """As an operand that must hold together at least this tightly: in brackets, if it does not."""
         whole = self.signed()
-        return whole if whole.level >= level else enclosed(whole, "()")
+        return whole if whole.precedence >= precedence else enclosed(whole, "()")
 
     def unbroken(self) -> "Math":
         """For a place in which LaTeX cannot break a line, such as an exponent."""
@@ -83,14 +83,14 @@ def number(value: complex) -> Math:
     if not exponent:
         return Math(digits, digits, is_negative=is_negative)
     factor = "" if digits == "1" else rf"{digits} \cdot "
-    return Math(f"{digits}e{int(exponent)}", f"{factor}10^{{{int(exponent)}}}", Level.PRODUCT, is_negative)
+    return Math(f"{digits}e{int(exponent)}", f"{factor}10^{{{int(exponent)}}}", Precedence.PRODUCT, is_negative)
 
 
-def joined(parts: Iterable[Math], text: str, latex: str, level: Level = Level.SUM) -> Math:
+def joined(parts: Iterable[Math], text: str, latex: str, precedence: Precedence = Precedence.SUM) -> Math:
     """The parts with a sign between each two."""
     parts = [part.signed() for part in parts]
     texts, codes = (part.text for part in parts), (part.latex for part in parts)
-    return Math(text.join(texts), latex.join(codes), level, varies=any(part.varies for part in parts))
+    return Math(text.join(texts), latex.join(codes), precedence, varies=any(part.varies for part in parts))
 
 
 def enclosed(inner: Math, brackets: str) -> Math:
@@ -104,7 +104,7 @@ def enclosed(inner: Math, brackets: str) -> Math:
 
 
 def call(name: Math, *arguments: Math) -> Math:
-    return joined([name, enclosed(joined(arguments, ",\n", ",\n"), "()")], "", "", Level.ATOM)
+    return joined([name, enclosed(joined(arguments, ",\n", ",\n"), "()")], "", "", Precedence.ATOM)
 
 
 def total(terms: Sequence[Math]) -> Math:
@@ -113,7 +113,7 @@ def total(terms: Sequence[Math]) -> Math:
         return first
     parts = [first]
     for term in others:
-        size = abs(term).at(Level.OPERATOR) if term.is_negative else term
+        size = abs(term).at(Precedence.OPERATOR) if term.is_negative else term
         text, latex = ("−", "-") if term.is_negative else ("+", "+")
         if size.text.startswith("−"):
             size = enclosed(size, "()")
@@ -128,12 +128,12 @@ def times(left: Math, right: Math) -> Math:
         return product if left.is_negative == right.is_negative else -product
     if "1" in (left.text, right.text):
         return right if left.text == "1" else left
-    left = _closed(left.at(Level.POWER if left.level == Level.CHAIN else Level.PRODUCT))
-    right = right if right.level == Level.OPERATOR else right.at(Level.PRODUCT)
+    left = _closed(left.at(Precedence.POWER if left.precedence == Precedence.CHAIN else Precedence.PRODUCT))
+    right = right if right.precedence == Precedence.OPERATOR else right.at(Precedence.PRODUCT)
     # Without a dot, a word before a bracket would read as a function, and two numbers as one.
     is_dotted = WORD_AT_END.search(left.text) or WORD_AT_START.match(right.text) or right.text[0] in "0123456789"
     signs = (" · ", r" \cdot ") if is_dotted else (" ", r"\, ")
-    return joined([left, right], *signs, min(right.level, Level.PRODUCT))
+    return joined([left, right], *signs, min(right.precedence, Precedence.PRODUCT))
 
 
 def _closed(factor: Math) -> Math:
@@ -143,26 +143,28 @@ def _closed(factor: Math) -> Math:
 
 def entrywise(left: Math, right: Math) -> Math:
     """The product of two arrays, entry by entry."""
-    product = joined([abs(left).at(Level.POWER), abs(right).at(Level.POWER)], " ⊙ ", r" \odot ", Level.QUOTIENT)
+    factors = [abs(each).at(Precedence.POWER) for each in (left, right)]
+    product = joined(factors, " ⊙ ", r" \odot ", Precedence.QUOTIENT)
     return product if left.is_negative == right.is_negative else -product
 
 
 def chain(left: Math, right: Math) -> Math:
     """The matrix product."""
-    first, second = _closed(abs(left).at(Level.CHAIN)), abs(right).at(Level.CHAIN)
+    first, second = _closed(abs(left).at(Precedence.CHAIN)), abs(right).at(Precedence.CHAIN)
     if second.text.startswith("|"):  # the bar could be taken for a closing one
         second = enclosed(second, "()")
     if first.text.endswith("ᵀ") or not (WORD_AT_END.search(first.text) or re.match(WORD, second.text)):
-        product = joined([first, second], "", " ", Level.CHAIN)
+        product = joined([first, second], "", " ", Precedence.CHAIN)
     else:  # two names would run together
-        product = joined([first, second], " · ", r" \cdot ", Level.QUOTIENT)
+        product = joined([first, second], " · ", r" \cdot ", Precedence.QUOTIENT)
     return product if left.is_negative == right.is_negative else -product
 
 
 def over(top: Math, bottom: Math) -> Math:
     if bottom.text == "1":
         return -top if bottom.is_negative else top
-    quotient = joined([abs(top).at(Level.POWER), abs(bottom).at(Level.POWER)], "/", " / ", Level.QUOTIENT)
+    operands = [abs(each).at(Precedence.POWER) for each in (top, bottom)]
+    quotient = joined(operands, "/", " / ", Precedence.QUOTIENT)
     return quotient if top.is_negative == bottom.is_negative else -quotient
 
 
@@ -171,34 +173,37 @@ def reciprocal(value: Math) -> Math:
     if value.text == "1":
         return value
     size = abs(value).unbroken()
-    return Math(f"(1/{size.at(Level.POWER).text})", rf"\tfrac{{1}}{{{size.latex}}}", Level.POWER, value.is_negative)
+    text = f"(1/{size.at(Precedence.POWER).text})"
+    return Math(text, rf"\tfrac{{1}}{{{size.latex}}}", Precedence.POWER, value.is_negative)
 
 
 def power(base: Math, exponent: Math) -> Math:
     exponent = exponent.unbroken()
     if exponent.text == "0.5":
         base = base.unbroken()
-        return Math(f"√{base.at(Level.ATOM).text}", rf"\sqrt{{{base.latex}}}", Level.POWER, varies=base.varies)
-    raised = exponent.text.translate(RAISED) if exponent.text.isdecimal() else f"^{exponent.at(Level.ATOM).text}"
-    base = base.at(Level.ATOM)
-    return Math(base.text + raised, f"{base.latex}^{{{exponent.latex}}}", Level.POWER, varies=base.varies)
+        text = f"√{base.at(Precedence.ATOM).text}"
+        return Math(text, rf"\sqrt{{{base.latex}}}", Precedence.POWER, varies=base.varies)
+    raised = exponent.text.translate(RAISED) if exponent.text.isdecimal() else f"^{exponent.at(Precedence.ATOM).text}"
+    base = base.at(Precedence.ATOM)
+    return Math(base.text + raised, f"{base.latex}^{{{exponent.latex}}}", Precedence.POWER, varies=base.varies)
 
 
 def transposed(matrix: Math) -> Math:
-    if matrix.level == Level.POWER and matrix.text.endswith("ᵀ"):
-        return replace(matrix, text=matrix.text[:-1], latex=matrix.latex.removesuffix(r"^{\top}"), level=Level.ATOM)
-    size = abs(matrix).at(Level.ATOM)
-    return Math(f"{size.text}ᵀ", rf"{size.latex}^{{\top}}", Level.POWER, matrix.is_negative, size.varies)
+    if matrix.precedence == Precedence.POWER and matrix.text.endswith("ᵀ"):
+        latex = matrix.latex.removesuffix(r"^{\top}")
+        return replace(matrix, text=matrix.text[:-1], latex=latex, precedence=Precedence.ATOM)
+    size = abs(matrix).at(Precedence.ATOM)
+    return Math(f"{size.text}ᵀ", rf"{size.latex}^{{\top}}", Precedence.POWER, matrix.is_negative, size.varies)
 
 
-def subscripted(base: Math, mark: str) -> Math:
-    """`mark` has digits and the letters i to l, with a comma between two parts."""
-    return replace(base, text=base.text + mark.translate(LOWERED), latex=f"{base.latex}_{{{mark}}}")
+def subscripted(base: Math, subscript: str) -> Math:
+    """`subscript` has digits and the letters i to l, with a comma between two parts."""
+    return replace(base, text=base.text + subscript.translate(LOWERED), latex=f"{base.latex}_{{{subscript}}}")
 
 
 def operator(name: Math, body: Math) -> Math:
     """Σᵢ or maxᵢ, before the product that it runs over."""
-    whole = joined([name, body.at(Level.OPERATOR)], " ", " ", Level.OPERATOR)
+    whole = joined([name, body.at(Precedence.OPERATOR)], " ", " ", Precedence.OPERATOR)
     return replace(whole, varies=False)
 
 
@@ -213,8 +218,8 @@ def lines(formula: Math, width: int) -> list[Math]:
         while end < len(pieces) and _length(pieces[start : end + 1]) <= width:
             end += 1
         if end < len(pieces):
-            half_full = (place for place in range(end, start, -1) if _length(pieces[start:place]) > width / 2)
-            end = min(half_full, key=lambda place: depths[place - 1], default=end)
+            half_full = (index for index in range(end, start, -1) if _length(pieces[start:index]) > width / 2)
+            end = min(half_full, key=lambda index: depths[index - 1], default=end)
         found.append(joined(pieces[start:end], " ", " "))
         start = end
     return found

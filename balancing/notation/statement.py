@@ -10,7 +10,7 @@ from scipy import sparse
 from balancing.errors import DataError, listing, warn
 from balancing.notation import binding, maths
 from balancing.notation.expressions import Writer, relation
-from balancing.notation.layout import Entry, Formulation, Line, Statement
+from balancing.notation.layout import Formulation, LegendEntry, Line, Statement
 from balancing.notation.lettering import words
 from balancing.notation.symbols import Symbol
 
@@ -24,7 +24,7 @@ SIGNS = {  # by a variable's attribute
     "PSD": (lambda x: x >> 0, "positive semidefinite"),
     "NSD": (lambda x: x << 0, "negative semidefinite"),
 }
-STRICT = ("declared positive", "declared negative")  # whether these allow 0 depends on how the problem is solved
+STRICT = ("pos", "neg")  # whether these allow 0 depends on how the problem is solved
 
 
 def of_problem(problem: cp.Problem, names: Mapping[str, Any]) -> Formulation:
@@ -37,8 +37,10 @@ def of_problem(problem: cp.Problem, names: Mapping[str, Any]) -> Formulation:
             )
         named.append((str(label), value))
     writer = Writer([problem], named)
-    statement, used = stated(problem, writer), {symbol.label for symbol in writer.symbols.used}
-    if unused := [label for label, _ in named if label not in used]:
+    statement = stated(problem, writer)
+    used = {symbol.label for symbol in writer.symbols.used}
+    unused = [label for label, _ in named if label not in used]
+    if unused:
         warn(f"The names {listing(unused)} match nothing in the problem, or only what an earlier name matches too.")
     return Formulation("", (statement,))
 
@@ -49,13 +51,14 @@ def stated(problem: cp.Problem, writer: Writer, entries: Mapping[int, Sequence[A
         is_current = binding.is_solved(problem) and binding.is_current(problem)
         sense = "minimise" if isinstance(problem.objective, cp.Minimize) else "maximise"
         lines = [Line(sense, writer.objective(problem.objective))]
-        for place, each in enumerate([*problem.constraints, *_signs_and_bounds(problem)]):
-            is_known = is_current and each.label not in STRICT
+        written = [(each, False) for each in problem.constraints]
+        for index, (each, is_strict) in enumerate([*written, *_signs_and_bounds(problem)]):
+            is_known = is_current and not is_strict
             state = binding.state(each, problem, entries.get(id(each), ())) if is_known else ""
-            lines.append(Line("" if place else "subject to", writer.constraint(each), each.label or "", state))
+            lines.append(Line("" if index else "subject to", writer.constraint(each), each.label or "", state))
     definitions = sorted(writer.definitions.items(), key=lambda each: not each[0].meaning)
-    for place, (symbol, definition) in enumerate(definitions):
-        lines.append(Line("" if place else "where", relation(symbol.written(), "=", definition)))
+    for index, (symbol, definition) in enumerate(definitions):
+        lines.append(Line("" if index else "where", relation(symbol.written(), "=", definition)))
     return Statement("", "", _outcome(problem, is_current), tuple(lines), tuple(_legend(list(writer.symbols.used))))
 
 
@@ -64,36 +67,42 @@ def _outcome(problem: cp.Problem, is_current: bool) -> str:
         return f"Its status is {problem.status}." if problem.status else ""
     if not is_current:
         return "Its variables or parameters have changed since it was solved."
-    caveat = " With integer variables, even a slack constraint may shape the solution." * problem.is_mixed_integer()
-    return f"The optimal value is {maths.number(np.real(problem.value)).unbroken().text}.{caveat}"
+    outcome = f"The optimal value is {maths.number(np.real(problem.value)).unbroken().text}."
+    if problem.is_mixed_integer():
+        outcome += " With integer variables, even a slack constraint may shape the solution."
+    return outcome
 
 
-def _signs_and_bounds(problem: cp.Problem) -> Iterator[cp.Constraint]:
-    """What `nonneg=True`, `bounds=` and the like ask of a variable."""
+def _signs_and_bounds(problem: cp.Problem) -> Iterator[tuple[cp.Constraint, bool]]:
+    """What `nonneg=True`, `bounds=` and the like ask of a variable, and whether that is `STRICT`."""
     for variable in problem.variables():
         attributes = variable.attributes
-        yield from (sign(variable).set_label(label) for name, (sign, label) in SIGNS.items() if attributes[name])
+        for name, (sign, label) in SIGNS.items():
+            if attributes[name]:
+                yield sign(variable).set_label(label), name in STRICT
         low, high = (_finite(each) for each in attributes["bounds"] or (None, None))
         if low is not None:
-            yield (variable >= low).set_label("lower bound")
+            yield (variable >= low).set_label("lower bound"), False
         if high is not None:
-            yield (variable <= high).set_label("upper bound")
+            yield (variable <= high).set_label("upper bound"), False
 
 
 def _finite(bound: Any) -> Any:
     return None if isinstance(bound, np.ndarray | float) and np.isinf(bound).all() else bound
 
 
-def _legend(symbols: list[Symbol]) -> Iterator[Entry]:
+def _legend(symbols: list[Symbol]) -> Iterator[LegendEntry]:
     """Symbols that differ only in their subscripts, as the arms' do, share a line. So do unnamed parts."""
     groups: dict[Any, list[Symbol]] = {}
     for symbol in sorted(symbols, key=lambda each: KINDS.index(each.kind)):
-        is_family = symbol.mark and (symbol.meaning or symbol.kind == "size")
+        is_family = symbol.subscript and (symbol.meaning or symbol.kind == "size")
         key = (symbol.letter.text, symbol.meaning) if is_family else symbol
         groups.setdefault(symbol.shape if symbol.kind == "part" and not symbol.meaning else key, []).append(symbol)
     for group in groups.values():
-        written, extents = [each.written() for each in group], [each.extent for each in group]
+        written = [each.written() for each in group]
         if len(group) > MOST_LISTED:
             written[2:-1] = [words("…")]
-        extent = extents[0] if len(set(extents)) == 1 else "; ".join(extents).replace("; = ", ", ")
-        yield Entry(maths.joined(written, ", ", ", "), extent, group[0].meaning)
+        contents = tuple(each.contents for each in group)
+        if len(set(contents)) == 1:
+            contents = contents[:1]
+        yield LegendEntry(maths.joined(written, ", ", ", "), contents, group[0].meaning)

@@ -4,13 +4,13 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from balancing.notation import maths
-from balancing.notation.lettering import name_and_mark
+from balancing.notation.lettering import name_and_subscript
 from balancing.notation.maths import Math
 from balancing.support.internals import given_name
 
@@ -21,13 +21,26 @@ ROUND_OFF = 1e-12
 MOST_SHOWN = 4  # entries of a vector that the legend lists
 
 
+class Contents(NamedTuple):
+    """What the legend says that a symbol holds: its shape, its values, or both."""
+
+    shape: str = ""
+    values: str = ""
+
+    @property
+    def text(self) -> str:
+        if not self.shape:
+            return f"= {self.values}"
+        return f"{self.shape}, {self.values}" if self.values else self.shape
+
+
 @dataclass(frozen=True, eq=False)
 class Symbol:
-    """`label` is what it was made from, `mark` its subscript, and `kind` a key of `LETTERS`."""
+    """`label` is what it was made from, and `kind` is a key of `LETTERS`."""
 
     label: str
     letter: Math
-    mark: str
+    subscript: str
     kind: str
     shape: tuple[int, ...]
     meaning: str
@@ -36,23 +49,25 @@ class Symbol:
     def written(self, index: str = "") -> Math:
         """The symbol, or with an index one of its entries."""
         varies = bool(np.prod(self.shape) > 1)
-        mark = ",".join(filter(None, [self.mark, index * varies]))
-        return replace(maths.subscripted(self.letter, mark) if mark else self.letter, varies=varies)
+        subscript = ",".join(filter(None, [self.subscript, index if varies else ""]))
+        return replace(maths.subscripted(self.letter, subscript) if subscript else self.letter, varies=varies)
 
     @property
-    def extent(self) -> str:
+    def contents(self) -> Contents:
         """For the legend: its shape, and its values if they are few or all the same."""
         shape = " × ".join(f"{each:,}" for each in (*self.shape, 1)[: max(2, len(self.shape))])
         if not isinstance(self.value, np.ndarray | np.number | complex | float | int) or len(self.shape) > 1:
-            return shape if self.shape else "a number"
+            return Contents(shape if self.shape else "a number")
         values = np.ravel(self.value)
         if len(values) == 1:
-            return f"= {values[0]:,}" if self.kind == "size" else f"= {_shown(values[0])}"
+            return Contents(values=f"{values[0]:,}" if self.kind == "size" else _shown(values[0]))
         if is_uniform(values):
-            return f"{shape}, all {_shown(values[0])}"
+            return Contents(shape, f"all {_shown(values[0])}")
         if np.abs(values).max(initial=0) < ROUND_OFF:
-            return f"{shape}, all ≈ 0"
-        return f"= ({', '.join(map(_shown, values))})" if len(values) <= MOST_SHOWN else shape
+            return Contents(shape, "all ≈ 0")
+        if len(values) <= MOST_SHOWN:
+            return Contents(values=f"({', '.join(map(_shown, values))})")
+        return Contents(shape)
 
 
 def _shown(value: Any) -> str:
@@ -80,9 +95,13 @@ def split(label: str) -> tuple[str, str]:
 
 def described(node: cp.Variable, meaning: str) -> str:
     """A variable's meaning, after what its attributes say of it. Signs and bounds are shown as constraints instead."""
-    traits = [name for name in TRAITS if node.attributes.get(name) is not False and node.attributes.get(name)]
-    partly = ["partly " * (node.attributes[name] is not True) + name.replace("sparsity", "zero") for name in traits]
-    return ": ".join(filter(None, [" ".join([*partly, "variable"]), meaning]))
+    traits = []
+    for name in TRAITS:
+        setting = node.attributes.get(name)  # True, or the entries that it holds for
+        if setting:
+            word = "zero" if name == "sparsity" else name
+            traits.append(word if setting is True else f"partly {word}")
+    return ": ".join(filter(None, [" ".join([*traits, "variable"]), meaning]))
 
 
 class Symbols:
@@ -94,7 +113,9 @@ class Symbols:
 
     def __init__(self, labels: Sequence[str]):
         self.used: dict[Symbol, None] = {}
-        self._wanted = {(letter.text, mark) for letter, mark in (name_and_mark(split(each)[0]) for each in labels)}
+        self._wanted = {
+            (letter.text, subscript) for letter, subscript in (name_and_subscript(split(each)[0]) for each in labels)
+        }
         self._taken: set[tuple[str, str]] = set()
         self.indices = self._unwanted("ijkl")  # the letters for sums
 
@@ -108,12 +129,13 @@ class Symbols:
         if not name.strip():
             letters = self._unwanted(LETTERS[kind].upper() if len(shape) > 1 and kind != "parameter" else LETTERS[kind])
             name = next((each for each in letters if (each, "") not in self._taken), letters[0])
-        letter, mark = name_and_mark(name)
-        numbered = (f"{mark}{number}" for number in itertools.count(2))
-        marks = itertools.chain([mark], (each for each in numbered if (letter.text, each) not in self._wanted))
-        mark = next(each for each in marks if (letter.text, each) not in self._taken)
-        self._taken.add((letter.text, mark))
-        return Symbol(label, letter, mark, kind, shape, meaning, value)
+        letter, subscript = name_and_subscript(name)
+        numbered = (f"{subscript}{number}" for number in itertools.count(2))
+        unwanted = (each for each in numbered if (letter.text, each) not in self._wanted)
+        subscripts = itertools.chain([subscript], unwanted)
+        subscript = next(each for each in subscripts if (letter.text, each) not in self._taken)
+        self._taken.add((letter.text, subscript))
+        return Symbol(label, letter, subscript, kind, shape, meaning, value)
 
     def use(self, symbol: Symbol, index: str = "") -> Math:
         self.used[symbol] = None

@@ -60,6 +60,7 @@ class Tree:
         if self._heights[id(node)] >= DEEPEST:
             self.deep.append(node)
             self._heights[id(node)] = 1
-        if kind(node) == "DivExpression" and (divisor := plain_number(node.args[1])):
+        divisor = plain_number(node.args[1]) if kind(node) == "DivExpression" else None
+        if divisor:
             self.row_counts |= {rows for rows in lengths if rows >= LEAST_ROWS and divisor in (rows, rows**2)}
         lengths.update(node.shape[:1])

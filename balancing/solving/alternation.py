@@ -13,6 +13,7 @@ from balancing.solving.solver import Solver
 from balancing.support.options import check_count, check_number
 
 Steps: TypeAlias = Mapping[Any, tuple[cp.Problem, Callable[[], object]]]
+RISE = 1e-6  # of the objective's size. A smaller rise is within the solvers' accuracy
 
 
 @dataclass(frozen=True)
@@ -85,15 +86,17 @@ def run_rounds(
         if len(history) < 2:
             continue
         # An objective near 0 is judged by how far it has fallen. A large constant in it hides a fall, but not a move.
-        fall, size = history[-2] - history[-1], max(abs(history[-1]), history[0] - history[-1])
+        fall = history[-2] - history[-1]
+        size = max(abs(history[-1]), history[0] - history[-1])
         has_moved = np.abs(x - last).max() > np.sqrt(tol) * np.abs(x).max()
-        if has_moved and fall < -1e-6 * size:
+        if has_moved and fall < -RISE * size:
             warn(
                 f"The objective rose from {history[-2]:.8g} to {history[-1]:.8g} in round {len(history)}, so the "
                 "alternation stopped. Each step must minimise the same objective over its own block."
             )
             break
-        if converged := bool(fall <= tol * size and not has_moved):
+        converged = bool(fall <= tol * size and not has_moved)
+        if converged:
             break
     else:
         warn(f"The alternation has not converged after max_iter={max_iter} rounds. Raise max_iter.")

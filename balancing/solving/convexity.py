@@ -4,6 +4,7 @@ import re
 from typing import Literal
 
 import cvxpy as cp
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 
 from balancing.errors import DataError
@@ -22,12 +23,12 @@ def check_convex(problem: cp.Problem) -> None:
     if not problem.objective.is_dcp():
         wanted: Curvature = "convex" if isinstance(problem.objective, cp.Minimize) else "concave"
         raise _refusal("The objective", [(problem.objective.expr, wanted)])
-    for place, constraint in enumerate(problem.constraints):
+    for index, constraint in enumerate(problem.constraints):
         if not constraint.is_dcp():
             sides: list[Curvature] = ["affine"] * len(constraint.args)
             if isinstance(constraint, cp.constraints.Inequality):
                 sides = ["convex", "concave"]
-            name = f"The constraint {constraint.label or f'number {place + 1}'}"
+            name = f"The constraint {constraint.label or f'number {index + 1}'}"
             raise _refusal(name, list(zip(constraint.args, sides, strict=True)))
 
 
@@ -48,8 +49,9 @@ def needs_positive(power: Power) -> bool:
 
 def _refusal(name: str, parts: list[tuple[cp.Expression, Curvature]]) -> DataError:
     detail = ""
-    if found := next((_culprit(part, wanted) for part, wanted in parts if not _is(part, wanted)), None):
-        term, wanted = found
+    faulty = [(part, wanted) for part, wanted in parts if not _is(part, wanted)]
+    if faulty:
+        term, wanted = _culprit(*faulty[0])
         has = "is convex" if term.is_convex() else "is concave" if term.is_concave() else "has no known curvature"
         detail = f": the term {quoted(term)} {has}, and must be {wanted} where it stands"
     return DataError(f"{name} is not convex by CVXPY's rules (DCP){detail}. {ADVICE}")
@@ -62,9 +64,9 @@ def _is(expr: cp.Expression, wanted: Curvature) -> bool:
 def _culprit(expr: cp.Expression, wanted: Curvature) -> tuple[cp.Expression, Curvature]:
     """The smallest part of an expression that shows the fault, and the curvature that it should have."""
     is_linear = expr.is_atom_convex() and expr.is_atom_concave()
-    for place, arg in enumerate(expr.args):
-        is_monotone = expr.is_incr(place) or expr.is_decr(place)
-        needed = wanted if expr.is_incr(place) else OPPOSITE[wanted] if is_monotone else "affine"
+    for index, arg in enumerate(expr.args):
+        is_monotone = expr.is_incr(index) or expr.is_decr(index)
+        needed = wanted if expr.is_incr(index) else OPPOSITE[wanted] if is_monotone else "affine"
         if not arg.is_dcp() or (is_linear and is_monotone and not _is(arg, needed)):
             return _culprit(arg, needed)
     return expr, wanted
@@ -84,4 +86,4 @@ def _abridged(expr: cp.Expression) -> cp.Expression:
         return cp.Parameter(expr.shape, name=f"array[{', '.join(map(str, expr.shape))}]")
     if not expr.args:
         return expr
-    return with_args(expr, [_abridged(arg.args[0] if type(arg).__name__ == "Promote" else arg) for arg in expr.args])
+    return with_args(expr, [_abridged(arg.args[0] if type(arg) is Promote else arg) for arg in expr.args])

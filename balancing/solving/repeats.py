@@ -15,6 +15,7 @@ from balancing.support.limits import MAX_FEATURES
 from balancing.support.symmetric import null_space
 
 SLIGHT = 9e-7  # in standardised units: just inside what verification allows
+ROUND_OFF = 1e-12  # a relative disagreement that no solver notices
 DENSE_ROW = 20  # entries, beyond which a compiled equality is taken for a total over the rows
 
 
@@ -25,16 +26,16 @@ class Disagreement(NamedTuple):
     is_slight: bool
 
 
-def disagreement(products: Array, goal: Array, sizes: Array, reach: Callable[[Array], float]) -> Disagreement | None:
+def disagreement(products: Array, goal: Array, sizes: Array, support: Callable[[Array], float]) -> Disagreement | None:
     """How the equalities A x = goal disagree, if they do.
 
-    `products` is A Aᵀ, `sizes` has each row's typical size, and `reach(y)` is the most that yᵀA x can be.
+    `products` is A Aᵀ, `sizes` has each row's typical size, and `support(y)` is the largest yᵀA x.
     """
     repeats = null_space(products / np.outer(sizes, sizes))
     relative = repeats @ (repeats.T @ (goal / sizes))
     worst = np.abs(relative).max()
     # Rows that only nearly repeat each other are separate constraints.
-    if worst < 1e-12 or not reach(relative / sizes) < 1e-8 * worst:
+    if worst < ROUND_OFF or not support(relative / sizes) < 1e-8 * worst:
         return None
     shift = relative * sizes
     return Disagreement(shift, np.abs(shift / gap_units(sizes)).max() <= SLIGHT)

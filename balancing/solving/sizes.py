@@ -27,7 +27,8 @@ def variable_means(problem: cp.Problem) -> dict[int, float]:
     for constraint in filter(fixes_sums, problem.constraints):
         (variable,) = constraint.variables()
         at_0, at_1 = (np.sum(_value_at(constraint.expr, {variable.id: np.full(variable.shape, x)})) for x in (0.0, 1.0))
-        if at_0 != at_1 and (mean := abs(at_0 / (at_1 - at_0))) > 0:
+        mean = abs(at_0 / (at_1 - at_0)) if at_0 != at_1 else 0  # the root of an affine function
+        if mean > 0:
             found.setdefault(variable.id, []).append(mean)
     # Rounded, so that weights have exactly the mean 1.
     return {key: float(f"{np.median(means):.6g}") for key, means in found.items()}
@@ -41,7 +42,7 @@ def fixes_sums(constraint: cp.Constraint) -> bool:
     return bool(sums) and all(arg.is_nonneg() for node in sums for arg in node.args if is_fixed(arg))
 
 
-class Growth:
+class Perturbation:
     """Two values of each variable, which show how far an expression moves when the variables grow by their own size.
 
     The first is the solution if the problem `is_solved`, and a guess if not.
@@ -54,8 +55,9 @@ class Growth:
         for variable in problem.variables():
             start = np.full(variable.shape, means.get(variable.id, float(variable.is_nonneg())))
             size = start.mean() or 1 / min(variable.size, 30)  # coefficients, which together move X @ β by about 1
-            if is_solved and (found := np.abs(variable.value).mean()) > ZERO:
-                start, size = variable.value, found
+            solved_size = np.abs(variable.value).mean() if is_solved else 0
+            if solved_size > ZERO:
+                start, size = variable.value, solved_size
             steps = STEP * np.random.default_rng(0).random(variable.shape)  # unequal, or a variance would not change
             self._before[variable.id], self._after[variable.id] = start, start + size * steps
 

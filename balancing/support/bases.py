@@ -70,7 +70,7 @@ class Part:
     def shares_codes(self, other: "Part") -> bool:
         return isinstance(self.basis, Codes) and self.basis.codes is getattr(other.basis, "codes", None)
 
-    def meetings(self, other: "Part", is_used: Array) -> tuple[Array, tuple[Array, Array], Array]:
+    def entry_pairs(self, other: "Part", is_used: Array) -> tuple[Array, tuple[Array, Array], Array]:
         """For two parts on the same codes: every pair of an entry from each table, in the row of one code.
 
         Returns each pair's code, its two columns in the coded matrices, and its product. Codes that are not used are
@@ -82,13 +82,13 @@ class Part:
         codes = np.repeat(np.arange(len(counts)), counts)
         first, second = np.divmod(np.arange(len(codes)) - (np.cumsum(counts) - counts)[codes], widths[codes])
         first, second = first + left.indptr[codes], second + right.indptr[codes]
-        places = self.columns[left.indices[first]], other.columns[right.indices[second]]
-        return codes, places, left.data[first] * right.data[second]
+        indices = self.columns[left.indices[first]], other.columns[right.indices[second]]
+        return codes, indices, left.data[first] * right.data[second]
 
-    def chosen(self, places: Array) -> "Part":
-        """This part within a new matrix. For each new column, `places` has its position in this part, or −1."""
-        columns = np.flatnonzero(places >= 0)
-        own = as_slice(places[columns])
+    def chosen(self, indices: Array) -> "Part":
+        """This part within a new matrix. For each new column, `indices` has its position in this part, or −1."""
+        columns = np.flatnonzero(indices >= 0)
+        own = as_slice(indices[columns])
         if self.table is None:
             return Part(self.basis[:, own], None, columns)
         return Part(self.basis, self.table[:, own], columns)
@@ -119,11 +119,14 @@ def sum_by(codes: Array, weights: Array, width: int) -> Array:
     """
     sums, weights = np.zeros(width), np.asarray(weights, dtype=float)
     for rows in chunks(len(codes), max(RUN, 16 * width)):
-        np.add.at(part := np.zeros(width) if rows.start else sums, codes[rows], weights[rows])
+        part = np.zeros(width) if rows.start else sums
+        np.add.at(part, codes[rows], weights[rows])
         if rows.start:
             sums += part
-    if 16 * width < len(codes) and 0 < (size := np.abs(sums).sum()) < np.inf:
-        sums += (weights.sum() - sums.sum()) / size * np.abs(sums)
+    if 16 * width < len(codes):
+        size = np.abs(sums).sum()
+        if 0 < size < np.inf:
+            sums += (weights.sum() - sums.sum()) / size * np.abs(sums)
     return sums
 
 

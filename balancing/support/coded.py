@@ -83,7 +83,8 @@ class Coded(Lean):
             return self.toarray()[key]
         if isinstance(rows, int | np.integer):
             return self._rows(np.array([rows])).toarray()[0, columns]
-        if (chosen := self._rows(rows)) is not self:
+        chosen = self._rows(rows)
+        if chosen is not self:
             return chosen[:, columns]
         if isinstance(columns, int | np.integer):
             return self._column(range(self.shape[1])[columns])
@@ -102,16 +103,17 @@ class Coded(Lean):
     def _columns(self, columns: Any) -> "Coded":
         chosen, parts = np.arange(self.shape[1])[columns], []
         for part in self.parts:
-            places = np.full(self.shape[1], -1)
-            places[part.columns] = np.arange(len(part.columns))
-            if (places[chosen] >= 0).any():
-                parts.append(part.chosen(places[chosen]))
+            indices = np.full(self.shape[1], -1)
+            indices[part.columns] = np.arange(len(part.columns))
+            if (indices[chosen] >= 0).any():
+                parts.append(part.chosen(indices[chosen]))
         return replace(self, parts=tuple(parts), shift=self.shift[chosen])
 
-    def _column(self, place: int) -> Array:
-        found = np.full(self.rows, self.shift[place])
+    def _column(self, index: int) -> Array:
+        found = np.full(self.rows, self.shift[index])
         for part in self.parts:
-            if (own := part.columns == place).any():
+            own = part.columns == index
+            if own.any():
                 is_plain = part.table is None and isinstance(part.basis, np.ndarray)
                 found += part.basis[:, own.argmax()] if is_plain else part.basis @ part.to_basis(1.0 * own)
         return found
@@ -154,9 +156,11 @@ class Coded(Lean):
                 counts = sums[self.parts.index(left)]
                 if right.basis.values is not None:
                     counts = bases.totals(weights * right.basis.values, left.basis)
-                codes, places, products = left.meetings(right, counts != 0)
-                for each in (places, places[::-1])[: 1 + is_twice]:
-                    np.add.at(total, each, products * counts[codes])
+                codes, indices, products = left.entry_pairs(right, counts != 0)
+                entries = products * counts[codes]
+                np.add.at(total, indices, entries)
+                if is_twice:
+                    np.add.at(total, indices[::-1], entries)
                 continue
             block = dense(left.from_basis(right.from_basis(bases.cross(right.basis, left.basis, weights)).T))
             total[cells(left.columns, right.columns)] += block
@@ -172,8 +176,8 @@ class Coded(Lean):
         for left, right, is_twice in self._pairs(other):
             if left.shares_codes(right):
                 basis = left.basis
-                codes, places, products = left.meetings(right, np.bincount(basis.codes, minlength=basis.width) > 0)
-                entries = middle[places] + middle[places[::-1]] if is_twice else middle[places]
+                codes, indices, products = left.entry_pairs(right, np.bincount(basis.codes, minlength=basis.width) > 0)
+                entries = middle[indices] + middle[indices[::-1]] if is_twice else middle[indices]
                 found += right.basis.weigh(basis @ bases.sum_by(codes, products * entries, basis.width))
                 continue
             block = middle[cells(left.columns, right.columns)]
@@ -240,7 +244,7 @@ class Coded(Lean):
         return NotImplemented
 
     def placed(self, rows: Array, size: int, factor: Array | float = 1.0) -> "Coded":
-        """A matrix of `size` rows that has this one's at the places `rows`, each times its factor, and 0 elsewhere."""
+        """A matrix of `size` rows that has this one's at the indices `rows`, each times its factor, and 0 elsewhere."""
         sources, factors = np.zeros(size, dtype=int), np.zeros(size)
         sources[rows], factors[rows] = np.arange(self.rows), factor
         return self[sources] * factors[:, None]
@@ -253,14 +257,16 @@ class Coded(Lean):
         for basis, table, onward in every:
             table = onward if table is None else table @ onward
             basis = sparse.csr_array(basis) if sparse.issparse(basis) else basis
-            if len(columns := np.unique(table.indices)):
+            columns = np.unique(table.indices)
+            if len(columns):
                 parts.append(Part(basis, table[:, columns], columns))
         return Coded(weights.shape[0], tuple(parts), np.zeros(loadings.shape[1]))
 
     def _scaled(self, factor: Array) -> "Coded":
         """Each row times its factor."""
         parts = [replace(part, basis=bases.scaled(part.basis, factor)) for part in self.parts]
-        if len(shifted := np.flatnonzero(self.shift)):
+        shifted = np.flatnonzero(self.shift)
+        if len(shifted):
             parts.append(Part(factor[:, None], sparse.csr_array(self.shift[None, shifted]), shifted))
         return Coded(self.rows, tuple(parts), 0 * self.shift)
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from balancing.support.arrays import LARGE, Array
 
-RANK_TOLERANCE = 1e-11
+RANK_TOLERANCE = 1e-11  # of the largest eigenvalue. A smaller one is round-off
+RIDGE = 1e-13  # enough for Cholesky's method on a singular matrix, and well below the rank tolerance
 
 
 def whitener(covariance: Array, floor: float = RANK_TOLERANCE) -> Array:
@@ -17,10 +18,10 @@ def whitener(covariance: Array, floor: float = RANK_TOLERANCE) -> Array:
 def independent(products: Array) -> Array:
     """Which columns the earlier ones do not determine, given their Gram matrix."""
     factor = np.zeros_like(products)
-    for place in range(len(products)):
-        rest = products[place:, place] - factor[place:, :place] @ factor[place, :place]
-        if rest[0] > RANK_TOLERANCE * products[place, place]:
-            factor[place:, place] = rest / np.sqrt(rest[0])
+    for index in range(len(products)):
+        rest = products[index:, index] - factor[index:, :index] @ factor[index, :index]
+        if rest[0] > RANK_TOLERANCE * products[index, index]:
+            factor[index:, index] = rest / np.sqrt(rest[0])
     return factor.diagonal() > 0
 
 
@@ -55,14 +56,16 @@ def _scale(matrix: Array) -> Array:
 
 def _inverse_root(matrix: Array) -> tuple[Array, Array]:
     """R and the signs S for which Rᵀ S R is the inverse."""
-    root, signs, _ = _split(matrix, scale := _scale(matrix))
+    scale = _scale(matrix)
+    root, signs, _ = _split(matrix, scale)
     root /= scale
     return root, signs
 
 
 def _split(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
     """R and S as in `_inverse_root`, and the null space, all for the matrix divided by its scale on both sides."""
-    if len(matrix) >= LARGE and (found := _by_cholesky(matrix, scale)):
+    found = _by_cholesky(matrix, scale) if len(matrix) >= LARGE else None
+    if found:
         return found
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max()
@@ -77,25 +80,29 @@ def _by_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array] | No
     """
     root: Array = matrix / scale
     root /= scale[:, None]
-    root.flat[:: len(root) + 1] += 1e-13
+    root.flat[:: len(root) + 1] += RIDGE
     try:
         root = np.linalg.cholesky(root.T)
     except np.linalg.LinAlgError:
         return None
     _invert_lower(root)
     sizes = np.einsum("ij,ij->i", root, root)
-    if not np.all((is_null := sizes > 1 / RANK_TOLERANCE) | (sizes < 1e7)):
+    is_null = sizes > 1 / RANK_TOLERANCE
+    if not np.all(is_null | (sizes < 1e7)):
         return None
-    null, root[is_null] = np.linalg.qr(root[is_null].T)[0], 0
+    null = np.linalg.qr(root[is_null].T)[0]
+    root[is_null] = 0
     root -= (root @ null) @ null.T
     return root, np.ones(len(root)), null
 
 
 def _invert_lower(matrix: Array) -> None:
     """Invert a lower triangle in place. SciPy can, but its BLAS has threads that would compete with NumPy's."""
-    if (half := len(matrix) // 2) < 32:
+    half = len(matrix) // 2
+    if half < 32:
         matrix[:] = np.tril(np.linalg.inv(matrix))
         return
-    _invert_lower(first := matrix[:half, :half])
-    _invert_lower(last := matrix[half:, half:])
+    first, last = matrix[:half, :half], matrix[half:, half:]
+    _invert_lower(first)
+    _invert_lower(last)
     matrix[half:, :half] = -(last @ matrix[half:, :half] @ first)

@@ -48,7 +48,7 @@ def test_it_stops_only_when_no_line_or_step_would_pay():
 def test_the_scan_equals_the_atoms_written_out(seed, n):
     X, _, y, s = sample(n, seed)
     scan, V = Scan(X, s / s.sum()), np.column_stack([y, s])
-    atoms = scan.atoms.of(X, np.arange(len(scan.atoms.cuts)))
+    atoms = scan.atoms.of(X, np.arange(len(scan.atoms.knots)))
     np.testing.assert_allclose(scan.sums(V), atoms.T @ V, atol=1e-8)
     np.testing.assert_allclose(scan.sums_of_squares(V), atoms.T**2 @ V, atol=1e-8)
 

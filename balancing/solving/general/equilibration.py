@@ -21,20 +21,21 @@ def with_typical_cost(data: dict[str, Any], size: float | None) -> tuple[dict[st
         return data, 1.0
     parts = {key: data[key] for key in ("P", "q", "c") if data.get(key) is not None}
     sizes = [np.abs(part.diagonal() if key == "P" else part) for key, part in parts.items()]
-    cost = max(1.0, next((size / float(np.median(each[each > 0])) for each in sizes if each.any()), 1.0))
+    medians = [float(np.median(each[each > 0])) for each in sizes if each.any()]
+    cost = max(1.0, size / medians[0]) if medians else 1.0
     return {**data, **{key: cost * part for key, part in parts.items()}}, cost
 
 
 def solve_equilibrated(data: dict[str, Any], solve: Callable[[dict[str, Any]], Any]) -> Any:
     """Solve  minimise xᵀPx/2 + qᵀx  subject to  Ax = b, Fx ≤ G  at a better scale for OSQP, and scale back.
 
-    OSQP scales each row by its largest entry, which gives a row that sums n weights n times the pull of a
+    OSQP scales each row by its largest entry, which gives a row that sums n weights n times the influence of a
     bound on one. It then stalls on LaLonde. Scaling by length treats them alike.
     """
     stacked = sparse.vstack([data["A"], data["F"]], format="csr")
     columns = _column_scales(stacked)
     lengths = np.sqrt(stacked.multiply(stacked) @ columns**2)
-    # The few rows that couple the weights converge faster with a little more pull than the bounds.
+    # The few rows that couple the weights converge faster with a larger scale than the bounds.
     coupling = (np.diff(stacked.indptr) > DENSE_ROW) | (abs(stacked) @ (columns != 1) > 0)
     rows = np.where(coupling, 3, 1) / np.where(lengths > 0, lengths, 1)
     curvatures = data["P"].diagonal() * columns**2
@@ -55,13 +56,14 @@ def solve_equilibrated(data: dict[str, Any], solve: Callable[[dict[str, Any]], A
 
 
 def _column_scales(matrix: Any) -> Array:
-    """A scale for each variable. It shrinks a helper, such as the t of |Xᵀp| ≤ t, that outweighs a dense row."""
+    """A scale for each variable. It shrinks an auxiliary one, like the t of |Xᵀp| ≤ t, that outweighs a dense row."""
     scales = np.ones(matrix.shape[1])
     for row in np.flatnonzero(np.diff(matrix.indptr) > DENSE_ROW):
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
         sizes = np.abs(matrix.data[span])
         largest = sizes.argmax()
-        if 0 < (rest := np.linalg.norm(np.delete(sizes, largest))) < sizes[largest] == 1:
+        rest = np.linalg.norm(np.delete(sizes, largest))
+        if sizes[largest] == 1 and 0 < rest < 1:
             scales[matrix.indices[span][largest]] = rest
     return scales
 

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.sizes import Growth
+from balancing.solving.sizes import Perturbation
 from balancing.support.arrays import Array
 
 KNOWN_CONES = ("CLARABEL", "SCS", "ECOS")  # other solvers lay out a curved cone's dual values in ways of their own
@@ -28,7 +28,7 @@ class Gap(NamedTuple):
     def relative(self, solved: cp.Problem, unit: float) -> tuple[float, float]:
         """The gap relative to the objective's size, and that size. `unit` turns the solver's units into the user's."""
         # The terms have no size at an optimum of 0. So we add a part of how far the objective could change.
-        change = min(Growth(solved, is_solved=True).term_sizes())
+        change = min(Perturbation(solved, is_solved=True).term_sizes())
         size = unit * (self.objective + 1e-4 * self.constraints) + 0.1 * change
         return unit * self.value / size, size
 
@@ -38,8 +38,10 @@ def duality_gap(compiled: Any, solver: str, answer: Any) -> Gap | None:
     data, chain, inverse = compiled
     if data.get("dualized") or not {"b", "A"} <= set(data):
         return None
-    programme, solution = data[cp.settings.PARAM_PROB], chain.solver.invert(answer, inverse[-1])
-    equalities, linear = programme.cone_dims.zero, programme.cone_dims.zero + programme.cone_dims.nonneg
+    programme = data[cp.settings.PARAM_PROB]
+    solution = chain.solver.invert(answer, inverse[-1])
+    equalities = programme.cone_dims.zero
+    linear = equalities + programme.cone_dims.nonneg
     duals: list[Any] = [(solution.dual_vars or {}).get(each.id) for each in programme.constraints]
     if programme.is_mixed_integer() or any(each is None for each in duals):
         return None
@@ -52,11 +54,12 @@ def duality_gap(compiled: Any, solver: str, answer: Any) -> Gap | None:
     A, b = _constraints(data, len(x))
     q = data["q"] if "q" in data else data["c"]
     Px = data["P"] @ x if "P" in data else np.zeros(len(x))
-    residual, products = Px + q + A.T @ y, y * (b - A @ x)
+    residual = Px + q + A.T @ y
+    products = y * (b - A @ x)
     # In a curved cone only the products' sum is 0.
     gap = np.abs(products[:linear]).sum() + abs(products[linear:].sum())
-    # That reach suits a linear objective. A quadratic one stops falling far sooner.
-    gap += np.abs(residual) @ _reach(data, x, residual) * (0.01 if Px.any() else 1)
+    # That distance suits a linear objective. A quadratic one stops falling far sooner.
+    gap += np.abs(residual) @ _distances(data, x, residual) * (0.01 if Px.any() else 1)
     if not (q.any() or Px.any()):
         return None  # nothing can be better
     return Gap(gap, x @ Px + np.abs(q) @ np.abs(x), np.abs(y) @ abs(A) @ np.abs(x))
@@ -70,11 +73,11 @@ def _constraints(data: dict[str, Any], width: int) -> tuple[Any, Array]:
     return sparse.vstack(matrices, format="csr"), np.concatenate(sides)
 
 
-def _reach(data: dict[str, Any], x: Array, residual: Array) -> Array:
+def _distances(data: dict[str, Any], x: Array, residual: Array) -> Array:
     """How far each entry of x might move down its residual: by its variable's mean size, or to its bound."""
     starts = sorted(data[cp.settings.PARAM_PROB].var_id_to_col.values())
-    reach = np.concatenate([np.full(len(part), part.mean()) for part in np.split(np.abs(x), starts[1:])])
+    distances = np.concatenate([np.full(len(part), part.mean()) for part in np.split(np.abs(x), starts[1:])])
     for bound, is_towards in ((data.get("lower_bounds"), residual > 0), (data.get("upper_bounds"), residual < 0)):
         if bound is not None:
-            reach = np.where(is_towards, np.minimum(reach, np.abs(x - bound)), reach)
-    return reach
+            distances = np.where(is_towards, np.minimum(distances, np.abs(x - bound)), distances)
+    return distances

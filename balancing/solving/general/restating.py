@@ -1,7 +1,7 @@
 """Restate inequalities and objectives in the form that solvers need, and turn the dual values back.
 
 An infinite bound is left out. |x| ≤ 0 becomes an equality: as two bounds it would have no interior, and no unique dual
-value. Any other |x| ≤ t becomes two bounds, since CVXPY's helper variable for |x| makes first-order solvers crawl.
+value. Any other |x| ≤ t becomes two bounds, since CVXPY's auxiliary variable for |x| makes first-order solvers crawl.
 """
 
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Inequality
 from scipy import sparse
 
-from balancing.solving.sizes import Growth
+from balancing.solving.sizes import Perturbation
 from balancing.solving.tracing import has_product, is_fixed
 from balancing.support.arrays import Array
 
@@ -33,7 +33,8 @@ class Restated:
         self.parts: list[tuple[Any, cp.Constraint]] = [(None, constraint)]
         if kinds is None:
             return
-        (left, right), bound, equal = constraint.args, kinds == BOUND, kinds == EQUALITY
+        left, right = constraint.args
+        bound, equal = kinds == BOUND, kinds == EQUALITY
         inner = left.args[0] if _is_absolute(left) else left
         self.parts = []
         if bound.any():
@@ -59,16 +60,17 @@ class Restated:
         return np.abs(net)[()]
 
 
-def rescaled(expr: cp.Expression, growth: Growth, solver: str) -> cp.Expression:
+def rescaled(expr: cp.Expression, perturbation: Perturbation, solver: str) -> cp.Expression:
     """The same expression, with a very small or large scale moved out of each power and norm: ‖w/n‖² is ‖w‖²/n².
 
-    CVXPY gives the argument or the result a helper variable, which a solver cannot tell from 0 if it is tiny.
+    CVXPY gives the argument or the result an auxiliary variable, which a solver cannot tell from 0 if it is tiny.
     """
     if is_fixed(expr) or not expr.args:
         return expr
-    args = [rescaled(arg, growth, solver) for arg in expr.args]
-    if degree := _degree(expr):
-        size = growth.change(expr.args[0]).mean()
+    args = [rescaled(arg, perturbation, solver) for arg in expr.args]
+    degree = _degree(expr)
+    if degree:
+        size = perturbation.change(expr.args[0]).mean()
         far = 1e5 if has_product(args[0]) else 100  # a weighted mean moves little because its terms cancel
         if solver == "ECOS":  # it takes a square as a cone that holds 1 ± the square, which must then be near 1
             size, far = size * np.sqrt(args[0].size if type(expr) is cp.quad_over_lin else 1), 1
@@ -105,5 +107,5 @@ def _is_absolute(side: cp.Expression) -> bool:
 
 def _entries(side: cp.Expression, chosen: Array) -> cp.Expression:
     """Some entries of one side of a constraint, which may be broadcast to the other."""
-    places = np.broadcast_to(np.arange(side.size).reshape(side.shape, order="F"), chosen.shape)
-    return cp.vec(side, order="F")[places[chosen]]
+    indices = np.broadcast_to(np.arange(side.size).reshape(side.shape, order="F"), chosen.shape)
+    return cp.vec(side, order="F")[indices[chosen]]

@@ -65,7 +65,8 @@ TIME_LIMITS = {"OSQP": "time_limit", "SCS": "time_limit_secs"}
 
 def settings_of(solver: str, options: Mapping[str, Any], problem: cp.Problem) -> list[dict[str, Any]]:
     """The settings to try in turn: each of ours, overridden by the user's options."""
-    found, gaps = [], FOR_INTEGERS.get(solver, {}) if problem.is_mixed_integer() else {}
+    gaps = FOR_INTEGERS.get(solver, {}) if problem.is_mixed_integer() else {}
+    found = []
     for ours in _ours(solver, problem):
         renamed = {ALIASES[name] if ALIASES.get(name) in ours else name: value for name, value in options.items()}
         found.append({**deepcopy(gaps), **ours, **renamed})

@@ -14,7 +14,7 @@ from balancing.solving.general.optimality import Gap, duality_gap
 from balancing.solving.general.settings import COST, INTERIOR_POINT, TIME_LIMITS, settings_of
 from balancing.solving.general.workspace import Workspace
 from balancing.solving.repeats import reconciled
-from balancing.solving.sizes import Growth
+from balancing.solving.sizes import Perturbation
 from balancing.solving.verification import TOLERANCE
 
 # Compiling for parameters takes memory in proportion to their entries times the variables'.
@@ -47,19 +47,22 @@ def solve_general(
     earlier = start.workspace if start and start.solver == solver else None
     favourite = start.settings if start else None
     with silenced():  # we verify the answer, and say ourselves what is wrong with it
-        sizes = (growth := Growth(problem)).term_sizes()
+        perturbation = Perturbation(problem)
+        sizes = perturbation.term_sizes()
         unit = max(min(sizes), 1e-6 * max(sizes))  # the smallest term may be all that decides the weights
         if problem.is_mixed_integer():
             unit /= 1e4  # their absolute tolerances are looser
-        is_reused = earlier and _is_near(earlier.unit, unit) and earlier.suits(problem)
-        workspace = earlier if earlier and is_reused else Workspace(problem, solver, growth, unit)
+        if earlier and _is_near(earlier.unit, unit) and earlier.suits(problem):
+            workspace = earlier
+        else:
+            workspace = Workspace(problem, solver, perturbation, unit)
         for _ in range(MOST_UNITS):
             with workspace.lock:
                 workspace.load(problem)
                 attempt, better = _solve(problem, workspace, solver, options, favourite, deadline)
             if better is None:
                 break
-            workspace = Workspace(problem, solver, Growth(problem, is_solved=True), better)
+            workspace = Workspace(problem, solver, Perturbation(problem, is_solved=True), better)
     return attempt
 
 
@@ -89,7 +92,8 @@ def _solve(
     except cp.SolverError:
         kind = "integer problem" if problem.is_mixed_integer() else "problem"
         raise Unsuitable(f"it does not take this kind of {kind}") from None
-    if (data := reconciled(data)) is None:
+    data = reconciled(data)
+    if data is None:
         return Attempt(cp.INFEASIBLE, False, None, False, Start(solver)), None
     # A solver that starts warm keeps its earlier settings, so it may do so only if those are the ones wanted.
     last, workspace.settings = workspace.settings, None
@@ -101,7 +105,7 @@ def _solve(
         warm = settings == last == every[0]
         status, gap = _run(problem, (scaled, *way_back), solver, settings | limit, warm, options)
         converged, iterations, better = _claims_optimum(status, solver), None, None
-        if status.startswith((cp.OPTIMAL, cp.USER_LIMIT)):
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             workspace.deliver(original)
             iterations = problem.solver_stats.num_iters
         if gap:
@@ -134,7 +138,8 @@ def _run(
     """
     data, chain, inverse = compiled
     settings = {name: value for name, value in settings.items() if name != COST}
-    verbose, warm = settings.pop("verbose", False), settings.pop("warm_start", True) and warm  # CVXPY's own options
+    verbose = settings.pop("verbose", False)  # this option and the next are CVXPY's own
+    warm = settings.pop("warm_start", True) and warm
 
     def solve(data: dict[str, Any]) -> Any:
         return chain.solve_via_data(problem, data, warm, verbose, settings)

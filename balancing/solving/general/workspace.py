@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from balancing.solving.general.restating import Restated, rescaled
-from balancing.solving.sizes import Growth
+from balancing.solving.sizes import Perturbation
 from balancing.support.internals import WithoutInferredBounds, copy_of, same_but_for_parameters, store, write_back
 
 
@@ -20,7 +20,7 @@ class Workspace:
     Its objective is the original's divided by `unit`, since solvers' tolerances suit an objective of about 1.
     """
 
-    def __init__(self, original: cp.Problem, solver: str, growth: Growth, unit: float):
+    def __init__(self, original: cp.Problem, solver: str, perturbation: Perturbation, unit: float):
         self.unit = unit
         self.lock = threading.Lock()
         self.settings: dict[str, Any] | None = None  # those of the last solve, if it succeeded
@@ -29,7 +29,7 @@ class Workspace:
         self.load(original)
         self._restated = [Restated(each) for each in self._twin.constraints]
         parts = [part for each in self._restated for _, part in each.parts]
-        objective = type(original.objective)(rescaled(self._twin.objective.expr, growth, solver))
+        objective = type(original.objective)(rescaled(self._twin.objective.expr, perturbation, solver))
         self.problem = WithoutInferredBounds(objective / unit, parts)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from balancing.solving.interior.decomposition import Cut
+from balancing.solving.interior.decomposition import Decomposition
 from balancing.solving.interior.master import Failed
-from balancing.solving.interior.method import Iterate, Method
+from balancing.solving.interior.method import InteriorPoint, Iterate
 from balancing.solving.interior.partition import inverse
-from balancing.solving.interior.programme import Coefficients, Key, Programme, Rows, Total
+from balancing.solving.interior.programme import Coefficients, Key, Programme, RowExpr, RowTotal
 from balancing.solving.interior.screening import solve_screened
 from balancing.solving.interior.solve import optimise, solve_whole
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
@@ -27,58 +27,63 @@ FLAT = 1e-5
 
 def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], start: Iterate | None) -> Sensitivity:
     """The sensitivity of these weights. It solves the problem again, as the last iterate is too large to keep."""
-    if screened := solve_screened(problem, partial(solve_whole, start=None, settings=Settings())):
+    screened = solve_screened(problem, partial(solve_whole, start=None, settings=Settings()))
+    if screened:
         problem = screened[0]
-    cut = Cut(problem, weights)
-    placed = [cut.on_the_rows(expr) for expr in weights]
-    method = Method(cut)
-    if (status := optimise(problem, method, start, Settings())[0]) != "optimal":
+    decomposition = Decomposition(problem, weights)
+    on_rows = [decomposition.as_row_expr(expr) for expr in weights]
+    method = InteriorPoint(decomposition)
+    status, _ = optimise(problem, method, start, Settings())
+    if status != "optimal":
         raise Unrecognised(f"the interior point ended with the status {status!r}")
     try:
-        gain, mu = method.differentiate()
+        inverse_hessian, mu = method.differentiate()
     except Failed as failure:
         raise Unrecognised(f"the interior point's last step failed ({failure})") from None
-    found = [_weights(method, expr.size, *each) for expr, each in zip(weights, placed, strict=True)]
+    found = [_weights(method, expr.size, *each) for expr, each in zip(weights, on_rows, strict=True)]
     is_flat = any(np.max(each.compliance * mu / np.maximum(each.w**2, 1)) > FLAT for each in found)
-    return Sensitivity(found, gain, np.concatenate([method.y, 0 * method.v]), is_flat)
+    return Sensitivity(found, inverse_hessian, np.concatenate([method.y, 0 * method.v]), is_flat)
 
 
-def _weights(method: Method, size: int, entries: Array, rows: Rows) -> Weights:
+def _weights(method: InteriorPoint, size: int, entries: Array, row_expr: RowExpr) -> Weights:
     """One vector of weights with its compliance and couplings, gathered from the blocks.
 
-    The vector has `size` entries. Those that hold variables are `entries`, and `rows` is their expression.
+    The vector has `size` entries. Those that hold variables are `entries`, and `row_expr` is their expression.
     """
-    assert rows.place
-    own, total_count = _tied_to(set(rows.coefficients), method.programme), len(method.y)
-    positions = inverse(rows.place)
-    positions = np.arange(rows.place.frame) if positions is None else positions
+    assert row_expr.index
+    own, total_count = _tied_to(set(row_expr.coefficients), method.programme), len(method.y)
+    positions = inverse(row_expr.index)
+    positions = np.arange(row_expr.index.dimension) if positions is None else positions
     w, compliance = np.zeros((2, size))
-    totals: dict[int, Total] = {}
+    totals: dict[int, RowTotal] = {}
     # By total or shared variable: each row's value and pull.
     parts: dict[int, Array] = defaultdict(lambda: np.zeros((2, size)))
     shared: dict[Key, Array] = defaultdict(lambda: np.zeros((2, size)))
     for block in method.blocks:
-        if block.part.frame != rows.place.frame or not (inside := positions[block.part.rows] >= 0).any():
+        if block.part.dimension != row_expr.index.dimension:
+            continue
+        inside = positions[block.part.rows] >= 0
+        if not inside.any():
             continue
         at = positions[block.part.rows][inside]
-        cost: Coefficients = {key: np.zeros(block.part.size) for key in rows.coefficients}
-        for key, values in rows.coefficients.items():
+        cost: Coefficients = {key: np.zeros(block.part.size) for key in row_expr.coefficients}
+        for key, values in row_expr.coefficients.items():
             cost[key][inside] = pick(values, at)  # type: ignore[index]
-        moves = block.differentiate(cost, method.y, method.v)
+        response = block.differentiate(cost, method.y, method.v)
         here = entries[at]
-        w[here] = pick(rows.constant, at) + pick(sum(cost[key] * block.point.x[key] for key in cost), inside)
-        compliance[here] = pick(moves.compliance, inside)
-        for whole, pair in zip(block.part.wholes, moves.totals, strict=True):
-            if _keys(whole.rows, method.programme) & own:
+        w[here] = pick(row_expr.constant, at) + pick(sum(cost[key] * block.point.x[key] for key in cost), inside)
+        compliance[here] = pick(response.compliance, inside)
+        for whole, pair in zip(block.part.wholes, response.totals, strict=True):
+            if _keys(whole.expr, method.programme) & own:
                 totals[id(whole)] = whole
                 parts[id(whole)][0, here], parts[id(whole)][1, here] = (pick(each, inside) for each in pair)
-        for key, pair in moves.shared.items():
+        for key, pair in response.shared.items():
             shared[key][0, here], shared[key][1, here] = (pick(each, inside) for each in pair)
 
     ones, couplings = np.broadcast_to(1.0, (size, 1)), []
     for name, (value, pull) in parts.items():
         total = totals[name]
-        matrix = ones if total.matrix is None else _on_entries(total, rows.place.members, entries, size)
+        matrix = ones if total.matrix is None else _on_entries(total, row_expr.index.members, entries, size)
         slope = np.divide(pull, compliance, out=np.zeros(size), where=compliance > 0)
         couplings.append(Coupling(matrix, total.columns, value, slope, pull))
     for key, (value, pull) in shared.items():  # the shared variables are numbered after the totals
@@ -86,10 +91,10 @@ def _weights(method: Method, size: int, entries: Array, rows: Rows) -> Weights:
     return Weights(w, compliance, couplings)
 
 
-def _on_entries(total: Total, members: Array, entries: Array, size: int) -> Any:
+def _on_entries(total: RowTotal, members: Array, entries: Array, size: int) -> Any:
     """A total's matrix with a row for each weight, which is 0 if the total does not read that weight."""
-    assert total.rows.place
-    positions = inverse(total.rows.place)
+    assert total.expr.index
+    positions = inverse(total.expr.index)
     at = members if positions is None else positions[members]
     if len(entries) == size and at.min() >= 0:
         return total.matrix[as_slice(at)]
@@ -99,19 +104,21 @@ def _on_entries(total: Total, members: Array, entries: Array, size: int) -> Any:
     return sparse.csr_array(cells, (size, total.matrix.shape[0])) @ total.matrix
 
 
-def _keys(rows: Rows, programme: Programme) -> set[Key]:
+def _keys(row_expr: RowExpr, programme: Programme) -> set[Key]:
     """The rows' own variables that an expression reads."""
-    arguments = (each for term in rows.terms for each in (term.argument, term.per) if each)
-    inner = (_keys(programme.sides[each.side].rows, programme) for each in arguments)
-    return {key for key in rows.coefficients if key >= 0}.union(*inner)
+    arguments = (each for term in row_expr.terms for each in (term.argument, term.per) if each)
+    inner = (_keys(programme.constraints[each.constraint].expr, programme) for each in arguments)
+    return {key for key in row_expr.coefficients if key >= 0}.union(*inner)
 
 
 def _tied_to(keys: set[Key], programme: Programme) -> set[Key]:
-    """These variables, and all that some chain of sides ties to them.
+    """These variables, and all that some chain of constraints ties to them.
 
-    Their frame would not tell, since unrelated variables share a frame if they happen to have the same length.
+    Their dimension would not tell, since unrelated variables may happen to have the same one.
     """
-    sides = [_keys(side.rows, programme) for side in programme.sides]
-    while (more := keys.union(*(side for side in sides if side & keys))) != keys:
+    constraints = [_keys(constraint.expr, programme) for constraint in programme.constraints]
+    while True:
+        more = keys.union(*(constraint for constraint in constraints if constraint & keys))
+        if more == keys:
+            return keys
         keys = more
-    return keys

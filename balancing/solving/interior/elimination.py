@@ -7,12 +7,12 @@ from balancing.solving.structured.structure import Values
 
 
 class Elimination:
-    """The factors of  H = Σ stiffness × a aᵀ = Uᵀ diag(pivots) U,  in the order of a row's own variables.
+    """The factors of  H = Σ curvature × a aᵀ = Uᵀ diag(pivots) U,  in the order of a row's own variables.
 
     U has a diagonal of ones, and `upper` holds its other entries. `rest` has the terms that are left in the shared
     variables once the own ones are eliminated. `floor` is the pivot of a variable that no term has reached yet.
 
-    The stiffnesses span twenty powers of ten, so forming H would lose the small ones. Gentleman's rotations add one
+    The curvatures span twenty powers of ten, so forming H would lose the small ones. Gentleman's rotations add one
     term at a time, and never subtract to get a pivot.
     """
 
@@ -22,29 +22,29 @@ class Elimination:
         self.upper: dict[Key, Coefficients] = {key: {} for key in order}
         self.rest: list[tuple[Values, Coefficients]] = []
 
-    def add(self, stiffness: Values, a: Coefficients) -> None:
-        """H += stiffness × a aᵀ"""
+    def add(self, curvature: Values, a: Coefficients) -> None:
+        """H += curvature × a aᵀ"""
         a = dict(a)
         for key in self.order:
             if key not in a:
                 continue
             lead, row = a.pop(key), self.upper[key]
-            pull = times(stiffness, lead)
+            weighted_lead = times(curvature, lead)
             if key not in self.pivots and np.ndim(lead) == 0 and lead != 0:
-                self.pivots[key] = times(pull, lead)
+                self.pivots[key] = times(weighted_lead, lead)
                 add_to(row, a, 1 / lead)
                 return
             old = self.pivots.get(key, self.floor)
-            self.pivots[key] = new = old + times(pull, lead)
+            self.pivots[key] = new = old + times(weighted_lead, lead)
             if not (a or row):
                 return
             kept = old / new
             self.upper[key] = {other: times(value, kept) for other, value in row.items()}
-            add_to(self.upper[key], a, pull / new)
+            add_to(self.upper[key], a, weighted_lead / new)
             add_to(a, row, -lead)
-            stiffness = stiffness * kept
+            curvature = curvature * kept
         if a:
-            self.rest.append((stiffness, a))
+            self.rest.append((curvature, a))
 
     def forward(self, gradient: Coefficients) -> Coefficients:
         """U⁻ᵀ gradient"""

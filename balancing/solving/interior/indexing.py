@@ -99,8 +99,12 @@ def as_map(expr: cp.Expression) -> tuple[cp.Expression, Any] | None:
     constant, inner = expr.args if is_left else expr.args[::-1]
     value = value_of(constant)
     matrix = sparse.csr_array(value, dtype=float) if sparse.issparse(value) else as_matrix(constant)
-    matrix = matrix.reshape((-1, 1)) if matrix.ndim == 1 else matrix.T if is_left else matrix
-    if (copies := inner.size // matrix.shape[0]) > 1:  # inner is a matrix too
+    if matrix.ndim == 1:
+        matrix = matrix.reshape((-1, 1))
+    elif is_left:
+        matrix = matrix.T
+    copies = inner.size // matrix.shape[0]
+    if copies > 1:  # inner is a matrix too
         if copies * matrix.size > MOST_CELLS // 10:
             raise Unrecognised("is too large a product of matrices")
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)

@@ -1,8 +1,8 @@
-"""The small problem: what lies above the cut. CVXPY compiles it once, and Clarabel solves it at each step.
+"""The master problem, in the totals and shared variables. CVXPY compiles it once, and Clarabel solves each step.
 
-In a step, the rows' sums stand for all the rows. They say where the totals would *drift* if their dual values y and the
-shared variables v stayed as they are. They also give a quadratic cost for bringing the totals anywhere else. Clarabel
-minimises that cost plus the small problem's own objective.
+In a step, the rows' sums stand for all the rows. They give the totals that the rows would choose if the dual variables
+y and the shared variables v stayed as they are. They also give a quadratic cost for bringing the totals anywhere else.
+Clarabel minimises that cost plus the master problem's own objective.
 """
 
 from types import SimpleNamespace
@@ -15,22 +15,31 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 from scipy import linalg, sparse
 
 from balancing.solving.general.restating import Restated
-from balancing.solving.interior.block import Sums
-from balancing.solving.interior.decomposition import Cut, Link
+from balancing.solving.interior.block import BlockSums
+from balancing.solving.interior.decomposition import Decomposition, Link
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
 MOST_CELLS = 5_000_000
-NUDGE = 0.1  # of a central difference, in the last step's units. About 300 would move the weights by their own size
-SHORT_STEP = 0.9  # of the way to a cone's edge. Clarabel's own 0.99 is faster, but can stall on a Euclidean norm
+DIFFERENCE_STEP = 0.1  # in the last step's units. About 300 would move the weights by their own size
+STEP_FRACTION = 0.9  # of the way to a cone's edge. Clarabel's own 0.99 is faster, but can stall on a Euclidean norm
+RIDGES = (1e-14, 1e-12)  # relative to the diagonal, and tried in turn
+
+# Clarabel's statuses
+SOLVED = ("Solved", "AlmostSolved")
+INFEASIBLE = ("PrimalInfeasible", "DualInfeasible", "AlmostPrimalInfeasible", "AlmostDualInfeasible")
 
 
 class Failed(Exception):
-    """Clarabel found no step. The argument is its status."""
+    """Clarabel found no step."""
+
+    def __init__(self, status: str, is_unbounded: bool = False):
+        super().__init__(status)
+        self.is_unbounded = is_unbounded
 
 
-class Step(NamedTuple):
-    """The steps dy and dv, and the small problem's solution. `is_exact` says whether Clarabel converged."""
+class MasterStep(NamedTuple):
+    """The steps dy and dv, and the master problem's solution. `is_exact` says whether Clarabel converged."""
 
     dy: Array
     dv: Array
@@ -39,21 +48,22 @@ class Step(NamedTuple):
     is_exact: bool
 
 
-class Small:
+class MasterProblem:
     """minimise uᵀPu/2 + qᵀu  subject to  b − Au in some cones.
 
-    u holds the totals' links at the places `linked`, and the shared variables at the places `shared`. `columns` has the
-    number of each linked total. `inner` has the numbers of the other totals, which must be 0.
+    u holds the totals' links at the indices `linked`, and the shared variables at the indices `shared`. `columns` has
+    the number of each linked total. `inner` has the numbers of the other totals, which must be 0.
     """
 
-    def __init__(self, cut: Cut):
-        self._restated = {number: Restated(each) for number, each in cut.small.items()}
-        constraints = [*cut.ties, *(part for each in self._restated.values() for _, part in each.parts)]
-        problem = cp.Problem(cp.Minimize(cut.objective), constraints)
+    def __init__(self, decomposition: Decomposition):
+        self._restated = {number: Restated(each) for number, each in decomposition.in_master.items()}
+        constraints = [*decomposition.linking, *(part for each in self._restated.values() for _, part in each.parts)]
+        problem = cp.Problem(cp.Minimize(decomposition.objective), constraints)
         known = {variable.id for variable in problem.variables()}
-        links = [link.variable for link in (*cut.totals, *cut.shared)] or [cp.Variable()]
-        if absent := [variable for variable in links if variable.id not in known]:
-            problem = cp.Problem(cp.Minimize(cut.objective + 0 * cp.sum(cp.hstack(absent))), constraints)
+        links = [link.variable for link in (*decomposition.totals, *decomposition.shared)] or [cp.Variable()]
+        absent = [variable for variable in links if variable.id not in known]
+        if absent:
+            problem = cp.Problem(cp.Minimize(decomposition.objective + 0 * cp.sum(cp.hstack(absent))), constraints)
         try:
             data, self._chain, self._inverse = problem.get_problem_data("CLARABEL", ignore_dpp=True, solver_opts={})
         except (cp.SolverError, cp.DCPError, ValueError) as error:
@@ -65,9 +75,9 @@ class Small:
         self.P = data["P"].toarray() if "P" in data else np.zeros((len(self.q), len(self.q)))
         self._cones = dims_to_solver_cones(data["dims"])
         starts = data[cp.settings.PARAM_PROB].var_id_to_col
-        self.columns, self.linked = _places(cut.totals, starts)
-        self.shared = _places(cut.shared, starts)[1]
-        self.inner = np.array(cut.programme.inner, dtype=int)
+        self.columns, self.linked = _indices(decomposition.totals, starts)
+        self.shared = _indices(decomposition.shared, starts)[1]
+        self.inner = np.array(decomposition.programme.inner, dtype=int)
         self._own = np.setdiff1d(np.arange(len(self.q)), np.concatenate([self.linked, self.shared]))
         self._settings = settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
@@ -76,12 +86,13 @@ class Small:
         settings.direct_solve_method = "qdldl" if len(self.q) < 200 else "auto"
         settings.max_threads = 1
 
-    def factorise(self, gram: Array, sums: Sums, scale: float) -> None:
+    def factorise(self, gram: Array, sums: BlockSums, scale: float) -> None:
         """Set up Clarabel's matrices for the steps at one point.
 
-        With gram = LLᵀ, the rows can bring the totals to  drift + Lξ + coupling × Δv  at a cost of ‖ξ‖²/2.
+        With gram = LLᵀ, the rows can bring the totals to  unconstrained + Lξ + coupling × Δv  at a cost of ‖ξ‖²/2.
         """
-        order, inner, linked = np.concatenate([self.inner, self.columns]), len(self.inner), len(self.linked)
+        order = np.concatenate([self.inner, self.columns])
+        inner, linked = len(self.inner), len(self.linked)
         self._order, self._scale = order, scale
         self._solver: Any = None
         self._L = L = _cholesky(gram[order[:, None], order])
@@ -102,13 +113,14 @@ class Small:
         self._J = J * self._units
         self._matrices = np.triu(P * np.outer(self._units, self._units / scale)), self.A @ self._J
 
-    def step(self, drift: Array, slope: Array, y: Array, v: Array, u: Array) -> Step:
+    def step(self, unconstrained: Array, slope: Array, y: Array, v: Array, u: Array) -> MasterStep:
         """Solve for one step. `slope` is the Lagrangian's gradient in v, if neither y nor v moves."""
         inner, linked, L = len(self.inner), len(self.linked), self._L
         shared = slice(linked, linked + len(self.shared))
-        fixed = _solve(L[:inner, :inner], drift[self.inner])
+        fixed = _solve(L[:inner, :inner], unconstrained[self.inner])
         base = u.copy()
-        base[self.linked], base[self.shared] = drift[self.columns] - L[inner:, :inner] @ fixed, v
+        base[self.linked] = unconstrained[self.columns] - L[inner:, :inner] @ fixed
+        base[self.shared] = v
         gradient = self.P @ base + self.q
         gradient[self.linked] -= y[self.columns]
         q = gradient @ self._J
@@ -117,28 +129,28 @@ class Small:
         xi, dv = (x * self._units)[:linked], (x * self._units)[shared]
         dy = np.empty(len(y))
         dy[self._order] = -_solve(L, np.concatenate([-fixed - self._tied @ dv, xi]), transposed=True)
-        return Step(dy, dv, base + self._J @ x, duals * self._scale, is_exact)
+        return MasterStep(dy, dv, base + self._J @ x, duals * self._scale, is_exact)
 
-    def differentiate(self, drift: Array, slope: Array, y: Array, v: Array, u: Array, moves: Array) -> Array:
-        """The derivative of a step's (dy, dv) along each column of `moves`, which holds (−drift, slope).
+    def differentiate(self, unconstrained: Array, slope: Array, y: Array, v: Array, u: Array, moves: Array) -> Array:
+        """The derivative of a step's (dy, dv) along each column of `moves`, which holds (−unconstrained, slope).
 
-        The small problem may hold any cone, so its part is found by central differences. That of the inner totals is
+        The master problem may hold any cone, so its part is found by central differences. That of the inner totals is
         linear, and exact.
         """
         inner, linked, L, order = len(self.inner), len(self.linked), self._L, self._order
         sizes = np.concatenate([self._units[:linked], self._scale / self._units[linked : linked + len(v)]])
 
-        def answer(push: Array) -> Array:
-            shifted = drift.copy()
-            shifted[order] += L[:, inner:] @ push[:linked]
-            step = self.step(shifted, slope + push[linked:], y, v, u)
+        def answer(shift: Array) -> Array:
+            shifted = unconstrained.copy()
+            shifted[order] += L[:, inner:] @ shift[:linked]
+            step = self.step(shifted, slope + shift[linked:], y, v, u)
             return np.concatenate([-step.dy[order] @ L[:, inner:], step.dv])
 
-        pushes = np.diag(NUDGE * sizes)
-        differences = np.reshape([answer(push) - answer(-push) for push in pushes], pushes.shape)
+        shifts = np.diag(DIFFERENCE_STEP * sizes)
+        differences = np.reshape([answer(shift) - answer(-shift) for shift in shifts], shifts.shape)
         whitened = -_solve(L, moves[order])
-        pushed = np.vstack([whitened[inner:], moves[len(y) :] + self._tied.T @ whitened[:inner]])
-        xi, dv = np.split(differences.T / (2 * NUDGE * sizes) @ pushed, [linked])
+        directions = np.vstack([whitened[inner:], moves[len(y) :] + self._tied.T @ whitened[:inner]])
+        xi, dv = np.split(differences.T / (2 * DIFFERENCE_STEP * sizes) @ directions, [linked])
         dy = np.empty((len(y), moves.shape[1]))
         dy[order] = -_solve(L, np.vstack([-whitened[:inner] - self._tied @ dv, xi]), transposed=True)
         return np.vstack([dy, dv])
@@ -153,15 +165,16 @@ class Small:
         else:
             self._solver.update(q=q, b=b)
         solution = self._solver.solve()
-        if "Infeasible" in (status := str(solution.status)):
-            raise Failed(status)
-        if "Solved" not in status and self._settings.max_step_fraction > SHORT_STEP:
-            self._settings.max_step_fraction, self._solver = SHORT_STEP, None
+        status = str(solution.status)
+        if status in INFEASIBLE:
+            raise Failed(status, is_unbounded=status == "DualInfeasible")
+        if status not in SOLVED and self._settings.max_step_fraction > STEP_FRACTION:
+            self._settings.max_step_fraction, self._solver = STEP_FRACTION, None
             return self._run(q, b)
-        return np.array(solution.x), np.array(solution.z), "Solved" in status
+        return np.array(solution.x), np.array(solution.z), status in SOLVED
 
     def gap(self, u: Array, duals: Array) -> float:
-        """The duality gap of the small problem's inequalities."""
+        """The duality gap of the master problem's inequalities."""
         return abs(float((self.b - self.A @ u)[self.equalities :] @ duals[self.equalities :]))
 
     def read(self, u: Array, duals: Array) -> tuple[dict[int, Array], dict[int, Any]]:
@@ -171,18 +184,18 @@ class Small:
         return solution.primal_vars, {n: each.dual(solution.dual_vars) for n, each in self._restated.items()}
 
 
-def _places(links: list[Link], starts: dict[int, int]) -> tuple[Array, Array]:
-    """The links' numbers, and their places in u."""
+def _indices(links: list[Link], starts: dict[int, int]) -> tuple[Array, Array]:
+    """The links' numbers, and their indices in u."""
     numbers = [number for link in links for number in link.numbers]
-    places = [starts[link.variable.id] + entry for link in links for entry in range(link.variable.size)]
-    return np.array(numbers, dtype=int), np.array(places, dtype=int)
+    indices = [starts[link.variable.id] + entry for link in links for entry in range(link.variable.size)]
+    return np.array(numbers, dtype=int), np.array(indices, dtype=int)
 
 
 def _cholesky(gram: Array) -> Array:
     """The lower factor, with a tiny ridge: totals that repeat each other make the matrix singular."""
-    for slack in (1e-14, 1e-12):
+    for ridge in RIDGES:
         try:
-            return np.linalg.cholesky(gram + np.diag(slack * gram.diagonal()))
+            return np.linalg.cholesky(gram + np.diag(ridge * gram.diagonal()))
         except np.linalg.LinAlgError:
             continue
     raise Failed("NumericalError")
@@ -197,6 +210,5 @@ def _solve(lower: Array, right: Array, transposed: bool = False) -> Array:
 def _sparse(matrix: Array) -> Any:
     """The matrix in CSC form, several times faster than by SciPy's own conversion."""
     columns, rows = np.nonzero(matrix.T)
-    return sparse.csc_array(
-        (matrix[rows, columns], rows, np.searchsorted(columns, np.arange(matrix.shape[1] + 1))), matrix.shape
-    )
+    starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
+    return sparse.csc_array((matrix[rows, columns], rows, starts), matrix.shape)

@@ -1,8 +1,8 @@
 """Solve a problem with very many bounds on a working set of them.
 
-A *site* is a long inequality, or the largest absolute entry of a long vector. At the optimum, few of a site's entries
-matter. So we keep some entries, solve that relaxed problem, and check the others. Those that are broken join the
-working set, until none is.
+We screen each long inequality, and each ∞-norm of a long vector in the objective. At the optimum, few entries of such a
+constraint are active. So we keep some entries, solve that relaxed problem, and check the others. Those that are
+violated join the working set, until none is.
 """
 
 import itertools
@@ -25,7 +25,7 @@ from balancing.solving.tracing import is_fixed, nodes
 from balancing.support.arrays import Array, Lean, frozen, padded
 from balancing.support.internals import shared
 
-LONG = 500  # entries of a site, from which a working set pays
+LONG = 500  # entries of a constraint, from which a working set pays
 FIRST = 100  # entries in the first working set
 PRUNINGS = 10  # rounds in which entries may also leave the set. Without a limit, the rounds could cycle
 ENTRYWISE = (AddExpression, DivExpression, NegExpression, cp.multiply, cp.abs)
@@ -33,12 +33,12 @@ ENTRYWISE = (AddExpression, DivExpression, NegExpression, cp.multiply, cp.abs)
 
 def solve_screened(problem: cp.Problem, solve: Callable[[cp.Problem], Answer]) -> tuple[cp.Problem, Answer] | None:
     """The last relaxed problem, and the answer to the whole one. None if there is nothing to gain."""
-    sites = [each for each in problem.constraints if type(each) is Inequality and _is_long(each.expr)]
-    sites += [node for node in nodes(problem.objective) if type(node) is cp.norm_inf and _is_long(node.args[0])]
-    if not sites:
+    screened = [each for each in problem.constraints if type(each) is Inequality and _is_long(each.expr)]
+    screened += [node for node in nodes(problem.objective) if type(node) is cp.norm_inf and _is_long(node.args[0])]
+    if not screened:
         return None
     values = {each.id: np.ones(each.shape) for each in problem.variables()}
-    chosen = {id(site): np.sort(np.argsort(-_heights(site, values))[:FIRST]) for site in sites}
+    chosen = {id(each): np.sort(np.argsort(-_violations(each, values))[:FIRST]) for each in screened}
     iterations = 0
     for count in itertools.count():
         relaxed = cp.Problem(*_rebuilt([problem.objective, problem.constraints], chosen))
@@ -48,16 +48,16 @@ def solve_screened(problem: cp.Problem, solve: Callable[[cp.Problem], Answer]) -
             return (relaxed, answer) if answer.status == "infeasible" else None
         variables = relaxed.variables()
         values = {each.id: value for each, value in zip(variables, answer.values(variables), strict=True)}
-        grown = {id(site): _grown(site, chosen[id(site)], values, count < PRUNINGS) for site in sites}
+        grown = {id(each): _grown(each, chosen[id(each)], values, count < PRUNINGS) for each in screened}
         if all(np.isin(grown[name], chosen[name]).all() for name in chosen):
             break
         chosen = grown
-        if all(_size(site) <= min(2 * len(chosen[id(site)]), MOST_INNER) for site in sites):
+        if all(_size(each) <= min(2 * len(chosen[id(each)]), MOST_INNER) for each in screened):
             return None
     duals = list(answer.duals)
-    for place, constraint in enumerate(problem.constraints):
+    for number, constraint in enumerate(problem.constraints):
         if id(constraint) in chosen:
-            duals[place] = padded(duals[place], chosen[id(constraint)], constraint.size)
+            duals[number] = padded(duals[number], chosen[id(constraint)], constraint.size)
     x = np.concatenate([np.ravel(values[each.id], order="F") for each in problem.variables()])
     return relaxed, replace(answer, iterations=iterations, x=x, duals=duals)
 
@@ -97,7 +97,7 @@ def _entries(expr: cp.Expression, chosen: Array) -> cp.Expression:
 
 
 def _rebuilt(node: Any, chosen: Mapping[int, Array]) -> Any:
-    """A part of a problem, with each site cut down to its working set. `chosen` has the sets, by the sites' ids."""
+    """A part of a problem, with each screened constraint on its working set. `chosen` has the sets, by id."""
     if isinstance(node, list):
         return [_rebuilt(each, chosen) for each in node]
     if id(node) in chosen:
@@ -108,30 +108,33 @@ def _rebuilt(node: Any, chosen: Mapping[int, Array]) -> Any:
     return node.copy([_rebuilt(arg, chosen) for arg in node.args])
 
 
-def _size(site: Any) -> int:
-    return int(site.size if type(site) is Inequality else site.args[0].size)
+def _size(constraint: Any) -> int:
+    return int(constraint.size if type(constraint) is Inequality else constraint.args[0].size)
 
 
-def _heights(site: Any, values: Mapping[int, Array]) -> Array:
-    """By how much each entry of an inequality is broken, or each entry's absolute value under a norm."""
-    return _value(site.expr, values) if type(site) is Inequality else np.abs(_value(site.args[0], values))
+def _violations(constraint: Any, values: Mapping[int, Array]) -> Array:
+    """By how much each entry of an inequality is violated, or each entry's absolute value under a norm."""
+    if type(constraint) is Inequality:
+        return _value(constraint.expr, values)
+    return np.abs(_value(constraint.args[0], values))
 
 
-def _grown(site: Any, chosen: Array, values: Mapping[int, Array], prunes: bool) -> Array:
+def _grown(constraint: Any, chosen: Array, values: Mapping[int, Array], prunes: bool) -> Array:
     """The next working set. It gains the worst entries that the set's own do not cover, and at most doubles."""
-    heights = _heights(site, values)
-    heights -= max(heights[chosen].max(), 0)
-    broken = np.flatnonzero(heights > 0)
+    violations = _violations(constraint, values)
+    violations -= max(violations[chosen].max(), 0)
+    violated = np.flatnonzero(violations > 0)
     most = max(FIRST, len(chosen))
-    if prunes and len(broken) and len(heights) > MOST_INNER:  # the set must stay below MOST_INNER
-        chosen = chosen[heights[chosen] > -0.1 * heights.max()]
-    return np.union1d(chosen, broken[np.argsort(-heights[broken])[:most]])
+    if prunes and len(violated) and len(violations) > MOST_INNER:  # the set must stay below MOST_INNER
+        chosen = chosen[violations[chosen] > -0.1 * violations.max()]
+    return np.union1d(chosen, violated[np.argsort(-violations[violated])[:most]])
 
 
 def _value(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
     """An expression's value at these values of its variables, found without assigning to the variables."""
     if isinstance(expr, cp.Variable):
         return values[expr.id]
-    if type(expr) is MulExpression and (product := as_product(expr)):
+    product = as_product(expr) if type(expr) is MulExpression else None
+    if product:
         return (_value(product[0], values) @ product[1]).reshape(expr.shape)
     return expr.value if is_fixed(expr) else expr.numeric([_value(arg, values) for arg in expr.args])

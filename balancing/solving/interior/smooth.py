@@ -14,7 +14,7 @@ class Smooth(NamedTuple):
 
     at: Callable[[Any], tuple[Array, Array, Values]]  # gives f, f′ and f″
     needs_positive: bool  # whether its argument must stay above 0
-    reach: float = np.inf  # the most that one step may change its argument, since f″ changes fast
+    max_step: float = np.inf  # the most that one step may change its argument, since f″ changes fast
     is_steep: bool = False  # whether its slope at 0 is infinite
 
 
@@ -46,9 +46,9 @@ def _logistic(x: Array) -> tuple[Array, Array, Array]:
 SQUARE = Smooth(lambda x: (x * x, 2 * x, 2.0), needs_positive=False)
 XLOGX = Smooth(_xlogx, needs_positive=True, is_steep=True)
 NEGLOG = Smooth(_neglog, needs_positive=True, is_steep=True)
-EXP = Smooth(_exp, needs_positive=False, reach=3)
-XEXP = Smooth(_xexp, needs_positive=True, reach=3)
-LOGISTIC = Smooth(_logistic, needs_positive=False, reach=3)
+EXP = Smooth(_exp, needs_positive=False, max_step=3)
+XEXP = Smooth(_xexp, needs_positive=True, max_step=3)
+LOGISTIC = Smooth(_logistic, needs_positive=False, max_step=3)
 
 
 def power(p: float, needs_positive: bool = True) -> Smooth:

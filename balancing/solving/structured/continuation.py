@@ -1,7 +1,7 @@
-"""Guess the next solution along a path of fits, such as one whose tolerance keeps shrinking.
+"""Continuation: predict the next solution along a path of fits, such as one whose tolerance keeps shrinking.
 
-The bounds then move along a line, and the dual variables follow them smoothly until a limit starts or stops binding.
-A *trail* is the last few solutions on that line, through which we extrapolate.
+The bounds then move along a line, with a parameter t. The dual variables follow them smoothly until a limit starts or
+stops binding, so we extrapolate from the last few solutions.
 """
 
 import math
@@ -12,43 +12,49 @@ import numpy as np
 from balancing.solving.structured.penalty import Penalty
 from balancing.support.arrays import Array
 
-LONGEST = 5  # solutions in a trail
+LONGEST = 5  # points that a path keeps
+FURTHEST = 3  # times the last step in t: how far we extrapolate
+COLLINEAR = 1e-6  # of their move: how far the bounds may be from the line
 
 
-class Mark(NamedTuple):
-    """A solution, the penalty that it had, and how far along the line of bounds that lies."""
+class PathPoint(NamedTuple):
+    """A solution, the penalty that it had, and the parameter t of that penalty's bounds."""
 
     y: Array
     penalty: Penalty
-    place: float
+    t: float
 
 
-Trail: TypeAlias = tuple[Mark, ...]
+ContinuationPath: TypeAlias = tuple[PathPoint, ...]
 
 
-def ahead(trail: Trail, penalty: Penalty) -> tuple[Array, float] | None:
-    """The guess of y under this penalty, and its place on the line. None if the bounds have left the line."""
-    if len(trail) < 2:
+def predicted(path: ContinuationPath, penalty: Penalty) -> tuple[Array, float] | None:
+    """The prediction of y under this penalty, and its t. None if the bounds have left the line."""
+    if len(path) < 2:
         return None
-    first, last = trail[-2:]
+    previous, last = path[-2:]
     bounds = last.penalty.slopes(last.y)
-    earlier, now = bounds - first.penalty.slopes(last.y), penalty.slopes(last.y) - bounds
-    ratio = float(now @ earlier / (earlier @ earlier))
-    if not (0 < ratio < 3 and np.abs(now - ratio * earlier).max() < 1e-6 * np.abs(now).max()):
+    last_move = bounds - previous.penalty.slopes(last.y)
+    move = penalty.slopes(last.y) - bounds
+    ratio = float(move @ last_move / (last_move @ last_move))
+    if not (0 < ratio < FURTHEST and np.abs(move - ratio * last_move).max() < COLLINEAR * np.abs(move).max()):
         return None
-    place, ys = last.place + ratio * (last.place - first.place), np.array([mark.y for mark in trail])
+    t = last.t + ratio * (last.t - previous.t)
+
+    # Use the last points that have no kink between them, but at least two.
+    ys = np.array([point.y for point in path])
     has_no_kink = penalty.lower == penalty.upper
     is_on_same_side = ((ys * last.y > 0) | (ys == last.y) | has_no_kink).all(axis=1)
-    smooth = [*is_on_same_side.tolist()[::-1], False].index(False)  # how many of the last have no kink between them
-    places = [mark.place for mark in trail[-max(smooth, 2) :]]
-    # Lagrange's polynomial through those solutions.
-    shares = [math.prod([(place - other) / (own - other) for other in places if other != own]) for own in places]
-    y = np.array(shares) @ ys[-len(places) :]
-    return np.where((y * last.y > 0) | has_no_kink, y, 0), place
+    count = max(2, int(np.cumprod(is_on_same_side[::-1]).sum()))
+    ts = [point.t for point in path[-count:]]
+    lagrange_basis = [math.prod([(t - other) / (own - other) for other in ts if other != own]) for own in ts]
+    y = np.array(lagrange_basis) @ ys[-count:]
+    return np.where((y * last.y > 0) | has_no_kink, y, 0), t
 
 
-def extended(trail: Trail, y: Array, penalty: Penalty, place: float | None) -> Trail:
-    """The trail with one more solution. If that has no `place`, a new line runs from the last solution to it."""
-    if place is None:
-        return *(Mark(mark.y, mark.penalty, 0.0) for mark in trail[-1:]), Mark(y, penalty, 1.0)
-    return *trail[1 - LONGEST :], Mark(y, penalty, place)
+def extended(path: ContinuationPath, y: Array, penalty: Penalty, t: float | None) -> ContinuationPath:
+    """The path with one more solution. If that has no t, a new line runs from the last solution to it."""
+    if t is None:
+        origin = [PathPoint(point.y, point.penalty, 0.0) for point in path[-1:]]
+        return *origin, PathPoint(y, penalty, 1.0)
+    return *path[1 - LONGEST :], PathPoint(y, penalty, t)

@@ -17,7 +17,7 @@ import numpy as np
 
 from balancing.solving.attempt import Answer
 from balancing.solving.repeats import Disagreement, disagreement
-from balancing.solving.structured.continuation import Trail, ahead, extended
+from balancing.solving.structured.continuation import ContinuationPath, extended, predicted
 from balancing.solving.structured.losses import (
     Conjugate,
     EntropyConjugate,
@@ -62,10 +62,10 @@ def _solve(dual: "Dual", start: State | None, settings: Settings) -> Answer:
         y = np.zeros_like(dual.penalty.ridge)
         y[: len(start.y)] = start.y[: len(y)]
         start = start if len(y) == len(start.y) else State(y)
-        y, place = ahead(start.trail, dual.penalty) or (y, None)
-        result = solve(State(dual.penalty.allowed(y), start.hessian, start.trail, start.gradient), warm=True)
+        y, t = predicted(start.path, dual.penalty) or (y, None)
+        result = solve(State(dual.penalty.allowed(y), start.hessian, start.path, start.gradient), warm=True)
         if result.status in ("optimal", "unbounded"):
-            return dual.answer(result, warm=True, trail=start.trail, place=place)
+            return dual.answer(result, warm=True, path=start.path, t=t)
     return dual.answer(solve(State(dual.cold_start()), warm=False), warm=False)
 
 
@@ -218,7 +218,7 @@ class Dual:
             self.disagreement = None  # no slight one could explain so much, so spare the search
         return bool(excess > 1e-9 * size)
 
-    def answer(self, result: Result, warm: bool, trail: Trail = (), place: float | None = None) -> Answer:
+    def answer(self, result: Result, warm: bool, path: ContinuationPath = (), t: float | None = None) -> Answer:
         """The weights, each constraint's dual value, and the state for the next solve."""
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes
         if result.status == "unbounded":
@@ -237,7 +237,7 @@ class Dual:
                 unclaimed[binding] = 0
             duals.append(dual)
         hessian = result.hessian if len(y) <= MOST_KEPT else None
-        state = State(y, hessian, extended(trail, y, self.penalty, place), result.gradient)
+        state = State(y, hessian, extended(path, y, self.penalty, t), result.gradient)
         return Answer(result.status, result.iterations, w, duals, state, warm)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from balancing.solving.structured.continuation import Trail
+from balancing.solving.structured.continuation import ContinuationPath
 from balancing.solving.structured.losses import Cells, Loss
 from balancing.solving.structured.matrix import CodedMatrix
 from balancing.solving.structured.penalty import Penalty
@@ -42,7 +42,7 @@ class State:
 
     y: Array
     hessian: Array | None = None
-    trail: Trail = ()
+    path: ContinuationPath = ()
     gradient: Array | None = None  # of a wide problem, where it suggests the first working set
 
 
@@ -171,7 +171,7 @@ class Newton:
                 extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
                 system = System(hessian, penalty.ridge + extra, is_direct)
             system.aim(min(max(error, 0.1 * tol / error), 0.01))  # Newton's step itself leaves about error²
-            step = penalty.step(point.y, gradient, system, slack=0.1 * tol * unit)
+            step = penalty.step(point.y, gradient, system, tolerance=0.1 * tol * unit)
             # Round-off in a direction that is flat can call for a longer step, which only overshoots in the others.
             longest = 1 if length > 1 and previous / 1.5 < error < NEAR else longest
             length, point = self._search(point, step, gradient, longest)

@@ -63,11 +63,11 @@ class Penalty:
         least, most = np.where(y > 0, self.upper, self.lower), np.where(y < 0, self.lower, self.upper)
         return gradient + np.minimum(np.maximum(-gradient, least), most)
 
-    def step(self, y: Array, gradient: Array, hessian: System, slack: Array) -> Array:
+    def step(self, y: Array, gradient: Array, hessian: System, tolerance: Array) -> Array:
         """The d that minimises gradientᵀd + dᵀ hessian d / 2 + kinks(y + d), by active sets.
 
         A variable is either held at its kink, or free on one side of it. We solve for the free ones, hold any that
-        would cross the kink, and then free those whose subgradient exceeds `slack`, until none does.
+        would cross the kink, and then free those whose subgradient exceeds `tolerance`, until none does.
         """
         kinked = self.lower < self.upper
         if not kinked.any():
@@ -78,12 +78,13 @@ class Penalty:
 
         def enter(slope: Array, most: int) -> bool:
             """Free up to `most` of the held variables, and say whether any was freed."""
-            gain = np.where(sign, 0.0, self.residual(sign, slope))
-            (entering,) = (np.abs(gain) > slack).nonzero()
+            subgradient = np.where(sign, 0.0, self.residual(sign, slope))
+            (entering,) = (np.abs(subgradient) > tolerance).nonzero()
             if not len(entering):
                 return False
-            entering = entering[np.argsort(-np.abs(gain[entering]) / np.sqrt(hessian.diagonal[entering]))[:most]]
-            sign[entering] = -np.sign(gain[entering])
+            steepness = np.abs(subgradient[entering]) / np.sqrt(hessian.diagonal[entering])
+            entering = entering[np.argsort(-steepness)[:most]]
+            sign[entering] = -np.sign(subgradient[entering])
             return True
 
         d, slope = np.zeros(len(y)), gradient  # of the smooth part, at d
@@ -94,19 +95,23 @@ class Penalty:
         for count in range(50 + 10 * len(y)):
             if len(y) >= LARGE and count >= PATIENCE and d.any():
                 break
-            (free,), move = sign.nonzero(), np.zeros(len(y))
+            (free,) = sign.nonzero()
+            move = np.zeros(len(y))
             move[free] = hessian.solve(free, -(slope + self.slopes(sign))[free])
             crossing = kinked & (sign * (y + d + move) < 0)
             if crossing.any():
                 clipped = np.where(crossing, -y, d + move)
-                if value(clipped, there := gradient + hessian.times(clipped)) < value(d, slope):
-                    d, slope, sign[crossing] = clipped, there, 0
+                clipped_slope = gradient + hessian.times(clipped)
+                if value(clipped, clipped_slope) < value(d, slope):
+                    d, slope = clipped, clipped_slope
+                    sign[crossing] = 0
                     continue
                 # To stop them all at their kinks did not help, so go only as far as the first kink.
-                reach = np.where(crossing, -(y + d) / np.where(crossing, move, 1), np.inf)
-                first = reach <= reach.min()
-                one_at_a_time |= bool(reach.min() == 0)  # entering together, they blocked each other
-                d, sign[first] = np.where(first, -y, d + reach.min() * move), 0
+                to_kink = np.where(crossing, -(y + d) / np.where(crossing, move, 1), np.inf)
+                first = to_kink <= to_kink.min()
+                one_at_a_time |= bool(to_kink.min() == 0)  # entering together, they blocked each other
+                d = np.where(first, -y, d + to_kink.min() * move)
+                sign[first] = 0
                 slope = gradient + hessian.times(d)
                 continue
             d += move

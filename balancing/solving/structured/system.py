@@ -8,6 +8,8 @@ from scipy.linalg.lapack import dpotrs
 
 from balancing.support.arrays import LARGE, Array
 
+LEAST_CURVATURE = 1e-5  # of what the diagonal gives a direction. Less is beyond the precision of the products
+
 
 class System:
     """A Hessian with more on its diagonal. The Hessian is an array, or else known by `@`, `diagonal` and `toarray`.
@@ -17,7 +19,8 @@ class System:
     """
 
     def __init__(self, hessian: Any, extra: Array, is_direct: bool = False):
-        self._hessian, self._extra, self.diagonal = hessian, extra, hessian.diagonal() + extra
+        self._hessian, self._extra = hessian, extra
+        self.diagonal = hessian.diagonal() + extra
         is_array = isinstance(hessian, np.ndarray)
         self.is_direct = is_direct or (is_array and len(extra) < LARGE)
         self._patience = 15 + len(extra) // 40 if is_array else 50 + len(extra) // 5  # products
@@ -35,7 +38,8 @@ class System:
         """Solve the system that has only the rows and columns `free`."""
         if not len(free):
             return right
-        if not self.is_direct and (found := self._by_gradients(free, right)) is not None:
+        found = None if self.is_direct else self._by_gradients(free, right)
+        if found is not None:
             return found
         self.is_direct = True
         if len(free) != len(self._free) or (free != self._free).any():  # the later steps free the same variables
@@ -66,12 +70,13 @@ class System:
         self._enough = self._enough or self._accuracy**2 * float(size)  # a step's later solves only mend its first
         while size > self._enough:
             product = self.times(direction)
-            # A direction with hardly any curvature is beyond the precision of the products.
-            if not (self._patience and (bend := direction @ product) > 1e-5 * (self.diagonal @ direction**2)):
+            curvature = direction @ product
+            if not (self._patience and curvature > LEAST_CURVATURE * (self.diagonal @ direction**2)):
                 return None
-            x += size / bend * direction
-            residual -= size / bend * product
+            self._patience -= 1
+            x += size / curvature * direction
+            residual -= size / curvature * product
             scaled = inverse * residual
-            last, size, self._patience = size, residual @ scaled, self._patience - 1
+            last, size = size, residual @ scaled
             direction = scaled + size / last * direction
         return x[free] if np.isfinite(size) else None

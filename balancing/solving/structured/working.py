@@ -43,9 +43,9 @@ def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bo
 
 def _further(penalty: Penalty, start: State) -> Penalty:
     """The bounds one step further along a path. What would bind there may well bind here."""
-    if not start.trail:
+    if not start.path:
         return penalty
-    last = start.trail[-1].penalty
+    last = start.path[-1].penalty
     lower, upper = (
         np.fmax(penalty.lower, 2 * penalty.lower - last.lower),
         np.fmin(penalty.upper, 2 * penalty.upper - last.upper),

@@ -106,7 +106,7 @@ def test_the_record_quotes_what_was_not_recognised():
 
 
 def test_a_bare_problem_gets_its_closed_form_and_a_fits_record(data):
-    """By Hölder, w is proportional to 1 / c², and the price of the total is the objective's derivative."""
+    """By Hölder, w is proportional to 1 / c², and the total's dual value is the objective's derivative."""
     c, w = np.linspace(1, 3, 500), cp.Variable(500)
     problem = cp.Problem(cp.Minimize(c @ cp.power(w, 1.5)), [cp.sum(w) == 7])
     record = bl.solve(problem)
@@ -180,7 +180,7 @@ def test_declarations_on_lalonde_match_another_implementation(lalonde, att, part
     ],
 )
 def test_the_least_distance_on_a_budget_is_the_root_of_the_least_square(request, sample, budget):
-    """Only the norm puts a second-order cone in the small problem."""
+    """Only the norm puts a second-order cone in the master problem."""
 
     def least(loss):
         method = declared(lambda w, g: (loss(g), [budget(w)]))
