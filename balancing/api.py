@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import pandas as pd
 
-from balancing.data import OverTime, Population, Treatment
 from balancing.data.convert import is_spread
+from balancing.designs import OverTime, Population, Treatment
 from balancing.errors import DataError
 from balancing.fit import Fit
 from balancing.methods import Entropy

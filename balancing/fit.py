@@ -271,7 +271,9 @@ class Fit(Portable, Summarised):
         """
         self._check_labels(outcome=outcome, subgroup=by, cluster=cluster, strata=strata)
         settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
-        return estimation.effects_table(self.internals.inference(settings), outcome, by, contrast, scale)
+        return estimation.effects_table(
+            self.internals.study, self.internals.inference(settings), outcome, by, contrast, scale
+        )
 
     def regress(
         self,
@@ -328,7 +330,7 @@ class Fit(Portable, Summarised):
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
-        return estimation.curve(self.internals.inference(settings), outcome, at, df)
+        return estimation.curve_table(self.internals.study, self.internals.inference(settings), outcome, at, df)
 
     def survival(
         self,
@@ -386,7 +388,7 @@ class Fit(Portable, Summarised):
             solver: For the linear programmes, which `problems.sensitivity_bound` declares.
         """
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
-        estimation.need_arms(self.internals.study, "A sensitivity analysis")
+        self.internals.study.need_arms("A sensitivity analysis")
         question = estimation.main_question(self.internals.study, outcome, contrast, scale)
         se, count = ("auto", estimation.DRAWS) if draws is None else ("bootstrap", draws)
         settings = estimation.Settings(estimator, se, cluster, level, count, seed, strata)

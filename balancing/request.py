@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from balancing import estimation
-from balancing.data import Design, OverTime, Population, Study, Treatment, as_frame
-from balancing.data.designs import DESIGNS
+from balancing.data import Study, as_frame
 from balancing.data.levels import trimmed
 from balancing.data.population.medians import with_broken_medians
-from balancing.data.sample import read_outcome, read_subgroups
 from balancing.data.selection import Selection
 from balancing.data.treatment import with_one_spelling
+from balancing.designs import DESIGNS, Design
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
-from balancing.methods import Entropy, Tilting
+from balancing.methods import Entropy
 from balancing.modelling import Method, Task, running
 from balancing.modelling.changes import Original, check_unchanged
 from balancing.modelling.checks.infeasibility import ROOM
@@ -101,10 +100,11 @@ class Request:
 
     def automatic(self, study: Study, fit: Callable[[Self, bool], Fitted]) -> Fitted:
         """What method="auto" does. `fit` takes a request, and whether a failure is to be explained."""
-        if study.target.name in ("ATE", "AO") and len(study.groups) == 2:
+        preferred = self.design.preferred_method(study)
+        if preferred is not None:
             with suppress(InfeasibleError, SolveError):
                 with collected() as messages:  # they count only if it succeeds
-                    fitted = fit(replace(self, method=Tilting()), False)
+                    fitted = fit(replace(self, method=preferred), False)
                 for message in messages:
                     warn(message)
                 return fitted
@@ -126,31 +126,16 @@ class Request:
 
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
-        rows = Selection(with_one_spelling(self.data, self._treatments))
-        with (
-            np.errstate(all="ignore"),
-            along_with(lambda: self._check_subgroups(rows), lambda: self._check_outcome(rows)),
-        ):
+        rows = Selection(with_one_spelling(self.data, self.design.treatment_columns))
+        checks = partial(self.design.check_columns, rows), partial(self._check_outcome, rows)
+        with np.errstate(all="ignore"), along_with(*checks):
             study = self.design.study(rows, self.covariates, self.sample_weights, self.missing)
+            study = self.design.adopt(study)
             return trimmed(study) if self.overlap == "trim" else study
 
-    @property
-    def _treatments(self) -> list[Hashable]:
-        if isinstance(self.design, Treatment):
-            return [self.design.treatment]
-        return self.design.treatments if isinstance(self.design, OverTime) else []
-
-    def _check_subgroups(self, rows: Selection) -> None:
-        if isinstance(self.design, Treatment) and self.design.by is not None:
-            read_subgroups(rows.frame, self.design.by, rows.positions)
-
     def _check_outcome(self, rows: Selection) -> None:
-        """Refuse gaps in `outcome=`, unless the design expects some."""
-        design = self.design
-        expects_gaps = "observed" in design.needs or (isinstance(design, Treatment) and design.estimand == "AO")
-        if self.outcome is not None and not expects_gaps:
-            own = rows.positions[rows.positions < len(rows.frame)]  # a population's rows come after them
-            read_outcome(rows.frame, self.outcome, own, is_reweighted=isinstance(design, Population), is_flagged=False)
+        if self.outcome is not None:
+            self.design.check_outcome(rows, self.outcome)
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""
@@ -231,7 +216,8 @@ class Run(Result):
             return self.study
         default = "indicator" if self.request.missing == "indicator" else "raise"
         with np.errstate(all="ignore"):
-            return self.request.design.with_terms(self.study, covariates, default if missing is None else missing)
+            other = self.request.design.with_terms(self.study, covariates, default if missing is None else missing)
+        return self.study.of(other)
 
     def inference(self, settings: estimation.Settings) -> estimation.Inference:
         return estimation.Inference.of(self.study, self.weighting, self._refitter, settings)
@@ -241,12 +227,7 @@ class Run(Result):
         return partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
 
     def answer(self, question: estimation.Question, settings: estimation.Settings) -> estimation.Estimate:
-        inference = self.inference(settings)
-        return (
-            estimation.slope(inference, question)
-            if question.scale == "slope"
-            else estimation.answer([question], inference)[0]
-        )
+        return estimation.answer_one(self.study, question, self.inference(settings))
 
     def estimate(
         self, outcome: Any, contrast: Any = None, scale: str | None = None, **settings: Any

@@ -20,6 +20,7 @@ FLOW = [
     {"data", "datasets", "learners", "solving"},
     {"modelling"},
     {"methods", "estimation", "reporting", "notation"},
+    {"designs"},
     {"request", "plots"},
     {"fit"},
     {"partitions"},

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from balancing.data.products import Products
+from balancing.data.overriding import overridable
 from balancing.data.study import Study
-from balancing.errors import DataError, InfeasibleError, counted, listing, warn
+from balancing.errors import InfeasibleError, counted, listing, warn
 from balancing.support.arrays import Array
 
 MOST_NAMED = 50  # levels of one factor
@@ -70,14 +70,10 @@ def named_levels(study: Study, places: Sequence[int], most: int = 5) -> str:
     return f"level {names} of {column!r}" if len(terms) == 1 else f"{len(terms):,} levels of {column!r} ({names})"
 
 
+@overridable
 def trimmed(study: Study) -> Study:
     """The study without the target's rows that hold a level which a reweighted arm lacks."""
-    if not study.target.has_rows:
-        raise DataError("overlap='trim' leaves out rows of the target, so it needs the target as a DataFrame.")
-    if isinstance(study, Products):
-        raise DataError(
-            f"overlap='trim' leaves out the levels that an arm lacks, and the {study.target.name} has no arms."
-        )
+    study.target.need_rows("overlap='trim' leaves out rows of the target, so it needs the target as a DataFrame.")
     kept, causes = np.zeros(study.size, dtype=bool), list[str]()
     for place, rows in enumerate(_by_subgroup(study, np.ones(study.size, dtype=bool))):
         own, lacking = _overlap(study, rows)

@@ -1,6 +1,6 @@
 """The outcome and the columns of a regression's formula, on the rows of a study's arms."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,7 +12,6 @@ from balancing.data.code import Code, encoded, evaluate, run
 from balancing.data.columns import Column
 from balancing.data.formula import Source, quoted, read_terms, sides
 from balancing.data.frame import find, has_column, rows_named
-from balancing.data.products import Products
 from balancing.data.study import Study
 from balancing.errors import DataError, MissingValues, along_with, listing, warn
 from balancing.support.arrays import Array, padded
@@ -50,8 +49,8 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
         outcome, y = _outcome(study, left.strip(), rows)
     if outcome in parts:
         raise DataError(f"The outcome {outcome!r} is on both sides of the formula.")
-    if isinstance(study, Products):
-        _warn_of_mediators(study, covariates.sources_of([tuple(parts.values())]))
+    sources = covariates.sources_of([tuple(parts.values())])
+    study.warn_of_mediators({find(study.frame.columns, source.label) for source in sources})
     names, X = _encoded(study, terms, rows, right.strip())
     if len(set(names)) < len(names):
         raise DataError(f"Two coefficients would be named {max(names, key=names.count)!r}. Rename that column.")
@@ -86,8 +85,7 @@ def _encoded(study: Study, terms: list[FormulaTerm], rows: Array, text: str) -> 
 
 def _sides(study: Study, terms: list[FormulaTerm]) -> tuple[list[FormulaTerm], list[FormulaTerm]]:
     """Of the terms that read a treatment: the sides that are functions of a dose or of periods, and the moderators."""
-    named = study.treatments if isinstance(study, Products) else [] if study.treatment is None else [study.treatment]
-    treatments = {find(study.frame.columns, each) for each in named}
+    treatments = {find(study.frame.columns, each) for each in study.treatments}
     factors, moderators = dict[tuple, None](), dict[tuple, None]()
     for term in terms:
         own, others, has_treatment = [], [], False
@@ -101,22 +99,11 @@ def _sides(study: Study, terms: list[FormulaTerm]) -> tuple[list[FormulaTerm], l
                 others.append((label, part))
             else:  # code such as I(treat * age)
                 others += [(str(each.label), each) for each in rest]
-        if own and isinstance(study, Products):
+        if own:
             factors[tuple(own)] = None
         if has_treatment and others:
             moderators[tuple(others)] = None
-    return [list(each) for each in factors], [list(each) for each in moderators]
-
-
-def _warn_of_mediators(study: Products, columns: Iterable[Source]) -> None:
-    read = {find(study.frame.columns, source.label) for source in columns}
-    used = [term for term in study.plain.terms if find(study.frame.columns, term.column) in read]
-    first = min((term.period for term in used if term.is_treatment), default=np.inf)
-    if later := list(dict.fromkeys(term.column for term in used if term.period > first and not term.is_treatment)):
-        warn(
-            f"The formula adjusts for {listing(later)}, which an earlier treatment may have changed. That takes a part "
-            "of its effect away. The weights allow for such covariates already, so leave them out."
-        )
+    return study.functions_of_treatments([list(each) for each in factors]), [list(each) for each in moderators]
 
 
 def _outcome(study: Study, text: str, rows: Array) -> tuple[Hashable, Array]:
@@ -124,7 +111,7 @@ def _outcome(study: Study, text: str, rows: Array) -> tuple[Hashable, Array]:
     terms = [[(text, Source(text))]] if has_column(study.frame, text) else read_terms(f"0 + {text}", study.frame)
     part = terms[0][0][1] if len(terms) == 1 == len(terms[0]) else None
     if isinstance(part, Source) and not part.as_factor:
-        if len(study.arms) > 1 or isinstance(study, Products):
+        if study.has_effect:
             study.check_outcome(part.label)
         return part.label, study.outcome(part.label, study.arms)
     if isinstance(part, Code):

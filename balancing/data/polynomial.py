@@ -11,7 +11,6 @@ import pandas as pd
 from balancing.data.columns import Term, names_of
 from balancing.data.covariates import named_apart
 from balancing.data.study import Study
-from balancing.errors import DataError
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_PRODUCTS, check_matrix
 
@@ -38,8 +37,9 @@ def polynomial(study: Study, degree: int) -> Polynomial:
     unit = study.sd * study.scale
     if degree == 1:
         return Polynomial((study.X - study.scaling.target) / study.sd, study.terms, [[] for _ in study.terms], unit)
-    if not study.target.has_rows:
-        raise DataError(f"degree={degree} needs the target's rows: means do not give the higher moments. Use degree=1.")
+    study.target.need_rows(
+        f"degree={degree} needs the target's rows: means do not give the higher moments. Use degree=1."
+    )
     most = math.comb(len(study.terms) + degree, degree) - 1
     advice = "Use fewer covariates or rows, or name the products that matter in a formula."
     check_matrix(f"degree={degree} on {len(study.terms):,} terms", study.size, most, advice, MAX_PRODUCTS)

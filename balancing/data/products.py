@@ -10,13 +10,12 @@ column of the past, or the treatment of this or a later period. Zhou and Wodtke 
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Term, read_labels, read_numbers
+from balancing.data.columns import Term, read_labels
 from balancing.data.covariates import named_apart
 from balancing.data.frame import column
 from balancing.data.sample import sample_of
@@ -58,12 +57,16 @@ class Products(Study):
         return self.treatment is not None
 
     @property
+    def as_measured(self) -> Study:
+        return self.plain
+
+    @property
+    def has_effect(self) -> bool:
+        return True
+
+    @property
     def treatments(self) -> list[Hashable]:
         return list(dict.fromkeys(term.column for term in self.plain.terms if term.is_treatment))
-
-    @cached_property
-    def doses(self) -> Array:
-        return read_numbers(column(self.frame, self.treatment, "dose").iloc[self.positions], self.treatment, "dose")
 
     def correlations(self, weights: Array | None = None, is_pearson: bool = False) -> pd.Series:
         """Each treatment's correlation with each residual that came before it. Without `weights`, before weighting.
@@ -84,7 +87,7 @@ class Products(Study):
                 worst = by_level[np.abs(by_level).argmax(axis=0), np.arange(len(each.columns))]
                 found |= {(treatment, terms[k - 1].name): value for k, value in zip(each.columns, worst, strict=True)}
         index = pd.MultiIndex.from_tuples(list(found), names=["treatment", "term"])
-        return pd.Series(list(found.values()), index.droplevel() if self.has_dose else index)
+        return pd.Series(list(found.values()), index)
 
     def treatment_labels(self, period: int) -> tuple[Array, list[Any], bool]:
         """Each row's code for a period's treatment, the values behind the codes, and whether those are arms.
@@ -98,7 +101,7 @@ class Products(Study):
 
     def treatment_name(self, period: int) -> str:
         """Words for a period's treatment, for a message."""
-        return f"dose {self.treatment!r}" if self.has_dose else f"treatment of {named_period(self.treatments, period)}"
+        return f"treatment of {named_period(self.treatments, period)}"
 
     def treatment_columns(self, period: int) -> Array:
         """Where `Z` has a period's treatment: one column, or one for each of three or more levels."""
@@ -112,7 +115,7 @@ class Products(Study):
         plain = self.plain.take(rows)
         if constant := set(self.treatments) - {term.column for term in plain.terms if term.is_treatment}:
             raise DataError(f"The treatment {listing(constant)} has only one value in these rows.")
-        return products_of(plain)
+        return self.of(products_of(plain))
 
     def influence(self, a: Array, c: Array) -> Array:
         """Each row's influence on  a @ X @ c,  through the means and the regressions that the terms are made from."""

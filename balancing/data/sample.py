@@ -81,6 +81,10 @@ class Sample:
         """A group's number of rows, without any that were lost to follow-up."""
         return self.groups[group].stop - self.groups[group].start - self.lost.get(group, 0)
 
+    def arm_name(self, arm: Hashable) -> str:
+        """Words for an arm, to follow "a row of"."""
+        return f"arm {arm!r} whose outcome was seen" if arm in self.lost else f"arm {arm!r}"
+
     @property
     def group_numbers(self) -> Array:
         """The place of each row's group."""
@@ -122,8 +126,7 @@ class Sample:
         if len(self.groups) != 2:
             found = f"there are {len(self.groups)}" if len(self.groups) > 2 else f"the {self.target.name} has one"
             raise DataError(f"This method models a treatment with two arms, but {found}.")
-        if not self.target.has_rows:
-            raise DataError("This method needs the target's rows: pass the target as a DataFrame, not as means.")
+        self.target.need_rows("This method needs the target's rows: pass the target as a DataFrame, not as means.")
         t = np.zeros(self.size)
         t[self.groups[self.treated]] = 1
         return t

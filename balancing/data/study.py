@@ -1,9 +1,9 @@
 """The data as the methods and the estimators see it."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,50 @@ class Study(Sample):
     skipped: list[Term]  # the constant ones
     scaling: Scaling
     levels: Coded | None = None  # the terms that are codes, in the user's units
+
+    # Words that a design may change.
+    measure: ClassVar[str] = "SMD"  # of imbalance
+    worst_of: ClassVar[str] = ""  # ends a Love plot's axis, if each point is the worst of several
+    advice_on_few_events: ClassVar[str] = " fit.effect() and fit.mean() allow for this."
+    advice_on_few_rows: ClassVar[str] = "Merge rare levels"
+
+    @classmethod
+    def of(cls, study: "Study") -> Self:
+        """The same study, with this class's behaviour."""
+        return cls(**{field.name: getattr(study, field.name) for field in fields(cls)})
+
+    @property
+    def as_measured(self) -> "Study":
+        """The study whose terms are the covariates as they were measured. A design may balance others instead."""
+        return self
+
+    @property
+    def treatments(self) -> list[Hashable]:
+        """The columns whose effect is sought."""
+        return [] if self.treatment is None else [self.treatment]
+
+    @property
+    def has_effect(self) -> bool:
+        """Whether its outcomes can be compared between treatments. Otherwise they only have a mean."""
+        return len(self.arms) > 1
+
+    @property
+    def fit_numbers(self) -> Array:
+        """A number for each row, shared by the rows that one run of the method weights."""
+        return np.zeros(self.size)
+
+    def need_arms(self, what: str, instead: str = "") -> None:
+        """Say that `what` has a meaning only for arms. A design that has none refuses it.
+
+        `instead` is the advice, with {} where a formula has the treatments.
+        """
+
+    def functions_of_treatments(self, sides: list[Any]) -> list[Any]:
+        """Of a formula's `sides` that read only treatments, those to adjust for. In an arm, they are all constant."""
+        return []
+
+    def warn_of_mediators(self, columns: set[Hashable]) -> None:
+        """Warn if a regression on these columns adjusts for what a treatment may have changed."""
 
     @cached_property
     def design(self) -> Array:
@@ -96,23 +140,6 @@ class Study(Sample):
     def without_losses(self) -> "Study":
         """As if every outcome had been seen: for a model of the treatment."""
         return replace(self, lost={}) if self.lost else self
-
-    @cached_property
-    def parts(self) -> list[tuple[Array, "Study"]]:
-        """Each subgroup's rows, and its own study."""
-        subgroups = self.subgroups
-        assert subgroups is not None
-        whole, parts = replace(self, subgroups=None), []
-        target, bases = self.shares(self.target_rows), {arm: self.base(span) for arm, span in self.arms.items()}
-        for place in range(len(subgroups.cells)):
-            with subgroups.about(place):
-                own = whole.take(rows := np.flatnonzero(is_in := subgroups.codes == place))
-            share = target @ is_in[self.target_rows]
-            outer = {
-                arm: (share / is_in[span].mean(), bases[arm][is_in[span]].mean()) for arm, span in self.arms.items()
-            }
-            parts.append((rows, replace(own, outer=outer)))
-        return parts
 
     def scale_sources(self) -> list[tuple[list[Hashable], Array]]:
         """Where the terms' scales come from: pairs of some consecutive groups and a share for each term.
@@ -179,7 +206,7 @@ class Study(Sample):
                 out[-1] = means[place]
 
         study = build(sample, self.terms, write, levels)
-        return replace(study, skipped=self.skipped + study.skipped)
+        return self.of(replace(study, skipped=self.skipped + study.skipped))
 
     def _target_means(self, rows: Array) -> Array:
         """The target's means, if its unlisted levels are kept at their shares among these rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 from balancing.data.columns import Term
 from balancing.data.population.margins import Margins
@@ -38,6 +39,16 @@ class Target:
     overlap: bool = False
     margins: Margins = NO_MARGINS
     bounds: tuple[tuple[Term, Array], ...] = ()
+
+    holder: ClassVar[str] = "target"  # who lacks a value, in the note on rows that get no weight for having it
+
+    @classmethod
+    def of(cls, target: "Target") -> Self:
+        """The same target, with this class's behaviour."""
+        return cls(**vars(target))
+
+    def need_rows(self, refusal: str) -> None:
+        """Say that a step reads the target's rows. A target that has none raises the `refusal`."""
 
     @property
     def is_outside_sample(self) -> bool:

@@ -1,15 +1,14 @@
 """Effects and their standard errors. This code uses a method's `Weighting`, and never asks which method made it.
 
-An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions, a dose's
-curve and survival have their own files. All get their standard errors from `uncertainty.py`.
+An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions and
+survival have their own files. All get their standard errors from `uncertainty.py`.
 """
 
-from balancing.estimation.dose import SPLINE_DF, curve, slope
-from balancing.estimation.effects import answer
+from balancing.estimation.effects import answer_one
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.pooling import pool
-from balancing.estimation.question import Question, effect_question, main_question, mean_question, need_arms
-from balancing.estimation.regression import regress
+from balancing.estimation.question import Question, effect_question, main_question, mean_question
+from balancing.estimation.regression import SPLINE_DF, curve_table, regress
 from balancing.estimation.sensitivity import GAMMAS, sensitivity_table
 from balancing.estimation.settings import DRAWS, FOLDS, Settings
 from balancing.estimation.subgroups import effects_table
@@ -26,15 +25,13 @@ __all__ = [
     "Question",
     "Settings",
     "Survival",
-    "answer",
-    "curve",
+    "answer_one",
+    "curve_table",
     "effect_question",
     "effects_table",
     "main_question",
     "mean_question",
-    "need_arms",
     "pool",
     "regress",
     "sensitivity_table",
-    "slope",
 ]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from balancing.data import Products, Study
+from balancing.data import Study
 from balancing.data.frame import rows_named
 from balancing.data.levels import Levels
 from balancing.errors import collected, listing, warn
@@ -58,7 +58,6 @@ def worst_imbalance(arms: Sequence[Hashable], study: Study, weighting: Weighting
 
 def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:
     """Warn if an arm has too few events for a regression's symmetric intervals."""
-    has_arms = not isinstance(study, Products)
     for arm in study.arms:
         weights = weighting.of(study, arm)
         share, size = weights.mean(y)[0], weights.effective_size
@@ -67,7 +66,7 @@ def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting
             warn(
                 f"Arm {arm!r} has almost no {'events' if value else 'rows without an event'}: {outcome!r} is "
                 f"{value} in {max(0.0, count):.1f} of its {size:,.1f} effective rows, so the interval and the "
-                "p-value are unreliable." + " fit.effect() and fit.mean() allow for this." * has_arms
+                f"p-value are unreliable.{study.advice_on_few_events}"
             )
 
 
@@ -131,7 +130,7 @@ def warn_of_heavy_rows(
             why = "Balance leaves such a row no residual, so it borrows the arm's variance."
         else:
             why = f"That leaves only {df:.1f} degrees of freedom."
-        cure = "Fit a simpler model" if isinstance(study, Products) else "Merge rare levels"
+        cure = study.advice_on_few_rows
         warn(
             f"The standard error rests on too few rows to be trusted: {share:.0%} of the variance "
             f"comes from {named}. {why} {cure}, or use a method with a tolerance or a cap on the weights."

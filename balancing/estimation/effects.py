@@ -6,10 +6,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.errors import collected, warn
 from balancing.estimation import cautions, shares
-from balancing.estimation.adjustment import Adjustment, Needs, choose, known_for_all
+from balancing.estimation.adjustment import Adjustment, Needs, choose
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean, evaluate
 from balancing.estimation.learning import with_learned_model
@@ -32,6 +32,12 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
     return [means.estimate(question, uncertain, found, place) for place, question in enumerate(questions)]
 
 
+@overridable
+def answer_one(study: Study, question: Question, inference: Inference) -> Estimate:
+    """The Estimate of `Fit.effect` or `Fit.mean`."""
+    return answer([question], inference)[0]
+
+
 class Means:
     """Estimates of one outcome's means and of their contrasts, with its model, and each subgroup's adjustment."""
 
@@ -48,9 +54,7 @@ class Means:
             if weighting.folds is not None and weighting.target is None:
                 weighting, self.source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
         self.inference = replace(inference, weighting=weighting)
-        # A model's predictions are averaged over the target, and one from outside does not say who is in a subgroup.
-        can_average = not (study.target.known and self.whole.within is not None)
-        self.own_model = can_average and _has_own_model(self.whole, study, weighting)
+        self.own_model = can_use_own_model(study, self.whole, weighting)
         if weighting.outcome_model and not self.own_model and self.estimator == "augmented":
             if self.is_adjusted:
                 self.estimator = "weighted"  # the adjustment's own regression needs no such model
@@ -109,9 +113,8 @@ class Means:
         if self.own_model and weighting.outcome_model:
             for arm, predictions in weighting.outcome_model.predictions.items():
                 response[study.arms[arm]] -= predictions.values[study.arms[arm]]
-        if within is not None and study.target.known:  # only the terms can tell who of that target is in the subgroup
-            members = known_for_all(study, 1.0 * within[:, None])
-            within = None if members is None else members[:, 0] > 0.5
+        if within is not None:
+            within = subgroup_with_target(study, within)
         needs = Needs(whole.arms, response, whole.is_binary, within)
         return choose(study, weighting, needs, partial(self._unadjusted, questions))
 
@@ -165,7 +168,14 @@ def _share(uncertain: Uncertain, found: Values, place: int) -> Share:
     return Share(found.values[place], uncertain.se[place], effective_size(loads), len(loads), uncertain.sampling.df)
 
 
-def _has_own_model(question: Question, study: Study, weighting: Weighting) -> bool:
+@overridable
+def subgroup_with_target(study: Study, within: Array) -> Array | None:
+    """A subgroup's mask, with the target's rows that belong to it. None if nothing says which those are."""
+    return within
+
+
+@overridable
+def can_use_own_model(study: Study, question: Question, weighting: Weighting) -> bool:
     """Whether the weighting has a model of this outcome."""
     model, rows = weighting.outcome_model, [study.arms[arm] for arm in question.arms]
     return model is not None and all(np.array_equal(model.outcome[part], question.y[part]) for part in rows)

@@ -21,7 +21,7 @@ from balancing.support.arrays import Array, gram
 from balancing.support.symmetric import solve_symmetric
 
 
-class Regression(NamedTuple):
+class OutcomeRegression(NamedTuple):
     """A regression of an arm's outcomes. If `residuals` is None, they are the Mean's `slopes` over its `reach`."""
 
     leverage: Leverage
@@ -43,7 +43,7 @@ class Mean:
     arm: Hashable
     value: float
     parts: list[tuple[Estimated, Array]]
-    regressions: tuple[Callable[[], Regression | None], ...] = ()
+    regressions: tuple[Callable[[], OutcomeRegression | None], ...] = ()
     reach: Array | float = 1.0
     bias: float = 0.0
 
@@ -73,7 +73,7 @@ class Inputs:
     target: Estimated
     model: OutcomeModel | None
 
-    def regression(self, design: Array | None, fit_weights: Array) -> Regression | None:
+    def regression(self, design: Array | None, fit_weights: Array) -> OutcomeRegression | None:
         """The regression on this design, or None if the weights balance the design, so that it changes nothing."""
         if design is None:
             return None
@@ -81,7 +81,7 @@ class Inputs:
         gaps = p @ own / p.sum() - shares @ design[self.target.rows] / shares.sum()
         if not np.abs(gaps).max() > TOLERANCE:
             return None
-        return Regression(Leverage.of_regression(self.weights.rows, own, fit_weights))
+        return OutcomeRegression(Leverage.of_regression(self.weights.rows, own, fit_weights))
 
 
 def weighted(inputs: Inputs) -> Mean:
@@ -154,8 +154,12 @@ def in_subgroup(estimator: Callable[[Inputs], Mean], inputs: Inputs, within: Arr
         in_target = next((u for part, u in mean.parts if part is q), 0 * q.values)
         parts.append((target, targeted * (in_target - q.values @ in_target - p.values @ mean.slopes) / share))
 
-    def own_mean() -> Regression | None:
-        return None if own.all() else Regression(Leverage.of_regression(p.rows, 1.0 * own[:, None], np.abs(p.values)))
+    def own_mean() -> OutcomeRegression | None:
+        return (
+            None
+            if own.all()
+            else OutcomeRegression(Leverage.of_regression(p.rows, 1.0 * own[:, None], np.abs(p.values)))
+        )
 
     return Mean(mean.arm, mean.value, parts + others, (*mean.regressions, own_mean), own * weights.values.sum() / held)
 

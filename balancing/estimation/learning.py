@@ -77,8 +77,8 @@ def warn_of_split_clusters(study: Study, folds: Array | None, clusters: Array | 
     """Warn if a propensity model's folds split clusters, as they may if only the estimate was told of the clusters."""
     if folds is None or clusters is None:
         return
-    subgroups = study.subgroups.codes if study.subgroups else np.zeros(study.size)  # each has a model of its own
-    spans = pd.Series(folds[study.sampled]).groupby([clusters, subgroups[study.sampled]]).nunique()
+    fits = study.fit_numbers[study.sampled]  # each has a model of its own
+    spans = pd.Series(folds[study.sampled]).groupby([clusters, fits]).nunique()
     if count := spans[spans > 1].index.get_level_values(0).nunique():
         warn(
             f"The folds of the propensity model split {counted(count, 'cluster')}, so it has seen rows like those that "

@@ -1,14 +1,13 @@
 """Rubin's rules, for estimates from multiply imputed data."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from balancing.data import Products, Study
-from balancing.data.frame import has_column
+from balancing.data import Study, overridable
 from balancing.errors import DataError, counted, listing
 from balancing.estimation import intervals
 from balancing.estimation.bootstrap import spread
@@ -85,35 +84,14 @@ def population_of(study: Study, rows: int, is_counted: bool) -> dict[str, Hashab
 
     `is_counted` says whether a known target's rows each stand for a number of people.
     """
-    target = study.target
-    facts: dict[str, Hashable] = {
-        "treatment": tuple(study.treatments) if isinstance(study, Products) else study.treatment,
-        "target": target.name,
-        "target arm": target.group,
-        ROWS: rows,
-    }
-    if not target.known:
-        return facts | {"use of sampling weights": study.weights is not None}
-    if study.trims:  # the sample's levels then decide what is left of the target
-        return facts
-    if target.is_outside_sample and not (is_counted or target.is_table):  # its rows may have been imputed too
-        return facts | {"number of target rows": study.count(target.group)}
-    if not target.has_rows:  # a median is stated in its terms' names
-        terms = *study.terms, *study.skipped, *(term for term, _ in target.bounds)
-        facts["target's terms"] = tuple(sorted({str(term.name) for term in terms if term.level is None}))
-    return facts | {f"target for {name}": float(f"{mean:.8g}") for name, mean in _stated_means(study)}
+    facts = {"treatment": study.treatment, "target": study.target.name, "target arm": study.target.group, ROWS: rows}
+    return facts | target_facts(study, is_counted)
 
 
-def _stated_means(study: Study) -> Iterator[tuple[str, float]]:
-    """The means and shares that a known target states, without those that follow the sample."""
-    margins = study.target.margins.each
-    for margin in margins:
-        for level, share in zip(margin.levels, margin.listed, strict=True):
-            yield f"{margin.key!r} = {level!r}", share
-    for place, term in enumerate(study.terms):
-        is_cell = bool(margins) and term.level is not None
-        if has_column(study.frame, term.column) and not is_cell:  # a formula's code, such as a spline, is no column
-            yield repr(term.name), study.for_message(study.scaling.target, place)
+@overridable
+def target_facts(study: Study, is_counted: bool) -> dict[str, Hashable]:
+    """What else tells the target from others."""
+    return {"use of sampling weights": study.weights is not None}
 
 
 def _checked(estimates: Any) -> list[Estimate]:

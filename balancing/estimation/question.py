@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from balancing.data import Products, Study
-from balancing.data.formula import quoted
+from balancing.data import Study, overridable
 from balancing.data.frame import name_of
 from balancing.data.treatment import label_among
 from balancing.errors import DataError, listing
@@ -79,29 +78,10 @@ class Question:
         return float(signs @ logs), signs * slopes
 
 
+@overridable
 def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Question:
-    if isinstance(study, Products) and study.has_dose:
-        if contrast is not None or scale != "difference":
-            raise DataError("contrast= and scale= compare arms, and a dose has none. Use fit.curve() or fit.regress().")
-        study.check_outcome(outcome)
-        return _question(study, outcome, tuple(study.arms), "slope")
-    need_arms(study, "An effect")
+    study.need_arms("An effect")
     return _comparison(study, outcome, arms_of(study, contrast), scale)
-
-
-def need_arms(study: Study, what: str, instead: str = "") -> None:
-    """Refuse what has no meaning for a dose, or for treatments over time.
-
-    `instead` is the advice, with {} where a formula has the treatments.
-    """
-    if not isinstance(study, Products):
-        return
-    if study.has_dose:
-        cause, usual = "needs arms, and a dose has none", "Use fit.effect(), fit.curve() or fit.regress()."
-    else:
-        cause, usual = "needs one treatment's arms", "Over time, fit a model such as fit.regress('y ~ {}')."
-    formula = " + ".join(map(quoted, study.treatments))
-    raise DataError(f"{what} {cause}. {(instead or usual).format(formula)}")
 
 
 def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
@@ -110,7 +90,7 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
         raise DataError("Only one arm has outcomes here, so there is no effect. Use fit.mean(outcome).")
     if contrast is None and len(labels) > 2:
         raise DataError(f"With the arms {listing(labels)}, say which two to compare: contrast=(a, b).")
-    pair = (study.treated, study.control) if contrast is None else contrast
+    pair = (labels[1], labels[0]) if contrast is None else contrast
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise DataError(f"contrast must be a pair of arm labels, not {contrast!r}.")
     arms = tuple(label_among(label, labels, "contrast") for label in pair)
@@ -122,16 +102,16 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
 def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
     check_choice("scale", scale, SCALES)
     study.check_outcome(outcome)
-    return _question(study, outcome, arms, scale).checked()
+    return question_about(study, outcome, arms, scale).checked()
 
 
-def _question(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
+def question_about(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
     return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms)), arms, scale)
 
 
 def mean_question(study: Study, outcome: Any, arm: Any) -> Question:
-    need_arms(study, "A mean")
-    return _question(study, outcome, (mean_arm(study, arm),), "mean")
+    study.need_arms("A mean")
+    return question_about(study, outcome, (mean_arm(study, arm),), "mean")
 
 
 def mean_arm(study: Study, arm: Any) -> Hashable:
@@ -142,7 +122,7 @@ def mean_arm(study: Study, arm: Any) -> Hashable:
 
 def main_question(study: Study, outcome: Any, contrast: Any = None, scale: str | None = None) -> Question:
     """The effect, or the mean where only one arm has outcomes."""
-    if len(study.arms) > 1 or isinstance(study, Products):
+    if study.has_effect:
         return effect_question(study, outcome, contrast, "difference" if scale is None else scale)
     if contrast is not None or scale is not None:
         raise DataError("contrast= and scale= need two arms with outcomes.")

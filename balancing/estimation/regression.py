@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.data.frame import rows_named
 from balancing.data.model import ModelMatrix, model_matrix_of
 from balancing.errors import BalancingError, DataError, listing, warn
 from balancing.estimation import cautions
 from balancing.estimation.adjustment import Needs, choose, known_for_all
 from balancing.estimation.estimate import Estimate
-from balancing.estimation.estimators import Mean, Regression
+from balancing.estimation.estimators import Mean, OutcomeRegression
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
 from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sampling import membership
@@ -30,6 +30,7 @@ from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
 LARGE_OFFSET = 10
+SPLINE_DF = 4  # of a curve, by default
 
 
 def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.DataFrame:
@@ -51,6 +52,12 @@ def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.
         scale="difference",
     )
     return as_table(estimates, pd.Index(design.names, name="coefficient"))
+
+
+@overridable
+def curve_table(study: Study, inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
+    """The table of `Fit.curve`, which only a dose has."""
+    raise DataError(f"curve() needs a dose, fitted with estimand='ADRF'. This fit is for the {study.target.name}.")
 
 
 class Combinations(NamedTuple):
@@ -76,17 +83,17 @@ def coefficients(
     study, weighting, names = inference.study, inference.weighting, (combined or design).names
     arms, is_binary = tuple(study.arms), bool(np.isin(design.y, (0, 1)).all())
 
-    def model(draw: Study, weights: Weighting, rows: slice | Array) -> _Model:
+    def model(draw: Study, weights: Weighting, rows: slice | Array) -> _WeightedModel:
         w, X = weights.pooled(draw), design.X[rows]
         with np.errstate(all="ignore"):
             fitted = fit_glm(X, design.y[rows], w / w.sum(), offsets[rows], FAMILIES[family], design.names)
         if combined is None:
-            return _Model(draw, weights, w, fitted)
+            return _WeightedModel(draw, weights, w, fitted)
         (count, width), target = combined.matrix.shape, weights.of_target(draw)
         others = X[target.rows, width:]
         matrix = np.column_stack([combined.matrix, np.tile(target.values @ others, (count, 1))])
         found = replace(fitted, coefficients=matrix @ fitted.coefficients, basis=matrix @ fitted.basis)
-        return _Model(draw, weights, w, found, ((target, others @ fitted.coefficients[width:]),))
+        return _WeightedModel(draw, weights, w, found, ((target, others @ fitted.coefficients[width:]),))
 
     def statistic(draw: Study, weights: Weighting, rows: slice | Array) -> Values:
         return model(draw, weights, rows).values()
@@ -98,8 +105,8 @@ def coefficients(
             error.args = (f"The offset spans {np.ptp(offsets):,.0f}. Is it a logarithm, as it must be? If so: {error}",)
         raise
     if is_adjusted:
-        # Only a straight line through arms is safe under negative weights.
-        is_bounded = is_binary or family != "gaussian" or isinstance(study, Products)
+        # Only a straight line is safe under negative weights.
+        is_bounded = is_binary or family != "gaussian"
         moderators = None if design.moderators is None else known_for_all(study, design.moderators)
         needs = Needs(arms, alone.fitted.residuals, is_bounded, moderators=moderators, factors=design.factors)
         adjusted = choose(study, weighting, needs, statistic).of(statistic)
@@ -116,7 +123,7 @@ def coefficients(
     return [uncertain.estimate(place, False, weights_alone=value, **fields) for place, value in enumerate(values)]
 
 
-class _Model:
+class _WeightedModel:
     """A regression under the pooled weights `w`. `more` are further parts of each value, as a `Mean` has them."""
 
     def __init__(
@@ -169,12 +176,12 @@ class _Model:
             )
         return shares > NEARLY_ALL
 
-    def _regression(self, arm: Hashable, unit: float) -> Regression | None:
+    def _regression(self, arm: Hashable, unit: float) -> OutcomeRegression | None:
         if (leverage := self.leverage(arm)) is None:
             return None
         rows, total = self.study.arms[arm], self.weighting.of(self.study, arm).values.sum()
         variances = np.maximum(self.fitted.variances[rows], 1e-100)
-        return Regression(leverage, self.fitted.residuals[rows] / variances * (unit / total))
+        return OutcomeRegression(leverage, self.fitted.residuals[rows] / variances * (unit / total))
 
     def _leverage(self, arm: Hashable) -> Leverage | None:
         """The model's leverage in an arm. None if it is only that of a mean, which the weights' own leverage covers."""

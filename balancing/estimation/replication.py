@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.levels import Levels
 from balancing.errors import counted, listing, warn
 from balancing.estimation.estimators import Mean, evaluate
@@ -114,9 +114,15 @@ def _levels_in_one_cluster(study: Study, rows: slice, used: Array, clusters: Arr
         members = np.flatnonzero(side[rows] & used)
         if not len(members) or np.ptp(clusters[rows][members]):
             continue
-        # A sampled target's rows take on the level's noise, and show all of it if they too lie in one cluster.
-        if study.target.known or len(np.unique(clusters[study.target_rows][side[study.target_rows]])) > 1:
+        if not target_shows_noise(study, side, clusters):
             yield levels.name(level), members
+
+
+@overridable
+def target_shows_noise(study: Study, has_level: Array, clusters: Array) -> bool:
+    """A sampled target's rows take on a level's noise, and show all of it if they too lie in one cluster."""
+    rows = study.target_rows
+    return len(np.unique(clusters[rows][has_level[rows]])) <= 1
 
 
 def _clustered(rows: Array, clusters: Array) -> float:

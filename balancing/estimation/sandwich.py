@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from balancing.data import Study
-from balancing.estimation.estimators import Mean, Regression
+from balancing.estimation.estimators import Mean, OutcomeRegression
 from balancing.modelling.influence.derivative import NoDerivative, derivative_of
 from balancing.modelling.weighting import Estimated, Weighting, known_weights
 from balancing.support.arrays import Array, padded
@@ -28,7 +28,7 @@ def pooled_mean(
     weighting: Weighting,
     arm: Hashable,
     scores: Array,
-    regressions: tuple[Callable[[], Regression | None], ...] = (),
+    regressions: tuple[Callable[[], OutcomeRegression | None], ...] = (),
     reach: Array | float = 1.0,
 ) -> Mean:
     """One arm's part in an estimate that pools the arms, such as a regression, as a Mean.

@@ -15,7 +15,7 @@ from balancing.estimation import cautions, intervals, shares
 from balancing.estimation.adjustment import Adjustment, Needs, choose
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
-from balancing.estimation.question import arms_of, mean_arm, need_arms
+from balancing.estimation.question import arms_of, mean_arm
 from balancing.estimation.risk import TIES, RiskSets, cox
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.shares import Share
@@ -47,7 +47,7 @@ class Survival(Portable, Summarised):
 
     def __init__(self, inference: Inference, time: Any, event: Any):
         self._inference, study = inference, inference.study
-        need_arms(study, "A survival curve", RATES)
+        study.need_arms("A survival curve", RATES)
         self._time_name, self._event_name = name_of(study.frame, time, "time"), name_of(study.frame, event, "event")
         time, self._event = _read(study, time, event)
         self._times, self._places = _grid(time)
@@ -280,7 +280,7 @@ class Survival(Portable, Summarised):
             counts = f"{counted(events + censored, 'row')}, {counted(events, 'event')}, {censored:,} censored"
             lines.append(("Arm", f"{arm!r}: {counts}, survival {sets.survival[-1]:.3f} at {sets.times[sets.last]:g}"))
         if self._is_adjusted:
-            lines.append(("Adjusted for", self._adjustment.description(self._inference.study)))
+            lines.append(("Adjusted for", self._adjustment.description()))
         return Summary(f"Weighted survival: {self._time_name} to {self._event_name}", lines)
 
 

@@ -27,7 +27,6 @@ from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.estimation.settings import Settings
 from balancing.modelling.influence.leverage import Leverage
-from balancing.modelling.joining import Joined
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 from balancing.support.options import check_choice
@@ -114,12 +113,6 @@ class Inference:
         sampling = Sampling.of(study, settings.cluster, settings.strata)
         warn_of_split_clusters(study, weighting.folds, sampling.clusters)
         return cls(study, weighting, refitter, settings, sampling)
-
-    def part(self, place: int) -> "Inference":
-        """The Inference of one subgroup's own fit, under `by=`."""
-        assert isinstance(self.weighting, Joined)
-        rows, study = self.study.parts[place]
-        return Inference(study, self.weighting.parts[place], self.refitter, self.settings, self.sampling.within(rows))
 
     @property
     def scope(self) -> str:

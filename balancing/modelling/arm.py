@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 import problems
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
 from balancing.data.frame import has_column
-from balancing.errors import DataError, warn
+from balancing.errors import DataError
 from balancing.modelling.checks.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import ALLOWANCE, Tolerance, allowance
@@ -19,8 +19,6 @@ from balancing.solving.tracing import nodes, uses
 from balancing.support.arrays import Array
 from balancing.support.internals import LeanVariable, shared, store
 from problems.symbols import LABELS
-
-NO_ROWS = "For a dose, and for treatments over time, the target is a sample without confounding, which no rows show"
 
 
 class Arm:
@@ -122,20 +120,12 @@ class Arm:
     @property
     def target_X(self) -> Array:
         """The target's rows of the standardised terms, for methods that match more than means."""
-        if not self._study.target.has_rows:
-            warn(
-                "The target is known only by its means, so arm.target_X is one row that holds them, and has no spread. "
-                "To match more than means, pass the target as a DataFrame."
-            )
-        if isinstance(self._study, Products):
-            warn(f"{NO_ROWS}, so arm.target_X is one row that holds its means, and has no spread.")
-            return self.target[None]
-        return self._study.X[self._study.target_rows]
+        return target_X(self._study)
 
     @property
     def target_base(self) -> Array:
         """The sampling weights of `target_X`, with mean 1."""
-        return np.ones(1) if isinstance(self._study, Products) else self._study.base(self._study.target_rows)
+        return target_base(self._study)
 
     @property
     def outside_target(self) -> Array:
@@ -157,12 +147,8 @@ class Arm:
         `features` is a Series or a DataFrame with your data's index, or an array with the rows of `study.X`. The
         standard error then allows for the noise in those means.
         """
-        study = self._study
-        if not study.target.has_rows:
-            raise DataError("arm.split() needs the target's rows: pass the target as a DataFrame, not as means.")
-        if isinstance(study, Products):
-            raise DataError(f"arm.split() needs the target's rows. {NO_ROWS}. Use arm.imbalance.")
-        return self._split(aligned(study, features, "The features of arm.split()"))
+        check_split(self._study)
+        return self._split(aligned(self._study, features, "The features of arm.split()"))
 
     def _split(self, features: Array) -> tuple[Array, Array]:
         target = self._study.target_rows
@@ -196,6 +182,22 @@ class Arm:
 
     def __repr__(self) -> str:
         return f"Arm({self.label!r}: {len(self.lean_X):,} rows, {self.lean_X.shape[1]} terms)"
+
+
+@overridable
+def target_X(study: Study) -> Array:
+    return study.X[study.target_rows]
+
+
+@overridable
+def target_base(study: Study) -> Array:
+    return study.base(study.target_rows)
+
+
+@overridable
+def check_split(study: Study) -> None:
+    """Refuse `arm.split` if the target has no mean of new features."""
+    study.target.need_rows("arm.split() needs the target's rows: pass the target as a DataFrame, not as means.")
 
 
 def share_variable(arms: list[Arm], signed: bool) -> None:

@@ -1,7 +1,7 @@
 """Join the weights of separate fits, one for each subgroup, so that the subgroups keep the target's shares."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -9,10 +9,40 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
+from balancing.data.subgroups import Subgroups
 from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of
 from balancing.modelling.influence.leverage import Leverage
-from balancing.modelling.weighting import Estimated, Model, OutcomeModel, Overlap, Weighting, known_weights
+from balancing.modelling.weighting import Estimated, Model, OutcomeModel, OverlapWeights, Weighting, known_weights
 from balancing.support.arrays import Array, padded
+
+
+class InParts(Study):
+    """A study that is cut into subgroups."""
+
+    subgroups: Subgroups
+
+    @property
+    def whole(self) -> Study:
+        """The same study, without its subgroups."""
+        return replace(Study.of(self), subgroups=None)
+
+    @cached_property
+    def parts(self) -> list[tuple[Array, Study]]:
+        """Each subgroup's rows, and its own study."""
+        subgroups = self.subgroups
+        whole, parts = self.whole, []
+        target, bases = self.shares(self.target_rows), {arm: self.base(span) for arm, span in self.arms.items()}
+        for place in range(len(subgroups.cells)):
+            is_in = subgroups.codes == place
+            rows = np.flatnonzero(is_in)
+            with subgroups.about(place):
+                own = whole.take(rows)
+            share = target @ is_in[self.target_rows]
+            outer = {
+                arm: (share / is_in[span].mean(), bases[arm][is_in[span]].mean()) for arm, span in self.arms.items()
+            }
+            parts.append((rows, replace(own, outer=outer)))
+        return parts
 
 
 @dataclass(frozen=True)
@@ -22,7 +52,7 @@ class Joined(Weighting):
     parts: tuple[Weighting, ...] = ()
 
 
-class Piece(NamedTuple):
+class SubgroupValues(NamedTuple):
     """A subgroup's values. `rows` are its study's among the whole study's, and `places` its values' among all."""
 
     own: Estimated
@@ -30,9 +60,8 @@ class Piece(NamedTuple):
     places: Array
 
 
-def joined(study: Study, parts: list[Weighting]) -> Joined:
+def joined(study: InParts, parts: list[Weighting]) -> Joined:
     subgroups, studies = study.subgroups, [each for _, each in study.parts]
-    assert subgroups is not None
     pairs, shares = list(zip(parts, studies, strict=True)), _shares(study, parts)
     arms = {
         arm: _Mixture(study, study.arms[arm], [part.of(own, arm) for part, own in pairs], shares).estimated()
@@ -63,13 +92,13 @@ def joined(study: Study, parts: list[Weighting]) -> Joined:
     )
 
 
-def _shares(study: Study, parts: list[Weighting]) -> Estimated:
+def _shares(study: InParts, parts: list[Weighting]) -> Estimated:
     """Each subgroup's share of the target. That of the overlap population comes from its own model."""
     masses = []
     for (rows, own), part in zip(study.parts, parts, strict=True):
         s = study.base()[rows]
         mean = known_weights(slice(None), own.shares(), own.size)
-        if isinstance(part.target, Overlap):
+        if isinstance(part.target, OverlapWeights):
             share = part.target.share
         else:
             is_in = padded(1.0, own.target_rows, own.size)
@@ -90,15 +119,15 @@ def _of_mean(weights: Estimated, values: Array, u: Array) -> Array:
     return derivative_of(weights.influence)(u * values)
 
 
-def _pieces(study: Study, span: slice, every: list[Estimated]) -> list[Piece]:
+def _pieces(study: InParts, span: slice, every: list[Estimated]) -> list[SubgroupValues]:
     pairs = zip(study.parts, every, strict=True)
-    return [Piece(each, rows, rows[each.rows] - (span.start or 0)) for (rows, _), each in pairs]
+    return [SubgroupValues(each, rows, rows[each.rows] - (span.start or 0)) for (rows, _), each in pairs]
 
 
 class _Mixture:
     """Weights on some rows of the study: in each subgroup, its own weights scaled to sum to its share."""
 
-    def __init__(self, study: Study, span: slice, every: list[Estimated], shares: Estimated):
+    def __init__(self, study: InParts, span: slice, every: list[Estimated], shares: Estimated):
         self.size, self.span, self.shares = study.size, span, shares
         self.pieces = _pieces(study, span, every)
         self.factors = shares.values / [each.values.sum() for each in every]
@@ -149,7 +178,7 @@ class _Mixture:
 class Leverages:
     """The subgroups' leverages, acting as one `Leverage`. Each comes with its rows and the factor on its weights."""
 
-    every: list[tuple[Leverage, Piece, float]]
+    every: list[tuple[Leverage, SubgroupValues, float]]
 
     @cached_property
     def by_row(self) -> Array:
@@ -172,7 +201,7 @@ class Leverages:
         return padded(np.concatenate(values), places, len(places))
 
 
-def _outcome_model(study: Study, parts: list[Weighting]) -> OutcomeModel | None:
+def _outcome_model(study: InParts, parts: list[Weighting]) -> OutcomeModel | None:
     models = [part.outcome_model for part in parts if part.outcome_model]
     if len(models) < len(parts):
         return None
@@ -185,28 +214,28 @@ def _outcome_model(study: Study, parts: list[Weighting]) -> OutcomeModel | None:
     return OutcomeModel(_by_row(study, [model.outcome for model in models]), predictions)
 
 
-def _predictions_influence(pieces: list[Piece], u: Array) -> Array:
+def _predictions_influence(pieces: list[SubgroupValues], u: Array) -> Array:
     result = np.zeros(len(u))
     for own, rows, _ in pieces:
         result[rows] = own.influence(u[rows]) if own.influence else 0
     return result
 
 
-def _by_row(study: Study, values: list[Array]) -> Array:
+def _by_row(study: InParts, values: list[Array]) -> Array:
     return padded(np.concatenate(values), np.concatenate([rows for rows, _ in study.parts]), study.size)
 
 
-def _by_term(study: Study, own: Study, values: Array) -> Array:
+def _by_term(study: InParts, own: Study, values: Array) -> Array:
     """A subgroup's values for the whole study's terms, with 0 for those that are constant in it."""
     places = {term: place for place, term in enumerate(study.terms)}
     return padded(values, np.array([places[term] for term in own.terms]), len(places))
 
 
-def _dual(study: Study, own: Study, part: Weighting, arm: Hashable) -> Array:
+def _dual(study: InParts, own: Study, part: Weighting, arm: Hashable) -> Array:
     return _by_term(study, own, part.duals[arm])
 
 
-def _entry(study: Study, parts: Mapping[Hashable, Weighting], name: str) -> Any:
+def _entry(study: InParts, parts: Mapping[Hashable, Weighting], name: str) -> Any:
     """One entry of `Fit.model`: a value for each row as before, and anything else by subgroup."""
     found = {label: Model(part.model)[name] for label, part in parts.items() if name in part.model}
     first, *others = found.values()

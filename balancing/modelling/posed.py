@@ -12,8 +12,7 @@ import numpy as np
 from balancing.errors import DataError, InfeasibleError, SolveError
 from balancing.modelling.arm import Arm
 from balancing.modelling.checks.exclusion import outside_target
-from balancing.modelling.checks.infeasibility import explain
-from balancing.modelling.checks.variation import check_treatments_vary
+from balancing.modelling.checks.infeasibility import check_solution, explain
 from balancing.modelling.constraints import Constraint, declare
 from balancing.modelling.means import MeanBounds, OnMeans, bounds, on_means
 from balancing.solving import Solver
@@ -75,7 +74,7 @@ class Posed:
         try:
             solver.solve(name, self.problem, self._zero_outside_target, limits)
             for arm in self.arms:
-                check_treatments_vary(arm)
+                check_solution(arm.study, arm)
         except (InfeasibleError, SolveError) as failure:
             if not (self.arms and explains):
                 raise

@@ -1,31 +1,25 @@
 """Run a method on a task: refuse what it cannot honour, check what it returns, and add what its problems show."""
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.data.levels import advice_to_trim
-from balancing.errors import DataError, InfeasibleError, collected, counted, hardest, listing, warn
+from balancing.errors import DataError, InfeasibleError, counted, listing, warn
 from balancing.modelling import means
 from balancing.modelling.calling import call
 from balancing.modelling.checks.codes import warn_of_codes
 from balancing.modelling.checks.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.checks.ranges import warn_out_of_range
-from balancing.modelling.checks.variation import warn_of_lost_variation
-from balancing.modelling.constraints import declare
-from balancing.modelling.joining import joined
 from balancing.modelling.method import Method, overrides_in_vain
 from balancing.modelling.prices import costs
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
-from balancing.solving.verification import TOLERANCE, worst_gap
+from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array
-from balancing.support.internals import store
 
 SMALL_SAMPLE = 10
 
@@ -33,12 +27,14 @@ SMALL_SAMPLE = 10
 def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
     check_study(method, task.study)
-    weighting = _by_subgroup(method, task) if task.study.subgroups else _run(method, task)
+    weighting = weigh_study(task.study, method, task)
     warn_of_codes(task.study, weighting)
     return weighting
 
 
-def _run(method: Method, task: Task) -> Weighting:
+@overridable
+def weigh_study(study: Study, method: Method, task: Task) -> Weighting:
+    """Run the method once on the task's study, and check what it returns."""
     task.method = method
     if method.needs_outcome:
         task.outcome.load()
@@ -62,14 +58,19 @@ def _run(method: Method, task: Task) -> Weighting:
         if weights[label].min() >= 0:
             allowance = task.solved[label].solutions[label].bounds.allowance
             warn_out_of_range(task.study, label, np.where(np.isfinite(allowance), np.inf, 0))
-    if isinstance(task.study, Products) and solutions:
-        warn_of_lost_variation(task.study, *weights.values())
+    if solutions:
+        warn_of_false_balance(study, weights)
     warn_of_small_samples(task.study, weighting)
     for note in exclusion_notes(task.study, weighting):
         warn(note)
         notes.append(note)
     duals = {} if task.is_sweep else _duals(task, solutions)
     return replace(weighting, duals=duals, notes=tuple(notes))
+
+
+@overridable
+def warn_of_false_balance(study: Study, weights: Mapping[Hashable, Array]) -> None:
+    """Warn if solved weights meet the constraints without the balance that those stand for. Between arms, none can."""
 
 
 def warn_of_small_samples(study: Study, weighting: Weighting) -> None:
@@ -79,44 +80,6 @@ def warn_of_small_samples(study: Study, weighting: Weighting) -> None:
                 f"The weights leave arm {arm!r} an effective sample size of {size:.1f}, of "
                 f"{counted(study.count(arm), 'row')}. Estimates and their standard errors rest on very few of them."
             )
-
-
-def _by_subgroup(method: Method, task: Task) -> Weighting:
-    subgroups, parts, failures = task.study.subgroups, [], {}
-    assert subgroups is not None
-    for place, (label, (rows, study)) in enumerate(zip(subgroups.labels, task.study.parts, strict=True)):
-        try:
-            with subgroups.about(place), task.part(label, study, rows) as own:
-                parts.append(_run(method, own))
-        except InfeasibleError as error:
-            failures[error] = subgroups.name(place)
-    if not failures:
-        return _with_broken_constraints(joined(task.study, parts), task)
-    worst = hardest(failures)
-    if others := [name for error, name in failures.items() if error is not worst]:
-        rest = f"; and {len(others) - 8:,} more" * (len(others) > 8)
-        worst.args = (f"{worst} There are no weights either where {'; '.join(others[:8])}{rest}.",)
-    raise worst
-
-
-def _with_broken_constraints(weighting: Weighting, task: Task) -> Weighting:
-    """A user's constraint has been met on each subgroup's own scale. Say so if the joined weights do not."""
-    notes = []
-    for label, arm in task.arms.items() if task.constraints else ():
-        store(arm.w, (p := weighting.arms[label].values) / p.mean())
-        with suppress(DataError), collected():  # a constraint may make sense only within a subgroup
-            declared = declare(task.constraints, arm)
-            checked = (each for each in declared if all(variable is arm.w for variable in each.variables()))
-            if broken := dict.fromkeys(
-                each.label for each in checked if worst_gap(cp.Problem(cp.Minimize(0), [each]))[0] > 1e-4
-            ):
-                notes.append(
-                    f"Within each subgroup the weights of arm {label!r} meet {' and '.join(broken)}. Scaled to the "
-                    "subgroups' shares, they do not."
-                )
-    for note in notes:
-        warn(note)
-    return replace(weighting, notes=(*weighting.notes, *notes))
 
 
 def refuse_constraints(method: Method) -> DataError:
@@ -129,8 +92,8 @@ def refuse_constraints(method: Method) -> DataError:
 def check_study(method: Method, study: Study) -> None:
     if len(study.arms) > 2 and not method.takes_many_arms:
         raise DataError(f"{method!r} needs two arms, but there are {len(study.arms)}: {listing(study.arms)}.")
-    if not study.target.has_rows and not method.takes_target_means:
-        raise DataError(
+    if not method.takes_target_means:
+        study.target.need_rows(
             f"{method.name} needs the target's rows, not its means. Pass the population's people as a DataFrame, "
             "and name the covariates. If you have only figures, use a method such as Entropy()."
         )

@@ -18,7 +18,7 @@ from balancing.modelling.arm import Arm, share_variable
 from balancing.modelling.changes import Original, is_users
 from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
-from balancing.modelling.influence.choice import Declaration, Step, choose
+from balancing.modelling.influence.choice import Declaration, StepDerivatives, choose
 from balancing.modelling.influence.derivative import Deferred
 from balancing.modelling.influence.provenance import Declare
 from balancing.modelling.outcome import Outcome
@@ -118,7 +118,7 @@ class Task:
             steps = {self.step(name, *labels): step for name, step in steps.items()}
         return run_rounds(steps, objective, max_iter, tol, self.solver, self.solve)
 
-    def differentiate(self, arm: Arm, *features: Any) -> Step:
+    def differentiate(self, arm: Arm, *features: Any) -> StepDerivatives:
         """How the solution of this arm's last problem depends on the sample, for a method that derives its own errors.
 
         `features` are the vectors or matrices, on all the study's rows, whose gaps from the target the problem holds.
@@ -126,7 +126,9 @@ class Task:
         if (posed := self.solved.get(arm.label)) is None or posed.arms != [arm]:
             raise DataError(f"differentiate() needs a solved problem in the weights of arm {arm.label!r} alone.")
         columns = tuple(aligned(self.study, each, "The features").reshape(self.study.size, -1) for each in features)
-        return Step(Declaration(posed, lambda _: cp.Problem(cp.Minimize(0)), self.constraints, self.signed, columns))
+        return StepDerivatives(
+            Declaration(posed, lambda _: cp.Problem(cp.Minimize(0)), self.constraints, self.signed, columns)
+        )
 
     def step(self, name: str, arm: Hashable) -> str:
         """A name for a problem that is solved once for each arm: it has the arm's label if there are several."""

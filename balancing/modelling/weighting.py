@@ -12,10 +12,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
 from balancing.errors import DataError, listing
-from balancing.modelling.influence.derivative import KEPT, Influence, NoDerivative
+from balancing.modelling.influence.derivative import Influence
 from balancing.support.arrays import Array, effective_size, gram
 from balancing.support.memory import totals
 from balancing.support.options import check_choice
@@ -66,7 +66,7 @@ class Estimated:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Overlap(Estimated):
+class OverlapWeights(Estimated):
     """The weights of the overlap population. The one value of `share` is its size over the sample's: mean π(1 − π)."""
 
     share: Estimated
@@ -103,8 +103,10 @@ def known_weights(rows: slice, p: Array, size: int, scaled_by: Estimated | None 
     return Estimated(rows, p, influence)
 
 
-def _unfollowed(u: Array) -> Array:
-    raise NoDerivative(KEPT)
+@overridable
+def target_weights(study: Study) -> Estimated:
+    """The weights of the target's rows, where the method gives them none."""
+    return known_weights(study.target_rows, study.shares(study.target_rows), study.size)
 
 
 def regression_predictions(
@@ -188,10 +190,7 @@ class Weighting:
         return {arm: self.of(study, arm).effective_size for arm in study.observed}
 
     def of_target(self, study: Study) -> Estimated:
-        rows = study.target_rows
-        if study.target.margins.keeps:  # its one row's values follow the sample, which no weight can express
-            return Estimated(rows, np.ones(1), _unfollowed)
-        return self.target or known_weights(rows, study.shares(rows), study.size)
+        return self.target or target_weights(study)
 
     def of(self, study: Study, arm: Hashable) -> Estimated:
         """The weights of any arm that has outcomes."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Design, Term
+from balancing.data import Term
 from balancing.data import covariates as terms
 from balancing.data.code import Code
 from balancing.data.coding import coded_levels
@@ -29,6 +29,7 @@ from balancing.data.sample import Sample
 from balancing.data.scaling import BLOCK, Scaling, measure, scaled_levels
 from balancing.data.selection import Selection
 from balancing.data.study import assemble
+from balancing.designs import Design
 from balancing.errors import DataError, refuse_spread
 from balancing.partitions.block import Block, made_up_weights
 from balancing.partitions.census import Table, taken
@@ -175,6 +176,7 @@ class Encoder:
         rows = _PartRows(frames["data"], among=self.size, fills=self.fills)
         try:
             raw: Raw = design.study(rows, self.covariates, None, table.missing)
+            raw = replace(raw, sample=design.adopt(raw.sample))
         except DataError as error:  # a formula's count is only of these rows
             error.args = (re.sub(r"(?<=undefined in )[\d,]+ rows?", "some rows", str(error)),)
             raise

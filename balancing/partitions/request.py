@@ -7,10 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from balancing.data import Population, Treatment
 from balancing.data.convert import is_spread
-from balancing.data.designs import DESIGNS
 from balancing.data.selection import Selection
+from balancing.designs import DESIGNS, Population, Treatment
 from balancing.errors import DataError, Unspread, collected, refuse_spread
 from balancing.modelling.constraints import for_method
 from balancing.modelling.method import unspread

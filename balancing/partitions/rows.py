@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Treatment
 from balancing.data import covariates as terms
 from balancing.data.columns import read_labels
 from balancing.data.convert import is_spread
@@ -19,6 +18,7 @@ from balancing.data.sample import SAMPLE, slices
 from balancing.data.scaling import scaling_from
 from balancing.data.selection import DROPPED, NEGLIGIBLE, by_group, check_target_kept, left_out, warn_of_constants
 from balancing.data.text import folded
+from balancing.designs import Treatment
 from balancing.errors import DataError, collected, warn
 from balancing.partitions.block import Block, Outline
 from balancing.partitions.census import Census, Table

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Population, Treatment
 from balancing.data import covariates as terms
 from balancing.data.convert import is_spread
 from balancing.data.frame import column, vector
@@ -17,6 +16,7 @@ from balancing.data.population.counts import unused_counts
 from balancing.data.population.prepare import check_unweighted
 from balancing.data.population.tables import as_mapping
 from balancing.data.population.terms import chosen, entries_of
+from balancing.designs import Population, Treatment
 from balancing.errors import DataError, refuse_spread
 from balancing.partitions.census import ADDED, WEIGHTS, Table
 from balancing.partitions.lineage import have_same_rows, numbers_made_text

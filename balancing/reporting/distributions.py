@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.data.columns import read_covariate
 from balancing.data.frame import has_column, vector
 from balancing.errors import DataError, counted, suggestion
+from balancing.modelling.weighting import Weighting
 from balancing.reporting import Group, groups
 from balancing.reporting.drawing import Fit, as_text, axes, checked, dodge, labelled_rows, styles
 from balancing.support.arrays import Array, chunks, effective_size
@@ -45,14 +46,14 @@ def distribution(fit: Fit, covariate: Any, *, ax: "Axes | None" = None) -> "Axes
         covariate: A covariate's label. Or any values, as an array or as a Series with the frame's index.
         ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
-    (name, labels, columns, has_levels), stages = _drawn(checked(fit, "distribution"), covariate)
+    (name, labels, columns, has_levels), traces = _drawn(checked(fit, "distribution"), covariate)
     if not has_levels:
-        return _curves(axes(ax), stages, columns[:, 0], _steps, name, "Share at or below", "steps-post")
+        return _curves(axes(ax), traces, columns[:, 0], _steps, name, "Share at or below", "steps-post")
     ax = labelled_rows(ax, labels)
-    for stage in stages:
-        means, rows = stage.group.p @ columns[stage.group.rows], np.arange(len(labels)) + stage.shift
-        face, edge = "white" if stage.is_before else stage.colour, stage.colour
-        ax.scatter(means, rows, marker=stage.marker, label=stage.label, zorder=2, facecolors=face, edgecolors=edge)
+    for trace in traces:
+        means, rows = trace.group.p @ columns[trace.group.rows], np.arange(len(labels)) + trace.shift
+        face, edge = "white" if trace.is_before else trace.colour, trace.colour
+        ax.scatter(means, rows, marker=trace.marker, label=trace.label, zorder=2, facecolors=face, edgecolors=edge)
     ax.set_xlabel("Mean")
     ax.legend()
     return ax
@@ -68,98 +69,69 @@ def density(fit: Fit, covariate: Any, *, bandwidth: float | None = None, ax: "Ax
             compared. By default it follows Silverman's rule, at the smallest effective size.
         ax: The matplotlib Axes to draw on. By default, those of a new figure.
     """
-    (name, _, columns, has_levels), stages = _drawn(checked(fit, "density"), covariate)
+    (name, _, columns, has_levels), traces = _drawn(checked(fit, "density"), covariate)
     if has_levels or not np.ptp(columns):
         raise DataError(f"{name!r} has levels, or too few values for a density. Use plots.distribution().")
     values = columns[:, 0]
     if bandwidth is None:
         spread = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34 or np.inf)
-        bandwidth = 0.9 * spread * min(effective_size(each.group.p) for each in stages if not each.is_mean) ** -0.2
+        size = min(effective_size(each.group.p) for each in traces if not each.group.is_mean)
+        bandwidth = 0.9 * spread * size**-0.2
     check_number("bandwidth", bandwidth, above=0)
     # Outliers can make an even grid too coarse, so it also has points near the values' quantiles.
     quantiles = np.quantile(values, np.linspace(0, 1, 100), method="nearest")
     near = np.add.outer(quantiles, np.linspace(-4, 4, 17) * bandwidth)
     grid = np.union1d(np.linspace(near.min(), near.max(), 500), near)
-    return _curves(axes(ax), stages, values, partial(_smoothed, grid, bandwidth), name, "Density", "default")
+    return _curves(axes(ax), traces, values, partial(_smoothed, grid, bandwidth), name, "Density", "default")
 
 
-class Stage(NamedTuple):
-    """A group before or after weighting, and how it is drawn. `is_mean` marks a target that is known by its means."""
+class Trace(NamedTuple):
+    """A group before or after weighting, and how it is drawn."""
 
     group: Group
     label: str
     is_before: bool
-    is_mean: bool
     colour: str
     marker: str
     line: str
     shift: float
 
 
-def _drawn(fit: Fit, covariate: Any) -> tuple[Variable, list[Stage]]:
+def _drawn(fit: Fit, covariate: Any) -> tuple[Variable, list[Trace]]:
     """What to draw: the covariate's values, and each group before and after weighting."""
     study, weighting = fit.internals.study, fit.internals.weighting
-    if not isinstance(study, Products):
-        variable = _variable(study, covariate)
-        pairs = zip(groups(study, None), groups(study, weighting), strict=True)
-        # Values that the user passed cover only the sample, so a known population is then left out.
-        covered = [(before, after) for before, after in pairs if before.rows.stop <= len(variable.columns)]
-        return variable, list(_stages(study, covered))
-    variable, period = _variable(study.plain, covariate), 0
-    if not study.has_dose:
-        variable, period = _residuals(study, variable)
-    whole = [groups(study, stage)[0] for stage in (None, weighting)]
-    halves = [
-        [Group(name, each.rows, (p := each.p * is_in[each.rows]) / p.sum()) for each in whole]
-        for name, is_in in _sides(study, period)
-        if all(each.p @ is_in[each.rows] > 0 for each in whole)
-    ]
-    return variable, list(_stages(study, halves))
+    variable, pairs = groups_to_draw(study, weighting, covariate)
+    return variable, list(_traces(pairs))
 
 
-def _residuals(study: Products, variable: Variable) -> tuple[Variable, int]:
-    """A later period's covariate less its fit on the past, and that period. The first period's stays as it is."""
-    name, places = variable.name, 1 + study.plain.names.get_indexer(variable.labels)
-    for each in study.residuals:
-        if (own := np.isin(each.columns, places)).any():
-            if not each.period:
-                return variable, 0
-            terms = each.columns[own] - 1
-            sds = np.sqrt(study.shares() @ study.plain.X[:, terms] ** 2) * study.plain.scale[terms] * each.sizes[own]
-            labels = pd.Index([f"residual of {study.plain.terms[term].name}" for term in terms])
-            return Variable(f"residual of {name}", labels, each.values[:, own] * sds, len(terms) > 1), each.period
-    raise DataError(f"{name!r} is not a covariate of any period, so it has no treatment to be compared by.")
+@overridable
+def groups_to_draw(study: Study, weighting: Weighting, covariate: Any) -> tuple[Variable, list[tuple[Group, Group]]]:
+    """A covariate's values, and the groups to compare in it, each before weighting and after."""
+    variable = variable_of(study, covariate)
+    pairs = zip(groups(study, None), groups(study, weighting), strict=True)
+    # Values that the user passed cover only the sample, so a known population is then left out.
+    return variable, [(before, after) for before, after in pairs if before.rows.stop <= len(variable.columns)]
 
 
-def _sides(study: Products, period: int) -> list[tuple[str, Array]]:
-    """A treatment's levels, or its two halves, each with its rows."""
-    label, (codes, levels, has_arms) = study.treatments[period], study.treatment_labels(period)
-    if has_arms:
-        return [(f"{label} = {level}", codes == code) for code, level in enumerate(levels)]
-    cut = min(int(np.median(codes)), len(levels) - 2)
-    return [(f"{label} ≤ {levels[cut]:.4g}", codes <= cut), (f"{label} > {levels[cut]:.4g}", codes > cut)]
-
-
-def _stages(study: Study, pairs: Sequence[Sequence[Group]]) -> Iterator[Stage]:
+def _traces(pairs: Sequence[Sequence[Group]]) -> Iterator[Trace]:
     """Each group before and after weighting, or only once if its weights did not change."""
     for (before, after), style, shift in zip(pairs, styles(), dodge(len(pairs)), strict=False):
-        is_mean = not study.target.has_rows and after.rows == study.target_rows
         if has_moved := not np.allclose(before.p, after.p, atol=0):
-            yield Stage(before, as_text(f"{before.name}, before"), True, is_mean, *style, shift)
-        yield Stage(after, as_text(after.name + ", after" * has_moved), False, is_mean, *style, shift)
+            yield Trace(before, as_text(f"{before.name}, before"), True, *style, shift)
+        yield Trace(after, as_text(after.name + ", after" * has_moved), False, *style, shift)
 
 
 def _curves(
-    ax: "Axes", stages: list[Stage], values: Array, curve: Curve, name: Hashable, height: str, joins: str
+    ax: "Axes", traces: list[Trace], values: Array, curve: Curve, name: Hashable, height: str, joins: str
 ) -> "Axes":
-    for stage in stages:
-        own = values[stage.group.rows]
-        style: dict[str, Any] = {"color": stage.colour, "linestyle": stage.line}
-        if stage.is_mean:
+    for trace in traces:
+        own = values[trace.group.rows]
+        style: dict[str, Any] = {"color": trace.colour, "linestyle": trace.line}
+        if trace.group.is_mean:
             ax.axvline(own[0], label="target mean", **style)
         else:
-            width = 0.7 if stage.is_before else 2
-            ax.plot(*curve(own, stage.group.p), drawstyle=joins, linewidth=width, label=stage.label, **style)
+            width = 0.7 if trace.is_before else 2
+            ax.plot(*curve(own, trace.group.p), drawstyle=joins, linewidth=width, label=trace.label, **style)
     ax.set(xlabel=as_text(name), ylabel=height)
     ax.legend()
     return ax
@@ -178,7 +150,7 @@ def _smoothed(grid: Array, bandwidth: float, values: Array, p: Array) -> tuple[A
     return grid, np.sum(heights, axis=0) / (bandwidth * np.sqrt(2 * np.pi))
 
 
-def _variable(study: Study, given: Any) -> Variable:
+def variable_of(study: Study, given: Any) -> Variable:
     """Read the argument `covariate`: a label of the study's own, or the user's values."""
     series = None if isinstance(given, Hashable) else vector(study.frame, given, "covariate")
     name = given if series is None else "values" if series.name is None else series.name

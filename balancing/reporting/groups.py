@@ -2,12 +2,10 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from balancing.data import Study
-from balancing.modelling.joining import Joined
+from balancing.data import Study, overridable
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 
@@ -16,12 +14,16 @@ ZERO_WEIGHT = 1e-6  # at mean 1. A general solver leaves round-off where a weigh
 
 @dataclass(frozen=True)
 class Group:
-    """Some rows of a study, with weights `p` that sum to 1. `means` has the terms' weighted means, if known."""
+    """Some rows of a study, with weights `p` that sum to 1. `means` has the terms' weighted means, if known.
+
+    If it `is_mean`, its one row is nobody's, and only holds a target's means.
+    """
 
     name: str
     rows: slice
     p: Array
     means: Array | None = None
+    is_mean: bool = False
 
 
 def groups(study: Study, weighting: Weighting | None) -> list[Group]:
@@ -39,19 +41,19 @@ def groups(study: Study, weighting: Weighting | None) -> list[Group]:
     if len(arms) == 1 or shows_target(study):
         p = study.shares(study.target_rows) if weighting is None else weighting.of_target(study).values
         means = weighting.target.term_means(study) if weighting and weighting.target else study.scaling.target
-        found.append(Group("target", study.target_rows, p, means))
+        found.append(target_group(study, p, means))
     return found
 
 
+@overridable
+def target_group(study: Study, p: Array, means: Array) -> Group:
+    return Group("target", study.target_rows, p, means)
+
+
+@overridable
 def shows_target(study: Study) -> bool:
     """Whether the target is compared too. Where outcomes were lost, the arms may resemble each other and yet not it."""
     return bool(study.lost) and len(study.reweighted) == len(study.arms)
-
-
-def by_subgroup(study: Study, weighting: Weighting | None) -> list[tuple[Study, Any]]:
-    """Each subgroup's own study and weights."""
-    parts = weighting.parts if isinstance(weighting, Joined) else [None] * len(study.parts)
-    return [(own, part) for (_, own), part in zip(study.parts, parts, strict=True)]
 
 
 def pairs(count: int) -> list[tuple[int, int]]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.errors import DataError
 from balancing.reporting import imbalances
 from balancing.reporting.drawing import (
@@ -58,11 +58,11 @@ def love(
     before = every.iloc[np.argsort(every.max(axis=1).to_numpy(), kind="stable")]
     afters = [(name, imbalances(study, weighting).reindex(before.index)) for name, study, weighting in runs]
     is_split = len(runs) == 1 and 1 < before.shape[1] <= MOST_SUBGROUPS  # whether each subgroup has its own points
-    has_subgroups = any(study.subgroups for _, study, _ in runs)
+    studies = [study for _, study, _ in runs]
     series = list(afters[0][1].items()) if is_split else [(name, table.max(axis=1)) for name, table in afters]
     shown = before.index
     if labels is not None:
-        plain = first.plain if isinstance(first := runs[0][1], Products) else first
+        plain = studies[0].as_measured
         shown = before.rename(index=dict(zip(plain.names, term_labels(plain, labels), strict=True))).index
     ax, rows = labelled_rows(ax, shown), np.arange(len(before))
     if not is_split:
@@ -76,17 +76,17 @@ def love(
     if threshold is not None:
         check_number("threshold", threshold)
         ax.axvline(threshold, color=GREY, linestyle="--", linewidth=0.8)
-    ax.set_xlabel(_measure([study for _, study, _ in runs]) + ", worst subgroup" * (has_subgroups and not is_split))
+    if len({study.measure for study in studies}) > 1:
+        raise DataError("Some of these fits are measured by correlations, and others by differences. Plot them apart.")
+    worst_of = "" if is_split else "".join(dict.fromkeys(study.worst_of for study in studies))
+    ax.set_xlabel(love_label(studies[0], studies) + worst_of)
     ax.legend(loc="lower right")
     return ax
 
 
-def _measure(studies: list[Study]) -> str:
-    """The label of a Love plot's axis."""
-    if len(kinds := {isinstance(study, Products) for study in studies}) > 1:
-        raise DataError("Some of these fits are measured by correlations, and others by differences. Plot them apart.")
-    if kinds.pop():
-        return "Absolute correlation with the treatment"
+@overridable
+def love_label(first: Study, studies: list[Study]) -> str:
+    """The label of a Love plot's axis, for studies that have one measure."""
     if any(map(shows_target, studies)):
         return "Absolute standardised difference, worst pair, with the target"
     return "Absolute standardised difference" + ", worst pair of arms" * any(len(study.arms) > 2 for study in studies)
@@ -141,12 +141,18 @@ def duals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     hatches = itertools.cycle(("", "///", "...", "xx"))
     for place, ((arm, costs), (colour, _, _), hatch) in enumerate(zip(table.items(), styles(), hatches, strict=False)):
         rows = np.arange(len(table)) - 0.4 + height * (place + 0.5)
-        label = as_text("{}, arm {}".format(*arm) if fit.internals.study.subgroups else f"arm {arm}")
+        label = as_text(dual_label(fit.internals.study, arm))
         ax.barh(rows, costs, height, color=colour, hatch=hatch, edgecolor="white", label=label, zorder=2)
     ax.set_xlabel("Dual value: the objective's fall per unit of tolerance")
     if table.shape[1] > 1:
         ax.legend(loc="lower right")
     return ax
+
+
+@overridable
+def dual_label(study: Study, key: Any) -> str:
+    """Words for a column of `Fit.duals`."""
+    return f"arm {key}"
 
 
 def convergence(result: Any, *, ax: "Axes | None" = None) -> "Axes":

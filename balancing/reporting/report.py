@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from balancing.data import Products, Study, Term
+from balancing.data import Study, Term, overridable
 from balancing.errors import DataError, suggestion
 from balancing.modelling.weighting import Weighting
 from balancing.reporting.groups import ZERO_WEIGHT, Group, groups, shows_target
 from balancing.reporting.markup import Report
-from balancing.reporting.table import balance_table, differences, term_means, term_variances
+from balancing.reporting.table import differences, term_means, term_variances
 from balancing.support.arrays import Array, effective_size
 
 
+@overridable
 def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) -> Report:
     """The result of `Fit.report`. `method` is the method's name."""
-    if isinstance(study, Products):
-        return _of_correlations(study, weighting, method, labels)
     names = term_labels(study, labels)
     stages = {"Before weighting": (None, groups(study, None)), "After weighting": (weighting, groups(study, weighting))}
     columns = [["Rows", "Effective size", *names]]
@@ -29,43 +28,17 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
             spreads = np.sqrt(term_variances(study, compared)) * study.scale
         for group, own, spread in zip(compared, means, spreads, strict=True):
             cells = map(cell, own, spread, study.sd * study.scale, shares)
-            columns.append([*_sizes(study, group), *cells])
+            columns.append([*size_cells(study, group), *cells])
             header.append(_heading(study, group, labels or {}))
-        columns.append(["", "", *(_fixed(each, 3) for each in differences(study, weights))])
+        columns.append(["", "", *(fixed(each, 3) for each in differences(study, weights))])
         header.append("SMD")
-    notes = _notes(study, weighting, method, _explanations(study, labels or {}))
+    notes = table_notes(study, weighting, method, _explanations(study, labels or {}))
     return Report(tuple(stages), tuple(header), tuple(zip(*columns, strict=True)), notes)
 
 
-def _of_correlations(study: Products, weighting: Weighting, method: str, labels: Any) -> Report:
-    table = balance_table(study, weighting)
-    names = dict(zip(study.plain.names, term_labels(study.plain, labels), strict=True))
-    rows = [
-        names[key] if study.has_dose else f"{(labels or {}).get(key[0], key[0])}: {names[key[1]]}"
-        for key in table.index
-    ]
-    columns = [["Rows", "Effective size", *rows]]
-    for stage, weights in ("before", None), ("after", weighting):
-        sizes = _sizes(study, groups(study, weights)[0])
-        columns.append([*sizes, *(_fixed(r, 3) for r in table[f"correlation_{stage}"])])
-    what = (
-        "the dose with a covariate"
-        if study.has_dose
-        else "a treatment with a covariate less its linear fit on the past"
-    )
-    explanation = (
-        f"Cells are correlations of {what}. Both columns divide the covariance by the SDs before weighting. Rows are "
-        "those with weight, and the effective size is Kish's."
-    )
-    heading = "Correlation with the dose" if study.has_dose else "Residual's correlation"
-    notes, header = _notes(study, weighting, method, [explanation]), ("", heading, heading)
-    return Report(("Before weighting", "After weighting"), header, tuple(zip(*columns, strict=True)), notes)
-
-
-def _notes(study: Study, weighting: Weighting, method: str, explanations: list[str]) -> tuple[str, ...]:
-    within = f", within each subgroup of {', '.join(map(str, study.subgroups.columns))}" if study.subgroups else ""
+def table_notes(study: Study, weighting: Weighting, method: str, explanations: list[str]) -> tuple[str, ...]:
     own = (note[0].upper() + note[1:].removesuffix(".") + "." for note in (*study.notes, *weighting.notes) if note)
-    return f"Weights: {method}{within}. Estimand: {study.target.description}.", *explanations, *own
+    return f"Weights: {method}. Estimand: {study.target.description}.", *explanations, *own
 
 
 def term_labels(study: Study, labels: Any) -> list[str]:
@@ -100,14 +73,19 @@ def _heading(study: Study, group: Group, labels: Mapping[Hashable, Any]) -> str:
 
 
 def is_share(study: Study) -> Array:
-    """A mask of the terms that are 0 or 1 in every row, apart from the one row of a target that is given by means."""
-    real = slice(None if study.target.has_rows else -1)
-    low, high = study.in_units(np.array([study.scaling.low[real].min(axis=0), study.scaling.high[real].max(axis=0)]))
+    """A mask of the terms that are 0 or 1 in every row."""
+    low, high = study.in_units(np.array(observed_range(study)))
     return study.scaling.two_valued & (np.abs(low) < 1e-9) & (np.abs(high - 1) < 1e-9)
 
 
-def _sizes(study: Study, group: Group) -> list[str]:
-    if not study.target.has_rows and group.rows == study.target_rows:
+@overridable
+def observed_range(study: Study) -> tuple[Array, Array]:
+    """Each term's least and greatest value among real rows."""
+    return study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
+
+
+def size_cells(study: Study, group: Group) -> list[str]:
+    if group.is_mean:
         return ["", ""]
     has_weight = np.abs(group.p) >= ZERO_WEIGHT * study.shares(group.rows)
     return [f"{np.count_nonzero(has_weight):,}", f"{effective_size(group.p):,.1f}"]
@@ -116,28 +94,29 @@ def _sizes(study: Study, group: Group) -> list[str]:
 def cell(mean: float, spread: float, scale: float, is_share: bool) -> str:
     """The text "mean (SD)", or a percentage. A term's whole row has the decimals that show `scale` to three digits."""
     if is_share:
-        return f"{_fixed(100 * mean, 1)}%"
+        return f"{fixed(100 * mean, 1)}%"
     digits = max(0, 2 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2
-    shown = [_fixed(each, digits) if digits <= 6 and abs(each) < 1e12 else f"{each:.3g}" for each in (mean, spread)]
+    shown = [fixed(each, digits) if digits <= 6 and abs(each) < 1e12 else f"{each:.3g}" for each in (mean, spread)]
     return shown[0] if np.isnan(spread) else "{} ({})".format(*shown)
 
 
-def _fixed(value: float, digits: int) -> str:
+def fixed(value: float, digits: int) -> str:
     return f"{round(float(value), digits) + 0.0:,.{digits}f}"  # the sum turns −0 into 0
 
 
+@overridable
+def smd_denominator(study: Study, labels: Mapping[Hashable, Any]) -> str:
+    """Words for the SD that standardises a difference."""
+    if len(study.arms) == 1:
+        return "the root of the mean of two variances, that of the observed rows and that of the others"
+    if study.target.group is None:
+        return "the root of the mean of the arms' variances"
+    arm = f"{study.treatment} = {study.target.group}"
+    return f"the SD of the arm {labels.get(arm, arm)}"
+
+
 def _explanations(study: Study, labels: Mapping[Hashable, Any]) -> list[str]:
-    if not study.target.has_rows:
-        denominator = "the sample's SD, or for a 0/1 column the target's"
-    elif study.target.known:
-        denominator = "the target's SD"
-    elif len(study.arms) == 1:
-        denominator = "the root of the mean of two variances, that of the observed rows and that of the others"
-    elif study.target.group is None:
-        denominator = "the root of the mean of the arms' variances"
-    else:
-        arm = f"{study.treatment} = {study.target.group}"
-        denominator = f"the SD of the arm {labels.get(arm, arm)}"
+    denominator = smd_denominator(study, labels)
     if shows_target(study) and len(study.arms) > 1:
         difference = "the largest difference between two of the means"
     elif len(study.arms) > 2:

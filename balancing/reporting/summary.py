@@ -1,25 +1,23 @@
 """One-number summaries of balance and of the weights."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.errors import counted, warn
 from balancing.modelling.toolkit.kernel import Kernel, points, squared_distance
 from balancing.modelling.weighting import Result, Weighting
 from balancing.reporting.groups import ZERO_WEIGHT, groups, pairs, signed_weights
-from balancing.reporting.margins import margins_table
 from balancing.reporting.table import imbalances, ks_statistics, t_statistics
 from balancing.support.display import Summary
 from balancing.support.limits import MAX_MATRIX_BYTES, size_of
 
 
+@overridable
 def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float:
     """The largest kernel distance between any two groups, or NaN where it cannot be measured."""
-    if not study.target.has_rows or isinstance(study, Products):
-        return np.nan
     if 8 * study.lean_X.size > MAX_MATRIX_BYTES:
         warn(
             "The kernel distance is left out: it needs a column for each level, which would take "
@@ -35,15 +33,15 @@ def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float
 def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
     """The result of `Fit.diagnostics`."""
     compared, asmd = groups(study, weighting), imbalances(study, weighting).to_numpy()
-    asmd, has_arms = asmd[~np.isnan(asmd)], not isinstance(study, Products)
+    asmd = asmd[~np.isnan(asmd)]
     distance = kernel_distance(study, weighting, kernel)
     weights = np.concatenate([p.values / p.values.mean() for p in weighting.arms.values()])
     values = {
         "max_asmd": asmd.max(),
         "mean_asmd": asmd.mean(),
         "median_asmd": np.median(asmd),
-        "mean_ks": ks_statistics(study, compared).mean() if has_arms else np.nan,
-        "mean_t": t_statistics(study, compared).mean() if has_arms else np.nan,
+        "mean_ks": ks_statistics(study, compared).mean(),
+        "mean_t": t_statistics(study, compared).mean(),
         "kernel_distance": distance,
         "squared_kernel_distance": distance**2,
         "ess": weighting.ess,
@@ -79,16 +77,26 @@ def overview(result: Result, method: str, solvers: Iterable[str]) -> Summary:
     """What a Fit prints."""
     study, weighting = result.study, result.weighting
     (before, first), (after, last) = (_worst(study, stage) for stage in (None, weighting))
-    sizes = weighting.sizes(study).items()
-    measure, subgroups = "correlation" if isinstance(study, Products) else "SMD", study.subgroups
-    lines = [("Method", method), ("Estimand", study.target.description)]
-    if subgroups:
-        lines.append(("Subgroups", f"{len(subgroups.cells):,}, by {', '.join(map(str, subgroups.columns))}"))
-    lines += [
-        *(("Arm", f"{arm!r}: {counted(study.count(arm), 'row')}, effective {ess:,.1f}") for arm, ess in sizes),
-        *(("Design effect", f"{study.count(arm) / ess:,.2f}") for arm, ess in sizes if study.target.known),
-        (f"Worst |{measure}|", f"{before:.4f} before ({first}), {after:.4f} after" + f" ({last})" * (after >= 5e-5)),
+    where = f" ({last})" if after >= 5e-5 else ""
+    lines = [
+        ("Method", method),
+        ("Estimand", study.target.description),
+        *size_lines(study, weighting),
+        (f"Worst |{study.measure}|", f"{before:.4f} before ({first}), {after:.4f} after{where}"),
         ("Solver", ", ".join(dict.fromkeys(solvers)) or "none"),
         *(("Note", note) for note in (*study.notes, *weighting.notes)),
     ]
-    return Summary("Balancing weights", lines, margins_table(study, weighting) if study.target.known else ())
+    return Summary("Balancing weights", lines, summary_table(study, weighting))
+
+
+@overridable
+def size_lines(study: Study, weighting: Weighting) -> list[tuple[str, str]]:
+    """The summary's lines on how many rows there are."""
+    sizes = weighting.sizes(study).items()
+    return [("Arm", f"{arm!r}: {counted(study.count(arm), 'row')}, effective {ess:,.1f}") for arm, ess in sizes]
+
+
+@overridable
+def summary_table(study: Study, weighting: Weighting) -> Sequence[tuple[str, ...]]:
+    """The heading and the rows of a table to end the summary with."""
+    return ()

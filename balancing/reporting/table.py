@@ -1,14 +1,13 @@
 """The balance table, and the statistics in it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.modelling.weighting import Weighting
-from balancing.reporting.groups import Group, by_subgroup, groups, pairs, signed_weights, worst
+from balancing.reporting.groups import Group, groups, pairs, signed_weights, worst
 from balancing.support.arrays import Array, sort_with_order, weighted_variance
 from balancing.support.memory import totals
 
@@ -29,23 +28,10 @@ def differences(study: Study, weighting: Weighting | None) -> Array:
     return worst(_by_pair(term_means(study, groups(study, weighting))))
 
 
+@overridable
 def imbalances(study: Study, weighting: Weighting | None) -> pd.DataFrame:
-    """The absolute imbalances, with a row for each term and a column for each subgroup.
-
-    They are standardised differences, or for a dose and over time correlations. Without subgroups the column is "".
-    """
-    if isinstance(study, Products):
-        found = _correlations(study, weighting).abs()
-        return (found if study.has_dose else found.set_axis([f"{a}: {b}" for a, b in found.index])).to_frame("")
-    if not study.subgroups:
-        return pd.DataFrame({"": np.abs(differences(study, weighting))}, study.names)
-    parts = enumerate(by_subgroup(study, weighting))
-    table = pd.DataFrame({study.subgroups.name(k): imbalances(*part)[""].reindex(study.names) for k, part in parts})
-    return table.dropna(how="all")  # a term may be constant in every subgroup
-
-
-def _correlations(study: Products, weighting: Weighting | None) -> pd.Series:
-    return study.correlations(None if weighting is None else weighting.of(study, *study.arms).values)
+    """The absolute imbalances, with a row for each term. There is one unnamed column, or one for each subgroup."""
+    return pd.DataFrame({"": np.abs(differences(study, weighting))}, study.names)
 
 
 def term_variances(study: Study, compared: list[Group]) -> Array:
@@ -54,14 +40,13 @@ def term_variances(study: Study, compared: list[Group]) -> Array:
     return as_reported(study, found, np.array([1 - group.p @ group.p for group in compared]))
 
 
+@overridable
 def as_reported(study: Study, variances: Array, corrections: Array) -> Array:
     """Unbiased variances as the table shows them: a two-valued term has m(1 − m), as it does in its SMD.
 
     `corrections` has each group's 1 − Σ p², which undoes the correction for bias.
     """
     found = variances * np.where(study.scaling.two_valued, corrections[:, None], 1)
-    if not study.target.has_rows:
-        found[-1] = np.nan
     return np.where(np.abs(found) < 1e-20, 0, found)
 
 
@@ -71,6 +56,7 @@ def variance_ratios(variances: Array) -> Array:
         return worst(ratios, np.abs(np.log(ratios)))
 
 
+@overridable
 def t_statistics(study: Study, compared: list[Group]) -> Array:
     """Welch's t of the weighted means, with effective sample sizes. A term that varies in neither group has 0."""
     noise = np.nan_to_num(term_variances(study, compared)) * [[group.p @ group.p] for group in compared]
@@ -78,14 +64,13 @@ def t_statistics(study: Study, compared: list[Group]) -> Array:
     return worst(_by_pair(term_means(study, compared)) / np.where(spread > 0, spread, np.inf))
 
 
+@overridable
 def ks_statistics(study: Study, *stages: list[Group], largest_gaps: Callable[[Array], Array] | None = None) -> Array:
     """Kolmogorov and Smirnov's largest gap between weighted distribution functions, by stage and term.
 
     A stage is the groups before weighting, or after. If the rows are on a cluster, pass `largest_gaps`, which finds the
     gaps for the places of the terms that have more than two values.
     """
-    if not study.target.has_rows:
-        return np.full((len(stages), len(study.terms)), np.nan)
     # Two values make one step, whose gap is that of the means.
     gaps = np.array([np.abs(_by_pair(term_means(study, stage))).max(axis=0) for stage in stages])
     found = gaps / (study.scaling.high.max(axis=0) - study.scaling.low.min(axis=0))
@@ -112,11 +97,9 @@ def _largest_total(values: Array, places: Array | slice) -> float:
     return float(np.abs(totals, out=totals).max())
 
 
+@overridable
 def balance_table(study: Study, weighting: Weighting) -> pd.DataFrame:
-    if isinstance(study, Products):
-        return _correlation_table(study, weighting)
-    if study.subgroups:
-        return study.subgroups.stacked([balance_table(*part) for part in by_subgroup(study, weighting)])
+    """The result of `Fit.balance_table`."""
     stages = groups(study, None), groups(study, weighting)
     return table_of(study, stages, [term_variances(study, each) for each in stages], ks_statistics(study, *stages))
 
@@ -140,18 +123,3 @@ def table_of(study: Study, both: Sequence[list[Group]], variances: Sequence[Arra
     if any(term.filled for term in study.terms):
         table["filled"] = [float(term.filled) for term in study.terms]
     return pd.DataFrame(table, index=study.names)
-
-
-def _correlation_table(study: Products, weighting: Weighting) -> pd.DataFrame:
-    stages, plain = {"before": None, "after": weighting}, study.plain
-    table = pd.DataFrame({f"correlation_{stage}": _correlations(study, each) for stage, each in stages.items()})
-    table["pearson_after"] = study.correlations(weighting.of(study, *study.arms).values, is_pearson=True)
-    columns: dict[str, Any] = {}
-    if study.has_dose:  # over time, only the residuals keep their means
-        columns = {
-            f"mean_{stage}": plain.in_units(term_means(plain, groups(plain, each))[0]) for stage, each in stages.items()
-        }
-    if any(term.filled for term in plain.terms):
-        columns["filled"] = [float(term.filled) for term in plain.terms]
-    rows = pd.DataFrame(columns, plain.names).reindex(table.index.get_level_values("term"))
-    return pd.concat([table, rows.set_axis(table.index)], axis=1)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from balancing.data import Treatment
+from balancing.designs import Treatment
 from balancing.errors import BalancingError, DataError, suggestion
 from balancing.estimation import Estimate, Settings
 from balancing.modelling import Method

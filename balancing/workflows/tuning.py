@@ -104,8 +104,7 @@ def tune(
         return run.estimate(outcome, contrast, estimator=estimator, se="none").estimate
 
     if isinstance(reference, str):
-        if "ADRF" in request.design.needs:
-            raise DataError("tune() aims at a matching of arms, and a dose has none. Pass a known slope as reference=.")
+        request.design.check_matching()
         plain = request.changed({"constraints": (), "solver": "auto", "solver_options": None})
         with collected() as messages:
             reference = estimate(plain.trying(REFERENCES[reference](caliper), outcome).run(study))

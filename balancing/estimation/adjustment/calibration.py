@@ -11,7 +11,7 @@ import numpy as np
 
 from balancing.estimation.adjustment.features import Features
 from balancing.estimation.adjustment.shrinkage import FREE, components
-from balancing.estimation.estimators import Mean, Regression
+from balancing.estimation.estimators import Mean, OutcomeRegression
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated
 from balancing.support.arrays import Array, divided, effective_size, gram, norm
@@ -118,7 +118,7 @@ class Recalibration:
             *step.features.follow(-total * step.shares, slopes),
             *step.features.follow(total * np.abs(step.p) * residuals, step.multipliers),
         ]
-        regressions = (*mean.regressions, lambda: Regression(self.leverage, divided(residuals, mean.reach)))
+        regressions = (*mean.regressions, lambda: OutcomeRegression(self.leverage, divided(residuals, mean.reach)))
         return replace(
             mean, parts=parts, regressions=regressions, reach=mean.reach * ratios, bias=total * self._bias(u)
         )

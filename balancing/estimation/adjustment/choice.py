@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.errors import listing
 from balancing.estimation.adjustment import features
 from balancing.estimation.adjustment.calibration import Recalibration, shares_inside
-from balancing.estimation.adjustment.features import Features, Needs, Residualised
+from balancing.estimation.adjustment.features import Features, Needs
 from balancing.estimation.adjustment.screening import Pair, is_wide, pairs_that_matter
 from balancing.estimation.adjustment.shrinkage import best_ridge, components
 from balancing.estimation.estimators import Mean
@@ -38,7 +38,7 @@ class Adjustment:
     """What a statistic is adjusted for. It is chosen once, and then holds for every bootstrap draw.
 
     Attributes:
-        columns: For arms, the products of terms that were chosen. For a dose or periods, all the `Residualised`.
+        columns: The products of terms that were chosen.
         products: The names of the products.
         ridges: The ridge of each arm that has too many features for least squares.
     """
@@ -67,24 +67,27 @@ class Adjustment:
         def adjusted(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
             found = self.applied(study, weighting, rows, always)
             values, means, _ = statistic(study, found.weighting, rows)
-            words = self.description(study) if found.calibrations else ""
+            words = self.description() if found.calibrations else ""
             return Values(values, lambda place: found.traced_back(means(place)), lambda _: words)
 
         return adjusted
 
     def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
-        if isinstance(study, Products):
-            return features.of_treatments(study, self.needs.take(rows), [each.take(rows) for each in self.columns])
         return features.of_arm(study, weighting, arm, self.needs.take(rows), [each[rows] for each in self.columns])
 
-    def description(self, study: Study) -> str:
+    @property
+    def follows_model(self) -> bool:
+        """Whether the features depend on what a regression compares."""
+        return self.needs.moderators is not None
+
+    def description(self) -> str:
         """Words to follow "adjusted for"."""
         words = "the terms"
         if self.products:
             words += f" and {listing(self.products)}"
         if self.needs.within is not None:
             words += ", within the subgroup"
-        if self.needs.moderators is not None or isinstance(study, Products):
+        if self.follows_model:
             words += ", within what the model compares"
         return f"{words}, with shrunken slopes" if self.ridges else words
 
@@ -92,14 +95,11 @@ class Adjustment:
 def choose(study: Study, weighting: Weighting, needs: Needs, statistic: Statistic) -> Adjustment:
     """The adjustment for the terms, and for their products too if those move the statistic by over a standard error."""
     needs = replace(needs, arms=tuple(arm for arm in needs.arms if arm in weighting.arms))
-    plain = Adjustment(needs, _covariates(study) if isinstance(study, Products) else ())
+    plain = plain_adjustment(study, needs)
     plain = replace(plain, ridges=_ridges(plain, study, weighting))
-    if plain.ridges or not study.target.has_rows:  # too few rows to show a product, or no target for its mean
+    if plain.ridges:  # too few rows to show a product
         return plain
-    if isinstance(study, Products):
-        richer = _with_products_of_residuals(plain, study, weighting)
-    else:
-        richer = _with_products_of_terms(plain, study, weighting)
+    richer = richer_adjustment(study, plain, weighting)
     if not richer.products:
         return plain
     # This standard error is the regression's own, so that the estimate does not depend on `se=` or on `cluster=`.
@@ -124,17 +124,24 @@ def _ridges(adjustment: Adjustment, study: Study, weighting: Weighting) -> dict[
     return ridges
 
 
-def _with_products_of_terms(plain: Adjustment, study: Study, weighting: Weighting) -> Adjustment:
-    """A product that matters in one arm is balanced in all, or their biases might no longer cancel."""
+@overridable
+def plain_adjustment(study: Study, needs: Needs) -> Adjustment:
+    """The adjustment for the terms alone."""
+    return Adjustment(needs)
+
+
+@overridable
+def richer_adjustment(study: Study, plain: Adjustment, weighting: Weighting) -> Adjustment:
+    """With the products too. One that matters in one arm is balanced in all, or their biases might no longer cancel."""
     needs, design, pairs = plain.needs, study.lean_design, set[Pair]()
     for arm in needs.arms:
-        pairs |= _pairs_in(design, study, weighting, needs, arm)
+        pairs |= pairs_in(design, study, weighting, needs, arm)
     names = ["1", *(term.name for term in study.terms)]
-    columns = [_product(design, pair) for pair in sorted(pairs)]
-    return replace(plain, columns=columns, products=tuple(_name(names, pair) for pair in sorted(pairs)))
+    columns = [product_of(design, pair) for pair in sorted(pairs)]
+    return replace(plain, columns=columns, products=tuple(product_name(names, pair) for pair in sorted(pairs)))
 
 
-def _pairs_in(design: Any, study: Study, weighting: Weighting, needs: Needs, arm: Hashable) -> set[Pair]:
+def pairs_in(design: Any, study: Study, weighting: Weighting, needs: Needs, arm: Hashable) -> set[Pair]:
     """The pairs of the design's columns whose product predicts the response in an arm.
 
     The final weights look where the target is, but rest on few rows. The sampling weights use all the rows, wherever
@@ -145,52 +152,11 @@ def _pairs_in(design: Any, study: Study, weighting: Weighting, needs: Needs, arm
     return set(pairs_that_matter(design[rows], needs.response[rows], halfway))
 
 
-def _covariates(study: Products) -> list[Residualised]:
-    """Each period's covariates. A dose's own residual, which holds only its mean, is none."""
-    return [
-        Residualised(each.values, study.Z[:, : len(each.inverse)]) for each in study.residuals if len(each.factors) > 1
-    ]
-
-
-def _with_products_of_residuals(plain: Adjustment, study: Products, weighting: Weighting) -> Adjustment:
-    """Products may predict the outcome. They may also predict a later covariate, and then belong in its past."""
-    (arm,), terms = weighting.arms, study.plain.terms
-    periods = [each for each in study.residuals if len(each.factors) > 1]
-    is_treatment = np.array([False, *(term.is_treatment for term in terms)])
-    design = study.Z * is_treatment
-    design[:, 0] = 1
-    period_of: dict[int, int] = {}
-    for place, each in enumerate(periods):
-        design[:, each.columns] = each.values
-        period_of |= dict.fromkeys(each.columns.tolist(), place)
-
-    pairs = _pairs_in(design, study, weighting, plain.needs, arm)
-    columns = []
-    for each, own in zip(periods, plain.columns, strict=True):
-        earlier = design[:, : len(each.inverse)]
-        found = {pair for y in each.values.T if each.period for pair in pairs_that_matter(earlier, y, study.shares())}
-        past = np.column_stack([own.past, *(_product(design, pair) for pair in sorted(found))])
-        columns.append(Residualised(own.values, past))
-        pairs |= found
-
-    chosen = [pair for pair in sorted(pairs) if not is_treatment[list(pair)].all()]
-    for pair in chosen:
-        # A treatment is a factor. Two covariates make a new one, which is known once the later of them is.
-        other, last = sorted(pair, key=lambda column: (not is_treatment[column], column))
-        past = columns[period_of[last]].past
-        if is_treatment[other]:
-            columns.append(Residualised(design[:, [last]], past, design[:, other]))
-        else:
-            columns.append(Residualised(_product(design, pair)[:, None], past))
-    names = ["1", *(term.name for term in terms)]
-    return replace(plain, columns=columns, products=tuple(_name(names, pair) for pair in chosen))
-
-
-def _product(design: Any, pair: Pair) -> Array:
+def product_of(design: Any, pair: Pair) -> Array:
     values = design[:, pair[0]] * design[:, pair[1]]
     return (values - values.mean()) / (values.std() or 1)
 
 
-def _name(names: list[Any], pair: Pair) -> str:
+def product_name(names: list[Any], pair: Pair) -> str:
     first, second = (names[place] for place in pair)
     return f"{first}^2" if pair[0] == pair[1] else f"{first}*{second}"

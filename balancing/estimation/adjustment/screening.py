@@ -35,7 +35,7 @@ def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
         return []
     if 2 * len(used) < len(weights):
         design, y, weights = design[used], y[used], weights[used]
-    regression = _Regression(design, y, weights / weights.sum())
+    regression = _LeastSquares(design, y, weights / weights.sum())
     columns = regression.strongest(max(2, int(np.sqrt(MOST_WORK / len(y)))))
     if not len(columns):
         return []
@@ -56,7 +56,7 @@ def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
     return pairs
 
 
-class _Regression:
+class _LeastSquares:
     """Least squares under the shares p, to which products can be added. The outcome is scaled to an SD of 1."""
 
     def __init__(self, design: Any, y: Array, p: Array):

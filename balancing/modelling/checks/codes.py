@@ -7,14 +7,13 @@ target, or for a dose, the rows above and below its mean.
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.data.formula import quoted
 from balancing.data.frame import has_column
 from balancing.errors import warn
@@ -49,14 +48,15 @@ class Shares(NamedTuple):
         return np.maximum(seen, total * expected * (1 - expected))
 
 
+@overridable
 def warn_of_codes(study: Study, weighting: Weighting) -> None:
     """Name each numeric column of a few whole numbers whose levels the weights leave far apart, beyond chance."""
-    if not study.target.has_rows or study.is_resample:
+    if study.is_resample:
         return
-    plain = study.plain if isinstance(study, Products) else study
+    plain = study.as_measured
     if not (places := [place for place in range(len(plain.terms)) if _may_be_codes(plain, place)]):
         return
-    groups = list(_by_dose(study, weighting) if isinstance(study, Products) else [_by_arm(study, weighting)])
+    groups = sides_to_compare(study, weighting)
     tests = len(places) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)
     for place in places if groups else ():
         if (found := _levels(plain, place)) is None:
@@ -92,35 +92,19 @@ def _levels(study: Study, place: int) -> tuple[Array, Array] | None:
     return (codes, values) if np.count_nonzero(~is_whole) <= fills and len(values) <= MOST_CODES + fills else None
 
 
-def _by_arm(study: Study, weighting: Weighting) -> list[Side]:
-    sides = [_side(f"arm {arm!r}", p.rows, p.values) for arm, p in weighting.arms.items()]
+@overridable
+def sides_to_compare(study: Study, weighting: Weighting) -> list[list[Side]]:
+    """Lists of sides that should be alike."""
+    sides = [side_of(f"arm {arm!r}", p.rows, p.values) for arm, p in weighting.arms.items()]
     group, whole = study.target.group, weighting.of_target(study)
     is_arm = group in study.observed and group not in weighting.arms
     people: Array | float = 1 if study.repeats is None else study.repeats[whole.rows]
     if study.target.is_exact or study.target.is_table:  # its shares are the ones that were asked for
         people = np.inf
-    return [*sides, _side(f"arm {group!r}" if is_arm else "the target", whole.rows, whole.values, people)]
+    return [[*sides, side_of(f"arm {group!r}" if is_arm else "the target", whole.rows, whole.values, people)]]
 
 
-def _by_dose(study: Products, weighting: Weighting) -> Iterator[list[Side]]:
-    """Two sides for each treatment. A level is uncorrelated with the treatment if it has the same share of both."""
-    (weights,) = weighting.arms.values()
-    p = weights.values / weights.values.sum()
-    for period, label in enumerate(study.treatments):
-        for place in study.treatment_columns(period):
-            dose = study.Z[weights.rows, place]
-            pulls = p * (dose - p @ dose)
-            if not pulls.min() < 0 < pulls.max():
-                continue
-            level = study.plain.terms[place - 1].level
-            names = ("a high", "a low") if level is None else (f"{level!r} as", "another")
-            yield [
-                _side(f"the rows with {name} {label!r}", weights.rows, np.maximum(sign * pulls, 0))
-                for name, sign in zip(names, (1, -1), strict=True)
-            ]
-
-
-def _side(name: str, rows: slice, weights: Array, people: Array | float = 1) -> Side:
+def side_of(name: str, rows: slice, weights: Array, people: Array | float = 1) -> Side:
     """`people` is how many each row stands for."""
     p = weights / weights.sum()
     return Side(name, rows, p, p**2 / people)

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.covariates import MISSING
 from balancing.data.levels import named_levels
 from balancing.errors import counted
@@ -21,18 +21,16 @@ KEEP = "Pass unlisted='keep' to hold such rows at their share of the sample."
 
 def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
     """The place of each term whose target is at an end of the arm's range, with a mask of the rows not at that end."""
-    (low, high), target = study.range_of(arm), _wanted(study, arm)
+    (low, high), target = study.range_of(arm), wanted_means(study, arm)
     edges = (np.minimum(np.abs(low - target), np.abs(high - target)) < 1e-12) & (low < high)
     for place in np.flatnonzero(edges):
         yield int(place), np.abs(study.lean_X[study.arms[arm], place] - target[place]) > 1e-12
 
 
-def _wanted(study: Study, arm: Hashable) -> Array:
-    """Each term's target mean. For the ATO it is NaN, unless the other arm has only one value of the term."""
-    if not study.target.overlap:
-        return study.scaling.target
-    least, most = study.range_of(next(other for other in study.groups if other != arm))
-    return np.where(least == most, least, np.nan)  # the overlap has only the values that the other arm has too
+@overridable
+def wanted_means(study: Study, arm: Hashable) -> Array:
+    """Each term's target mean, or NaN where it is not known before the weights are."""
+    return study.scaling.target
 
 
 def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
@@ -50,7 +48,7 @@ def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list
     `weights` maps a term's place to the mean weight of the rows that the term puts outside the target.
     """
     lost: dict[tuple[Hashable, bool], list[int]] = {}
-    unlisted, wanted = _unlisted(study), study.in_units(_wanted(study, arm))
+    unlisted, wanted = unlisted_places(study), study.in_units(wanted_means(study, arm))
     for place, weight in weights.items():
         term, is_zero = study.terms[place], bool(weight < NEGLIGIBLE)
         # If the whole target has one level, name only the levels that it lacks: they exclude the same rows.
@@ -61,24 +59,25 @@ def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list
 
 def exclusion_note(study: Study, arm: Hashable, places: list[int], is_zero: bool, count: int) -> str:
     fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
-    advice = f" {KEEP}" if _unlisted(study) & set(places) else ""
+    advice = f" {KEEP}" if unlisted_places(study) & set(places) else ""
     return (
         f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
-        f"{_named(study, places)}, which the {'other arm' if study.target.overlap else 'target'} lacks.{advice}"
+        f"{_named(study, places)}, which the {study.target.holder} lacks.{advice}"
     )
 
 
 def advice_to_keep(study: Study) -> str:
     """Advice to append to a message, with a leading space. It is "" if no level is unlisted."""
-    if not (places := sorted(_unlisted(study))):
+    if not (places := sorted(unlisted_places(study))):
         return ""
     first = [place for place in places if study.terms[place].column == study.terms[places[0]].column]
     return f" Rows with {_named(study, first)} must have the share 0, as the target omits them. {KEEP}"
 
 
-def _unlisted(study: Study) -> set[int]:
+@overridable
+def unlisted_places(study: Study) -> set[int]:
     """The places of the unlisted levels that must get the share 0."""
-    levels = set() if study.target.margins.keeps else set(study.target.margins.unlisted())
+    levels = set(study.target.margins.unlisted())
     return {place for place, term in enumerate(study.terms) if (term.column, term.level) in levels}
 
 

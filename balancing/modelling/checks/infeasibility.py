@@ -8,18 +8,17 @@ constraints, that no weights satisfy together.
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
 import problems
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.errors import BalancingError, InfeasibleError, SolveError, counted, listing
 from balancing.modelling.arm import Arm
 from balancing.modelling.checks.ranges import out_of_range
-from balancing.modelling.checks.variation import NoVariation, treatments_kept
 from balancing.modelling.means import OnMeans, bounds
 from balancing.modelling.tolerance import arm_share, tolerated
 from balancing.solving import Solver
@@ -33,6 +32,21 @@ FEW, MOST_WORK = 100, 1e11
 ROOM = 1.25  # the tolerance to advise, over the smallest that works
 
 
+class FalseBalance(InfeasibleError):
+    """The weights meet the constraints, but only in a way that the design rules out."""
+
+
+@overridable
+def check_solution(study: Study, arm: Arm) -> None:
+    """Raise FalseBalance if the design rules out the arm's solved weights. Between arms, all will do."""
+
+
+@overridable
+def implied_constraints(study: Study, arm: Arm) -> list[cp.Constraint]:
+    """Constraints that keep the search for a conflict away from the weights that `check_solution` rules out."""
+    return []
+
+
 def explain(
     failure: BalancingError,
     arms: list[Arm],
@@ -43,15 +57,15 @@ def explain(
     """The error to raise for a failed solve. Whatever the solver said, infeasibility is checked afresh."""
     groups = list(dict.fromkeys(tuple(each.arms) for each in on_means if len(each.arms) in (1, 2)))
     groups = groups or ([tuple(arms)] if len(arms) == 2 else [(arm,) for arm in arms])
-    balances = [_Means(arms, list(group), _allowance(group, on_means)) for group in groups]
+    balances = [Balance(arms, list(group), _allowance(group, on_means)) for group in groups]
     if isinstance(failure, SolveError) and all(arm.w.value is not None for arm in arms):
         gaps = [np.abs(each.gap(slice(None)).value) - each.allowance for each in balances]
         failure = with_worst_term(failure, arms[0].study, np.max(gaps, axis=0), "the means")
     if isinstance(failure, InfeasibleError):
-        own = own + treatments_kept(arms[0])
+        own = own + implied_constraints(arms[0].study, arms[0])
     try:
         if _is_feasible(arms, own + extra):
-            if isinstance(failure, SolveError | NoVariation):
+            if isinstance(failure, SolveError | FalseBalance):
                 return failure
             return SolveError(f"{failure} But weights that meet them exist, so it failed. Use another solver.")
     except BalancingError:
@@ -89,7 +103,7 @@ def with_worst_term(failure: SolveError, study: Study, gaps: Array, what: str) -
     return SolveError(f"{failure} When it stopped, the worst gap in {what} was {worst}.") if gaps.max() > 0 else failure
 
 
-def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp.Constraint]) -> InfeasibleError:
+def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[cp.Constraint]) -> InfeasibleError:
     """Find what is to blame: the user's constraints alone, the method's own alone, or else some covariates."""
     arms, study = balances[0].arms, balances[0].arms[0].study
     totals = [cp.mean(arm.w) == 1 for arm in arms]
@@ -107,7 +121,7 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
         also = "".join(f", and so is {_labels(each)}" for each in more)
         blame = f" The cause is {_labels(blamed)}{also}: without {'those' if more else 'that'}, weights exist."
     limits = _limits_on_weights(own, arms)
-    totals += treatments_kept(arms[0]) + limits
+    totals += implied_constraints(study, arms[0]) + limits
     held = totals + blamed
     columns = list(dict.fromkeys(term.column for term in study.terms if not term.is_treatment))
     if not (means := next((each for each in balances if each.conflict(columns, held)), None)):
@@ -118,24 +132,10 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
     for each in balances:
         if each is not means:
             tolerance = max(tolerance, each.smallest_tolerance(totals + extra)[0])
-    first, *others = means.compared
-    may_be_range = not (blamed or others or isinstance(study, Products)) and first.w.is_nonneg()
-    if may_be_range and (found := out_of_range(study, first.label, means.allowance)):
-        cause, conflict = found
-    else:
-        conflict, together = _conflicting_columns(means, columns, costs, held)
-        under = _labels(blamed) if blamed else "the method's own limits on the weights" * bool(limits)
-        cause = f"means of {listing(conflict, 30)} cannot be balanced{together}."
-        cause = f"Under {under}, the {cause}" if under else f"The {cause}"
-    remedy = (
-        "relax the constraint" if blamed else "leave a covariate out, or narrow the target to where the arms overlap"
-    )
-    if isinstance(study, Products):
-        last = len(study.treatments) - 1
-        name = study.treatment_name(next((k for k in range(last) if means.conflict(conflict, held, k)), last))
-        cause = f"The {name} cannot be made uncorrelated with {listing(conflict, 30)}."
-        remedy = remedy if blamed else "leave a covariate out, or merge its rare levels"
-    if not others:
+    cause, conflict, remedy = cause_of_conflict(study, means, Suspects(columns, costs, held, blamed, limits))
+    if blamed:
+        remedy = "relax the constraint"
+    if len(means.compared) == 1:
         nearest = (
             f"The smallest tolerance that works is {tolerance:.6g}, but weights at that edge give no useful interval. "
             f"Allow about {ROOM * tolerance:.2g}, in a method that has a tolerance, such as Entropy or Stable; or"
@@ -143,6 +143,34 @@ def _diagnose(balances: list["_Means"], own: list[cp.Constraint], extra: list[cp
     else:
         nearest = f"The arms' means come no closer than a tolerance of {tolerance:.6g}, so"
     return InfeasibleError(f"{_lead(means.compared)}{blame} {cause} {nearest} {remedy}.", conflict, tolerance)
+
+
+class Suspects(NamedTuple):
+    """What a conflict may lie in."""
+
+    columns: list[Hashable]  # the covariates
+    costs: Array  # each term's dual value at the smallest tolerance
+    held: list[cp.Constraint]  # all that holds beside the balance, with the next two
+    blamed: list[cp.Constraint]  # the user's constraints, without which weights exist
+    limits: list[cp.Constraint]  # the method's own caps and floors
+
+
+@overridable
+def cause_of_conflict(study: Study, means: "Balance", suspects: Suspects) -> tuple[str, list[Hashable], str]:
+    """A sentence on why the means cannot be balanced, the covariates that it names, and words for a remedy."""
+    remedy = "leave a covariate out, or narrow the target to where the arms overlap"
+    first, *others = means.compared
+    if not (suspects.blamed or others) and first.w.is_nonneg():
+        found = out_of_range(study, first.label, means.allowance)
+        if found:
+            return *found, remedy
+    conflict, together = conflicting_columns(means, suspects)
+    cause = f"means of {listing(conflict, 30)} cannot be balanced{together}."
+    if suspects.blamed:
+        return f"Under {_labels(suspects.blamed)}, the {cause}", conflict, remedy
+    if suspects.limits:
+        return f"Under the method's own limits on the weights, the {cause}", conflict, remedy
+    return f"The {cause}", conflict, remedy
 
 
 def _limits_on_weights(own: list[cp.Constraint], arms: list[Arm]) -> list[cp.Constraint]:
@@ -153,15 +181,13 @@ def _limits_on_weights(own: list[cp.Constraint], arms: list[Arm]) -> list[cp.Con
     return [each for each in limits if each.args[0].variables() or np.any(each.args[0].value)]
 
 
-def _conflicting_columns(
-    means: "_Means", columns: list[Hashable], costs: Array, held: list[cp.Constraint]
-) -> tuple[list[Hashable], str]:
-    """As few of the covariates as conflict under the `held` constraints, and words to follow "cannot be balanced"."""
-    arm = means.compared[0]
+def conflicting_columns(means: "Balance", suspects: Suspects) -> tuple[list[Hashable], str]:
+    """As few of the covariates as conflict under the held constraints, and words to follow "cannot be balanced"."""
+    arm, columns, costs, held = means.compared[0], suspects.columns, suspects.costs, suspects.held
     # The terms with a dual value usually conflict on their own, which spares most of the search.
     priced = dict.fromkeys(arm.study.terms[place].column for place in np.flatnonzero(costs > 1e-6))
-    suspects = [column for column in priced if column in columns]
-    start = suspects if suspects and means.conflict(suspects, held) else columns
+    likely = [column for column in priced if column in columns]
+    start = likely if likely and means.conflict(likely, held) else columns
     if len(start) > FEW and arm.w.size * len(start) ** 3 > MOST_WORK:
         return start, " together"
     conflict = _minimal_conflict(start, lambda some: means.conflict(some, held))
@@ -169,7 +195,7 @@ def _conflicting_columns(
 
 
 @dataclass(frozen=True)
-class _Means:
+class Balance:
     """The balance constraint of one arm to its target, or of two arms to each other."""
 
     arms: list[Arm]  # all that the problem holds

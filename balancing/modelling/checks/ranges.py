@@ -1,13 +1,12 @@
 """Find a term whose target lies outside the values that an arm has."""
 
 from collections.abc import Callable, Hashable
-from itertools import compress
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.levels import advice_to_trim, named_levels
-from balancing.errors import listing, nearest, warn
+from balancing.errors import listing, warn
 from balancing.support.arrays import Array
 
 
@@ -29,9 +28,8 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
     if lacking[place]:
         places = [int(other) for other in np.flatnonzero(lacking) if study.terms[other].column == term.column]
         share = sum(study.for_message(target, other) for other in places)
-        seen = " whose outcome was seen" * (arm in study.lost)
-        text = f"No row of arm {arm!r}{seen} has {named_levels(study, places)}, whose target share is {share:.4g}."
-        text += _respelling(study, arm, place) if study.target.known else ""
+        text = f"No row of {study.arm_name(arm)} has {named_levels(study, places)}, whose target share is {share:.4g}."
+        text += spelling_hint(study, arm, place)
     else:
         text = f"The target mean of {term.name!r} is {goal:.6g}, but arm {arm!r} has only "
         text += f"values from {least:.6g} to {most:.6g}."
@@ -40,11 +38,10 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
     return f"{text} The arms do not overlap there{f', nor in {listing(others)}' if others else ''}.", [term.column]
 
 
-def _respelling(study: Study, arm: Hashable, place: int) -> str:
-    """A hint at the arm's most similar level, since the population's table may spell a level differently."""
-    term, is_held = study.terms[place], study.in_units(study.range_of(arm)[1]) > 0.5
-    held = (each.level for each in compress(study.terms, is_held) if each.column == term.column)
-    return f" {nearest(term.level, held)}".rstrip()
+@overridable
+def spelling_hint(study: Study, arm: Hashable, place: int) -> str:
+    """A sentence on how the arm may spell a level that it seems to lack. Rows of one table spell their levels alike."""
+    return ""
 
 
 def warn_out_of_range(

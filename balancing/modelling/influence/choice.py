@@ -89,7 +89,7 @@ def is_penalised(posed: Posed) -> bool:
 
 
 @dataclass(frozen=True)
-class Step:
+class StepDerivatives:
     """The derivatives of one step of a method, as `Task.differentiate` returns them.
 
     The step is a problem in one arm's weights p, with its parameters held at their last values. Each u has a row for

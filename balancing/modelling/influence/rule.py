@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from balancing.data import Products, Study
-from balancing.modelling.influence.derivative import KEPT, Derivative, Influence, NoDerivative
+from balancing.data import Study, overridable
+from balancing.modelling.influence.derivative import Derivative, Influence
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram, padded
+from balancing.support.arrays import Array, gram
 from balancing.support.symmetric import invert_symmetric
 
 
@@ -78,10 +78,10 @@ class Rule:
         for each in self.arms:
             for block in _parts(each):
                 result[each.rows] += block.times(moves)
-            result[each.rows] -= np.multiply.outer(self._shares(each.rows), result[each.rows].sum(axis=0))
+            result[each.rows] -= np.multiply.outer(row_shares(self.study, each.rows), result[each.rows].sum(axis=0))
         for block in self._target:
             result[block.rows] += block.times(moves)
-        return result + self._through_terms(self.study, arm, moves, u) if isinstance(self.study, Products) else result
+        return with_influence_through_terms(self.study, result, self, arm, moves, u)
 
     def residuals(self, arm: Solved, u: Array) -> Array:
         """The residuals of u in the regression that the problem implies. They are 0 outside the problem's arms."""
@@ -102,7 +102,7 @@ class Rule:
         slopes = self._scale_slopes(arm, u)
         if not slopes.any():
             return np.zeros((self.study.size, *u.shape[1:]))
-        return _by_column(self.study.scale_influence, slopes)
+        return by_column(self.study.scale_influence, slopes)
 
     def _scale_slopes(self, arm: Solved, u: Array) -> Array:
         """The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured."""
@@ -111,29 +111,15 @@ class Rule:
             gaps = each.weights.w @ X[each.rows] if each.terms.nnz else np.zeros(1)
             if np.abs(gaps).max() > TOLERANCE * len(each.weights.w):
                 moves = self._moves(arm, u)
-                falls = self._falls(each, moves, u if each is arm else None)
+                falls = self.falls(each, moves, u if each is arm else None)
                 slopes += (each.terms @ self.prices * (falls.T @ X[each.rows]) - (each.terms @ moves).T * gaps).T
         return slopes
 
     def response(self, arm: Solved, u: Array) -> Array:
         """The derivative of the arm's p, as ε Σ p u is added to the objective."""
-        return self._falls(arm, self._moves(arm, u), u) / -len(u)
+        return self.falls(arm, self._moves(arm, u), u) / -len(u)
 
-    def _through_terms(self, study: Products, arm: Solved, moves: Array, u: Array) -> Array:
-        """Each row's influence through the terms of a dose or of periods, which are themselves made from the sample.
-
-        A change in those terms moves the couplings' totals. Even at fixed prices, it moves the weights too.
-        """
-        terms = _on_terms(arm, study)
-        w, falls = arm.weights.w, self._falls(arm, moves, u)
-
-        def through(a: Array, c: Array) -> Array:
-            return study.influence(padded(a, arm.rows, study.size), c)
-
-        totals = _by_column(partial(through, w), terms @ moves)
-        return totals - _by_column(partial(through, c=terms @ self.prices), falls)
-
-    def _falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
+    def falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
         """How fast each weight falls as the prices move. Pass u if this is the arm that bears the cost."""
         signs = (-1 if each.slope is None else 1 for each in arm.weights.couplings)
         falls = np.add.reduce([sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)])
@@ -146,47 +132,43 @@ class Rule:
             block.add_totals(pulls, u.T)
         return self.gain @ pulls.T / -len(u)
 
-    def _shares(self, rows: slice) -> Array | float:
-        return 1 / (rows.stop - rows.start) if self.study.weights is None else self.study.shares(rows)
-
     @cached_property
     def _target(self) -> list[Block]:
         """The blocks that turn the prices' moves into the influence of the target's rows."""
-        study, blocks = self.study, []
-        if study.target.margins.keeps:
-            return [self._kept_shares(arm) for arm in self.arms]
-        if study.target.is_exact:
-            return []
-        rows = study.target_rows
-        for arm in self.arms:
-            shares, size = self._shares(rows), len(arm.weights.w)
-            factor, ones = -size * shares, np.broadcast_to(1.0, (rows.stop - rows.start, 1))
-            followed = arm.followed
-            if isinstance(study, Products):  # their target is 0, whatever the sample
-                followed = tuple(each for each in followed if each.features is not study.lean_design)
-            elif arm.terms.nnz:
-                blocks.append(Block(rows, study.lean_X[rows], arm.terms, factor))
-            for features, loadings in followed:
-                mean = study.shares(rows) @ features[rows] @ loadings
-                blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
-        return blocks
-
-    def _kept_shares(self, arm: Solved) -> Block:
-        """The target's block under `unlisted="keep"`: a row moves the shares that are kept, and the rest make room."""
-        study, scale = self.study, self.study.scale
-        if study.target.margins.overlaps or any(each.features is not study.lean_design for each in arm.followed):
-            raise NoDerivative(KEPT)
-        slopes = sparse.diags_array(scale) @ study.target.margins.slopes(study.terms) @ sparse.diags_array(1 / scale)
-        factor = -len(arm.weights.w) * self._shares(arm.rows)
-        return Block(arm.rows, study.lean_X[arm.rows], sparse.csc_array(slopes @ _on_terms(arm, study)), factor)
+        return [block for arm in self.arms for block in target_blocks(self.study, arm)]
 
 
-def _on_terms(arm: Solved, study: Study) -> Any:
+@overridable
+def target_blocks(study: Study, arm: Solved) -> list[Block]:
+    """The blocks through which the target's rows move one arm's couplings."""
+    if study.target.is_exact:
+        return []
+    rows = study.target_rows
+    factor, ones = -len(arm.weights.w) * row_shares(study, rows), np.broadcast_to(1.0, (rows.stop - rows.start, 1))
+    blocks = [Block(rows, study.lean_X[rows], arm.terms, factor)] if arm.terms.nnz else []
+    for features, loadings in arm.followed:
+        mean = study.shares(rows) @ features[rows] @ loadings
+        blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
+    return blocks
+
+
+@overridable
+def with_influence_through_terms(study: Study, direct: Array, rule: Rule, arm: Solved, moves: Array, u: Array) -> Array:
+    """The `direct` influences, plus any through terms that are made from the sample. Measured terms add none."""
+    return direct
+
+
+def row_shares(study: Study, rows: slice) -> Array | float:
+    """The sampling weights of some rows, with sum 1: one number if they are all equal."""
+    return 1 / (rows.stop - rows.start) if study.weights is None else study.shares(rows)
+
+
+def on_terms(arm: Solved, study: Study) -> Any:
     """The terms' loadings, whether a coupling holds them alone or beside an intercept."""
     return sum((each.loadings[1:] for each in arm.followed if each.features is study.lean_design), arm.terms)
 
 
-def _by_column(function: Influence, values: Array) -> Array:
+def by_column(function: Influence, values: Array) -> Array:
     return np.apply_along_axis(function, 0, values)
 
 

@@ -62,8 +62,7 @@ class Folds:
     def features(self) -> Array:
         """What a learner sees: the terms, sorted by name, with mean 0 and SD 1."""
         study, shares = self.study, self.study.shares()
-        if not study.target.has_rows:
-            raise DataError("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
+        study.target.need_rows("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
         features = study.X[:, np.argsort([str(term.name) for term in study.terms], kind="stable")]
         features -= shares @ features
         features /= np.sqrt(np.einsum("i,ij,ij->j", shares, features, features))

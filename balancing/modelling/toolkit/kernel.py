@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammainc
 
-from balancing.data import Products, Study
+from balancing.data import Study, overridable
 from balancing.errors import DataError, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.toolkit.factor import Factor, pivoted_cholesky
@@ -83,14 +83,15 @@ _points: WeakKeyDictionary[Study, dict[object, Array]] = WeakKeyDictionary()
 _factors: WeakKeyDictionary[Study, tuple[object, Factor]] = WeakKeyDictionary()
 
 
+@overridable
+def check_kernel(study: Study) -> None:
+    """Refuse a study whose target has no rows to measure a distance from."""
+    study.target.need_rows("A kernel distance needs the target as a DataFrame, not as means.")
+
+
 def points(study: Study, bandwidth: str | float = "median_squared", standardize: bool = True) -> Array:
     """The rows, scaled so that the kernel is exp(−squared distance)."""
-    if not study.target.has_rows:
-        raise DataError("A kernel distance needs the target as a DataFrame, not as means.")
-    if isinstance(study, Products):
-        raise DataError(
-            f"A kernel distance compares an arm with a target's rows, and the {study.target.name} has none."
-        )
+    check_kernel(study)
     key, known = (bandwidth, standardize), _points.setdefault(study, {})
     if key not in known:
         X = np.asarray(study.lean_X)  # the study would keep study.X

@@ -6,6 +6,7 @@ out biases the estimate.
 
 import numpy as np
 
+from balancing.data import Study, overridable
 from balancing.modelling.arm import Arm
 from balancing.modelling.toolkit.lasso import Screen, centred, plug_in_level, screen
 from balancing.support.arrays import Array, gram, norm
@@ -32,7 +33,7 @@ def double_selection(M: Array, arm: Arm, found: Screen, parents: list[list[int]]
         The places of the chosen columns.
     """
     own = M[arm.index]
-    imbalanced = _imbalanced(M, arm, parents)
+    imbalanced = imbalanced_columns(arm.study, M, arm, parents)
     both = np.union1d(found.kept, imbalanced[np.ptp(own[:, imbalanced], axis=0) > 1e-9])
     if len(both) == len(found.kept) or not _is_clear_cut(own, arm, found, parents):
         return both
@@ -42,11 +43,9 @@ def double_selection(M: Array, arm: Arm, found: Screen, parents: list[list[int]]
     return both if move > SURPRISING * noise + 1e-6 * found.noise else found.kept
 
 
-def _imbalanced(M: Array, arm: Arm, parents: list[list[int]]) -> Array:
-    """The columns that tell the arm's rows from the target's. If the target has no rows, that may be any of them."""
-    study = arm.study
-    if not study.target.has_rows:
-        return np.arange(M.shape[1])
+@overridable
+def imbalanced_columns(study: Study, M: Array, arm: Arm, parents: list[list[int]]) -> Array:
+    """The columns that tell the arm's rows from the target's."""
     is_own, is_compared = np.zeros((2, study.size), dtype=bool)
     is_own[arm.index] = is_compared[arm.index] = is_compared[study.target_rows] = True
     rows, s = slice(None) if is_compared.all() else is_compared, study.base()[is_compared]

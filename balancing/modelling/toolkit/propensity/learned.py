@@ -1,17 +1,18 @@
 """Inverse probability weights from a cross-fitted classifier."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.errors import InfeasibleError, counted
 from balancing.modelling.influence.derivative import Deferred, NoDerivative
 from balancing.modelling.toolkit.crossfit import Learner
 from balancing.modelling.toolkit.folds import Folds
 from balancing.modelling.toolkit.propensity.weights import clipping_notes
-from balancing.modelling.weighting import Estimated, Overlap, Weighting, by_arm
+from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array
 
 
@@ -32,25 +33,27 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
         fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
     chances = fitted if clip is None else np.clip(fitted, clip, 1 - clip)
 
-    s, target = study.base(), study.target
-    tilt = chances.prod(axis=1) if target.overlap else np.ones(study.size)
-    total = (s * tilt)[study.target_rows].sum()
-    if target.group is not None:
-        tilt = chances[:, labels.index(target.group)]
-    arms = {}
-    for arm in study.reweighted:
-        rows, place = study.groups[arm], labels.index(arm)
-        ratios = chances[rows, 1 - place] if target.overlap else tilt[rows] / _possible(chances[rows, place], arm)
-        arms[arm] = Estimated(rows, s[rows] * ratios / total, Deferred(_unknown))
     shown = {study.treated: chances[:, 1]} if len(labels) == 2 else dict(zip(labels, chances.T, strict=True))
-    share = Estimated(slice(1), np.array([total / study.size]), Deferred(_unknown))
-    return Weighting(
-        arms,
-        Overlap(slice(0, study.size), s * tilt / total, Deferred(_unknown), share=share) if target.overlap else None,
+    return replace(
+        learned_weights(study, chances),
         model={"propensity": lambda: by_arm({arm: study.by_row(each, "propensity") for arm, each in shown.items()})},
         notes=clipping_notes(study, (chances != fitted).any(axis=1), clip),
         folds=folds.numbers,
     )
+
+
+@overridable
+def learned_weights(study: Study, chances: Array) -> Weighting:
+    """The weights, from each row's chance of being in each group."""
+    s, labels, group = study.base(), list(study.groups), study.target.group
+    density = np.ones(study.size) if group is None else chances[:, labels.index(group)]
+    total = s[study.target_rows].sum()
+    arms = {}
+    for arm in study.reweighted:
+        rows = study.groups[arm]
+        ratios = density[rows] / _possible(chances[rows, labels.index(arm)], arm)
+        arms[arm] = Estimated(rows, s[rows] * ratios / total, Deferred(unknown_derivative))
+    return Weighting(arms)
 
 
 def _possible(chances: Array, arm: Hashable) -> Array:
@@ -63,5 +66,5 @@ def _possible(chances: Array, arm: Hashable) -> Array:
     return chances
 
 
-def _unknown() -> NoReturn:
+def unknown_derivative() -> NoReturn:
     raise NoDerivative("the propensity comes from a learner, whose error only outcome_model= can offset")

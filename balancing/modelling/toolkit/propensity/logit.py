@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 import problems
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.errors import SolveError
 from balancing.modelling.influence.derivative import NoDerivative
 from balancing.modelling.task import Task
@@ -155,10 +155,9 @@ def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
     return (a - 1, b) if arm == study.treated else (a, b - 1)
 
 
+@overridable
 def tilt(study: Study) -> tuple[int, int]:
     """The powers of π and of 1 − π to which the target's density is proportional."""
-    if study.target.overlap:
-        return 1, 1
     return int(study.target.group == study.treated), int(study.target.group == study.control)
 
 

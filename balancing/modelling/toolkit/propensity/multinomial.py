@@ -33,7 +33,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
     clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
 
     labels = list(study.groups)
-    s, arms, fitted = study.base(), {}, _Model(study, logs, active)
+    s, arms, fitted = study.base(), {}, _Multinomial(study, logs, active)
     for arm in study.reweighted:
         rows, exponents = study.groups[arm], arm_exponents(study, arm)
         if not lasso:
@@ -68,7 +68,7 @@ def certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Model:
+class _Multinomial:
     """`logs` are the log probabilities, and `active` marks the coefficients that a lasso has left free."""
 
     study: Study
@@ -84,7 +84,7 @@ class _Model:
         return s[:, None] * (study.membership - np.exp(logs)), inverse
 
 
-def _derivative(model: _Model, weights: Estimated, exponents: Array) -> Derivative:
+def _derivative(model: _Multinomial, weights: Estimated, exponents: Array) -> Derivative:
     study, (scores, inverse) = model.study, model.sandwich
     X, s, rows, p = study.lean_design, study.base(), weights.rows, weights.values
     log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * np.exp(model.logs[rows])

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.levels import named_levels
 from balancing.errors import InfeasibleError, counted, listing
 from balancing.support.arrays import Array, gram
@@ -24,13 +24,23 @@ def _needs(study: Study) -> list[tuple[Hashable, Hashable]]:
     return [(arm, other) for arm in study.reweighted for other in targets if other != arm]
 
 
+@overridable
+def terms_beyond(study: Study, arm: Hashable, other: Hashable) -> tuple[Array, Array]:
+    """Masks of the terms in which the other's rows lie too far above the arm's to be stood for, and too far below."""
+    (low, high), (other_low, other_high) = study.range_of(arm), study.range_of(other)
+    return (other_low >= high) & (other_high > high), (other_high <= low) & (other_low < low)
+
+
+@overridable
+def too_many_separated(study: Study, group: Hashable) -> int:
+    """The least number of a group's separated rows that leaves no weights. An arm has to stand for every one."""
+    return 1
+
+
 def check_overlap(study: Study) -> None:
     """Raise an InfeasibleError if one term alone would give a propensity model infinite weights."""
     for arm, other in _needs(study):
-        (low, high), (other_low, other_high) = study.range_of(arm), study.range_of(other)
-        above, below = (other_low >= high) & (other_high > high), (other_high <= low) & (other_low < low)
-        if study.target.overlap:  # its target is the overlap itself, so that only has to exist
-            above, below = other_low > high, other_high < low
+        above, below = terms_beyond(study, arm, other)
         if not (above | below).any():
             continue
         place = int(np.argmax(above if above.any() else below))
@@ -39,7 +49,7 @@ def check_overlap(study: Study) -> None:
             places = [int(each) for each in np.flatnonzero(above) if study.terms[each].column == term.column]
             detail = f"no row of arm {arm!r} has {named_levels(study, places)}, which arm {other!r} has"
         else:
-            ends = [study.for_message(end, place) for end in (low, high, other_low, other_high)]
+            ends = [study.for_message(end, place) for end in (*study.range_of(arm), *study.range_of(other))]
             mean = study.for_message(study.scaling.target, place)
             detail = "it runs from {:.6g} to {:.6g} in arm {arm!r}, and from {:.6g} to {:.6g} in arm {other!r}"
             detail = detail.format(*ends, arm=arm, other=other) + f" (target mean {mean:.6g})"
@@ -94,7 +104,7 @@ def check_separated(
     `counts` has their number in each group, and `blamed(arm, other)` gives the columns that separate two groups.
     """
     for arm, other in _needs(study):
-        if arm in arms and counts[other] >= (study.count(other) if study.target.overlap else 1):
+        if arm in arms and counts[other] >= too_many_separated(study, other):
             raise InfeasibleError(
                 f"No overlap in {listing(columns := blamed(arm, other))}: together they predict the treatment "
                 f"perfectly for {counted(counts[other], 'row')} of arm {other!r}, so the weights of arm {arm!r} "

@@ -3,7 +3,7 @@
 Each stage has its own propensity model, which is fitted as if that stage were the only treatment.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from balancing.data import Products, Study
-from balancing.data.stages import SEEN, Stage, of_being_seen, of_period
-from balancing.errors import DataError, about, counted
+from balancing.data import Study, overridable
+from balancing.data.stages import SEEN, Stage, of_being_seen
+from balancing.errors import about
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, known_weights
@@ -22,7 +22,7 @@ from balancing.support.arrays import Array, padded
 Weigh: TypeAlias = Callable[[Task], Weighting]
 
 
-class Factor(NamedTuple):
+class Multiplier(NamedTuple):
     """What multiplies the weights of some of a study's `rows`, as logarithms that have an influence on those rows."""
 
     rows: Array
@@ -43,46 +43,26 @@ def in_stages(task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
         weigh: A function from a task with one treatment to its inverse probability weights.
         stabilise: A function like `weigh`, for the numerator's model, whose only terms are earlier treatments.
     """
-    if isinstance(task.study, Products):
-        return _over_time(task, task.study, weigh, stabilise)
-    return _with_losses(task, weigh) if task.study.lost else weigh(task)
+    return weigh_in_stages(task.study, task, weigh, stabilise)
 
 
-def _over_time(task: Task, study: Products, weigh: Weigh, stabilise: Weigh) -> Weighting:
-    if study.has_dose:
-        raise DataError("This method models the chance of an arm, and a dose has no arms.")
-    fitted, factors, notes = [], [], []
-    for period in range(len(study.treatments)):
-        whole, plain = (of_period(study, period, with_covariates) for with_covariates in (True, False))
-        if whole and plain:
-            fitted.append((whole, _fitted(task, whole, weigh)))
-            factors.append(_factor(plain, _fitted(task, plain, stabilise), -1))
-        if decided := study.size - (len(whole.rows) if whole else 0):
-            notes.append(f"The last treatment decides the {study.treatment_name(period)} in {counted(decided, 'row')}.")
-    if study.lost:
-        seen = of_being_seen(study, *study.groups)
-        fitted.append((seen, _fitted(task, seen, weigh)))
-    factors += [_factor(*each) for each in fitted]
-    base = known_weights(slice(None), study.shares(), study.size)
-    names = [name for _, each in fitted for name in each.model]
-    return Weighting(
-        {arm: _product(study, rows, base, factors) for arm, rows in study.arms.items()},
-        model={name: partial(_by_stage, fitted, name) for name in names},
-        notes=(*notes, *(f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)),
-    )
-
-
-def _with_losses(task: Task, weigh: Weigh) -> Weighting:
-    study, everyone = task.study, task.study.without_losses
+@overridable
+def weigh_in_stages(study: Study, task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
+    """The stage of the treatment, and then one for each arm that lost outcomes."""
+    if not study.lost:
+        return weigh(task)
+    everyone = study.without_losses
     with task.part(None, everyone) as own:
         first = weigh(own)
     stages = [of_being_seen(study, arm) for arm in study.lost]
-    fitted = [(stage, _fitted(task, stage, weigh)) for stage in stages]
-    factors = [_factor(*each) for each in fitted]
+    fitted = [(stage, fit_stage(task, stage, weigh)) for stage in stages]
+    multipliers = [multiplier_of(*each) for each in fitted]
     notes = (f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)
     return replace(
         first,
-        arms={arm: _product(study, study.arms[arm], first.of(everyone, arm), factors) for arm in study.reweighted},
+        arms={
+            arm: multiplied(study, study.arms[arm], first.of(everyone, arm), multipliers) for arm in study.reweighted
+        },
         model={**first.model, "observed": partial(_chances_of_being_seen, study, fitted)},
         notes=(*first.notes, *notes),
     )
@@ -99,14 +79,14 @@ def _chances_of_being_seen(study: Study, fitted: list[tuple[Stage, Weighting]]) 
     return study.by_row(chances, "propensity")
 
 
-def _fitted(task: Task, stage: Stage, weigh: Weigh) -> Weighting:
+def fit_stage(task: Task, stage: Stage, weigh: Weigh) -> Weighting:
     if not isinstance(own := stage.sample, Study):  # without terms, each arm's chance is its share
         return Weighting({arm: known_weights(rows, own.shares(rows), own.size) for arm, rows in own.arms.items()})
     with about(stage.where), task.part(stage.name, own) as part:
         return weigh(part)
 
 
-def _factor(stage: Stage, weighting: Weighting, power: int = 1) -> Factor:
+def multiplier_of(stage: Stage, weighting: Weighting, power: int = 1) -> Multiplier:
     """One over each row's chance of its own arm. That is its weight over its share of the sample."""
     shares, logs = stage.sample.shares(), np.zeros(stage.sample.size)
     for p in weighting.arms.values():
@@ -119,24 +99,20 @@ def _factor(stage: Stage, weighting: Weighting, power: int = 1) -> Factor:
             total[p.rows] -= u[p.rows]
         return total
 
-    return Factor(stage.rows, Estimated(slice(None), logs, influence), power)
+    return Multiplier(stage.rows, Estimated(slice(None), logs, influence), power)
 
 
-def _product(study: Study, rows: slice, first: Estimated, factors: list[Factor]) -> Estimated:
-    """An arm's weights: `first` times all the factors. `first` may go on past the arm's `rows`, to its lost rows."""
+def multiplied(study: Study, rows: slice, first: Estimated, multipliers: list[Multiplier]) -> Estimated:
+    """An arm's weights: `first` times the multipliers. `first` may go on past the arm's `rows`, to its lost rows."""
     count = rows.stop - rows.start
-    multiples = np.exp(sum(each.power * padded(each.logs.values, each.rows, study.size)[rows] for each in factors))
+    multiples = np.exp(sum(each.power * padded(each.logs.values, each.rows, study.size)[rows] for each in multipliers))
     p = first.values[:count] * multiples
 
     def influence(u: Array) -> Array:
         total = derivative_of(first.influence)(padded(u * multiples, slice(count), len(first.values)))
         slopes = padded(u * p, rows, study.size)
-        for each in factors:
+        for each in multipliers:
             total[each.rows] += each.power * derivative_of(each.logs.influence)(slopes[each.rows])
         return total
 
     return Estimated(rows, p, influence)
-
-
-def _by_stage(fitted: list[tuple[Stage, Weighting]], name: str) -> dict[Hashable, object]:
-    return {stage.name: Model(each.model)[name] for stage, each in fitted if name in each.model}

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import linalg
 from scipy.special import expit
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.errors import DataError, SolveError, counted
 from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power
-from balancing.modelling.weighting import Estimated, Overlap, Weighting, by_arm
+from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array, divided, gram
 from balancing.support.symmetric import independent
 
@@ -65,9 +65,9 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     arms = {}
     for arm, model in models.items():
         separated = model.separated([arm]) & (clip is None)
-        arms[arm] = _weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
+        arms[arm] = powered_weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
     first = next(iter(models.values()))
-    target = _overlap(first, limit) if study.target.overlap else None
+    target = modelled_target(study, first, limit)
     distinct = models if len(set(map(id, models.values()))) > 1 else {study.treated: first}
     shown = {
         "propensity": lambda: by_arm(
@@ -93,20 +93,13 @@ def clipping_count(count: int, rows: int, clip: float | None) -> tuple[str, ...]
     return (f"clip={clip:g} changed the propensity of {counted(count, 'row')}, of {rows:,}.",) if count else ()
 
 
-def _overlap(model: Logit, limit: float) -> Overlap:
-    """The weights of the ATO's target, in which each row counts by π(1 − π). `limit` clips the log odds."""
-    study, eta = model.study, np.clip(model.eta, -limit, limit)
-    weights, mass = _weights(model, slice(0, study.size), (1, 1), limit, None), _target_mass(study, eta) / study.size
-
-    def influence(u: Array) -> Array:
-        through_model = model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
-        return u * (mass - study.shares() * mass.sum() + through_model)
-
-    share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
-    return Overlap(weights.rows, weights.values, weights.influence, share=share)
+@overridable
+def modelled_target(study: Study, model: Logit, limit: float) -> Estimated | None:
+    """The weights of the target's rows, if they depend on the model. `limit` clips the log odds."""
+    return None
 
 
-def _weights(
+def powered_weights(
     model: Logit, rows: slice, powers: tuple[float, float], limit: float, separated: Array | None
 ) -> Estimated:
     study = model.study
@@ -116,7 +109,7 @@ def _weights(
         p[separated[rows] & (p < 1e-4)] = 0  # the limit that the solver was heading for
     if study.weights is not None:
         p *= study.weights[rows]
-    p /= _target_mass(study, eta).sum()
+    p /= target_mass(study, eta).sum()
     if not (np.isfinite(total := p.sum()) and total > 0):
         raise SolveError(NO_WEIGHTS)
     influence = partial(_influence, model, rows, p, powers, eta)
@@ -158,22 +151,26 @@ def model_leverage(
     return Leverage(linalg.block_diag(inverse, 1), fits, feeds, tuple(others))
 
 
-def _target_mass(study: Study, eta: Array) -> Array:
+@overridable
+def target_mass(study: Study, eta: Array) -> Array:
     """The target rows' weights before they are scaled."""
     rows = study.target_rows
-    s = np.broadcast_to(1.0, eta[rows].shape) if study.weights is None else study.weights[rows]
-    return s * power(eta, 1, 1) if study.target.overlap else s
+    return np.broadcast_to(1.0, eta[rows].shape) if study.weights is None else study.weights[rows]
+
+
+@overridable
+def target_gradient(study: Study, eta: Array, slopes: Array) -> Array:
+    """The derivative in each row's log odds of something that has these slopes in the logarithms of `target_mass`."""
+    return np.zeros(study.size)
 
 
 def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], eta: Array, u: Array) -> Array:
     """Each row's influence on Σ p u: directly, by the target's total, and by the model. `eta` is already clipped."""
     study = model.study
-    mass = _target_mass(study, eta)
+    mass = target_mass(study, eta)
     through_total = -(p @ u) * mass / mass.sum()
-    influence, gradient = np.zeros(study.size), np.zeros(study.size)
+    influence, gradient = np.zeros(study.size), target_gradient(study, eta, through_total)
     influence[rows] = p * u
     influence[study.target_rows] += through_total
-    gradient[rows] = p * u * log_slope(eta[rows], *powers)
-    if study.target.overlap:
-        gradient += through_total * log_slope(eta, 1, 1)
+    gradient[rows] += p * u * log_slope(eta[rows], *powers)
     return influence + model.influence(gradient * (eta == model.eta))

@@ -8,30 +8,27 @@ import cvxpy as cp
 import numpy as np
 
 import problems
-from balancing.data import Products
-from balancing.errors import InfeasibleError, warn
+from balancing.data.products import Products
+from balancing.errors import warn
 from balancing.modelling.arm import Arm
+from balancing.modelling.checks.infeasibility import FalseBalance
 from balancing.support.arrays import Array
 
 NONE_LEFT, LITTLE_LEFT = 1e-5, 0.1  # of a treatment's variance
 NOTABLE_CORRELATION = 0.1
 
 
-class NoVariation(InfeasibleError):
-    """A treatment that never varies is uncorrelated with everything, so such weights meet the constraints in vain."""
-
-
-def treatments_kept(arm: Arm) -> list[cp.Constraint]:
+def treatments_kept(study: Products, arm: Arm) -> list[cp.Constraint]:
     """Constraints that keep each treatment's mean, or weights could avoid any conflict by leaving it one value."""
-    if not isinstance(study := arm.study, Products):
-        return []
     columns = np.concatenate([study.treatment_columns(period) for period in range(len(study.treatments))])
     return [problems.imbalance(arm.w, study.Z[arm.index, columns], 0) == 0]
 
 
-def check_treatments_vary(arm: Arm) -> None:
-    if isinstance(study := arm.study, Products) and min(left := _variances_left(study, arm.w.value)) < NONE_LEFT:
-        raise NoVariation(
+def check_treatments_vary(study: Products, arm: Arm) -> None:
+    """A treatment that never varies is uncorrelated with everything, so such weights meet the constraints in vain."""
+    left = _variances_left(study, arm.w.value)
+    if min(left) < NONE_LEFT:
+        raise FalseBalance(
             f"The weights leave the {study.treatment_name(int(np.argmin(left)))} only one value, since the covariates "
             "nearly decide it. Leave out one that is no confounder, or use Entropy('auto')."
         )
@@ -46,7 +43,7 @@ def warn_of_lost_variation(study: Products, p: Array) -> None:
         real = study.correlations(p, is_pearson=True).abs()
         if (excess := real * (real > np.maximum(NOTABLE_CORRELATION, 2 * shown))).any():
             key = excess.idxmax()
-            treatment, term = (study.treatment, key) if study.has_dose else key
+            treatment, term = key
             warn(
                 f"Under the weights, Pearson's correlation of {treatment!r} with {term!r} is still {real[key]:.2f}, "
                 f"which may bias the estimate. It counts as {shown[key]:.2f} only because the weights shrink their "

@@ -1,0 +1,75 @@
+"""The target of the ATO."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from balancing.data import Study, Target, usual
+from balancing.modelling.influence.derivative import Deferred, derivative_of
+from balancing.modelling.toolkit.propensity.learned import unknown_derivative
+from balancing.modelling.toolkit.propensity.logit import Logit, log_slope, power
+from balancing.modelling.toolkit.propensity.weights import powered_weights, target_mass
+from balancing.modelling.weighting import Estimated, OverlapWeights, Weighting
+from balancing.support.arrays import Array, padded
+
+
+class OverlapTarget(Target):
+    """All rows, each counted by π(1 − π). The propensity score π is the method's to estimate."""
+
+    holder = "other arm"
+
+    def tilt(self, study: Study) -> tuple[int, int]:
+        return 1, 1
+
+    def target_mass(self, study: Study, eta: Array) -> Array:
+        return usual(target_mass)(study, eta) * power(eta, 1, 1)
+
+    def target_gradient(self, study: Study, eta: Array, slopes: Array) -> Array:
+        return slopes * log_slope(eta, 1, 1)
+
+    def modelled_target(self, study: Study, model: Logit, limit: float) -> OverlapWeights:
+        eta = np.clip(model.eta, -limit, limit)
+        weights = powered_weights(model, slice(0, study.size), (1, 1), limit, None)
+        mass = self.target_mass(study, eta) / study.size
+
+        def influence(u: Array) -> Array:
+            through_model = model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
+            return u * (mass - study.shares() * mass.sum() + through_model)
+
+        share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
+        return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)
+
+    def learned_weights(self, study: Study, chances: Array) -> Weighting:
+        """Each row is weighted by its chance of being in the other arm."""
+        s, mass = study.base(), study.base() * chances.prod(axis=1)
+        total = mass.sum()
+        arms = {
+            arm: Estimated(rows, s[rows] * chances[rows, 1 - place] / total, Deferred(unknown_derivative))
+            for place, (arm, rows) in enumerate(study.groups.items())
+        }
+        share = Estimated(slice(1), np.array([total / study.size]), Deferred(unknown_derivative))
+        target = OverlapWeights(slice(0, study.size), mass / total, Deferred(unknown_derivative), share=share)
+        return Weighting(arms, target)
+
+    def terms_beyond(self, study: Study, arm: Hashable, other: Hashable) -> tuple[Array, Array]:
+        """The target is the overlap itself, so that only has to exist."""
+        (low, high), (other_low, other_high) = study.range_of(arm), study.range_of(other)
+        return other_low > high, other_high < low
+
+    def too_many_separated(self, study: Study, group: Hashable) -> int:
+        return study.count(group)
+
+    def wanted_means(self, study: Study, arm: Hashable) -> Array:
+        """The overlap has only the values that the other arm has too. If those are many, the mean is not known."""
+        least, most = study.range_of(next(other for other in study.groups if other != arm))
+        return np.where(least == most, least, np.nan)
+
+    def adjustment_target(self, study: Study, weighting: Weighting) -> Estimated:
+        """The average of the weighted arms. If they agree, they leave nothing to adjust."""
+        arms = list(weighting.arms.values())
+
+        def influence(u: Array) -> Array:
+            return np.mean([derivative_of(p.influence)(p.mean(u)[1]) for p in arms], axis=0)
+
+        values = np.mean([padded(p.values / p.values.sum(), p.rows, study.size) for p in arms], axis=0)
+        return Estimated(slice(0, study.size), values, influence)
