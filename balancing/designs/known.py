@@ -10,6 +10,7 @@ from scipy import sparse
 from balancing.data import Study, Target, usual
 from balancing.data.frame import has_column
 from balancing.data.subgroups import Subgroups
+from balancing.designs.margins import margins_table
 from balancing.errors import DataError, nearest, warn
 from balancing.estimation import Estimate, Inference, Question
 from balancing.estimation.adjustment import Adjustment
@@ -23,7 +24,6 @@ from balancing.modelling.influence.leverage import Block
 from balancing.modelling.influence.rule import Solved, on_terms, row_shares
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.reporting import Group
-from balancing.reporting.margins import margins_table
 from balancing.reporting.summary import size_lines
 from balancing.reporting.table import as_reported
 from balancing.support.arrays import Array, padded

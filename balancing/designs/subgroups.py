@@ -10,6 +10,7 @@ import pandas as pd
 
 from balancing.data import Study, usual
 from balancing.data.subgroups import Subgroups
+from balancing.designs.joining import InParts, Joined, joined
 from balancing.errors import DataError, InfeasibleError, collected, hardest, warn
 from balancing.estimation import Estimate, Inference, Question
 from balancing.estimation.effects import answer
@@ -17,7 +18,6 @@ from balancing.estimation.sampling import membership
 from balancing.estimation.subgroups import answer_within
 from balancing.modelling import Method, Task
 from balancing.modelling.constraints import declare
-from balancing.modelling.joining import InParts, Joined, joined
 from balancing.modelling.running import weigh_study
 from balancing.modelling.weighting import Weighting
 from balancing.reporting import Report, balance_table, imbalances, paper_table
