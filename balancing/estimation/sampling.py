@@ -108,7 +108,8 @@ class Sampling:
             counts[sampled] = _draw(self.unit_count, generator)[self.units]
         else:
             # When the whole sample is the target, the arms' shares are part of what is estimated.
-            for rows in [sampled] if study.target.group is None else study.without_losses.arms.values():
+            groups = [rows for rows in study.groups.values() if rows.stop <= sampled.stop]
+            for rows in [sampled] if study.target.group is None else groups:
                 counts[rows] = _draw(rows.stop - rows.start, generator)
         return counts
 
