@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ import pytest
 import balancing as bl
 import problems
 from balancing import learners
+from balancing.data import Study, Target
+from balancing.designs import Design
 
 ROOT = Path(__file__).parents[1]
 # A layer may import only from those of an earlier line.
@@ -109,6 +112,69 @@ def test_nothing_outside_methods_asks_which_method_it_has():
             if is_check or isinstance(node, ast.Compare | ast.match_case):
                 words = {getattr(part, key, None) for part in ast.walk(node) for key in ("id", "attr", "value")}
                 assert not words & names, f"{path}: {ast.unparse(node)}"
+
+
+def subclasses(base):
+    """Ours, at any depth."""
+    found = [each for each in base.__subclasses__() if is_ours(each.__module__)]
+    return {*found, *(deeper for each in found for deeper in subclasses(each))}
+
+
+DESIGN_FLAGS = {"has_dose", "is_dose", "has_rows", "known", "keeps", "subgroups", "overlap", "lost"}
+# Beside the designs, only the folders that build studies may tell them apart.
+KNOW_DESIGNS = ("designs", "data", "partitions")
+MAY_READ = {
+    "api.py": {"Treatment", "OverTime", "Population"},  # each front door makes its own
+    "workflows/rows.py": {"Treatment"},
+    # `lost` counts the rows of each arm that have no outcome, in any design.
+    "modelling/toolkit/propensity/stages.py": {"lost"},
+    "modelling/toolkit/propensity/weights.py": {"lost"},
+    "reporting/groups.py": {"lost"},
+    # A method's own formula may differ by estimand, as it does in its paper.
+    "methods/energy.py": {"estimand"},
+    "methods/given.py": {"overlap"},
+    "methods/kdb.py": {"estimand", "lost"},
+    "methods/matching.py": {"estimand"},
+    "methods/propensity/cbps.py": {"estimand", "overlap"},
+    "methods/propensity/nawt.py": {"estimand"},
+}
+
+
+def signs_of_designs(path):
+    """The designs' classes that a file names, the flags that it reads, and "estimand" if it tests a target's name."""
+    classes = subclasses(Design) | subclasses(Study) | subclasses(Target)
+    names = {each.__name__ for each in classes if each.__module__.startswith("balancing.designs")} | {"Products"}
+    found = {name.rpartition(".")[2] for name in imports(path)} & names
+    for node in nodes(path):
+        if isinstance(node, ast.Attribute) and node.attr in DESIGN_FLAGS | names and ast.unparse(node.value) != "self":
+            found.add(node.attr)
+        tested = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "get":
+            tested = node.args
+        if any(ast.unparse(each).endswith("target.name") for each in tested):
+            found.add("estimand")
+    return found
+
+
+def test_nothing_outside_designs_asks_which_design_it_has():
+    others = (path for path in SOURCES if layer(path) not in KNOW_DESIGNS)
+    found = {path.relative_to(ROOT / "balancing").as_posix(): signs_of_designs(path) for path in others}
+    assert {file: signs for file, signs in found.items() if signs} == MAY_READ
+
+
+def test_overridable_steps_and_the_methods_that_take_them_over_match_by_name():
+    functions = (node for path in SOURCES for node in nodes(path) if isinstance(node, ast.FunctionDef))
+    steps = [node for node in functions if "overridable" in map(ast.unparse, node.decorator_list)]
+    arguments = {node.name: [each.arg for each in node.args.args[1:]] for node in steps}
+    assert len(arguments) == len(steps)
+    assert not set(arguments) & {*dir(Study), *dir(Target), *Study.__dataclass_fields__, *Target.__dataclass_fields__}
+    taken = set()
+    for base, skipped in (Study, 1), (Target, 2):
+        for kind in subclasses(base):
+            for name in vars(kind).keys() & arguments.keys():
+                assert inspect.getfullargspec(vars(kind)[name]).args[skipped:] == arguments[name], (kind, name)
+                taken.add(name)
+    assert set(arguments) - taken == {"shows_target"}  # which only the toy design needs
 
 
 @pytest.mark.parametrize("module", [bl, bl.datasets, learners, bl.modelling, bl.plots, problems])
