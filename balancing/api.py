@@ -14,7 +14,7 @@ from balancing.methods import Entropy
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.function import AnyMethod
 from balancing.notation import Formulation, of_problem
-from balancing.partitions import SpreadFit, SpreadRequest
+from balancing.partitions import PartitionedRequest
 from balancing.request import Request
 from balancing.solving import Solver
 
@@ -178,9 +178,8 @@ def reweight(
 
 
 def _fit(**arguments: Any) -> Fit:
-    if is_spread(arguments["data"]):
-        return SpreadFit(SpreadRequest.of(**arguments).spread())
-    return Fit(Request.of(**arguments).run())
+    request = PartitionedRequest if is_spread(arguments["data"]) else Request
+    return Fit(request.of(**arguments).run())
 
 
 def solve(

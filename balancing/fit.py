@@ -16,7 +16,6 @@ from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected
 from balancing.estimation import Estimate, Survival
 from balancing.modelling import Method
 from balancing.modelling.changes import check_unchanged
-from balancing.modelling.method import declares_once
 from balancing.modelling.toolkit.kernel import Kernel, as_kernel
 from balancing.modelling.weighting import Model
 from balancing.notation import Formulation
@@ -25,6 +24,7 @@ from balancing.request import Run
 from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
 from balancing.support.options import as_values
+from balancing.support.rows import gather
 
 
 class _Problems(dict[Hashable, cp.Problem]):
@@ -71,12 +71,7 @@ class Fit(Portable, Summarised):
         They have mean 1 over each arm's rows in use. Rows that are left out have weight 0.
         """
         study = self.internals.study
-        values = np.zeros(len(study.frame))
-        for arm in study.arms:
-            p = self.internals.weighting.of(study, arm).values
-            p = p / p.max()  # so that equal weights come out as exactly 1
-            values[study.positions[study.arms[arm]]] = p / p.mean()
-        return pd.Series(values, index=study.frame.index, name="weight", copy=False)
+        return study.by_row(self.internals.weighting.with_mean_one(study), "weight", 0.0)
 
     @property
     def ess(self) -> pd.Series:
@@ -102,6 +97,7 @@ class Fit(Portable, Summarised):
             name: A key of `problems`, to show that problem alone.
         """
         run = self.internals
+        gather(run.study.positions, "fit.formulation()")
         names = list(run.posed)
         if name is not None:
             if not isinstance(name, Hashable) or (name not in run.posed and name not in run.joined):
@@ -173,6 +169,7 @@ class Fit(Portable, Summarised):
         The kernel distance is in the method's own kernel, or `KDB()`'s if it has none. For another, pass the `KDB`
         that has it as `kernel`. The result's `attrs["kernel"]` names the one used.
         """
+        gather(self.internals.study.positions, "fit.diagnostics()")
         return reporting.summarise(self.internals.study, self.internals.weighting, as_kernel(kernel, self.method))
 
     def effect(
@@ -355,6 +352,7 @@ class Fit(Portable, Summarised):
             cluster: As for `effect`.
             estimator: "auto" or "weighted".
         """
+        gather(self.internals.study.positions, "fit.survival()")
         self._check_labels(time=time, event=event, cluster=cluster, strata=strata)
         settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
         return Survival(self.internals.inference(settings), time, event)
@@ -387,6 +385,7 @@ class Fit(Portable, Summarised):
             draws: If given, the interval comes from the percentiles of so many bootstrap draws.
             solver: For the linear programmes, which `problems.sensitivity_bound` declares.
         """
+        gather(self.internals.study.positions, "fit.sensitivity()")
         self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         self.internals.study.need_arms("A sensitivity analysis")
         question = estimation.main_question(self.internals.study, outcome, contrast, scale)
@@ -450,7 +449,7 @@ class Fit(Portable, Summarised):
                     request = run.request.trying(method, learned)
                     if not (task and task.is_sweep):
                         task = request.task(run.study, run.solver.starts)
-                        task.is_sweep = option == "tolerance" and declares_once(method)
+                        task.is_sweep = option == "tolerance" and method.declares_once
                     run = request.weigh(task)
                     row |= reporting.cells(run)
                     if question is not None:

@@ -30,6 +30,7 @@ from balancing.modelling.posed import Posed
 from balancing.modelling.weighting import Result, Weighting
 from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
+from balancing.support.rows import gather
 
 MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
 WIDEST = 0.1  # the usual limit for a standardised difference that is negligible
@@ -214,6 +215,7 @@ class Run(Result):
             if missing is not None:
                 raise DataError("missing= belongs to covariates=, and does nothing without it.")
             return self.study
+        gather(self.study.positions, "A table with covariates=")
         default = "indicator" if self.request.missing == "indicator" else "raise"
         with np.errstate(all="ignore"):
             other = self.request.design.with_terms(self.study, covariates, default if missing is None else missing)

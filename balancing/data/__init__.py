@@ -4,8 +4,12 @@ A *covariate* is a column that the user names. A *term* is a column of the matri
 term, and a *factor*, a column of labels, gives one for each of its *levels*. A *flag* is a number with two values. An
 *arm* is a group of rows that have outcomes, and the *target* is whom the weighted arms should resemble.
 
-Each design in `balancing/designs/` uses `selection.py` to choose the rows, `covariates.py` to make the terms, and
-`study.py` to standardise them.
+Each design in `balancing/designs/` takes a `Selection` of rows to a study in three steps. They are the same for one
+table in memory and for the partitions of a Dask DataFrame:
+
+1. Each *chunk* of a table is read (`chunk.py`), and gives a *profile* (`profile.py`). The profiles add up.
+2. An `Encoder` is fitted from their sum (`encoder.py`), with a recipe for each term (`covariates.py`).
+3. The encoder gives any rows their terms (`matrix.py`), and `study.py` standardises them.
 """
 
 from balancing.data.columns import Term

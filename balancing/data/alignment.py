@@ -1,5 +1,6 @@
 """Put values from a user's code into the study's order, which is by arm. Whatever has an index is aligned by it."""
 
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from balancing.data.sample import Sample
 from balancing.errors import DataError, listing
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, as_floats
 
 
 def aligned(study: Sample, given: Any, what: str, rows: slice = slice(None)) -> Array:
@@ -16,17 +17,24 @@ def aligned(study: Sample, given: Any, what: str, rows: slice = slice(None)) -> 
     An array is taken to have those rows already. A table may have the rows of the user's data, in any order.
     """
     positions = study.positions[rows]
-    if hasattr(given, "to_pandas") and len(given) > positions.max():
-        given = np.asarray(given)[positions]  # Polars and Arrow have no index, so their order is the data's
-    if isinstance(given, pd.Series | pd.DataFrame):
-        given = given.iloc[_places(given.index, study.frame.index, positions, what)]
+    given = in_study_order(study.frame, given, positions, what)
     try:
-        values = np.asarray(given, dtype=float)
+        values = as_floats(given)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must be numbers, and this {type(given).__name__} is not: {error}") from None
     if values.shape[:1] != positions.shape:
         raise DataError(f"{what} must have {len(positions):,} rows, not the shape {values.shape}.")
     return values
+
+
+@singledispatch
+def in_study_order(frame: Any, given: Any, positions: Array, what: str) -> Any:
+    """A table's rows for some positions in the frame. Anything else stays as it is."""
+    if hasattr(given, "to_pandas") and len(given) > positions.max():
+        return np.asarray(given)[positions]  # Polars and Arrow have no index, so their order is the data's
+    if isinstance(given, pd.Series | pd.DataFrame):
+        return given.iloc[_places(given.index, frame.index, positions, what)]
+    return given
 
 
 def _places(index: pd.Index, labels: pd.Index, positions: Array, what: str) -> Array:

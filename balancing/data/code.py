@@ -7,7 +7,7 @@ import operator
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -120,8 +120,11 @@ def _functions() -> dict[str, Any]:
 
     def factor(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
         # Formulaic would give such rows no level, with a warning that Python shows only once.
-        if levels is not None and len(others := pd.Series(data)[lambda values: ~values.isin(levels)].unique()):
-            raise DataError(f"levels= lacks {listing(others.tolist())}.")
+        if levels is not None:
+            values = pd.Series(data)
+            others = values[~values.isin(levels)].unique()
+            if len(others):
+                raise DataError(f"levels= lacks {listing(others.tolist())}.")
         return C(_in_order(data), *args, levels=levels, **options)
 
     def sized(name: str, option: str) -> Any:
@@ -157,27 +160,54 @@ def _in_order(value: Any) -> Any:
     return value
 
 
-def evaluate(code: Code, columns: Mapping[Hashable, Column], rows: int) -> list[Column]:
-    """The numeric columns that an expression gives."""
-    names, values = encoded("0 + value", {"value": run(code, columns)}, rows, code.label, full_rank=False)
-    return [Column(code.label + name.removeprefix("value"), part) for name, part in zip(names, values.T, strict=True)]
+def model_columns(
+    terms: Any, values: Mapping[str, Any], rows: int, label: str, full_rank: bool = False
+) -> tuple[Any, Array]:
+    """Formulaic's `ModelSpec` and columns for some terms, whose factors have these values.
 
+    The `terms` may be the spec from an earlier call. Other rows then get the same columns, whichever levels they have.
+    """
+    from formulaic import ModelSpec, model_matrix
 
-def encoded(terms: Any, values: Mapping[str, Any], rows: int, label: str, full_rank: bool) -> tuple[list[str], Array]:
-    """The names and the columns that formulaic gives some terms, whose factors have these values."""
-    from formulaic import model_matrix
-
+    frame = pd.DataFrame(index=range(rows))
     with _blaming(label):
-        # Sparse, so that an accidental factor with a level for each row is refused before it is built.
-        frame, options = pd.DataFrame(index=range(rows)), {"na_action": "raise", "output": "sparse"}
-        matrix = model_matrix(terms, frame, context=values, ensure_full_rank=full_rank, **options)
-    if matrix.shape[0] != rows:
-        raise DataError(f"The formula's term {label!r} has {counted(matrix.shape[0], 'value')}, not one a row.")
+        if isinstance(terms, ModelSpec):
+            _check_levels(terms, values)
+            matrix = terms.get_model_matrix(frame, context=values)
+        else:
+            # Sparse, so that an accidental factor with a level for each row is refused before it is built.
+            options = {"na_action": "raise", "output": "sparse", "ensure_full_rank": full_rank}
+            matrix = model_matrix(terms, frame, context=values, **options)
+    check_length(label, matrix.shape[0], rows)
     check_matrix(f"The formula's term {label!r}", rows, matrix.shape[1], "Use fewer levels.")
     found = np.asarray(matrix.toarray(), dtype=float)
-    if count := np.count_nonzero(~np.isfinite(found).all(axis=1)):
-        raise DataError(f"The formula's term {label!r} is infinite or undefined in {counted(count, 'row')}.")
-    return list(matrix.model_spec.column_names), found
+    check_defined(label, np.count_nonzero(~np.isfinite(found).all(axis=1)))
+    return matrix.model_spec, found
+
+
+def _check_levels(spec: Any, values: Mapping[str, Any]) -> None:
+    """Refuse a level that the spec has no column for. Formulaic would give its rows only zeros."""
+    for name, (_, state) in spec.encoder_state.items():
+        if "categories" in state:
+            found = pd.Series(unwrapped(values[name]))
+            unseen = found[~found.isin(state["categories"])].unique()
+            if len(unseen):
+                raise DataError(f"it gives {listing(unseen.tolist())}, which it gave to none of the fit's rows.")
+
+
+def unwrapped(value: Any) -> Any:
+    """An expression's value, without the wrapper in which formulaic's transforms return it."""
+    return getattr(value, "__wrapped__", value)
+
+
+def check_length(label: str, length: int, rows: int) -> None:
+    if length != rows:
+        raise DataError(f"The formula's term {label!r} has {counted(length, 'value')}, not one a row.")
+
+
+def check_defined(label: str, undefined: SupportsInt) -> None:
+    if undefined:
+        raise DataError(f"The formula's term {label!r} is infinite or undefined in {counted(undefined, 'row')}.")
 
 
 @contextmanager

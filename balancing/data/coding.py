@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from balancing.data.covariates import Recipe
+from balancing.data.recipes import Encoded, Feature, Recipe
 from balancing.support.arrays import Array
 from balancing.support.bases import Codes, Part
 from balancing.support.coded import Coded
@@ -35,18 +35,20 @@ class Factor(NamedTuple):
         return math.prod(self.widths)
 
 
-def coded_levels(recipes: Sequence[Recipe], order: Array) -> Coded | None:
+def coded_levels(recipes: Sequence[Recipe], rows: Encoded, order: Array, size: int, typical: int) -> Coded | None:
     """The terms that are to stay codes, on the rows `order` and in the user's units. None if none should.
 
-    The matrix has a column for every recipe, and those of the other terms are 0.
+    The matrix has a column for every recipe, and those of the other terms are 0. If its `size` leaves room for one more
+    row, that holds the target's means. What pays to code depends on the number of rows. It is judged for a `typical`
+    number, so that all the chunks of one table are coded alike.
     """
-    factors = [each for each in _factors(recipes) if not each.numbers or len(each.places) >= LEAST_CROSSED]
-    if len(order) * sum(len(each.places) for each in factors) < max(LEAST_CELLS, 1):
+    factors = [each for each in _factors(recipes, rows) if not each.numbers or len(each.places) >= LEAST_CROSSED]
+    if typical * sum(len(each.places) for each in factors) < max(LEAST_CELLS, 1):
         return None
     means = None if recipes[0].mean is None else np.array([recipe.mean for recipe in recipes])
-    rows = order if means is None else order[:-1]
-    parts = [part for bundle in _bundles(factors, len(order)) if (part := _part(bundle, rows, means))]
-    return Coded(len(order), tuple(parts), np.zeros(len(recipes))) if parts else None
+    found = (_part(bundle, order, size, means) for bundle in _bundles(factors, typical))
+    parts = tuple(part for part in found if part is not None)
+    return Coded(size, parts, np.zeros(len(recipes))) if parts else None
 
 
 def with_means(levels: Coded, means: Array) -> Coded:
@@ -56,20 +58,21 @@ def with_means(levels: Coded, means: Array) -> Coded:
     return Coded(levels.rows, tuple(parts), levels.shift)
 
 
-def _factors(recipes: Sequence[Recipe]) -> Iterator[Factor]:
-    """The terms that hold a level, grouped by the columns that they multiply."""
-    products: dict[tuple[tuple[int, bool], ...], list[int]] = {}
+def _factors(recipes: Sequence[Recipe], rows: Encoded) -> Iterator[Factor]:
+    """The terms that hold a level, grouped by the features that they multiply."""
+    products: dict[tuple[tuple[Feature, bool], ...], list[int]] = {}
     for place, recipe in enumerate(recipes):
-        if len(recipe.parts) > 1 or recipe.parts[0][1] is not None:
-            products.setdefault(tuple((id(values), level is None) for values, level in recipe.parts), []).append(place)
-    for places in products.values():
-        first = recipes[places[0]].parts
-        if factors := [values for values, level in first if level is not None]:
-            levels = np.array([[level for _, level in recipes[place].parts if level is not None] for place in places])
-            widths, numbers = (levels.max(axis=0) + 1).tolist(), [values for values, level in first if level is None]
-            # A term that is given twice is coded once.
-            cells, firsts = np.unique(np.ravel_multi_index(tuple(levels.T), widths), return_index=True)
-            yield Factor(factors, widths, numbers, np.array(places)[firsts], cells)
+        if any(level is not None for _, level in recipe.parts):
+            key = tuple((feature, level is None) for feature, level in recipe.parts)
+            products.setdefault(key, []).append(place)
+    for key, places in products.items():
+        factors = [rows[feature] for feature, is_number in key if not is_number]
+        numbers = [rows[feature] for feature, is_number in key if is_number]
+        levels = np.array([[level for _, level in recipes[place].parts if level is not None] for place in places])
+        widths = (levels.max(axis=0) + 1).tolist()
+        # A term that is given twice is coded once.
+        cells, firsts = np.unique(np.ravel_multi_index(tuple(levels.T), widths), return_index=True)
+        yield Factor(factors, widths, numbers, np.array(places)[firsts], cells)
 
 
 def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
@@ -81,17 +84,18 @@ def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
     bundles: list[list[Factor]] = []
     for factor in sorted((each for each in factors if not each.numbers), key=lambda each: -each.width):
         room = (each for each in bundles if factor.width * math.prod(other.width for other in each) <= most)
-        if (bundle := next(room, None)) is None:
+        bundle = next(room, None)
+        if bundle is None:
             bundles.append([factor])
         else:
             bundle.append(factor)
     return bundles + [[factor] for factor in factors if factor.numbers]
 
 
-def _part(bundle: list[Factor], rows: Array, means: Array | None) -> Part | None:
+def _part(bundle: list[Factor], rows: Array, size: int, means: Array | None) -> Part | None:
     """One bundle's codes and table, or None if its values overflow.
 
-    If the target is given by `means`, it is one more row, with a code of its own.
+    If the target is given by `means`, it has a code of its own, which any row after the `rows` gets.
     """
     widths = [factor.width for factor in bundle]
     count, columns = math.prod(widths), np.sort(np.concatenate([factor.places for factor in bundle]))
@@ -100,7 +104,8 @@ def _part(bundle: list[Factor], rows: Array, means: Array | None) -> Part | None
     for factor, own in zip(bundle, np.unravel_index(np.arange(count), widths), strict=True):
         term = np.full(factor.width, -1)
         term[factor.cells] = np.searchsorted(columns, factor.places)
-        cells.append(held := np.flatnonzero(term[own] >= 0))
+        held = np.flatnonzero(term[own] >= 0)
+        cells.append(held)
         terms.append(term[own[held]])
     places = np.concatenate(cells), np.concatenate(terms)
     table = sparse.csr_array((np.ones(len(places[0])), places), (count, len(columns)))
@@ -109,15 +114,16 @@ def _part(bundle: list[Factor], rows: Array, means: Array | None) -> Part | None
     for codes, width in others:
         joint = np.multiply(joint, width, dtype=np.int32)
         joint += codes
-    codes = np.empty(len(rows) + (means is not None), dtype=np.intp)
+    codes = np.empty(size, dtype=np.intp)
     codes[: len(rows)] = joint.take(rows, mode="wrap")
     if means is not None:
-        codes[-1] = count
+        codes[len(rows) :] = count
         table = sparse.vstack([table, sparse.csr_array(means[None, columns])], format="csr")
     if not bundle[0].numbers:
         return Part(Codes(codes, table.shape[0]), table, columns)
     values = np.prod([each[rows] for each in bundle[0].numbers], axis=0, dtype=float)
-    if not (largest := np.abs(values).max()) < 1e300:
+    largest = np.abs(values).max(initial=0)
+    if not largest < 1e300:
         return None
     unit = 2.0 ** math.frexp(largest)[1]  # squares overflow or vanish in extreme units
     return Part(Codes(codes, count, values / unit), table * unit, columns)

@@ -26,6 +26,7 @@ from balancing.data.text import (
 from balancing.errors import DataError, listing
 from balancing.support.arrays import Array
 from balancing.support.limits import MANY_LEVELS, MAX_LEVELS, ROWS_A_LEVEL, size_of
+from balancing.support.rows import Ends
 
 DATE_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 WHOLE_KINDS = {"boolean": np.bool_, "integer": np.int64}
@@ -44,6 +45,19 @@ class Term:
     period: int = 0  # the first in which its value is known
     is_treatment: bool = False  # whether it is a dose, or a period's treatment
     is_exact: bool = False  # whether it is balanced exactly under any tolerance, as the mean beside a correlation is
+
+
+def named_apart(terms: list[Term]) -> list[Term]:
+    """The terms with distinct names. A name that we made gets a prime (') if it clashes with any other."""
+    taken = {term.name for term in terms if term.name == term.column}
+    distinct = []
+    for term in terms:
+        name = term.name
+        while term.name != term.column and name in taken:
+            name = f"{name}'"
+        taken.add(name)
+        distinct.append(term if name is term.name else replace(term, name=name))
+    return distinct
 
 
 def names_of(terms: list[Term]) -> pd.Index:
@@ -69,6 +83,14 @@ class Column:
     def take(self, rows: Array) -> "Column":
         return replace(self, values=self.values[rows])
 
+    def __add__(self, other: "Column") -> "Column":
+        """This column with another's rows under it. Neither may have gaps."""
+        if self.levels is None or other.levels is None or self.levels == other.levels:
+            return replace(self, values=np.concatenate([self.values, other.values]))
+        levels, places = levels_among(self.levels + other.levels, is_sorted=False)
+        codes = np.concatenate([self.values, np.add(other.values, len(self.levels), dtype=int)])
+        return replace(self, values=recoded(codes, places, len(levels)), levels=levels)
+
     def series(self) -> pd.Series:
         """A copy of a column without gaps, in the user's kind of dtype: what a formula's code sees."""
         if self.levels is None:
@@ -83,31 +105,43 @@ class Column:
 
 
 def read_labels(series: pd.Series, label: Hashable) -> Column:
-    """Any column as a factor. Levels are sorted, or in a category's own order; blanks are missing.
-
-    A level keeps its spelling. If the column spells it in several ways, it takes the `folded` spelling.
-    """
+    """Any column as a factor. Levels are sorted, or in a category's own order; blanks are missing."""
     try:
         codes, found = factorized(series)
     except TypeError:
         raise DataError(f"Column {label!r} holds lists or other values that are not labels.") from None
-    if undecoded := [level for level in found if isinstance(level, bytes)]:
+    undecoded = [level for level in found if isinstance(level, bytes)]
+    if undecoded:
         raise refuse_bytes(f"Column {label!r}", max(undecoded, key=len))
-    spellings = [plain(level) for level in found]
-    keys = [folded(level) if isinstance(level, str) else level for level in spellings]
+    levels, places = levels_among(found, is_sorted=not is_category(series))
+    return Column(label, recoded(codes, places, len(levels)), levels, series.dtype if is_category(series) else None)
+
+
+def levels_among(values: Sequence[Any], is_sorted: bool = True) -> tuple[list[Any], list[int]]:
+    """The levels that some values spell, and each value's place among them: −1 for a blank.
+
+    A level keeps its spelling. If the values spell it in several ways, it takes the `folded` spelling.
+    """
+    spellings = [plain(value) for value in values]
+    keys = [folded(spelling) if isinstance(spelling, str) else spelling for spelling in spellings]
     names: dict[Any, Any] = {}
     for key, spelling in zip(keys, spellings, strict=True):
         if names.setdefault(key, spelling) != spelling:
             names[key] = key
     levels = [name for key, name in names.items() if key not in ("", np.inf, -np.inf)]
-    if not is_category(series):
+    if is_sorted:
         levels.sort(key=lambda level: (0, level) if isinstance(level, Real) else (1, str(level)))
     place = {level: code for code, level in enumerate(levels)}
+    return levels, [place.get(names[key], -1) for key in keys]
+
+
+def recoded(codes: Array, places: Sequence[int] | Array, levels: int) -> Array:
+    """Codes into some new `levels`, given each old level's place among them. A missing value keeps the code −1."""
     # Narrow codes are quick to pass over. There is room for one more level, the missing one.
-    recode = np.array([*(place.get(names[key], -1) for key in keys), -1], np.min_scalar_type(-len(levels) - 2))
-    is_kept = np.array_equal(recode[:-1], np.arange(len(keys)))
-    codes = codes.astype(recode.dtype) if is_kept else recode.take(codes, mode="wrap")
-    return Column(label, codes, levels, series.dtype if is_category(series) else None)
+    table = np.array([*places, -1], np.min_scalar_type(-levels - 2))
+    if np.array_equal(table[:-1], np.arange(len(places))):
+        return codes.astype(table.dtype)
+    return table.take(codes, mode="wrap")
 
 
 def crossed(columns: Sequence[Column]) -> tuple[Array, list[tuple[int, ...]]]:
@@ -138,7 +172,7 @@ def numbers_in(series: pd.Series, label: Hashable) -> Array | None:
         return series.to_numpy()
     if dtype.kind == "c":
         raise DataError(f"Column {label!r} holds complex numbers.")
-    if is_category(series):
+    if is_category(series) or (len(series) and isinstance(series.iloc[0], str)):
         return None
     if _holds_dates(series):
         raise refuse_date(label)
@@ -156,7 +190,8 @@ def read_numbers(series: pd.Series, label: Hashable, role: str) -> Array:
     if values is not None:
         return values.astype(float, copy=False)
     found = read_labels(series, label)
-    if are_yes_and_no(levels := found.levels or []):
+    levels = found.levels or []
+    if are_yes_and_no(levels):
         return np.array([*map(as_flag, levels), np.nan])[found.values]
     check_not_numbers(label, levels, codes_allowed=False)
     raise DataError(
@@ -165,55 +200,64 @@ def read_numbers(series: pd.Series, label: Hashable, role: str) -> Array:
     )
 
 
-def read_covariate(
-    series: pd.Series, label: Hashable, as_factor: bool = False, for_code: bool = False, among: int | None = None
-) -> Column:
-    """A covariate as numbers or as a factor. A category is always a factor, and text only if it looks like labels.
+def read_column(series: pd.Series, label: Hashable, as_labels: bool = False, for_code: bool = False) -> Column:
+    """A covariate as numbers if it holds nothing else, and otherwise as a factor. A category is always a factor.
 
-    `for_code` says that only a formula's code reads the column. It then gives no terms itself, so it may hold dates or
-    very many levels. If the series is a part of a longer column, `among` is that column's length.
+    `for_code` says that only a formula's code reads the column. It then gives no terms itself, so it may hold dates.
     """
-    if for_code and _holds_dates(series):
+    if as_labels or (for_code and _holds_dates(series)):
         return read_labels(series, label)
-    declared = as_factor or is_category(series)
-    if not declared and (values := numbers_in(series, label)) is not None:
-        if among is None and may_count_rows(label, values):
-            check_not_counter(label, len(values), values.min(), values.max(), lambda: len(pd.unique(values)))
-        is_float = series.dtype.kind == "f"
-        return Column(label, values, dtype=None if is_float else WHOLE_KINDS.get(infer_dtype(series, skipna=True)))
-    factor = read_labels(series, label)
-    levels, rows = factor.levels or [], among or len(series)
-    if not declared:
+    values = numbers_in(series, label)
+    if values is None:
+        return read_labels(series, label)
+    is_float = series.dtype.kind == "f"
+    return Column(label, values, dtype=None if is_float else WHOLE_KINDS.get(infer_dtype(series, skipna=True)))
+
+
+def read_covariate(series: pd.Series, label: Hashable) -> Column:
+    """One whole column as numbers or as a factor, with the checks that a covariate gets."""
+    found = read_column(series, label)
+    values = found.values
+    if found.levels is not None:
+        check_factor(found, len(found.levels), len(values))
+    elif may_count_rows(label, values):
+        check_not_counter(label, len(values), Ends.of(values), lambda: len(pd.unique(values)))
+    return found
+
+
+def check_factor(factor: Column, count: int, rows: int, as_factor: bool = False, for_code: bool = False) -> None:
+    """Refuse labels that are really numbers, dates or identifiers. The whole column has `count` levels in `rows` rows.
+
+    Text is trusted more if the user asked for it `as_factor`. If it is only `for_code`, it may have very many levels.
+    """
+    label, levels = factor.label, factor.levels or []
+    if for_code and infer_dtype(levels) in DATE_KINDS:
+        return
+    if factor.dtype is None and not as_factor:
         check_not_numbers(label, levels, codes_allowed=True)
-        if len(levels) > max(20, rows / 2):
-            raise refuse_levels(label, len(levels), rows, declared)
-    if not is_category(series):
+        if count > max(20, rows / 2):
+            raise refuse_identifier(label, count, rows, "If it is a factor, use .astype('category').")
+    if factor.dtype is None:
         check_case(label, levels)
-    if len(levels) > max(MANY_LEVELS, min(MAX_LEVELS, rows // ROWS_A_LEVEL)) and not for_code:
-        raise refuse_levels(label, len(levels), rows, declared)
-    return factor
-
-
-def refuse_levels(label: Hashable, count: int, rows: int, is_declared: bool) -> DataError:
-    if not is_declared and count > rows / 2:
-        return refuse_identifier(label, count, rows, "If it is a factor, use .astype('category').")
-    return DataError(
-        f"Factor {label!r} has {count:,} levels, whose cross table would take {size_of(count, count)} of memory. The "
-        f"limit is {MAX_LEVELS:,} levels, and beyond {MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for each. Group "
-        "them, or leave the column out if it is an identifier."
-    )
+    if count > max(MANY_LEVELS, min(MAX_LEVELS, rows // ROWS_A_LEVEL)) and not for_code:
+        raise DataError(
+            f"Factor {label!r} has {count:,} levels, whose cross table would take {size_of(count, count)} of memory. "
+            f"The limit is {MAX_LEVELS:,} levels, and beyond {MANY_LEVELS:,} there must be {ROWS_A_LEVEL} rows for "
+            "each. Group them, or leave the column out if it is an identifier."
+        )
 
 
 def may_count_rows(label: Hashable, values: Array) -> bool:
     """A quick test for a row counter: distinct whole numbers at first, and an integer dtype or a name like "id"."""
     if values.dtype.kind == "b" or not (values.dtype.kind in "iu" or IDENTIFIER_NAME.fullmatch(str(label))):
         return False
-    return len(set(head := values[:100].tolist())) == len(head) and not np.any(values[:100] % 1)
+    head = values[:100]
+    return len(set(head.tolist())) == len(head) and not np.any(head % 1)
 
 
-def check_not_counter(label: Hashable, rows: int, least: Any, most: Any, distinct: Callable[[], int]) -> None:
+def check_not_counter(label: Hashable, rows: int, ends: Ends, distinct: Callable[[], int]) -> None:
     """Refuse a column that `may_count_rows`, if its values all differ and are consecutive or named like "id"."""
-    if rows < 100 or not (IDENTIFIER_NAME.fullmatch(str(label)) or int(most) - int(least) + 1 == rows):
+    if rows < 100 or not (IDENTIFIER_NAME.fullmatch(str(label)) or int(ends.high) - int(ends.low) + 1 == rows):
         return
-    if distinct() == rows:
+    if distinct() >= rows:
         raise refuse_identifier(label, rows, rows, "If it is a measurement, rename it and use .astype(float).")

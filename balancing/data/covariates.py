@@ -1,58 +1,29 @@
 """From the user's covariates to terms.
 
-`specify` turns a list or a formula into products of columns, and `read` reads those columns. `gaps_in` finds their
-missing values, and `fill` fills them. `encode` then gives a `Recipe` for each term, which can write the term's values
-straight into the study's matrix.
+`specify` turns a list or a formula into products of columns. Once those columns' encoders are fitted, `fit_recipes`
+gives a `Recipe` for each term.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data.code import Code, evaluate
-from balancing.data.columns import Column, Term, read_covariate
-from balancing.data.convert import present
-from balancing.data.formula import Product, Source, parse
+from balancing.data.code import Code
+from balancing.data.columns import Term
+from balancing.data.encoder import MISSING, ColumnEncoder
+from balancing.data.formula import Product, Source, columns_of, parse, sources_of
 from balancing.data.frame import column, find, has_column
-from balancing.data.sentinels import sentinels_in, warn_of_sentinels
-from balancing.errors import DataError, MissingValues, listing
-from balancing.support.arrays import Array
+from balancing.data.recipes import CodeColumn, Covariate, Encoded, Filled, FittedCode, Recipe
+from balancing.data.schema import schema_sample
+from balancing.data.selection import Selection
+from balancing.errors import DataError
 from balancing.support.limits import ENCODING, FEWER, check_columns
-
-MISSING = "missing"
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How to compute a term: it is the product of its `parts`.
-
-    A part is (values, None) for a numeric column, or (codes, code) for the indicator of one level. If the target is
-    known by its means, the matrix's last row is not read from the parts, and holds `mean`.
-    """
-
-    term: Term
-    parts: tuple[tuple[Array, int | None], ...]
-    mean: float | None = None
-
-    def write(self, order: Array, out: Array) -> None:
-        """Put the term's values for the given rows into a column of the matrix."""
-        if self.mean is not None:
-            out[-1] = self.mean
-            order, out = order[:-1], out[:-1]
-        for place, (values, level) in enumerate(self.parts):
-            if place == 0 and level is None and values.dtype == out.dtype and values.flags.c_contiguous:
-                values.take(order, out=out, mode="wrap")  # the default mode would fill a buffer first
-                continue
-            part = values[order] if level is None else values[order] == level
-            if place:
-                out *= part
-            else:
-                out[:] = part
 
 
 def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[Product]:
@@ -77,149 +48,96 @@ def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[P
     return products
 
 
-def labels_of(products: list[Product]) -> list[Hashable]:
-    """The labels of the columns that some products read, as the user spelled them."""
-    return list(dict.fromkeys(source.label for source in sources_of(products)))
+def fit_recipes(rows: Selection, products: list[Product]) -> list[Recipe]:
+    """Each product's terms. A factor gives one for every level, so no level is the reference."""
+    columns, size = rows.encoder.columns, rows.size
+    parts = list(dict.fromkeys(itertools.chain.from_iterable(products)))
+    variants: dict[Source | Code, list[Recipe]] = {
+        part: _variants(part, columns[part]) for part in parts if isinstance(part, Source)
+    }
+    codes = [part for part in parts if isinstance(part, Code)]
+    if codes:
+        sample = schema_sample(rows.total, codes, size)
+        for code in codes:
+            variants[code] = _variants_of_code(code, sample)
+    count = sum(math.prod(len(variants[part]) for part in product) for product in products)
+    check_columns(ENCODING, size, count, FEWER)
+    shares = _shares_filled(rows, products)
+    recipes = []
+    for product in products:
+        share = shares.get(product, 0)
+        for choice in itertools.product(*(variants[part] for part in product)):
+            recipe = choice[0] if len(choice) == 1 else _product_of(choice)
+            recipes.append(replace(recipe, term=replace(recipe.term, filled=share)) if share else recipe)
+    return recipes
 
 
-def columns_of(frame: pd.DataFrame, products: list[Product]) -> frozenset[Hashable]:
-    """The columns that some products read, as the frame spells them."""
-    return frozenset(find(frame.columns, label) for label in labels_of(products))
+def _variants(source: Source, fitted: ColumnEncoder) -> list[Recipe]:
+    """A recipe for a numeric column, or one for each level that occurs in a factor."""
+    label, feature, levels = source.label, Covariate(source), fitted.levels
+    if levels is None:
+        return [Recipe(Term(label, label), ((feature, None),))]
+    return [
+        Recipe(Term(f"{label}[{levels[code]}]", label, levels[code]), ((feature, code),)) for code in fitted.occurring
+    ]
 
 
-def sources_of(products: list[Product]) -> list[Source]:
-    """The columns that some products read, directly or through code, each once."""
-    parts = itertools.chain.from_iterable(products)
-    found = ([part] if isinstance(part, Source) else map(Source, part.variables) for part in parts)
-    return list(dict.fromkeys(itertools.chain.from_iterable(found)))
+def _variants_of_code(code: Code, sample: Encoded) -> list[Recipe]:
+    fitted = FittedCode.fit(code, sample)
+    return [
+        Recipe(Term(name, code.label), ((CodeColumn(fitted, place), None),)) for place, name in enumerate(fitted.names)
+    ]
 
 
-def read(
-    frame: pd.DataFrame, products: list[Product], rows: Array | None, among: int | None = None
-) -> dict[Source, Column]:
-    """The columns that some products read, on the given rows, which are sorted. `among` is as in `read_covariate`."""
-    columns, direct = {}, set(itertools.chain.from_iterable(products))
-    for source in sources_of(products):
-        series = column(frame, source.label, "covariate")
-        series = series if rows is None or len(rows) == len(series) else series.iloc[rows]
-        columns[source] = read_covariate(series, source.label, source.as_factor, source not in direct, among)
-        if among is None and columns[source].levels is None:
-            warn_of_sentinels("covariate", source.label, sentinels_in(columns[source].values))
-    return columns
+def _product_of(recipes: tuple[Recipe, ...]) -> Recipe:
+    name = ":".join(str(recipe.term.name) for recipe in recipes)
+    origin = ":".join(str(recipe.term.column) for recipe in recipes)
+    return Recipe(Term(name, origin), tuple(recipe.parts[0] for recipe in recipes))
 
 
-def gaps_in(columns: Mapping[Source, Column], missing: str, may_drop: bool) -> dict[Source, Array]:
-    """Where values are missing. Refuses them under missing="raise"."""
-    gaps = {source: mask for source, values in columns.items() if (mask := values.missing()) is not None}
-    rows = len(next(iter(gaps.values()), ()))
-    check_gaps({source.label: int(mask.sum()) for source, mask in gaps.items()}, rows, missing, may_drop)
-    return gaps
+def _shares_filled(rows: Selection, products: list[Product]) -> dict[Product, float]:
+    """For each product that reads a filled value in some rows, the share of those rows.
 
-
-def check_gaps(gaps: Mapping[Hashable, int], rows: int, missing: str, may_drop: bool) -> None:
-    """Refuse missing values under missing="raise", and a column with no values. `gaps` counts them by column."""
-    if empty := [label for label, count in gaps.items() if count == rows]:
-        raise MissingValues(f"Every value of {listing(empty)} is missing. Leave it out of the covariates.")
-    if gaps and missing == "raise":
-        counts = [f"{label!r} ({count:,})" for label, count in gaps.items()]
-        cure = (
-            "Impute them several times and combine the estimates with bl.pool, or pass missing='drop' to give those "
-            "rows weight 0. missing='indicator' fills them in and balances the missingness, which can leave a bias."
-            if may_drop
-            else "Pass missing='indicator' to fill them in and show the missingness."
-        )
-        raise MissingValues(f"Covariates have missing or infinite values: {', '.join(counts[:20])}. {cure}")
-
-
-def fill(
-    products: list[Product],
-    columns: dict[Source, Column],
-    gaps: Mapping[Source, Array],
-    mean: Callable[[Column, Array], float],
-) -> list[Recipe]:
-    """Fill the gaps in `columns`, in place: numbers get their mean, and a factor gets one more level.
-
-    Returns the terms that mark the filled rows, for each column whose new level does not mark them already.
+    A factor that it reads directly does not count, since the missing rows have a level to themselves.
     """
-    indicators = []
-    for source, mask in gaps.items():
-        old = columns[source]
-        if old.levels is None:
-            values = old.values.astype(float)
-            values[mask] = mean(Column(old.label, values), ~mask)
-            columns[source] = Column(old.label, values)
-        else:
-            level = MISSING if MISSING not in old.levels else f"<{MISSING}>"
-            columns[source] = replace(
-                old, values=np.where(mask, len(old.levels), old.values), levels=[*old.levels, level]
-            )
+    columns = rows.encoder.columns
+    if not any(fitted.is_filled for fitted in columns.values()):
+        return {}
+    filled = {}
+    for product in products:
+        parts = tuple(part for part in product if isinstance(part, Code) or columns[part].levels is None)
+        sources = [source for source in sources_of([parts]) if columns[source].is_filled]
+        if sources:
+            filled[product] = sources
+    counts = rows.total(partial(_count_filled, filled)) if filled else {}
+    return {product: count / rows.size for product, count in counts.items()}
+
+
+def _count_filled(filled: Mapping[Product, list[Source]], rows: Encoded) -> dict[Product, int]:
+    return {
+        product: int(np.count_nonzero(np.logical_or.reduce([rows.gaps[source] for source in sources])))
+        for product, sources in filled.items()
+    }
+
+
+def indicators(columns: Mapping[Source, ColumnEncoder], products: list[Product]) -> list[Recipe]:
+    """The terms that mark the filled rows, for each column whose new level does not mark them already."""
+    recipes = []
+    for source, fitted in columns.items():
+        if not fitted.is_filled:
+            continue
         # A formula's code would read an ordered category's new level as its highest, so that too needs an indicator.
-        if old.levels is None or (getattr(old.dtype, "ordered", False) and not _has_own_terms(source, products)):
-            indicators.append(Recipe(Term(f"{old.label}[{MISSING}]", old.label, MISSING), ((mask, None),)))
-    return indicators
+        is_ordered = getattr(fitted.dtype, "ordered", False)
+        if fitted.levels is None or (is_ordered and not _has_own_terms(source, products)):
+            term = Term(f"{source.label}[{MISSING}]", source.label, MISSING)
+            recipes.append(Recipe(term, ((Filled(source), None),)))
+    return recipes
 
 
 def _has_own_terms(source: Source, products: list[Product]) -> bool:
     return any((Source(source.label, as_factor),) in products for as_factor in (False, True))
 
 
-def encode(
-    products: list[Product], columns: Mapping[Source, Column], filled: Mapping[Source, Array], rows: int
-) -> list[Recipe]:
-    """Each product's terms. A factor gives one for every level, so no level is the reference."""
-    plain = {source.label: values for source, values in columns.items() if not source.as_factor}
-    variants = {
-        part: _variants(evaluate(part, plain, rows) if isinstance(part, Code) else [columns[part]], part.label)
-        for part in dict.fromkeys(itertools.chain.from_iterable(products))
-    }
-    count = sum(math.prod(len(variants[part]) for part in product) for product in products)
-    check_columns(ENCODING, rows, count, FEWER)
-    recipes = []
-    for product in products:
-        share = _share_filled(product, columns, filled)
-        for choice in itertools.product(*(variants[part] for part in product)):
-            term = choice[0].term
-            if len(choice) > 1:
-                name, origin = (":".join(str(getattr(each.term, key)) for each in choice) for key in ("name", "column"))
-                term = Term(name, origin)
-            term = replace(term, filled=share) if share else term
-            recipes.append(Recipe(term, tuple(each.parts[0] for each in choice)))
-    return recipes
-
-
-def _share_filled(product: Product, columns: Mapping[Source, Column], filled: Mapping[Source, Array]) -> float:
-    """The share of rows in which a product reads a filled value.
-
-    A factor that it reads directly does not count, since the missing rows have a level to themselves.
-    """
-    if not filled:
-        return 0
-    parts = tuple(part for part in product if isinstance(part, Code) or columns[part].levels is None)
-    masks = [filled[source] for source in sources_of([parts]) if source in filled]
-    return float(np.logical_or.reduce(masks).mean()) if masks else 0
-
-
-def _variants(columns: list[Column], origin: Hashable) -> list[Recipe]:
-    """A recipe for each numeric column, and for each level that occurs in a factor."""
-    recipes = []
-    for each in columns:
-        if each.levels is None:
-            recipes.append(Recipe(Term(each.label, origin), ((each.values, None),)))
-            continue
-        for code in np.flatnonzero(present(each.values, len(each.levels))):
-            level = each.levels[code]
-            recipes.append(Recipe(Term(f"{each.label}[{level}]", origin, level), ((each.values, int(code)),)))
-    return recipes
-
-
-def named_apart(terms: list[Term]) -> list[Term]:
-    """The terms with distinct names. A name that we made gets a prime (') if it clashes with any other."""
-    taken = {term.name for term in terms if term.name == term.column}
-    distinct = []
-    for term in terms:
-        name = term.name
-        while term.name != term.column and name in taken:
-            name = f"{name}'"
-        taken.add(name)
-        distinct.append(term if name is term.name else replace(term, name=name))
-    return distinct
+def all_recipes(rows: Selection, products: list[Product]) -> list[Recipe]:
+    """The products' terms, and then the `indicators`."""
+    return fit_recipes(rows, products) + indicators(rows.encoder.columns, products)

@@ -1,5 +1,6 @@
 """Formulas. Formulaic parses them into products of columns and of code; the encoding is ours."""
 
+import itertools
 import math
 import re
 from collections.abc import Hashable
@@ -9,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from balancing.data.code import Code, first_line, translate
+from balancing.data.frame import find
 from balancing.errors import DataError
 from balancing.support.limits import MAX_FORMULA_LENGTH, check_matrix
 
@@ -24,6 +26,23 @@ class Source:
 
 
 Product = tuple[Source | Code, ...]  # what a formula joins with colons, as in sex:I(age**2)
+
+
+def sources_of(products: list[Product]) -> list[Source]:
+    """The columns that some products read, directly or through code, each once."""
+    parts = itertools.chain.from_iterable(products)
+    found = ([part] if isinstance(part, Source) else map(Source, part.variables) for part in parts)
+    return list(dict.fromkeys(itertools.chain.from_iterable(found)))
+
+
+def labels_of(products: list[Product]) -> list[Hashable]:
+    """The labels of the columns that some products read, as the user spelled them."""
+    return list(dict.fromkeys(source.label for source in sources_of(products)))
+
+
+def columns_of(frame: pd.DataFrame, products: list[Product]) -> frozenset[Hashable]:
+    """The columns that some products read, as the frame spells them."""
+    return frozenset(find(frame.columns, label) for label in labels_of(products))
 
 
 def parse(formula: str, frame: pd.DataFrame, treatment: Hashable) -> list[Product]:
@@ -59,7 +78,8 @@ def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source
     if re.search(r"[|~]|(?<![\w.)])\.(?![\w.])", re.sub(r"`[^`]*`|\{.*\}|\w\(.*\)", "x", formula)):
         raise DataError("A formula here has one part, with no '|' and no '.': list the covariates, joined by '+'.")
     text, names = _without_backticks(formula)
-    if number := re.search(r"`([01])`", text):  # formulaic would take it for the intercept
+    number = re.search(r"`([01])`", text)
+    if number:  # formulaic would take it for the intercept
         raise DataError(
             f"A formula cannot name the column {number[0]} in backticks. Write I({number[0]}), or rename it."
         )
@@ -68,7 +88,8 @@ def read_terms(formula: str, frame: pd.DataFrame) -> list[list[tuple[str, Source
         label = re.sub(r"_quoted\d+_", lambda name: f"`{names[name[0]]}`", factor.expr)
         if factor.eval_method.value == "lookup":
             return label, Source(factor.expr)
-        if match := CATEGORICAL.fullmatch(label):
+        match = CATEGORICAL.fullmatch(label)
+        if match:
             return label, Source(match[1] or match[2], as_factor=True)
         return label, translate(label, factor.expr, names, frame) if factor.eval_method.value == "python" else None
 
@@ -133,7 +154,10 @@ def _expansion(tokens: list[str], depth: int) -> tuple[int, int]:
     """
     # Numbers of terms: `total` in the finished summands, `product` in the present one, and `last` in its last operand.
     total, product, last, work, operator = 0, 0, 0, 0, "+"
-    while tokens and (token := tokens.pop()) != ")":
+    while tokens:
+        token = tokens.pop()
+        if token == ")":
+            break
         if token in ("+", "-", "*", "/", ":", "**", "^"):
             operator = token
             continue

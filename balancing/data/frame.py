@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
     return found
 
 
-def vector(frame: pd.DataFrame, given: Any, role: str, table: str = "data") -> pd.Series:
+@singledispatch
+def vector(frame: Any, given: Any, role: str, table: str = "data") -> pd.Series:
     """A value for each row, given as a column label, an array, or a Series with the frame's index."""
     if is_spread(given):
         raise DataError(
@@ -102,9 +104,18 @@ class Found:
         return f"{counted(self.count, 'row')} (index {listing(self.labels)}{', ...' * (self.count > 5)})"
 
 
-def rows_named(frame: pd.DataFrame, positions: Array) -> str:
+@singledispatch
+def rows_named(frame: Any, positions: Array) -> str:
     """Some rows for a message: their count, and the first few labels."""
     return str(Found.among(frame.index, positions))
+
+
+@singledispatch
+def series_of(frame: Any, positions: Array, values: Array, name: Hashable, otherwise: float) -> pd.Series:
+    """A Series with the frame's index and order, which has these values at some positions."""
+    whole = np.full(len(frame), otherwise)
+    whole[positions] = values
+    return pd.Series(whole, index=frame.index, name=name, copy=False)
 
 
 def blank(cells: pd.Series) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from balancing.data.overriding import overridable
 from balancing.data.study import Study
 from balancing.errors import InfeasibleError, counted, listing, warn
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, as_floats
 
 MOST_NAMED = 50  # levels of one factor
 
@@ -48,7 +48,7 @@ class Levels:
         """For each level, the sum of `values` over the rows that have it. There is a value for each of `rows`."""
         if not len(self.places):
             return np.zeros(0)
-        values = np.asarray(values, dtype=float)
+        values = as_floats(values)
         totals = (values @ self._study.lean_X[rows])[self.places]
         return (totals - values.sum() * self._other) / (self._own - self._other)
 
@@ -112,7 +112,7 @@ def _by_subgroup(study: Study, chosen: Array) -> Iterator[Array]:
 
 def advice_to_trim(study: Study) -> str:
     """Sentences to end an error message with, which list every level that an arm lacks. Empty if none does."""
-    kept, lacking = _overlap(study, np.ones(study.size, dtype=bool))
+    kept, lacking = _overlap(study, np.ones_like(study.positions, dtype=bool))
     if not lacking:
         return ""
     advice = f" In all, {_described(study, lacking)}."

@@ -1,20 +1,23 @@
 """Read a dose, or a treatment in each of several periods, with the covariates that were measured before each."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import covariates as terms
+from balancing.data.chunk import DATA, TableReader, taken
 from balancing.data.columns import Column, Term, numbers_in, read_numbers
-from balancing.data.formula import Product, Source
-from balancing.data.frame import blank, column, find, rows_named
+from balancing.data.covariates import fit_recipes, indicators, specify
+from balancing.data.encoder import Grouping
+from balancing.data.formula import Product, Source, columns_of, labels_of
+from balancing.data.frame import column, find, rows_named
 from balancing.data.products import Products, check_products, named_period, products_of
+from balancing.data.recipes import Covariate, Recipe
 from balancing.data.sample import SAMPLE
-from balancing.data.selection import Selection
+from balancing.data.selection import Reselection, Selection
 from balancing.data.sentinels import sentinels_in, warn_of_sentinels
 from balancing.data.study import Study
 from balancing.data.target import Target
@@ -24,12 +27,17 @@ from balancing.errors import DataError, MissingValues, along_with, counted, list
 from balancing.support.limits import MAX_ARMS
 
 
+@dataclass(frozen=True)
+class TreatmentSource(Source):
+    """A column as a period's treatment. A later period may read it as a covariate too, by other rules."""
+
+
 def of_dose(
     frame: pd.DataFrame, dose: Hashable, covariates: Any, sample_weights: Any, missing: str, observed: Any
 ) -> Products:
     target = Target(name="ADRF", description=f"ADRF of {dose}")
     column(frame, dose, "treatment")
-    return _study(frame, [dose], [terms.specify(frame, covariates, dose)], target, sample_weights, missing, observed)
+    return _study(frame, [dose], [specify(frame, covariates, dose)], target, sample_weights, missing, observed)
 
 
 def over_time(
@@ -47,12 +55,12 @@ def over_time(
 def with_other_terms(study: Study, covariates: Any, missing: str) -> Products:
     """The same rows and treatments with other covariates, to show their balance."""
     assert isinstance(study, Products)
-    frame, treatments, rows = study.frame, study.treatments, Selection.of(study)
+    frame, treatments, rows = study.frame, study.treatments, Reselection(study)
     if study.has_dose:
-        by_period = [terms.specify(frame, covariates, study.treatment)]
+        by_period = [specify(frame, covariates, study.treatment)]
     else:
         by_period = _specified(frame, treatments, covariates)
-    return products_of(rows.with_terms(study, _recipes(rows, treatments, by_period, missing, study.has_dose)))
+    return products_of(rows.with_terms(_recipes(rows, treatments, by_period, None, missing, study.has_dose)))
 
 
 def _specified(frame: pd.DataFrame, treatments: list[Hashable], covariates: Any) -> list[list[Product]]:
@@ -60,7 +68,8 @@ def _specified(frame: pd.DataFrame, treatments: list[Hashable], covariates: Any)
     example = "as in [['age', 'cd4_1'], ['cd4_2']]"
     if isinstance(covariates, str | Mapping) or not isinstance(covariates, Iterable):
         raise DataError(f"covariates must have one list or formula for each period, {example}.")
-    if len(covariates := list(covariates)) != len(treatments):
+    covariates = list(covariates)
+    if len(covariates) != len(treatments):
         raise DataError(
             f"treatments has {counted(len(treatments), 'period')}, but covariates has a length of {len(covariates)}. "
             f"It needs one list for each period, {example}. Give [] to a period that has no new covariates."
@@ -68,9 +77,10 @@ def _specified(frame: pd.DataFrame, treatments: list[Hashable], covariates: Any)
     past: list[Product] = []
     by_period = []
     for period, given in enumerate(covariates):
-        products = [] if hasattr(given, "__len__") and not len(given) else terms.specify(frame, given, None)
-        read = terms.columns_of(frame, products)
-        if later := [each for each in treatments[period:] if find(frame.columns, each) in read]:
+        products = [] if hasattr(given, "__len__") and not len(given) else specify(frame, given, None)
+        read = columns_of(frame, products)
+        later = [each for each in treatments[period:] if find(frame.columns, each) in read]
+        if later:
             raise DataError(
                 f"The treatment {later[0]!r} is among the covariates of {named_period(treatments, period)}, which must "
                 "all be measured before that period's treatment. Leave it out."
@@ -92,51 +102,53 @@ def _study(
     observed: Any,
 ) -> Products:
     rows, is_dose = Selection(frame), target.name == "ADRF"
-    rows.leave_out_empty(np.flatnonzero(blank(column(frame, treatments[0], "treatment"))))
-    rows.weigh(sample_weights)
-    recipes = _recipes(rows, treatments, by_period, missing, is_dose)
-    everyone = Column(treatments[0] if is_dose else None, np.zeros(len(frame), dtype=np.int8))
-    products = [product for each in by_period for product in each]
-    study = products_of(rows.study(everyone, {SAMPLE: 0}, [SAMPLE], target, products, recipes, observed))
+    recipes = _recipes(rows, treatments, by_period, sample_weights, missing, is_dose)
+    plain = rows.study(recipes, target, [SAMPLE], treatments[0] if is_dose else None, observed)
+    study = products_of(replace(plain, encoder=None))  # its terms read the treatments too
     left = {term.column for term in (*study.terms, *study.plain.skipped)}
-    if determined := list(dict.fromkeys(term.column for term in study.skipped if term.column not in left)):
+    determined = dict.fromkeys(term.column for term in study.skipped if term.column not in left)
+    if determined:
         warn(f"Skipping {listing(determined)}: earlier covariates and treatments determine it, so it has no residual.")
     return study
 
 
 def _recipes(
-    rows: Selection, treatments: list[Hashable], by_period: list[list[Product]], missing: str, is_dose: bool
-) -> list[terms.Recipe]:
+    rows: Selection,
+    treatments: list[Hashable],
+    by_period: list[list[Product]],
+    sample_weights: Any,
+    missing: str,
+    is_dose: bool,
+) -> list[Recipe]:
     """The terms of each period in turn: its covariates, and then its treatment."""
+    every = [product for products in by_period for product in products]
+    rows.read(TableReader(every, missing), sample_weights)
     # Read before rows are dropped for their covariates, so that a missing treatment cannot pass unnoticed.
     readers = [partial(_treatment, rows, treatments, period, is_dose) for period in range(len(treatments))]
-    read_covariates = partial(rows.read, [product for each in by_period for product in each], missing)
-    with along_with(*readers, read_covariates):
+    with along_with(*readers, rows.check_gaps):
         given = [read() for read in readers]
-    earlier = rows.positions
-    columns, filled, indicators = read_covariates()
-    if len(rows.positions) < len(earlier):
-        given = [each.take(np.searchsorted(earlier, rows.positions)) for each in given]
-    recipes = []
+    rows.fit(Grouping([SAMPLE]))
+    marks, recipes = indicators(rows.encoder.columns, every), []
     for period, (treatment, products) in enumerate(zip(given, by_period, strict=True)):
-        labels = terms.labels_of(products)
-        own = terms.encode(products, columns, filled, len(rows.positions))
-        own += [each for each in indicators if each.term.column in labels]
-        indicators = [each for each in indicators if each.term.column not in labels]
-        own += _treatment_recipes(treatment, "" if is_dose else f" in period {period + 1}")
+        labels = labels_of(products)
+        own = fit_recipes(rows, products) + [each for each in marks if each.term.column in labels]
+        marks = [each for each in marks if each.term.column not in labels]
+        source = TreatmentSource(treatment.label)
+        rows.encoded.columns[source] = replace(treatment, values=rows.chunks[DATA].kept(treatment.values))
+        own += _treatment_recipes(source, rows.encoded.columns[source], "" if is_dose else f" in period {period + 1}")
         recipes += [replace(each, term=replace(each.term, period=period)) for each in own]
-    check_products(len(rows.positions), [each.term for each in recipes], is_dose)
+    check_products(rows.size, [each.term for each in recipes], is_dose)
     return recipes
 
 
 def _treatment(rows: Selection, treatments: list[Hashable], period: int, is_dose: bool) -> Column:
     """One period's treatment on the rows in use. A dose must be numbers, and other treatments may be labels."""
     label = treatments[period]
-    series = column(rows.frame, label, "treatment")
-    series = series if rows.kept is None else series.iloc[rows.kept]
+    series = taken(column(rows.frame, label, "treatment"), rows.positions)
     values = read_numbers(series, label, "dose") if is_dose else numbers_in(series, label)
     found = read_treatment(series, label) if values is None else Column(label, values)
-    if (gaps := found.missing()) is not None:
+    gaps = found.missing()
+    if gaps is not None:
         named = rows_named(rows.frame, rows.positions[gaps])
         if not period:
             raise refuse_missing(label, named, series[gaps])
@@ -151,19 +163,20 @@ def _treatment(rows: Selection, treatments: list[Hashable], period: int, is_dose
     return found
 
 
-def _treatment_recipes(treatment: Column, where: str) -> list[terms.Recipe]:
+def _treatment_recipes(source: Source, treatment: Column, where: str) -> list[Recipe]:
     """One term for a number or for two labels, and otherwise one for each label. `where` names the period."""
-    label, values = treatment.label, treatment.values
+    label, values, feature = treatment.label, treatment.values, Covariate(source)
     if not float(values.max()) - float(values.min()) > 1e-12 * abs(float(values.max())):
         only = float(values[0]) if treatment.levels is None else treatment.levels[values[0]]
         what = f"treatment {label!r}{where}" if where else f"dose {label!r}"
         raise DataError(f"The {what} has only one value, {only!r}, so its effect cannot be estimated.")
     if treatment.levels is None:
-        return [terms.Recipe(Term(label, label, is_treatment=True), ((values, None),))]
-    if len(codes := np.unique(values).tolist()) > MAX_ARMS:
+        return [Recipe(Term(label, label, is_treatment=True), ((feature, None),))]
+    codes = np.unique(values).tolist()
+    if len(codes) > MAX_ARMS:
         raise DataError(f"The treatment {label!r}{where} has {len(codes):,} labels, and the limit is {MAX_ARMS}.")
     levels = {code: treatment.levels[code] for code in (codes[1:] if len(codes) == 2 else codes)}
     return [
-        terms.Recipe(Term(f"{label}[{level}]", label, level, is_treatment=True), ((values, code),))
+        Recipe(Term(f"{label}[{level}]", label, level, is_treatment=True), ((feature, code),))
         for code, level in levels.items()
     ]

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Term, names_of
-from balancing.data.covariates import named_apart
+from balancing.data.columns import Term, named_apart, names_of
 from balancing.data.study import Study
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_PRODUCTS, check_matrix

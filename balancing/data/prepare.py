@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from balancing.data import covariates as terms
-from balancing.data.frame import column, find, rows_named
-from balancing.data.selection import Selection
+from balancing.data.chunk import DATA, TableReader
+from balancing.data.covariates import all_recipes, specify
+from balancing.data.encoder import Grouping
+from balancing.data.frame import column, find
+from balancing.data.selection import Reselection, Selection
 from balancing.data.study import Study
 from balancing.data.target import Target
-from balancing.data.treatment import arrange, read_treatment, refuse_missing
-from balancing.errors import along_with
+from balancing.data.treatment import arrange, as_arms, refuse_arms
 
 
 def prepare(
@@ -25,24 +26,28 @@ def prepare(
     missing: str,
     observed: Any,
 ) -> Study:
-    frame = rows.frame
-    arms = read_treatment(series := column(frame, treatment, "treatment"), treatment)
-    products = terms.specify(frame, covariates, treatment)
-    rows.leave_out_empty(np.flatnonzero(arms.values < 0))
+    column(rows.frame, treatment, "treatment")
+    products = specify(rows.frame, covariates, treatment)
+    rows.read(TableReader(products, missing, treatment), sample_weights)
+    grouping, treated = _grouping(rows, treatment, estimand, treated)
+    rows.fit(grouping)
+    with_outcomes = [treated] if estimand == "AO" else grouping.names
+    target = _target_among(grouping.names, estimand, treatment, treated)
+    return rows.study(all_recipes(rows, products), target, with_outcomes, treatment, observed)
 
-    def check_arms() -> None:
-        if len(gaps := rows.positions[arms.values[rows.positions] < 0]):
-            raise refuse_missing(treatment, rows_named(frame, gaps), series.iloc[gaps])
 
-    with along_with(check_arms, lambda: rows.read(products, missing)):
-        rows.weigh(sample_weights)
-        check_arms()
-    # The arms are found before rows are dropped for their covariates, so that an arm cannot vanish unnoticed.
-    codes, treated = arrange(arms if rows.kept is None else arms.take(rows.kept), estimand, treated)
-    recipes = rows.encode(products, missing)
-    with_outcomes = [treated] if estimand == "AO" else list(codes)
-    target = _target_among(list(codes), estimand, treatment, treated)
-    return rows.study(arms, codes, with_outcomes, target, products, recipes, observed)
+def _grouping(rows: Selection, treatment: Hashable, estimand: str, treated: Any) -> tuple[Grouping, Hashable | None]:
+    """The arms, and the treated one's label. Rows that will be dropped count, so that no arm can vanish unnoticed."""
+    labels = rows.profiles[DATA].arms
+    assert labels is not None
+    if labels.is_cut:
+        raise refuse_arms(treatment, rows.distinct(treatment))
+    arms = as_arms(labels.as_column(treatment))
+    codes, treated = arrange(arms.take(labels.occurs), estimand, treated)
+    numbers = np.full(len(labels.levels), -1)
+    for number, code in enumerate(codes.values()):
+        numbers[arms.values == code] = number
+    return Grouping(list(codes), labels, numbers), treated
 
 
 def within(study: Study, by: Any) -> Study:
@@ -66,5 +71,7 @@ def _target_among(labels: list[Hashable], estimand: str, treatment: Hashable, tr
 
 def with_other_terms(study: Study, covariates: Any, missing: str) -> Study:
     """The same rows with other terms, to show their balance."""
-    rows = Selection.of(study)
-    return rows.with_terms(study, rows.encode(terms.specify(study.frame, covariates, study.treatment), missing))
+    rows, products = Reselection(study), specify(study.frame, covariates, study.treatment)
+    rows.read(TableReader(products, missing))
+    rows.fit(Grouping(list(study.groups)))
+    return rows.with_terms(all_recipes(rows, products))

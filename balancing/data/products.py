@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Term, read_labels
-from balancing.data.covariates import named_apart
+from balancing.data.columns import Term, named_apart, read_labels
 from balancing.data.frame import column
 from balancing.data.sample import sample_of
 from balancing.data.scaling import Scaling, in_threads

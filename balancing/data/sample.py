@@ -1,20 +1,23 @@
 """The rows in use, sorted into groups, and how to read any other column on them."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Column, crossed, read_labels, read_numbers
-from balancing.data.frame import advice_on_marks, find, has_column, name_of, rows_named, vector
-from balancing.data.sentinels import sentinels_in, warn_of_sentinels
+from balancing.data.columns import Column, read_labels, read_numbers
+from balancing.data.encoder import Encoder
+from balancing.data.frame import advice_on_marks, find, has_column, name_of, rows_named, series_of, vector
+from balancing.data.sentinels import Extremes, warn_of_sentinels
 from balancing.data.subgroups import Subgroups
 from balancing.data.target import Target
 from balancing.data.text import check_case, plain
 from balancing.errors import DataError, MissingValues
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array
+from balancing.support.rows import map_rows, sum_rows
 
 SAMPLE = "sample"  # the label of a study's only arm
 
@@ -32,8 +35,10 @@ class Sample:
     repeats: Array | None = None  # how many people each row stands for, if a known target's rows are counted
     treatment: Hashable = None  # the column that tells the groups apart, if there is one
     covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read, as the frame spells them
+    encoder: Encoder | None = None  # gives other rows the same terms, if they are functions of the covariates
     notes: tuple[str, ...] = ()
     trims: bool = False  # whether the target's rows are left out if they hold a level which an arm lacks
+    is_resample: bool = False  # whether its rows were drawn with replacement, as the bootstrap's are
     scope: str = ""  # whom an estimate is for, if trimming left any rows out
     # By group: how many of its rows have an outcome that was not seen. They come last in the group.
     lost: Mapping[Hashable, int] = field(default_factory=dict)
@@ -88,7 +93,10 @@ class Sample:
     @property
     def group_numbers(self) -> Array:
         """The place of each row's group."""
-        return np.repeat(np.arange(len(self.groups)), [rows.stop - rows.start for rows in self.groups.values()])
+        numbers = np.zeros_like(self.positions)
+        for number, rows in enumerate(self.groups.values()):
+            numbers[rows] = number
+        return numbers
 
     @property
     def target_size(self) -> float | None:
@@ -97,10 +105,20 @@ class Sample:
         size = rows.stop - rows.start if self.repeats is None else float(self.repeats[rows].sum())
         return size if self.target.has_rows else None
 
+    def zeros(self, rows: slice = slice(None)) -> Array:
+        """A 0 for each of some rows, held where the rows are."""
+        return np.zeros_like(self.positions[rows], dtype=float)
+
+    def indicator(self, rows: slice) -> Array:
+        """1 for some rows, and 0 for the others."""
+        found = self.zeros()
+        found[rows] = 1
+        return found
+
     def base(self, rows: slice = slice(None)) -> Array:
         """The sampling weights of some rows, with mean 1 among them."""
         if self.weights is None:
-            return np.ones(len(range(self.size)[rows]))
+            return np.ones_like(self.positions[rows], dtype=float)
         return self.weights[rows] / self.weights[rows].mean()
 
     def shares(self, rows: slice = slice(None)) -> Array:
@@ -127,32 +145,38 @@ class Sample:
             found = f"there are {len(self.groups)}" if len(self.groups) > 2 else f"the {self.target.name} has one"
             raise DataError(f"This method models a treatment with two arms, but {found}.")
         self.target.need_rows("This method needs the target's rows: pass the target as a DataFrame, not as means.")
-        t = np.zeros(self.size)
-        t[self.groups[self.treated]] = 1
-        return t
+        return self.indicator(self.groups[self.treated])
 
     @property
     def membership(self) -> Array:
         """A 0/1 column for each group."""
-        return np.eye(len(self.groups))[self.group_numbers]
+        return np.column_stack([self.indicator(rows) for rows in self.groups.values()])
 
-    def by_row(self, values: Array, name: Hashable) -> pd.Series:
+    def by_row(self, values: Array, name: Hashable, otherwise: float = np.nan) -> pd.Series:
         """A value for each row of the study, as a Series with the input's index and order."""
-        whole = np.full(len(self.frame), np.nan)
-        whole[self.positions[self.sampled]] = values[self.sampled]
-        return pd.Series(whole, index=self.frame.index, name=name, copy=False)
+        return series_of(self.frame, self.positions[self.sampled], values[self.sampled], name, otherwise)
 
     def numbers(self, given: Any, role: str, arms: Iterable[Hashable], advice: str) -> Array:
         """A numeric column on some arms, where it must be complete, and 0 on the others."""
-        series, rows = vector(self.frame, given, role), self._rows_of(arms)
-        name, positions = series.name if series.name is not None else role, self.positions[rows]
-        values = read_numbers(series.iloc[positions], name, role)
-        if len(bad := positions[~np.isfinite(values)]):
-            raise refuse_gaps(role, name, rows_named(self.frame, bad), advice)
-        return padded(values, rows, self.size)
 
-    def _rows_of(self, arms: Iterable[Hashable]) -> Array:
-        return np.concatenate([np.arange(self.arms[arm].start, self.arms[arm].stop) for arm in arms])
+        def read(positions: Array) -> Array:
+            cells, name = vector(self.frame, given, role).iloc[positions], name_of(self.frame, given, role)
+            values = map_rows(read_numbers, cells, label=name, role=role)
+            gaps = ~np.isfinite(values)
+            if gaps.any():
+                raise refuse_gaps(role, name, rows_named(self.frame, positions[gaps]), advice)
+            return values
+
+        return self._on_arms(arms, read)
+
+    def _on_arms(self, arms: Iterable[Hashable], read: Callable[[Array], Array]) -> Array:
+        """What `read` gives for the positions of some arms' rows, with 0 for the other rows."""
+        spans = [self.arms[arm] for arm in arms]
+        values, whole, start = read(np.concatenate([self.positions[rows] for rows in spans])), self.zeros(), 0
+        for rows in spans:
+            stop = start + rows.stop - rows.start
+            whole[rows], start = values[start:stop], stop
+        return whole
 
     def check_outcome(self, given: Any) -> None:
         """Refuse an effect on the treatment or on a covariate."""
@@ -164,9 +188,8 @@ class Sample:
             raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
 
     def outcome(self, given: Any, arms: Iterable[Hashable]) -> Array:
-        rows = self._rows_of(arms)
-        values = read_outcome(self.frame, given, self.positions[rows], self.target.known, self.target.name == "AO")
-        return padded(values, rows, self.size)
+        is_reweighted, is_flagged = self.target.known, self.target.name == "AO"
+        return self._on_arms(arms, lambda rows: read_outcome(self.frame, given, rows, is_reweighted, is_flagged))
 
     def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
         """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
@@ -176,20 +199,32 @@ class Sample:
     def subgroups_by(self, by: Any) -> Subgroups:
         """The subgroups that `by` gives. It is a value for each row, or a list of columns to cross."""
         read = read_subgroups(self.frame, by, self.positions[self.sampled])
-        codes, parts = crossed(read)
-        cells = [tuple((each.levels or [])[code] for each, code in zip(read, part, strict=True)) for part in parts]
-        whole = np.full(self.size, -1)  # a known target's rows are in no subgroup
+        codes: Any = 0
+        cells: list[tuple[Hashable, ...]] = [()]
+        for each in read:  # cross the subgroups so far with this column's levels
+            levels = each.levels or []
+            found = labels_of(codes * len(levels) + each.values, each.label)
+            cells = [(*cells[pair // len(levels)], levels[pair % len(levels)]) for pair in found.levels or []]
+            codes = found.values.astype(np.int64)
+        whole = np.full_like(self.positions, -1)  # a known target's rows are in no subgroup
         whole[self.sampled] = codes
         return Subgroups([each.label for each in read], cells, whole)
 
 
 def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:
     """Some rows' clusters, strata or subgroups, which must be complete."""
-    series = vector(frame, given, role)
-    found = read_labels(series.iloc[positions], role if series.name is None else plain(series.name))
-    if (gaps := found.missing()) is not None:
+    cells, name = vector(frame, given, role).iloc[positions], name_of(frame, given, role)
+    found = labels_of(cells, plain(name))
+    gaps = found.values < 0
+    if gaps.any():
         raise MissingValues(f"The {role} is missing in {rows_named(frame, positions[gaps])}.")
-    return Column(name_of(frame, given, role), found.values.astype(np.int64), found.levels, found.dtype)
+    return Column(name, found.values.astype(np.int64), found.levels, found.dtype)
+
+
+@singledispatch
+def labels_of(cells: Any, name: Hashable) -> Column:
+    """`read_labels`, for cells wherever they are."""
+    return read_labels(pd.Series(cells, copy=False), name)
 
 
 def read_subgroups(frame: pd.DataFrame, by: Any, positions: Array) -> list[Column]:
@@ -205,19 +240,25 @@ def read_subgroups(frame: pd.DataFrame, by: Any, positions: Array) -> list[Colum
 def read_outcome(frame: pd.DataFrame, given: Any, positions: Array, is_reweighted: bool, is_flagged: bool) -> Array:
     """Some rows' outcomes, which must be complete. The flags say that the call is `reweight`, or is for the AO."""
     cells = vector(frame, given, "outcome").iloc[positions]
-    name = "outcome" if cells.name is None else cells.name
-    values = read_numbers(cells, name, "outcome")
-    if (gaps := ~np.isfinite(values)).any():
+    name = name_of(frame, given, "outcome")
+    values = map_rows(read_numbers, cells, label=name, role="outcome")
+    gaps = ~np.isfinite(values)
+    if gaps.any():
         if is_reweighted:
-            advice = _advice_after_reweight(name, cells[~gaps])
+            advice = _advice_after_reweight(name, _examples(cells[~gaps]))
         elif is_flagged:
             advice = "The treatment must flag only the rows that have an outcome."
         else:
-            advice = advice_on_lost_outcomes(may_observe=True, name=name)
-        advice = advice_on_marks(cells[gaps], name) + advice
+            advice = _advice_on_lost_outcomes(name)
+        advice = advice_on_marks(_examples(cells[gaps]), name) + advice
         raise refuse_gaps("outcome", name, rows_named(frame, positions[gaps]), advice)
-    warn_of_sentinels("outcome", name, sentinels_in(values))
+    warn_of_sentinels("outcome", name, sum_rows(Extremes.of, values).sentinels())
     return values
+
+
+def _examples(cells: pd.Series) -> pd.Series:
+    """A few of each chunk's distinct values, for a message."""
+    return pd.concat(sum_rows(lambda chunk: [chunk.drop_duplicates().iloc[:25]], cells))
 
 
 def _advice_after_reweight(name: Hashable, answers: pd.Series) -> str:
@@ -231,14 +272,7 @@ def _advice_after_reweight(name: Hashable, answers: pd.Series) -> str:
     )
 
 
-def advice_on_lost_outcomes(may_observe: bool, name: Hashable = None) -> str:
-    """Without `may_observe`, the data is a Dask DataFrame, and the call may be `reweight` too."""
-    if not may_observe:
-        return (
-            "After balance, remove the rows that were never asked and fit again; lost outcomes need observed=, on "
-            "data.compute(). After reweight, remove the rows whose answers were lost and fit again; a mean among "
-            "those who were asked needs fit.effects(by=), on data.compute()."
-        )
+def _advice_on_lost_outcomes(name: Hashable) -> str:
     return (
         f"If those outcomes were lost, let the other rows stand for them with observed=data[{name!r}].notna(), or for "
         "a mean alone use estimand='AO' with that flag as the treatment. If they were never asked for, remove those "

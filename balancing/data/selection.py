@@ -1,247 +1,239 @@
-"""Choose the rows in use, read their covariates, sort them by arm, and build the study."""
+"""The rows of one call, on their way to a study: profile the tables, fit an encoder, and build the study with it."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any, Self, SupportsInt
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import covariates as terms
-from balancing.data.coding import coded_levels
-from balancing.data.columns import Column, read_numbers
-from balancing.data.formula import Product, Source
-from balancing.data.frame import empty_rows, rows_named, vector
+from balancing.data import faults
+from balancing.data.chunk import DATA, TARGET, Chunk, TableReader, Used, taken
+from balancing.data.columns import read_numbers
+from balancing.data.encoder import Encoder, Grouping, units_of
+from balancing.data.formula import columns_of
+from balancing.data.frame import column, rows_named, vector
+from balancing.data.matrix import RawTerms
+from balancing.data.profile import Profile, over_tables, profiled
+from balancing.data.recipes import Encoded, Feature, Recipe, with_distinct_names
 from balancing.data.sample import Sample, sample_of, slices
 from balancing.data.study import Study, build
 from balancing.data.target import Target
-from balancing.errors import DataError, MissingValues, counted, listing, warn
-from balancing.support.arrays import Array
+from balancing.errors import DataError, listing, warn
+from balancing.support.arrays import Array, padded
 from balancing.support.options import check_choice
+from balancing.support.rows import added
 
-DROPPED = "dropped for missing covariates"
-EMPTY = "is wholly empty, and gets weight 0", "are wholly empty, and get weight 0"
-# A weight below this share of the largest counts as 0. It moves no mean, and dividing by it costs a solver its digits.
-NEGLIGIBLE = 1e-10
+Result = TypeVar("Result")
 
 
-@dataclass
 class Selection:
-    """The rows of a frame that are still in use. Each step of a design may leave some out, and adds a note if it does.
+    """A design calls `read`, `fit` and `study`, in that order. Each step may refuse the rows, or add to the `notes`.
 
-    Covariates are read from `source`. That is the frame, unless a population's rows have been stacked under it.
+    Here each table is one chunk in memory. The methods from `profile` on are all that touch the rows, and a subclass
+    replaces them for rows that lie elsewhere.
     """
 
-    frame: pd.DataFrame
-    kept: Array | None = None  # positions; None for all
-    weights: Array | None = None  # of the kept rows
-    repeats: Array | None = None  # how many people each kept row stands for, if a population's rows are counted
-    dropped: Array | None = None  # positions of the rows that missing="drop" left out
-    notes: list[str] = field(default_factory=list)
-    may_drop: bool = True  # False for the rows of a fit, which have their balancing weights already
-    table: str = "data"  # what messages call the frame
-    among: int | None = None  # if this frame is a part of a longer table, how many rows of that are in use
+    POLICIES: tuple[str, ...] = ("raise", "drop", "indicator")  # for missing covariates
 
-    def __post_init__(self) -> None:
-        self.source, self.size = self.frame, len(self.frame)
-        if not self.size:
-            raise DataError(f"The {self.table} has 0 rows.")
+    reader: TableReader
+    profiles: dict[str, Profile]
+    encoder: Encoder
 
-    @classmethod
-    def of(cls, study: Study) -> Self:
-        """A study's rows in the user's order, to give them other terms. A row of a target's means is left out."""
-        real = slice(None) if study.target.has_rows else study.sampled
-        order = np.argsort(study.positions[real])
-        return cls(study.frame, study.positions[order], study.base(real)[order], may_drop=False)
+    def __init__(self, frame: pd.DataFrame):
+        self.frame = frame
+        self.tables: dict[str, tuple[pd.DataFrame, Any]] = {DATA: (frame, None)}  # each with its weights
+        self.notes: list[str] = []
+        self.chunks: dict[str, Chunk] = {}
+        self.check_not_empty()
+
+    @property
+    def size(self) -> int:
+        """The number of rows that are kept, in all the tables."""
+        return over_tables(self.profiles, "kept")
+
+    @property
+    def units(self) -> Mapping[str, float]:
+        """By table, the weight that counts as 1."""
+        return units_of(self.profiles)
+
+    def add_target(self, target: pd.DataFrame, weights: Any) -> None:
+        """Read a population's rows too. They come after the data's."""
+        self.tables[TARGET] = target, weights
+
+    def read(self, reader: TableReader, sample_weights: Any = None) -> None:
+        """Profile the tables, and refuse them if a weight or a treatment is missing."""
+        check_choice("missing", reader.missing, self.POLICIES)
+        self.tables[DATA] = self.frame, sample_weights
+        self.reader, self.profiles = profiled(reader, self.profile)
+        for table in self.profiles:
+            self.notes += faults.check_rows(table, self.profiles, self.reader)
+
+    def check_gaps(self) -> None:
+        faults.check_gaps(self.profiles, self.reader, may_drop="drop" in self.POLICIES)
+
+    def fit(self, grouping: Grouping, is_known: bool = False) -> None:
+        """Check the covariates, and fit the encoder of their columns. `is_known` is as in `Target.known`."""
+        self.encoder = Encoder.fit(self.reader, self.profiles, grouping, self.units, self.distinct)
+        self.check_gaps()
+        dropped = grouping.dropped(self.profiles)
+        if dropped:
+            self.notes.append(faults.note_on_dropped(dropped, self.size, is_known))
+        filled = dict.fromkeys(fitted.label for fitted in self.encoder.columns.values() if fitted.is_filled)
+        if filled:
+            self.notes.append(f"missing values filled in {listing(filled)}")
+
+    def study(
+        self, recipes: list[Recipe], target: Target, with_outcomes: list[Hashable], treatment: Hashable, observed: Any
+    ) -> Study:
+        """The study with these terms. `with_outcomes` are its arms, and `observed` is the user's option."""
+        self.encoder = replace(self.encoder, recipes=with_distinct_names(recipes))
+        rowless = Sample(
+            frame=self.frame,
+            positions=np.empty(0, dtype=int),
+            groups={},
+            observed=tuple(with_outcomes),
+            target=target,
+            weights=None,
+            treatment=treatment,
+            covariates=columns_of(self.frame, self.reader.products),
+            encoder=self.encoder,
+            notes=tuple(self.notes),
+        )
+        study = self.built(rowless, observed)
+        warn_of_constants(study)
+        faults.check_target_kept(study.without_losses, self.encoder.grouping.dropped(self.profiles))
+        return study
+
+    def levels_of(self, reader: TableReader) -> list[Any]:
+        """The levels of the one factor that a reader reads, before the call's own covariates are known."""
+        factors = self.profile(reader)[DATA].factors
+        return [level for labels in factors.values() for level in labels.levels]
+
+    # The rows
+
+    def check_not_empty(self) -> None:
+        if not len(self.frame):
+            raise faults.refuse_no_rows(DATA)
+
+    def profile(self, reader: TableReader) -> dict[str, Profile]:
+        """Each table's profile. The chunks are kept, so that no column is read twice."""
+        self.chunks = {table: reader.read(frame, weights, table) for table, (frame, weights) in self.tables.items()}
+        return {table: Profile.of(chunk, reader) for table, chunk in self.chunks.items()}
+
+    def total(self, function: Callable[[Encoded], Result]) -> Result:
+        """The sum of a function of the encoded rows over all the chunks."""
+        return function(self.encoded)
+
+    def distinct(self, label: Hashable) -> int:
+        """How many values a column has."""
+        parts = [taken(column(each.frame, label, "covariate"), each.used.positions) for each in self.chunks.values()]
+        return len(pd.unique(np.concatenate([part.dropna().to_numpy() for part in parts])))
+
+    def head(self, table: str, rows: int) -> pd.DataFrame:
+        """A table's first rows."""
+        return self.tables[table][0].iloc[:rows]
+
+    def by_row(self, feature: Feature, what: str) -> Array:
+        """A feature's value in each row of the data, with 0 in those left out. `what` needs it, and names a refusal."""
+        chunk = self.chunks[DATA]
+        return padded(self.encoded[feature], chunk.kept(chunk.used.positions), len(self.frame))
+
+    def built(self, rowless: Sample, observed: Any) -> Study:
+        """The study, given all of it that has no rows."""
+        names = self.encoder.grouping.names
+        raw = self.encoder.terms_of(list(self.chunks.values()), self.encoded)
+        raw = replace(raw, has_means=not rowless.target.has_rows)
+        if observed is not None:
+            raw, rowless = self._with_losses(raw, rowless, observed)
+        sample = replace(
+            rowless,
+            positions=raw.positions(of_means=len(self.frame)),
+            groups=slices(names, raw.sizes, rowless.treatment),
+            weights=raw.weights(),
+            repeats=raw.repeats,
+        )
+        return _study_of(sample, raw)
+
+    @cached_property
+    def encoded(self) -> Encoded:
+        """The rows that are kept, with any target's under the data's: a formula's code sees them all together."""
+        return reduce(added, (self.encoder.encode(chunk) for chunk in self.chunks.values()))
 
     @property
     def positions(self) -> Array:
-        return np.arange(self.size) if self.kept is None else self.kept
+        """The data's rows that are in use, as far as is known yet. Some may still be dropped for their gaps."""
+        return self.chunks[DATA].used.positions if self.chunks else np.arange(len(self.frame))
 
-    def leave_out(self, mask: Array, one: str, many: str) -> None:
-        """Leave out the rows in use that the mask marks. `one` and `many` give the reason, in singular and plural."""
-        self.kept = self.positions[~mask]
-        self.weights = None if self.weights is None else self.weights[~mask]
-        self.repeats = None if self.repeats is None else self.repeats[~mask]
-        self.notes.append(left_out(np.count_nonzero(mask), self.table, one, many))
-        if not len(self.kept):
-            raise DataError(f"No rows are left: {self.notes[-1]}.")
+    def _with_losses(self, raw: RawTerms, rowless: Sample, observed: Any) -> tuple[RawTerms, Sample]:
+        """Put the rows whose outcome was not seen last in their groups, and count them."""
+        is_lost = _read_lost(self.frame, observed, raw.places)
+        if not is_lost.any():
+            return raw, rowless
+        members = [rows[np.argsort(is_lost[rows], kind="stable")] for rows in raw.members]
+        counts = (int(np.count_nonzero(is_lost[rows])) for rows in members)
+        lost = {label: count for label, count in zip(self.encoder.grouping.names, counts, strict=True) if count}
+        whose = ", ".join(f"{count:,} of arm {label!r}" for label, count in lost.items())
+        note = f"rows whose outcome was not seen get weight 0, but stay in the target: {whose}"
+        return replace(raw, members=members), replace(rowless, lost=lost, notes=(*rowless.notes, note))
 
-    def leave_out_empty(self, suspects: Array) -> None:
-        if len(empty := empty_rows(self.frame, suspects)):
-            self.leave_out(np.isin(self.positions, empty), *EMPTY)
-            warn(f"{self.notes[-1]}.")
 
-    def weigh(self, given: Any, option: str = "sample_weights", may_count: bool = False) -> None:
-        """Read the sampling weights, and leave out the rows whose weight is 0 or negligible.
+class Reselection(Selection):
+    """The rows of a study, to give them other terms. They have their balancing weights, so none can be dropped."""
 
-        If the weights `may_count` people and are whole numbers, they are also kept as `repeats`.
-        """
-        if given is None:
-            return
-        series = vector(self.frame, given, option, self.table)
-        weights = read_numbers(series.iloc[self.positions], series.name or option, option)
-        if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
-            raise refuse_weights(option, rows_named(self.frame, self.positions[bad]))
-        is_tiny = (weights > 0) & (weights < NEGLIGIBLE * weights.max())
-        weights = np.where(is_tiny, 0, weights)
-        self.weights = weights / (weights.max() or 1)
-        self.repeats = weights if may_count and not np.any(weights % 1) else None
-        if not weights.all():
-            self.leave_out(weights == 0, *weightless(option, bool(is_tiny.any())))
+    POLICIES = ("raise", "indicator")
 
-    def extend(self, kept: Array, size: int, weights: Array | None = None, repeats: Array | None = None) -> None:
-        """Add a population of `size` rows after the frame's, of which `kept` are in use.
+    def __init__(self, study: Study, target: pd.DataFrame | None = None):
+        super().__init__(study.frame)
+        self.original = study
+        real = slice(None) if study.target.has_rows else study.sampled
+        order = np.argsort(study.positions[real])  # the user's
+        positions, weights = study.positions[order], study.base(real)[order]
+        count = positions.searchsorted(len(self.frame))
+        self.used = {DATA: Used(positions[:count], weights[:count])}
+        if target is not None:
+            self.add_target(target, None)
+            self.used[TARGET] = Used(positions[count:] - len(self.frame), weights[count:])
 
-        A weight of 1 in the population counts as much as an average row of the frame.
-        """
-        count = len(self.positions)
-        if self.weights is not None or weights is not None:
-            own = np.ones(count) if self.weights is None else self.weights
-            self.weights = np.concatenate([own, own.mean() * (np.ones(len(kept)) if weights is None else weights)])
-        self.repeats = None if repeats is None else np.concatenate([np.ones(count), repeats])
-        self.kept = np.concatenate([self.positions, self.size + kept])
-        self.size += size
+    @property
+    def units(self) -> Mapping[str, float]:
+        return dict.fromkeys(self.used, 1.0)  # a study's weights are on one scale already
 
-    def read(
-        self, products: list[Product], missing: str
-    ) -> tuple[dict[Source, Column], dict[Source, Array], list[terms.Recipe]]:
-        """The covariates' columns without gaps, a mask of where each was filled, and the terms that mark those rows."""
-        check_choice("missing", missing, ("raise", "drop", "indicator") if self.may_drop else ("raise", "indicator"))
-        columns = terms.read(self.source, products, self.kept, self.among)
-        if not (gaps := terms.gaps_in(columns, missing, self.may_drop)):
-            return columns, {}, []
-        if missing == "drop":
-            incomplete = np.logical_or.reduce(list(gaps.values()))
-            self.dropped = self.positions[incomplete]
-            self.leave_out(incomplete, DROPPED, DROPPED)
-            return {source: values.take(~incomplete) for source, values in columns.items()}, {}, []
-        self.notes.append(f"missing values filled in {listing(dict.fromkeys(source.label for source in gaps))}")
-        return columns, gaps, terms.fill(products, columns, gaps, self.mean)
+    def profile(self, reader: TableReader) -> dict[str, Profile]:
+        self.chunks = {table: reader.read_rows(self.tables[table][0], used, table) for table, used in self.used.items()}
+        return {table: Profile.of(chunk, reader) for table, chunk in self.chunks.items()}
 
-    def mean(self, column: Column, seen: Array) -> float:
-        """The value that fills a numeric column's gaps: its weighted mean in the rows that have one."""
-        return np.average(column.values[seen], weights=None if self.weights is None else self.weights[seen])
-
-    def encode(self, products: list[Product], missing: str) -> list[terms.Recipe]:
-        columns, filled, indicators = self.read(products, missing)
-        return terms.encode(products, columns, filled, self.size if self.kept is None else len(self.kept)) + indicators
-
-    def with_terms(self, study: Study, recipes: list[terms.Recipe]) -> Study:
-        """The study that these rows came from, with the recipes' terms in place of its own."""
+    def with_terms(self, recipes: list[Recipe]) -> Study:
+        """The original study, with the recipes' terms in place of its own."""
+        study = self.original
+        order = np.argsort(np.argsort(study.positions))[: self.size]
+        raw = RawTerms(with_distinct_names(recipes), self.encoded, [order], order, has_means=not study.target.has_rows)
         notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
-        return self.built(replace(sample_of(study), notes=notes), recipes, np.argsort(np.argsort(study.positions)))
+        found = _study_of(replace(sample_of(study), notes=notes, encoder=None), raw)
+        warn_of_constants(found)
+        return found
 
-    def study(
-        self,
-        groups: Column,
-        codes: dict[Hashable, int],
-        with_outcomes: list[Hashable],
-        target: Target,
-        products: list[Product],
-        recipes: list[terms.Recipe],
-        observed: Any = None,
-    ) -> Study:
-        """Sort the rows into groups, and build their study.
 
-        `groups` has a code for each row, and `codes` says which code each group has. `observed` is the user's option.
-        """
-        values = groups.values if self.kept is None else groups.values[self.kept]
-        members = [np.flatnonzero(values == code) for code in codes.values()]
-        lost: dict[Hashable, int] = {}
-        if observed is not None and (is_lost := self._lost(observed)).any():
-            members = [rows[np.argsort(is_lost[rows], kind="stable")] for rows in members]
-            counts = (int(np.count_nonzero(is_lost[rows])) for rows in members)
-            lost = {label: count for label, count in zip(codes, counts, strict=True) if count}
-            whose = ", ".join(f"{count:,} of arm {label!r}" for label, count in lost.items())
-            self.notes.append(f"rows whose outcome was not seen get weight 0, but stay in the target: {whose}")
-        order = np.concatenate(members)
-        if dropped := self._dropped(groups, codes):
-            self.notes = [note + by_group(dropped, target) * note.endswith(DROPPED) for note in self.notes]
-        sample = Sample(
-            frame=self.frame,
-            positions=order if self.kept is None else self.kept[order],
-            groups=slices(list(codes), np.array([len(rows) for rows in members]), groups.label),
-            observed=tuple(with_outcomes),
-            target=target,
-            weights=None if self.weights is None else self.weights[order] / self.weights.mean(),
-            repeats=None if self.repeats is None else self.repeats[order],
-            treatment=groups.label,
-            covariates=terms.columns_of(self.frame, products),
-            notes=tuple(self.notes),
-            lost=lost,
+def _study_of(sample: Sample, raw: RawTerms) -> Study:
+    return build(sample, [recipe.term for recipe in raw.recipes], raw.write, raw.levels)
+
+
+def _read_lost(frame: pd.DataFrame, observed: Any, positions: Array) -> Array:
+    """Which of some rows have no outcome."""
+    series = vector(frame, observed, "flag observed=")
+    values = read_numbers(series.iloc[positions], series.name or "observed", "flag observed=")
+    is_bad = (values != 0) & (values != 1)
+    if is_bad.any():
+        raise DataError(
+            f"observed= must be 1 where the outcome was seen and 0 where it was not, but it has other values, "
+            f"such as {values[is_bad][0]:g}, in {rows_named(frame, positions[is_bad])}. Pass data[outcome].notna()."
         )
-        study = self.built(sample, recipes, order)
-        if dropped:
-            check_target_kept(study.without_losses, dropped)
-        return study
-
-    def built(self, sample: Sample, recipes: list[terms.Recipe], order: Array) -> Study:
-        """The sample with its terms. `order` has the place of each of the sample's rows in the recipes' columns."""
-        named = terms.named_apart([recipe.term for recipe in recipes])
-        study = build(sample, named, lambda place, out: recipes[place].write(order, out), coded_levels(recipes, order))
-        warn_of_constants(study)
-        return study
-
-    def _lost(self, observed: Any) -> Array:
-        """Which of the rows in use have no outcome."""
-        series = vector(self.frame, observed, "flag observed=")
-        values = read_numbers(series.iloc[self.positions], series.name or "observed", "flag observed=")
-        if (bad := (values != 0) & (values != 1)).any():
-            raise DataError(
-                f"observed= must be 1 where the outcome was seen and 0 where it was not, but it has other values, "
-                f"such as {values[bad][0]:g}, in {rows_named(self.frame, self.positions[bad])}. "
-                "Pass data[outcome].notna()."
-            )
-        return values == 0
-
-    def _dropped(self, arms: Column, codes: dict[Hashable, int]) -> dict[Hashable, int]:
-        """How many rows each arm lost for missing covariates, if any."""
-        if self.dropped is None:
-            return {}
-        values = arms.values[self.dropped]
-        return {arm: count for arm, code in codes.items() if (count := int(np.count_nonzero(values == code)))}
-
-
-def left_out(count: SupportsInt, table: str, one: str, many: str) -> str:
-    """A note that counts some rows, and says why they were left out."""
-    whose = "" if table == "data" else f"of the {table} "
-    return counted(count, "row", whose + one, whose + many)
-
-
-def weightless(option: str, are_tiny: bool) -> tuple[str, str]:
-    """Why rows without weight are left out, in singular and plural."""
-    zero = f"{option} of 0" + f", or below {NEGLIGIBLE:g} of the largest" * are_tiny
-    return f"has {zero}", f"have {zero}"
-
-
-def by_group(dropped: dict[Hashable, int], target: Target) -> str:
-    """Words to follow the number of rows that were dropped."""
-    return ": " + ", ".join(f"{count:,} of {_whose(group, target)}" for group, count in dropped.items())
-
-
-def refuse_weights(option: str, rows: str) -> MissingValues:
-    return MissingValues(f"{option} is negative, missing or infinite in {rows}.")
+    return values == 0
 
 
 def warn_of_constants(study: Study) -> None:
     varying = {term.column for term in study.terms}
-    if constant := list(dict.fromkeys(term.column for term in study.skipped if term.column not in varying)):
+    constant = dict.fromkeys(term.column for term in study.skipped if term.column not in varying)
+    if constant:
         warn(f"Skipping {listing(constant)}: constant in all rows, so balanced under any weights.")
-
-
-def _whose(group: Hashable, target: Target) -> str:
-    return f"the {group}" if target.known else f"arm {group!r}"
-
-
-def check_target_kept(study: Study, dropped: dict[Hashable, int]) -> None:
-    """Warn if rows of the target were dropped. Unlike a reweighted arm's, they change whom an estimate is for."""
-    arm = study.target.group
-    if count := sum(dropped.values()) if arm is None else dropped.get(arm, 0):
-        left = sum(map(study.count, study.groups)) if arm is None else study.count(arm)
-        whose = "the data" if arm is None else _whose(arm, study.target)
-        warn(
-            f"The target has changed: missing='drop' left out {count:,} of the {left + count:,} rows of {whose}, so "
-            f"estimates describe only the {counted(left, 'row')} with complete covariates. To keep them all, use "
-            "multiple imputation: fill the gaps several times, fit each, and combine the estimates with bl.pool."
-        )

@@ -17,6 +17,7 @@ from balancing.support.arrays import Array, frozen, squared
 from balancing.support.bases import Part
 from balancing.support.coded import Coded
 from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
+from balancing.support.rows import row_by_row
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,7 +66,7 @@ class Study(Sample):
     @property
     def fit_numbers(self) -> Array:
         """A number for each row, shared by the rows that one run of the method weights."""
-        return np.zeros(self.size)
+        return self.zeros()
 
     def need_arms(self, what: str, instead: str = "") -> None:
         """Say that `what` has a meaning only for arms. A design that has none refuses it.
@@ -119,11 +120,6 @@ class Study(Sample):
         """The terms' names."""
         return names_of(self.terms)
 
-    @property
-    def is_resample(self) -> bool:
-        """Whether its rows were drawn with replacement, as the bootstrap's are."""
-        return not np.diff(self.positions).all()
-
     def range_of(self, group: Hashable) -> tuple[Array, Array]:
         """Each term's least and greatest value in a group."""
         return self.scaling.low[self._place(group)], self.scaling.high[self._place(group)]
@@ -156,13 +152,11 @@ class Study(Sample):
 
     def scale_influence(self, slopes: Array) -> Array:
         """Each row's influence on something that has these slopes in the logarithms of the terms' scales."""
-        result = np.zeros(self.size)
+        result = self.zeros()
         for groups, counts in self.scale_sources():
             rows = slice(self.groups[groups[0]].start, self.groups[groups[-1]].stop)
-            shares, X, own = self.shares(rows), self.lean_X[rows], slopes * counts
-            mean, squares = shares @ X, np.empty(len(X))
-            for some, block in squared(X, mean):
-                squares[some] = block @ own
+            shares, X = self.shares(rows), self.lean_X[rows]
+            squares = _weighted_squares(X, centre=shares @ X, by_term=slopes * counts)
             result[rows] += shares * (squares - shares @ squares) / 2
         return result
 
@@ -189,6 +183,7 @@ class Study(Sample):
         sample = replace(
             sample_of(self),
             positions=self.positions[rows],
+            is_resample=self.is_resample or not np.diff(rows).all(),
             groups=groups,
             weights=weights,
             repeats=repeats,
@@ -213,6 +208,12 @@ class Study(Sample):
         counts = np.bincount(rows, minlength=self.size) * self.base()
         shares = self.in_units(counts @ self.lean_X / counts.sum()).round(14)  # an absent level's must be 0
         return self.target.margins.means(self.terms, shares, self.scaling.centre)
+
+
+@row_by_row
+def _weighted_squares(X: Any, *, centre: Array, by_term: Array) -> Array:
+    """(X − centre)² @ by_term"""
+    return np.concatenate([block @ by_term for _, block in squared(X, centre)])
 
 
 def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None], levels: Coded | None) -> Study:
@@ -266,10 +267,10 @@ def assemble(
     for place, source in enumerate(varying):
         if place != source:
             numbers[:, 1 + place] = numbers[:, 1 + source]
-    if not levels:
+    if levels is None:
         numbers[:, 0] = 1
     design: Any = frozen(numbers)[:, : 1 + len(varying)]
-    if levels:
+    if levels is not None:
         parts += [Part(design[:, 1:], None, 1 + dense[varying])] if len(varying) else []
         design = Coded(sample.size, tuple(parts), shift, is_frozen=True)
         if len(kept) < len(terms):

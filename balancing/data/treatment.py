@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Column, is_category, read_labels
+from balancing.data.columns import Column, is_category, read_labels, recoded
 from balancing.data.frame import advice_on_marks, column, find
 from balancing.data.text import are_yes_and_no, as_flag, check_case, check_not_numbers, folded
 from balancing.errors import DataError, MissingValues, listing
@@ -18,34 +18,42 @@ MISSING_MARKERS = {"n/a", "#n/a", "na", "nan", "<na>", "null", ".", "?", "-", "-
 
 def read_treatment(series: pd.Series, label: Hashable) -> Column:
     """The arm of each row, with -1 where it is missing."""
+    return as_arms(treatment_labels(series, label))
+
+
+def treatment_labels(series: pd.Series, label: Hashable) -> Column:
+    """The treatment's label in each row, with -1 where it is missing, or is text such as "NA"."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
         values = series.to_numpy()
         ones = values == 1
         if np.count_nonzero(ones) == np.count_nonzero(values):  # the usual case needs no hashing
             return Column(label, ones.view(np.int8), [False, True] if values.dtype.kind == "b" else [0, 1])
-    arms = read_labels(series, label)
-    levels = arms.levels or []
-    if are_yes_and_no(levels):
-        return _in_one_case(arms)
+    found = read_labels(series, label)
     if is_category(series):
-        return arms
-    check_case(label, levels)
+        return found
+    levels = found.levels or []
     markers = [code for code, level in enumerate(levels) if folded(str(level)).casefold() in MISSING_MARKERS]
-    return Column(label, np.where(np.isin(arms.values, markers), -1, arms.values), levels)
+    return Column(label, np.where(np.isin(found.values, markers), -1, found.values), levels)
 
 
-def _in_one_case(arms: Column) -> Column:
-    """The arms "no" and "yes", in that order. Each keeps one of its spellings."""
-    flags = [as_flag(level) for level in arms.levels or []]
-    spelling = dict(sorted(zip(flags, arms.levels or [], strict=True)))
-    recode = np.array([*map(list(spelling).index, flags), -1], dtype=np.int8)
-    return replace(arms, values=recode[arms.values], levels=list(spelling.values()))
+def as_arms(labels: Column) -> Column:
+    """A treatment's labels as arms. "No" and "yes" come in that order, and each keeps one of its spellings."""
+    levels = labels.levels or []
+    if not are_yes_and_no(levels):
+        if labels.dtype is None:
+            check_case(labels.label, levels)
+        return labels
+    flags = [as_flag(level) for level in levels]
+    spelling = dict(sorted(zip(flags, levels, strict=True)))
+    places = [list(spelling).index(flag) for flag in flags]
+    return replace(labels, values=recoded(labels.values, places, len(spelling)), levels=list(spelling.values()))
 
 
 def with_one_spelling(frame: pd.DataFrame, treatments: Iterable[Hashable]) -> pd.DataFrame:
     """The frame with one spelling of "yes" and of "no" in each treatment, for a formula or a model that reads it."""
     for label in treatments:
-        if (series := column(frame, label, "treatment")).dtype.kind in "biuf":
+        series = column(frame, label, "treatment")
+        if series.dtype.kind in "biuf":
             continue
         levels = read_labels(series, label).levels or []
         if are_yes_and_no(levels) and len(set(map(as_flag, levels))) < len(levels):
@@ -54,14 +62,13 @@ def with_one_spelling(frame: pd.DataFrame, treatments: Iterable[Hashable]) -> pd
     return frame
 
 
-def refuse_missing(label: Hashable, rows: str, cells: pd.Series | None = None) -> MissingValues:
-    """`cells` are some of the column's values, among them each kind that is missing."""
-    marks = "" if cells is None else advice_on_marks(cells[read_treatment(cells, label).values < 0], label)
+def refuse_missing(label: Hashable, rows: str, cells: pd.Series) -> MissingValues:
+    """`cells` are what the column holds in those rows."""
+    marks = advice_on_marks(cells, label)
+    otherwise = " If such text names an arm, use .astype('category')." if marks else ""
     return MissingValues(
         f"The treatment {label!r} is missing in {rows}. {marks}Such rows belong to no arm, and may be a file's notes, "
-        f"units or totals. Remove them with data.dropna(subset=[{label!r}])."
-        + " If such text names an arm, use .astype('category')."
-        * bool(marks)
+        f"units or totals. Remove them with data.dropna(subset=[{label!r}]).{otherwise}"
     )
 
 
@@ -106,6 +113,7 @@ def label_among(label: Any, labels: list[Hashable], option: str) -> Hashable:
     """The arm that a user means, as the study spells it."""
     if isinstance(label, Hashable) and label is not pd.NA:
         for key in (folded, as_flag) if are_yes_and_no(labels) else (folded,):
-            if found := [arm for arm in labels if key(arm) == key(label)]:
+            found = [arm for arm in labels if key(arm) == key(label)]
+            if found:
                 return found[0]
     raise DataError(f"{option}={label!r} is not an arm (it has 0 rows). The arms are {listing(labels)}.")

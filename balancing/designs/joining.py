@@ -11,7 +11,7 @@ import pandas as pd
 from balancing.data import Study
 from balancing.data.subgroups import Subgroups
 from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of
-from balancing.modelling.influence.leverage import Leverage
+from balancing.modelling.influence.leverage import Leverage, Units
 from balancing.modelling.weighting import Estimated, Model, OutcomeModel, OverlapWeights, Weighting, known_weights
 from balancing.support.arrays import Array, padded
 
@@ -187,11 +187,10 @@ class Leverages:
     def shown_by_others(self) -> Array:
         return self._gathered([factor * each.shown_by_others() for each, _, factor in self.every])
 
-    def hidden(self, residuals: Array, p: Array, members: Any, strata: Array | None, room: float) -> Array:
+    def hidden(self, residuals: Array, p: Array, units: Units, room: float) -> Array:
         return np.add.reduce(
             [
-                factor
-                * each.hidden(residuals[piece.places], p[piece.places] / factor, members[:, piece.rows], strata, room)
+                factor * each.hidden(residuals[piece.places], p[piece.places] / factor, units.take(piece.rows), room)
                 for each, piece, factor in self.every
             ]
         )

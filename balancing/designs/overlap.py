@@ -1,6 +1,7 @@
 """The target of the ATO."""
 
 from collections.abc import Hashable
+from functools import reduce
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class OverlapTarget(Target):
         arms = list(weighting.arms.values())
 
         def influence(u: Array) -> Array:
-            return np.mean([derivative_of(p.influence)(p.mean(u)[1]) for p in arms], axis=0)
+            return reduce(np.add, (derivative_of(p.influence)(p.mean(u)[1]) for p in arms)) / len(arms)
 
-        values = np.mean([padded(p.values / p.values.sum(), p.rows, study.size) for p in arms], axis=0)
+        values = reduce(np.add, (padded(p.values / p.values.sum(), p.rows, study.size) for p in arms)) / len(arms)
         return Estimated(slice(0, study.size), values, influence)

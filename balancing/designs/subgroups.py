@@ -14,7 +14,6 @@ from balancing.designs.joining import InParts, Joined, joined
 from balancing.errors import DataError, InfeasibleError, collected, hardest, warn
 from balancing.estimation import Estimate, Inference, Question
 from balancing.estimation.effects import answer
-from balancing.estimation.sampling import membership
 from balancing.estimation.subgroups import answer_within
 from balancing.modelling import Method, Task
 from balancing.modelling.constraints import declare
@@ -23,7 +22,7 @@ from balancing.modelling.weighting import Weighting
 from balancing.reporting import Report, balance_table, imbalances, paper_table
 from balancing.reporting.summary import size_lines
 from balancing.solving.verification import worst_gap
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, membership
 from balancing.support.coded import Coded
 from balancing.support.internals import store
 
@@ -67,7 +66,12 @@ class SubgroupStudy(InParts):
 
     def further_features(self) -> list[tuple[Any, Array]]:
         """The subgroups keep their shares."""
-        return [(Coded.of(membership(self.subgroups.codes).T), np.full(len(self.subgroups.cells), 0.5))]
+        return [
+            (
+                Coded.of(membership(self.subgroups.codes, len(self.subgroups.cells)).T),
+                np.full(len(self.subgroups.cells), 0.5),
+            )
+        ]
 
     def own_subgroups(self) -> Subgroups:
         return self.subgroups

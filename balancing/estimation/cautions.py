@@ -101,19 +101,19 @@ def warn_of_few_rows(means: list[Mean], study: Study, df: float, lone: Mapping[H
     for arm, own in squares.items():
         if own.max() > 1 - 1e-5 and own.sum() < 1 + 1e-5:
             continue  # an arm of one row has its own warning
-        has_borrowed = arm in lone and own[lone[arm]].sum() > NEGLIGIBLE * total
+        has_borrowed = arm in lone and float(own @ lone[arm]) > NEGLIGIBLE * total
         rows = study.arms[arm]
         chosen = lone[arm] & (own > 1e-12 * own.max()) if has_borrowed else own >= largest / 4
         if not chosen.any():
             continue
         named, counts = rows_named(study.frame, study.positions[rows][chosen]), level_counts(study, rows, chosen)
-        warn_of_heavy_rows(study, arm, named, counts, own[chosen].sum() / total, df, has_borrowed)
+        warn_of_heavy_rows(study, arm, named, counts, own @ chosen / total, df, has_borrowed)
 
 
 def level_counts(study: Study, rows: slice, chosen: Array) -> Array:
     """By level: how many of some rows have it, and how many of those are not chosen."""
     levels = Levels(study)
-    return np.array([levels.totals(each, rows) for each in (np.ones(len(chosen)), ~chosen)])
+    return np.array([levels.totals(each, rows) for each in (np.ones_like(chosen), ~chosen)])
 
 
 def warn_of_heavy_rows(

@@ -17,10 +17,10 @@ from balancing.data import Study
 from balancing.data.levels import Levels
 from balancing.errors import warn
 from balancing.estimation.estimators import Mean
-from balancing.estimation.sampling import Sampling, membership, target_error
+from balancing.estimation.sampling import Sampling, target_error
 from balancing.estimation.sandwich import influence_through_scale
 from balancing.modelling.influence.derivative import derivative_of
-from balancing.modelling.influence.leverage import Leverage
+from balancing.modelling.influence.leverage import Leverage, Units
 from balancing.modelling.weighting import regression_predictions
 from balancing.support.arrays import Array, divided, effective_size, norm, padded
 
@@ -61,7 +61,7 @@ class Noise:
     def lone(self) -> Array:
         """A mask of the rows that borrow a variance. If most of the weight would have to, the threshold is raised."""
         lone = self.leverage.by_row > ALONE
-        is_most = self.is_exact and lone.any() and np.abs(self.p[lone]).sum() > np.abs(self.p).sum() / 2
+        is_most = self.is_exact and lone.any() and np.abs(self.p) @ lone > np.abs(self.p).sum() / 2
         return self.leverage.by_row > self.whole if is_most else lone
 
     def hidden_by_row(self) -> Array:
@@ -74,13 +74,11 @@ class Noise:
         shown[lone] = 0
         return np.divide(shown, 1 - h, out=shown, where=~lone)
 
-    def hidden_by_unit(self, study: Study, sampling: Sampling) -> Array:
+    def hidden_by_unit(self, sampling: Sampling) -> Array:
         """What each unit's total influence gains, when its residuals come from a fit without that unit."""
-        assert sampling.units is not None
-        members = membership(sampling.units)
-        members.resize(sampling.unit_count, study.size)  # a known target's rows are in no cluster
+        units = Units(sampling.units, sampling.unit_count, sampling.strata)
         room = 1 - (self.whole if self.is_exact else ALONE)
-        return self.leverage.hidden(self.residuals * ~self.lone, self.p, members, sampling.strata, room)
+        return self.leverage.hidden(self.residuals * ~self.lone, self.p, units, room)
 
 
 def noises_of(
@@ -97,7 +95,7 @@ def noises_of(
         rows, p = mean.weights.rows, mean.weights.values
         if (leverage := leverages.get(mean.arm)) is None:
             leverages[mean.arm] = leverage = derivative.leverage_of(rows, p)
-        if derivative.residuals and isinstance(known, np.ndarray):
+        if derivative.residuals and not isinstance(known, int):
             noise = Noise(rows, p, known[rows], leverage, True, derivative.is_penalised, mean.reach)
         else:
             noise = Noise(rows, p, divided(influences[rows], p), leverage, reach=mean.reach)
@@ -132,17 +130,17 @@ def corrected_error(
 ) -> tuple[float, dict[Hashable, Array]]:
     """The standard error, and by arm the rows that have borrowed a variance."""
     rows, noises = influences + influence_through_scale(means), noises_of(means, influences, leverages)
-    is_by_row = sampling.units is None or (sampling.strata is None and sampling.cluster_count == len(sampling.units))
+    is_by_row = sampling.strata is None and (sampling.units is None or sampling.cluster_count == len(sampling.units))
     for noise in noises if is_by_row else ():
         rows[noise.rows] += noise.hidden_by_row()
     totals = sampling.totals(rows[study.sampled])
     if not is_by_row:
-        totals = sum((noise.hidden_by_unit(study, sampling) for noise in noises), totals)
+        totals = sum((noise.hidden_by_unit(sampling) for noise in noises), totals)
     pairs = list(zip(means, noises, strict=True))
     borrowed = [
         size * _borrowed_sd([noise, *noises], mean)
         for mean, noise in pairs
-        if noise.lone.any() and (size := norm((noise.p * noise.reach)[noise.lone]))
+        if noise.lone.any() and (size := norm(noise.p * noise.reach * noise.lone))
     ]
     lone = {mean.arm: noise.lone for mean, noise in pairs}
     return norm(np.array([sampling.error(totals), target_error(study, rows), *borrowed])), lone
@@ -199,8 +197,8 @@ def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hash
     squares, borrowed, spread = [], 0.0, 0.0
     for mean in means:
         p = mean.loads
-        if mean.arm in lone and (rows := lone[mean.arm]).any() and p[~rows].any():
-            variance, p = np.square(p[rows]).sum(), p * ~rows
+        if mean.arm in lone and (rows := lone[mean.arm]).any() and (p * ~rows).any():
+            variance, p = np.square(p) @ rows, p * ~rows
             borrowed, spread = borrowed + variance, spread + variance**2 / effective_size(np.abs(p))
         if sampling.clusters is not None:
             p = np.bincount(sampling.clusters[mean.weights.rows], p, sampling.cluster_count or 0)

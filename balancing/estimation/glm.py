@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 from balancing.errors import DataError, SolveError, listing
 from balancing.support.arrays import Array, gram, norm
+from balancing.support.rows import kept, sum_rows
 
 MOST_STEPS = 100
 COLLINEAR = 1e-11  # the least share of a column's length that must lie outside the span of the earlier columns
@@ -34,7 +35,7 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "gaussian": Family(np.asarray, np.ones_like, lambda eta: eta**2 / 2, np.asarray),
+    "gaussian": Family(np.positive, np.ones_like, lambda eta: eta**2 / 2, np.positive),
     "binomial": Family(
         expit, lambda eta: expit(eta) * expit(-eta), lambda eta: np.logaddexp(0, eta), logit, low=0, high=1
     ),
@@ -64,7 +65,7 @@ class Fitted:
 def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
     """Regress y on X under the weights `w`, which sum to 1. Errors call the columns by their `names`."""
     basis = _orthonormal(X, w, names)
-    Z, is_linear = X @ basis, family.low == -np.inf
+    Z, is_linear = kept(X @ basis), family.low == -np.inf
     used = (w != 0) | is_linear
     # The start is the outcome's mean, kept off the ends of its range.
     centre = np.clip(w @ y, family.low + 1e-3 * (not w @ y > 0), family.high - 1e-3 * (not w @ y < 1))
@@ -102,6 +103,20 @@ def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: 
     raise SolveError(f"The regression did not converge in {MOST_STEPS} steps.{cause} Use fewer terms.")
 
 
+@dataclass(frozen=True)
+class _Triangle:
+    """The R of some rows' QR factors. It has their sums of squares and products, so it stands in for them."""
+
+    R: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "_Triangle":
+        return cls(np.asarray(np.linalg.qr(rows, mode="r")))
+
+    def __add__(self, other: "_Triangle") -> "_Triangle":
+        return self.of(np.vstack([self.R, other.R]))
+
+
 def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
     """The basis for which `X @ basis` is orthonormal under the weights. Raises a DataError for a collinear column.
 
@@ -112,7 +127,8 @@ def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
     scaled = X * np.sqrt(np.abs(w))[:, None]
     units = np.abs(scaled).max(axis=0)
     units[units == 0] = 1
-    R = np.asarray(np.linalg.qr(np.divide(scaled, units, out=scaled), mode="r"))
+    scaled /= units
+    R = sum_rows(_Triangle.of, scaled).R
     if not (is_new := np.abs(R.diagonal()) > COLLINEAR * np.linalg.norm(R, axis=0)).all():
         raise DataError(
             f"The regression cannot estimate {names[is_new.argmin()]!r}: on the rows with weight, that column is 0 or "

@@ -21,12 +21,11 @@ from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean, OutcomeRegression
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
 from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
-from balancing.estimation.sampling import membership
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.uncertainty import ALL, Inference, Values, as_table
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, totals_by
 from balancing.support.options import check_choice
 
 LARGE_OFFSET = 10
@@ -41,7 +40,7 @@ def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.
     design = model_matrix_of(study, formula)
     _check_outcome(design, family, study)
     advice = "If it is the logarithm of a time at risk, remove the rows that had none, and fit again."
-    offsets = np.zeros(study.size) if offset is None else study.numbers(offset, "offset", study.arms, advice)
+    offsets = study.zeros() if offset is None else study.numbers(offset, "offset", study.arms, advice)
     estimates = coefficients(
         inference,
         design,
@@ -162,8 +161,8 @@ class _WeightedModel:
         If the model fits a cluster's own mean, no residual shows that cluster's noise.
         """
         fitted, rows = self.fitted, self.study.sampled
-        members = membership(clusters)
-        totals, sizes = members @ (self.information[rows, None] * fitted.Z[rows]), members @ self.information[rows]
+        totals = totals_by(clusters, self.information[rows, None] * fitted.Z[rows], count=int(clusters.max()) + 1)
+        sizes = np.bincount(clusters, self.information[rows])
         moves = totals @ fitted.inverse
         is_fitted = np.abs(np.einsum("ij,ij->i", moves, totals) - sizes) < 1e-6 * np.abs(sizes)
         shown = np.square(moves @ fitted.basis.T)  # how far each cluster's own noise moves each coefficient

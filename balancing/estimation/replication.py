@@ -16,7 +16,8 @@ from balancing.estimation.question import Question
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import as_known, influence
 from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array, norm
+from balancing.support.arrays import Array, looked_up, norm, padded
+from balancing.support.rows import Ends, additive
 
 # Shares of an arm's variance that are hidden: too little to mention, and too much to give a standard error.
 NEGLIGIBLE, NEARLY_ALL = 0.01, 0.95
@@ -59,10 +60,12 @@ def _has_several_units(mean: Mean, clusters: Array | None) -> bool:
     if np.count_nonzero(counts) == 1:
         warn_of_one_unit(mean.arm, "row")
         return False
-    if clusters is not None and not np.ptp(clusters[mean.weights.rows][counts]):
+    if clusters is None:
+        return True
+    ends = _clusters_of(clusters[mean.weights.rows], counts)
+    if ends.low == ends.high:
         warn_of_one_unit(mean.arm, "cluster")
-        return False
-    return True
+    return bool(ends.low != ends.high)
 
 
 def _hidden_share(
@@ -73,15 +76,17 @@ def _hidden_share(
     if clusters is None or arm not in weighting.arms:
         return 0.0
     used = np.abs(mean.weights.values) > 1e-6 * mean.weights.values.mean()
-    if not (levels := dict(_levels_in_one_cluster(study, rows, used, clusters))):
+    every = Levels(study)
+    levels = dict(_levels_in_one_cluster(study, rows, used, clusters))
+    if not levels:
         return 0.0
 
     # Whether a level is absorbed depends on the method, its tolerance and the estimator. So we try it: give those
     # clusters noise and the others none, and compare the variance that is found with that under known weights.
-    lone = np.zeros(len(p), dtype=bool)
-    lone[np.concatenate(list(levels.values()))] = True
-    y = np.zeros(study.size)
-    y[rows][lone] = (-1.0) ** np.unique(clusters[rows][lone], return_inverse=True)[1]
+    lone = every.rows_with(list(levels))[rows] & used
+    held_clusters = np.unique(list(levels.values()))
+    signs = padded((-1.0) ** np.arange(len(held_clusters)), held_clusters, int(clusters.max()) + 1)
+    y = padded(lone * looked_up(clusters[rows], table=signs), rows, study.size)
     trial = Question("", y, (arm,), "mean")
     known = as_known(study, weighting)
 
@@ -96,33 +101,41 @@ def _hidden_share(
     held, total = (np.square(np.bincount(clusters[rows], part)).sum() for part in (p * lone, p))
     if (share := (1 - (found / whole) ** 2) * held / total) > NEGLIGIBLE:
         where = "" if len(study.arms) == 1 else f" in arm {arm!r}"
+        names = listing(map(every.name, levels))
         warn(
             f"{counted(len(levels), 'balanced level', 'lies', 'each lie')} within one cluster{where}: "
-            f"{listing(levels)}. That hides about {share:.0%} of the variance between clusters, so any standard error "
+            f"{names}. That hides about {share:.0%} of the variance between clusters, so any standard error "
             "is too small. Merge such levels with others, or leave cluster= out if the clusters were not sampled."
         )
     return float(share)
 
 
-def _levels_in_one_cluster(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[Hashable, Array]]:
-    """The levels that an arm has in one cluster only, each with its places in the arm."""
+def _levels_in_one_cluster(study: Study, rows: slice, used: Array, clusters: Array) -> Iterator[tuple[int, int]]:
+    """The levels that an arm has in one cluster only, each with that cluster."""
     # Give each cluster a number of its own. Only a level in which that hardly varies needs a closer look.
     levels, marks = Levels(study), np.cos(clusters[rows]) * used
     counts, sums, squares = (levels.totals(each, rows) for each in (used, marks, marks**2))
     for level in np.flatnonzero((counts > 0.5) & (counts * squares - sums**2 < 1e-4 * counts**2)).tolist():
         side = levels.rows_with([level])
-        members = np.flatnonzero(side[rows] & used)
-        if not len(members) or np.ptp(clusters[rows][members]):
+        ends = _clusters_of(clusters[rows], side[rows] & used)
+        if ends.low != ends.high:
             continue
         if not target_shows_noise(study, side, clusters):
-            yield levels.name(level), members
+            yield level, int(ends.low)
 
 
 @overridable
 def target_shows_noise(study: Study, has_level: Array, clusters: Array) -> bool:
     """A sampled target's rows take on a level's noise, and show all of it if they too lie in one cluster."""
     rows = study.target_rows
-    return len(np.unique(clusters[rows][has_level[rows]])) <= 1
+    ends = _clusters_of(clusters[rows], has_level[rows])
+    return bool(ends.low >= ends.high)
+
+
+@additive
+def _clusters_of(clusters: Array, is_chosen: Array) -> Ends:
+    """The least and the greatest cluster of some rows. They are equal if the rows lie in one."""
+    return Ends.of(clusters[is_chosen])
 
 
 def _clustered(rows: Array, clusters: Array) -> float:

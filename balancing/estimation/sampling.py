@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from balancing.data import Study
+from balancing.data.sample import labels_of
 from balancing.errors import DataError, listing
-from balancing.support.arrays import Array, norm
+from balancing.support.arrays import Array, looked_up, norm
 
 ONE_CLUSTER = "cluster= needs at least two clusters, but all rows are in one."
 
@@ -18,7 +18,7 @@ class Sampling:
     """The sampling design. A *unit* is what was drawn independently: a cluster, or else a row.
 
     Attributes:
-        units: Each sampled row's unit, numbered from 0. None if there are neither clusters nor strata.
+        units: Each sampled row's unit, numbered from 0. None if each row is a unit.
         strata: Each unit's stratum, numbered from 0. None if there are not several.
         is_clustered: Whether the units are clusters.
     """
@@ -37,10 +37,11 @@ class Sampling:
                 raise DataError(ONE_CLUSTER)
             return cls(units, None, units is not None)
         if units is None:
-            units, by_unit = np.arange(len(by_row)), by_row
+            by_unit = by_row
         else:  # surveys number their clusters afresh in each stratum
-            _, first, units = np.unique(by_row * (units.max() + 1) + units, return_index=True, return_inverse=True)
-            by_unit = by_row[first]
+            width = int(units.max()) + 1
+            pairs = labels_of(by_row * width + units, "cluster")
+            units, by_unit = pairs.values.astype(np.int64), np.array(pairs.levels) // width
         if lonely := [names[place] for place in np.flatnonzero(np.bincount(by_unit) == 1)]:
             unit = "row" if cluster is None else "cluster"
             subject = "The stratum {} has" if len(lonely) == 1 else "The strata {} each have"
@@ -52,8 +53,10 @@ class Sampling:
 
     def within(self, rows: Array) -> "Sampling":
         """The design of a subgroup's rows. Strata keep all their units, since chance decides which hold such rows."""
-        if self.units is None or self.strata is not None:
-            return replace(self, units=None if self.units is None else self.units[rows])
+        if self.strata is not None:
+            return replace(self, units=rows if self.units is None else self.units[rows])
+        if self.units is None:
+            return self
         units = np.unique(self.units[rows], return_inverse=True)[1]
         if not units.any():
             raise DataError(ONE_CLUSTER)
@@ -61,8 +64,15 @@ class Sampling:
 
     @property
     def unit_count(self) -> int:
+        if self.strata is not None:
+            return len(self.strata)
         assert self.units is not None
-        return int(self.units.max()) + 1 if self.strata is None else len(self.strata)
+        return int(self.units.max()) + 1
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows were drawn one by one, from one stratum."""
+        return self.units is None and self.strata is None
 
     @property
     def clusters(self) -> Array | None:
@@ -79,7 +89,7 @@ class Sampling:
     @property
     def df(self) -> float:
         """The degrees of freedom of the design alone."""
-        return np.inf if self.units is None else self.unit_count - (self.strata_count or 1)
+        return np.inf if self.is_simple else self.unit_count - (self.strata_count or 1)
 
     def totals(self, rows: Array) -> Array:
         """Sums by unit, of a value for each sampled row."""
@@ -87,23 +97,24 @@ class Sampling:
 
     def error(self, totals: Array) -> float:
         """The standard error, from the units' totals of influence."""
-        if self.units is None:
+        if self.is_simple:
             return norm(totals)
         if (strata := self.strata) is None:
             factor: Array | float = len(totals) / (len(totals) - 1)
         else:
             # Measure each unit's total from the mean of the other units in its stratum.
             sizes = np.bincount(strata)
-            totals = (totals - (np.bincount(strata, totals) / sizes)[strata]) * (sizes / (sizes - 1))[strata]
-            factor = ((sizes - 1) / sizes)[strata]
+            totals = totals - looked_up(strata, table=np.bincount(strata, totals) / sizes)
+            factor = looked_up(strata, table=sizes / (sizes - 1))
         # The small-sample factors cancel when every row is its own cluster.
-        return norm(totals * np.sqrt(factor * (1 - 1 / len(self.units))))
+        rows = len(totals if self.units is None else self.units)
+        return norm(totals * np.sqrt(factor * (1 - 1 / rows)))
 
     def resample(self, study: Study, generator: np.random.Generator) -> Array:
         """One bootstrap draw, as a count for each row. It draws units, or else rows by arm. An outside target stays."""
         counts, sampled = np.ones(study.size, dtype=int), study.sampled
         if self.strata is not None:
-            counts[sampled] = _draw_within(self.strata, generator)[self.units]
+            counts[sampled] = _draw_within(self.strata, generator)[slice(None) if self.units is None else self.units]
         elif self.units is not None:
             counts[sampled] = _draw(self.unit_count, generator)[self.units]
         else:
@@ -120,11 +131,6 @@ def target_error(study: Study, influences: Array) -> float:
         return 0.0
     rows = study.target_rows
     return norm(influences[rows] / (1 if study.repeats is None else np.sqrt(study.repeats[rows])))
-
-
-def membership(groups: Array) -> Any:
-    """A 0/1 matrix with a row for each group."""
-    return sparse.csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
 
 
 def _draw(size: int, generator: np.random.Generator) -> Array:

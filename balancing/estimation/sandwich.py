@@ -6,6 +6,7 @@ is the root of the sum of the squared influences.
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from balancing.support.arrays import Array, padded
 def influence(means: list[Mean]) -> Array:
     """Each row's influence on an estimate, by the chain rule."""
     with np.errstate(all="ignore"):
-        return np.add.reduce([part.influence(u) for mean in means for part, u in mean.parts if part.influence])
+        return reduce(np.add, (part.influence(u) for mean in means for part, u in mean.parts if part.influence))
 
 
 def pooled_mean(
@@ -41,7 +42,7 @@ def pooled_mean(
     counts = (study.base() if weighting.counts is None else weighting.counts)[rows]
     mean = p @ scores / p.sum()
     total = Estimated(rows, counts, lambda u: padded(counts * u, rows, study.size))
-    parts = [(weights, (scores - mean) * (counts.sum() / p.sum())), (total, np.full(len(p), mean))]
+    parts = [(weights, (scores - mean) * (counts.sum() / p.sum())), (total, np.full_like(p, mean))]
     return Mean(arm, mean * counts.sum(), parts, regressions, reach)
 
 

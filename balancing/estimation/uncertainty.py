@@ -30,6 +30,7 @@ from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
 from balancing.support.options import check_choice
+from balancing.support.rows import gather
 
 
 class Values(NamedTuple):
@@ -163,6 +164,12 @@ class Inference:
         doubted = (linearized(place)[1] for place in range(count) if is_needed and linearized(place)[1].doubt)
         basis = Basis(source=source) if source else next(doubted, None) or linearized(count - 1)[1]
         method, reason = _method(settings.se, basis, self.weighting)
+        if method == "bootstrap":
+            gather(
+                study.positions,
+                f"{reason} The bootstrap".strip(),
+                "Use se='fixed' to take the weights as given." if reason else "",
+            )
         weighting = as_known(study, self.weighting) if method == "fixed" else self.weighting
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 

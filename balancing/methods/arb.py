@@ -39,6 +39,7 @@ class ARB(Method):
 
     designs = ("by", "observed")
     needs_outcome = True
+    needs_all_rows = "its elastic net"
 
     def __post_init__(self) -> None:
         check_number("zeta", self.zeta, above=0, below=1)

@@ -62,6 +62,7 @@ class DCB(Method):
 
     designs = ("by", "observed")
     needs_outcome = True
+    needs_all_rows = "its outcome model"
 
     def __post_init__(self) -> None:
         for name in ("degree", "max_iter"):

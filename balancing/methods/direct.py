@@ -27,6 +27,10 @@ class Direct(Method):
         check_choice("norm", self.norm, (2, "inf"))
         check_number("ridge", self.ridge)
 
+    @property
+    def needs_all_rows(self) -> str:  # type: ignore[override]
+        return "norm='inf'" if self.norm == "inf" else ""
+
     def declare(self, arm: Arm) -> cp.Problem:
         ridge = cp.Parameter(nonneg=True, name="ridge", value=self.ridge)
         return problems.direct_balancing(arm.w, arm.lean_X, arm.target, ridge, self.norm, arm.sample_weights)

@@ -48,6 +48,7 @@ class Energy(Method):
 
     designs = ("by", "observed")
     takes_target_means = False
+    needs_all_rows = "its kernel"
 
     def __post_init__(self) -> None:
         check_number("ridge", self.ridge)

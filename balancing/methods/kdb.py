@@ -67,6 +67,7 @@ class KDB(Method):
 
     designs = ("by", "observed")
     takes_target_means = False
+    needs_all_rows = "its kernel"
 
     def __post_init__(self) -> None:
         check_number("ridge", self.ridge)

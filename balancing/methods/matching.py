@@ -24,6 +24,7 @@ class Matching(Method):
 
     designs = ("by", "observed")
     takes_constraints = False
+    needs_all_rows = "its search for neighbours"
 
     def __post_init__(self) -> None:
         if self.caliper is not None:

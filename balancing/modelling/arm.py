@@ -1,6 +1,7 @@
 """The view of one arm that methods and constraints are written against."""
 
 from collections.abc import Hashable, Iterable
+from functools import reduce
 from typing import Any
 
 import cvxpy as cp
@@ -38,7 +39,6 @@ class Arm:
         self._means: list[cp.Expression] = []  # those that have been made from the present weights
         self._outdated: list[cp.Expression] = []  # earlier weights, and their means
         self.lean_X: Any = study.lean_X[self.index]
-        self._shown: slice | Array = self.index  # the rows of the study that X shows
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
         self._outcome, self._signed = outcome, signed
@@ -79,7 +79,7 @@ class Arm:
     @property
     def X(self) -> Array:
         """The arm's rows of the standardised terms: a read-only array, which is made when it is first read."""
-        return self._study.X[self._shown]
+        return self._study.X[self.index]
 
     @property
     def imbalance(self) -> cp.Expression:
@@ -131,13 +131,13 @@ class Arm:
     def outside_target(self) -> Array:
         """Which rows must get weight 0 under exact balance, because the target lacks a value that they have."""
         excluded = (rows for _, rows in outside_target(self._study, self.label))
-        return np.logical_or.reduce([np.zeros(len(self.lean_X), dtype=bool), *excluded])
+        return reduce(np.logical_or, excluded, self._study.zeros(self.index) > 0)
 
     def mean(self, column: Hashable) -> cp.Expression:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
         values = self._values(column, self._study, [self.label])[self.index]
         centre = self._centre(column, values)
-        centred = cp.Constant(values - centre).set_label(f": {column}, centred")
+        centred = cp.Constant.cast_to_const(values - centre).set_label(f": {column}, centred")
         self._means.append(mean := self.w @ centred / len(values) + centre)
         return mean.set_label(f"mean_{column}")
 

@@ -69,6 +69,8 @@ class MinESS:
 
     n: float
 
+    needs_all_rows = True  # it is not linear
+
     def __post_init__(self) -> None:
         check_number("MinESS's size", self.n, above=0)
 
@@ -85,6 +87,8 @@ class MaxKernelDistance:
 
     d: float
     kernel: Any = None
+
+    needs_all_rows = True
 
     def __post_init__(self) -> None:
         check_number("MaxKernelDistance's distance", self.d, above=0)

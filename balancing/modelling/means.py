@@ -15,7 +15,7 @@ from scipy import sparse
 from balancing.modelling.arm import Arm
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Forms, Limit, Unrecognised
-from balancing.solving.tracing import nodes, sources, uses
+from balancing.solving.tracing import has_product, nodes, sources, uses
 from balancing.support.arrays import Array, Lean, is_same
 from balancing.support.internals import value_of
 
@@ -51,7 +51,11 @@ class MeanBounds:
 def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) -> Iterator[OnMeans]:
     """The constraints that are about the terms' means, or about some of them."""
     for constraint in constraints:
-        if not isinstance(constraint, Equality | Inequality) or len(constraint.shape) > 1:
+        if (
+            not isinstance(constraint, Equality | Inequality)
+            or len(constraint.shape) > 1
+            or not has_product(constraint)
+        ):
             continue
         found = [entries for source, entries in sources(constraint.expr) if _is_means(source, arms)]
         if found and all(np.array_equal(entries, found[0]) for entries in found[1:]):

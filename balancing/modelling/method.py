@@ -22,8 +22,8 @@ from balancing.support.arrays import Array
 class Method:
     """A way to find weights. Subclass it as a frozen dataclass, whose fields are then its options.
 
-    Write one of `declare`, `declare_jointly` and `weigh`. The class attributes say what the method can do, and a
-    call that asks for more is refused by name.
+    Write one of `declare`, `declare_jointly` and `weigh`. The class attributes are the one record of what the method
+    can do, and a call that asks for more is refused by name.
 
     Attributes:
         signed: Whether the weights may be negative.
@@ -33,8 +33,15 @@ class Method:
         takes_constraints: Whether it can honour `constraints=`.
         takes_many_arms: Whether there may be three or more arms.
         takes_target_means: Whether means alone can describe the target.
+        needs_all_rows: What keeps it from fitting a Dask DataFrame, such as "its kernel", so that it is refused before
+            any work. Otherwise it is refused where it first asks for all the rows.
+        kernel: If it has a `Kernel` here, the kernel distance of its fits is measured in that one.
+        warning_on_signs: Words that end a warning about negative weights. Without any, those get only a note.
+        declares_once: See `Tolerant`, for which alone it counts.
         joint_name: The key of `declare_jointly`'s problem in `Fit.problems`.
         note_on_formulation: A sentence for the end of `Fit.formulation`, such as a step that is no CVXPY problem.
+        is_joint: Whether its declaration is `declare_jointly`. The class sets this itself.
+        inherits_weigh: Whether it has a declaration that is newer than its `weigh`. The class sets this too.
     """
 
     signed = False
@@ -44,8 +51,21 @@ class Method:
     takes_constraints = True
     takes_many_arms = True
     takes_target_means = True
+    needs_all_rows = ""
+    warning_on_signs = ""
     joint_name = "joint"
     note_on_formulation = ""
+    declares_once = False
+    is_joint = False
+    inherits_weigh = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        new = redefined(cls, "declare", "declare_jointly", "weigh")
+        if new & {"declare", "declare_jointly"}:
+            cls.is_joint = "declare_jointly" in new
+        if new:
+            cls.inherits_weigh = "weigh" not in new
 
     def declare(self, arm: Arm) -> cp.Problem:
         """The problem in one arm's weights. It is solved for each reweighted arm in turn."""
@@ -65,7 +85,7 @@ class Method:
     def solve_declared(self, task: Task) -> Weighting:
         """Solve what `declare` or `declare_jointly` gives. A `weigh` of your own may build on the result."""
         task.declarers.append(self)
-        if is_joint(self):
+        if self.is_joint:
             task.solve_declared(self.joint_name, partial(declared, self), list(task.join().values()))
         else:
             failures = []
@@ -130,36 +150,10 @@ def is_attribute(method: Method, name: str) -> bool:
     return hasattr(type(method), name) and not hasattr(Method, name) and not callable(getattr(type(method), name))
 
 
-def overrides_in_vain(method: Method, task: Task) -> bool:
-    """Whether a subclass has a declaration that the `weigh` which it inherits did not solve."""
-    inherits_weigh = _declaration_depth(method) < _depth(method, "weigh")
-    return inherits_weigh and not any(each is method for each in task.declarers)
-
-
-def declares_once(method: Method) -> bool:
-    """Whether a sweep of the tolerance may keep the method's problem: see `Tolerant`.
-
-    The promise counts only if the class that makes it also has the declaration, and no subclass solves it differently.
-    """
-    if not getattr(method, "declares_once", False):
-        return False
-    depth = _depth(method, "declares_once")
-    is_stock = min(_depth(method, "weigh"), _depth(method, "solve_declared")) > depth
-    return is_stock and depth == _depth(method, "declare") < _depth(method, "declare_jointly")
-
-
-def unspread(method: Method) -> str:
-    """What keeps a method from fitting a Dask DataFrame, in words, or "" if nothing does.
-
-    A class that defines `weigh` is refused, unless it also defines `unspread` to name the options that need all rows.
-    """
-    own = min(_depth(method, "weigh"), _depth(method, "solve_declared"))
-    if type(method).__mro__[own] is Method:
-        return ""
-    is_vouched = hasattr(method, "unspread") and _depth(method, "unspread") == own
-    if not is_vouched or (hasattr(method, "propensity_model") and _declaration_depth(method) < own):
-        return "its own weigh()"
-    return str(method.unspread)  # type: ignore[attr-defined]
+def redefined(kind: type[Method], *names: str) -> set[str]:
+    """Those of some methods that a class does not simply inherit from its parent."""
+    parent = next(base for base in kind.__bases__ if issubclass(base, Method))
+    return {name for name in names if getattr(kind, name) is not getattr(parent, name)}
 
 
 def check_options(method: Method, names: Mapping[str, Any]) -> None:
@@ -187,26 +181,10 @@ def _is_same(value: Any, default: Any) -> bool:
         return False
 
 
-def _depth(method: Method, attribute: str) -> int:
-    """How far up a method's classes an attribute is defined."""
-    return [attribute in vars(kind) for kind in type(method).__mro__].index(True)
-
-
-def is_joint(method: Method) -> bool:
-    """Whether a subclass defines `declare_jointly`, and no later subclass has given a declaration that replaces it."""
-    depth = _depth(method, "declare_jointly")
-    is_defined = type(method).__mro__[depth] is not Method
-    return is_defined and depth <= _declaration_depth(method)
-
-
-def _declaration_depth(method: Method) -> int:
-    return min(_depth(method, "declare"), _depth(method, "declare_jointly"))
-
-
 def declared(method: Method, arms: list[Arm]) -> cp.Problem:
     """A declaration's problem, or an error that names its mistake."""
-    declare: Any = method.declare_jointly if is_joint(method) else method.declare
-    argument = MappingProxyType({arm.label: arm for arm in arms}) if is_joint(method) else arms[0]
+    declare: Any = method.declare_jointly if method.is_joint else method.declare
+    argument = MappingProxyType({arm.label: arm for arm in arms}) if method.is_joint else arms[0]
     problem = call(declare, argument, f"method {method.name}", arms)
     if not isinstance(problem, cp.Problem):
         raise DataError(

@@ -22,7 +22,7 @@ from balancing.solving.sensitivity import Sensitivity
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array
-from balancing.support.internals import share_result, store
+from balancing.support.internals import evaluated, share_result, store
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Posed:
         self._state = solver.starts[name].state
         self._parameters = [(each, each.value) for each in self.problem.parameters() if type(each) is cp.Parameter]
         for arm in self.arms:
-            w = np.array(arm.w.value, dtype=float)
+            w = evaluated(arm.w) * 1.0  # a copy, which a later solve leaves alone
             self.solutions[arm.label] = Solution(arm, w, bounds(self.on_means, arm))
             if abs((mean := w.mean()) - 1) > TOLERANCE:
                 raise refuse_mean(arm.label, f"have mean {mean:.6g}")
@@ -111,5 +111,5 @@ class Posed:
         for arm in self.arms:
             if isinstance(arm.w, cp.Variable) and arm.w.is_nonneg():
                 for _, outside in outside_target(arm.study, arm.label):
-                    if np.abs(arm.w.value[outside]).sum() < 1e-8 * arm.w.size:
+                    if np.abs(arm.w.value) @ outside < 1e-8 * arm.w.size:
                         store(arm.w, np.where(outside, 0.0, arm.w.value))

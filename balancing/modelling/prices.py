@@ -58,7 +58,7 @@ def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
         may_fall = is_equal | (gap <= solution.bounds.low + TOLERANCE)
     if not 2 <= len(held := np.flatnonzero(may_rise | may_fall)) <= MAX_SQUARE:
         return np.abs(prices)
-    null = null_space(np.add.reduce([_covariance(each.arm.lean_X[:, as_slice(held)]) for each in solutions]))
+    null = null_space(np.add.reduce([_covariance(each, held) for each in solutions]))
     if not null.size:
         return np.abs(prices)
     least, side = prices[held] - null @ (null.T @ prices[held]), 1.0 * may_rise[held] - may_fall[held]
@@ -74,8 +74,9 @@ def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
     return result
 
 
-def _covariance(X: Array) -> Array:
-    shares = np.full(len(X), 1 / len(X))
+def _covariance(solution: Solution, terms: Array) -> Array:
+    X = solution.arm.lean_X[:, as_slice(terms)]
+    shares = np.full_like(solution.w, 1 / len(X))
     covariance = gram(X, shares) - np.outer(means := shares @ X, means)
     varies = covariance.diagonal() > 1e-12
     return covariance * np.outer(varies, varies)

@@ -14,7 +14,7 @@ from balancing.modelling.calling import call
 from balancing.modelling.checks.codes import warn_of_codes
 from balancing.modelling.checks.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.checks.ranges import warn_out_of_range
-from balancing.modelling.method import Method, overrides_in_vain
+from balancing.modelling.method import Method
 from balancing.modelling.prices import costs
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
@@ -125,7 +125,7 @@ def _is_solution(p: Array, label: Hashable, task: Task) -> bool:
 
 
 def _check_honoured(method: Method, task: Task, solutions: list[Hashable]) -> None:
-    if overrides_in_vain(method, task):
+    if method.inherits_weigh and not any(each is method for each in task.declarers):
         raise DataError(
             f"The declaration of {method.name} was never solved, because the weigh() that it inherits does not use "
             "one. Subclass bl.Method itself, or copy the source of its parent and change that."
@@ -144,8 +144,8 @@ def sign_note(method: Method, arm: Hashable, count: int, is_solved: bool) -> str
         if not is_solved:
             raise DataError(message)
         warn(message)  # its author has replaced arm.w
-    elif warning := getattr(method, "warning_on_signs", ""):
-        warn(f"{negative}, {warning}")
+    elif method.warning_on_signs:
+        warn(f"{negative}, {method.warning_on_signs}")
     return f"{negative}."
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from balancing.errors import InfeasibleError, SolveError, warn
 from balancing.modelling.arm import Arm
-from balancing.modelling.method import Method, declares_once
+from balancing.modelling.method import Method, redefined
 from balancing.modelling.task import Task
 from balancing.modelling.tolerance import ALLOWANCE, allowance, checked_tolerance
 from balancing.modelling.weighting import Weighting
@@ -34,17 +34,19 @@ class Tolerant(Method):
     """
 
     tolerance: Any
-    declares_once = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """The promise holds only for the declaration beside which it was made, and if that is solved as usual."""
+        super().__init_subclass__(**options)
+        new = redefined(cls, "declare", "declare_jointly", "weigh", "solve_declared")
+        if new or "declares_once" in vars(cls):
+            cls.declares_once = new == {"declare"} and vars(cls).get("declares_once", False)
 
     def __post_init__(self) -> None:
         if isinstance(self.tolerance, str):
             check_choice("A tolerance in words", self.tolerance, ("auto",))
         else:
             object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
-
-    @property
-    def unspread(self) -> str:
-        return "tolerance='auto'" if isinstance(self.tolerance, str) else ""
 
     def weigh(self, task: Task) -> Weighting:
         if not isinstance(self.tolerance, str):
@@ -62,7 +64,7 @@ class Tolerant(Method):
 
     def _kept_problem(self, task: Task, arm: Arm) -> cp.Problem | None:
         """In a sweep, the arm's last problem with this tolerance stored in it. None if it must be declared again."""
-        if not (task.is_sweep and arm.label in task.solved and declares_once(self)):
+        if not (task.is_sweep and arm.label in task.solved and self.declares_once):
             return None
         problem, values = task.solved[arm.label].declared, allowance(self.tolerance, task.study)
         parameters = [each for each in problem.parameters() if each.name() == ALLOWANCE]

@@ -7,7 +7,7 @@ that row's sampling weight. A method supplies the part that only it knows.
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,10 @@ from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
 from balancing.errors import DataError, listing
 from balancing.modelling.influence.derivative import Influence
-from balancing.support.arrays import Array, effective_size, gram
+from balancing.support.arrays import Array, effective_size, gram, padded
 from balancing.support.memory import totals
 from balancing.support.options import check_choice
+from balancing.support.rows import Ends, additive
 from balancing.support.symmetric import solve_symmetric
 
 
@@ -45,10 +46,10 @@ class Estimated:
 
     def mean(self, y: Array) -> tuple[float, Array]:
         """As weights: the weighted mean of y, and its derivative in each weight."""
-        own, total = y[self.rows], self.values.sum()
-        mean, heaviest = self.values @ own / total, own[self.values.argmax()]
-        if abs(mean - heaviest) < 1e-12 * abs(mean) and (own[self.values != 0] == heaviest).all():
-            mean = heaviest  # or round-off in a constant's mean would pass for an effect without noise
+        own = y[self.rows]
+        weighted, total, ends = _weighted_sum(self.values, own)
+        # Round-off in a constant's mean would pass for an effect without noise.
+        mean = ends.low if ends.low == ends.high else weighted / total
         return float(mean), (own - mean) / total
 
     def within(self, subgroup: Array | None) -> "Estimated":
@@ -63,6 +64,14 @@ class Estimated:
     def term_means(self, study: Study) -> Array:
         """As weights: each term's weighted mean."""
         return totals(self.values, study.lean_X[self.rows]) / self.values.sum()
+
+
+@additive
+def _weighted_sum(p: Array, y: Array) -> tuple[float, float, Ends]:
+    """Σ p y and Σ p. Also the ends of the y that have weight, or infinite ones if they plainly differ."""
+    weighted, total = float(p @ y), p.sum()
+    may_be_constant = abs(weighted - total * y[p.argmax()]) <= 1e-12 * abs(weighted)
+    return weighted, total, Ends.of(y[p != 0]) if may_be_constant else Ends(-np.inf, np.inf)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,8 +104,7 @@ def known_weights(rows: slice, p: Array, size: int, scaled_by: Estimated | None 
     total_rows, shares = (rows, p) if scaled_by is None else (scaled_by.rows, scaled_by.values)
 
     def influence(u: Array) -> Array:
-        result = np.zeros(size)
-        result[rows] = p * u
+        result = padded(p * u, rows, size)
         result[total_rows] -= shares * (p @ u)
         return result
 
@@ -121,9 +129,7 @@ def regression_predictions(
     scores = s * (y - values)[rows]
 
     def influence(u: Array) -> Array:
-        result = np.zeros(len(design))
-        result[rows] = scores * (design[rows] @ solve_symmetric(information, u @ design))
-        return result
+        return padded(scores * (design[rows] @ solve_symmetric(information, u @ design)), rows, len(design))
 
     return Estimated(slice(None), values, influence, design)
 
@@ -196,9 +202,17 @@ class Weighting:
         """The weights of any arm that has outcomes."""
         return self.arms[arm] if arm in self.arms else self.of_target(study)
 
+    def with_mean_one(self, study: Study) -> Array:
+        """Each row's weight, with mean 1 in its arm. Rows in no arm have 0."""
+        weights = study.zeros()
+        for arm, rows in study.arms.items():
+            p = self.of(study, arm).values
+            weights[rows] = p / p.mean() if np.ptp(p) else 1  # equal weights come out as exactly 1
+        return weights
+
     def pooled(self, study: Study) -> Array:
         """Each row's weight beside those of the other arms. Rows in no arm have 0."""
-        counts, weights = study.base() if self.counts is None else self.counts, np.zeros(study.size)
+        counts, weights = study.base() if self.counts is None else self.counts, study.zeros()
         for arm, rows in study.arms.items():
             p = self.of(study, arm).values
             weights[rows] = p * (counts[rows].sum() / p.sum())
@@ -212,13 +226,15 @@ class Result:
     study: Study
     weighting: Weighting
 
-    is_spread: ClassVar[bool] = False  # whether the rows are on a cluster, and the study shows only a few of them
-
 
 def by_arm(series: Mapping[Hashable, pd.Series]) -> pd.Series | pd.DataFrame:
     """For `Fit.model`: one Series if there is one, and otherwise a DataFrame with a column for each arm."""
     first, *others = series.values()
-    return pd.DataFrame({arm: each.to_numpy() for arm, each in series.items()}, first.index) if others else first
+    if not others:
+        return first
+    table = first.to_frame("0").assign(**{str(number): each for number, each in enumerate(others, 1)})
+    table.columns = list(series)
+    return table
 
 
 class Model(Mapping[str, Any]):

@@ -5,10 +5,10 @@ Each value is a pure function of the user's frame, so Dask can work out again wh
 
 import pickle
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import contextmanager, nullcontext
 from functools import reduce
 from typing import Any, Self
 
@@ -22,19 +22,28 @@ from balancing.support.parallel import progress_bar
 from balancing.support.rows import added
 
 FAN = 16  # results that one task, or the client, holds at once and adds up. Each may take megabytes.
-_bar: ContextVar[Any] = ContextVar("bar", default=None)
+PAUSE = 0.5  # seconds. Passes that follow each other more closely belong to one call
 
 
-@contextmanager
-def progress() -> Iterator[None]:
-    """Count the passes over the partitions, and show what the present one is for."""
-    with progress_bar(desc="Partitions", unit=" passes") as bar:
-        token = _bar.set(bar)
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            _bar.reset(token)
+class _Progress:
+    """Shows what the present pass is for, and how many the call has made, once the call has taken a while."""
+
+    def __init__(self) -> None:
+        self.passes, self.began, self.last = 0, 0.0, 0.0
+
+    @contextmanager
+    def of(self, name: str) -> Iterator[None]:
+        now = time.monotonic()
+        if now - self.last > PAUSE:
+            self.passes, self.began = 0, now
+        with (
+            progress_bar(desc=name, unit=" passes", initial=self.passes) if now - self.began >= PAUSE else nullcontext()
+        ):
+            yield
+        self.passes, self.last = self.passes + 1, time.monotonic()
+
+
+_progress = _Progress()
 
 
 def pickled(value: Any) -> bytes:
@@ -108,14 +117,11 @@ class Parts:
         """One pass: the sum of what `map` gives. Its order is fixed, so the result does not depend on the workers."""
         import dask
 
-        if (bar := _bar.get()) is not None:
-            bar.set_description_str(f"{len(self.values):,} partitions, {name}")
-        values = self.map(name, function, *others).values
-        while len(values) > FAN:
-            values = _tasks("add", _sum, [values[some] for some in chunks(len(values), FAN)])
-        found = dask.compute(*values, optimize_graph=False)
-        if bar is not None:
-            bar.update()
+        with _progress.of(f"{len(self.values):,} partitions, {name}"):
+            values = self.map(name, function, *others).values
+            while len(values) > FAN:
+                values = _tasks("add", _sum, [values[some] for some in chunks(len(values), FAN)])
+            found = dask.compute(*values, optimize_graph=False)
         for failure in (each for each in found if isinstance(each, BalancingError)):
             raise failure
         return _sum(*found)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from balancing.partitions.witness import as_numbers
+from balancing.partitions.marks import as_numbers
 
 
 def _collections() -> Any:
@@ -58,6 +58,6 @@ def numbers_made_text(table: Any) -> list[Hashable]:
         label
         for source in sources
         for label, values in pd.DataFrame(source).items()
-        if values.dtype == object and as_numbers(values, False) is not None and values.notna().any()
+        if values.dtype == object and as_numbers(values) is not None and values.notna().any()
     }
     return [label for label, dtype in table.dtypes.items() if label in numbers and isinstance(dtype, pd.StringDtype)]

@@ -1,28 +1,22 @@
-"""What a call says of its tables, before any row is read: their columns, and the Series beside them."""
+"""A Dask DataFrame's columns and types, and how to read a Series beside its rows."""
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import covariates as terms
+from balancing.data.chunk import WEIGHTS_OPTION
+from balancing.data.columns import is_category
 from balancing.data.convert import is_spread
 from balancing.data.frame import column, vector
-from balancing.data.population.counts import unused_counts
-from balancing.data.population.prepare import check_unweighted
-from balancing.data.population.tables import as_mapping
-from balancing.data.population.terms import chosen, entries_of
-from balancing.designs import Population, Treatment
-from balancing.errors import DataError, refuse_spread
-from balancing.partitions.census import ADDED, WEIGHTS, Table
+from balancing.errors import DataError, refuse_spread, silenced
 from balancing.partitions.lineage import have_same_rows, numbers_made_text
-from balancing.request import Request
-from balancing.support.options import check_choice
 
+ADDED = "<series>"  # the column for a Series, when it is read beside the data
+WEIGHTS = "<weights>"  # the column for weights that were not given as one
 AS_COLUMN = "Make it a column of the data, by a merge on a key if need be, and fit on data = data.persist()."
 
 
@@ -49,7 +43,8 @@ def beside(table: Any, given: Any, role: str) -> Any:
 
 def _with_numbers(table: Any) -> Any:
     """The table, with the numbers that Dask has turned into text turned back."""
-    if not (labels := numbers_made_text(table)):
+    labels = numbers_made_text(table)
+    if not labels:
         return table
     return by_partition(partial(_parsed, labels), table, meta_of(table).astype(dict.fromkeys(labels, float)))
 
@@ -99,16 +94,17 @@ def _named_by_index(role: str, series: pd.Series, partition_info: Any = None) ->
     return series
 
 
-def _with_weights(table: Any, given: Any, name: str, option: str) -> tuple[Any, Hashable]:
-    """The table, and the label of its weights."""
-    if given is None:
-        return table, None
+def with_weights(table: Any, given: Any, name: str) -> tuple[Any, Hashable]:
+    """The table `name` as the workers should read it, and the label of its weights. It may be a pandas DataFrame."""
+    option = WEIGHTS_OPTION[name]
     if not is_spread(table):
+        if given is None:
+            return table, None
         return table.assign(**{WEIGHTS: vector(table, given, option, name).array}), WEIGHTS
-    series = beside(table, given, option)
-    if not is_spread(given):
-        return table, given
-    return with_series(table, series, option, name=WEIGHTS), WEIGHTS
+    series = None if given is None else beside(table, given, option)
+    if is_spread(given):
+        return _with_numbers(with_series(table, series, option, name=WEIGHTS)), WEIGHTS
+    return _with_numbers(table), given
 
 
 def _assigned(role: str, name: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:
@@ -117,36 +113,15 @@ def _assigned(role: str, name: str, partition: pd.DataFrame, series: pd.Series) 
     return partition.assign(**{name: series.array})
 
 
-def tables_of(request: Request) -> tuple[dict[str, Table], dict[str, Any]]:
-    """By name ("data", and perhaps "target"): how to read each table, and the table itself. No row is read."""
-    design, meta, missing = request.design, meta_of(request.data), request.missing
-    check_choice("missing", missing, ("raise", "drop", "indicator"))
-    treatment, are_margins, wholes = None, False, {"data": (request.data, request.sample_weights)}
-    if isinstance(design, Treatment):
-        column(meta, treatment := design.treatment, "treatment")
-    else:
-        assert isinstance(design, Population)
-        outlined = replace(design, target=meta_of(design.target)) if is_spread(design.target) else design
-        if are_margins := not outlined.has_rows(meta, request.covariates):
-            if is_spread(design.target):
-                raise DataError("A Dask target holds a population's rows: name the covariates. Give figures in memory.")
-        else:
-            wholes["target"] = design.target, design.target_weights
-            if design.target_weights is None:
-                labels = terms.labels_of(terms.specify(meta, request.covariates, None))
-                check_unweighted(outlined.target, request.sample_weights, unused_counts(meta, outlined.target, labels))
-    if are_margins:
-        entries = entries_of(meta, as_mapping(meta, design.target))  # type: ignore[union-attr]
-        entries = entries if request.covariates is None else chosen(meta, entries, request.covariates)
-        products: list[Any] = [entry.sources for entry in entries]
-    else:
-        products = terms.specify(meta, request.covariates, treatment)
-    tables, frames = {}, {}
-    for name, (whole, weights) in wholes.items():
-        for label in terms.labels_of(products):
-            column(meta_of(whole), label, "covariate", name)
-        table = Table(name, treatment, products, None, missing, are_margins)
-        frame, label = _with_weights(whole, weights, name, table.option)
-        frames[name] = _with_numbers(frame) if is_spread(frame) else frame
-        tables[name] = replace(table, weights=label)
-    return tables, frames
+def stacked(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Two partitions' cells of one column, with their categories united and a new index."""
+    if first.dtype != second.dtype and is_category(first) and is_category(second):
+        categories = pd.Index(list(dict.fromkeys([*first.cat.categories, *second.cat.categories])), tupleize_cols=False)
+        first, second = first.cat.set_categories(categories), second.cat.set_categories(categories)
+    elif first.dtype != second.dtype:  # a partition in which a column is wholly missing may give it any type
+        if second.isna().all():
+            second = first.iloc[:0].reset_index(drop=True).reindex(range(len(second)))
+        elif first.isna().all():
+            first = second.iloc[:0].reset_index(drop=True).reindex(range(len(first)))
+    with silenced():
+        return pd.concat([first, second], ignore_index=True)

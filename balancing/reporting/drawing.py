@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from balancing.errors import DataError, refuse_spread
+from balancing.errors import DataError
 from balancing.modelling import Method
 from balancing.modelling.weighting import Result
+from balancing.support.rows import gather
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,8 +78,9 @@ def checked(fit: Any, needs_rows: str = "") -> Fit:
     """The same fit, or a DataError if it is none. A plot that needs the rows passes its own name as `needs_rows`."""
     if not isinstance(getattr(fit, "internals", None), Result):
         raise DataError(f"This plot takes a Fit, not a {type(fit).__name__}.")
-    if needs_rows and fit.internals.is_spread:
-        raise refuse_spread(f"plots.{needs_rows}()", "Draw plots.love(), or fit a sample that memory can hold.")
+    if needs_rows:
+        advice = "Draw plots.love(), or fit a sample that memory can hold."
+        gather(fit.internals.study.positions, f"plots.{needs_rows}()", advice)
     return fit
 
 

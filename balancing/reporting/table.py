@@ -1,6 +1,8 @@
 """The balance table, and the statistics in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +38,7 @@ def imbalances(study: Study, weighting: Weighting | None) -> pd.DataFrame:
 
 def term_variances(study: Study, compared: list[Group]) -> Array:
     """The weighted variances, with a row for each group and a column for each term."""
-    found = np.array([weighted_variance(study.lean_X[group.rows], group.p) for group in compared])
+    found = np.array([weighted_variance(study.lean_X[group.rows], group.p, group.means) for group in compared])
     return as_reported(study, found, np.array([1 - group.p @ group.p for group in compared]))
 
 
@@ -65,26 +67,27 @@ def t_statistics(study: Study, compared: list[Group]) -> Array:
 
 
 @overridable
-def ks_statistics(study: Study, *stages: list[Group], largest_gaps: Callable[[Array], Array] | None = None) -> Array:
+def ks_statistics(study: Study, *stages: list[Group]) -> Array:
     """Kolmogorov and Smirnov's largest gap between weighted distribution functions, by stage and term.
 
-    A stage is the groups before weighting, or after. If the rows are on a cluster, pass `largest_gaps`, which finds the
-    gaps for the places of the terms that have more than two values.
+    A stage is the groups before weighting, or after.
     """
     # Two values make one step, whose gap is that of the means.
     gaps = np.array([np.abs(_by_pair(term_means(study, stage))).max(axis=0) for stage in stages])
-    found = gaps / (study.scaling.high.max(axis=0) - study.scaling.low.min(axis=0))
+    ends = np.array([study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)])
+    found = gaps / (ends[1] - ends[0])
     if len(places := np.flatnonzero(~study.scaling.two_valued)):
-        found[:, places] = largest_gaps(places) if largest_gaps else _largest_gaps(study, stages, places)
+        found[:, places] = largest_gaps(study.lean_X, stages, places, ends)
     return found
 
 
-def _largest_gaps(study: Study, stages: Sequence[list[Group]], places: Array) -> Array:
+@singledispatch
+def largest_gaps(X: Any, stages: Sequence[list[Group]], places: Array, ends: Array) -> Array:
     """The KS statistics of the terms at these places. Each term is sorted once, for all stages and pairs."""
-    signed = [[signed_weights(study.size, stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
+    signed = [[signed_weights(len(X), stage[a], stage[b]) for a, b in pairs(len(stage))] for stage in stages]
     found = []
     for place in places:
-        ordered, order = sort_with_order(study.lean_X[:, place])
+        ordered, order = sort_with_order(X[:, place])
         steps = np.append(ordered[:-1] < ordered[1:], True)
         last_of_ties = slice(None) if steps.all() else np.flatnonzero(steps)
         found.append([max(_largest_total(v[order], last_of_ties) for v in stage) for stage in signed])

@@ -1,10 +1,10 @@
 """What one solver made of one problem."""
 
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from balancing.solving.general.workspace import Workspace
 from balancing.solving.interior.method import Iterate
@@ -29,7 +29,8 @@ class Answer:
 
     def values(self, variables: list[cp.Variable]) -> list[Array]:
         """Each variable's part of x, in its shape."""
-        parts = np.split(self.x, np.cumsum([variable.size for variable in variables[:-1]], dtype=int))
+        ends = accumulate((variable.size for variable in variables), initial=0)
+        parts = [self.x[start:stop] for start, stop in pairwise(ends)]
         return [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
 
 

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.cones import Cone
 
-from balancing.errors import listing
+from balancing.errors import Unspread, listing
 from balancing.solving.attempt import Answer, Attempt, Start, Unsuitable
 from balancing.solving.interior.method import Iterate
 from balancing.solving.interior.solve import solve_interior
@@ -19,7 +19,7 @@ from balancing.solving.structured.reader import Limits, read
 from balancing.solving.structured.regression import least_subgradient, solve_regression
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
-from balancing.support.internals import SolverStats, write_back
+from balancing.support.internals import SolverStats, gather_constants, write_back
 from balancing.support.options import check_count, check_number
 
 NEWTON = "NEWTON"
@@ -46,7 +46,7 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
 
 def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits) -> tuple[Answer, frozenset[str]]:
     """The answer, and the `shape` of its `Start`. The interior point takes what Newton's method cannot finish."""
-    stalled = None
+    stalled, doubt = None, "the dual method cannot finish"
     try:
         structure = read(problem, limits)
         shape: frozenset[str] = frozenset(term.function for term in structure.terms)
@@ -62,11 +62,12 @@ def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits
         if answer.status in ("optimal", "infeasible") or settings != Settings():
             return answer, shape
         stalled = answer
-    except (Unrecognised, np.linalg.LinAlgError):
-        pass
+    except (Unrecognised, np.linalg.LinAlgError) as reason:
+        doubt = f"the dual method does not recognise, as {reason},"
     try:
+        gather_constants(problem, f"A problem that {doubt}")
         answer = solve_interior(problem, start.state if isinstance(start.state, Iterate) else None, settings)
-    except Unrecognised:
+    except (Unrecognised, Unspread):
         if stalled is None:
             raise
         return stalled, shape
@@ -78,7 +79,7 @@ def can_solve(problem: cp.Problem) -> bool:
     try:
         with np.errstate(all="ignore"):
             return _solve(problem, Settings(), Start(NEWTON), Limits())[0].status == "optimal"
-    except Unrecognised:
+    except (Unrecognised, Unspread):
         return False
 
 

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from balancing.errors import DataError, InfeasibleError, SolveError, listing, suggestion
+from balancing.errors import DataError, InfeasibleError, SolveError, Unspread, listing, suggestion
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.convexity import check_convex
 from balancing.solving.general.solve import NONLINEAR_INTEGER, candidates, installed, solve_general
 from balancing.solving.ours import NEWTON, can_solve, solve_ours
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE, worst_gap
+from balancing.support.internals import gather_constants, value_of
 
 LEAST_PATIENCE = 10.0  # seconds for each solver that "auto" tries after Clarabel, which seldom does better
+ON_A_SAMPLE = "No other solver can work on partitions. Fit a sample of the rows in memory to see why."
 
 
 class Solve(NamedTuple):
@@ -62,8 +65,9 @@ class Solver:
         """
         if unset := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
             raise DataError(f"Problem {name!r} has no value for the Parameter {listing(unset)}. Set its .value.")
-        failures, refusals, limits = [], [], limits or Limits()
-        patience = None
+        failures: list[str] = []
+        refusals, limits = [], limits or Limits()
+        patience, advice = None, ""
         for solver in self._candidates(problem):
             began = time.perf_counter()
             try:
@@ -76,6 +80,12 @@ class Solver:
             except Unsuitable as reason:
                 refusals.append(f"{solver} cannot be used: {reason}.")
                 continue
+            except Unspread:
+                if not (failures or refusals):
+                    raise
+                _check_not_missing(name, problem)
+                advice = "" if self.options else ON_A_SAMPLE
+                break
             seconds = time.perf_counter() - began
             note = refusals[0] if refusals and refusals[0].startswith(NEWTON) else ""
             self.log.append(Solve(name, solver, attempt.status, attempt.iterations, seconds, gap, attempt.warm, note))
@@ -99,10 +109,10 @@ class Solver:
         if not failures:
             if self.name == "AUTO" and not candidates(problem):
                 refusals = []  # the advice says it all
-            raise DataError(" ".join([*refusals, self._advice(problem, has_run=False)]))
+            raise DataError(" ".join([*refusals, advice or self._advice(problem, has_run=False)]))
         raise SolveError(
             f"No verified solution for problem {name!r}: {'; '.join(failures)}. A solution must be optimal "
-            f"and meet every constraint to {TOLERANCE:g}. {self._advice(problem, has_run=True)}"
+            f"and meet every constraint to {TOLERANCE:g}. {advice or self._advice(problem, has_run=True)}"
         )
 
     def _advice(self, problem: cp.Problem, has_run: bool) -> str:
@@ -153,7 +163,15 @@ class Solver:
     ) -> Attempt:
         if solver == NEWTON:
             return solve_ours(problem, self.options, start, limits)
+        gather_constants(problem, f"solver={solver!r}")
         try:
             return solve_general(problem, solver, self.options, start, patience)
         except (ValueError, cp.error.ParameterError) as error:
             raise DataError(f"CVXPY cannot compile the problem: {error}") from None
+
+
+def _check_not_missing(name: Hashable, problem: cp.Problem) -> None:
+    """Name a NaN as the cause of a failure. CVXPY would, if it got to compile the problem."""
+    for value in map(value_of, problem.constants()):
+        if not sparse.issparse(value) and np.isnan(value).any():
+            raise DataError(f"Problem {name!r} has a missing value (NaN) among its constants.")

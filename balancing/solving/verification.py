@@ -73,7 +73,7 @@ def _spread(matrix: Any) -> Array:
     if isinstance(matrix, Coded):
         spread = np.sqrt(np.abs(weighted_variance(matrix, np.ones(len(matrix)))))
     else:
-        spread = np.array([column.std() if np.ptp(column) else 0 for column in np.asarray(matrix).T])
+        spread = np.std(matrix, axis=0) * (np.ptp(matrix, axis=0) > 0)
     return np.where(spread > 0, spread, np.abs(matrix[0]))
 
 

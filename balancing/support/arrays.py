@@ -1,14 +1,16 @@
 """Array helpers that every layer uses."""
 
 from collections.abc import Iterator, Sequence
+from functools import singledispatch
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from scipy import linalg
+from scipy import linalg, sparse
 
 from balancing.support.limits import check_square
+from balancing.support.rows import additive, row_by_row, sum_rows
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
@@ -112,9 +114,36 @@ def is_repeated(matrix: Any) -> bool:
     return type(matrix) is np.ndarray and matrix.strides[0] == 0
 
 
+@singledispatch
+def as_floats(values: Any) -> Array:
+    """Numbers as a float array, which is no copy if they are one already."""
+    return np.asarray(values, dtype=float)
+
+
+@row_by_row
+def looked_up(codes: Array, *, table: Array) -> Array:
+    """table[codes]"""
+    return table[codes]
+
+
+@additive
+def totals_by(codes: Array, values: Array, *, count: int) -> Array:
+    """For each of `count` codes, the sum of the rows of `values` that have it."""
+    return membership(codes, count) @ values
+
+
+def membership(codes: Array, count: int) -> Any:
+    """A sparse 0/1 matrix with a row for each code, and a column for each row."""
+    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes)))
+
+
 def norm(values: Array) -> float:
     """The root sum of squares. SciPy's, unlike NumPy's, does not overflow or underflow in extreme units."""
-    return float(linalg.norm(values, check_finite=False))
+    return float(linalg.norm(sum_rows(_norms, values), check_finite=False))
+
+
+def _norms(values: Array) -> list[float]:
+    return [linalg.norm(values, check_finite=False)]
 
 
 def effective_size(weights: Array) -> float:
@@ -133,13 +162,16 @@ def as_slice(rows: Array) -> slice | Array:
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
-def padded(values: Array | float, places: Array | slice, size: int) -> Array:
-    """A vector with these values at some places, and 0 at the others."""
-    whole = np.zeros(size)
+def padded(values: Any, places: Array | slice, size: int) -> Array:
+    """An array with these values in some rows, and 0 in the others."""
+    if hasattr(values, "placed"):
+        return values.placed(places, size)
+    whole = np.zeros((size, *np.shape(values)[1:]))
     whole[places] = values
     return whole
 
 
+@row_by_row
 def divided(top: Array, bottom: Array | float) -> Array:
     """top / bottom, and 0 where the bottom is 0."""
     return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom != 0)
@@ -158,15 +190,21 @@ def squared(matrix: Any, centre: Array | float = 0.0) -> Iterator[tuple[slice, A
         yield rows, np.square(block, out=block) if isinstance(block, np.ndarray) else block.squares()
 
 
-def weighted_variance(values: Any, weights: Array) -> Array:
+def weighted_variance(values: Any, weights: Array, mean: Array | None = None) -> Array:
     """The variance by column: ddof 1 for equal weights, and free of the weights' scale."""
     p = weights / weights.sum()
     correction = 1 - p @ p
-    mean = p @ values
-    squares = np.add.reduce([p[rows] @ block for rows, block in squared(values, mean)])
-    if not isinstance(values, np.ndarray):  # its squares are sums of terms, which cancel in a constant column
-        squares[np.abs(squares) < 1e-12 * (values.shift - mean) ** 2] = 0
+    squares = sum_of_squares(values, p, centre=p @ values if mean is None else mean)
     return squares / correction if correction > 1e-12 else np.zeros_like(squares)
+
+
+@additive
+def sum_of_squares(values: Any, p: Array, *, centre: Array) -> Array:
+    """By column, Σ p (value − centre)²."""
+    squares = np.add.reduce([p[rows] @ block for rows, block in squared(values, centre)])
+    if not isinstance(values, np.ndarray):  # its squares are sums of terms, which cancel in a constant column
+        squares[np.abs(squares) < 1e-12 * (values.shift - centre) ** 2 * np.abs(p).sum()] = 0
+    return squares
 
 
 def sort_with_order(values: Array) -> tuple[Array, Array]:
@@ -196,6 +234,7 @@ def quantiles(values: Array, weights: Array, shares: Array) -> Array:
     return ordered[totals[:-1].searchsorted(shares * totals[-1] * (1 - 1e-12))]
 
 
+@row_by_row
 def row_squares(matrix: Any) -> Array:
     """Each row's sum of squares."""
     if isinstance(matrix, np.ndarray):
@@ -227,6 +266,7 @@ def canonical_order(Z: Any, *first: Array, last: Sequence[Array] = ()) -> Array:
     return sorted_by(*reversed(first), squares, projected(Z, squares), *last)
 
 
+@additive
 def gram(matrix: Any, weights: Array, other: Any = None) -> Array:
     """matrixᵀ diag(weights) matrix, or with `other` on the right, and without a copy of either."""
     other = matrix if other is None else other

@@ -12,9 +12,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
@@ -22,18 +25,36 @@ from scipy import sparse, special
 
 from balancing.support.arrays import Array, Lean, frozen, is_frozen, is_same, padded
 from balancing.support.memory import totals
+from balancing.support.rows import gather, map_rows
 
 Node = cp.Expression | cp.Constraint | cp.Minimize | cp.Maximize
+_BLANK = cp.Constant(0.0)
+# Atoms that `evaluated` works out itself. For any other, CVXPY first converts the arguments to NumPy arrays.
+IN_NUMPY = (
+    AddExpression,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    Promote,
+    Sum,
+    index,
+    cp.multiply,
+    cp.quad_over_lin,
+)
+
+
+def as_constant(constant: cp.Constant, shape: tuple[int, ...]) -> None:
+    """Initialise a constant of this shape and of unknown sign, without the value that CVXPY would copy and scan."""
+    vars(constant).update(vars(_BLANK), _shape=shape, _value=None, _imag=False, _nonneg=False, _nonpos=False)
 
 
 class LeanConstant(cp.Constant):
     """A coded matrix in a problem. Our solver reads `matrix`; whoever asks for `value` gets the dense one."""
 
     def __init__(self, matrix: Lean):
-        super().__init__(0.0)
-        self.matrix, self._shape = matrix, matrix.shape
+        as_constant(self, matrix.shape)
+        self.matrix = matrix
         self._value: Array | None = None
-        self._imag = self._nonneg = self._nonpos = False
 
     @property
     def value(self) -> Any:
@@ -80,7 +101,7 @@ def shared(operand: Any) -> Any:
 
     CVXPY copies an array and scans it for imaginary parts, which at a million rows costs more than the solve.
     """
-    if isinstance(operand, Lean):
+    if isinstance(operand, Lean) and not isinstance(operand, cp.Constant):
         return LeanConstant(operand)
     if not (isinstance(operand, np.ndarray) and operand.ndim == 2 and operand.size and is_frozen(operand)):
         return operand
@@ -129,16 +150,42 @@ def write_back(problem: cp.Problem, status: str, values: list[Array], duals: lis
 
 
 def evaluated(expr: cp.Expression) -> Any:
-    """`expr.value` where every leaf has one. It takes NumPy's logarithm, which is the faster, and known totals."""
-    if type(expr) in (AddExpression, DivExpression, NegExpression, Sum, cp.abs):
-        return expr.numeric([evaluated(arg) for arg in expr.args])
-    if type(expr) is MulExpression and [arg.ndim for arg in expr.args] == [1, 2] and type(expr.args[1]) is cp.Constant:
-        return totals(evaluated(expr.args[0]), expr.args[1].value)
-    if type(expr) in (cp.entr, cp.rel_entr) and expr.size > 1000:
-        x, *base = values = [arg._value_impl() for arg in expr.args]
-        if all(type(each) is np.ndarray and each.min() > 1e-150 for each in values):
-            return x * np.log(x / base[0]) if base else -x * np.log(x)
-    return expr._value_impl()
+    """`expr.value`, worked out on the rows where they are. It is None if a variable or a parameter has no value."""
+    kind = type(expr)
+    is_by_row = isinstance(expr, Elementwise) or (kind is cp.log_sum_exp and expr.axis == 1)
+    if not (is_by_row or kind in IN_NUMPY):
+        return expr._value_impl()
+    values = [evaluated(arg) for arg in expr.args]
+    if any(each is None for each in values):
+        return None
+    if kind is Promote:
+        return np.broadcast_to(np.reshape(values[0], ()), expr.shape)
+    if kind is MulExpression and [arg.ndim for arg in expr.args] == [1, 2]:
+        return totals(*values)  # which the solver may know already
+    if kind is cp.quad_over_lin and expr.size == 1 and not sparse.issparse(values[0]):
+        return np.square(values[0]).sum() / values[1]
+    if kind in (cp.entr, cp.rel_entr) and expr.size > 1000:
+        return map_rows(_entropy, *values)
+    if is_by_row and all(np.shape(each) in ((), np.shape(values[0])) for each in values):
+        return map_rows(_numeric, *values, atom=with_args(expr, []))
+    return expr.numeric(values)
+
+
+def _numeric(*values: Any, atom: Atom) -> Any:
+    return atom.numeric(list(values))
+
+
+def _entropy(x: Array, base: Array | None = None) -> Array:
+    """`entr`, or with a base `rel_entr`. NumPy's logarithm is the faster, where nothing is near 0."""
+    if np.min(x) > 1e-150 and (base is None or np.min(base) > 1e-150):
+        return -x * np.log(x) if base is None else x * np.log(x / base)
+    return special.entr(x) if base is None else special.rel_entr(x, base)
+
+
+def gather_constants(problem: cp.Problem, what: str) -> None:
+    """Raise unless all of a problem's data is in this process, as `what` needs it to be."""
+    for constant in problem.constants():
+        gather(value_of(constant), what)
 
 
 def share_result(solved: cp.Problem, problem: cp.Problem) -> None:
@@ -196,6 +243,8 @@ def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
         return [type(node), {name: value for name, value in _attributes(node).items() if name not in ignored}]
 
     def same(a: Any, b: Any) -> bool:
+        if isinstance(a, Lean):
+            return is_same(a, b)
         if isinstance(a, Node) and isinstance(b, Node):
             return same(declared(a, 0), declared(b, 1))
         if a is b or type(a) is not type(b):
@@ -206,7 +255,7 @@ def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
             return len(a) == len(b) and all(map(same, a, b))
         if sparse.issparse(a):
             return a.shape == b.shape and not (a != b).nnz
-        return is_same(a, b) if isinstance(a, Lean) else bool(np.array_equal(a, b))
+        return bool(np.array_equal(a, b))
 
     return same([first.objective, first.constraints], [second.objective, second.constraints])
 

@@ -35,11 +35,15 @@ class Chunked(ABC):
         """`sum_rows`, where this is one of the `arrays`."""
 
     @abstractmethod
-    def refuse(self, what: str) -> NoReturn:
+    def keep(self) -> None:
+        """Have the workers hold the chunks once they are made, and not make them again for each sum."""
+
+    @abstractmethod
+    def refuse(self, what: str, advice: str = "") -> NoReturn:
         """Raise an error that says that `what` needs all the rows in one process."""
 
 
-def map_rows(function: Callable[..., Any], *arrays: Any, **shared: Any) -> Any:
+def map_rows(function: Callable[..., Any], /, *arrays: Any, **shared: Any) -> Any:
     """`function(*arrays, **shared)`, for a function that gives each row a value from that row alone.
 
     The `arrays` have the same rows, and may be in lists. A number or None among them holds for all the rows. Anything
@@ -50,17 +54,24 @@ def map_rows(function: Callable[..., Any], *arrays: Any, **shared: Any) -> Any:
     return function(*arrays, **shared)
 
 
-def sum_rows(function: Callable[..., Result], *arrays: Any, **shared: Any) -> Result:
+def sum_rows(function: Callable[..., Result], /, *arrays: Any, **shared: Any) -> Result:
     """As `map_rows`, for a function whose results for two chunks can be `added` into its result for both."""
     for chunked in chunked_among(arrays):
         return chunked.sum_chunks(function, arrays, shared)
     return function(*arrays, **shared)
 
 
-def gather(array: Result, what: str) -> Result:
+def gather(array: Result, what: str, advice: str = "") -> Result:
     """All the rows of an array in this process, since `what` needs them, as a sort or a learner does."""
     for chunked in chunked_among([array]):
-        chunked.refuse(what)
+        chunked.refuse(what, advice)
+    return array
+
+
+def kept(array: Result) -> Result:
+    """The same array, marked as costly to make and often read. In memory every array is kept."""
+    for chunked in chunked_among([array]):
+        chunked.keep()
     return array
 
 

@@ -61,10 +61,16 @@ def assert_same_fit(call, data, cuts=(0.1, 0.1, 0.55), outcome="y", table=True, 
         found, wanted = (each.balance_table().drop(columns="pair_after", errors="ignore") for each in (ours, theirs))
         pd.testing.assert_frame_equal(found, wanted, rtol=1e-6, atol=1e-6)
     if outcome:
-        asked = {"estimator": "weighted"} | asked
         what = "effect" if len(theirs.ess) > 1 else "mean"
         assert_same_estimate(*(lambda fit=fit: getattr(fit, what)(outcome, **asked) for fit in (ours, theirs)))
     return ours, theirs
+
+
+def assert_same_table(first, second):
+    (ours, said), (theirs, expected) = heard(first), heard(second)
+    assert said == expected
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-7)
+    assert ours.attrs == theirs.attrs
 
 
 def balanced(method=None, covariates=TOY, **options):

@@ -15,7 +15,16 @@ from balancing.data import coding
 from balancing.partitions import cluster
 from balancing.solving.structured import newton
 from tests.helpers import LALONDE, NHEFS, TOY, least_squares
-from tests.partitions.comparing import assert_same_estimate, assert_same_fit, balanced, heard, named, parted, study
+from tests.partitions.comparing import (
+    assert_same_estimate,
+    assert_same_fit,
+    assert_same_table,
+    balanced,
+    heard,
+    named,
+    parted,
+    study,
+)
 
 BUILT_IN = [
     bl.Entropy(),
@@ -147,6 +156,27 @@ def test_binding_constraints(constraint):
     assert ours.ess[0] != pytest.approx(balanced(sample_weights="s")(data).ess[0], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda arm: arm.w <= np.log(arm.w.size) / 2,
+        lambda arm: arm.w <= 1.5 * arm.base.max(),
+        lambda arm: arm.w <= (3 if arm.w.size > 200 else 1),
+        lambda arm: arm.w @ (arm.X[:, 0] ** 2 / arm.X[:, 0].std()) / arm.w.size <= 0.8,
+        lambda arm: arm.mean("z") == arm.rows["z"].mean() + 0.1,
+        lambda arm: arm.mean("z") >= arm.study.frame["z"].mean() + 0.3,
+        lambda arm: arm.w <= np.where((z := arm.rows["z"]) > z.mean() + z.std(), 0.5, 9),
+        lambda arm: arm.w @ arm.X[:, 0] ** 2 / arm.w.size == np.mean(arm.target_X[:, 0] ** 2) + 0.1,
+        lambda arm: arm.w[-5:] <= 0.1,
+        lambda arm: arm.w @ arm.split(arm.study.frame["z"])[0] / arm.w.size == 50.2,
+    ],
+)
+def test_a_declaration_has_its_true_size_and_any_sum_over_its_rows(constraint):
+    data = study()
+    ours, _ = assert_same_fit(balanced(constraints=[constraint], sample_weights="s"), data, table=False, se="fixed")
+    assert ours.ess[0] != pytest.approx(balanced(sample_weights="s")(data).ess[0], rel=1e-4)
+
+
 @pytest.mark.parametrize("method", [bl.Entropy(0.05), bl.Direct(ridge=1), bl.IPW()], ids=named)
 def test_every_question(method):
     data = study().assign(rare=lambda rows: rows.z > 52)
@@ -158,9 +188,67 @@ def test_every_question(method):
         *(lambda fit, arm=arm: fit.mean("event", arm, **alone) for arm in (0, 1)),
         lambda fit: fit.effect("y", contrast=(0, 1), **alone),
         lambda fit: fit.effect("rare", **alone),
+        *(
+            lambda fit, name=name: fit.effect("cost", estimator=name)
+            for name in ("augmented", "wls", "horvitz_thompson")
+        ),
+        lambda fit: fit.effect("event", scale="ratio"),
     ]
     for question in questions:
         assert_same_estimate(*(lambda fit=fit, question=question: question(fit) for fit in fits))
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (bl.Entropy(0.05), {"sample_weights": "s"}),
+        (bl.Direct(ridge=1), {"estimand": "ATE"}),
+        (bl.IPW(), {"estimand": "ATO"}),
+    ],
+    ids=named,
+)
+def test_adjustment_clusters_strata_tables_and_duals(method, options):
+    data = study().assign(site=np.arange(500) * 7 % 40, big=lambda data: "c" + (data.site % 6).astype(str))
+    data = data.assign(a=data.a * (1 + data.treat / 2))
+    data = data.assign(curved=data.y + 3 * data.a**2, own=np.arange(500) // 2).sort_values("group")
+    fits = assert_same_fit(balanced(method, **options), data, table=False, outcome="curved")
+    assert "a^2" in fits[1].effect("curved").adjusted_for
+    for design in {"cluster": "big"}, {"cluster": "own"}, {"strata": "group"}, {"cluster": "site", "strata": "flag"}:
+        assert_same_estimate(*(lambda fit=fit, design=design: fit.effect("y", **design) for fit in fits))
+    tables = [
+        lambda fit: fit.effects("y", by=["group", "flag"], cluster="site"),
+        lambda fit: fit.regress("y ~ treat * flag + C(group)", strata="group"),
+        lambda fit: fit.regress("event ~ treat + I(z - 50)", "binomial", cluster="big"),
+        lambda fit: fit.duals,
+    ]
+    for table in tables:
+        assert_same_table(*(lambda fit=fit, table=table: table(fit) for fit in fits))
+    assert str(fits[0].report()) == str(fits[1].report())
+
+
+def test_a_level_within_one_cluster_is_named():
+    data = study().assign(site=np.arange(500) % 10)
+    data["only"] = 1 * np.where(data.treat == 1, data.site < 3, data.site == 0)
+    fits = assert_same_fit(balanced(covariates=["a", "only"]), data, table=False, cluster="site")
+    assert "within one cluster" in heard(lambda: fits[0].effect("y", cluster="site"))[1][0]
+
+
+def test_the_edge_of_feasibility_and_a_column_of_codes_are_warned_of(lalonde):
+    call = balanced(bl.Entropy(0.30467), LALONDE, constraints=[bl.MaxWeight(20)])
+    ours, _ = assert_same_fit(call, lalonde, outcome="re78", table=False, estimator="weighted")
+    assert "weights only just exist" in " ".join(heard(lambda: ours.effect("re78", estimator="weighted"))[1])
+    data = study().assign(code=lambda data: np.where(data.treat == 1, 2, 4 * (np.arange(500) % 2)) + data.flag)
+    assert "only as one number" in heard(lambda: balanced(covariates=["a", "code"])(parted(data)))[1][0]
+
+
+def test_sweeps_and_a_weigh_of_ones_own():
+    class Halfway(bl.Entropy):
+        def weigh(self, task):
+            return {arm: p.values + p.values.mean() for arm, p in super().weigh(task).arms.items()}
+
+    assert_same_fit(balanced(Halfway()), study(), table=False, se="fixed")
+    fits = assert_same_fit(balanced(bl.Entropy("auto")), study(), table=False)
+    assert_same_table(*(lambda fit=fit: fit.path("y", tolerance=[0, 0.1, 0.2]) for fit in fits))
 
 
 @pytest.mark.parametrize("method", [bl.Entropy(), bl.Stable(0.01), bl.Direct(), bl.IPW(), bl.CBPS()], ids=named)
@@ -260,5 +348,5 @@ def test_the_call_with_no_options(estimand, weights):
     def call(data):
         return bl.balance(data, "treat", TOY, estimand=estimand, sample_weights=weights)
 
-    ours, theirs = assert_same_fit(call, study(), table=False, estimator="auto")
+    ours, theirs = assert_same_fit(call, study(), table=False)
     assert ours.method == theirs.method == (bl.Entropy() if estimand == "ATT" else bl.Tilting())

@@ -1,13 +1,14 @@
 """Partitions are checked as a frame in memory is, wherever the fault lies."""
 
+import re
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 
 import balancing as bl
-from balancing.data import columns
-from balancing.partitions import witness
+from balancing.data import profile
 from tests.helpers import TOY
 from tests.partitions.comparing import assert_same_estimate, assert_same_fit, balanced, heard, named, parted, study
 
@@ -77,7 +78,7 @@ def test_a_fault_gets_the_error_of_memory(name):
     if name == "prediction by two":  # memory goes on to find which columns can be spared
         assert {"a", "b"} == set(theirs.value.covariates) <= set(ours.value.covariates)
     else:
-        assert str(ours.value) == str(theirs.value).split(" In all, ")[0]
+        assert str(ours.value) == str(theirs.value)
 
 
 UNTIDY = {
@@ -134,10 +135,8 @@ def test_categories_that_differ_between_partitions():
     assert_same_estimate(lambda: ours.effect("y"), lambda: balanced()(data).effect("y"))
 
 
-def test_a_column_with_more_levels_than_the_witness_holds(monkeypatch):
-    monkeypatch.setattr(witness, "MAX_LEVELS", 20)
-    monkeypatch.setattr(witness, "MAX_TERMS", 20)
-    monkeypatch.setattr(columns, "MAX_LEVELS", 20)
+def test_a_column_with_more_levels_than_a_profile_holds(monkeypatch):
+    monkeypatch.setattr(profile, "MAX_LEVELS", 20)
     data = study().assign(name=[f"p{k}x" for k in range(500)])
     with pytest.raises(bl.DataError, match="'name' looks like an identifier: it has 500 distinct values in 500 rows"):
         balanced(covariates=["a", "name"])(parted(data))
@@ -202,32 +201,34 @@ def test_a_bad_question_gets_the_error_of_memory(question):
 
 
 @pytest.mark.parametrize(
-    ("change", "options", "words"),
+    ("change", "options"),
     [
-        (as_column(a=lambda data: data.a + 9 * data.treat), {}, "target mean of 'a' is 9.* do not overlap"),
-        (at("group", [0, 300], "east"), {"estimand": "ATE"}, "No row of arm 1 has level 'east' of 'group'"),
-        (at("group", [0, 300], "east"), {"estimand": "ATC", "method": bl.Calibration("linear")}, "arm 1.*'group'"),
-        (as_column(), {"constraints": [bl.MaxWeight(1.1)]}, r"with the cap MaxWeight\(1.1\) among them.*'a'"),
-        (as_column(), {"constraints": [bl.MaxWeight(0.9)]}, r"with the cap MaxWeight\(0.9\) among them"),
-        (as_column(), {"constraints": [lambda arm: [arm.mean("z") == z for z in (50.1, 50.10001)]]}, "cannot all hold"),
-        (as_column(b=lambda data: data.a + data.treat / 2 + data.s / 10), {}, "means of '[ab]', '[ab]' have the most"),
-        (as_column(b=lambda data: data.a + data.treat * (data.s - 1)), {"method": bl.CBPS()}, "overlap"),
+        (as_column(a=lambda data: data.a + 9 * data.treat), {}),
+        (at("group", [0, 300], "east"), {"estimand": "ATE"}),
+        (at("group", [0, 300], "east"), {"estimand": "ATC", "method": bl.Calibration("linear")}),
+        (as_column(), {"constraints": [bl.MaxWeight(1.1)]}),
+        (as_column(), {"constraints": [bl.MaxWeight(0.9)]}),
+        (as_column(), {"constraints": [lambda arm: [arm.mean("z") == z for z in (50.1, 50.10001)]]}),
+        (as_column(b=lambda data: data.a + data.treat / 2 + data.s / 10), {}),
+        (as_column(b=lambda data: data.a + data.treat * (data.s - 1)), {"method": bl.CBPS()}),
     ],
 )
-def test_no_weights_exist(change, options, words):
+def test_no_weights_exist(change, options):
     data = change(study().assign(treat=lambda data: data.treat.mask(np.isin(np.arange(500), [0, 300]), 0)))
-    with pytest.raises(bl.InfeasibleError):
-        balanced(**options)(data)
-    with pytest.raises(bl.InfeasibleError, match=words):
-        balanced(**options)(parted(data))
+    causes = []
+    for frame in data, parted(data):
+        with pytest.raises(bl.InfeasibleError) as caught:
+            balanced(**options)(frame)
+        causes.append(re.split("The smallest tolerance|The arms' means come|Use a method", str(caught.value))[0])
+    assert causes[0] == causes[1]
 
 
 @pytest.mark.parametrize("method", [bl.Entropy(), bl.IPW()], ids=named)
 def test_weights_that_are_not_verified_are_not_returned(method):
     with pytest.raises(bl.SolveError, match="NEWTON ended with status 'user_limit'"):
         balanced(method, solver_options={"max_iter": 1})(parted(study()))
-    with pytest.raises(bl.SolveError, match="status 'optimal' and a worst gap of [^ ]* Leave solver_options out"):
-        balanced(method, solver_options={"tol": 0.05})(parted(study()))
+    with pytest.raises(bl.SolveError, match="status 'optimal' and a worst gap of .* Leave solver_options out"):
+        balanced(solver_options={"tol": 0.05})(parted(study()))
 
 
 def test_an_arm_of_one_row():

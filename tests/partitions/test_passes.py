@@ -6,6 +6,7 @@ from matplotlib import pyplot
 
 import balancing as bl
 from balancing.partitions import cluster
+from balancing.partitions.array import Partitioned
 from balancing.support import parallel
 from tests.partitions.comparing import balanced, parted, study
 
@@ -24,17 +25,25 @@ def test_what_reaches_the_client_does_not_grow_with_the_rows(monkeypatch):
     assert max(sizes[1]) < 1.2 * max(sizes[0]) < 50_000
 
 
-def test_a_block_that_is_moved_keeps_no_views_and_knows_its_size():
-    fit = balanced()(parted(study(20_000), [0.5]))
-    block, _ = (each.compute() for each in fit.internals.weighed.spread.blocks.values)
-    assert block.memory
-    assert block.__sizeof__() == pytest.approx(len(cluster.pickled(block)), rel=0.05)
+def test_the_client_makes_no_array_with_a_value_for_each_row(monkeypatch):
+    beside = Partitioned.beside
+
+    def checked(self, values, axis=0):
+        assert isinstance(values, Partitioned) or not values.strides[axis]  # a broadcast number takes no memory
+        return beside(self, values, axis)
+
+    monkeypatch.setattr(Partitioned, "beside", checked)
+    for method, constraints in (bl.Entropy(0.01), [bl.MaxWeight(4)]), (bl.IPW(), []):
+        fit = balanced(method, constraints=constraints, estimand="ATE")(parted(study()))
+        fit.effects("cost", by="flag", strata="group")
+        fit.regress("y ~ treat * flag", cluster="b")
+        assert len(fit.duals) == len(fit.balance_table())
 
 
 def test_a_refit_shares_the_blocks_and_the_love_plot_is_that_of_memory():
     data = study()
     ours, theirs = (balanced()(frame).refit(tolerance=0.05) for frame in (parted(data), data))
-    assert ours.refit(tolerance=0).internals.weighed.spread.blocks is ours.internals.weighed.spread.blocks
+    assert ours.refit(tolerance=0).internals.study is ours.internals.study
     assert ours.refit(estimand="ATE").ess[1] == pytest.approx(theirs.refit(estimand="ATE").ess[1])
     assert isinstance(ours, bl.Fit)
     points = [np.vstack([each.get_offsets() for each in bl.plots.love(fit).collections]) for fit in (ours, theirs)]
@@ -45,5 +54,6 @@ def test_a_refit_shares_the_blocks_and_the_love_plot_is_that_of_memory():
 @pytest.mark.parametrize("is_watched", [True, False])
 def test_progress_is_shown_to_someone_who_watches(monkeypatch, capsys, is_watched):
     monkeypatch.setattr(parallel, "_is_watched", lambda: is_watched)
+    monkeypatch.setattr(cluster, "PAUSE", 0)
     balanced()(parted(study()))
-    assert ("4 partitions, Newton step" in capsys.readouterr().err) == is_watched
+    assert ("partitions, Newton step" in capsys.readouterr().err) == is_watched

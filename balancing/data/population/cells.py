@@ -6,12 +6,16 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Column, crossed
-from balancing.data.convert import present
+from balancing.data.columns import crossed, recoded
+from balancing.data.encoder import ColumnEncoder
+from balancing.data.formula import Source
 from balancing.data.population.figures import SLACK, Figure, read_figures
 from balancing.data.population.spelling import Spelling, loosely
+from balancing.data.profile import Profile
+from balancing.data.recipes import Encoded
 from balancing.data.text import folded, is_blank, plain
 from balancing.errors import DataError, TargetError, listing, nearest
 from balancing.support.arrays import Array
@@ -21,45 +25,69 @@ TOTALS = {"total", "totals", "all", "sum", "overall"}
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The sample's cells in one margin. `codes` has each row's cell, and `parts` each cell's code in each column."""
+    """The sample's cells in one margin. `parts` has each cell's code in each column."""
 
     key: Hashable
-    columns: list[Column]
-    codes: Array
+    sources: tuple[Source, ...]
+    columns: list[ColumnEncoder]
     parts: list[tuple[int, ...]]
 
     @classmethod
-    def of(cls, key: Hashable, columns: list[Column]) -> Self:
+    def of(
+        cls, key: Hashable, sources: tuple[Source, ...], fitted: Mapping[Source, ColumnEncoder], profile: Profile
+    ) -> Self:
         """The cells that have rows, in the order of their levels."""
-        first, *others = columns
-        if not others and present(first.values, len(first.levels or [])).all():
-            return cls(key, columns, first.values, [(code,) for code in range(len(first.levels or []))])
-        return cls(key, columns, *crossed(columns))
+        columns = [fitted[source] for source in sources]
+        if len(columns) == 1:
+            return cls(key, sources, columns, [(code,) for code in columns[0].occurring])
+        by_column = zip(columns, zip(*profile.cells[sources], strict=True), strict=True)
+        codes = [column.codes_of(levels) for column, levels in by_column]
+        return cls(key, sources, columns, sorted(zip(*codes, strict=True)))
+
+    def __call__(self, rows: Encoded) -> Array:
+        """Each row's cell."""
+        columns = [rows.columns[source] for source in self.sources]
+        parts: list[tuple[int, ...]]
+        if len(columns) == 1:
+            codes, parts = columns[0].values, [(code,) for code in range(len(columns[0].levels or []))]
+        else:
+            codes, parts = crossed(columns)
+        if parts == self.parts:
+            return codes
+        places = {part: place for place, part in enumerate(self.parts)}
+        cells = recoded(codes, [places.get(part, -1) for part in parts], len(self.parts))
+        if cells.min(initial=0) < 0:
+            unseen = (as_level(self.levels(parts[code])) for code in np.unique(codes[cells < 0]))
+            raise DataError(
+                f"The margin {self.key!r} has the cell {listing(unseen)}, which none of the fit's rows has."
+            )
+        return cells
 
     def levels(self, part: tuple[int, ...]) -> tuple[Hashable, ...]:
         return tuple((column.levels or [])[code] for column, code in zip(self.columns, part, strict=True))
 
-    def listed(self, given: Any, filled: list[bool]) -> dict[int, Figure]:
-        """The target's figure for each cell that it lists, by the cell's number.
-
-        `filled` says which columns had missing values, which are now their last level.
-        """
+    def listed(self, given: Any) -> dict[int, Figure]:
+        """The target's figure for each cell that it lists, by the cell's number."""
         lines = list(self._lines(_in_order(given, [column.label for column in self.columns]), ()))
-        if repeated := [levels for levels, count in Counter(levels for levels, _ in lines).items() if count > 1]:
+        repeated = [levels for levels, count in Counter(levels for levels, _ in lines).items() if count > 1]
+        if repeated:
             raise _refuse_repeats(repr(self.key), map(as_level, repeated))
         named = [(f"The share of {self.key!r} = {as_level(levels)!r}", value) for levels, value in lines]
         figures = _without_totals([levels for levels, _ in lines], read_figures(named, are_parts=True), self.columns)
         spellings = [Spelling(column.levels or []) for column in self.columns]
-        missing = [len(each.levels) - 1 if has_gaps else None for each, has_gaps in zip(spellings, filled, strict=True)]
+        missing = [len(column.levels or []) - 1 if column.is_filled else None for column in self.columns]
         places: dict[tuple[int | None, ...], int] = {part: place for place, part in enumerate(self.parts)}
         found: dict[int, Figure] = {}
         spelt: dict[int, tuple[Hashable, ...]] = {}
         lacking = []
         for levels, figure in figures:
             part = tuple(map(_code, spellings, levels, missing))
-            if (place := places.get(part)) is None:  # the sample lacks it, which matters unless its share is 0
+            place = places.get(part)
+            if place is None:  # the sample lacks it, which matters unless its share is 0
                 lacking += [(levels, part)] if figure.value else []
-            elif not (before := found.get(place, Figure(0))).value:
+                continue
+            before = found.get(place, Figure(0))
+            if not before.value:
                 found[place], spelt[place] = figure, levels
             elif list(map(folded, levels)) == list(map(folded, spelt[place])):  # as value_counts gives stray spaces
                 found[place] = Figure(before.value + figure.value, figure.is_percent)
@@ -112,7 +140,8 @@ class Cells:
 
     def _refuse_lacking(self, lacking: list[tuple[Any, Any]], listed: list[tuple[int, ...]]) -> TargetError:
         for place, column in enumerate(self.columns):
-            if unknown := list(dict.fromkeys(plain(levels[place]) for levels, part in lacking if part[place] is None)):
+            unknown = list(dict.fromkeys(plain(levels[place]) for levels, part in lacking if part[place] is None))
+            if unknown:
                 own, taken = column.levels or [], {part[place] for part in listed}
                 free = [level for code, level in enumerate(own) if code not in taken]
                 return TargetError(
@@ -144,7 +173,8 @@ def _code(spelling: Spelling, level: Any, missing: int | None) -> int | None:
     """The sample's code for a level of the target. None unless just one level matches."""
     if is_blank(level):
         return missing
-    return codes[0] if len(codes := spelling.codes(level)) == 1 else None
+    codes = spelling.codes(level)
+    return codes[0] if len(codes) == 1 else None
 
 
 def _in_order(given: Any, labels: list[Hashable]) -> Any:
@@ -169,7 +199,7 @@ def _in_order(given: Any, labels: list[Hashable]) -> Any:
 
 
 def _without_totals(
-    lines: list[tuple[Hashable, ...]], figures: list[Figure], columns: list[Column]
+    lines: list[tuple[Hashable, ...]], figures: list[Figure], columns: list[ColumnEncoder]
 ) -> list[tuple[tuple[Hashable, ...], Figure]]:
     """Each line with its figure, but for the lines of totals.
 
@@ -185,7 +215,7 @@ def _without_totals(
     return pairs
 
 
-def _names_a_total(level: Any, column: Column) -> bool:
+def _names_a_total(level: Any, column: ColumnEncoder) -> bool:
     if isinstance(level, str) and level.strip().casefold() in TOTALS:
         return loosely(level) not in map(loosely, column.levels or [])
     return level is None  # a long table's heading line may carry the total
@@ -195,7 +225,8 @@ def _advice(level: Any, free: list[Hashable], every: list[Hashable]) -> str:
     """What to do about a level that the sample lacks. `free` are the sample's levels that have no figure yet."""
     if is_blank(level):
         return "If it is a label such as 'None' or 'NA', read the table with read_csv(keep_default_na=False)."
-    if codes := Spelling(every).codes(level):
+    codes = Spelling(every).codes(level)
+    if codes:
         return f"It could be any of {listing(every[code] for code in codes)}, so spell it as the sample does."
     if isinstance(level, str) and not any(isinstance(each, str | pd.Interval) for each in every):
         return "The sample has numbers there. Give them the target's labels, with pd.cut or .map."

@@ -9,7 +9,7 @@ agree.
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,8 @@ from balancing.support.arrays import Array, divided
 EXACT = 1e-6  # a gap between shares that is always rounding
 MOST_ROUNDING = 0.02
 ROUNDS = 1000
+# For each pair of margins, by number: the groups that each chunk's rows join their cells into, as in `_groups`.
+Groupings: TypeAlias = dict[tuple[int, int], list[Array | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +56,9 @@ class Margins:
     keeps: bool = False
 
     @classmethod
-    def of(cls, margins: list[Margin], codes: list[Array], keep: bool) -> Self:
-        """`codes` has each margin's cell for each row of the sample."""
-        keeps = keep and any(margin.is_unlisted.any() for margin in margins)
-        overlaps = tuple(each for each in _overlaps(margins, codes, keeps) if _is_rounding(each, margins))
+    def of(cls, margins: list[Margin], groupings: Groupings, keeps: bool) -> Self:
+        """`groupings` is the sum of what `grouped` gives for each chunk of the sample."""
+        overlaps = tuple(each for each in _overlaps(margins, groupings) if _is_rounding(each, margins))
         return cls(tuple(margins), overlaps, keeps)
 
     def unlisted(self) -> Iterator[tuple[Hashable, Hashable]]:
@@ -91,24 +92,26 @@ class Margins:
         return [np.array([known.get((margin.key, level), -1) for level in margin.levels]) for margin in self.each]
 
 
-def _overlaps(margins: list[Margin], codes: list[Array], keeps: bool) -> Iterator[Overlap]:
-    """Each pair of margins that overlap, with their groups.
+def grouped(margins: list[Margin], codes: list[Array], keeps: bool) -> Groupings:
+    """Join the cells of each two margins into groups, by one chunk's rows. `codes` has each row's cell in each margin.
 
     Cells of the two margins that share a row are joined into a group, so a group has the same rows in both. Thus states
     overlap regions, and the groups are the regions.
     """
     is_live = [(margin.listed > 0) | (keeps & margin.is_unlisted) for margin in margins]
-    if lacking := [live[own] for live, own in zip(is_live, codes, strict=True) if not live.all()]:
-        if not (rows := np.logical_and.reduce(lacking)).any():
-            return
+    lacking = [live[own] for live, own in zip(is_live, codes, strict=True) if not live.all()]
+    if lacking:
+        rows = np.logical_and.reduce(lacking)
         codes = [own[rows] for own in codes]
+    if not len(codes[0]):
+        return {}
     tables = (place for place, margin in enumerate(margins) if margin.columns)
     # Sorted by their contents, so that the order in which the user gave them changes nothing.
     order = sorted(tables, key=lambda place: (-len(margins[place].levels), sorted(map(str, margins[place].columns))))
-    for a, b in itertools.combinations(order, 2):
-        if (groups := _groups((codes[a], codes[b]), (margins[a].listed > 0, margins[b].listed > 0))) is not None:
-            first, second = np.split(groups, [len(margins[a].levels)])
-            yield Overlap((a, b), (first, second), groups.max() + 1)
+    return {
+        (a, b): [_groups((codes[a], codes[b]), (margins[a].listed > 0, margins[b].listed > 0))]
+        for a, b in itertools.combinations(order, 2)
+    }
 
 
 def _groups(codes: tuple[Array, Array], is_listed: tuple[Array, Array]) -> Array | None:
@@ -117,25 +120,46 @@ def _groups(codes: tuple[Array, Array], is_listed: tuple[Array, Array]) -> Array
     None if all cells with a share are in one group, so that the margins do not overlap. The first rows usually show
     that.
     """
-    from scipy.sparse.csgraph import connected_components
-
     (a, b), (first, second) = codes, map(len, is_listed)
     head = slice(50 * (first + second))
     if present(b[head][a[head] == a[0]], second)[is_listed[1]].all():
         return None
     for rows in head, slice(None):
-        links = np.ones(len(a[rows]), dtype=bool), (a[rows], np.add(b[rows], first, dtype=np.int32))
-        groups = connected_components(sparse.csr_array(links, (first + second,) * 2), directed=False)[1]
+        groups = _components(a[rows], np.add(b[rows], first, dtype=np.int32), first + second)
         if not np.ptp(groups[np.concatenate(is_listed)]):
             return None
     return groups
+
+
+def _components(starts: Array, ends: Array, size: int) -> Array:
+    """A number for each of `size` cells, which is the same for cells that some links join."""
+    from scipy.sparse.csgraph import connected_components
+
+    links = sparse.csr_array((np.ones(len(starts), dtype=bool), (starts, ends)), (size, size))
+    return connected_components(links, directed=False)[1]
+
+
+def _overlaps(margins: list[Margin], groupings: Groupings) -> Iterator[Overlap]:
+    """Each pair of margins that overlap. Cells that any chunk joins are in one group."""
+    for (a, b), by_chunk in groupings.items():
+        found = [groups for groups in by_chunk if groups is not None]
+        if len(found) < len(by_chunk):
+            continue
+        size = len(found[0])
+        # Each cell is linked to the first cell of its group.
+        firsts = [np.unique(groups, return_index=True)[1][groups] for groups in found]
+        groups = _components(np.tile(np.arange(size), len(found)), np.concatenate(firsts), size)
+        if np.ptp(groups[np.append(margins[a].listed, margins[b].listed) > 0]):
+            first, second = np.split(groups, [len(margins[a].levels)])
+            yield Overlap((a, b), (first, second), groups.max() + 1)
 
 
 def _is_rounding(overlap: Overlap, margins: list[Margin]) -> bool:
     """Whether rounding explains how two margins differ. If not, and they name the same column, this raises."""
     pair, totals, allowed = [margins[place] for place in overlap.margins], [], np.full(overlap.size, EXACT)
     for margin, groups in zip(pair, overlap.groups, strict=True):
-        totals.append(share := np.bincount(groups, margin.listed, overlap.size))
+        share = np.bincount(groups, margin.listed, overlap.size)
+        totals.append(share)
         cells = np.bincount(groups, ~margin.is_unlisted, overlap.size)
         allowed += margin.rounding / 2 * ((1 - share) * cells + share * (cells.sum() - cells))
     excess = np.abs(totals[0] - totals[1]) - np.minimum(allowed, MOST_ROUNDING)

@@ -1,6 +1,7 @@
 """Find the sample's level for one that a target spells in its own way."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from functools import cached_property
@@ -38,3 +39,17 @@ class Spelling:
         for code, level in enumerate(self.levels):
             found.setdefault(loosely(level), []).append(code)
         return found
+
+
+def respellings(ours: Sequence[Hashable], theirs: Sequence[Hashable]) -> dict[Hashable, Hashable]:
+    """The sample's level for each `folded` level of a target that differs from it only in case, spaces or type."""
+    if set(theirs) <= set(ours):
+        return {}
+    spelling, found = Spelling(ours), {}
+    for level in theirs:
+        codes = spelling.codes(level)
+        if len(codes) == 1:
+            found[folded(level)] = ours[codes[0]]
+    # A level that is spelt in two ways may be two levels, and is left to the checks of the whole column.
+    uses = Counter(found.values())
+    return {key: level for key, level in found.items() if key != folded(level) and uses[level] == 1}

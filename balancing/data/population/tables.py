@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from balancing.data import covariates as terms
 from balancing.data.convert import as_frame, is_spread
+from balancing.data.covariates import specify
+from balancing.data.formula import labels_of
 from balancing.data.frame import blank, has_column, misreading
 from balancing.data.text import folded, is_blank
 from balancing.errors import DataError, listing
@@ -46,13 +47,14 @@ def holds_rows(frame: pd.DataFrame, target: Any, covariates: Any) -> bool:
         return False
     if _long_columns(frame, target) is None:
         return True
-    return all(has_column(target, label) for label in terms.labels_of(terms.specify(frame, covariates, None)))
+    return all(has_column(target, label) for label in labels_of(specify(frame, covariates, None)))
 
 
 def as_mapping(frame: pd.DataFrame, target: Any) -> Figures:
     """The target as a mapping from each column, or tuple of columns, to its figures."""
     if isinstance(target, pd.DataFrame):
-        if (columns := _long_columns(frame, target)) is None:
+        columns = _long_columns(frame, target)
+        if columns is None:
             raise DataError(
                 misreading(target, HEADINGS[0])
                 or "With the population's rows as the target, name the covariates: its columns may hold the outcome. "
@@ -109,7 +111,8 @@ def _from_lines(frame: pd.DataFrame, lines: Iterable[tuple[Any, ...]]) -> dict[H
     key = None
     for variable, level, value in lines:
         if not is_blank(variable):
-            found.setdefault(key := _crossed(frame, variable), {})
+            key = _crossed(frame, variable)
+            found.setdefault(key, {})
         if is_blank(level) and is_blank(value):
             continue
         if key is None:
@@ -118,12 +121,14 @@ def _from_lines(frame: pd.DataFrame, lines: Iterable[tuple[Any, ...]]) -> dict[H
             )
         if isinstance(key, tuple) and isinstance(level, str) and not has_column(frame, key):
             level = tuple(level.split(CROSSING))
-        if (level := None if is_blank(level) else folded(level)) in found[key]:
+        level = None if is_blank(level) else folded(level)
+        if level in found[key]:
             if level is None:
                 raise DataError(f"The target has two lines for {key!r} without a level. Give each its level.")
             raise DataError(f"The target has two lines for {key!r} = {level!r}. Remove one, or add them up.")
         found[key][level] = value
-    if empty := [key for key, figures in found.items() if not figures]:
+    empty = [key for key, figures in found.items() if not figures]
+    if empty:
         raise DataError(f"The target has no figure for {listing(empty)}. If that line is a note or a title, remove it.")
     return {key: figures[None] if list(figures) == [None] else figures for key, figures in found.items()}
 

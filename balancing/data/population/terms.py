@@ -2,23 +2,27 @@
 
 import itertools
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import covariates as terms
-from balancing.data.columns import Column, Term
-from balancing.data.covariates import MISSING, Recipe
-from balancing.data.formula import Product, Source
+from balancing.data.chunk import DATA, TableReader
+from balancing.data.columns import Term
+from balancing.data.covariates import specify
+from balancing.data.encoder import MISSING
+from balancing.data.formula import Product, Source, columns_of, labels_of
 from balancing.data.frame import column, find, has_column
 from balancing.data.population.cells import Cells, as_level
 from balancing.data.population.figures import Total, rescaling_notes, totals_of
-from balancing.data.population.margins import EXACT, Margin, Margins
+from balancing.data.population.margins import EXACT, Margin, Margins, grouped
 from balancing.data.population.medians import HALF
 from balancing.data.population.summaries import is_margin, summary_recipes
 from balancing.data.population.tables import Figures
+from balancing.data.profile import Mean
+from balancing.data.recipes import Encoded, Feature, Filled, Recipe
 from balancing.data.selection import Selection
 from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array
@@ -35,7 +39,8 @@ class Entry(NamedTuple):
     given: Any
 
 
-def entries_of(frame: pd.DataFrame, target: Figures) -> list[Entry]:
+def entries_of(rows: Selection, target: Figures) -> list[Entry]:
+    frame = rows.frame
     check_columns(ENCODING, len(frame), len(target), FEWER)
     entries: dict[frozenset[Hashable], Entry] = {}
     for key, given in target.items():
@@ -48,20 +53,22 @@ def entries_of(frame: pd.DataFrame, target: Figures) -> list[Entry]:
             raise DataError(f"The target gives {entries[columns].key!r} twice. Keep the one that you mean.")
         if len(labels) > 1 and not isinstance(given, Mapping | pd.Series | pd.DataFrame):
             raise DataError(f"The target of {key!r} crosses columns, so it must map tuples of levels to shares.")
-        as_factor = len(labels) > 1 or is_margin(given, first)
+        levels = partial(rows.levels_of, TableReader([(Source(labels[0], as_factor=True),)], "raise"))
+        as_factor = len(labels) > 1 or is_margin(given, first.dtype, levels)
         entries[columns] = Entry(key, tuple(Source(label, as_factor) for label in labels), given)
     return list(entries.values())
 
 
 def chosen(frame: pd.DataFrame, entries: list[Entry], covariates: Any, may_omit: bool = False) -> list[Entry]:
     """The entries whose columns the covariates name, in their order and spelling."""
-    products = terms.specify(frame, covariates, None)
-    read = [terms.columns_of(frame, [entry.sources]) for entry in entries]
+    products = specify(frame, covariates, None)
+    read = [columns_of(frame, [entry.sources]) for entry in entries]
     if not all(_is_plain(frame, product, read) for product in products):
         raise DataError("A target of means needs plain columns as covariates. Add the formula's terms as columns.")
-    named = {find(frame.columns, label): label for label in terms.labels_of(products)}
+    named = {find(frame.columns, label): label for label in labels_of(products)}
     pairs = [pair for pair in zip(entries, read, strict=True) if not may_omit or pair[1] <= set(named)]
-    if odd := set(named) ^ set().union(*(columns for _, columns in pairs)):
+    odd = set(named) ^ set().union(*(columns for _, columns in pairs))
+    if odd:
         raise DataError(
             "The target and the covariates must name the same columns, but only one has "
             f"{listing(named.get(label, label) for label in sorted(odd, key=str))}."
@@ -73,67 +80,108 @@ def chosen(frame: pd.DataFrame, entries: list[Entry], covariates: Any, may_omit:
 
 def _is_plain(frame: pd.DataFrame, product: Product, read: list[frozenset[Hashable]]) -> bool:
     """Whether a product is one column, or crosses columns that the target crosses too."""
-    is_crossed = len(product) == 1 or any(terms.columns_of(frame, [product]) <= columns for columns in read)
+    is_crossed = len(product) == 1 or any(columns_of(frame, [product]) <= columns for columns in read)
     return is_crossed and all(isinstance(part, Source) for part in product)
 
 
-def encode(
-    rows: Selection, entries: list[Entry], keep: bool, missing: str
-) -> tuple[list[Recipe], Margins, list[Recipe]]:
-    """The entries' terms with their targets, on the rows that are left in use; the margins; and the medians' bounds."""
-    columns, gaps, _ = rows.read([entry.sources for entry in entries], missing)
+def fit_figures(rows: Selection, entries: list[Entry], keep: bool) -> tuple[list[Recipe], Margins, list[Recipe]]:
+    """The entries' terms with their targets, the margins, and the bounds of the medians that have ties."""
+    columns, profile = rows.encoder.columns, rows.profiles[DATA]
     tables = [entry for entry in entries if entry.sources[0].as_factor]
-    cells = {entry.key: Cells.of(entry.key, [columns[source] for source in entry.sources]) for entry in tables}
+    cells = {key: Cells.of(key, sources, columns, profile) for key, sources, _ in tables}
     check_columns(ENCODING, rows.size, sum(len(each.parts) for each in cells.values()), FEWER)
-    listed = {key: cells[key].listed(given, [each in gaps for each in sources]) for key, sources, given in tables}
+    listed = {key: cells[key].listed(given) for key, _, given in tables}
     totals = totals_of({key: list(figures.values()) for key, figures in listed.items()})
-    recipes, bounds, margins, codes = list[Recipe](), list[Recipe](), [], []
+    recipes: list[Recipe] = []
+    bounds: list[Recipe] = []
+    margins: list[Margin] = []
+    features: list[Feature] = []  # for each margin, what gives each row's cell
 
-    def unlist(key: Hashable, level: str, mask: Array) -> None:
+    def unlist(key: Hashable, level: str, mask: Feature) -> None:
         """Give some rows a margin of their own, in which the target lists only the other rows."""
         margins.append(Margin(key, [None, level], np.array([1.0, 0.0]), np.array([False, True])))
-        codes.append(mask.view(np.int8))
+        features.append(mask)
         recipes.append(Recipe(Term(f"{key}[{level}]", key, level), ((mask, None),)))
 
     for key, (source, *_), given in entries:
         if key in cells:
-            margins.append(margin := _margin(rows.frame, cells[key], list(listed[key]), totals[key]))
-            codes.append(cells[key].codes)
-            recipes += _cell_recipes(cells[key], margin)
+            margins.append(_margin(rows.frame, cells[key], list(listed[key]), totals[key]))
+            features.append(cells[key])
+            recipes += _cell_recipes(cells[key], margins[-1])
             continue
-        own, tied = summary_recipes(key, given, _numbers(columns[source]), mask := gaps.get(source))
-        recipes, bounds = recipes + own, bounds + tied
-        if mask is not None:
-            unlist(key, MISSING, mask)
-    recipes = recipes or [each for each in bounds if np.average(each.parts[0][0], weights=rows.weights) > HALF]
+        own, tied = summary_recipes(key, given, source, rows)
+        recipes += own
+        bounds += tied
+        if columns[source].is_filled:
+            unlist(key, MISSING, Filled(source))
+    if not recipes:
+        recipes += [each for each in bounds if rows.total(partial(_mean_of, each.parts[0][0])).value > HALF]
     if not recipes:  # the sample has the medians already. A study needs a term, so the ties keep their own share
-        (above, below), keep = bounds[:2], True
-        unlist(above.term.column, TIED, ~(above.parts[0][0] | below.parts[0][0]))
-    found = Margins.of(margins, codes, keep)
-    rows.notes += rescaling_notes(totals) + (_keeping_notes(found, codes) if found.keeps else [])
-    return _with_targets(recipes, found, codes, rows), found, bounds
+        above, below = bounds[:2]
+        unlist(above.term.column, TIED, Neither(above.parts[0][0], below.parts[0][0]))
+        keep = True
+
+    keeps = keep and any(margin.is_unlisted.any() for margin in margins)
+    groupings = rows.total(partial(_grouped, margins, features, keeps)) if len(tables) > 1 else {}
+    found = Margins.of(margins, groupings, keeps)
+    rows.notes += rescaling_notes(totals)
+    in_sample: dict[tuple[Hashable, Hashable], float] = {}
+    if keeps:
+        counts, weights = rows.total(partial(_cell_totals, margins, features))
+        rows.notes += _keeping_notes(margins, counts)
+        for margin, own_weights in zip(margins, weights, strict=True):
+            shares = own_weights / own_weights.sum()
+            in_sample |= {(margin.key, level): share for level, share in zip(margin.levels, shares, strict=True)}
+    return _with_targets(recipes, found, in_sample, rows.notes), found, bounds
 
 
-def _with_targets(recipes: list[Recipe], margins: Margins, codes: list[Array], rows: Selection) -> list[Recipe]:
+@dataclass(frozen=True, eq=False)
+class Neither:
+    """Whether a row is neither above a median nor below it."""
+
+    above: Feature
+    below: Feature
+
+    def __call__(self, rows: Encoded) -> Array:
+        return ~(rows[self.above] | rows[self.below])
+
+
+def _mean_of(feature: Feature, rows: Encoded) -> Mean:
+    return Mean.of(rows[feature], rows.weights)
+
+
+def _codes(features: list[Feature], rows: Encoded) -> list[Array]:
+    """Each row's cell in each margin. A mask has the two cells 0 and 1."""
+    found = (rows[feature] for feature in features)
+    return [values.view(np.int8) if values.dtype == bool else values for values in found]
+
+
+def _grouped(margins: list[Margin], features: list[Feature], keeps: bool, rows: Encoded) -> Any:
+    return grouped(margins, _codes(features, rows), keeps)
+
+
+def _cell_totals(margins: list[Margin], features: list[Feature], rows: Encoded) -> tuple[tuple[Array, ...], ...]:
+    """By margin, each cell's number of rows; and then by margin, its weight."""
+    pairs = list(zip(margins, _codes(features, rows), strict=True))
+    counts = tuple(np.bincount(codes, minlength=len(margin.levels)) for margin, codes in pairs)
+    return counts, tuple(np.bincount(codes, rows.weights, len(margin.levels)) for margin, codes in pairs)
+
+
+def _with_targets(
+    recipes: list[Recipe], margins: Margins, in_sample: Mapping[tuple[Hashable, Hashable], float], notes: list[str]
+) -> list[Recipe]:
     """The recipes, with a target for each cell's term too. Adds a note if reconciling moved any share."""
-    own, in_sample = [each.term for each in recipes], _shares(margins, codes, rows.weights) if margins.keeps else {}
+    own = [each.term for each in recipes]
     shares = np.array([in_sample.get((term.column, term.level), 0) for term in own])
     given = np.array([recipe.mean for recipe in recipes], dtype=float)
     means = margins.means(own, shares, given)
     moves = np.abs(means - replace(margins, overlaps=()).means(own, shares, given)) if margins.overlaps else 0 * means
-    if moved := dict.fromkeys(term.column for term in itertools.compress(own, moves > EXACT)):
-        rows.notes.append(
+    moved = dict.fromkeys(term.column for term in itertools.compress(own, moves > EXACT))
+    if moved:
+        notes.append(
             f"the margins {listing(moved)} were made to agree, which moved no share by more than {moves.max():.2g}"
         )
     return [replace(recipe, mean=mean) for recipe, mean in zip(recipes, means.tolist(), strict=True)]
-
-
-def _numbers(found: Column) -> Array:
-    if found.levels is not None:
-        raise DataError(
-            f"{found.label!r} is a factor, so its target must map levels to shares. It has {listing(found.levels)}."
-        )
-    return found.values
 
 
 def _margin(frame: pd.DataFrame, cells: Cells, places: list[int], total: Total) -> Margin:
@@ -149,22 +197,13 @@ def _cell_recipes(cells: Cells, margin: Margin) -> list[Recipe]:
     labels = [each.label for each in cells.columns] if len(cells.columns) > 1 else [cells.key]
     names = (":".join(map("{}[{}]".format, labels, cell)) for cell in margin.cells)
     pairs = enumerate(zip(names, margin.levels, strict=True))
-    return [Recipe(Term(name, margin.key, level), ((cells.codes, code),)) for code, (name, level) in pairs]
+    return [Recipe(Term(name, margin.key, level), ((cells, code),)) for code, (name, level) in pairs]
 
 
-def _shares(margins: Margins, codes: list[Array], weights: Array | None) -> dict[tuple[Hashable, Hashable], float]:
-    """The sample's share of each cell."""
-    found: dict[tuple[Hashable, Hashable], float] = {}
-    for margin, own in zip(margins.each, codes, strict=True):
-        totals = np.bincount(own, weights, len(margin.levels))
-        found |= {(margin.key, level): share for level, share in zip(margin.levels, totals / totals.sum(), strict=True)}
-    return found
-
-
-def _keeping_notes(margins: Margins, codes: list[Array]) -> list[str]:
+def _keeping_notes(margins: list[Margin], counts: tuple[Array, ...]) -> list[str]:
     return [
-        f"kept at their share of the sample: {counted(np.count_nonzero(margin.is_unlisted[own]), 'row')} with "
+        f"kept at their share of the sample: {counted(own[margin.is_unlisted].sum(), 'row')} with "
         f"{listing(itertools.compress(margin.levels, margin.is_unlisted))} for {margin.key!r}"
-        for margin, own in zip(margins.each, codes, strict=True)
+        for margin, own in zip(margins, counts, strict=True)
         if margin.is_unlisted.any()
     ]

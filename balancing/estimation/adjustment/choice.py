@@ -110,7 +110,8 @@ def choose(study: Study, weighting: Weighting, needs: Needs, statistic: Statisti
 
 
 def _inside(study: Study, needs: Needs, arm: Hashable) -> Array:
-    return np.ones(study.count(arm), dtype=bool) if needs.within is None else needs.within[study.arms[arm]]
+    rows = study.arms[arm]
+    return np.ones_like(study.positions[rows], dtype=bool) if needs.within is None else needs.within[rows]
 
 
 def _ridges(adjustment: Adjustment, study: Study, weighting: Weighting) -> dict[Hashable, float]:

@@ -5,7 +5,7 @@ These are the terms and any products of them, each times the question's moderato
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,9 +13,10 @@ import numpy as np
 from balancing.data import Study, overridable
 from balancing.errors import DataError
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array, gram, padded
+from balancing.support.arrays import Array, gram
 from balancing.support.coded import Coded
 from balancing.support.limits import MAX_SQUARE, check_matrix
+from balancing.support.rows import row_by_row
 from balancing.support.symmetric import RANK_TOLERANCE, solve_symmetric
 
 Parts: TypeAlias = list[tuple[Estimated, Array]]
@@ -71,7 +72,7 @@ class Features(NamedTuple):
 @overridable
 def known_for_all(study: Study, values: Array) -> Array | None:
     """Multiples of some columns of the arms' rows, for the other rows too. None unless the terms determine them."""
-    seen = np.sum([padded(1.0, rows, study.size) for rows in study.arms.values()], axis=0)
+    seen = reduce(np.add, map(study.indicator, study.arms.values()))
     if seen.all():
         return values
     design = study.as_measured.lean_design
@@ -88,13 +89,11 @@ def of_arm(study: Study, weighting: Weighting, arm: Hashable, needs: Needs, prod
     for block, unit in further_features(study):
         blocks.append(block)
         units.append(unit)
-    design, scale = _beside(blocks), np.concatenate(units)
+    design, scale = _beside(blocks) if len(blocks) > 1 else blocks[0], np.concatenate(units)
     if needs.moderators is not None:
         moderators = standardised(needs.moderators)
-        copied = sum(part.basis.shape[1] for part in Coded.of(design).parts if isinstance(part.basis, np.ndarray))
-        check_matrix("The adjustment", study.size, copied * (1 + len(moderators.T)), ALONE, MAX_SQUARE)
-        design = _beside([design, *(design * each[:, None] for each in moderators.T)])
-        scale = np.concatenate([scale, np.tile(np.append(1, scale[1:]), len(moderators.T))])
+        design = _moderated(design, moderators)
+        scale = np.concatenate([scale, np.tile(np.append(1, scale[1:]), moderators.shape[1])])
 
     target = adjustment_target(study, weighting)
     inside = 1.0 if needs.within is None else needs.within[target.rows]
@@ -144,9 +143,16 @@ def standardised(columns: Array) -> Array:
     return (varying - varying.mean(axis=0)) / varying.std(axis=0)
 
 
+@row_by_row
+def _moderated(design: Any, moderators: Array) -> Any:
+    """The design, and then its product with each moderator."""
+    copied = sum(part.basis.shape[1] for part in Coded.of(design).parts if isinstance(part.basis, np.ndarray))
+    check_matrix("The adjustment", len(design), copied * (1 + len(moderators.T)), ALONE, MAX_SQUARE)
+    return _beside([design, *(design * each[:, None] for each in moderators.T)])
+
+
+@row_by_row
 def _beside(blocks: list[Any]) -> Any:
-    if len(blocks) == 1:
-        return blocks[0]
     is_small = all(isinstance(each, np.ndarray) and each.size < SMALL for each in blocks)
     return np.column_stack(blocks) if is_small else Coded.beside(blocks)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from balancing.support.arrays import Array, as_slice, divided, gram, squared
+from balancing.support.rows import additive, kept
 from balancing.support.symmetric import invert_symmetric
 
 Pair: TypeAlias = tuple[int, int]
@@ -30,10 +31,10 @@ def is_wide(columns: int, weights: Array) -> bool:
 
 def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
     """The pairs of columns whose product predicts y, beyond the design itself. Its first column is the intercept."""
-    used = np.flatnonzero(weights)
+    used = weights != 0
     if is_wide(design.shape[1], weights) or not np.ptp(y[used]):
         return []
-    if 2 * len(used) < len(weights):
+    if 2 * np.count_nonzero(used) < len(weights):
         design, y, weights = design[used], y[used], weights[used]
     regression = _LeastSquares(design, y, weights / weights.sum())
     columns = regression.strongest(max(2, int(np.sqrt(MOST_WORK / len(y)))))
@@ -56,13 +57,32 @@ def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
     return pairs
 
 
+@additive
+def _squared_products(columns: Any, p: Array, *, means: Array) -> Array:
+    return np.add.reduce([gram(block, np.square(p[rows])) for rows, block in squared(columns, means)])
+
+
+@additive
+def _projections(design: Any, added: list[Array], p: Array, values: Array) -> tuple[Array, Array, float]:
+    """The mean product of some values with each column of the design, with each that was added, and with themselves."""
+    weighted = p * values
+    return weighted @ design, np.array([weighted @ each for each in added]), weighted @ values
+
+
+@additive
+def _sums(p: Array, column: Array, residuals: Array) -> tuple[float, float, float]:
+    """Σ p x², Σ p x r and Σ (p x)², for a column x."""
+    loads = p * column
+    return loads @ column, loads @ residuals, loads @ loads
+
+
 class _LeastSquares:
     """Least squares under the shares p, to which products can be added. The outcome is scaled to an SD of 1."""
 
     def __init__(self, design: Any, y: Array, p: Array):
         self.design, self.p = design, p
         y = y - p @ y
-        y /= np.abs(y[p > 0]).max()  # before squaring, which could overflow
+        y /= np.abs(y * (p > 0)).max()  # before squaring, which could overflow
         y /= np.sqrt(p @ y**2)
         products = gram(design, p)
         self.means, self.inverse = products[0], invert_symmetric(products)
@@ -70,11 +90,7 @@ class _LeastSquares:
         self.slopes = self.inverse @ ((p * y) @ design)
         self.residuals = y - design @ self.slopes
         self.added: list[Array] = []  # each product, less its fit on what came before, with a mean square of 1
-        self.rows = int(np.count_nonzero(p))
-
-    @property
-    def variance(self) -> float:
-        return float(self.p @ self.residuals**2)
+        self.rows, self.variance = int(np.count_nonzero(p)), float(p @ self.residuals**2)
 
     def strongest(self, count: int) -> Array:
         """The columns that vary, or so many of those as predict the outcome best."""
@@ -83,8 +99,7 @@ class _LeastSquares:
 
     def sizes(self, columns: Array) -> Array:
         """For every pair of some columns, Σ p² times their squared product, about their means."""
-        blocks = squared(self._chosen(columns), self.means[columns])
-        return np.add.reduce([gram(block, np.square(self.p[rows])) for rows, block in blocks])
+        return _squared_products(self._chosen(columns), self.p, means=self.means[columns])
 
     def rough_t(self, columns: Array, sizes: Array) -> Array:
         """Every pair's t statistic at once, were the noise even and the products unrelated to the design."""
@@ -96,26 +111,26 @@ class _LeastSquares:
 
     def try_adding(self, pair: Pair, bound: float) -> bool:
         """Add the pair's product if its t statistic passes the bound."""
-        p, (first, second) = self.p, (self.design[:, place] - self.means[place] for place in pair)
+        first, second = (self.design[:, place] - self.means[place] for place in pair)
         product = first * second
-        rest = product - self.design @ (self.inverse @ ((p * product) @ self.design))
-        for each in self.added:
-            rest -= (p * rest) @ each * each
-        size = p @ rest**2
-        if size <= ROUND_OFF * (p @ product**2):
+        on_design, on_added, whole = _projections(self.design, self.added, self.p, product)
+        rest = product - self.design @ (self.inverse @ on_design)
+        for each, slope in zip(self.added, on_added, strict=True):
+            rest -= slope * each
+        size, slope, squared_loads = _sums(self.p, rest, self.residuals)
+        if size <= ROUND_OFF * whole:
             return False
-        rest /= np.sqrt(size)
-        loads = p * rest
-        slope = loads @ self.residuals
-        residuals = self.residuals - slope * rest
+        rest, slope, squared_loads = rest / np.sqrt(size), slope / np.sqrt(size), squared_loads / size
         # The robust variance allows for uneven noise. It is too small if a few rows agree by chance, so the plain
         # one must pass too.
-        plain = (loads @ loads) * (p @ residuals**2)
+        plain = squared_loads * max(self.variance - slope**2, 0)
         plain *= self.rows / max(self.rows - len(self.inverse) - len(self.added) - 1, 1)
         if slope**2 <= bound**2 * plain:
             return False
+        loads, residuals = self.p * rest, self.residuals - slope * rest
         robust = np.square(divided(loads * residuals, 1 - loads * rest)).sum()
         if slope**2 <= bound**2 * robust:
             return False
-        self.residuals, self.added = residuals, [*self.added, rest]
+        self.residuals, self.added = kept(residuals), [*self.added, kept(rest)]
+        self.variance = float(self.p @ residuals**2)
         return True

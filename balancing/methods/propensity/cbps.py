@@ -29,11 +29,10 @@ class CBPS(Propensity):
     """A logistic propensity score, fitted so that its weights balance the means exactly."""
 
     estimands = ("ATT", "ATC", "ATE", "ATO", "AO")
-    unspread = ""
 
     def weigh(self, task: Task) -> Weighting:
         check_overlap(task.study)
-        problem, as_model = self.propensity_model(task.study)
+        problem, as_model = self._declare(task.study)
         try:
             model = as_model(task.solve_model("propensity", problem))
         except SolveError:
@@ -43,8 +42,8 @@ class CBPS(Propensity):
         model.separated(task.study.reweighted)
         return inverse_probability(model.verify())
 
-    def propensity_model(self, study: Study) -> tuple[cp.Problem, Callable[[np.ndarray], Logit]]:
-        # Returns the problem, as a mean over rows, and a function that makes a model of its solution.
+    def _declare(self, study: Study) -> tuple[cp.Problem, Callable[[np.ndarray], Logit]]:
+        """The problem, and a function that makes a model of its solution."""
         X, beta = study.lean_design, LeanVariable(study.lean_design.shape[1], name="beta")
         if study.target.overlap:  # maximum likelihood already balances the means
             return problems.logistic_regression(beta, X, study.is_treated, study.weights), partial(Logit, study)
@@ -64,7 +63,7 @@ class CBPS(Propensity):
 
         return loss(beta, X[ones], X[zeros], s[ones] / shares[0], s[zeros] / shares[1]), model
 
-    def overlap_problem(self, arms: Iterable[Arm]) -> cp.Problem:
+    def _overlap_problem(self, arms: Iterable[Arm]) -> cp.Problem:
         # The loss has no minimum when no positive weights balance the means. Solving for such weights says why.
         first, *others = arms = list(arms)
         balance = first.imbalance == (others[0].imbalance if others else 0)
@@ -76,7 +75,7 @@ class CBPS(Propensity):
             fit_logit(task).separated(task.study.reweighted)
         try:
             with suppress(SolveError):
-                task.solve("overlap", self.overlap_problem(task.join().values()))
+                task.solve("overlap", self._overlap_problem(task.join().values()))
         except InfeasibleError as error:
             error.args = (f"Too little overlap for CBPS. {error}",)
             raise error from None

@@ -58,6 +58,7 @@ class D2VD(Propensity):
     estimands = ("ATE",)
     needs_outcome = True
     note_on_formulation = "Each round also improves β. That step is not convex, so it is no CVXPY problem."
+    needs_all_rows = "its gradient steps"
 
     def __post_init__(self) -> None:
         check_number("separation", self.separation)

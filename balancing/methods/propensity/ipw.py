@@ -1,6 +1,5 @@
 """Inverse probability weighting."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -80,17 +79,8 @@ class IPW(Propensity):
         return Learner(self.model, "model", self.folds, self.seed)
 
     @property
-    def unspread(self) -> str:
+    def needs_all_rows(self) -> str:  # type: ignore[override]
         return "model=" if self.model is not None else "penalty='cv'" if self.penalty == "cv" else ""
-
-    def propensity_model(self, study: Study) -> tuple[cp.Problem, Callable[[np.ndarray], Logit]]:
-        # Returns the regression, as a mean over rows, and a function that makes a two-arm model of its solution.
-        value = float(self.penalty or 0)
-
-        def model(beta: np.ndarray) -> Logit:
-            return Logit(study, beta, active=np.append(True, np.abs(beta[1:]) > 1e-7) if value else None)
-
-        return _declare(study, study.base(), _penalty(study, value) if value else None), model
 
     def weigh(self, task: Task) -> Weighting:
         return in_stages(task, self._one_stage, IPW().weigh)
@@ -104,12 +94,14 @@ class IPW(Propensity):
         if len(study.groups) == 2 and not value:
             weighting = inverse_probability(fit_logit(task), self.clip)
         else:
-            problem, model = IPW(value).propensity_model(study)
-            found = task.solve_model("propensity", problem)
+            found = task.solve_model(
+                "propensity", _declare(study, study.base(), _penalty(study, value) if value else None)
+            )
             if len(study.groups) > 2:
                 weighting = inverse_multinomial(study, found, lasso=value > 0, clip=self.clip)
             else:
-                weighting = inverse_probability(model(found), self.clip)
+                active = np.append(True, np.abs(found[1:]) > 1e-7)
+                weighting = inverse_probability(Logit(study, found, active=active), self.clip)
         return replace(weighting, model={**weighting.model, "penalty": value})
 
 

@@ -55,6 +55,8 @@ class NAWT(Propensity):
     omega: Callable[[np.ndarray], Any] | None = None
     balance: Callable[[pd.DataFrame], Any] | None = None
 
+    needs_all_rows = "its search for a root"
+
     def __post_init__(self) -> None:
         if isinstance(self.alpha, str):
             check_choice("alpha", self.alpha, ("auto", "adaptive"))

@@ -19,6 +19,8 @@ from balancing.data.frame import has_column
 from balancing.errors import warn
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, divided
+from balancing.support.bases import dense
+from balancing.support.rows import kept, map_rows, sum_rows
 
 MOST_CODES = 15  # with more values a column is likely a quantity, such as years of schooling
 FAR = 0.15  # a level's standardised difference, beyond what the mean's own difference explains
@@ -54,7 +56,8 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
     if study.is_resample:
         return
     plain = study.as_measured
-    if not (places := [place for place in range(len(plain.terms)) if _may_be_codes(plain, place)]):
+    places = _few_valued(plain)
+    if not places:
         return
     groups = sides_to_compare(study, weighting)
     tests = len(places) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)
@@ -76,20 +79,34 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
             )
 
 
-def _may_be_codes(study: Study, place: int) -> bool:
-    """A quick test, by the first rows: whether a term is a plain numeric column with few values."""
+def _few_valued(study: Study) -> list[int]:
+    """A quick test, by the first rows: the places of the plain numeric columns that have few values."""
+    places = [place for place in np.flatnonzero(~study.scaling.two_valued).tolist() if _is_plain(study, place)]
+    if not places:
+        return []
+    head = dense(study.lean_X[99::-1][:, places])
+    return [place for place, values in zip(places, head.T, strict=True) if len(set(values.tolist())) <= MOST_CODES + 1]
+
+
+def _is_plain(study: Study, place: int) -> bool:
     term = study.terms[place]
-    if study.scaling.two_valued[place] or term.name != term.column or term.is_treatment or term.period:
-        return False
-    return len(set(study.lean_X[:100, place].tolist())) <= MOST_CODES + 1 and has_column(study.frame, term.column)
+    return term.name == term.column and not (term.is_treatment or term.period) and has_column(study.frame, term.column)
 
 
 def _levels(study: Study, place: int) -> tuple[Array, Array] | None:
     """Each row's level, and the levels' values. None unless those are a few whole numbers."""
-    codes, values = pd.factorize(study.in_own_units(place))
+    column = study.in_own_units(place)
+    values = pd.unique(np.concatenate(sum_rows(_first_values, column)))
     is_whole = np.abs(values - values.round()) < 1e-6 * min(study.scale[place], 1)
     fills = bool(study.terms[place].filled)  # the mean that fills gaps is one more value
-    return (codes, values) if np.count_nonzero(~is_whole) <= fills and len(values) <= MOST_CODES + fills else None
+    if np.count_nonzero(~is_whole) > fills or len(values) > MOST_CODES + fills:
+        return None
+    return kept(map_rows(pd.Index(values).get_indexer, column)), values
+
+
+def _first_values(column: Array) -> list[Array]:
+    """Enough distinct values to tell whether there are too many."""
+    return [pd.unique(column)[: MOST_CODES + 2]]
 
 
 @overridable

@@ -5,11 +5,12 @@ target. A level is *unlisted* if the sample has it but the target's figures omit
 """
 
 from collections.abc import Hashable, Iterator, Mapping
+from functools import reduce
 
 import numpy as np
 
 from balancing.data import Study, overridable
-from balancing.data.covariates import MISSING
+from balancing.data.encoder import MISSING
 from balancing.data.levels import named_levels
 from balancing.errors import counted
 from balancing.modelling.weighting import Weighting
@@ -37,9 +38,11 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
     """A sentence for each covariate on whose account some of an arm's rows have lost their weight, or should have."""
     for arm, p in weighting.arms.items():
         outside = dict(outside_target(study, arm))
-        weights = {place: np.abs(p.values[rows]).mean() / p.values.mean() for place, rows in outside.items()}
+        weights = {place: np.abs(p.values) @ rows / rows.sum() / p.values.mean() for place, rows in outside.items()}
         for places, is_zero in excluding(study, arm, weights):
-            yield exclusion_note(study, arm, places, is_zero, np.logical_or.reduce([outside[k] for k in places]).sum())
+            yield exclusion_note(
+                study, arm, places, is_zero, reduce(np.logical_or, (outside[place] for place in places)).sum()
+            )
 
 
 def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list[tuple[list[int], bool]]:

@@ -16,7 +16,7 @@ from cvxpy.constraints import Inequality
 
 import problems
 from balancing.data import Study, overridable
-from balancing.errors import BalancingError, InfeasibleError, SolveError, counted, listing
+from balancing.errors import BalancingError, InfeasibleError, SolveError, Unspread, counted, listing
 from balancing.modelling.arm import Arm
 from balancing.modelling.checks.ranges import out_of_range
 from balancing.modelling.means import OnMeans, bounds
@@ -24,7 +24,7 @@ from balancing.modelling.tolerance import arm_share, tolerated
 from balancing.solving import Solver
 from balancing.solving.tracing import has_product
 from balancing.support.arrays import Array, as_slice, frozen, is_frozen
-from balancing.support.internals import shared
+from balancing.support.internals import evaluated, shared
 
 T = TypeVar("T")
 # The search for a minimal conflict takes minutes beyond this many covariates and this many multiplications.
@@ -59,7 +59,7 @@ def explain(
     groups = groups or ([tuple(arms)] if len(arms) == 2 else [(arm,) for arm in arms])
     balances = [Balance(arms, list(group), _allowance(group, on_means)) for group in groups]
     if isinstance(failure, SolveError) and all(arm.w.value is not None for arm in arms):
-        gaps = [np.abs(each.gap(slice(None)).value) - each.allowance for each in balances]
+        gaps = [np.abs(evaluated(each.gap(slice(None)))) - each.allowance for each in balances]
         failure = with_worst_term(failure, arms[0].study, np.max(gaps, axis=0), "the means")
     if isinstance(failure, InfeasibleError):
         own = own + implied_constraints(arms[0].study, arms[0])
@@ -106,7 +106,8 @@ def with_worst_term(failure: SolveError, study: Study, gaps: Array, what: str) -
 def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[cp.Constraint]) -> InfeasibleError:
     """Find what is to blame: the user's constraints alone, the method's own alone, or else some covariates."""
     arms, study = balances[0].arms, balances[0].arms[0].study
-    totals = [cp.mean(arm.w) == 1 for arm in arms]
+    # The ones tie even the problems that hold no term to wherever the rows are.
+    totals = [arm.w @ (study.zeros(arm.index) + 1) / arm.w.size == 1 for arm in arms]
     if extra and not _is_feasible(arms, totals + extra):
         blamed = _minimal_conflict(extra, lambda some: not _is_feasible(arms, totals + some))
         return InfeasibleError(f"{_lead(arms)} No weights with mean 1 meet {_labels(blamed)}, whatever the covariates.")
@@ -127,15 +128,19 @@ def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[c
     if not (means := next((each for each in balances if each.conflict(columns, held)), None)):
         return InfeasibleError(_lead(arms) + (blame or " The method's own constraints cannot all hold."))
 
-    # The hardest arm's tolerance works for all of them.
-    tolerance, costs = means.smallest_tolerance(totals + extra)
-    for each in balances:
-        if each is not means:
-            tolerance = max(tolerance, each.smallest_tolerance(totals + extra)[0])
+    try:
+        tolerance, costs = means.smallest_tolerance(totals + extra)
+        for each in balances:  # the hardest arm's tolerance works for all of them
+            if each is not means:
+                tolerance = max(tolerance, each.smallest_tolerance(totals + extra)[0])
+    except Unspread:  # that is a linear programme, which needs all the rows
+        tolerance, costs = None, means.least_gaps(held)
     cause, conflict, remedy = cause_of_conflict(study, means, Suspects(columns, costs, held, blamed, limits))
     if blamed:
         remedy = "relax the constraint"
-    if len(means.compared) == 1:
+    if tolerance is None:
+        nearest = "Use a method that has a tolerance, such as Entropy or Stable; or"
+    elif len(means.compared) == 1:
         nearest = (
             f"The smallest tolerance that works is {tolerance:.6g}, but weights at that edge give no useful interval. "
             f"Allow about {ROOM * tolerance:.2g}, in a method that has a tolerance, such as Entropy or Stable; or"
@@ -212,6 +217,14 @@ class Balance:
         places = np.flatnonzero([term.column in known and term.period <= period for term in terms])
         balance = [cp.abs(self.gap(places)) <= self.allowance[places]] if len(places) else []
         return not _is_feasible(self.arms, others + balance)
+
+    def least_gaps(self, others: list[cp.Constraint]) -> Array:
+        """The notable gaps that are left when their squares are made least. Those terms are likely to conflict."""
+        gap = self.gap(slice(None))
+        ridge = sum(problems.dispersion(arm.w) for arm in self.arms)
+        Solver().solve("gaps", cp.Problem(cp.Minimize(cp.sum_squares(gap) + 1e-3 * ridge), others))
+        sizes = np.abs(evaluated(gap))
+        return sizes * (sizes > 0.05 * sizes.max())
 
     def smallest_tolerance(self, others: list[cp.Constraint]) -> tuple[float, Array]:
         """The least tolerance that has weights, rounded up so that a refit finds them, and each term's dual value."""

@@ -7,6 +7,7 @@ on those terms does. A *doubt* is a clause, to follow "as" in a message, that sa
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,7 @@ from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size, gram, is_same
 from balancing.support.bases import dense
 from balancing.support.coded import Coded
+from balancing.support.rows import row_by_row
 from balancing.support.symmetric import solve_symmetric
 
 READS_OUTCOME = "the weights were found with the outcome"
@@ -172,6 +174,13 @@ def solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> t
     return Solved(rows, weights.moving(), found[0], tuple(followed)), is_found[1:]
 
 
+@row_by_row
+def _beside(design: Any, others: list[Any]) -> Coded:
+    """The design, and then the finite values of some other matrices."""
+    finite = np.nan_to_num(np.column_stack([dense(each) for each in others]), posinf=0, neginf=0)
+    return Coded.beside([design, finite])
+
+
 def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None, reason: str, u: Array) -> str:
     """A doubt about the regression on the terms, if the problem holds other features that predict its residuals."""
     arm, roots = own.arm, () if posed is None else (posed.problem.objective, *posed.problem.constraints)
@@ -182,8 +191,7 @@ def _other_features(own: Solution, slope: Array, rule: Rule, posed: Posed | None
         return ""
     if count > min(len(u) / 4, MOST_OTHERS):
         return doubt
-    finite = np.nan_to_num(np.column_stack([dense(each) for each in others]), posinf=0, neginf=0)
-    Z, residuals = Coded.beside([arm.study.lean_design[arm.index], finite]), residuals / np.abs(residuals).max()
+    Z, residuals = _beside(arm.study.lean_design[arm.index], others), residuals / np.abs(residuals).max()
     products = (slope * residuals) @ Z
     explained = products @ solve_symmetric(gram(Z, slope), products) / (slope @ residuals**2)
     return doubt if explained - count / effective_size(slope) > EXPLAINED else ""

@@ -5,7 +5,7 @@ row's outcome, so the row's residual shows only a part of its noise. The hat mat
 and its diagonal h is the rows' *leverage*.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -16,13 +16,15 @@ import numpy as np
 from scipy import sparse
 
 from balancing.solving.structured.structure import pick
-from balancing.support.arrays import Array, as_slice, cells, chunks, gram, is_repeated
+from balancing.support.arrays import Array, as_slice, chunks, gram, is_repeated, looked_up, membership, padded
 from balancing.support.bases import Codes, Part, dense
 from balancing.support.coded import Coded
+from balancing.support.rows import added, map_rows, sum_rows
 from balancing.support.symmetric import invert_symmetric
 
 SLIGHT = 0.05  # up to this leverage of a cluster, (I − H)⁻¹ − I is taken as H
 BATCH = 400  # rows whose features are made dense together
+CELLS = 1_000_000  # of those features, which may be of more rows if they are narrow
 
 
 class Block(NamedTuple):
@@ -56,10 +58,54 @@ class Block(NamedTuple):
         else:
             totals += sums @ self.numbers
 
-    def summed(self, weights: Any, width: int) -> Coded:
-        """weights @ features, for sparse weights."""
+    def within(self, rows: slice) -> "Block | None":
+        """The part of the block that lies in some rows of the study, if any does."""
+        first = self.rows.start or 0
+        start, stop = max(first, rows.start), min(first + self.matrix.shape[0], rows.stop)
+        own = slice(start - first, stop - first)
+        return (
+            Block(slice(start, stop), self.matrix[own], self.numbers, pick(self.factor, own)) if start < stop else None
+        )
+
+    def scaled(self, factor: Array) -> "Block":
+        return Block(self.rows, self.matrix, self.numbers, self.factor * factor)
+
+    def totals_by(self, codes: Array, count: int, width: int) -> Coded:
+        """For each of `count` codes, the sum of the features of the rows that have it."""
         loadings = Codes(self.numbers, width).to_sparse() if self.numbers.ndim == 1 else self.numbers
-        return Coded.of(self.matrix).summed(sparse.csr_array(weights * self.factor), loadings)
+        return sum_rows(_Totals.of, self.matrix, self.factor, codes[self.rows], count=count, loadings=loadings).matrix
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """A chunk's totals by code. They stay coded, unless they are added to another chunk's."""
+
+    matrix: Coded
+
+    @classmethod
+    def of(cls, features: Any, factor: Any, codes: Array, count: int, loadings: Any) -> "_Totals":
+        return cls(Coded.of(features).summed(sparse.csr_array(membership(codes, count) * factor), loadings))
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        return _Totals(Coded.of(self.matrix.toarray() + other.matrix.toarray()))
+
+
+class Units(NamedTuple):
+    """What was sampled independently.
+
+    Attributes:
+        codes: Each sampled row's unit, or None if each row is one.
+        number: The number of units.
+        strata: Each unit's stratum, or None. There are always some if the units are the rows.
+    """
+
+    codes: Array | None
+    number: int
+    strata: Array | None
+
+    def take(self, rows: Array) -> "Units":
+        """The same units, for a study of some of the rows."""
+        return Units(rows if self.codes is None else self.codes[rows], self.number, self.strata)
 
 
 @dataclass(frozen=True)
@@ -89,65 +135,142 @@ class Leverage:
     def of_mean(cls, rows: slice, weights: Array) -> "Leverage":
         return cls.of_regression(rows, np.broadcast_to(1.0, (len(weights), 1)), weights)
 
+    @property
+    def rows(self) -> slice:
+        return self.fits[0].rows
+
     @cached_property
     def by_row(self) -> Array:
         """The diagonal of H."""
-        h = np.zeros(self.fits[0].matrix.shape[0])
-        if all(isinstance(block.matrix, np.ndarray) for block in self.fits):
-            for rows in chunks(len(h), max(1024, 100_000 // len(self.gain))):
-                np.einsum("ji,ji->i", *self._sides(rows), out=h[rows])
-        else:
-            for fit, feed in product(self.fits, self.feeds):
-                middle = self.gain[cells(fit.numbers, feed.numbers)]
-                h += fit.factor * feed.factor * Coded.of(fit.matrix).paired(middle, Coded.of(feed.matrix))
-        return np.clip(h, 0, 1, out=h)
+        return self._by_chunk(self.fits, map_rows, _diagonal)
 
     def shown_by_others(self) -> Array:
         """What a row adds to its p × h by also being among the `others`. It is left at 0 where h is slight."""
-        chosen, shown, start = np.flatnonzero(self.by_row > SLIGHT), np.zeros(len(self.by_row)), self.fits[0].rows.start
-        moves = self.gain @ _features(self.feeds, chosen, len(self.gain))
-        for block in (each for each in self.others if each.rows.start <= start < each.rows.stop):
-            places = chosen + start - block.rows.start
-            features = dense(block.matrix[places])
-            shown[chosen] += pick(block.factor, places) * np.einsum("ij,ji->i", features, block.own(moves))
-        return shown
+        others = _within(self.others, self.rows)
+        return self._by_chunk(others, map_rows, _diagonal_where, self.by_row > SLIGHT)
 
-    def hidden(self, residuals: Array, p: Array, members: Any, strata: Array | None, room: float) -> Array:
-        """What each cluster's influence would gain, were its residuals taken from a fit without it.
+    def hidden(self, residuals: Array, p: Array, units: Units, room: float) -> Array:
+        """What each unit's influence would gain, were its residuals taken from a fit without it.
 
-        `members` has a 0/1 row for each cluster. If clusters have `strata`, the others in its stratum take its place.
-        Directions in which the leverage is within `room` of 1 are left out.
+        If the units have strata, the others in its stratum take its place. Directions in which the leverage is within
+        `room` of 1 are left out.
         """
-        own, width = members[:, self.fits[0].rows].tocsr(), len(self.gain)
-        others = (block.summed(members[:, block.rows], width) for block in self.others)
-        shown = reduce(add, [*(fit.summed(own * p, width) for fit in self.fits), *others])
-        fed = reduce(add, (feed.summed(own * residuals, width) for feed in self.feeds))
-        shown = shown if strata is None else _less_the_others(shown, strata)
-        gains, heavy = shown.paired(self.gain, fed), np.flatnonzero(own @ self.by_row > SLIGHT)
-        batches = np.cumsum(np.diff(own.indptr)[heavy]) // BATCH
+        codes, count, strata = units
+        sampled, width = slice(0, count if codes is None else len(codes)), len(self.gain)
+        shown = [*(fit.scaled(p) for fit in self.fits), *_within(self.others, sampled)]
+        if codes is None:
+            assert strata is not None
+            return padded(self._hidden_by_row(shown, residuals, strata, room), self.rows, count)
+
+        totals = reduce(add, (block.totals_by(codes, count, width) for block in shown))
+        totals = totals if strata is None else _less_the_others(totals, strata)
+        fed = reduce(add, (feed.scaled(residuals).totals_by(codes, count, width) for feed in self.feeds))
+        gains = totals.paired(self.gain, fed)
+
+        # That is enough for a unit of slight leverage. The others need (I − H)⁻¹, with the H of their own rows.
+        own = codes[self.rows]
+        sizes, heavy = np.bincount(own, minlength=count), np.flatnonzero(np.bincount(own, self.by_row, count) > SLIGHT)
+        batches = np.cumsum(np.minimum(sizes[heavy], width)) // max(BATCH, CELLS // width)
         for batch in filter(len, np.split(heavy, np.flatnonzero(np.diff(batches)) + 1)):
-            gains[batch] = np.einsum("ij,ij->i", shown[batch] @ self.gain, list(self._fed(own[batch], residuals, room)))
+            parts = self._by_chunk(
+                self.fits, sum_rows, _by_unit, own, residuals, wanted=batch, is_small=sizes[batch] <= width
+            )
+            undone = [_without_itself(parts[unit], room) for unit in batch.tolist()]
+            gains[batch] = np.einsum("ij,ij->i", totals[batch] @ self.gain, undone)
         return gains
 
-    def _fed(self, members: Any, residuals: Array, room: float) -> Iterator[Array]:
-        """For each of some clusters, Cᵀ (I − H)⁻¹ residuals with the H of its own rows."""
-        clusters = np.split(members.indices, members.indptr[1:-1])
-        small = [rows for rows in clusters if len(rows) <= len(self.gain)]
-        (lefts, rights), end = self._sides(np.concatenate([np.zeros(0, dtype=int), *small])), 0
-        for rows in clusters:
-            if len(rows) <= len(self.gain):
-                own = slice(end, end := end + len(rows))
-                yield rights[:, own] @ _undo(lefts[:, own].T @ rights[:, own], residuals[rows], room)
-                continue
-            H, total = np.zeros_like(self.gain), np.zeros(len(self.gain))
-            for some in chunks(len(rows), BATCH):
-                left, right = self._sides(rows[some])
-                H, total = H + right @ left.T, total + right @ residuals[rows[some]]
-            yield _undo(H, total, room)
+    def _hidden_by_row(self, shown: list[Block], residuals: Array, strata: Array, room: float) -> Array:
+        """`hidden` where each row is a unit, so that no total of a unit is needed, and its H is one number."""
+        sizes, own = np.bincount(strata), strata[self.rows]
+        totals = reduce(add, (block.totals_by(strata, len(sizes), len(self.gain)) for block in shown))
+        means = Block(self.rows, map_rows(_indicators, own, count=len(sizes)), -totals.toarray() / sizes[:, None])
+        gains = self._by_chunk([*_within(shown, self.rows), means], map_rows, _paired)
+        rest = 1 - self.by_row
+        undone = np.where(self.by_row > SLIGHT, rest / (rest**2 + room**2), 1)
+        return gains * residuals * undone * looked_up(own, table=sizes / np.maximum(sizes - 1, 1))
 
-    def _sides(self, rows: slice | Array) -> tuple[Array, Array]:
+    def _by_chunk(
+        self, fits: list[Block], step: Callable[..., Any], function: Callable[..., Any], *arrays: Array, **shared: Any
+    ) -> Any:
+        """Run `function(leverage, *arrays)` through `map_rows` or `sum_rows`, on a chunk's `fits` and feeds."""
+        sides = fits, self.feeds
+        rows = [[(block.matrix, block.factor) for block in side] for side in sides]
+        numbers = [[block.numbers for block in side] for side in sides]
+        return step(_leverage, rows, *arrays, function=function, gain=self.gain, numbers=numbers, **shared)
+
+    def sides(self, rows: slice | Array) -> tuple[Array, Array]:
         """(B gain)ᵀ and Cᵀ, on some rows of the arm."""
         return self.gain.T @ _features(self.fits, rows, len(self.gain)), _features(self.feeds, rows, len(self.gain))
+
+
+def _within(blocks: Sequence[Block], rows: slice) -> list[Block]:
+    return list(filter(None, (block.within(rows) for block in blocks)))
+
+
+def _leverage(rows: Any, *arrays: Array, function: Callable[..., Any], gain: Array, numbers: Any, **shared: Any) -> Any:
+    fits, feeds = (
+        [Block(slice(None), matrix, own, factor) for (matrix, factor), own in zip(*side, strict=True)]
+        for side in zip(rows, numbers, strict=True)
+    )
+    return function(Leverage(gain, fits, feeds), *arrays, **shared)
+
+
+def _diagonal(leverage: Leverage) -> Array:
+    if not all(isinstance(block.matrix, np.ndarray) for block in leverage.fits):
+        return _paired(leverage).clip(0, 1)
+    h = np.zeros(len(leverage.fits[0].matrix))
+    for rows in chunks(len(h), max(1024, 100_000 // len(leverage.gain))):
+        np.einsum("ji,ji->i", *leverage.sides(rows), out=h[rows])
+    return np.clip(h, 0, 1, out=h)
+
+
+def _paired(leverage: Leverage, rows: slice | Array = slice(None)) -> Array:
+    """The diagonal of B gain Cᵀ on some rows, with no coded matrix made dense."""
+    total: Any = 0.0
+    for fit, feed in product(leverage.fits, leverage.feeds):
+        middle = fit.own(leverage.gain[:, as_slice(feed.numbers)])
+        paired = Coded.of(fit.matrix[rows]).paired(middle, Coded.of(feed.matrix[rows]))
+        total = total + pick(fit.factor, rows) * pick(feed.factor, rows) * paired
+    return total
+
+
+def _diagonal_where(leverage: Leverage, is_chosen: Array) -> Array:
+    chosen = np.flatnonzero(is_chosen)
+    return padded(_paired(leverage, chosen) if len(chosen) else 0.0, chosen, len(is_chosen))
+
+
+def _indicators(codes: Array, count: int) -> Coded:
+    return Coded(len(codes), (Part(Codes(codes, count), None, np.arange(count)),), np.zeros(count))
+
+
+def _by_unit(leverage: Leverage, codes: Array, residuals: Array, wanted: Array, is_small: Array) -> dict[int, Any]:
+    """What a chunk adds to the H of each wanted unit, in whichever form is the smaller.
+
+    A small unit has a list of its rows of B gain, C and the residuals. A large one has the sums Cᵀ B gain and Cᵀ r.
+    """
+    rows = np.flatnonzero(np.isin(codes, wanted))
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    found: dict[int, Any] = {}
+    small = rows[is_small[wanted.searchsorted(codes[rows])]]
+    (lefts, rights), end = leverage.sides(small), 0
+    members = np.split(rows, codes[rows].searchsorted(wanted[1:]))
+    for unit, own, is_listed in zip(wanted.tolist(), members, is_small, strict=True):
+        if is_listed:
+            start, end = end, end + len(own)
+            found[unit] = [(lefts[:, start:end], rights[:, start:end], residuals[own])]
+            continue
+        for some in chunks(len(own), BATCH):
+            left, right = leverage.sides(own[some])
+            found[unit] = added(found.get(unit), (right @ left.T, right @ residuals[own[some]]))
+    return found
+
+
+def _without_itself(part: Any, room: float) -> Array:
+    """Cᵀ (I − H)⁻¹ residuals for one unit, from its sum in `_by_unit`."""
+    if isinstance(part, tuple):
+        return _undo(part[0], part[1], room)
+    lefts, rights, residuals = (np.concatenate(each, axis=-1) for each in zip(*part, strict=True))
+    return rights @ _undo(lefts.T @ rights, residuals, room)
 
 
 def _less_the_others(totals: Coded, strata: Array) -> Coded:

@@ -27,7 +27,7 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
         return sparse.eye_array(own.shape[1], format="csc") * (level * multiple)
     if (is_even and is_repeated(matrix)) or not np.any(factor):
         return sparse.csc_array((own.shape[1], matrix.shape[1]))
-    factor, matrix = np.full(len(own), factor, dtype=float), Coded.of(matrix) if sparse.issparse(matrix) else matrix
+    factor, matrix = factor * np.ones_like(study.base(rows)), Coded.of(matrix) if sparse.issparse(matrix) else matrix
     present = 1.0 * (factor != 0)
     cross, squares, sizes = gram(own, factor, matrix), _squares(matrix, factor**2), _squares(own, present)
     # A constant column stands for the weights' total, even if some term happens to be constant in this arm too.
@@ -40,7 +40,7 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
         combined, design = solve_symmetric(gram(own, present), cross), study.lean_design
         rest &= (combined * cross).sum(axis=0) >= squares
         # A combination holds in the target too only if the arm's rows span as much as the study's.
-        if rest.any() and _rank(design[rows], present) == _rank(design, np.ones(study.size)):
+        if rest.any() and _rank(design[rows], present) == _rank(design, np.ones_like(study.base())):
             found[:, rest] = combined[:, rest]
     return sparse.csc_array(found)
 

@@ -7,6 +7,7 @@ CVXPY keeps only their values. So we declare the problem twice more, once with o
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
+from functools import singledispatch
 from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
@@ -29,6 +30,13 @@ Declare: TypeAlias = Callable[[list[Arm]], cp.Problem]
 UNFOLLOWED = "a constant in the declaration may come from the sample in a way that cannot be followed"
 
 
+@singledispatch
+def other_rows(X: Any, rows: slice) -> Any:
+    """As many rows as these, but not the same ones. If there are no others, they are the first half twice."""
+    size = rows.stop - rows.start
+    return X[np.arange(size) // 2] if size == len(X) else X[:size] if rows.start else X[-size:]
+
+
 class Probe(Arm):
     """An arm that records what a declaration reads of it. If it `is_changed`, it shows other rows as its own."""
 
@@ -39,11 +47,11 @@ class Probe(Arm):
         self.means: list[Hashable] = []
         self._is_changed = is_changed
         if is_changed:
-            size = len(arm.lean_X)
-            self._shown = slice(size) if arm.index.start else slice(-size, None)
-            if size == arm.study.size:  # there are no other rows, so show the first half twice
-                self._shown = np.arange(size) // 2
-            self.lean_X = arm.study.lean_X[self._shown]
+            self.lean_X = other_rows(arm.study.lean_X, arm.index)
+
+    @property
+    def X(self) -> Array:
+        return other_rows(self._study.X, self.index) if self._is_changed else super().X
 
     @property
     def study(self) -> Study:

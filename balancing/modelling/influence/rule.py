@@ -12,7 +12,7 @@ A target's row has no such term. It moves the right side of each coupling that i
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from balancing.modelling.influence.derivative import Derivative, Influence
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
-from balancing.support.arrays import Array, gram
+from balancing.support.arrays import Array, gram, padded
 from balancing.support.symmetric import invert_symmetric
 
 
@@ -73,20 +73,20 @@ class Rule:
 
     def influence(self, arm: Solved, u: Array) -> Array:
         """Each row's influence on Σ p u."""
-        moves, result = self._moves(arm, u), np.zeros((self.study.size, *u.shape[1:]))
-        result[arm.rows] = (u.T * arm.weights.w).T / len(u)
+        moves = self._moves(arm, u)
+        result = padded((u.T * arm.weights.w).T / len(u), arm.rows, self.study.size)
         for each in self.arms:
             for block in _parts(each):
                 result[each.rows] += block.times(moves)
-            result[each.rows] -= np.multiply.outer(row_shares(self.study, each.rows), result[each.rows].sum(axis=0))
+            totals = result[each.rows].sum(axis=0)
+            result[each.rows] -= (totals[..., None] * row_shares(self.study, each.rows)).T
         for block in self._target:
             result[block.rows] += block.times(moves)
         return with_influence_through_terms(self.study, result, self, arm, moves, u)
 
     def residuals(self, arm: Solved, u: Array) -> Array:
         """The residuals of u in the regression that the problem implies. They are 0 outside the problem's arms."""
-        moves, result = self._moves(arm, u), np.zeros((self.study.size, *u.shape[1:]))
-        result[arm.rows] = u
+        moves, result = self._moves(arm, u), padded(u, arm.rows, self.study.size)
         for block in (block for each in self.arms for block in _fits(each)):
             result[block.rows] += block.times(moves)
         return result
@@ -101,7 +101,7 @@ class Rule:
         """Each row's influence on Σ p u through the terms' scales, which are estimated from the sample too."""
         slopes = self._scale_slopes(arm, u)
         if not slopes.any():
-            return np.zeros((self.study.size, *u.shape[1:]))
+            return padded(np.zeros_like(u), arm.rows, self.study.size)
         return by_column(self.study.scale_influence, slopes)
 
     def _scale_slopes(self, arm: Solved, u: Array) -> Array:
@@ -122,7 +122,7 @@ class Rule:
     def falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
         """How fast each weight falls as the prices move. Pass u if this is the arm that bears the cost."""
         signs = (-1 if each.slope is None else 1 for each in arm.weights.couplings)
-        falls = np.add.reduce([sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)])
+        falls = reduce(np.add, (sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)))
         return falls if u is None else falls + (u.T * arm.weights.compliance).T / len(u)
 
     def _moves(self, arm: Solved, u: Array) -> Array:
@@ -169,7 +169,7 @@ def on_terms(arm: Solved, study: Study) -> Any:
 
 
 def by_column(function: Influence, values: Array) -> Array:
-    return np.apply_along_axis(function, 0, values)
+    return function(values) if values.ndim == 1 else np.column_stack([function(each) for each in values.T])
 
 
 def _parts(arm: Solved) -> list[Block]:

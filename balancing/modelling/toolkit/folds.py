@@ -13,6 +13,7 @@ import pandas as pd
 from balancing.data import Study
 from balancing.errors import DataError
 from balancing.support.arrays import Array, canonical_order, projected
+from balancing.support.rows import gather
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Folds:
 
         The units that are dealt are clusters, or else rows. A bootstrap draw's copies of one row are one unit.
         """
-        units = study.positions.copy()
+        units = gather(study.positions, "A cross-fitted learner, such as outcome_model=,").copy()
         if clusters is not None:
             units[study.sampled] = -1 - clusters
         if count > (available := len(np.unique(units[study.sampled]))):

@@ -25,6 +25,7 @@ from balancing.support.arrays import Array, canonical_order, chunks, frozen, gra
 from balancing.support.internals import shared
 from balancing.support.limits import MAX_KERNEL_RANK, MAX_MATRIX_BYTES, check_matrix
 from balancing.support.options import check_choice, check_number
+from balancing.support.rows import gather
 from balancing.support.symmetric import whitener
 from problems.symbols import LABELS, numbered
 
@@ -94,7 +95,7 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
     check_kernel(study)
     key, known = (bandwidth, standardize), _points.setdefault(study, {})
     if key not in known:
-        X = np.asarray(study.lean_X)  # the study would keep study.X
+        X = np.asarray(gather(study.lean_X, "A kernel distance"))  # the study would keep study.X
         Z = np.multiply(X, 1 / study.scaling.sd if standardize else study.scaling.scale, order="C")
         Z -= Z.mean(axis=0)
         if isinstance(bandwidth, str):

@@ -177,7 +177,7 @@ class Dual:
 
         def products(equal: Array) -> Array:
             matrix = self.loss.matrix if equal.all() else self.loss.matrix.columns(np.flatnonzero(equal))
-            return matrix.gram(np.ones(self.structure.size))
+            return matrix.gram(np.broadcast_to(1.0, matrix.rows))
 
         def reach(y: Array) -> float:
             return np.abs(self.loss.direction(y)).max() * self.mass
@@ -292,7 +292,7 @@ def _origin(structure: Structure) -> Values:
     # Each arm of a joint problem has a term of its own.
     origin, counts = np.zeros(structure.size), np.zeros(structure.size)
     for each in entropies:
-        origin[each.rows] = -each.offset / each.scale
+        origin = origin + structure.spread(-each.offset / each.scale, each.rows)
         counts[each.rows] += 1
     if counts.max() > 1:
         raise Unrecognised("a shifted weight has several entropies")
@@ -327,6 +327,6 @@ def _bounds(limit: Limit, entries: Entries, size: int) -> tuple[Values, Values]:
     low, high = np.where(rising, ends[0], ends[1])[()], np.where(rising, ends[1], ends[0])[()]
     if isinstance(entries.rows, slice):
         return low, high
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    lower[entries.rows], upper[entries.rows] = low, high
-    return lower, upper
+    is_bound = padded(1.0, entries.rows, size) > 0
+    lower = np.where(is_bound, padded(low, entries.rows, size), -np.inf)
+    return lower, np.where(is_bound, padded(high, entries.rows, size), np.inf)

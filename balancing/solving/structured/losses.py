@@ -10,6 +10,7 @@ from scipy.special import softmax
 from balancing.solving.structured.matrix import Matrix, matrix_of
 from balancing.solving.structured.structure import Values, pick
 from balancing.support.arrays import Array
+from balancing.support.rows import map_rows
 
 
 class Cells:
@@ -88,7 +89,7 @@ class Square(Loss):
         return self.weight * z
 
     def curvature(self, z: Array, slope: Array) -> Array:
-        return np.full(len(z), self.weight)
+        return np.full_like(z, self.weight)
 
 
 class Exponential(Loss):
@@ -129,11 +130,11 @@ class Softmax(Loss):
         return np.column_stack([self.matrix.times(part) for part in np.split(step, self.classes)])
 
     def slope(self, z: Array) -> Array:
-        return np.reshape(self.weight, (-1, 1)) * softmax(z, axis=1)
+        return np.reshape(self.weight, (-1, 1)) * map_rows(softmax, z, axis=1)
 
     def curvature(self, z: Array, slope: Array) -> Array:
         """By row and pair of classes, minus the mixed second derivative. `hessian` sums these for the diagonal."""
-        return slope[:, :, None] * softmax(z, axis=1)[:, None, :]
+        return slope[:, :, None] * map_rows(softmax, z, axis=1)[:, None, :]
 
     def gradient(self, slope: Array) -> Array:
         return np.concatenate([self.matrix.totals(column) for column in slope.T])
@@ -239,7 +240,7 @@ class SquareConjugate(Conjugate):
         return self._clip(z * (1 / self.weight), floor=-np.inf)
 
     def curvature(self, z: Array, slope: Array) -> Array:
-        return self._inside(np.full(len(z), 1 / self.weight), slope)
+        return self._inside(np.full_like(z, 1 / self.weight), slope)
 
     def _pooled(self, cells: Cells) -> dict[str, Any]:
         weight = 1 / cells.sum(1 / self.weight)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, singledispatch
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -94,6 +94,10 @@ class Matrix:
 
     def alike(self) -> tuple[Array, Array] | None:
         """Equal rows, as the arguments of `Cells`. None unless there are far fewer cells than rows."""
+        return None
+
+    def summed(self, losses: Sequence[Any], mass: Sequence[float]) -> Any:
+        """Some losses on such matrices as one, if each pass over the rows is costly to start. Otherwise None."""
         return None
 
     def magnitudes(self) -> Array:
@@ -267,12 +271,20 @@ class BandedMatrix(Matrix):
 
 
 def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
+    """The blocks side by side, each column times its scale."""
+    for block in blocks:
+        if not isinstance(block, np.ndarray):
+            return matrix_with(block, blocks, scale)
+    return Matrix(blocks, scale)
+
+
+@singledispatch
+def matrix_with(lean: Any, blocks: Sequence[Any], scale: Array) -> Matrix:
+    """`matrix_of`, where one of the blocks is not stored cell by cell. Its type chooses the kind of matrix."""
     if bands := [band for block in blocks if isinstance(block, Banded) for band in block.bands]:
         size = len(blocks[0])
         edges = sorted({0, size, *(band.rows.start for band in bands), *(band.rows.stop for band in bands)})
         return BandedMatrix(size, [Run.of(blocks, slice(*ends)) for ends in pairwise(edges)], scale)
-    if all(isinstance(block, np.ndarray) for block in blocks):
-        return Matrix(blocks, scale)
     return CodedMatrix(Coded.beside(blocks), scale)
 
 

@@ -81,6 +81,9 @@ class Newton:
 
     def solve(self, start: State, warm: bool) -> Result:
         """Minimise from a start, which is `warm` if it comes from an earlier solve."""
+        if summed := self.losses[0].matrix.summed(self.losses, self.mass):
+            result = replace(self, losses=[summed], mass=[sum(self.mass)]).solve(start, warm)
+            return replace(result, point=self.at(result.point.y))
         rows, size = self.losses[0].matrix.rows, len(start.y)
         tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
         if rows >= MANY_ROWS / 4 and len(self.losses) == 1 and (alike := self.losses[0].matrix.alike()):

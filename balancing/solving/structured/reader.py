@@ -5,6 +5,7 @@ flattened in column order, as CVXPY does.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -29,12 +30,12 @@ from balancing.solving.structured.structure import (
     Term,
     Unrecognised,
     Values,
+    as_vector,
     pick,
 )
 from balancing.solving.structured.syntax import MOST_CELLS, as_matrix, as_product, as_scaling, as_values
 from balancing.solving.tracing import is_fixed
-from balancing.support.arrays import Array, is_frozen
-from balancing.support.coded import Coded
+from balancing.support.arrays import Array, as_slice, is_frozen, padded
 
 ALL = slice(None)
 LEAST_BANDED = 200_000  # cells, below which a matrix in one arm's weights is faster padded with zeros
@@ -142,12 +143,12 @@ def _stack(parts: list[cp.Expression], size: int) -> Affine:
     return _select(Entries(1.0, 0.0, ALL), chosen).times(scale).plus(offset)
 
 
-def _multiply(inner: Affine, matrix: Array, size: int) -> Forms:
+def _multiply(inner: Affine, matrix: Any, size: int) -> Forms:
     """inner @ matrix"""
-    offset = np.full(len(matrix), inner.offset) @ matrix if np.any(inner.offset) else 0.0
+    offset = as_vector(inner.offset, len(matrix)) @ matrix if np.any(inner.offset) else 0.0
     if isinstance(inner, Entries) and isinstance(inner.rows, slice) and np.ndim(inner.scale) == 0:
         return Forms(inner.scale, offset, matrix)  # the usual case, which copies nothing
-    if isinstance(inner, Entries) and isinstance(matrix, Coded):
+    if isinstance(inner, Entries) and hasattr(matrix, "placed"):  # it stays as it is stored
         if isinstance(inner.rows, slice):
             return Forms(1.0, offset, matrix * np.reshape(inner.scale, (-1, 1)))
         return Forms(1.0, offset, matrix.placed(inner.rows, size, inner.scale))
@@ -161,9 +162,7 @@ def _multiply(inner: Affine, matrix: Array, size: int) -> Forms:
         return Forms(1.0, offset, inner.matrix @ scaled)
     if isinstance(inner.rows, slice):
         return Forms(1.0, offset, scaled)
-    whole = np.zeros((size, matrix.shape[1]))
-    whole[inner.rows] = scaled
-    return Forms(1.0, offset, whole)
+    return Forms(1.0, offset, padded(scaled, inner.rows, size))
 
 
 def _sum(left: Affine, right: Affine) -> Affine:
@@ -179,7 +178,7 @@ def _select(inner: Affine, chosen: Array) -> Affine:
     scale, offset = pick(inner.scale, chosen), pick(inner.offset, chosen)
     if isinstance(inner, Forms):
         return Forms(scale, offset, inner.matrix[:, chosen])
-    if len(np.unique(chosen)) < len(chosen):
+    if not isinstance(as_slice(chosen), slice) and len(np.unique(chosen)) < len(chosen):
         raise Unrecognised("it repeats entries of the variable")
     return Entries(scale, offset, chosen if isinstance(inner.rows, slice) else inner.rows[chosen])
 
@@ -198,7 +197,7 @@ def _add(structure: Structure, expr: cp.Expression, weight: Values) -> None:
     elif type(expr) is Sum and expr.size == 1:
         _add(structure, expr.args[0], float(np.sum(weight)))
     elif product := as_product(expr):
-        _add(structure, product[0], product[1] @ np.full(expr.size, weight))
+        _add(structure, product[0], product[1] @ as_vector(weight, expr.size))
     elif type(expr) in (cp.rel_entr, cp.kl_div):
         _add_divergence(structure, expr, weight)
     else:

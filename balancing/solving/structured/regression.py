@@ -56,13 +56,15 @@ def as_newton(structure: Structure, settings: Settings) -> Newton:
     if not losses:
         raise Unrecognised("it has no loss")
 
-    mass = [float(np.abs(loss.slope(_at_zero(loss))).sum()) for loss in losses]
+    mass = [_mass(loss) for loss in losses]
     return Newton(losses, Penalty.of_regression(ridge, linear, lasso), mass, settings)
 
 
-def _at_zero(loss: Loss) -> Array:
-    """The loss's argument where every coefficient is 0."""
-    return np.full((loss.matrix.rows, 1) if isinstance(loss, Softmax) else loss.matrix.rows, loss.offset)
+def _mass(loss: Loss) -> float:
+    """Σ |slope| where every coefficient is 0."""
+    # Numbers that hold for all the rows become one row.
+    z = np.zeros((1, 1)) if isinstance(loss, Softmax) else loss.offset + np.zeros(1) * loss.weight
+    return float(np.abs(loss.slope(z)).mean() * loss.matrix.rows)
 
 
 def _loss(term: Term, forms: Forms) -> Loss:

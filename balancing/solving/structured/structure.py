@@ -15,9 +15,14 @@ class Unrecognised(Exception):
     """The problem is not of a shape that this method knows."""
 
 
-def pick(values: Values, rows: slice | Array) -> Values:
+def pick(values: Any, rows: slice | Array) -> Values:
     """Some rows of values that may be a single number."""
-    return values[rows] if isinstance(values, np.ndarray) and values.ndim else values
+    return values[rows] if getattr(values, "ndim", 0) else values
+
+
+def as_vector(values: Values, size: int) -> Array:
+    """Values that may be a single number, as a vector."""
+    return values if np.shape(values) == (size,) else np.full(size, values)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
@@ -101,4 +106,4 @@ class Structure:
         """The gradient of Σ weight × argument."""
         if isinstance(argument, Entries):
             return self.spread(weight * argument.scale, argument.rows)
-        return argument.matrix @ np.full(argument.matrix.shape[1], weight * argument.scale)
+        return argument.matrix @ as_vector(weight * argument.scale, argument.matrix.shape[1])

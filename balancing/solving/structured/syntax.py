@@ -12,26 +12,27 @@ from scipy import sparse
 
 from balancing.solving.structured.structure import Unrecognised, Values
 from balancing.solving.tracing import is_fixed
-from balancing.support.arrays import Array, Lean
+from balancing.support.arrays import Array, Lean, as_floats
 from balancing.support.coded import Coded
-from balancing.support.internals import value_of
+from balancing.support.internals import evaluated, value_of
 
 MOST_CELLS = 250_000_000  # of a matrix that a reader has to build itself
 LEAST_SPARSE = 200_000  # cells, below which a sparse matrix is faster made dense
 
 
 def as_array(expr: cp.Expression) -> Array:
-    if type(value := expr.value) is np.ndarray and value.dtype == float:
+    value = evaluated(expr) if expr.args else expr.value
+    if getattr(value, "dtype", None) == np.float64 and np.ndim(value) and not sparse.issparse(value):
         return value
     if value is None or np.iscomplexobj(value) or (sparse.issparse(value) and expr.size > MOST_CELLS):
         raise Unrecognised("a constant has no value, or is complex, or is a large sparse matrix")
-    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+    return as_floats(value.toarray() if sparse.issparse(value) else value)
 
 
 def as_matrix(expr: cp.Expression) -> Any:
     """As `as_array`, but codes stay codes. A large sparse matrix becomes a tall `Coded`, or the transpose of one."""
-    value = value_of(expr)
-    if isinstance(value, Lean):
+    value: Any = None if expr.args else value_of(expr)
+    if isinstance(value, Lean) and value.ndim == 2:
         return value
     if sparse.issparse(value) and value.ndim == 2 and not np.iscomplexobj(value) and _is_worth_keeping_sparse(value):
         return Coded.of(value) if value.shape[0] >= value.shape[1] else Coded.of(value.T).T
@@ -50,7 +51,7 @@ def as_values(expr: cp.Expression, shape: tuple[int, ...]) -> Values:
         return -as_values(expr.args[0], shape)
     value = as_array(expr)
     if value.size == 1:
-        return value.item()
+        return value[0].item() if value.ndim else value.item()
     return (value if value.shape == shape else np.broadcast_to(value, shape)).ravel(order="F")
 
 

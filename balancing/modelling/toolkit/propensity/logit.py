@@ -6,7 +6,7 @@ The function ω is the method's choice. The *tilt* is the target's density over 
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -42,7 +42,7 @@ def power(eta: Array, a: float, b: float) -> Array:
 
 def log_slope(eta: Array, a: float, b: float) -> Array:
     """The derivative of the logarithm of `power` in eta."""
-    return a - (a + b) * expit(eta) if a + b else np.full(len(eta), float(a))
+    return a - (a + b) * expit(eta) if a + b else np.full_like(eta, a)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Logit:
         assert self.omega is not None
         if callable(self.omega):
             return self.omega(expit(np.clip(self.eta + shift, -FARTHEST, FARTHEST)))
-        return np.add.reduce([power(self.eta + shift, a, b) for a, b in self.omega])
+        return reduce(np.add, (power(self.eta + shift, a, b) for a, b in self.omega))
 
     def scores(self) -> tuple[Array, Array]:
         """(t − π) ω(π) for each row, and its derivative in the log odds."""
@@ -88,7 +88,7 @@ class Logit:
         if callable(self.omega):
             (errors, slopes), omegas = replace(self, omega=ONE).scores(), self.omegas()
             return errors * omegas, slopes * omegas + errors * (self.omegas(STEP) - self.omegas(-STEP)) / (2 * STEP)
-        values, slopes = np.zeros(self.study.size), np.zeros(self.study.size)
+        values, slopes = self.study.zeros(), self.study.zeros()
         for group, rows in self.study.groups.items():
             for a, b in self.omega:
                 sign, a, b = (1, a, b + 1) if group == self.study.treated else (-1, a + 1, b)

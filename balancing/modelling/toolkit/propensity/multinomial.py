@@ -15,6 +15,7 @@ from balancing.modelling.toolkit.propensity.weights import clipping_notes, in_us
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.solving.structured.losses import Softmax
 from balancing.support.arrays import Array
+from balancing.support.rows import kept, map_rows
 from balancing.support.symmetric import invert_symmetric
 
 
@@ -28,7 +29,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
         lasso: Whether that regression had a penalty. The standard error then holds its zero coefficients at 0.
         clip: Keep the probabilities between `clip` and 1 − `clip`.
     """
-    logs = log_softmax(study.lean_design @ B, axis=1)
+    logs = kept(map_rows(log_softmax, study.lean_design @ B, axis=1))
     active = free_coefficients(B, lasso)
     clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
 
@@ -63,7 +64,7 @@ def certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
     """Which rows of other arms could hardly be in this arm, and which of its own could hardly be in some other."""
     rows, place = study.groups[arm], list(study.groups).index(arm)
     certain = (study.membership * logs).sum(axis=1) - logs[:, place] > CERTAIN
-    certain[rows] = np.delete(logs[rows], place, axis=1).min(axis=1) - logs[rows, place] < -CERTAIN
+    certain[rows] = logs[rows, np.arange(len(study.groups)) != place].min(axis=1) - logs[rows, place] < -CERTAIN
     return certain
 
 

@@ -6,6 +6,7 @@ moves are *separated*: no row of the other arm is like them.
 """
 
 from collections.abc import Callable, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from balancing.data import Study, overridable
 from balancing.data.levels import named_levels
 from balancing.errors import InfeasibleError, counted, listing
 from balancing.support.arrays import Array, gram
+from balancing.support.bases import dense
+from balancing.support.rows import sum_rows
 from balancing.support.symmetric import whitener
 
 ADVICE = "Leave it out if it is no confounder, merge its levels, or narrow the sample to where the arms overlap."
@@ -119,6 +122,10 @@ def loose_columns(study: Study, loadings: Array) -> list[Hashable]:
     return list(dict.fromkeys(term.column for term, size in zip(study.terms, loadings, strict=True) if size > 1e-6))
 
 
+def _listed(rows: Any) -> list[Array]:
+    return [dense(rows)]
+
+
 def _separating_columns(study: Study, arm: Hashable, other: Hashable, loadings: Array) -> list[Hashable]:
     """The columns of the loose directions, less those that a separating plane can do without."""
     from scipy.optimize import linprog
@@ -127,7 +134,7 @@ def _separating_columns(study: Study, arm: Hashable, other: Hashable, loadings: 
     first, second = (study.lean_design[study.groups[each]] for each in (arm, other))
     if (first.size + second.size) * len(columns) > 5_000_000:
         return columns
-    signed = np.vstack([-first, second])
+    signed = np.vstack([*sum_rows(_listed, -first), *sum_rows(_listed, second)])  # few enough to bring together
     for column in reversed(columns.copy()):
         rest = [each for each in columns if each != column]
         A = signed[:, np.append(True, [each in rest for each in study.columns])]

@@ -20,12 +20,9 @@ from balancing.support.symmetric import independent
 NO_WEIGHTS = "The propensity model gives infinite or vanishing weights: the arms barely overlap."
 
 
-def in_user_units(study: Study, beta: Array, products: Array | None = None) -> pd.Series:
-    """The coefficients by term, in the covariates' own units.
-
-    Pass the design's Gram matrix as `products` if the study does not hold its rows, as on a cluster.
-    """
-    products = gram(study.lean_design, np.ones(study.size)) if products is None else products
+def in_user_units(study: Study, beta: Array) -> pd.Series:
+    """The coefficients by term, in the covariates' own units."""
+    products = gram(study.lean_design, study.zeros() + 1)
     beta = _against_reference_levels(study, beta, products)
     slopes = beta[1:] / study.scaling.scale
     intercept = "intercept" if "intercept" not in study.names else "(intercept)"
@@ -86,10 +83,7 @@ def log_odds_limit(clip: float | None) -> float:
 
 def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
     """A note on how many rows' probabilities were clipped, or no note if none were."""
-    return clipping_count(int(np.count_nonzero(clipped[study.sampled])), len(clipped[study.sampled]), clip)
-
-
-def clipping_count(count: int, rows: int, clip: float | None) -> tuple[str, ...]:
+    count, rows = np.count_nonzero(clipped[study.sampled]), len(clipped[study.sampled])
     return (f"clip={clip:g} changed the propensity of {counted(count, 'row')}, of {rows:,}.",) if count else ()
 
 
@@ -122,14 +116,11 @@ def powered_weights(
     return Estimated(rows, p, None if model.omega is None else Derivative(influence, leverage=leverage))
 
 
-def model_leverage(
-    weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array, pulls: Array | None = None
-) -> Leverage:
+def model_leverage(weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array) -> Leverage:
     """The leverage of inverse probability weights, whose mean and whose model each take up some of a row's noise.
 
     `scores` and the weights' `log_slopes` have a column for each linear predictor, and `inverse` is the inverse of the
-    model's information. For one partition of an arm, pass as `pulls` the whole arm's Σ p × log slope × design, with p
-    that sum to 1.
+    model's information.
     """
     rows, p, width = weights.rows, weights.values, design.shape[1]
     # For each block of coefficients: its features, each row's factor in its influence, and its pull on them.
@@ -137,11 +128,10 @@ def model_leverage(
         (design, np.arange(width) + width * place, -scores[:, place], p * log_slopes[:, place])
         for place in range(scores.shape[1])
     ]
-    total = p.sum() if pulls is None else 1
-    adjoint = inverse @ (np.concatenate([pull @ design[rows] for *_, pull in parts]) if pulls is None else pulls)
+    adjoint = inverse @ np.concatenate([pull @ design[rows] for *_, pull in parts])
     on_total = (scores * (design @ adjoint.reshape((width, -1), order="F"))).sum(axis=1)
     on_total[rows] += p
-    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / total))
+    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / p.sum()))
     fits, feeds, others = [], [], []
     for features, numbers, factor, pull in parts:
         fits.append(Block(rows, features[rows], numbers, divided(factor[rows], p)))
@@ -155,13 +145,13 @@ def model_leverage(
 def target_mass(study: Study, eta: Array) -> Array:
     """The target rows' weights before they are scaled."""
     rows = study.target_rows
-    return np.broadcast_to(1.0, eta[rows].shape) if study.weights is None else study.weights[rows]
+    return np.ones_like(eta[rows]) if study.weights is None else study.weights[rows]
 
 
 @overridable
 def target_gradient(study: Study, eta: Array, slopes: Array) -> Array:
     """The derivative in each row's log odds of something that has these slopes in the logarithms of `target_mass`."""
-    return np.zeros(study.size)
+    return study.zeros()
 
 
 def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], eta: Array, u: Array) -> Array:
@@ -169,7 +159,7 @@ def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float],
     study = model.study
     mass = target_mass(study, eta)
     through_total = -(p @ u) * mass / mass.sum()
-    influence, gradient = np.zeros(study.size), target_gradient(study, eta, through_total)
+    influence, gradient = study.zeros(), target_gradient(study, eta, through_total)
     influence[rows] = p * u
     influence[study.target_rows] += through_total
     gradient[rows] += p * u * log_slope(eta[rows], *powers)
