@@ -11,7 +11,7 @@ import pandas as pd
 
 from balancing import estimation, notation, reporting
 from balancing.data import Study
-from balancing.data.frame import column
+from balancing.data.frame import column, has_column
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, suggestion, warn
 from balancing.estimation import Estimate, Survival
 from balancing.modelling import Method
@@ -397,7 +397,7 @@ class Fit(Portable, Summarised):
         """A label that is not found may be that of a column which the user added after the fit."""
         try:
             for role, label in given.items():
-                if np.isscalar(label):
+                if np.isscalar(label) and not has_column(self.internals.study.frame, label):
                     column(self.internals.study.frame, label, role)
         except NoSuchColumn as error:
             hint = "A Fit keeps the data as it was: pass a column that was added since as a Series."

@@ -42,7 +42,7 @@ METHODS: dict[str, Callable[[Any], Any]] = {}  # and an array's or a Series' fur
 
 
 @dataclass(eq=False)
-class Group:
+class Segment:
     """One group's part of an array. A slice shares it, so that writing to either changes both, as in NumPy."""
 
     node: Node
@@ -59,7 +59,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
 
     __hash__ = cp.Constant.__hash__
 
-    def __init__(self, graph: Graph, groups: Sequence[Group], empty: Any, axis: int = 0, is_frozen: bool = False):
+    def __init__(self, graph: Graph, groups: Sequence[Segment], empty: Any, axis: int = 0, is_frozen: bool = False):
         self.graph, self.groups, self.empty, self.axis, self.is_frozen = graph, list(groups), empty, axis, is_frozen
         self.ends = list(accumulate((int(each.node.sizes.sum()) for each in groups), initial=0))
         self.is_writable = True
@@ -131,7 +131,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
                 node = self._constant(np.asarray(dense(call([each.row for each in nodes]))), nodes[0].sizes, axis)
             else:
                 node = self.graph.node(step, nodes, nodes[0].sizes, is_costly=reads_matrix and empty.ndim == 1)
-            groups.append(Group(node))
+            groups.append(Segment(node))
         return Partitioned(self.graph, groups, empty, axis)
 
     def sum_chunks(self, function: Callable[..., Any], arrays: Sequence[Any], shared: dict[str, Any]) -> Any:
@@ -202,10 +202,10 @@ class Partitioned(Lean, Chunked, cp.Constant):
         for node, own in zip(self.nodes, np.split(values, self.ends[1:-1], axis), strict=True):
             first = own[(slice(None),) * axis + (slice(1),)]
             if first.size and (not own.strides[axis] or (own == first).all()):
-                groups.append(Group(self._constant(first.copy(), node.sizes, axis)))
+                groups.append(Segment(self._constant(first.copy(), node.sizes, axis)))
             else:
                 step = step_of(_part, Input(0), values=own, sizes=node.sizes, axis=axis)
-                groups.append(Group(self.graph.node(step, [self.graph.number], node.sizes, is_costly=True)))
+                groups.append(Segment(self.graph.node(step, [self.graph.number], node.sizes, is_costly=True)))
         return Partitioned(self.graph, groups, first.take([], axis), axis)
 
     def _constant(self, row: Array, sizes: Array, axis: int = 0) -> Node:
@@ -221,20 +221,20 @@ class Partitioned(Lean, Chunked, cp.Constant):
         groups = []
         for node, start in zip(self.nodes, self.ends, strict=False):
             step = step_of(_numbers, Input(0), ends=start + np.append(0, node.sizes.cumsum()))
-            groups.append(Group(self.graph.node(step, [self.graph.number], node.sizes)))
+            groups.append(Segment(self.graph.node(step, [self.graph.number], node.sizes)))
         return Partitioned(self.graph, groups, np.zeros(0, dtype=int))
 
     def placed(self, rows: slice, size: int, scale: Any = 1.0) -> "Partitioned":
         """An array of `size` rows that has these, times a scale, at `rows`, and 0 in the others."""
         own = self if np.ndim(scale) == 0 and scale == 1 else (self.T * scale).T
         layout = next(each for each in self.graph.layouts if np.sum(each) == size)
-        zeros = [Group(self._constant(np.zeros((1, *self.shape[1:])), sizes)) for sizes in layout]
+        zeros = [Segment(self._constant(np.zeros((1, *self.shape[1:])), sizes)) for sizes in layout]
         whole = Partitioned(self.graph, zeros, np.zeros((0, *self.shape[1:])))
         whole[rows] = own
         return whole
 
     def copy(self) -> "Partitioned":
-        return Partitioned(self.graph, [Group(node) for node in self.nodes], self.empty, self.axis)
+        return Partitioned(self.graph, [Segment(node) for node in self.nodes], self.empty, self.axis)
 
     @property
     def T(self) -> "Partitioned":
@@ -307,7 +307,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
         for group, node in zip(old.groups, new.nodes, strict=True):
             group.node = node
 
-    def _groups_in(self, rows: Any) -> list[Group] | None:
+    def _groups_in(self, rows: Any) -> list[Segment] | None:
         """The groups that make up a slice, or None if it is no slice of whole groups."""
         if isinstance(rows, np.ndarray) and rows.dtype.kind == "i" and rows.ndim == 1 and len(rows) > 1:
             rows = as_slice(rows)
@@ -328,7 +328,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
         groups = []
         for own, chosen, counts in zip(self.nodes, mask.nodes, graph.totals("count", terms), strict=True):
             sizes = np.array([(counts or {}).get(number, 0) for number in range(len(own.sizes))])
-            groups.append(Group(graph.node(choose, [own, chosen], sizes)))
+            groups.append(Segment(graph.node(choose, [own, chosen], sizes)))
         return Partitioned(graph, groups, self.empty)
 
     def _fetched(self, rows: Any, columns: list[Any]) -> Any:

@@ -15,7 +15,7 @@ from balancing.data.convert import as_series
 from balancing.data.frame import Found, rows_named, series_of, vector
 from balancing.data.sample import labels_of
 from balancing.errors import DataError, refuse_spread
-from balancing.partitions.array import METHODS, Group, Partitioned
+from balancing.partitions.array import METHODS, Partitioned, Segment
 from balancing.partitions.cluster import Job, Parts
 from balancing.partitions.graph import Graph, Input, Node, beneath, evaluate, step_of
 from balancing.partitions.lineage import may_change_order
@@ -64,7 +64,7 @@ class PartitionedFrame:
     @property
     def sizes(self) -> Array:
         """The rows in each partition. Those of a target come after the data's, and have none."""
-        sizes = np.zeros_like(self.graph.blocks.sizes)
+        sizes = np.zeros(self.graph.partitions, dtype=int)
         sizes[: len(self.marks)] = [size for size, _ in self.marks]
         return sizes
 
@@ -110,13 +110,13 @@ class PartitionedFrame:
                 table = with_series(table, each, role, labels, name=f"<series {number}>")
                 labels = [*labels, f"<series {number}>"]
             expected = Parts(list(map(list, zip(self.marks, *(each.marks for each in earlier.values()), strict=True))))
-            blocks = Parts(self.graph.blocks.kept.values[: len(self.marks)], client=self.graph.client)  # type: ignore[union-attr]
+            blocks = Parts(self.graph.vectors.kept.values[: len(self.marks)], client=self.graph.client)  # type: ignore[union-attr]
             cells = blocks.map(role, partial(_checked, self.marked, series.name), Parts.of(table), expected).kept()
             marks = cells.total("checksum", lambda chunk: [_mark(chunk)])
             padding = [None] * (len(self.sizes) - len(self.marks))
             node = Node(tokenize(name, marks), self.sizes, kept=Parts([*cells.values, *padding]))
             self.readings[node] = Reading(series, marks)
-        whole = Partitioned(self.graph, [Group(node)], as_series(meta_of(series)))
+        whole = Partitioned(self.graph, [Segment(node)], as_series(meta_of(series)))
         return whole if self.positions is None else whole.iloc[self.positions]
 
 
@@ -150,7 +150,7 @@ def _taken(whole: Partitioned, positions: Partitioned) -> Partitioned:
     graph, (source,) = whole.graph, whole.nodes
     step = step_of(_at_positions, Input(0), Input(1), Input(2), starts=source.sizes.cumsum() - source.sizes)
     nodes = (graph.node(step, [source, each, graph.number], each.sizes) for each in positions.nodes)
-    return Partitioned(graph, [Group(node) for node in nodes], whole.empty)
+    return Partitioned(graph, [Segment(node) for node in nodes], whole.empty)
 
 
 def _at_positions(chunk: Any, positions: Array, number: int, starts: Array) -> Any:
@@ -200,7 +200,7 @@ def _looked_up(cells: Any, distinct: pd.Index, codes: Array) -> Array:
 @rows_named.register
 def _rows_named(frame: PartitionedFrame, positions: Partitioned) -> str:
     graph = frame.graph
-    index = Group(graph.node(step_of(_index, Input(0)), [graph.blocks], frame.sizes))
+    index = Segment(graph.node(step_of(_index, Input(0)), [graph.vectors], frame.sizes))
     labels = _taken(Partitioned(graph, [index], np.zeros(0, dtype=object)), positions)
     first = sorted(sum_rows(_first_labels, positions, labels), key=lambda pair: pair[0])[:5]
     return str(Found(len(positions), tuple(label for _, label in first)))
@@ -237,7 +237,7 @@ def _series_of(frame: PartitionedFrame, positions: Partitioned, values: Any, nam
 
     def of_one(number: int, rows: pd.DataFrame) -> Array:
         found = np.full(len(rows), otherwise)
-        known = {"number": number, "blocks": encode(rows)} if len(rows) else {}
+        known = {"number": number, **dict.fromkeys(["blocks", "vectors"], encode(rows))} if len(rows) else {}
         known |= {token: as_series(rows[label]) for token, label in labels.items()}
         for own, value, counts in groups:
             if counts[number]:

@@ -28,7 +28,7 @@ def implements(*functions: Callable[..., Any]) -> Callable[[Any], Any]:
 # Sums over the rows.
 
 
-class Summary(NamedTuple):
+class Reductions(NamedTuple):
     """What one pass finds out about an array, so that its sum, its ends and `any` take no more."""
 
     count: Any
@@ -37,15 +37,15 @@ class Summary(NamedTuple):
     nonzero: Any
 
 
-def _summary(chunk: Any, axis: int | None) -> Summary:
+def _summary(chunk: Any, axis: int | None) -> Reductions:
     # As in pandas, a Series' missing values do not count.
     values = chunk.dropna().to_numpy() if isinstance(chunk, pd.Series) else dense(chunk)
     ends = Ends(values.min(axis), values.max(axis)) if values.size else Ends(np.inf, -np.inf)
     count = values.size if axis is None else values.shape[axis]
-    return Summary(count, values.sum(axis), ends, np.count_nonzero(values, axis))
+    return Reductions(count, values.sum(axis), ends, np.count_nonzero(values, axis))
 
 
-def _reduction(function: Callable[..., Any], read: Callable[[Summary], Any]) -> None:
+def _reduction(function: Callable[..., Any], read: Callable[[Reductions], Any]) -> None:
     def reduced(array: Partitioned, axis: int | None = None, keepdims: bool = False, initial: Any = None) -> Any:
         if axis is not None and axis % array.ndim != array.axis:
             return map_rows(function, array, axis=axis, keepdims=keepdims)

@@ -6,10 +6,12 @@ then follows the recorded steps on its own chunks. The steps are pure functions,
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 from weakref import WeakValueDictionary
+
+import numpy as np
 
 from balancing.errors import refuse_spread
 from balancing.partitions.cluster import Parts, pickled
@@ -54,12 +56,21 @@ def step_of(function: Callable[..., Any], /, *arguments: Any, **shared: Any) -> 
 
 
 class Graph:
-    """The nodes of one study. `layouts` has the groups' sizes in the whole study, and in a problem of several arms."""
+    """The nodes of one study.
+
+    Attributes:
+        blocks: The source of each partition's block.
+        vectors: The same without the matrix, which Dask may have moved to disk.
+        number: Each partition's number.
+        layouts: The groups' sizes in the whole study, and in a problem of all the reweighted arms.
+    """
 
     def __init__(self, blocks: Parts, layouts: list[list[Array]]):
-        self.layouts, self.client = layouts, blocks.client
-        sizes = layouts[0][0]
-        self.blocks, self.number = Node("blocks", sizes, kept=blocks), Node("number", sizes)
+        self.layouts, self.client, self.partitions = layouts, blocks.client, len(blocks.values)
+        vectors = blocks.map("vectors", partial(replace, lean_design=None)).kept()
+        sizes = np.sum(layouts[0], axis=0)
+        self.blocks, self.vectors = Node("blocks", sizes, kept=blocks), Node("vectors", sizes, kept=vectors)
+        self.number = Node("number", sizes)
         self._nodes: WeakValueDictionary[str, Node] = WeakValueDictionary()
         self._sums: dict[str, bytes] = {}
 
@@ -89,7 +100,7 @@ class Graph:
             return
         numbers, tasks, plan, stores = self._planned(nodes)
         held = dict(zip(numbers, tasks.map("keep", plan, *stores).kept().values, strict=True))
-        kept = Parts([held.get(number) for number in range(len(self.blocks.sizes))])
+        kept = Parts([held.get(number) for number in range(self.partitions)])
         for node in nodes:
             node.kept = kept
 
@@ -98,14 +109,14 @@ class Graph:
         nodes = list(beneath(wanted))
         steps = {node.token: (node.step, [each.token for each in node.inputs]) for node in nodes if not node.kept}
         sources = {id(node.kept): node for node in nodes if node.kept}.values()
-        numbers = [number for number in range(len(self.blocks.sizes)) if any(each.sizes[number] for each in wanted)]
-        tasks = [Task(number, [each.token for each in wanted if each.sizes[number]]) for number in numbers]
+        numbers = [number for number in range(self.partitions) if any(each.sizes[number] for each in wanted)]
+        tasks = [Order(number, [each.token for each in wanted if each.sizes[number]]) for number in numbers]
         stores = [Parts([node.kept.values[number] for number in numbers]) for node in sources if node.kept]
         names = [None if node.step else node.token for node in sources]
         return numbers, Parts(tasks, client=self.client), partial(_run, steps, names), stores
 
 
-class Task:
+class Order:
     """Asks the partition with this number for its chunks of some nodes."""
 
     def __init__(self, number: int, tokens: list[str]):
@@ -124,11 +135,11 @@ def beneath(nodes: Sequence[Node], past_kept: bool = False) -> Iterator[Node]:
                 waiting += node.inputs
 
 
-def _run(steps: dict[str, Any], names: list[str | None], task: Task, *stores: Any) -> dict[str, Any]:
-    known = {"number": task.number}
+def _run(steps: dict[str, Any], names: list[str | None], order: Order, *stores: Any) -> dict[str, Any]:
+    known = {"number": order.number}
     for name, store in zip(names, stores, strict=True):
         known |= {name: store} if name else store or {}
-    return {token: evaluate(token, steps, known) for token in task.tokens}
+    return {token: evaluate(token, steps, known) for token in order.tokens}
 
 
 def evaluate(token: str, steps: dict[str, Any], known: dict[str, Any]) -> Any:

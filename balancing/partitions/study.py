@@ -9,7 +9,7 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.partitions import preparation
-from balancing.partitions.array import Group, Partitioned
+from balancing.partitions.array import Partitioned, Segment
 from balancing.partitions.frame import PartitionedFrame
 from balancing.partitions.graph import Graph, Input, step_of
 from balancing.partitions.preparation import Block
@@ -28,9 +28,9 @@ def prepare(request: Request) -> Study:
 
     def array(read: Callable[..., Any], empty: Array, **shared: Any) -> Partitioned:
         steps = (step_of(read, Input(0), Input(1), group=group, **shared) for group in labels)
-        inputs, is_costly = [graph.blocks, graph.number], empty.ndim == 1
-        nodes = (graph.node(step, inputs, own, is_costly=is_costly) for step, own in zip(steps, sizes.T, strict=True))
-        return Partitioned(graph, [Group(node) for node in nodes], empty, is_frozen=True)
+        inputs = [graph.vectors if empty.ndim == 1 else graph.blocks, graph.number]
+        nodes = (graph.node(step, inputs, own) for step, own in zip(steps, sizes.T, strict=True))
+        return Partitioned(graph, [Segment(node) for node in nodes], empty, is_frozen=True)
 
     study = replace(
         metadata,
