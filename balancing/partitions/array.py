@@ -6,6 +6,7 @@ rows in one place, such as a median, is refused where it asks for them.
 The array is a CVXPY constant too. So a method declares its problem once, at its true size.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from balancing.errors import refuse_spread
 from balancing.partitions.graph import MOST_STEPS, Graph, Input, Node, beneath, filled, step_of
 from balancing.support.arrays import Array, Lean, as_floats, as_slice
 from balancing.support.bases import dense
-from balancing.support.internals import as_constant
+from balancing.support.internals import as_constant, is_called_by_cvxpy
 from balancing.support.rows import Chunked, added, chunked_among
 
 FEW = 20_000_000  # cells, of the rows that may be fetched by their numbers
@@ -42,10 +43,11 @@ METHODS: dict[str, Callable[[Any], Any]] = {}  # and an array's or a Series' fur
 
 
 @dataclass(eq=False)
-class Segment:
+class GroupRows:
     """One group's part of an array. A slice shares it, so that writing to either changes both, as in NumPy."""
 
     node: Node
+    is_writable: bool = True
 
 
 class Partitioned(Lean, Chunked, cp.Constant):
@@ -59,15 +61,33 @@ class Partitioned(Lean, Chunked, cp.Constant):
 
     __hash__ = cp.Constant.__hash__
 
-    def __init__(self, graph: Graph, groups: Sequence[Segment], empty: Any, axis: int = 0, is_frozen: bool = False):
+    def __init__(self, graph: Graph, groups: Sequence[GroupRows], empty: Any, axis: int = 0, is_frozen: bool = False):
         self.graph, self.groups, self.empty, self.axis, self.is_frozen = graph, list(groups), empty, axis, is_frozen
         self.ends = list(accumulate((int(each.node.sizes.sum()) for each in groups), initial=0))
-        self.is_writable = True
         as_constant(self, (*empty.shape[:axis], self.ends[-1], *empty.shape[axis + 1 :]))
 
     # What it is.
 
-    shape, ndim, size = cp.Constant.shape, cp.Constant.ndim, cp.Constant.size
+    @property
+    def shape(self) -> tuple[int, ...]:
+        # CVXPY copies a NumPy array that it takes into an expression. It cannot copy this one, which therefore must
+        # not change from then on. Every atom asks for the shape, and a constraint negates its right side.
+        if is_called_by_cvxpy():
+            self.forbid_writing()
+        return self._shape
+
+    def __neg__(self) -> "Partitioned":
+        if is_called_by_cvxpy():
+            self.forbid_writing()
+        return entrywise(np.negative, self)
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self._shape)
 
     @property
     def dtype(self) -> Any:  # type: ignore[override]
@@ -76,8 +96,12 @@ class Partitioned(Lean, Chunked, cp.Constant):
     @property
     def value(self) -> "Partitioned":
         """As CVXPY keeps a constant: in floats, and without an index."""
-        is_plain = isinstance(self.empty, np.ndarray) and self.empty.dtype == float
+        is_plain = not self.is_pandas and self.dtype == float
         return self if is_plain else self.map_chunks(np.asarray, [self], {"dtype": float}, self.axis)
+
+    @property
+    def is_pandas(self) -> bool:
+        return isinstance(self.empty, pd.Series | pd.DataFrame)
 
     @property
     def nodes(self) -> list[Node]:
@@ -119,7 +143,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
         arguments, inputs = self._arguments(arrays)
         call = partial(_called, function, arguments, shared)
         # Many functions fail on no rows, so two rows of zeros show what comes out. Text has no zeros.
-        is_pandas = any(isinstance(each.empty, pd.Series | pd.DataFrame) for each in inputs)
+        is_pandas = any(each.is_pandas for each in inputs)
         with np.errstate(all="ignore"):
             shown = call([each.empty if is_pandas else each.repeated(2) for each in inputs])
         is_pandas = isinstance(shown, pd.Series | pd.DataFrame)
@@ -131,7 +155,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
                 node = self._constant(np.asarray(dense(call([each.row for each in nodes]))), nodes[0].sizes, axis)
             else:
                 node = self.graph.node(step, nodes, nodes[0].sizes, is_costly=reads_matrix and empty.ndim == 1)
-            groups.append(Segment(node))
+            groups.append(GroupRows(node))
         return Partitioned(self.graph, groups, empty, axis)
 
     def sum_chunks(self, function: Callable[..., Any], arrays: Sequence[Any], shared: dict[str, Any]) -> Any:
@@ -202,10 +226,10 @@ class Partitioned(Lean, Chunked, cp.Constant):
         for node, own in zip(self.nodes, np.split(values, self.ends[1:-1], axis), strict=True):
             first = own[(slice(None),) * axis + (slice(1),)]
             if first.size and (not own.strides[axis] or (own == first).all()):
-                groups.append(Segment(self._constant(first.copy(), node.sizes, axis)))
+                groups.append(GroupRows(self._constant(first.copy(), node.sizes, axis)))
             else:
                 step = step_of(_part, Input(0), values=own, sizes=node.sizes, axis=axis)
-                groups.append(Segment(self.graph.node(step, [self.graph.number], node.sizes, is_costly=True)))
+                groups.append(GroupRows(self.graph.node(step, [self.graph.number], node.sizes, is_costly=True)))
         return Partitioned(self.graph, groups, first.take([], axis), axis)
 
     def _constant(self, row: Array, sizes: Array, axis: int = 0) -> Node:
@@ -221,20 +245,20 @@ class Partitioned(Lean, Chunked, cp.Constant):
         groups = []
         for node, start in zip(self.nodes, self.ends, strict=False):
             step = step_of(_numbers, Input(0), ends=start + np.append(0, node.sizes.cumsum()))
-            groups.append(Segment(self.graph.node(step, [self.graph.number], node.sizes)))
+            groups.append(GroupRows(self.graph.node(step, [self.graph.number], node.sizes)))
         return Partitioned(self.graph, groups, np.zeros(0, dtype=int))
 
     def placed(self, rows: slice, size: int, scale: Any = 1.0) -> "Partitioned":
         """An array of `size` rows that has these, times a scale, at `rows`, and 0 in the others."""
         own = self if np.ndim(scale) == 0 and scale == 1 else (self.T * scale).T
         layout = next(each for each in self.graph.layouts if np.sum(each) == size)
-        zeros = [Segment(self._constant(np.zeros((1, *self.shape[1:])), sizes)) for sizes in layout]
+        zeros = [GroupRows(self._constant(np.zeros((1, *self.shape[1:])), sizes)) for sizes in layout]
         whole = Partitioned(self.graph, zeros, np.zeros((0, *self.shape[1:])))
         whole[rows] = own
         return whole
 
     def copy(self) -> "Partitioned":
-        return Partitioned(self.graph, [Segment(node) for node in self.nodes], self.empty, self.axis)
+        return Partitioned(self.graph, [GroupRows(node) for node in self.nodes], self.empty, self.axis)
 
     @property
     def T(self) -> "Partitioned":
@@ -244,8 +268,13 @@ class Partitioned(Lean, Chunked, cp.Constant):
 
     def _as_view(self, found: "Partitioned") -> "Partitioned":
         """In NumPy, to write to this would change the original. Here it would not, so that is forbidden."""
-        found.is_writable, found.is_frozen = False, self.is_frozen
+        found.is_frozen = self.is_frozen
+        found.forbid_writing()
         return found
+
+    def forbid_writing(self) -> None:
+        for group in self.groups:
+            group.is_writable = False
 
     def equals(self, other: Any) -> bool:
         if not (isinstance(other, Partitioned) and self.shape == other.shape and self.has_rows_of(other)):
@@ -257,14 +286,14 @@ class Partitioned(Lean, Chunked, cp.Constant):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(each, cp.Expression) and not isinstance(each, Partitioned) for each in inputs):
             return IN_CVXPY[ufunc](*inputs) if ufunc in IN_CVXPY else NotImplemented
-        if method != "__call__":
-            self.refuse(f"np.{ufunc.__name__}.{method}", ADVICE)
+        if method != "__call__" or ufunc.nout > 1 or (ufunc.signature and ufunc is not np.matmul):
+            self.refuse(f"This use of np.{ufunc.__name__}", ADVICE)
         (out,), where = options.pop("out", (None,)), options.pop("where", None)
         found = _product(*inputs) if ufunc is np.matmul else entrywise(ufunc, *inputs, **options)
-        if out is None:
-            return found
-        if not isinstance(out, Partitioned):
+        if out is not None and not isinstance(out, Partitioned):
             self.toarray()
+        if out is None or out.is_pandas:  # for a Series, += may change the type
+            return found
         out[:] = found if where is None else entrywise(np.where, where, found, out)
         return out
 
@@ -286,7 +315,6 @@ class Partitioned(Lean, Chunked, cp.Constant):
             found = self._chosen(rows)
         elif (groups := self._groups_in(rows)) is not None:
             found = Partitioned(self.graph, groups, self.empty, 0, self.is_frozen)
-            found.is_writable = self.is_writable
         else:
             return self._fetched(rows, rest)
         if all(isinstance(each, slice) and each == slice(None) for each in rest):
@@ -294,8 +322,8 @@ class Partitioned(Lean, Chunked, cp.Constant):
         return self._as_view(found.map_chunks(_columns, [found], {"key": rest}))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if not self.is_writable or self.is_frozen:
-            raise ValueError("This array on partitions is read-only.")
+        if self.is_frozen or self.is_pandas or not all(group.is_writable for group in self.groups):
+            raise ValueError("This array on partitions is read-only. Make a new one, as with np.where.")
         if isinstance(key, Partitioned):
             old, new = self, entrywise(np.where, key, value, self)  # the value is one number
         elif (groups := self._groups_in(key)) is not None:
@@ -307,7 +335,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
         for group, node in zip(old.groups, new.nodes, strict=True):
             group.node = node
 
-    def _groups_in(self, rows: Any) -> list[Segment] | None:
+    def _groups_in(self, rows: Any) -> list[GroupRows] | None:
         """The groups that make up a slice, or None if it is no slice of whole groups."""
         if isinstance(rows, np.ndarray) and rows.dtype.kind == "i" and rows.ndim == 1 and len(rows) > 1:
             rows = as_slice(rows)
@@ -328,7 +356,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
         groups = []
         for own, chosen, counts in zip(self.nodes, mask.nodes, graph.totals("count", terms), strict=True):
             sizes = np.array([(counts or {}).get(number, 0) for number in range(len(own.sizes))])
-            groups.append(Segment(graph.node(choose, [own, chosen], sizes)))
+            groups.append(GroupRows(graph.node(choose, [own, chosen], sizes)))
         return Partitioned(graph, groups, self.empty)
 
     def _fetched(self, rows: Any, columns: list[Any]) -> Any:

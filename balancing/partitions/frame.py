@@ -15,7 +15,7 @@ from balancing.data.convert import as_series
 from balancing.data.frame import Found, rows_named, series_of, vector
 from balancing.data.sample import labels_of
 from balancing.errors import DataError, refuse_spread
-from balancing.partitions.array import METHODS, Partitioned, Segment
+from balancing.partitions.array import METHODS, Partitioned, GroupRows
 from balancing.partitions.cluster import Job, Parts
 from balancing.partitions.graph import Graph, Input, Node, beneath, evaluate, step_of
 from balancing.partitions.lineage import may_change_order
@@ -116,7 +116,7 @@ class PartitionedFrame:
             padding = [None] * (len(self.sizes) - len(self.marks))
             node = Node(tokenize(name, marks), self.sizes, kept=Parts([*cells.values, *padding]))
             self.readings[node] = Reading(series, marks)
-        whole = Partitioned(self.graph, [Segment(node)], as_series(meta_of(series)))
+        whole = Partitioned(self.graph, [GroupRows(node)], as_series(meta_of(series)))
         return whole if self.positions is None else whole.iloc[self.positions]
 
 
@@ -150,7 +150,7 @@ def _taken(whole: Partitioned, positions: Partitioned) -> Partitioned:
     graph, (source,) = whole.graph, whole.nodes
     step = step_of(_at_positions, Input(0), Input(1), Input(2), starts=source.sizes.cumsum() - source.sizes)
     nodes = (graph.node(step, [source, each, graph.number], each.sizes) for each in positions.nodes)
-    return Partitioned(graph, [Segment(node) for node in nodes], whole.empty)
+    return Partitioned(graph, [GroupRows(node) for node in nodes], whole.empty)
 
 
 def _at_positions(chunk: Any, positions: Array, number: int, starts: Array) -> Any:
@@ -200,7 +200,7 @@ def _looked_up(cells: Any, distinct: pd.Index, codes: Array) -> Array:
 @rows_named.register
 def _rows_named(frame: PartitionedFrame, positions: Partitioned) -> str:
     graph = frame.graph
-    index = Segment(graph.node(step_of(_index, Input(0)), [graph.vectors], frame.sizes))
+    index = GroupRows(graph.node(step_of(_index, Input(0)), [graph.vectors], frame.sizes))
     labels = _taken(Partitioned(graph, [index], np.zeros(0, dtype=object)), positions)
     first = sorted(sum_rows(_first_labels, positions, labels), key=lambda pair: pair[0])[:5]
     return str(Found(len(positions), tuple(label for _, label in first)))

@@ -14,6 +14,7 @@ from balancing.support.rows import Ends, chunked_among, map_rows, sum_rows
 
 # Methods that give each row a value from that row alone. Of a Series' accessors, only a few members do not.
 ROW_METHODS = "abs astype between clip eq fillna ge gt isin isna le lt map mask ne notna replace round to_numpy where"
+LOOK_UP = "isin", "map", "replace"  # whose argument is a table, and not a value for each row
 ACROSS_ROWS = "cat", "get_dummies", "freq"
 
 
@@ -48,7 +49,7 @@ def _summary(chunk: Any, axis: int | None) -> Reductions:
 def _reduction(function: Callable[..., Any], read: Callable[[Reductions], Any]) -> None:
     def reduced(array: Partitioned, axis: int | None = None, keepdims: bool = False, initial: Any = None) -> Any:
         if axis is not None and axis % array.ndim != array.axis:
-            return map_rows(function, array, axis=axis, keepdims=keepdims)
+            return array.map_chunks(function, [array], {"axis": axis, "keepdims": keepdims}, array.axis * keepdims)
         if isinstance(array.empty, pd.DataFrame):
             array.refuse(f"A DataFrame's {function.__name__}", "Take it of each column, or of .to_numpy().")
         found = read(sum_rows(_summary, array, axis=axis if array.ndim > 1 else None))
@@ -144,13 +145,22 @@ def _argmin(array: Partitioned) -> int:
 
 # A value for each row.
 
-for _function in np.where, np.clip, np.isclose, np.nan_to_num, np.round, np.around:
+for _function in np.clip, np.isclose, np.nan_to_num, np.round, np.around:
     FUNCTIONS[_function] = partial(entrywise, _function)
 
 
-@implements(np.isin)
-def _isin(array: Any, values: Any, **options: Any) -> Partitioned:
-    return map_rows(np.isin, array, test_elements=np.asarray(values), **options)
+@implements(np.where)
+def _where(mask: Any, *values: Any) -> Any:
+    return entrywise(np.where, mask, *values) if values else (np.flatnonzero(mask),)
+
+
+def _with_tables(function: Callable[..., Any], array: Any, *tables: Any, **options: Any) -> Partitioned:
+    """A function that looks each value up in some tables, which are in memory."""
+    return map_rows(function, array, *(Shared(np.asarray(each)) for each in tables), **options)
+
+
+for _function in np.isin, np.digitize, np.interp:
+    FUNCTIONS[_function] = partial(_with_tables, _function)
 
 
 @implements(np.column_stack)
@@ -158,10 +168,19 @@ def _column_stack(arrays: Any) -> Partitioned:
     return map_rows(np.column_stack, list(arrays))
 
 
+@implements(np.stack, np.vstack)
+def _stack(vectors: Any, axis: int = 0) -> Any:
+    if any(np.ndim(each) != 1 for each in vectors):
+        next(chunked_among(vectors)).refuse("Stacking matrices", "Use np.concatenate.")
+    return np.column_stack(vectors) if axis else np.column_stack(vectors).T
+
+
 @implements(np.concatenate)
 def _concatenate(arrays: Any, axis: int = 0) -> Partitioned:
     first = next(chunked_among(arrays))
-    if axis:
+    if any(each.axis for each in chunked_among(arrays)):
+        return np.concatenate([each.T for each in arrays], 1 - axis % 2).T
+    if axis % first.ndim:
         return map_rows(np.concatenate, list(arrays), axis=axis)
     if not all(isinstance(each, Partitioned) for each in arrays):
         first.toarray()
@@ -265,11 +284,13 @@ class Member:
     def __getattr__(self, name: str) -> Any:
         if name in ACROSS_ROWS:
             self._array.refuse(f"The method .{name}, which may depend on other rows,")
-        member = Member(self._array, *self._path, name)
-        is_method = callable(_member(self._array.empty, member._path))
-        return member if is_method else map_rows(_member, self._array, path=member._path)
+        path = (*self._path, name)
+        is_method = callable(_member(self._array.empty, path))
+        return Member(self._array, *path) if is_method else map_rows(_member, self._array, path=path)
 
     def __call__(self, *arguments: Any, **options: Any) -> Partitioned:
+        if self._path[-1] in LOOK_UP and list(chunked_among(arguments)):
+            self._array.refuse(f"The method .{self._path[-1]} of another column")
         given = [each if isinstance(each, Partitioned) else Shared(each) for each in arguments]
         return map_rows(_call_member, self._array, *given, path=self._path, options=options)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.partitions import preparation
-from balancing.partitions.array import Partitioned, Segment
+from balancing.partitions.array import Partitioned, GroupRows
 from balancing.partitions.frame import PartitionedFrame
 from balancing.partitions.graph import Graph, Input, step_of
 from balancing.partitions.preparation import Block
@@ -30,7 +30,7 @@ def prepare(request: Request) -> Study:
         steps = (step_of(read, Input(0), Input(1), group=group, **shared) for group in labels)
         inputs = [graph.vectors if empty.ndim == 1 else graph.blocks, graph.number]
         nodes = (graph.node(step, inputs, own) for step, own in zip(steps, sizes.T, strict=True))
-        return Partitioned(graph, [Segment(node) for node in nodes], empty, is_frozen=True)
+        return Partitioned(graph, [GroupRows(node) for node in nodes], empty, is_frozen=True)
 
     study = replace(
         metadata,

@@ -5,6 +5,7 @@ A test checks that each private name here still exists, since writing to one tha
 
 import io
 import pickle
+import sys
 from typing import Any
 
 import cloudpickle
@@ -46,6 +47,11 @@ IN_NUMPY = (
 def as_constant(constant: cp.Constant, shape: tuple[int, ...]) -> None:
     """Initialise a constant of this shape and of unknown sign, without the value that CVXPY would copy and scan."""
     vars(constant).update(vars(_BLANK), _shape=shape, _value=None, _imag=False, _nonneg=False, _nonpos=False)
+
+
+def is_called_by_cvxpy() -> bool:
+    """Whether the function that asks was itself called from CVXPY's code."""
+    return str(sys._getframe(2).f_globals.get("__name__")).startswith("cvxpy.")
 
 
 class LeanConstant(cp.Constant):

@@ -1,5 +1,8 @@
 """An array on partitions does what NumPy does, or refuses."""
 
+import operator
+
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +40,12 @@ def rows(s):
     return s.frame.iloc[s.positions[s.arms[1]]]
 
 
+def halved(s):
+    ages = rows(s)["b"]
+    ages /= 2
+    return ages
+
+
 CODE = [
     lambda s: s.weights @ s.X,
     lambda s: s.X.T @ s.weights,
@@ -60,6 +69,10 @@ CODE = [
     lambda s: gram(s.X, np.ones_like(s.weights), s.X[:, :2]),
     lambda s: np.average(s.X, axis=0, weights=np.full_like(s.weights, 3.0)),
     lambda s: s.positions,
+    lambda s: np.vstack([np.digitize(s.weights, [1, 2]), np.interp(s.weights, [0, 3], [5, 6])]),
+    lambda s: np.concatenate([s.X.T, s.X.T.max(axis=0, keepdims=True)]),
+    lambda s: np.where(s.weights > 2.8)[0],
+    halved,
     written,
     copied,
     lambda s: [rows(s)["gap"].std(), rows(s).gap.mean(), np.std(rows(s).gap), rows(s).gap.isna().sum()],
@@ -91,6 +104,8 @@ def test_numpy_code_gives_what_it_gives_in_memory(studies, code):
         lambda s: s.X.reshape(-1),
         lambda s: s.weights * s.frame["z"],
         lambda s: rows(s).z.rank(),
+        lambda s: rows(s).b.isin(rows(s).b + 1),
+        lambda s: np.modf(s.weights),
         lambda s: rows(s).group.str.get_dummies(),
         lambda s: rows(s).groupby("group"),
         lambda s: rows(s)[["a", "z"]].mean(),
@@ -105,3 +120,11 @@ def test_a_write_that_would_be_lost_is_refused(studies):
     column = (2 * studies[0].X)[:, 0]
     with pytest.raises(ValueError, match="read-only"):
         column += 1
+
+
+@pytest.mark.parametrize("use", [cp.multiply, cp.rel_entr, operator.matmul, operator.le, operator.ge, operator.eq])
+def test_an_array_cannot_change_under_the_problem_that_holds_it(studies, use):
+    values = 2 * studies[0].weights
+    use(cp.Variable(len(values)), values)
+    with pytest.raises(ValueError, match="read-only"):
+        values += 1
