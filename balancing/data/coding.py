@@ -16,6 +16,7 @@ from balancing.data.recipes import Encoded, Feature, Recipe
 from balancing.support.arrays import Array
 from balancing.support.bases import Codes, Part
 from balancing.support.coded import Coded
+from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
 
 LEAST_CELLS = 200_000  # rows times levels, below which dense columns are faster than codes
 LEAST_CROSSED = 12  # levels, from which it pays to code a factor's product with numbers
@@ -49,6 +50,13 @@ def coded_levels(recipes: Sequence[Recipe], rows: Encoded, order: Array, size: i
     found = (_part(bundle, order, size, means) for bundle in _bundles(factors, typical))
     parts = tuple(part for part in found if part is not None)
     return Coded(size, parts, np.zeros(len(recipes))) if parts else None
+
+
+def dense_among(terms: int, coded: Sequence[Part], rows: int, advice: str = FEWER) -> Array:
+    """The places of the terms that are not kept as codes. Raises if their matrix would be too large."""
+    dense = np.delete(np.arange(terms), np.concatenate([part.columns for part in coded]) if coded else [])
+    check_matrix(ENCODING, rows, len(dense), advice, MAX_TERMS)
+    return dense
 
 
 def with_means(levels: Coded, means: Array) -> Coded:

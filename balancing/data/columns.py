@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import singledispatch
 from numbers import Real
 from typing import Any
 
@@ -104,8 +105,10 @@ class Column:
         return pd.Series(values.set_categories(list(categories.values()), self.dtype.ordered))
 
 
-def read_labels(series: pd.Series, label: Hashable) -> Column:
-    """Any column as a factor. Levels are sorted, or in a category's own order; blanks are missing."""
+@singledispatch
+def read_labels(cells: Any, label: Hashable) -> Column:
+    """A Series or an array as a factor. Levels are sorted, or in a category's own order; blanks are missing."""
+    series = cells if isinstance(cells, pd.Series) else pd.Series(cells, copy=False)
     try:
         codes, found = factorized(series)
     except TypeError:
@@ -144,17 +147,19 @@ def recoded(codes: Array, places: Sequence[int] | Array, levels: int) -> Array:
     return table.take(codes, mode="wrap")
 
 
-def crossed(columns: Sequence[Column]) -> tuple[Array, list[tuple[int, ...]]]:
-    """Cross some factors. Returns each row's cell, and for each cell its code in each factor.
+def crossed(columns: Sequence[Column]) -> tuple[Array, list[tuple[Hashable, ...]]]:
+    """Cross some factors. Returns each row's cell, and for each cell its level of each factor.
 
     A cell is a combination of levels that some row has. The cells are numbered in the order of their levels.
     """
-    codes, parts = np.zeros(len(columns[0].values), dtype=np.intp), list[tuple[int, ...]]([()])
+    codes: Any = 0
+    cells: list[tuple[Hashable, ...]] = [()]
     for column in columns:
-        width = len(column.levels or [])
-        codes, found = pd.factorize(codes * width + column.values, sort=True)
-        parts = [(*parts[each // width], each % width) for each in found.tolist()]
-    return codes, parts
+        levels = column.levels or []
+        pairs = read_labels(codes * len(levels) + column.values, column.label)
+        cells = [(*cells[pair // len(levels)], levels[pair % len(levels)]) for pair in pairs.levels or []]
+        codes = pairs.values.astype(np.int64)
+    return codes, cells
 
 
 def is_category(series: pd.Series) -> bool:

@@ -8,17 +8,16 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from balancing.data.code import Code
 from balancing.data.columns import Term
 from balancing.data.encoder import MISSING, ColumnEncoder
-from balancing.data.formula import Product, Source, columns_of, parse, sources_of
+from balancing.data.formula import Product, Source, columns_of, parse
 from balancing.data.frame import column, find, has_column
+from balancing.data.profile import over_tables
 from balancing.data.recipes import CodeColumn, Covariate, Encoded, Filled, FittedCode, Recipe
 from balancing.data.schema import schema_sample
 from balancing.data.selection import Selection
@@ -62,10 +61,10 @@ def fit_recipes(rows: Selection, products: list[Product]) -> list[Recipe]:
             variants[code] = _variants_of_code(code, sample)
     count = sum(math.prod(len(variants[part]) for part in product) for product in products)
     check_columns(ENCODING, size, count, FEWER)
-    shares = _shares_filled(rows, products)
+    filled = over_tables(rows.profiles, "filled")
     recipes = []
     for product in products:
-        share = shares.get(product, 0)
+        share = filled.get(product, 0) / size
         for choice in itertools.product(*(variants[part] for part in product)):
             recipe = choice[0] if len(choice) == 1 else _product_of(choice)
             recipes.append(replace(recipe, term=replace(recipe.term, filled=share)) if share else recipe)
@@ -93,31 +92,6 @@ def _product_of(recipes: tuple[Recipe, ...]) -> Recipe:
     name = ":".join(str(recipe.term.name) for recipe in recipes)
     origin = ":".join(str(recipe.term.column) for recipe in recipes)
     return Recipe(Term(name, origin), tuple(recipe.parts[0] for recipe in recipes))
-
-
-def _shares_filled(rows: Selection, products: list[Product]) -> dict[Product, float]:
-    """For each product that reads a filled value in some rows, the share of those rows.
-
-    A factor that it reads directly does not count, since the missing rows have a level to themselves.
-    """
-    columns = rows.encoder.columns
-    if not any(fitted.is_filled for fitted in columns.values()):
-        return {}
-    filled = {}
-    for product in products:
-        parts = tuple(part for part in product if isinstance(part, Code) or columns[part].levels is None)
-        sources = [source for source in sources_of([parts]) if columns[source].is_filled]
-        if sources:
-            filled[product] = sources
-    counts = rows.total(partial(_count_filled, filled)) if filled else {}
-    return {product: count / rows.size for product, count in counts.items()}
-
-
-def _count_filled(filled: Mapping[Product, list[Source]], rows: Encoded) -> dict[Product, int]:
-    return {
-        product: int(np.count_nonzero(np.logical_or.reduce([rows.gaps[source] for source in sources])))
-        for product, sources in filled.items()
-    }
 
 
 def indicators(columns: Mapping[Source, ColumnEncoder], products: list[Product]) -> list[Recipe]:

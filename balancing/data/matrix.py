@@ -1,19 +1,22 @@
 """The terms of some rows in the user's units, which are written out only as they are standardised."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from balancing.data.coding import coded_levels
+from balancing.data.coding import coded_levels, dense_among
+from balancing.data.columns import Term
 from balancing.data.moments import Moments
 from balancing.data.recipes import Encoded, Recipe
-from balancing.data.scaling import BLOCK, Scaling, measure, scaled_levels
+from balancing.data.scaling import BLOCK, measure
 from balancing.support.arrays import Array, chunks
 from balancing.support.bases import Part
 from balancing.support.coded import Coded
-from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
+from balancing.support.limits import FEWER
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,10 @@ class RawTerms:
     typical: int = 0
     has_means: bool = False
 
+    @property
+    def terms(self) -> list[Term]:
+        return [recipe.term for recipe in self.recipes]
+
     @cached_property
     def order(self) -> Array:
         return np.concatenate(self.members)
@@ -57,10 +64,10 @@ class RawTerms:
         ends = np.cumsum(self.sizes).tolist()
         return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
-    def positions(self, of_means: int) -> Array:
-        """Each sorted row's position in its table. A row of means is given the position `of_means`."""
+    def positions(self, length: int) -> Array:
+        """Each sorted row's position in its table. A row of means comes after the table's `length`."""
         positions = self.places[self.order]
-        return np.append(positions, of_means) if self.has_means else positions
+        return np.append(positions, length) if self.has_means else positions
 
     def weights(self, mean: float | None = None) -> Array | None:
         """The sorted rows' sampling weights over a `mean`, by default their own. A row of means has the weight 1."""
@@ -82,60 +89,33 @@ class RawTerms:
         """Put one term's values into a column."""
         self.recipes[place].write(self.rows, self.order, out)
 
-    @cached_property
-    def dense(self) -> Array:
-        """The places of the terms that are not kept as codes."""
-        is_dense = np.ones(len(self.recipes), dtype=bool)
-        for part in self._parts:
-            is_dense[part.columns] = False
-        advice = f"{FEWER} If only the memory is over its limit, use smaller partitions."
-        check_matrix(ENCODING, self.size, int(is_dense.sum()), advice, MAX_TERMS)
-        return np.flatnonzero(is_dense)
-
-    @property
-    def _parts(self) -> tuple[Part, ...]:
-        return () if self.levels is None else self.levels.parts
-
     def moments(self) -> dict[int, Moments]:
         """The terms' moments in each group that has rows here, by its number. All chunks' moments give the scaling."""
         spans = {group: rows for group, rows in enumerate(self.spans) if rows.stop > rows.start}
         if not spans:
             return {}
-        weights, repeats = self.weights(mean=1.0), self.repeats
-        s = {group: None if weights is None else weights[rows] for group, rows in spans.items()}
+        coded = () if self.levels is None else self.levels.parts
+        advice = f"{FEWER} If only the memory is over its limit, use smaller partitions."
+        dense, weights = dense_among(len(self.recipes), coded, self.size, advice), self.weights(mean=1.0)
         found: dict[int, list[Moments]] = {group: [] for group in spans}
-        for block in self._dense_blocks():
+        pieces: Iterator[Any] = itertools.chain(self._few_at_a_time(dense), coded)
+        for piece in pieces:
             for group, rows in spans.items():
-                found[group].append(measure(block[rows], s[group]))
-        for part in self._parts:
-            for group, rows in spans.items():
-                found[group].append(measure(replace(part, basis=part.basis[rows]), s[group]))
-        order = np.argsort(np.concatenate([self.dense, *(part.columns for part in self._parts)]))
+                own = replace(piece, basis=piece.basis[rows]) if isinstance(piece, Part) else piece[rows]
+                found[group].append(measure(own, None if weights is None else weights[rows]))
+        order = np.argsort(np.concatenate([dense, *(part.columns for part in coded)]))
         moments = {group: Moments.beside(each, order) for group, each in found.items()}
-        if weights is not None and repeats is not None:
-            squares = weights**2 / repeats  # a row that stands for r people is r rows, each of weight s / r
+        if weights is not None and self.repeats is not None:
+            squares = weights**2 / self.repeats  # a row that stands for r people is r rows, each of weight s / r
             for group, rows in spans.items():
                 moments[group] = replace(moments[group], squared_total=squares[rows].sum())
         return moments
 
-    def _dense_blocks(self) -> Iterator[Array]:
-        """The dense terms, a few at a time in one buffer: fresh memory costs more than writing them again."""
+    def _few_at_a_time(self, places: Array) -> Iterator[Array]:
+        """Some terms' columns, in one buffer: fresh memory costs more than writing them again."""
         width = max(1, BLOCK // self.size)
-        buffer = np.empty((self.size, min(width, len(self.dense))), order="F")
-        for some in chunks(len(self.dense), width):
-            for column, place in enumerate(self.dense[some]):
+        buffer = np.empty((self.size, min(width, len(places))), order="F")
+        for some in chunks(len(places), width):
+            for column, place in enumerate(places[some]):
                 self.write(place, buffer[:, column])
-            yield buffer[:, : len(self.dense[some])]
-
-    def standardised(self, scaling: Scaling) -> tuple[Array, list[Part], Array]:
-        """The terms on a scaling that was found elsewhere, as the `numbers`, `parts` and `shift` of `assemble`."""
-        numbers = np.empty((self.size, 1 + len(self.dense)), order="F")
-        for values, place in zip(numbers.T[1:], self.dense, strict=True):
-            self.write(place, values)
-            values -= scaling.centre[place]
-            values *= 1 / scaling.scale[place]
-        parts, shift = [], np.append(1.0, np.zeros(len(self.recipes)))
-        for part in self._parts:
-            table, shift[1 + part.columns] = scaled_levels(part, scaling.keep(part.columns))
-            parts.append(Part(part.basis, table, 1 + part.columns))
-        return numbers, parts, shift
+            yield buffer[:, : len(places[some])]

@@ -11,7 +11,7 @@ import pandas as pd
 from balancing.data.chunk import DATA, NEGLIGIBLE, TARGET, Chunk, TableReader
 from balancing.data.columns import Column, crossed, levels_among, may_count_rows
 from balancing.data.convert import present
-from balancing.data.formula import Source
+from balancing.data.formula import Product, Source, sources_of
 from balancing.data.frame import Found, column
 from balancing.data.population.spelling import respellings
 from balancing.data.sentinels import Extremes
@@ -134,6 +134,7 @@ class Profile:
         marks: What the treatment's column holds where it names no arm, such as "NA".
         dropped: By the treatment's label, or under None if there is no treatment.
         means: By numeric column, the value that would fill its gaps.
+        filled: By product, the rows in which it would read a filled value.
         cells: For each crossed margin, the combinations of `folded` levels that occur. None stands for a gap.
     """
 
@@ -154,6 +155,7 @@ class Profile:
     factors: dict[Source, Labels] = field(default_factory=dict)
     numbers: dict[Source, Numbers] = field(default_factory=dict)
     means: dict[Source, Mean] = field(default_factory=dict)
+    filled: dict[Product, int] = field(default_factory=dict)
     cells: dict[tuple[Any, ...], dict[tuple[Hashable, ...], int]] = field(default_factory=dict)
 
     @property
@@ -225,6 +227,7 @@ def _of_covariates(chunk: Chunk, reader: TableReader) -> dict[str, Any]:
         "factors": factors,
         "numbers": numbers,
         "means": means,
+        "filled": _filled(chunk, reader.products) if chunk.gaps and reader.missing == "indicator" else {},
         "cells": {sources: _cells(chunk, sources) for sources in crossings},
     }
 
@@ -237,6 +240,16 @@ def _dropped(chunk: Chunk) -> dict[Hashable, int]:
     codes, levels = chunk.treatment.values[~chunk.is_kept], chunk.treatment.levels or []
     counts = np.bincount(codes[codes >= 0])
     return {levels[code]: int(counts[code]) for code in np.flatnonzero(counts)}
+
+
+def _filled(chunk: Chunk, products: list[Product]) -> dict[Product, int]:
+    """A factor that a product reads directly does not count, since its missing rows get a level to themselves."""
+    counts = {}
+    for product in products:
+        parts = tuple(part for part in product if not isinstance(part, Source) or chunk.columns[part].levels is None)
+        masks = [chunk.gaps[source] for source in sources_of([parts]) if source in chunk.gaps]
+        counts[product] = int(np.count_nonzero(np.logical_or.reduce(masks)))
+    return counts
 
 
 def _few(values: Array) -> Array:
@@ -260,8 +273,7 @@ def _cells(chunk: Chunk, sources: tuple[Any, ...]) -> dict[tuple[Hashable, ...],
         own = chunk.columns[source]
         # A gap's code of −1 becomes 0, with the level None.
         factors.append(Column(own.label, chunk.kept(own.values) + 1, [None, *map(folded, own.levels or [])]))
-    codes, parts = crossed(factors)
-    cells = (tuple((each.levels or [])[code] for each, code in zip(factors, part, strict=True)) for part in parts)
+    codes, cells = crossed(factors)
     return dict(zip(cells, np.bincount(codes).tolist(), strict=True))
 
 

@@ -45,7 +45,7 @@ class ArmRows:
         self.study = study
         self.parts = [part for part in parts if not self._names_two_arms(part)]
         products: list[Product] = [(part,) for part in self.parts]
-        positions, groups = self._of_arms(study.positions), self._of_arms(study.group_numbers)
+        positions, groups = study.of_arms(study.positions, study.arms), study.of_arms(study.group_numbers, study.arms)
         self.size = len(positions)
         self.cells = {label: column(study.frame, label, "covariate").iloc[positions] for label in labels_of(products)}
         self.arrays = positions, groups, list(self.cells.values())
@@ -54,9 +54,6 @@ class ArmRows:
         reader, profiles = profiled(TableReader(products, "raise"), self._profile)
         self.encoder = Encoder.fit(reader, profiles, Grouping([]), {}, self._distinct)
         _check_complete(profiles[DATA], products)
-
-    def _of_arms(self, values: Array) -> Array:
-        return np.concatenate([values[rows] for rows in self.study.arms.values()])
 
     def _profile(self, reader: TableReader) -> dict[str, Profile]:
         profile, self.floats, self.whole = sum_rows(_profile, *self.arrays, reader=reader, size=self.size)
@@ -89,16 +86,7 @@ class ArmRows:
             found = _in_study_order(found, sample)
         else:
             found = map_rows(_of_encoded, *self.arrays, encoder=self.encoder, apply=partial(inputs.columns, spec, text))
-        return list(spec.column_names), self._padded(found)
-
-    def _padded(self, found: Array) -> Array:
-        study, start = self.study, 0
-        whole = np.zeros_like(study.positions, dtype=float, shape=(study.size, found.shape[1]))
-        for rows in study.arms.values():
-            stop = start + rows.stop - rows.start
-            whole[rows] = found[start:stop]
-            start = stop
-        return whole
+        return list(spec.column_names), self.study.from_arms(found, self.study.arms)
 
     def _is_treatment(self, part: Source | Code) -> bool:
         columns, treatment = self.study.frame.columns, self.study.treatment

@@ -1,14 +1,13 @@
 """The rows in use, sorted into groups, and how to read any other column on them."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data.columns import Column, read_labels, read_numbers
+from balancing.data.columns import Column, crossed, read_labels, read_numbers
 from balancing.data.encoder import Encoder
 from balancing.data.frame import advice_on_marks, find, has_column, name_of, rows_named, series_of, vector
 from balancing.data.sentinels import Extremes, warn_of_sentinels
@@ -158,24 +157,25 @@ class Sample:
 
     def numbers(self, given: Any, role: str, arms: Iterable[Hashable], advice: str) -> Array:
         """A numeric column on some arms, where it must be complete, and 0 on the others."""
+        arms = list(arms)
+        positions, name = self.of_arms(self.positions, arms), name_of(self.frame, given, role)
+        values = map_rows(read_numbers, vector(self.frame, given, role).iloc[positions], label=name, role=role)
+        gaps = ~np.isfinite(values)
+        if gaps.any():
+            raise refuse_gaps(role, name, rows_named(self.frame, positions[gaps]), advice)
+        return self.from_arms(values, arms)
 
-        def read(positions: Array) -> Array:
-            cells, name = vector(self.frame, given, role).iloc[positions], name_of(self.frame, given, role)
-            values = map_rows(read_numbers, cells, label=name, role=role)
-            gaps = ~np.isfinite(values)
-            if gaps.any():
-                raise refuse_gaps(role, name, rows_named(self.frame, positions[gaps]), advice)
-            return values
+    def of_arms(self, values: Array, arms: Collection[Hashable]) -> Array:
+        """Some arms' rows of an array, one arm after another."""
+        return np.concatenate([values[self.arms[arm]] for arm in arms])
 
-        return self._on_arms(arms, read)
-
-    def _on_arms(self, arms: Iterable[Hashable], read: Callable[[Array], Array]) -> Array:
-        """What `read` gives for the positions of some arms' rows, with 0 for the other rows."""
-        spans = [self.arms[arm] for arm in arms]
-        values, whole, start = read(np.concatenate([self.positions[rows] for rows in spans])), self.zeros(), 0
-        for rows in spans:
-            stop = start + rows.stop - rows.start
-            whole[rows], start = values[start:stop], stop
+    def from_arms(self, values: Array, arms: Collection[Hashable]) -> Array:
+        """The reverse of `of_arms`, with 0 for the other rows."""
+        whole, start = np.zeros_like(self.positions, dtype=float, shape=(self.size, *values.shape[1:])), 0
+        for arm in arms:
+            stop = start + self.count(arm)
+            whole[self.arms[arm]] = values[start:stop]
+            start = stop
         return whole
 
     def check_outcome(self, given: Any) -> None:
@@ -187,9 +187,10 @@ class Sample:
             where = "among the covariates" if label in self.covariates else "the treatment"
             raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
 
-    def outcome(self, given: Any, arms: Iterable[Hashable]) -> Array:
+    def outcome(self, given: Any, arms: Collection[Hashable]) -> Array:
         is_reweighted, is_flagged = self.target.known, self.target.name == "AO"
-        return self._on_arms(arms, lambda rows: read_outcome(self.frame, given, rows, is_reweighted, is_flagged))
+        positions = self.of_arms(self.positions, arms)
+        return self.from_arms(read_outcome(self.frame, given, positions, is_reweighted, is_flagged), arms)
 
     def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
         """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
@@ -199,13 +200,7 @@ class Sample:
     def subgroups_by(self, by: Any) -> Subgroups:
         """The subgroups that `by` gives. It is a value for each row, or a list of columns to cross."""
         read = read_subgroups(self.frame, by, self.positions[self.sampled])
-        codes: Any = 0
-        cells: list[tuple[Hashable, ...]] = [()]
-        for each in read:  # cross the subgroups so far with this column's levels
-            levels = each.levels or []
-            found = labels_of(codes * len(levels) + each.values, each.label)
-            cells = [(*cells[pair // len(levels)], levels[pair % len(levels)]) for pair in found.levels or []]
-            codes = found.values.astype(np.int64)
+        codes, cells = crossed(read)
         whole = np.full_like(self.positions, -1)  # a known target's rows are in no subgroup
         whole[self.sampled] = codes
         return Subgroups([each.label for each in read], cells, whole)
@@ -214,21 +209,16 @@ class Sample:
 def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:
     """Some rows' clusters, strata or subgroups, which must be complete."""
     cells, name = vector(frame, given, role).iloc[positions], name_of(frame, given, role)
-    found = labels_of(cells, plain(name))
+    found = read_labels(cells, plain(name))
     gaps = found.values < 0
     if gaps.any():
         raise MissingValues(f"The {role} is missing in {rows_named(frame, positions[gaps])}.")
     return Column(name, found.values.astype(np.int64), found.levels, found.dtype)
 
 
-@singledispatch
-def labels_of(cells: Any, name: Hashable) -> Column:
-    """`read_labels`, for cells wherever they are."""
-    return read_labels(pd.Series(cells, copy=False), name)
-
-
 def read_subgroups(frame: pd.DataFrame, by: Any, positions: Array) -> list[Column]:
-    if not (columns := by if isinstance(by, list) and len(by) != len(frame) else [by]):
+    columns = by if isinstance(by, list) and len(by) != len(frame) else [by]
+    if not columns:
         raise DataError("by= is empty. Name a column, or leave it out.")
     read = [read_groups(frame, given, positions, "subgroup") for given in columns]
     for each in read:

@@ -83,11 +83,10 @@ def in_threads(work: Callable[[int], T], starts: range, cells: int) -> list[T]:
         return list(pool.map(work, starts))
 
 
-def standardise_levels(raw: Part, layout: Layout) -> tuple[Scaling, Any, Array]:
-    """The scaling of a factor's terms, and the table and the shift that give them standardised."""
+def scaling_of_levels(raw: Part, layout: Layout) -> Scaling:
+    """The scaling of a factor's terms."""
     with np.errstate(all="ignore"):
-        scaling = _standardise(_Sparse(raw, layout), layout)
-    return scaling, *scaled_levels(raw, scaling)
+        return _standardise(_Sparse(raw, layout), layout)
 
 
 def scaled_levels(raw: Part, scaling: Scaling) -> tuple[Any, Array]:

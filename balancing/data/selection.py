@@ -18,6 +18,7 @@ from balancing.data.matrix import RawTerms
 from balancing.data.profile import Profile, over_tables, profiled
 from balancing.data.recipes import Encoded, Feature, Recipe, with_distinct_names
 from balancing.data.sample import Sample, sample_of, slices
+from balancing.data.scaling import Scaling
 from balancing.data.study import Study, build
 from balancing.data.target import Target
 from balancing.errors import DataError, listing, warn
@@ -142,19 +143,12 @@ class Selection:
 
     def built(self, rowless: Sample, observed: Any) -> Study:
         """The study, given all of it that has no rows."""
-        names = self.encoder.grouping.names
         raw = self.encoder.terms_of(list(self.chunks.values()), self.encoded)
         raw = replace(raw, has_means=not rowless.target.has_rows)
         if observed is not None:
             raw, rowless = self._with_losses(raw, rowless, observed)
-        sample = replace(
-            rowless,
-            positions=raw.positions(of_means=len(self.frame)),
-            groups=slices(names, raw.sizes, rowless.treatment),
-            weights=raw.weights(),
-            repeats=raw.repeats,
-        )
-        return _study_of(sample, raw)
+        slices(self.encoder.grouping.names, raw.sizes, rowless.treatment)  # raises if a group is empty
+        return study_of(rowless, raw)
 
     @cached_property
     def encoded(self) -> Encoded:
@@ -210,13 +204,22 @@ class Reselection(Selection):
         order = np.argsort(np.argsort(study.positions))[: self.size]
         raw = RawTerms(with_distinct_names(recipes), self.encoded, [order], order, has_means=not study.target.has_rows)
         notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
-        found = _study_of(replace(sample_of(study), notes=notes, encoder=None), raw)
+        found = build(replace(sample_of(study), notes=notes, encoder=None), raw.terms, raw.write, raw.levels)
         warn_of_constants(found)
         return found
 
 
-def _study_of(sample: Sample, raw: RawTerms) -> Study:
-    return build(sample, [recipe.term for recipe in raw.recipes], raw.write, raw.levels)
+def study_of(rowless: Sample, raw: RawTerms, scaling: Scaling | None = None, mean: float | None = None) -> Study:
+    """The study of some rows. If they are one chunk of many, all give the `scaling` and the weights' `mean`."""
+    assert rowless.encoder is not None
+    sample = replace(
+        rowless,
+        positions=raw.positions(len(rowless.frame)),
+        groups=dict(zip(rowless.encoder.grouping.names, raw.spans, strict=True)),
+        weights=raw.weights(mean),
+        repeats=raw.repeats,
+    )
+    return build(sample, raw.terms, raw.write, raw.levels, scaling)
 
 
 def _read_lost(frame: pd.DataFrame, observed: Any, positions: Array) -> Array:

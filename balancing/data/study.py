@@ -8,15 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from balancing.data.coding import with_means
+from balancing.data.coding import dense_among, with_means
 from balancing.data.columns import Term, names_of
 from balancing.data.sample import Sample, sample_of, slices
-from balancing.data.scaling import Layout, Scaling, standardise, standardise_levels
+from balancing.data.scaling import Layout, Scaling, scaled_levels, scaling_of_levels, standardise
 from balancing.errors import DataError
 from balancing.support.arrays import Array, frozen, squared
 from balancing.support.bases import Part
 from balancing.support.coded import Coded
-from balancing.support.limits import ENCODING, FEWER, MAX_TERMS, check_matrix
 from balancing.support.rows import row_by_row
 
 
@@ -216,46 +215,31 @@ def _weighted_squares(X: Any, *, centre: Array, by_term: Array) -> Array:
     return np.concatenate([block @ by_term for _, block in squared(X, centre)])
 
 
-def build(sample: Sample, terms: list[Term], write: Callable[[int, Array], None], levels: Coded | None) -> Study:
-    """The study of a sample, with its terms standardised and the constant ones set aside.
-
-    `levels` holds the terms that are codes. `write(place, out)` puts the values of any other term into `out`.
-    """
-    target, groups = sample.target, sample.groups
-    place = None if target.group is None else list(groups).index(target.group)
-    if unseen := [label for label in sample.lost if not sample.count(label)]:
-        raise DataError(f"Arm {unseen[0]!r} has no row whose outcome was seen: observed= is 0 in all of them.")
-    seen = [sample.arms[label] for label in sample.lost]
-    layout = Layout(list(groups.values()), sample.weights, place, not target.has_rows, sample.repeats, seen)
-    coded = [part.columns for part in levels.parts] if levels else []
-    dense = np.delete(np.arange(len(terms)), np.concatenate(coded) if coded else [])
-    check_matrix(ENCODING, sample.size, len(dense), FEWER, MAX_TERMS)
-    numbers = np.empty((sample.size, 1 + len(dense)), order="F")
-    scalings = standardise(numbers[:, 1:], lambda place, out: write(dense[place], out), layout)
-    parts, shift = [], np.append(1.0, np.zeros(len(terms)))
-    for raw in levels.parts if levels else ():
-        scaling, table, shift[1 + raw.columns] = standardise_levels(raw, layout)
-        scalings.append(scaling)
-        parts.append(Part(raw.basis, table, 1 + raw.columns))
-    scaling = Scaling.joined(scalings).keep(np.argsort(np.concatenate([dense, *coded])))
-    return assemble(sample, terms, scaling, numbers, dense, levels, parts, shift)
-
-
-def assemble(
+def build(
     sample: Sample,
     terms: list[Term],
-    scaling: Scaling,
-    numbers: Array,
-    dense: Array,
+    write: Callable[[int, Array], None],
     levels: Coded | None,
-    parts: list[Part],
-    shift: Array,
+    scaling: Scaling | None = None,
 ) -> Study:
-    """The study of terms that are standardised already. The constant ones are set aside.
+    """The study of a sample, with its terms standardised and the constant ones set aside.
 
-    `numbers` has a spare first column, and then the terms whose places are `dense`. `parts` and `shift` give the other
-    terms, as in a `Coded` matrix.
+    `levels` holds the terms that are codes. `write(place, out)` puts the values of any other term into `out`. The
+    `scaling` is found from these rows, unless they are only a part of those that gave it.
     """
+    coded = () if levels is None else levels.parts
+    dense = dense_among(len(terms), coded, sample.size)
+    numbers = np.empty((sample.size, 1 + len(dense)), order="F")  # the first column is for the ones
+    if scaling is None:
+        layout = _layout(sample)
+        scalings = standardise(numbers[:, 1:], lambda place, out: write(dense[place], out), layout)
+        scalings += [scaling_of_levels(raw, layout) for raw in coded]
+        scaling = Scaling.joined(scalings).keep(np.argsort(np.concatenate([dense, *(raw.columns for raw in coded)])))
+    else:
+        for values, place in zip(numbers.T[1:], dense, strict=True):
+            write(place, values)
+            values -= scaling.centre[place]
+            values *= 1 / scaling.scale[place]
     if not np.isfinite(scaling.scale + scaling.centre).all():
         name = terms[np.flatnonzero(~np.isfinite(scaling.scale + scaling.centre))[0]].name
         raise DataError(f"The values of {name!r} are too large for float64 arithmetic. Rescale them.")
@@ -271,7 +255,12 @@ def assemble(
         numbers[:, 0] = 1
     design: Any = frozen(numbers)[:, : 1 + len(varying)]
     if levels is not None:
-        parts += [Part(design[:, 1:], None, 1 + dense[varying])] if len(varying) else []
+        parts, shift = [], np.append(1.0, np.zeros(len(terms)))
+        for raw in coded:
+            table, shift[1 + raw.columns] = scaled_levels(raw, scaling.keep(raw.columns))
+            parts.append(Part(raw.basis, table, 1 + raw.columns))
+        if len(varying):
+            parts.append(Part(design[:, 1:], None, 1 + dense[varying]))
         design = Coded(sample.size, tuple(parts), shift, is_frozen=True)
         if len(kept) < len(terms):
             design, levels = design[:, np.append(0, 1 + kept)], levels[:, kept]
@@ -283,3 +272,13 @@ def assemble(
         scaling=scaling.keep(kept),
         levels=levels,
     )
+
+
+def _layout(sample: Sample) -> Layout:
+    target, groups = sample.target, sample.groups
+    for label in sample.lost:
+        if not sample.count(label):
+            raise DataError(f"Arm {label!r} has no row whose outcome was seen: observed= is 0 in all of them.")
+    place = None if target.group is None else list(groups).index(target.group)
+    seen = [sample.arms[label] for label in sample.lost]
+    return Layout(list(groups.values()), sample.weights, place, not target.has_rows, sample.repeats, seen)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from balancing.data import Study
-from balancing.data.sample import labels_of
+from balancing.data.columns import read_labels
 from balancing.errors import DataError, listing
 from balancing.support.arrays import Array, looked_up, norm
 
@@ -40,7 +40,7 @@ class Sampling:
             by_unit = by_row
         else:  # surveys number their clusters afresh in each stratum
             width = int(units.max()) + 1
-            pairs = labels_of(by_row * width + units, "cluster")
+            pairs = read_labels(by_row * width + units, "cluster")
             units, by_unit = pairs.values.astype(np.int64), np.array(pairs.levels) // width
         if lonely := [names[place] for place in np.flatnonzero(np.bincount(by_unit) == 1)]:
             unit = "row" if cluster is None else "cluster"

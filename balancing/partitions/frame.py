@@ -13,9 +13,8 @@ from balancing.data.alignment import in_study_order
 from balancing.data.columns import Column, read_labels
 from balancing.data.convert import as_series
 from balancing.data.frame import Found, rows_named, series_of, vector
-from balancing.data.sample import labels_of
 from balancing.errors import DataError, refuse_spread
-from balancing.partitions.array import METHODS, Partitioned, GroupRows
+from balancing.partitions.array import METHODS, GroupRows, Partitioned
 from balancing.partitions.cluster import Job, Parts
 from balancing.partitions.graph import Graph, Input, Node, beneath, evaluate, step_of
 from balancing.partitions.lineage import may_change_order
@@ -179,8 +178,8 @@ def _in_study_order(frame: PartitionedFrame, given: Any, positions: Partitioned,
     return _taken(given, positions)
 
 
-@labels_of.register
-def _labels_of(cells: Partitioned, name: Hashable) -> Column:
+@read_labels.register
+def _read_labels(cells: Partitioned, name: Hashable) -> Column:
     """The distinct values are read as a column in memory would be. Each chunk then looks its own up."""
     distinct = reduce(stacked, sum_rows(_distinct, cells))
     distinct = _distinct(distinct)[0]

@@ -9,7 +9,7 @@ from balancing.data import Study
 from balancing.data.convert import is_spread
 from balancing.designs import DESIGNS, Population
 from balancing.errors import DataError, refuse_spread
-from balancing.partitions.study import prepare
+from balancing.partitions.preparation import prepare
 from balancing.request import Request, Run
 from balancing.solving import Solver, Start
 from balancing.solving.attempt import Unsuitable

@@ -1,29 +1,55 @@
 """Make a `Study` whose arrays stay on the workers, from the blocks that they hold."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from balancing.data import Study
-from balancing.partitions import preparation
-from balancing.partitions.array import Partitioned, GroupRows
+from balancing.partitions.array import GroupRows, Partitioned
 from balancing.partitions.frame import PartitionedFrame
-from balancing.partitions.graph import Graph, Input, step_of
-from balancing.partitions.preparation import Block
-from balancing.request import Request
-from balancing.support.arrays import Array
+from balancing.partitions.graph import Input, step_of
+from balancing.support.arrays import Array, frozen
+from balancing.support.bases import Codes
 
 
-def prepare(request: Request) -> Study:
-    found = preparation.prepare(request)
-    metadata, sizes = found.metadata, found.sizes
-    labels = list(metadata.groups)
-    layouts = [list(sizes.T), [sizes[:, labels.index(arm)] for arm in metadata.reweighted]]
-    graph = Graph(found.blocks, layouts)
-    frame = PartitionedFrame(found.data, graph, found.marked, found.marks, found.block_of, WeakKeyDictionary())
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The rows of a study that lie in one partition, with that partition's `index`. The rest is as in a `Study`.
+
+    Every group is here, though it may be empty. The `positions` are in the partition.
+    """
+
+    groups: dict[Hashable, slice]
+    lean_design: Any
+    positions: Array
+    weights: Array | None
+    repeats: Array | None
+    index: pd.Index
+
+    @classmethod
+    def of(cls, study: Study, index: pd.Index) -> "Block":
+        return cls(study.groups, study.lean_design, study.positions, study.weights, study.repeats, index)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self.lean_design, np.ndarray):
+            frozen(self.lean_design)
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it moves blocks to disk."""
+        arrays = [self.positions, self.weights, self.repeats, self.index]
+        design = self.lean_design
+        for basis in [design] if isinstance(design, np.ndarray) else [part.basis for part in design.parts]:
+            arrays += [basis.codes, basis.values] if isinstance(basis, Codes) else [basis]
+        return sum(each.nbytes for each in arrays if each is not None)
+
+
+def on_workers(metadata: Study, frame: PartitionedFrame, sizes: Array) -> Study:
+    """A study that has no rows, given those of the frame's blocks. `sizes` counts them by block and by group."""
+    graph, labels = frame.graph, list(metadata.groups)
     starts = frame.sizes.cumsum() - frame.sizes
 
     def array(read: Callable[..., Any], empty: Array, **shared: Any) -> Partitioned:
@@ -32,7 +58,7 @@ def prepare(request: Request) -> Study:
         nodes = (graph.node(step, inputs, own) for step, own in zip(steps, sizes.T, strict=True))
         return Partitioned(graph, [GroupRows(node) for node in nodes], empty, is_frozen=True)
 
-    study = replace(
+    return replace(
         metadata,
         frame=frame,
         positions=array(_positions, np.zeros(0, dtype=int), starts=starts),
@@ -41,7 +67,6 @@ def prepare(request: Request) -> Study:
         repeats=None if metadata.repeats is None else array(_field, np.zeros(0), name="repeats"),
         levels=None,
     )
-    return request.design.adopt(study)
 
 
 def _field(block: Block, number: int, group: Hashable, name: str) -> Any:

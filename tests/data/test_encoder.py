@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import balancing as bl
+from balancing.data.sample import sample_of
+from balancing.data.selection import study_of
 from tests.helpers import toy
 
 FORMULA = "a * group + C(b // 30) + np.log(b)"
@@ -21,10 +23,9 @@ def test_a_few_rows_get_the_terms_that_they_had_in_the_fit():
     data, study = fitted()
     encoder = pickle.loads(pickle.dumps(study.encoder))
     positions = np.flatnonzero((data.group == "west") & (data.b < 60))[::-1]  # they lack some levels
-    raw = encoder.transform(data.iloc[positions])
-    numbers, _, _ = raw.standardised(study.scaling)
-    in_study = np.argsort(study.positions)[positions[raw.positions(of_means=0)]]
-    np.testing.assert_allclose(numbers[:, 1:], study.X[in_study], atol=1e-12)
+    few = study_of(sample_of(study), encoder.transform(data.iloc[positions]), study.scaling)
+    in_study = np.argsort(study.positions)[positions[few.positions]]
+    np.testing.assert_allclose(few.X, study.X[in_study], atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -40,4 +41,4 @@ def test_a_few_rows_get_the_terms_that_they_had_in_the_fit():
 def test_what_the_fit_never_saw_is_named(change, words):
     data, study = fitted()
     with pytest.raises(bl.DataError, match=words):
-        study.encoder.transform(data.iloc[:2].assign(**change)).standardised(study.scaling)
+        study_of(sample_of(study), study.encoder.transform(data.iloc[:2].assign(**change)), study.scaling)

@@ -1,4 +1,4 @@
-"""The blocks on the workers are the rows of the study in memory, and the metadata is the rest of it."""
+"""The blocks on the workers are the rows of the study in memory, and the rest of the study is the same too."""
 
 from dataclasses import fields, replace
 
@@ -59,13 +59,12 @@ def assert_same_study(request):
     found, said = heard(lambda: prepare(replace(request, data=parted(request.data))))
     assert said == warnings
     for name in ("groups", "terms", "skipped", "observed", "treatment", "covariates", "notes"):
-        assert getattr(found.metadata, name) == getattr(expected, name), name
+        assert getattr(found, name) == getattr(expected, name), name
     for each in fields(expected.scaling):
-        ours, theirs = (getattr(one.scaling, each.name) for one in (found.metadata, expected))
+        ours, theirs = (getattr(one.scaling, each.name) for one in (found, expected))
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9, err_msg=each.name)
 
-    blocks = [each.compute() for each in found.blocks.values]
-    assert found.sizes.tolist() == [[rows.stop - rows.start for rows in each.groups.values()] for each in blocks]
+    blocks = [each.compute() for each in found.frame.graph.blocks.kept.values]
     starts = np.cumsum([0, *(len(block.index) for block in blocks[:-1])])
     blocks = [replace(block, positions=block.positions + start) for block, start in zip(blocks, starts, strict=True)]
     for name in ("positions", "lean_design", "weights", "repeats"):

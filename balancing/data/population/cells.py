@@ -47,20 +47,17 @@ class Cells:
     def __call__(self, rows: Encoded) -> Array:
         """Each row's cell."""
         columns = [rows.columns[source] for source in self.sources]
-        parts: list[tuple[int, ...]]
-        if len(columns) == 1:
-            codes, parts = columns[0].values, [(code,) for code in range(len(columns[0].levels or []))]
+        if len(columns) > 1:
+            codes, found = crossed(columns)
         else:
-            codes, parts = crossed(columns)
-        if parts == self.parts:
+            codes, found = columns[0].values, [(level,) for level in columns[0].levels or []]
+        places = {self.levels(part): place for place, part in enumerate(self.parts)}
+        if found == list(places):
             return codes
-        places = {part: place for place, part in enumerate(self.parts)}
-        cells = recoded(codes, [places.get(part, -1) for part in parts], len(self.parts))
+        cells = recoded(codes, [places.get(cell, -1) for cell in found], len(places))
         if cells.min(initial=0) < 0:
-            unseen = (as_level(self.levels(parts[code])) for code in np.unique(codes[cells < 0]))
-            raise DataError(
-                f"The margin {self.key!r} has the cell {listing(unseen)}, which none of the fit's rows has."
-            )
+            unseen = listing(as_level(found[code]) for code in np.unique(codes[cells < 0]))
+            raise DataError(f"The margin {self.key!r} has the cell {unseen}, which none of the fit's rows has.")
         return cells
 
     def levels(self, part: tuple[int, ...]) -> tuple[Hashable, ...]:

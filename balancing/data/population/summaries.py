@@ -70,7 +70,7 @@ def summary_recipes(label: Hashable, given: Any, source: Source, rows: Selection
         )
     few = profile.numbers[source].few
     wanted = {name: _in_units(label, name, figure, few) for name, figure in _figures(label, given).items()}
-    filled = profile.gaps[source].count / profile.used if fitted.is_filled else 0
+    filled = profile.filled.get((source,), 0) / profile.used
 
     def recipe(name: Hashable, kind: str, centre: float, target: float) -> Recipe:
         term = Term(name, label, filled=filled, is_spread=kind == "square")
