@@ -14,8 +14,8 @@ from balancing.modelling.calling import call
 from balancing.modelling.checks.codes import warn_of_codes
 from balancing.modelling.checks.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.checks.ranges import warn_out_of_range
+from balancing.modelling.duals import costs
 from balancing.modelling.method import Method
-from balancing.modelling.prices import costs
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
 from balancing.solving.verification import TOLERANCE
