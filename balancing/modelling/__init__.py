@@ -4,6 +4,7 @@ from balancing.data import Study, Target
 from balancing.data.polynomial import polynomial
 from balancing.errors import counted, warn
 from balancing.modelling.arm import Arm
+from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.method import Method
 from balancing.modelling.task import Task
 from balancing.modelling.tolerance import checked_tolerance
@@ -45,6 +46,7 @@ __all__ = [
     "Logit",
     "Method",
     "OutcomeModel",
+    "Sandwich",
     "Study",
     "Target",
     "Task",

@@ -16,6 +16,7 @@ from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
 from balancing.errors import DataError, listing
 from balancing.modelling.influence.derivative import Influence
+from balancing.modelling.influence.sandwich import Sandwich
 from balancing.support.arrays import Array, effective_size, gram, padded
 from balancing.support.memory import totals
 from balancing.support.options import check_choice
@@ -94,13 +95,14 @@ def checked_weights(weights: Any, study: Study) -> dict[Hashable, Array]:
         checked[arm] = w = aligned(study, weights[arm], what, study.arms[arm])
         if w.ndim > 1:
             raise DataError(f"{what} have the shape {w.shape}, but must be one number for each row.")
-        if not 0 < (total := w.sum()) < np.inf:
+        total = w.sum()
+        if not 0 < total < np.inf:
             raise DataError(f"{what} sum to {total:.3g}. They must be finite, with a positive sum.")
     return checked
 
 
 def known_weights(rows: slice, p: Array, size: int, scaled_by: Estimated | None = None) -> Estimated:
-    """Weights that follow only their own rows' sampling weights, and a total: by default their own."""
+    """Weights that depend only on their own rows' sampling weights, and on a total: by default their own."""
     total_rows, shares = (rows, p) if scaled_by is None else (scaled_by.rows, scaled_by.values)
 
     def influence(u: Array) -> Array:
@@ -129,7 +131,8 @@ def regression_predictions(
     scores = s * (y - values)[rows]
 
     def influence(u: Array) -> Array:
-        return padded(scores * (design[rows] @ solve_symmetric(information, u @ design)), rows, len(design))
+        sandwich = Sandwich.of(design[rows], scores, information)
+        return padded(sandwich.influence(u @ design), rows, len(design))
 
     return Estimated(slice(None), values, influence, design)
 

@@ -14,6 +14,7 @@ from balancing.methods.propensity.d2vd_objective import Objective
 from balancing.modelling import (
     Estimated,
     OutcomeModel,
+    Sandwich,
     Study,
     Task,
     Weighting,
@@ -23,7 +24,6 @@ from balancing.modelling import (
     check_overlap,
     regression_predictions,
     screen,
-    solve_symmetric,
 )
 
 ALPHA, BETA, GAMMA = range(3)
@@ -174,11 +174,10 @@ def _influence(J: Objective, theta: np.ndarray, block: int, slopes: np.ndarray) 
     """Each row's influence, through the nonzero coefficients, on Σ slopes × U theta[block]."""
     active = theta != 0
     active[:, 0] = True
-    gradient, adjoint = np.zeros_like(theta), np.zeros_like(theta)
+    gradient = np.zeros_like(theta)
     gradient[block] = slopes @ J.U
-    adjoint[active] = solve_symmetric(J.hessian(theta)[np.ix_(active.ravel(), active.ravel())], gradient[active])
-    rows = -(J.row_slopes(theta) * (adjoint @ J.U.T)).sum(axis=0)
-    return J.s * (rows - J.s @ rows / len(rows)) / len(rows)
+    scores = -J.row_slopes(theta) * J.s / len(J.s)
+    return Sandwich.of(J.U, scores.T, J.hessian(theta), active.ravel(), penalised=J.s).influence(gradient.T)
 
 
 def _weight_influence(J: Objective, theta: np.ndarray, rows: slice, p: np.ndarray, u: np.ndarray) -> np.ndarray:

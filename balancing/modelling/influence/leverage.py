@@ -125,10 +125,11 @@ class Leverage:
     others: tuple[Block, ...] = ()
 
     @classmethod
-    def of_regression(cls, rows: slice, design: Array, weights: Array) -> "Leverage":
-        """The leverage of weighted least squares."""
+    def of_regression(cls, rows: slice, design: Array, weights: Array, inverse: Array | None = None) -> "Leverage":
+        """The leverage of weighted least squares. A model of more than these rows passes its `inverse` information."""
+        if inverse is None:
+            inverse = invert_symmetric(gram(design, weights))
         block = Block(rows, design, np.arange(design.shape[1]))
-        inverse = invert_symmetric(gram(design, weights))
         return cls(inverse, [block], [Block(rows, design, block.numbers, weights)])
 
     @classmethod

@@ -1,4 +1,4 @@
-"""A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients follow the sample.
+"""A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients depend on the sample.
 
 For each row, s is its sampling weight, t is 1 if it is treated, π is its propensity score, and x holds 1 and its terms.
 The function ω is the method's choice. The *tilt* is the target's density over the sample's, as a function of π.
@@ -16,12 +16,12 @@ import problems
 from balancing.data import Study, overridable
 from balancing.errors import SolveError
 from balancing.modelling.influence.derivative import NoDerivative
+from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.task import Task
 from balancing.modelling.toolkit.propensity import overlap
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, gram
 from balancing.support.internals import LeanVariable
-from balancing.support.symmetric import invert_symmetric
 
 # A sum of terms π^a (1 − π)^b, as its pairs (a, b). Every weight and tilt has this form.
 Powers: TypeAlias = tuple[tuple[float, float], ...]
@@ -98,20 +98,19 @@ class Logit:
         return values, slopes
 
     @cached_property
-    def sandwich(self) -> tuple[Array, Array, Array]:
-        """The columns whose coefficients are free, each row's weighted score, and the inverse of the information."""
-        if not (gap := self.gap()) <= SOLVED:
+    def sandwich(self) -> Sandwich:
+        """The estimating equation, in the coefficients that are free."""
+        gap = self.gap()
+        if not gap <= SOLVED:
             raise NoDerivative(f"the Logit's coefficients miss the equation that its omega states, by {gap:.2g}")
         design = self.study.lean_design if self.active is None else self.study.lean_design[:, self.active]
-        (values, slopes), s = self.scores(), self.study.base()
-        return design, s * values, invert_symmetric(gram(design, -s * slopes))
+        values, slopes = self.scores()
+        s = self.study.base()
+        return Sandwich.of(design, s * values, gram(design, -s * slopes), penalised=None if self.active is None else s)
 
     def influence(self, gradient: Array) -> Array:
         """Each row's influence on some number through the coefficients, given that number's gradient in `eta`."""
-        design, scores, inverse = self.sandwich
-        influence = scores * (design @ (inverse @ (gradient @ design)))
-        # A lasso's scores do not sum to 0: its penalty grows with the sample.
-        return influence if self.active is None else influence - self.study.base() * influence.mean()
+        return self.sandwich.influence(gradient @ self.sandwich.design)
 
     def gap(self) -> float:
         """How far the estimating equation is from 0, in standardised units. A lasso meets only the intercept's."""
@@ -121,7 +120,8 @@ class Logit:
 
     def verify(self) -> "Logit":
         """Return this model, or raise a SolveError if it misses its estimating equation."""
-        if not (gap := self.gap()) <= TOLERANCE:
+        gap = self.gap()
+        if not gap <= TOLERANCE:
             raise SolveError(f"The propensity model misses its estimating equation by {gap:.3g}. Use solver='NEWTON'.")
         return self
 
@@ -130,7 +130,9 @@ class Logit:
 
         Raises an InfeasibleError if one of these arms would need infinite weights to represent such a row.
         """
-        treated, certain = self.study.groups[self.study.treated], certain_rows(self)
+        treated = self.study.groups[self.study.treated]
+        certain = self.eta < -CERTAIN
+        certain[treated] = self.eta[treated] > CERTAIN
         # A lasso keeps the coefficients finite. For the ATT, certain controls alone need no search.
         if self.active is not None or not (certain[treated].any() or self._has_edge() or tilt(self.study) != (1, 0)):
             return np.zeros_like(certain)
@@ -142,15 +144,8 @@ class Logit:
         return bool(np.any(low == high))
 
 
-def certain_rows(model: Logit) -> Array:
-    """A mask of the rows that the model puts in their own arm almost for certain."""
-    treated, certain = model.study.groups[model.study.treated], model.eta < -CERTAIN
-    certain[treated] = model.eta[treated] > CERTAIN
-    return certain
-
-
 def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
-    """The powers of π and of 1 − π in an arm's weights, which are the tilt over the chance of being in the arm."""
+    """The powers of π and of 1 − π in an arm's weights, which are the tilt over the probability of being in the arm."""
     a, b = tilt(study)
     return (a - 1, b) if arm == study.treated else (a, b - 1)
 

@@ -9,14 +9,14 @@ from scipy.special import log_softmax
 
 from balancing.data import Study
 from balancing.modelling.influence.derivative import Deferred, Derivative
+from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.toolkit.propensity import overlap
 from balancing.modelling.toolkit.propensity.logit import CERTAIN
-from balancing.modelling.toolkit.propensity.weights import clipping_notes, in_user_units, model_leverage
+from balancing.modelling.toolkit.propensity.weights import clipping_notes, in_user_units
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.solving.structured.losses import Softmax
 from balancing.support.arrays import Array
 from balancing.support.rows import kept, map_rows
-from balancing.support.symmetric import invert_symmetric
 
 
 def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float | None = None) -> Weighting:
@@ -30,18 +30,21 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
         clip: Keep the probabilities between `clip` and 1 − `clip`.
     """
     logs = kept(map_rows(log_softmax, study.lean_design @ B, axis=1))
-    active = free_coefficients(B, lasso)
+    active = np.abs(B) > 1e-7 if lasso else np.ones(B.shape, dtype=bool)
+    active[0] = True
     clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
 
     labels = list(study.groups)
     s, arms, fitted = study.base(), {}, _Multinomial(study, logs, active)
     for arm in study.reweighted:
-        rows, exponents = study.groups[arm], arm_exponents(study, arm)
+        rows = study.groups[arm]
+        # The weights are π_target / π_arm for the ATT, and 1 / π_arm for the ATE.
+        exponents = np.array([-1.0 if each == arm else float(each == study.target.group) for each in labels])
         if not lasso:
-            overlap.separated_rows(study, certain_against(study, logs, arm), [arm])
+            overlap.separated_rows(study, _certain_against(study, logs, arm), [arm])
         p = s[rows] * np.exp(clipped[rows] @ exponents) / s[study.target_rows].sum()
         moving = exponents * (clipped[rows] == logs[rows])
-        arms[arm] = Estimated(rows, p, Deferred(partial(_derivative, fitted, Estimated(rows, p), moving)))
+        arms[arm] = Estimated(rows, p, Deferred(partial(fitted.derivative, rows, p, moving)))
     model = {
         "propensity": lambda: by_arm({arm: study.by_row(np.exp(clipped[:, k]), arm) for k, arm in enumerate(labels)}),
         "coefficients": lambda: by_arm({arm: in_user_units(study, B[:, k] - B[:, 0]) for k, arm in enumerate(labels)}),
@@ -49,18 +52,7 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
     return Weighting(arms, model=model, notes=clipping_notes(study, (clipped != logs).any(axis=1), clip))
 
 
-def free_coefficients(B: Array, lasso: bool) -> Array:
-    active = np.abs(B) > 1e-7 if lasso else np.ones(B.shape, dtype=bool)
-    active[0] = True
-    return active
-
-
-def arm_exponents(study: Study, arm: Hashable) -> Array:
-    """Each group's exponent in an arm's weights, which are π_target / π_arm for the ATT, and 1 / π_arm for the ATE."""
-    return np.array([-1.0 if each == arm else float(each == study.target.group) for each in study.groups])
-
-
-def certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
+def _certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
     """Which rows of other arms could hardly be in this arm, and which of its own could hardly be in some other."""
     rows, place = study.groups[arm], list(study.groups).index(arm)
     certain = (study.membership * logs).sum(axis=1) - logs[:, place] > CERTAIN
@@ -77,25 +69,22 @@ class _Multinomial:
     active: Array
 
     @cached_property
-    def sandwich(self) -> tuple[Array, Array]:
-        """Each row's weighted scores, and the inverse of the information. All the arms share them."""
-        study, logs, s = self.study, self.logs, self.study.base()
-        loss = Softmax.of(study.lean_design, s, logs.shape[1])
-        inverse = invert_symmetric(loss.hessian(logs, loss.slope(logs)), self.active.ravel(order="F"))
-        return s[:, None] * (study.membership - np.exp(logs)), inverse
+    def sandwich(self) -> Sandwich:
+        """The score equations, which all the arms share."""
+        X, s, logs = self.study.lean_design, self.study.base(), self.logs
+        loss = Softmax.of(X, s, logs.shape[1])
+        scores = s[:, None] * (self.study.membership - np.exp(logs))
+        return Sandwich.of(X, scores, loss.hessian(logs, loss.slope(logs)), self.active.ravel(order="F"), penalised=s)
 
+    def derivative(self, rows: slice, p: Array, exponents: Array) -> Derivative:
+        """Of weights p, in which each row's probabilities have these `exponents`."""
+        study, sandwich = self.study, self.sandwich
+        log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * np.exp(self.logs[rows])
 
-def _derivative(model: _Multinomial, weights: Estimated, exponents: Array) -> Derivative:
-    study, (scores, inverse) = model.study, model.sandwich
-    X, s, rows, p = study.lean_design, study.base(), weights.rows, weights.values
-    log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * np.exp(model.logs[rows])
+        def influence(u: Array) -> Array:
+            result = sandwich.influence(sandwich.design[rows].T @ ((p * u)[:, None] * log_slopes))
+            result[rows] += p * u
+            result[study.target_rows] -= (p @ u) * study.shares(study.target_rows)
+            return result
 
-    def influence(u: Array) -> Array:
-        adjoint = inverse @ (X[rows].T @ ((p * u)[:, None] * log_slopes)).ravel(order="F")
-        result = (scores * (X @ adjoint.reshape(model.active.shape, order="F"))).sum(axis=1)
-        result -= s * result.mean()
-        result[rows] += p * u
-        result[study.target_rows] -= (p @ u) * study.shares(study.target_rows)
-        return result
-
-    return Derivative(influence, leverage=partial(model_leverage, weights, X, scores, log_slopes, inverse))
+        return Derivative(influence, leverage=partial(sandwich.leverage, rows, p, log_slopes))

@@ -1,23 +1,19 @@
 """From a logistic model to inverse probability weights."""
 
 from collections.abc import Hashable, Mapping
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from scipy.special import expit
 
 from balancing.data import Study, overridable
 from balancing.errors import DataError, SolveError, counted
 from balancing.modelling.influence.derivative import Derivative
-from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
-from balancing.support.arrays import Array, divided, gram
+from balancing.support.arrays import Array, gram, padded
 from balancing.support.symmetric import independent
-
-NO_WEIGHTS = "The propensity model gives infinite or vanishing weights: the arms barely overlap."
 
 
 def in_user_units(study: Study, beta: Array) -> pd.Series:
@@ -58,7 +54,7 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     study = next(iter(models.values())).study
     if study.lost:
         raise DataError("inverse_probability() does not allow for observed=. Call it through in_stages().")
-    limit = log_odds_limit(clip)
+    limit = np.inf if clip is None else np.log((1 - clip) / clip)  # of the log odds
     arms = {}
     for arm, model in models.items():
         separated = model.separated([arm]) & (clip is None)
@@ -76,11 +72,6 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     return Weighting(arms, target, model=shown, notes=notes)
 
 
-def log_odds_limit(clip: float | None) -> float:
-    """The largest size of the log odds, if the probabilities stay between `clip` and 1 − `clip`."""
-    return np.inf if clip is None else np.log((1 - clip) / clip)
-
-
 def clipping_notes(study: Study, clipped: Array, clip: float | None) -> tuple[str, ...]:
     """A note on how many rows' probabilities were clipped, or no note if none were."""
     count, rows = np.count_nonzero(clipped[study.sampled]), len(clipped[study.sampled])
@@ -96,6 +87,7 @@ def modelled_target(study: Study, model: Logit, limit: float) -> Estimated | Non
 def powered_weights(
     model: Logit, rows: slice, powers: tuple[float, float], limit: float, separated: Array | None
 ) -> Estimated:
+    """Weights that are π^a (1 − π)^b on some rows, for the `powers` (a, b). `limit` clips the log odds."""
     study = model.study
     eta = model.eta if limit == np.inf else np.clip(model.eta, -limit, limit)
     p = power(eta[rows], *powers)
@@ -104,41 +96,23 @@ def powered_weights(
     if study.weights is not None:
         p *= study.weights[rows]
     p /= target_mass(study, eta).sum()
-    if not (np.isfinite(total := p.sum()) and total > 0):
-        raise SolveError(NO_WEIGHTS)
-    influence = partial(_influence, model, rows, p, powers, eta)
+    if not 0 < p.sum() < np.inf:
+        raise SolveError("The propensity model gives infinite or vanishing weights: the arms barely overlap.")
+
+    def influence(u: Array) -> Array:
+        """Each row's influence on Σ p u: directly, by the target's total, and by the model."""
+        mass = target_mass(study, eta)
+        through_total = -(p @ u) * mass / mass.sum()
+        direct = padded(p * u, rows, study.size)
+        direct[study.target_rows] += through_total
+        gradient = target_gradient(study, eta, through_total)
+        gradient[rows] += p * u * log_slope(eta[rows], *powers)
+        return direct + model.influence(gradient * (eta == model.eta))  # a clipped score does not move
 
     def leverage() -> Leverage:
-        design, scores, inverse = model.sandwich
-        slopes = log_slope(eta[rows], *powers) * (eta[rows] == model.eta[rows])
-        return model_leverage(Estimated(rows, p), design, scores[:, None], slopes[:, None], inverse)
+        return model.sandwich.leverage(rows, p, log_slope(eta[rows], *powers) * (eta[rows] == model.eta[rows]))
 
     return Estimated(rows, p, None if model.omega is None else Derivative(influence, leverage=leverage))
-
-
-def model_leverage(weights: Estimated, design: Array, scores: Array, log_slopes: Array, inverse: Array) -> Leverage:
-    """The leverage of inverse probability weights, whose mean and whose model each take up some of a row's noise.
-
-    `scores` and the weights' `log_slopes` have a column for each linear predictor, and `inverse` is the inverse of the
-    model's information.
-    """
-    rows, p, width = weights.rows, weights.values, design.shape[1]
-    # For each block of coefficients: its features, each row's factor in its influence, and its pull on them.
-    parts = [
-        (design, np.arange(width) + width * place, -scores[:, place], p * log_slopes[:, place])
-        for place in range(scores.shape[1])
-    ]
-    adjoint = inverse @ np.concatenate([pull @ design[rows] for *_, pull in parts])
-    on_total = (scores * (design @ adjoint.reshape((width, -1), order="F"))).sum(axis=1)
-    on_total[rows] += p
-    parts.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(inverse)]), on_total, p / p.sum()))
-    fits, feeds, others = [], [], []
-    for features, numbers, factor, pull in parts:
-        fits.append(Block(rows, features[rows], numbers, divided(factor[rows], p)))
-        feeds.append(Block(rows, features[rows], numbers, pull))
-        factor[rows] = 0
-        others.append(Block(slice(None), features, numbers, factor))
-    return Leverage(linalg.block_diag(inverse, 1), fits, feeds, tuple(others))
 
 
 @overridable
@@ -152,15 +126,3 @@ def target_mass(study: Study, eta: Array) -> Array:
 def target_gradient(study: Study, eta: Array, slopes: Array) -> Array:
     """The derivative in each row's log odds of something that has these slopes in the logarithms of `target_mass`."""
     return study.zeros()
-
-
-def _influence(model: Logit, rows: slice, p: Array, powers: tuple[float, float], eta: Array, u: Array) -> Array:
-    """Each row's influence on Σ p u: directly, by the target's total, and by the model. `eta` is already clipped."""
-    study = model.study
-    mass = target_mass(study, eta)
-    through_total = -(p @ u) * mass / mass.sum()
-    influence, gradient = study.zeros(), target_gradient(study, eta, through_total)
-    influence[rows] = p * u
-    influence[study.target_rows] += through_total
-    gradient[rows] += p * u * log_slope(eta[rows], *powers)
-    return influence + model.influence(gradient * (eta == model.eta))
