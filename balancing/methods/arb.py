@@ -54,26 +54,24 @@ class ARB(Method):
         terms = polynomial(task.study, self.degree)
         design, units = np.column_stack([np.ones(len(terms.M)), terms.M]), pd.Series(terms.units, terms.names)
         fits = {label: _elastic_net(task, arm, design, units) for label, arm in task.arms.items()}
-        return replace(
-            weighting,
-            outcome_model=OutcomeModel(task.y, {arm: predictions for arm, (predictions, _) in fits.items()}),
-            model={"coefficients": by_arm({arm: coefficients for arm, (_, coefficients) in fits.items()})},
-        )
+        outcome_model = OutcomeModel(task.y, {arm: predictions for arm, (predictions, _) in fits.items()})
+        coefficients = by_arm({arm: slopes for arm, (_, slopes) in fits.items()})
+        return replace(weighting, outcome_model=outcome_model, model={"coefficients": coefficients})
 
 
 def _elastic_net(task: Task, arm: Arm, design: np.ndarray, units: pd.Series) -> tuple[Estimated, pd.Series]:
     """One arm's outcome model: its predictions, and its slopes in the user's units."""
     rows, s = arm.index, arm.base
     centre = s @ arm.y / len(s)
-    spread = np.sqrt(s @ np.square(arm.y - centre) / len(s))
-    y = (arm.y - centre) / spread if spread > 1e-13 * abs(centre) else np.zeros(len(s))
+    sd = np.sqrt(s @ np.square(arm.y - centre) / len(s))
+    y = (arm.y - centre) / sd if sd > 1e-13 * abs(centre) else np.zeros(len(s))
     penalty = cross_validated_penalty(design[rows, 1:], y, s, L1_SHARE)
     beta = cp.Variable(design.shape[1], name="beta")
     l2, l1 = penalty * (1 - L1_SHARE), 2 * penalty * L1_SHARE
     task.solve(task.step("outcome", arm.label), problems.elastic_net(beta, design[rows], y, s, l2, l1))
 
     active = np.append(True, np.abs(beta.value[1:]) > 1e-7)
-    values = centre + spread * (design @ beta.value)
+    values = centre + sd * (design @ beta.value)
     ridge = len(s) * l2 * np.diag(np.arange(active.sum()) > 0)
     predictions = regression_predictions(design[:, active], rows, s, task.y, values, ridge)
-    return predictions, (spread * beta.value[1:] / units).rename("coefficient")
+    return predictions, (sd * beta.value[1:] / units).rename("coefficient")

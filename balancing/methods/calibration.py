@@ -30,11 +30,11 @@ class Calibration(Method):
         return self.distance == "linear"
 
     def declare(self, arm: Arm) -> cp.Problem:
-        if self.distance != "empirical_likelihood" or not 0 < (rows := ~arm.outside_target).mean() < 1:
+        rows = ~arm.outside_target if self.distance == "empirical_likelihood" else None
+        if rows is None or not 0 < rows.mean() < 1:
             return problems.calibration(arm.w, arm.lean_X, arm.target, self.distance, arm.sample_weights)
         # −log w cannot reach a weight of 0, so the rows that must get one have no variable.
         w = LeanVariable(int(rows.sum()), nonneg=True, name="w")
         arm.w = cp.hstack([np.zeros(1), w])[np.cumsum(rows) * rows] / rows.mean()
-        return problems.calibration(
-            w, arm.lean_X[rows], arm.target, self.distance, arm.base[rows] / arm.base[rows].mean()
-        )
+        base = arm.base[rows] / arm.base[rows].mean()
+        return problems.calibration(w, arm.lean_X[rows], arm.target, self.distance, base)

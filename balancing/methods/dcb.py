@@ -114,7 +114,7 @@ class ArmFit:
         self.beta = np.zeros(self.M.shape[1])
         self.beta[np.searchsorted(self.kept, found.kept)] = found.coefficients / self.unit
         self.p = self.q = self.base / len(self.base)
-        self.first_spread = np.std(self.M @ self.beta)
+        self.first_sd = np.std(self.M @ self.beta)
 
     @property
     def error_weights(self) -> np.ndarray:
@@ -175,7 +175,7 @@ class ArmFit:
         return rounds.history
 
     def _warn_if_collapsed(self) -> None:
-        if np.std(self.M @ self.beta) <= max(0.1 * self.first_spread, 1e-6):
+        if np.std(self.M @ self.beta) <= max(0.1 * self.first_sd, 1e-6):
             cause = "Raise fit_penalty, or lower l1 and l2" if len(self.kept) else "No term predicts the outcome"
             warn(
                 f"DCB's confounder weights β collapsed to 0 in arm {self.arm.label!r}, so nothing is balanced and "
@@ -210,7 +210,7 @@ class ArmFit:
     def _influence(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Each row's influence on Σ u p + Σ v prediction.
 
-        The weight step says how p follows the sample, and how it follows θ: the intercept and the nonzero β. With p
+        The weight step says how p depends on the sample, and on θ: the intercept and the nonzero β. With p
         eliminated so, θ follows from ∂J/∂θ = 0.
         """
         options, study, p, e = self.options, self.arm.study, self.p, self.residuals()

@@ -23,6 +23,5 @@ class Entropy(Tolerant):
     declares_once = True
 
     def declare(self, arm: Arm) -> cp.Problem:
-        return problems.entropy_balancing(
-            arm.w, arm.lean_X, arm.target, arm.allowance(self.tolerance), arm.sample_weights
-        )
+        tolerance = arm.allowance(self.tolerance)
+        return problems.entropy_balancing(arm.w, arm.lean_X, arm.target, tolerance, arm.sample_weights)

@@ -54,6 +54,6 @@ class Given(Method):
             target = Estimated(study.target_rows, members)
         elif own and not np.allclose(own.values, study.shares(own.rows), atol=0):
             target, scope = own, f"arm {study.target.group!r} under its given weights"
-        notes = (f"The target is {scope}, which vary. If they were made for another estimand, name it.",) * bool(scope)
+        note = f"The target is {scope}, which vary. If they were made for another estimand, name it."
         arms = {arm: shares[arm] for arm in study.reweighted}
-        return Weighting(arms, target, fallback_se="fixed", notes=notes, scope=scope, counts=w)
+        return Weighting(arms, target, fallback_se="fixed", notes=(note,) if scope else (), scope=scope, counts=w)

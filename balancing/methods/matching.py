@@ -1,7 +1,7 @@
 """Nearest-neighbour matching, as weights."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -56,20 +56,14 @@ class Matching(Method):
             for arm, count in counts.items()
             if count > 1
         )
-        weighting = Weighting(
-            arms,
-            Estimated(target, shares),
-            model={"matched": kept, "unmatched": lost},
-            fallback_se="fixed",
-            can_bootstrap=False,
-            notes=notes,
-        )
-        if not lost:
-            return weighting
-        whose = {"ATT": "treated row", "ATC": "control row"}.get(study.target.name, "row")
-        note = counted(lost, "target row", "has no match, and is left out", "have no match, and are left out")
-        scope = f"the {kept:,} of {counted(kept + lost, whose)} that {'was' if kept == 1 else 'were'} matched"
-        return replace(weighting, notes=(*notes, note), scope=scope)
+        scope = ""
+        if lost:
+            whose = {"ATT": "treated row", "ATC": "control row"}.get(study.target.name, "row")
+            notes += (counted(lost, "target row", "has no match, and is left out", "have no match, and are left out"),)
+            scope = f"the {kept:,} of {counted(kept + lost, whose)} that {'was' if kept == 1 else 'were'} matched"
+        model = {"matched": kept, "unmatched": lost}
+        whole = Estimated(target, shares)
+        return Weighting(arms, whole, model=model, fallback_se="fixed", can_bootstrap=False, notes=notes, scope=scope)
 
 
 class _Neighbours:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ from balancing.data.frame import has_column
 from balancing.errors import DataError
 from balancing.modelling.checks.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
-from balancing.modelling.tolerance import ALLOWANCE, Tolerance, allowance
+from balancing.modelling.tolerance import Tolerance, allowance
 from balancing.solving.tracing import nodes, uses
 from balancing.support.arrays import Array
 from balancing.support.internals import LeanVariable, shared, store
@@ -41,11 +42,12 @@ class Arm:
         self.lean_X: Any = study.lean_X[self.index]
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
-        self._outcome, self._signed = outcome, signed
+        self.signed, self._outcome = signed, outcome
+        self.allowances: list[cp.Parameter] = []  # those that `allowance` has made
 
     def anew(self) -> "Arm":
         """The same arm with a variable of its own, to declare a problem again."""
-        return Arm(self._study, self.label, self._outcome, self._signed)
+        return Arm(self._study, self.label, self._outcome, self.signed)
 
     @property
     def w(self) -> cp.Expression:
@@ -84,7 +86,8 @@ class Arm:
     @property
     def imbalance(self) -> cp.Expression:
         """Each term's weighted mean less its target, in standardised units: `w @ X / n - target`."""
-        self._means.append(gaps := problems.imbalance(self.w, shared(self.lean_X), self.target))
+        gaps = problems.imbalance(self.w, shared(self.lean_X), self.target)
+        self._means.append(gaps)
         return gaps
 
     @property
@@ -136,9 +139,10 @@ class Arm:
     def mean(self, column: Hashable) -> cp.Expression:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
         values = self._values(column, self._study, [self.label])[self.index]
-        centre = self._centre(column, values)
+        centre = values.mean()  # among the coefficients, a large one would drown the values' differences
         centred = cp.Constant.cast_to_const(values - centre).set_label(f": {column}, centred")
-        self._means.append(mean := self.w @ centred / len(values) + centre)
+        mean = self.w @ centred / len(values) + centre
+        self._means.append(mean)
         return mean.set_label(f"mean_{column}")
 
     def split(self, features: Any) -> tuple[Array, Array]:
@@ -166,13 +170,10 @@ class Arm:
         values = allowance(tolerance, self._study)
         if not values.any():
             return 0
-        parameter = cp.Parameter(len(values), nonneg=True, name=ALLOWANCE).set_label(LABELS["tolerance"])
+        parameter = cp.Parameter(len(values), nonneg=True, name="balance tolerance").set_label(LABELS["tolerance"])
         store(parameter, values)
+        self.allowances.append(parameter)
         return parameter
-
-    def _centre(self, column: Hashable, values: Array) -> float:
-        """It is kept out of a mean's coefficients, where a large one would drown the spread."""
-        return values.mean()
 
     def _values(self, column: Hashable, study: Study, arms: Iterable[Hashable]) -> Array:
         """A column or a term in the user's units, for each row of the study. A column is read only on these arms."""
@@ -200,9 +201,11 @@ def check_split(study: Study) -> None:
     study.target.need_rows("arm.split() needs the target's rows: pass the target as a DataFrame, not as means.")
 
 
-def share_variable(arms: list[Arm], signed: bool) -> None:
-    """Make each arm's `w` a slice of one variable."""
+def share_variable(arms: list[Arm]) -> list[Arm]:
+    """Make each arm's `w` a slice of one variable, and return the arms."""
     if len(arms) > 1:
-        w, start = LeanVariable(sum(len(arm.lean_X) for arm in arms), nonneg=not signed, name="w"), 0
-        for arm in arms:
-            arm.w, start = w[start : start + len(arm.lean_X)], start + len(arm.lean_X)
+        ends = [0, *accumulate(len(arm.lean_X) for arm in arms)]
+        w = LeanVariable(ends[-1], nonneg=not arms[0].signed, name="w")
+        for arm, (start, stop) in zip(arms, pairwise(ends), strict=True):
+            arm.w = w[start:stop]
+    return arms

@@ -19,25 +19,28 @@ def call(function: Callable[[Any], Any], argument: Any, what: str, arms: Iterabl
     except (BalancingError, Warning, MemoryError):
         raise
     except Exception as error:
-        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][1:]
-        if frames and _is_ours(frames[0].f_globals):
-            raise  # the function is ours, so the user is not to blame
+        if not is_users(function):
+            raise
         raise DataError(_message(error, what, list(arms))) from error
 
 
-def _is_ours(namespace: dict[str, Any]) -> bool:
-    return str(namespace.get("__name__")).startswith("balancing.")
+def is_users(code: Any) -> bool:
+    """Whether a method, a constraint or a function was written outside the library."""
+    return not str(getattr(getattr(code, "function", code), "__module__", "")).startswith("balancing.")
 
 
 def _message(error: Exception, what: str, arms: list[Arm]) -> str:
+    """The hints read the text of Python's, NumPy's and CVXPY's errors, which have no finer types."""
     labels = " and ".join(repr(arm.label) for arm in arms)
     message = f"Your {what} raised {type(error).__name__} on arm {labels}: {str(error).rstrip('.')}."
-    if lines := [frame.line for frame in traceback.extract_tb(error.__traceback__)[1:2] if frame.line]:
-        message += f" The line is: {lines[0]}"
-    if isinstance(error, TypeError) and re.search(r"missing \d+ required", str(error)) and not lines:
+    frames = traceback.extract_tb(error.__traceback__)[1:]  # the first is `call`'s own
+    line = frames[0].line if frames else None
+    if line:
+        message += f" The line is: {line}"
+        if "@" in line and any("pandas" in frame.filename for frame in frames):
+            message += "\nOn the left of @, a Series or a DataFrame needs .to_numpy()."
+    elif isinstance(error, TypeError) and re.search(r"missing \d+ required", str(error)):
         message += " Give each option a default, or set it with functools.partial."
-    if "@" in "".join(lines) and any("pandas" in frame.filename for frame in traceback.extract_tb(error.__traceback__)):
-        message += "\nOn the left of @, a Series or a DataFrame needs .to_numpy()."
     if re.search("dimension|shape|broadcast|scalar", str(error), re.IGNORECASE):
         shapes = (
             f"in arm {arm.label!r}, arm.w has the shape {arm.w.shape}, arm.X {arm.lean_X.shape} and arm.target "

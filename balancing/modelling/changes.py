@@ -5,7 +5,6 @@ gives the last `c` to the bootstrap and to `refit`, whichever it gave to the fit
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -46,8 +45,3 @@ def check_unchanged(originals: Iterable[Original], may_vary: bool = True) -> Non
                 "probably reads a variable that has a new value, as in a loop. Give it the value as a default, as in "
                 f"lambda arm, c=c: ..., and fit again. To use the function as it is now, call refit({each.option}=...)."
             )
-
-
-def is_users(code: Any) -> bool:
-    """Whether a method or a constraint was written outside the library."""
-    return not str(getattr(getattr(code, "function", code), "__module__", "")).startswith("balancing.")

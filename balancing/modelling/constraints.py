@@ -99,8 +99,8 @@ class MaxKernelDistance:
         bound = self.d / min(2, len(study.reweighted))
         factor = kernel_factor(study, max(2e-4 * bound**2, 1e-13), None, kernel.bandwidth, kernel.standardize)
         # What the factor leaves out adds at most error × ‖p − target‖₁² ≤ 4 × error to the square.
-        room = bound**2 - 4 * factor.error
-        if room < bound**2 / 2:
+        slack = bound**2 - 4 * factor.error
+        if slack < bound**2 / 2:
             raise DataError(
                 f"MaxKernelDistance({self.d:g}) cannot be verified: at its largest rank the kernel's factor has "
                 f"an error of {factor.error:.2g}. Use a larger distance, or fewer covariates."
@@ -108,7 +108,7 @@ class MaxKernelDistance:
         F, embedding = arm.split(factor.F)
         gap = problems.imbalance(arm.w, F, embedding)
         label_arrays(gap, [(LABELS["F"], F), (LABELS["embedding"], embedding)])
-        return (cp.norm(gap) / np.sqrt(room) <= 1).set_label(f"MaxKernelDistance({self.d:g})")
+        return (cp.norm(gap) / np.sqrt(slack) <= 1).set_label(f"MaxKernelDistance({self.d:g})")
 
 
 def for_method(constraints: Sequence[Constraint], method: object) -> tuple[Constraint, ...]:
@@ -121,7 +121,9 @@ def for_method(constraints: Sequence[Constraint], method: object) -> tuple[Const
 
 def as_functions(constraints: Any) -> tuple[Constraint, ...]:
     """The `constraints` argument, checked."""
-    given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
+    if constraints is None:
+        return ()
+    given = constraints if isinstance(constraints, list | tuple) else [constraints]
     for each in given:
         if not callable(each) or isinstance(each, type):
             raise DataError(

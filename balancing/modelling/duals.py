@@ -1,7 +1,7 @@
-"""What each term's balance constraint costs: its dual value, or *price*, as `Fit.duals` shows it.
+"""The dual variable of each term's balance constraint, as `Fit.duals` shows it.
 
-Prices need not be unique. A factor's levels sum to 1, so adding one number to all their prices changes no weight.
-Solvers leave that number to round-off, so we report the prices that have the least norm.
+These need not be unique. A factor's levels sum to 1, so adding one number to all their dual variables changes no
+weight. Solvers leave that number to round-off, so we report those that have the least norm.
 """
 
 from collections.abc import Callable
@@ -19,17 +19,17 @@ from balancing.support.limits import MAX_SQUARE
 from balancing.support.symmetric import null_space
 
 
-def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Callable[[], Array] | None:
-    """A function that gives each term's absolute price, or None if no constraint on the means has a dual value.
+def dual_values(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Callable[[], Array] | None:
+    """A function that gives each term's absolute dual value, or None if no constraint on the means has one.
 
-    A term without a constraint has the price 0. If its upper and lower bounds both bind, their prices offset.
+    A term without a constraint has 0. If its upper and lower bounds both bind, their values offset.
     """
-    priced = [each for each in found if each.constraint.dual_value is not None]
-    if not priced:
+    solved = [each for each in found if each.constraint.dual_value is not None]
+    if not solved:
         return None
     total, scales = np.zeros(len(solutions[0].arm.target)), set()
     is_equal = np.zeros(len(total), dtype=bool)
-    for each in priced:
+    for each in solved:
         dual = np.ravel(each.constraint.dual_value)
         scale = np.nan if each.limit is None else each.limit.argument.scale
         if each.limit and each.limit.absolute:
@@ -41,13 +41,13 @@ def costs(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Ca
         np.add.at(total, each.terms, dual * np.where(np.less(scale, 0), -1, 1))
         is_equal[each.terms] |= isinstance(each.constraint, Equality)
         scales |= set(np.abs(scale).flat)
-    # A price can move between constraints only if they all measure the means on one known scale.
-    is_comparable = len(scales) == 1 and np.isfinite(scales.pop()) and (len(solutions) == 1 or len(priced) == 1)
+    # A dual value can move between constraints only if they all measure the means on one known scale.
+    is_comparable = len(scales) == 1 and np.isfinite(scales.pop()) and (len(solutions) == 1 or len(solved) == 1)
     return partial(_least, total, is_equal, solutions) if is_comparable else partial(np.abs, total)
 
 
-def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
-    """The absolute prices of least norm that give the same weights. An inequality's price may not change its sign."""
+def _least(duals: Array, is_equal: Array, solutions: list[Solution]) -> Array:
+    """The absolute dual values of least norm that give the same weights. An inequality's may not change its sign."""
     from scipy.optimize import nnls
 
     may_rise = may_fall = is_equal
@@ -56,20 +56,22 @@ def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
         gap = solution.p @ solution.arm.lean_X - solution.arm.target
         may_rise = is_equal | (gap >= solution.bounds.high - TOLERANCE)
         may_fall = is_equal | (gap <= solution.bounds.low + TOLERANCE)
-    if not 2 <= len(held := np.flatnonzero(may_rise | may_fall)) <= MAX_SQUARE:
-        return np.abs(prices)
+    held = np.flatnonzero(may_rise | may_fall)
+    if not 2 <= len(held) <= MAX_SQUARE:
+        return np.abs(duals)
     null = null_space(np.add.reduce([_covariance(each, held) for each in solutions]))
     if not null.size:
-        return np.abs(prices)
-    least, side = prices[held] - null @ (null.T @ prices[held]), 1.0 * may_rise[held] - may_fall[held]
-    if (side * least).min() < -1e-9 * (size := np.abs(least).max()):
+        return np.abs(duals)
+    least = duals[held] - null @ (null.T @ duals[held])
+    side, size = 1.0 * may_rise[held] - may_fall[held], np.abs(least).max()
+    if (side * least).min() < -1e-9 * size:
         # The shortest move with side × (least + null @ move) ≥ 0. Lawson and Hanson (1974), chapter 23.
         system, goal = np.vstack([side * null.T, -side * least / size - 1e-9]), np.append(np.zeros(null.shape[1]), 1)
         residual = system @ nnls(system, goal)[0] - goal
         if abs(residual[-1]) < 1e-9:
-            return np.abs(prices)
+            return np.abs(duals)
         least = least - size * null @ residual[:-1] / residual[-1]
-    result = np.abs(prices)
+    result = np.abs(duals)
     result[held] = np.abs(least) * (np.abs(least) > 1e-8 * size)
     return result
 
@@ -77,6 +79,7 @@ def _least(prices: Array, is_equal: Array, solutions: list[Solution]) -> Array:
 def _covariance(solution: Solution, terms: Array) -> Array:
     X = solution.arm.lean_X[:, as_slice(terms)]
     shares = np.full_like(solution.w, 1 / len(X))
-    covariance = gram(X, shares) - np.outer(means := shares @ X, means)
+    means = shares @ X
+    covariance = gram(X, shares) - np.outer(means, means)
     varies = covariance.diagonal() > 1e-12
     return covariance * np.outer(varies, varies)

@@ -51,11 +51,8 @@ class MeanBounds:
 def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) -> Iterator[OnMeans]:
     """The constraints that are about the terms' means, or about some of them."""
     for constraint in constraints:
-        if (
-            not isinstance(constraint, Equality | Inequality)
-            or len(constraint.shape) > 1
-            or not has_product(constraint)
-        ):
+        is_vector = isinstance(constraint, Equality | Inequality) and len(constraint.shape) <= 1
+        if not (is_vector and has_product(constraint)):
             continue
         found = [entries for source, entries in sources(constraint.expr) if _is_means(source, arms)]
         if found and all(np.array_equal(entries, found[0]) for entries in found[1:]):
@@ -74,7 +71,8 @@ def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
     for each in found:
         if each.arms != [arm] or not (each.limit or all(uses(part, arm.w) for part in each.constraint.variables())):
             continue
-        if (ends := _ends(each, arm)) is None:
+        ends = _ends(each, arm)
+        if ends is None:
             unread[each.terms] = True
         else:
             np.maximum.at(low, each.terms, ends.min(axis=0))

@@ -42,13 +42,6 @@ class Solution:
         return bool(np.abs(self.p @ self.arm.lean_X - self.arm.target).max() <= TOLERANCE)
 
 
-def refuse_mean(arm: Hashable, fault: str) -> DataError:
-    return DataError(
-        f"The weights of arm {arm!r} {fault}, and must have mean 1. Add the constraint cp.mean(arm.w) == 1 to your "
-        "problem, and write a mean as arm.w @ arm.X / arm.w.size."
-    )
-
-
 class Posed:
     """A problem as it is solved. `declared` is the method's own, and `problem` adds `extra`, the user's constraints."""
 
@@ -69,10 +62,10 @@ class Posed:
 
     def solve(self, solver: Solver, name: Hashable, explains: bool = True) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""
-        self.name, self.limits = name, (limits := self.limits.renewed(self.problem.constraints))
-        self.on_means = list(on_means(self.declared.constraints, self.arms, limits)) if self.arms else []
+        self.name, self.limits = name, self.limits.renewed(self.problem.constraints)
+        self.on_means = list(on_means(self.declared.constraints, self.arms, self.limits)) if self.arms else []
         try:
-            solver.solve(name, self.problem, self._zero_outside_target, limits)
+            solver.solve(name, self.problem, self._zero_outside_target, self.limits)
             for arm in self.arms:
                 check_solution(arm.study, arm)
         except (InfeasibleError, SolveError) as failure:
@@ -86,8 +79,11 @@ class Posed:
         for arm in self.arms:
             w = evaluated(arm.w) * 1.0  # a copy, which a later solve leaves alone
             self.solutions[arm.label] = Solution(arm, w, bounds(self.on_means, arm))
-            if abs((mean := w.mean()) - 1) > TOLERANCE:
-                raise refuse_mean(arm.label, f"have mean {mean:.6g}")
+            if abs(w.mean() - 1) > TOLERANCE:
+                raise DataError(
+                    f"The weights of arm {arm.label!r} have mean {w.mean():.6g}, and must have mean 1. Add the "
+                    "constraint cp.mean(arm.w) == 1 to your problem, and write a mean as arm.w @ arm.X / arm.w.size."
+                )
 
     def sensitivity(self) -> Sensitivity:
         """How the weights of the last solve move under a small cost. Raises `Unrecognised`."""

@@ -1,6 +1,6 @@
 """Run a method on a task: refuse what it cannot honour, check what it returns, and add what its problems show."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,8 @@ from balancing.modelling import means
 from balancing.modelling.calling import call
 from balancing.modelling.checks.codes import warn_of_codes
 from balancing.modelling.checks.exclusion import advice_to_keep, exclusion_notes
-from balancing.modelling.checks.ranges import warn_out_of_range
-from balancing.modelling.duals import costs
+from balancing.modelling.checks.ranges import out_of_range
+from balancing.modelling.duals import dual_values
 from balancing.modelling.method import Method
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
@@ -26,9 +26,16 @@ SMALL_SAMPLE = 10
 
 def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
-    check_study(method, task.study)
-    weighting = weigh_study(task.study, method, task)
-    warn_of_codes(task.study, weighting)
+    study = task.study
+    if len(study.arms) > 2 and not method.takes_many_arms:
+        raise DataError(f"{method!r} needs two arms, but there are {len(study.arms)}: {listing(study.arms)}.")
+    if not method.takes_target_means:
+        study.target.need_rows(
+            f"{method.name} needs the target's rows, not its means. Pass the population's people as a DataFrame, "
+            "and name the covariates. If you have only figures, use a method such as Entropy()."
+        )
+    weighting = weigh_study(study, method, task)
+    warn_of_codes(study, weighting)
     return weighting
 
 
@@ -43,25 +50,29 @@ def weigh_study(study: Study, method: Method, task: Task) -> Weighting:
             result = call(method.weigh, task, f"method {method.name}", task.arms.values())
         except InfeasibleError as error:
             if error.covariates:
-                error.args = (f"{error}{advice_to_trim(task.study)}{advice_to_keep(task.study)}",)
+                error.args = (f"{error}{advice_to_trim(study)}{advice_to_keep(study)}",)
             raise
         weighting = _as_weighting(result, method, task)
-    weights = checked_weights({arm: p.values for arm, p in weighting.arms.items()}, task.study)
+    weights = checked_weights({arm: p.values for arm, p in weighting.arms.items()}, study)
     solutions = [label for label, p in weights.items() if _is_solution(p, label, task)]
     _check_honoured(method, task, solutions)
-    notes = list(weighting.notes)
-    for arm, p in weights.items():
-        if p.min() * len(p) < -TOLERANCE:
-            notes.append(sign_note(method, arm, int(np.count_nonzero(p * len(p) < -TOLERANCE)), arm in solutions))
-
+    notes = [*weighting.notes, *_notes_on_signs(method, weights, solutions)]
     for label in solutions:
         if weights[label].min() >= 0:
             allowance = task.solved[label].solutions[label].bounds.allowance
-            warn_out_of_range(task.study, label, np.where(np.isfinite(allowance), np.inf, 0))
+            # A method that only minimises imbalance returns weights even for a target that is out of range.
+            found = out_of_range(study, label, np.where(np.isfinite(allowance), np.inf, 0))
+            if found:
+                warn(f"{found[0]} No weights can balance it.{advice_to_trim(study)}")
     if solutions:
         warn_of_false_balance(study, weights)
-    warn_of_small_samples(task.study, weighting)
-    for note in exclusion_notes(task.study, weighting):
+    for arm, estimated in weighting.arms.items():
+        if estimated.effective_size < SMALL_SAMPLE - 1e-6:
+            warn(
+                f"The weights leave arm {arm!r} an effective sample size of {estimated.effective_size:.1f}, of "
+                f"{counted(study.count(arm), 'row')}. Estimates and their standard errors rest on very few of them."
+            )
+    for note in exclusion_notes(study, weighting):
         warn(note)
         notes.append(note)
     duals = {} if task.is_sweep else _duals(task, solutions)
@@ -73,30 +84,11 @@ def warn_of_false_balance(study: Study, weights: Mapping[Hashable, Array]) -> No
     """Warn if solved weights meet the constraints without the balance that those stand for. Between arms, none can."""
 
 
-def warn_of_small_samples(study: Study, weighting: Weighting) -> None:
-    for arm, p in weighting.arms.items():
-        if (size := p.effective_size) < SMALL_SAMPLE - 1e-6:
-            warn(
-                f"The weights leave arm {arm!r} an effective sample size of {size:.1f}, of "
-                f"{counted(study.count(arm), 'row')}. Estimates and their standard errors rest on very few of them."
-            )
-
-
 def refuse_constraints(method: Method) -> DataError:
     return DataError(
         f"{method.name} cannot honour constraints=, because its weights are not the solution of a problem in arm.w. "
         "Use a method that declares them, such as Entropy or Stable."
     )
-
-
-def check_study(method: Method, study: Study) -> None:
-    if len(study.arms) > 2 and not method.takes_many_arms:
-        raise DataError(f"{method!r} needs two arms, but there are {len(study.arms)}: {listing(study.arms)}.")
-    if not method.takes_target_means:
-        study.target.need_rows(
-            f"{method.name} needs the target's rows, not its means. Pass the population's people as a DataFrame, "
-            "and name the covariates. If you have only figures, use a method such as Entropy()."
-        )
 
 
 def _as_weighting(result: Any, method: Method, task: Task) -> Weighting:
@@ -136,22 +128,26 @@ def _check_honoured(method: Method, task: Task, solutions: list[Hashable]) -> No
         raise DataError(f"{method.name} solves no problem, so it cannot honour solver= or solver_options=.")
 
 
-def sign_note(method: Method, arm: Hashable, count: int, is_solved: bool) -> str:
-    """The summary's note on negative weights. A signed method's `warning_on_signs` makes it a warning, and ends it."""
-    negative = f"In arm {arm!r}, {counted(count, 'weight', 'is', 'are')} negative"
-    if not method.signed:
-        message = f"{negative}. If you mean that, write your method as a class with signed = True."
-        if not is_solved:
-            raise DataError(message)
-        warn(message)  # its author has replaced arm.w
-    elif method.warning_on_signs:
-        warn(f"{negative}, {method.warning_on_signs}")
-    return f"{negative}."
+def _notes_on_signs(method: Method, weights: Mapping[Hashable, Array], solutions: list[Hashable]) -> Iterator[str]:
+    """A note for each arm with negative weights. A method's `warning_on_signs` makes it a warning, and ends that."""
+    for arm, p in weights.items():
+        if p.min() * len(p) >= -TOLERANCE:
+            continue
+        count = int(np.count_nonzero(p * len(p) < -TOLERANCE))
+        negative = f"In arm {arm!r}, {counted(count, 'weight', 'is', 'are')} negative"
+        if not method.signed:
+            message = f"{negative}. If you mean that, write your method as a class with signed = True."
+            if arm not in solutions:
+                raise DataError(message)
+            warn(message)  # its author has replaced arm.w
+        elif method.warning_on_signs:
+            warn(f"{negative}, {method.warning_on_signs}")
+        yield f"{negative}."
 
 
 def _duals(task: Task, solutions: list[Hashable]) -> Mapping[Any, Array]:
     """The terms' dual values, by arm. Those of a constraint on several arms go under the problem's name instead."""
-    priced: dict[Any, Any] = {}
+    duals: dict[Any, Any] = {}
     for posed in dict.fromkeys(task.solved[label] for label in solutions):
         by_arms: dict[tuple[Hashable, ...], list[means.OnMeans]] = {(arm.label,): [] for arm in posed.arms}
         for each in posed.on_means:
@@ -159,6 +155,7 @@ def _duals(task: Task, solutions: list[Hashable]) -> Mapping[Any, Array]:
         is_one = len(by_arms) == len(posed.arms) + 1
         for labels, group in by_arms.items():
             name = posed.name if is_one else f"{posed.name}{list(labels)}"
-            if group and labels and (found := costs(group, [posed.solutions[each] for each in labels], posed.limits)):
-                priced[labels[0] if len(labels) == 1 else name] = found
-    return Model(priced)  # which works each out when it is read
+            found = dual_values(group, [posed.solutions[each] for each in labels], posed.limits) if labels else None
+            if found:
+                duals[labels[0] if len(labels) == 1 else name] = found
+    return Model(duals)  # which works each out when it is read

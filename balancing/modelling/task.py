@@ -15,10 +15,11 @@ from balancing.data.alignment import aligned
 from balancing.errors import DataError, SolveError
 from balancing.modelling import constraints, means
 from balancing.modelling.arm import Arm, share_variable
-from balancing.modelling.changes import Original, is_users
+from balancing.modelling.calling import is_users
+from balancing.modelling.changes import Original
 from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
-from balancing.modelling.influence.choice import Declaration, StepDerivatives, choose
+from balancing.modelling.influence.choice import DeclaredProblem, StepDerivatives, choose
 from balancing.modelling.influence.derivative import Deferred
 from balancing.modelling.influence.provenance import Declare
 from balancing.modelling.outcome import Outcome
@@ -55,9 +56,9 @@ class Task:
         self.is_sweep = False  # whether one method is run at several tolerances, and no Fit shows its problems
         self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
-        self.originals: list[Original] = []  # what the user's own functions declared
+        self.originals: list[Original] = []  # what the user's functions declared. A resample is never refitted
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
-        self._declarations: dict[int, Declaration] = {}  # by the id of the Posed
+        self._declarations: dict[Posed, DeclaredProblem] = {}
 
     @property
     def y(self) -> Array:
@@ -66,7 +67,7 @@ class Task:
 
     def join(self) -> Mapping[Hashable, Arm]:
         """The arms, with each `w` made a slice of one variable. A problem in all arms is solved faster so."""
-        share_variable(list(self.arms.values()), self.signed)
+        share_variable(list(self.arms.values()))
         return self.arms
 
     def solve(self, name: Hashable, problem: cp.Problem) -> None:
@@ -89,20 +90,22 @@ class Task:
         that the method `was_fed` with beforehand.
         """
         problem = kept or declare(arms)
-        if not kept and is_users(self.method):
-            self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms, self.signed)))
+        if not (kept or self.study.is_resample) and is_users(self.method):
+            self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms)))
         self.solve(name, problem)
         posed = self.solved[arms[0].label]
-        self._declarations[id(posed)] = Declaration(posed, declare, self.constraints, self.signed, was_fed=was_fed)
+        self._declarations[posed] = DeclaredProblem(posed, declare, self.constraints, was_fed=was_fed)
 
     def solve_model(self, name: Hashable, problem: cp.Problem) -> Array:
         """Solve a problem in the coefficients of `study.design`, and return them. A failure names the worst term."""
-        if len(variables := self._pose(problem).declared.variables()) != 1:
+        variables = self._pose(problem).declared.variables()
+        if len(variables) != 1:
             raise DataError(f"solve_model() needs a problem in one variable, and {name!r} has more. Use solve().")
         try:
             self.solve(name, problem)
         except SolveError as failure:
-            if (gaps := regression_gaps(problem)) is None or gaps.shape[:1] != self.study.lean_design.shape[1:]:
+            gaps = regression_gaps(problem)
+            if gaps is None or gaps.shape[:1] != self.study.lean_design.shape[1:]:
                 raise
             by_term = gaps[1:].reshape(len(self.study.terms), -1).max(axis=1)
             raise with_worst_term(failure, self.study, by_term, "the estimating equations") from None
@@ -123,12 +126,12 @@ class Task:
 
         `features` are the vectors or matrices, on all the study's rows, whose gaps from the target the problem holds.
         """
-        if (posed := self.solved.get(arm.label)) is None or posed.arms != [arm]:
+        posed = self.solved.get(arm.label)
+        if posed is None or posed.arms != [arm]:
             raise DataError(f"differentiate() needs a solved problem in the weights of arm {arm.label!r} alone.")
         columns = tuple(aligned(self.study, each, "The features").reshape(self.study.size, -1) for each in features)
-        return StepDerivatives(
-            Declaration(posed, lambda _: cp.Problem(cp.Minimize(0)), self.constraints, self.signed, columns)
-        )
+        nothing = cp.Problem(cp.Minimize(0))  # the method vouches for its own constants, so only the user's are traced
+        return StepDerivatives(DeclaredProblem(posed, lambda _: nothing, self.constraints, columns))
 
     def step(self, name: str, arm: Hashable) -> str:
         """A name for a problem that is solved once for each arm: it has the arm's label if there are several."""
@@ -164,15 +167,15 @@ class Task:
         arms = {}
         for each in solutions:
             posed = self.solved.get(each.arm.label)
-            # Weights that were changed after the solve follow the sample in their own way.
-            is_solved = posed is not None and posed.solutions[each.arm.label] is each
-            declaration = self._declarations.get(id(posed)) if is_solved else None
+            # Weights that were changed after the solve depend on the sample in their own way.
+            declaration = self._declarations.get(posed) if posed and posed.solutions[each.arm.label] is each else None
             find = partial(choose, each, solutions, declaration, posed, self.outcome.was_seen)
             arms[each.arm.label] = Estimated(each.arm.index, each.p, Deferred(find))
         return Weighting(arms, **parts)
 
     def _solution(self, label: Hashable, w: Array) -> Solution:
-        arm, last = self.arms[label], self.solved[label].solutions[label] if label in self.solved else None
+        arm = self.arms[label]
+        last = self.solved[label].solutions[label] if label in self.solved else None
         if last and w is last.w:
             return last
         return Solution(arm, w / w.mean(), last.bounds if last else means.bounds([], arm))
@@ -185,16 +188,14 @@ class Task:
             self._posed[id(problem)] = posed = Posed(problem, arms, self.constraints)
             for arm in arms:
                 arm.check_current(posed.problem)
-            if arms and any(map(is_users, self.constraints)):
+            if arms and not self.study.is_resample and any(map(is_users, self.constraints)):
                 again = partial(_constrained_anew, self.constraints, [copy(arm) for arm in arms])
                 self.originals.append(Original("constraints", cp.Problem(cp.Minimize(0), posed.extra), again))
         return self._posed[id(problem)]
 
 
-def _declared_anew(declare: Declare, arms: list[Arm], signed: bool) -> cp.Problem:
-    arms = [arm.anew() for arm in arms]
-    share_variable(arms, signed)
-    return declare(arms)
+def _declared_anew(declare: Declare, arms: list[Arm]) -> cp.Problem:
+    return declare(share_variable([arm.anew() for arm in arms]))
 
 
 def _constrained_anew(functions: Sequence[Constraint], arms: list[Arm]) -> cp.Problem:

@@ -13,7 +13,6 @@ from balancing.support.arrays import Array
 from balancing.support.options import check_number
 
 Tolerance: TypeAlias = float | Mapping[Hashable, float] | str  # only a `Tolerant` method takes "auto"
-ALLOWANCE = "balance tolerance"  # the name of its parameter
 
 
 def checked_tolerance(tolerance: Tolerance) -> Tolerance:
@@ -54,7 +53,8 @@ def _by_term(tolerance: Mapping[Hashable, float], study: Study) -> Array:
     spellings = {_spelling(key): key for key in known if isinstance(key, str)}
     values = {}
     for key, value in tolerance.items():
-        found = key if key in known or not isinstance(key, str) or "(" not in key else spellings.get(_spelling(key))
+        is_respelled = key not in known and isinstance(key, str) and "(" in key
+        found = spellings.get(_spelling(str(key))) if is_respelled else key
         if found not in known:
             raise DataError(f"The tolerance names {key!r}, which is not a covariate. {suggestion(key, known)}")
         values[found] = value

@@ -11,7 +11,7 @@ from balancing.errors import InfeasibleError, SolveError, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.method import Method, redefined
 from balancing.modelling.task import Task
-from balancing.modelling.tolerance import ALLOWANCE, allowance, checked_tolerance
+from balancing.modelling.tolerance import allowance, checked_tolerance
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, row_squares
 from balancing.support.internals import store
@@ -67,7 +67,7 @@ class Tolerant(Method):
         if not (task.is_sweep and arm.label in task.solved and self.declares_once):
             return None
         problem, values = task.solved[arm.label].declared, allowance(self.tolerance, task.study)
-        parameters = [each for each in problem.parameters() if each.name() == ALLOWANCE]
+        parameters = [each for each in problem.parameters() if any(each is made for made in arm.allowances)]
         if len(parameters) != 1 or not values.any():  # a tolerance of 0 gives an equality
             return None
         store(parameters[0], values)
@@ -78,9 +78,11 @@ class Tolerant(Method):
 
         If none has weights it is the widest, whose failure the caller's own solve then explains.
         """
-        found, search.is_sweep = {}, True
+        search.is_sweep = True
+        found = {}
         for tolerance in USUAL:
-            if (imbalance := self._imbalance(tolerance, search)) == math.inf:
+            imbalance = self._imbalance(tolerance, search)
+            if imbalance == math.inf:
                 break
             found[tolerance] = imbalance
         if found:

@@ -1,8 +1,4 @@
-"""What a method hands on to the estimators: weights, and how they depend on the sample.
-
-Standard errors come from each row's influence: the derivative of an estimate in the logarithm of
-that row's sampling weight. A method supplies the part that only it knows.
-"""
+"""What a method hands on to the estimators: weights, and how they depend on the sample (see `influence/`)."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -235,9 +231,7 @@ def by_arm(series: Mapping[Hashable, pd.Series]) -> pd.Series | pd.DataFrame:
     first, *others = series.values()
     if not others:
         return first
-    table = first.to_frame("0").assign(**{str(number): each for number, each in enumerate(others, 1)})
-    table.columns = list(series)
-    return table
+    return pd.concat([first, *others], axis=1).set_axis(list(series), axis=1)
 
 
 class Model(Mapping[str, Any]):

@@ -1,8 +1,9 @@
 """Data-driven variable decomposition."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -91,9 +92,8 @@ class D2VD(Propensity):
             }
             effects = predictions[study.treated].values - predictions[study.control].values
         else:
-            shared = Estimated(
-                slice(None), centre + unit * U @ theta[ALPHA], lambda v: _influence(J, theta, ALPHA, unit * v)
-            )
+            values = centre + unit * U @ theta[ALPHA]
+            shared = Estimated(slice(None), values, lambda v: _influence(J, theta, ALPHA, unit * v))
             predictions, effects = dict.fromkeys(study.arms, shared), unit * U @ theta[GAMMA]
         model = {
             **_by_column(study, confounders, adjustments, self.separation > 0),
@@ -107,9 +107,8 @@ class D2VD(Propensity):
         """By default, each penalty is a bound on the noise in its block's gradient at an irrelevant variable."""
         share = s @ t / len(s)
         variance, rows = share * (1 - share), s.sum() ** 2 / (s @ s)
-        noise = np.array(
-            [2 * np.sqrt(share**-3 + (1 - share) ** -3), self.propensity_fit * np.sqrt(variance), 2 / np.sqrt(variance)]
-        )
+        of_alpha = 2 * np.sqrt(share**-3 + (1 - share) ** -3)
+        noise = np.array([of_alpha, self.propensity_fit * np.sqrt(variance), 2 / np.sqrt(variance)])
         defaults = 1.1 * noise * np.sqrt(np.log(max(U.shape[1] - 1, 2)) / rows)
         given = (self.l1_adjustment, self.l1_confounder, self.l1_effect)
         return np.array([default if value is None else value for default, value in zip(defaults, given, strict=True)])
@@ -155,14 +154,11 @@ def _minimise(task: Task, J: Objective, max_iter: int) -> tuple[np.ndarray, list
     return theta(), history
 
 
-def _by_column(
-    study: Study, confounders: np.ndarray, adjustments: np.ndarray, disjoint: bool
-) -> dict[str, list[Hashable]]:
+def _by_column(study: Study, confounders: np.ndarray, adjustments: np.ndarray, disjoint: bool) -> dict[str, list[Any]]:
     """A factor has a role if one of its levels has."""
     columns = study.columns
-    first, second = (
-        list(dict.fromkeys(columns[place] for place in np.flatnonzero(mask))) for mask in (confounders, adjustments)
-    )
+    first = list(dict.fromkeys(compress(columns, confounders)))
+    second = list(dict.fromkeys(compress(columns, adjustments)))
     return {
         "confounders": first,
         "adjustments": [column for column in second if not (disjoint and column in first)],

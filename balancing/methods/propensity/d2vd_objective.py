@@ -63,28 +63,27 @@ class Objective:
         alpha, beta = theta[:2, 1:]
         a = np.arange(1, self.U.shape[1])
         b = a + self.U.shape[1]
-        for (i, j), value in zip(
-            [(a, a), (b, b), (a, b), (b, a)], [beta**2, alpha**2, 2 * alpha * beta, 2 * alpha * beta], strict=True
-        ):
-            hessian[i, j] += 2 * self.separation * value
+        hessian[a, a] += 2 * self.separation * beta**2
+        hessian[b, b] += 2 * self.separation * alpha**2
+        hessian[[a, b], [b, a]] += 4 * self.separation * alpha * beta
         return hessian
 
     def improve_beta(self, theta: np.ndarray, steps: int = 10) -> np.ndarray:
         """Proximal gradient steps in β, each halved until J falls as it should."""
-        # The separation term can be far stiffer than the rest, so each coordinate has its own step.
-        stiffness = np.append(0, 2 * self.separation * theta[0, 1:] ** 2)
-        thresholds = np.append(0, np.full(len(stiffness) - 1, self.l1[1]))
+        # The separation term can curve far more than the rest, so each coordinate has its own step.
+        separating = np.append(0, 2 * self.separation * theta[0, 1:] ** 2)
+        thresholds = np.append(0, np.full(len(separating) - 1, self.l1[1]))
         value, curvature = self.smooth(theta), 0.1 * (1 + self.propensity_fit)
         for _ in range(steps):
             gradient = self.gradient(theta)[1]
             for _ in range(60):
-                metric = curvature + stiffness
+                metric = curvature + separating
                 moved = theta[1] - gradient / metric
-                trial = np.array(
-                    [theta[0], np.sign(moved) * np.maximum(np.abs(moved) - thresholds / metric, 0), theta[2]]
-                )
+                beta = np.sign(moved) * np.maximum(np.abs(moved) - thresholds / metric, 0)
+                trial = np.array([theta[0], beta, theta[2]])
                 step = trial[1] - theta[1]
-                if (new := self.smooth(trial)) <= value + gradient @ step + metric @ step**2 / 2:
+                new = self.smooth(trial)
+                if new <= value + gradient @ step + metric @ step**2 / 2:
                     break
                 curvature *= 2
             else:

@@ -32,7 +32,8 @@ def overidentified(start: Logit, balance: Omega, features: np.ndarray | None, up
         """Of the conditions, with t integrated out: equation 57, whose first block needs ω²."""
         return gram(np.hstack([Z * (each.power(0.5, 0.5) * each.omegas())[:, None] for Z, each in blocks(step)]), s)
 
-    weighting = whitener(covariance(zero := np.zeros(X.shape[1])))
+    zero = np.zeros(X.shape[1])
+    weighting = whitener(covariance(zero))
 
     def moments(step: np.ndarray) -> np.ndarray:
         found = np.concatenate([(s * each.scores()[0]) @ Z for Z, each in blocks(step)]) @ weighting

@@ -80,7 +80,9 @@ class IPW(Propensity):
 
     @property
     def needs_all_rows(self) -> str:  # type: ignore[override]
-        return "model=" if self.model is not None else "penalty='cv'" if self.penalty == "cv" else ""
+        if self.model is not None:
+            return "model="
+        return "penalty='cv'" if self.penalty == "cv" else ""
 
     def weigh(self, task: Task) -> Weighting:
         return in_stages(task, self._one_stage, IPW().weigh)
@@ -94,9 +96,8 @@ class IPW(Propensity):
         if len(study.groups) == 2 and not value:
             weighting = inverse_probability(fit_logit(task), self.clip)
         else:
-            found = task.solve_model(
-                "propensity", _declare(study, study.base(), _penalty(study, value) if value else None)
-            )
+            penalty = _penalty(study, value) if value else None
+            found = task.solve_model("propensity", _regression(study, study.base(), penalty))
             if len(study.groups) > 2:
                 weighting = inverse_multinomial(study, found, lasso=value > 0, clip=self.clip)
             else:
@@ -110,7 +111,7 @@ def _penalty(study: Study, value: float) -> cp.Parameter:
     return cp.Parameter(len(study.sd), nonneg=True, name="penalty", value=value * study.sd)
 
 
-def _declare(study: Study, weights: cp.Parameter | np.ndarray, penalty: cp.Parameter | None) -> cp.Problem:
+def _regression(study: Study, weights: cp.Parameter | np.ndarray, penalty: cp.Parameter | None) -> cp.Problem:
     if len(study.groups) > 2:
         B = LeanVariable((study.lean_design.shape[1], len(study.groups)), name="B")
         by_class = None if penalty is None else cp.reshape(penalty, (penalty.size, 1), order="F")
@@ -127,7 +128,7 @@ def _cross_validate(task: Task) -> float:
     grid = max(np.abs(Z.T @ (s[:, None] * T)).max() / study.size, 1e-6) * np.logspace(0, -3, 16)
     numbers = np.concatenate([fold_numbers(Z[rows], s[rows], folds=FOLDS) for rows in study.groups.values()])
     weights, penalty = cp.Parameter(study.size, nonneg=True), _penalty(study, 1)
-    problem = _declare(study, weights, penalty)
+    problem = _regression(study, weights, penalty)
     losses: list[float] = []
     for value in grid:
         penalty.value = value * study.sd

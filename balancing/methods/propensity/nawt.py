@@ -93,12 +93,15 @@ class NAWT(Propensity):
         plain = fit_logit(task)
         plain.separated(task.study.reweighted)
         if self.omega is not None:
-            if not (models := self._roots(task, plain, "navigated", partial(mirrored, self.omega))):
+            models = self._roots(task, plain, "navigated", partial(mirrored, self.omega))
+            if not models:
                 raise SolveError(f"{_no_root(task.study, 'for this omega')} Use one that is smooth and varies less.")
             return self._weighting(task.study, models)
         fits = {}
-        for alpha in {"auto": AUTO, "adaptive": ADAPTIVE}[self.alpha] if isinstance(self.alpha, str) else [self.alpha]:
-            if models := self._models(task, plain, float(alpha)):
+        tried = {"auto": AUTO, "adaptive": ADAPTIVE}[self.alpha] if isinstance(self.alpha, str) else (self.alpha,)
+        for alpha in tried:
+            models = self._models(task, plain, float(alpha))
+            if models:
                 fits[float(alpha)] = models
                 if self.alpha == "auto":
                     break
@@ -110,7 +113,7 @@ class NAWT(Propensity):
             alpha = min(fits, key=lambda each: _variance(task, inverse_probability(fits[each])))
         notes = []
         if self.alpha == "auto" and alpha != AUTO[0]:
-            notes.append(f"NAWT used alpha={alpha:g}{', which is IPW' * (alpha == 0)}.")
+            notes.append(f"NAWT used alpha={alpha:g}." if alpha else "NAWT used alpha=0, which is IPW.")
             warn(f"{_no_root(task.study, f'at alpha={AUTO[0]:g}')} {notes[0]}")
         weighting = self._weighting(task.study, fits[alpha])
         return replace(weighting, model={**weighting.model, "alpha": float(alpha)}, notes=tuple(notes))
@@ -137,7 +140,8 @@ class NAWT(Propensity):
             }
         roots = []
         for equation in equations.values():
-            if (root := equation.root()) is None:
+            root = equation.root()
+            if root is None:
                 return None
             roots.append(root)
         for (step, equation), root in zip(equations.items(), roots, strict=True):

@@ -35,9 +35,10 @@ def _omegas(omega: Function, pi: np.ndarray) -> np.ndarray:
     if values.shape not in ((), pi.shape):
         raise DataError(f"omega must return a number for each probability, not the shape {values.shape}.")
     values = np.broadcast_to(values, pi.shape)
-    if (is_wrong := ~(np.isfinite(values) & (values >= 0)) & np.isfinite(pi)).any():
-        place = is_wrong.argmax()
-        raise DataError(f"omega must be finite and not negative, but is {values[place]:.3g} at {pi[place]:.3g}.")
+    is_wrong = ~(np.isfinite(values) & (values >= 0)) & np.isfinite(pi)
+    if is_wrong.any():
+        index = is_wrong.argmax()
+        raise DataError(f"omega must be finite and not negative, but is {values[index]:.3g} at {pi[index]:.3g}.")
     return values
 
 
@@ -53,7 +54,8 @@ def balance_features(balance: Function, study: Study) -> np.ndarray:
     values = values.reshape(study.size, -1)
     if count := np.count_nonzero(~np.isfinite(values).all(axis=1)):
         raise DataError(f"balance gives missing or infinite values in {counted(count, 'row')}.")
-    if not (varies := np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)).any():
+    varies = np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
+    if not varies.any():
         raise DataError("balance must return at least one column that varies.")
     values = values[:, varies] - values[:, varies].mean(axis=0)
     return np.column_stack([np.ones(study.size), values / np.abs(values).max(axis=0)])

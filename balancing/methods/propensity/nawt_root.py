@@ -42,7 +42,8 @@ class Equation:
         weights.value = self._weights(root)
         problem = problems.logistic_regression(beta, study.lean_design, study.is_treated, weights)
         refitted = study.lean_design @ task.solve_model(name, problem)
-        if not (move := np.average(np.abs(expit(refitted) - expit(root.eta)), weights=weights.value)) < 1e-5:
+        move = np.average(np.abs(expit(refitted) - expit(root.eta)), weights=weights.value)
+        if not move < 1e-5:
             raise SolveError(f"The solver's fit is {move:.2g} from the root of NAWT's equation. Use solver='NEWTON'.")
 
     def by_newton(self, start: Logit) -> Logit | None:

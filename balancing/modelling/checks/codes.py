@@ -56,13 +56,14 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
     if study.is_resample:
         return
     plain = study.as_measured
-    places = _few_valued(plain)
-    if not places:
+    indices = _few_valued(plain)
+    groups = sides_to_compare(study, weighting) if indices else []
+    if not groups:
         return
-    groups = sides_to_compare(study, weighting)
-    tests = len(places) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)
-    for place in places if groups else ():
-        if (found := _levels(plain, place)) is None:
+    tests = len(indices) * sum(len(sides) * (len(sides) - 1) // 2 for sides in groups)
+    for index in indices:
+        found = _levels(plain, index)
+        if found is None:
             continue
         codes, values = found
         tables = ([_shares(side, codes, len(values)) for side in sides] for sides in groups)
@@ -70,8 +71,8 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
         gaps = [(*_worst_level(*pair, values, FALSE_ALARMS / tests), pair) for pair in pairs]
         excess, level, (first, second) = max(gaps, key=lambda gap: gap[0])
         if excess > FAR:
-            label, value = plain.terms[place].column, round(values[level])
-            in_formula = f"write C({quoted(label)}) in a formula, or " * isinstance(label, str)
+            label, value = plain.terms[index].column, round(values[level])
+            in_formula = f"write C({quoted(label)}) in a formula, or " if isinstance(label, str) else ""
             warn(
                 f"{label!r} is balanced only as one number, and its levels are not: the value {value} has "
                 f"{first.p[level]:.1%} of the weight in {first.name}, and {second.p[level]:.1%} in {second.name}. To "
@@ -80,25 +81,25 @@ def warn_of_codes(study: Study, weighting: Weighting) -> None:
 
 
 def _few_valued(study: Study) -> list[int]:
-    """A quick test, by the first rows: the places of the plain numeric columns that have few values."""
-    places = [place for place in np.flatnonzero(~study.scaling.two_valued).tolist() if _is_plain(study, place)]
-    if not places:
+    """A quick test, by the first rows: the indices of the plain numeric columns that have few values."""
+    indices = [index for index in np.flatnonzero(~study.scaling.two_valued).tolist() if _is_plain(study, index)]
+    if not indices:
         return []
-    head = dense(study.lean_X[99::-1][:, places])
-    return [place for place, values in zip(places, head.T, strict=True) if len(set(values.tolist())) <= MOST_CODES + 1]
+    head = dense(study.lean_X[99::-1][:, indices])
+    return [index for index, values in zip(indices, head.T, strict=True) if len(set(values.tolist())) <= MOST_CODES + 1]
 
 
-def _is_plain(study: Study, place: int) -> bool:
-    term = study.terms[place]
+def _is_plain(study: Study, index: int) -> bool:
+    term = study.terms[index]
     return term.name == term.column and not (term.is_treatment or term.period) and has_column(study.frame, term.column)
 
 
-def _levels(study: Study, place: int) -> tuple[Array, Array] | None:
+def _levels(study: Study, index: int) -> tuple[Array, Array] | None:
     """Each row's level, and the levels' values. None unless those are a few whole numbers."""
-    column = study.in_own_units(place)
+    column = study.in_own_units(index)
     values = pd.unique(np.concatenate(sum_rows(_first_values, column)))
-    is_whole = np.abs(values - values.round()) < 1e-6 * min(study.scale[place], 1)
-    fills = bool(study.terms[place].filled)  # the mean that fills gaps is one more value
+    is_whole = np.abs(values - values.round()) < 1e-6 * min(study.scale[index], 1)
+    fills = bool(study.terms[index].filled)  # the mean that fills gaps is one more value
     if np.count_nonzero(~is_whole) > fills or len(values) > MOST_CODES + fills:
         return None
     return kept(map_rows(pd.Index(values).get_indexer, column)), values

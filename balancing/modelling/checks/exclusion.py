@@ -4,7 +4,7 @@ If the target has no smokers, an arm can match it only by giving its own smokers
 target. A level is *unlisted* if the sample has it but the target's figures omit it.
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from functools import reduce
 
 import numpy as np
@@ -21,11 +21,11 @@ KEEP = "Pass unlisted='keep' to hold such rows at their share of the sample."
 
 
 def outside_target(study: Study, arm: Hashable) -> Iterator[tuple[int, Array]]:
-    """The place of each term whose target is at an end of the arm's range, with a mask of the rows not at that end."""
+    """The index of each term whose target is at an end of the arm's range, with a mask of the rows not at that end."""
     (low, high), target = study.range_of(arm), wanted_means(study, arm)
     edges = (np.minimum(np.abs(low - target), np.abs(high - target)) < 1e-12) & (low < high)
-    for place in np.flatnonzero(edges):
-        yield int(place), np.abs(study.lean_X[study.arms[arm], place] - target[place]) > 1e-12
+    for index in np.flatnonzero(edges):
+        yield int(index), np.abs(study.lean_X[study.arms[arm], index] - target[index]) > 1e-12
 
 
 @overridable
@@ -38,55 +38,45 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
     """A sentence for each covariate on whose account some of an arm's rows have lost their weight, or should have."""
     for arm, p in weighting.arms.items():
         outside = dict(outside_target(study, arm))
-        weights = {place: np.abs(p.values) @ rows / rows.sum() / p.values.mean() for place, rows in outside.items()}
-        for places, is_zero in excluding(study, arm, weights):
-            yield exclusion_note(
-                study, arm, places, is_zero, reduce(np.logical_or, (outside[place] for place in places)).sum()
+        if not outside:
+            continue
+        unlisted, wanted = unlisted_places(study), study.in_units(wanted_means(study, arm))
+        lost: dict[tuple[Hashable, bool], list[int]] = {}  # by covariate, and by whether the weights are 0
+        for index, rows in outside.items():
+            term = study.terms[index]
+            is_zero = bool(np.abs(p.values) @ rows / rows.sum() / p.values.mean() < NEGLIGIBLE)
+            # If the whole target has one level, name only the levels that it lacks: they exclude the same rows.
+            if (term.level is None or wanted[index] < 0.5) and (is_zero or index in unlisted):
+                lost.setdefault((term.column, is_zero), []).append(index)
+        for (_, is_zero), indices in lost.items():
+            count = reduce(np.logical_or, (outside[index] for index in indices)).sum()
+            fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
+            advice = f" {KEEP}" if unlisted & set(indices) else ""
+            yield (
+                f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
+                f"{_named(study, indices)}, which the {study.target.holder} lacks.{advice}"
             )
-
-
-def excluding(study: Study, arm: Hashable, weights: Mapping[int, float]) -> list[tuple[list[int], bool]]:
-    """For each note that is due: the places of one covariate's terms, and whether their rows have lost their weight.
-
-    `weights` maps a term's place to the mean weight of the rows that the term puts outside the target.
-    """
-    lost: dict[tuple[Hashable, bool], list[int]] = {}
-    unlisted, wanted = unlisted_places(study), study.in_units(wanted_means(study, arm))
-    for place, weight in weights.items():
-        term, is_zero = study.terms[place], bool(weight < NEGLIGIBLE)
-        # If the whole target has one level, name only the levels that it lacks: they exclude the same rows.
-        if (term.level is None or wanted[place] < 0.5) and (is_zero or place in unlisted):
-            lost.setdefault((term.column, is_zero), []).append(place)
-    return [(places, is_zero) for (_, is_zero), places in lost.items()]
-
-
-def exclusion_note(study: Study, arm: Hashable, places: list[int], is_zero: bool, count: int) -> str:
-    fate = "got weight 0" if is_zero else "are weighted toward a share of 0"
-    advice = f" {KEEP}" if unlisted_places(study) & set(places) else ""
-    return (
-        f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
-        f"{_named(study, places)}, which the {study.target.holder} lacks.{advice}"
-    )
 
 
 def advice_to_keep(study: Study) -> str:
     """Advice to append to a message, with a leading space. It is "" if no level is unlisted."""
-    if not (places := sorted(unlisted_places(study))):
+    indices = sorted(unlisted_places(study))
+    if not indices:
         return ""
-    first = [place for place in places if study.terms[place].column == study.terms[places[0]].column]
+    first = [index for index in indices if study.terms[index].column == study.terms[indices[0]].column]
     return f" Rows with {_named(study, first)} must have the share 0, as the target omits them. {KEEP}"
 
 
 @overridable
 def unlisted_places(study: Study) -> set[int]:
-    """The places of the unlisted levels that must get the share 0."""
+    """The indices of the unlisted levels that must get the share 0."""
     levels = set(study.target.margins.unlisted())
-    return {place for place, term in enumerate(study.terms) if (term.column, term.level) in levels}
+    return {index for index, term in enumerate(study.terms) if (term.column, term.level) in levels}
 
 
-def _named(study: Study, places: list[int]) -> str:
+def _named(study: Study, indices: list[int]) -> str:
     """Words for some terms of one covariate, to follow "rows with"."""
-    levels, column = [study.terms[place].level for place in places], study.terms[places[0]].column
+    levels, column = [study.terms[index].level for index in indices], study.terms[indices[0]].column
     if None in levels:
         return f"values of {column!r}"
-    return f"a missing {column!r}" if levels == [MISSING] else named_levels(study, places)
+    return f"a missing {column!r}" if levels == [MISSING] else named_levels(study, indices)

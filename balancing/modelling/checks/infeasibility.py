@@ -6,7 +6,7 @@ constraints, that no weights satisfy together.
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -77,14 +77,10 @@ def explain(
         return InfeasibleError(f"{_lead(arms)} The constraints cannot all hold. Allow a tolerance, or drop some.")
 
 
-def no_weights(sizes: Mapping[Hashable, int]) -> str:
-    """The first sentence of an explanation, for arms with these numbers of rows."""
-    names = " and ".join(f"{label!r} ({counted(rows, 'row')})" for label, rows in sizes.items())
-    return f"No weights exist for arm {names}."
-
-
 def _lead(arms: list[Arm]) -> str:
-    return no_weights({arm.label: arm.w.size for arm in arms})
+    """The first sentence of an explanation."""
+    names = " and ".join(f"{arm.label!r} ({counted(arm.w.size, 'row')})" for arm in arms)
+    return f"No weights exist for arm {names}."
 
 
 def _allowance(group: tuple[Arm, ...], on_means: list[OnMeans]) -> Array:
@@ -97,10 +93,10 @@ def _allowance(group: tuple[Arm, ...], on_means: list[OnMeans]) -> Array:
 
 def with_worst_term(failure: SolveError, study: Study, gaps: Array, what: str) -> SolveError:
     """The same failure, also naming the term with the largest of the `gaps`. `what` says what they are gaps in."""
-    if not np.isfinite(gaps.max()):
+    if not 0 < gaps.max() < np.inf:
         return failure
     worst = f"{gaps.max():.3g}, in {study.terms[gaps.argmax()].name!r}"
-    return SolveError(f"{failure} When it stopped, the worst gap in {what} was {worst}.") if gaps.max() > 0 else failure
+    return SolveError(f"{failure} When it stopped, the worst gap in {what} was {worst}.")
 
 
 def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[cp.Constraint]) -> InfeasibleError:
@@ -112,9 +108,8 @@ def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[c
         blamed = _minimal_conflict(extra, lambda some: not _is_feasible(arms, totals + some))
         return InfeasibleError(f"{_lead(arms)} No weights with mean 1 meet {_labels(blamed)}, whatever the covariates.")
     if not _is_feasible(arms, totals + [each for each in own if not has_product(each)]):
-        return InfeasibleError(
-            f"{_lead(arms)} The method's own constraints cannot all hold at mean 1, whatever the covariates."
-        )
+        cause = "The method's own constraints cannot all hold at mean 1, whatever the covariates."
+        return InfeasibleError(f"{_lead(arms)} {cause}")
 
     blamed, blame = [], ""
     if extra and _is_feasible(arms, own):
@@ -125,17 +120,18 @@ def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[c
     totals += implied_constraints(study, arms[0]) + limits
     held = totals + blamed
     columns = list(dict.fromkeys(term.column for term in study.terms if not term.is_treatment))
-    if not (means := next((each for each in balances if each.conflict(columns, held)), None)):
+    means = next((each for each in balances if each.conflict(columns, held)), None)
+    if means is None:
         return InfeasibleError(_lead(arms) + (blame or " The method's own constraints cannot all hold."))
 
     try:
-        tolerance, costs = means.smallest_tolerance(totals + extra)
+        tolerance, duals = means.smallest_tolerance(totals + extra)
         for each in balances:  # the hardest arm's tolerance works for all of them
             if each is not means:
                 tolerance = max(tolerance, each.smallest_tolerance(totals + extra)[0])
     except Unspread:  # that is a linear programme, which needs all the rows
-        tolerance, costs = None, means.least_gaps(held)
-    cause, conflict, remedy = cause_of_conflict(study, means, Suspects(columns, costs, held, blamed, limits))
+        tolerance, duals = None, means.least_gaps(held)
+    cause, conflict, remedy = cause_of_conflict(study, means, Suspects(columns, duals, held, blamed, limits))
     if blamed:
         remedy = "relax the constraint"
     if tolerance is None:
@@ -154,7 +150,7 @@ class Suspects(NamedTuple):
     """What a conflict may lie in."""
 
     columns: list[Hashable]  # the covariates
-    costs: Array  # each term's dual value at the smallest tolerance
+    duals: Array  # each term's dual value at the smallest tolerance
     held: list[cp.Constraint]  # all that holds beside the balance, with the next two
     blamed: list[cp.Constraint]  # the user's constraints, without which weights exist
     limits: list[cp.Constraint]  # the method's own caps and floors
@@ -188,10 +184,10 @@ def _limits_on_weights(own: list[cp.Constraint], arms: list[Arm]) -> list[cp.Con
 
 def conflicting_columns(means: "Balance", suspects: Suspects) -> tuple[list[Hashable], str]:
     """As few of the covariates as conflict under the held constraints, and words to follow "cannot be balanced"."""
-    arm, columns, costs, held = means.compared[0], suspects.columns, suspects.costs, suspects.held
+    arm, columns, duals, held = means.compared[0], suspects.columns, suspects.duals, suspects.held
     # The terms with a dual value usually conflict on their own, which spares most of the search.
-    priced = dict.fromkeys(arm.study.terms[place].column for place in np.flatnonzero(costs > 1e-6))
-    likely = [column for column in priced if column in columns]
+    binding = dict.fromkeys(arm.study.terms[index].column for index in np.flatnonzero(duals > 1e-6))
+    likely = [column for column in binding if column in columns]
     start = likely if likely and means.conflict(likely, held) else columns
     if len(start) > FEW and arm.w.size * len(start) ** 3 > MOST_WORK:
         return start, " together"
@@ -207,15 +203,15 @@ class Balance:
     compared: list[Arm]
     allowance: Array
 
-    def gap(self, places: Array | slice) -> cp.Expression:
-        gaps = [problems.imbalance(arm.w, _columns(arm, places), arm.target[places]) for arm in self.compared]
+    def gap(self, indices: Array | slice) -> cp.Expression:
+        gaps = [problems.imbalance(arm.w, _columns(arm, indices), arm.target[indices]) for arm in self.compared]
         return gaps[0] if len(gaps) == 1 else gaps[0] - gaps[1]
 
     def conflict(self, columns: list[Hashable], others: list[cp.Constraint], period: float = math.inf) -> bool:
         """Whether no weights balance these covariates, up to this period, and also meet the `others`."""
         known, terms = set(columns), self.arms[0].study.terms
-        places = np.flatnonzero([term.column in known and term.period <= period for term in terms])
-        balance = [cp.abs(self.gap(places)) <= self.allowance[places]] if len(places) else []
+        indices = np.flatnonzero([term.column in known and term.period <= period for term in terms])
+        balance = [cp.abs(self.gap(indices)) <= self.allowance[indices]] if len(indices) else []
         return not _is_feasible(self.arms, others + balance)
 
     def least_gaps(self, others: list[cp.Constraint]) -> Array:
@@ -230,17 +226,18 @@ class Balance:
         """The least tolerance that has weights, rounded up so that a refit finds them, and each term's dual value."""
         gap, arm = cp.abs(self.gap(slice(None))), self.compared[0]
         width = cp.Variable()
-        balance = gap <= (width if (applies := tolerated(arm.study)).all() else width * applies)
+        applies = tolerated(arm.study)
+        balance = gap <= (width if applies.all() else width * applies)
         Solver().solve("tolerance", cp.Problem(cp.Minimize(width), [*others, balance]))
-        costs = 0 * arm.target if balance.dual_value is None else balance.dual_value
+        duals = 0 * arm.target if balance.dual_value is None else balance.dual_value
         share = arm_share(arm.study) if len(self.compared) == 1 else 1
         least = (max(float(width.value), 0) * (1 + 2e-5) + 1e-7) / share
         unit = 10.0 ** (math.floor(math.log10(least)) - 5)
-        return float(f"{math.ceil(least / unit) * unit:.6g}"), costs
+        return float(f"{math.ceil(least / unit) * unit:.6g}"), duals
 
 
-def _columns(arm: Arm, places: Array | slice) -> cp.Expression:
-    X = arm.lean_X[:, places if isinstance(places, slice) else as_slice(places)]
+def _columns(arm: Arm, indices: Array | slice) -> cp.Expression:
+    X = arm.lean_X[:, indices if isinstance(indices, slice) else as_slice(indices)]
     return shared(frozen(X) if isinstance(X, np.ndarray) and X.flags.writeable and is_frozen(arm.lean_X) else X)
 
 

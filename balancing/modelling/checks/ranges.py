@@ -1,12 +1,12 @@
 """Find a term whose target lies outside the values that an arm has."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 import numpy as np
 
 from balancing.data import Study, overridable
-from balancing.data.levels import advice_to_trim, named_levels
-from balancing.errors import listing, warn
+from balancing.data.levels import named_levels
+from balancing.errors import listing
 from balancing.support.arrays import Array
 
 
@@ -22,14 +22,14 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
         return None
     # A level that the arm lacks explains more than its siblings' surplus does.
     lacking = np.array([term.level is not None for term in study.terms]) & (high < target) & (excess > 1e-9)
-    place = int(np.argmax(np.where(lacking, excess, -1) if lacking.any() else excess))
-    term = study.terms[place]
-    goal, least, most = (study.for_message(values, place) for values in (target, low, high))
-    if lacking[place]:
-        places = [int(other) for other in np.flatnonzero(lacking) if study.terms[other].column == term.column]
-        share = sum(study.for_message(target, other) for other in places)
-        text = f"No row of {study.arm_name(arm)} has {named_levels(study, places)}, whose target share is {share:.4g}."
-        text += spelling_hint(study, arm, place)
+    index = int(np.argmax(np.where(lacking, excess, -1) if lacking.any() else excess))
+    term = study.terms[index]
+    goal, least, most = (study.for_message(values, index) for values in (target, low, high))
+    if lacking[index]:
+        indices = [int(other) for other in np.flatnonzero(lacking) if study.terms[other].column == term.column]
+        share = sum(study.for_message(target, other) for other in indices)
+        text = f"No row of {study.arm_name(arm)} has {named_levels(study, indices)}, whose target share is {share:.4g}."
+        text += spelling_hint(study, arm, index)
     else:
         text = f"The target mean of {term.name!r} is {goal:.6g}, but arm {arm!r} has only "
         text += f"values from {least:.6g} to {most:.6g}."
@@ -39,14 +39,6 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
 
 
 @overridable
-def spelling_hint(study: Study, arm: Hashable, place: int) -> str:
+def spelling_hint(study: Study, arm: Hashable, index: int) -> str:
     """A sentence on how the arm may spell a level that it seems to lack. Rows of one table spell their levels alike."""
     return ""
-
-
-def warn_out_of_range(
-    study: Study, arm: Hashable, allowance: Array, advice: Callable[[Study], str] = advice_to_trim
-) -> None:
-    """Warn of a target that is out of range. A method that only minimises imbalance returns weights even then."""
-    if found := out_of_range(study, arm, allowance):
-        warn(f"{found[0]} No weights can balance it.{advice(study)}")

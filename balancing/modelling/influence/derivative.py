@@ -15,7 +15,20 @@ KEPT = "unlisted='keep' takes a part of the target from the sample"
 
 
 class NoDerivative(DataError):
-    """It is not known how some weights follow the sample. The message is a clause that says why."""
+    """It is not known how some weights depend on the sample. The message is a clause that says why."""
+
+
+class Source(str):
+    """Where an influence comes from, as words that follow "From". A `Fallback` also says why it was needed."""
+
+    is_fallback = False
+
+
+class Fallback(Source):
+    is_fallback = True
+
+
+OWN_EQUATIONS = Source("the method's own estimating equations")
 
 
 @dataclass(frozen=True)
@@ -23,17 +36,17 @@ class Derivative:
     """An `Influence`, which can be called as one, with what else the standard errors use.
 
     Attributes:
-        source: Where the influence comes from, as words that follow "From".
+        source: Where the influence comes from.
         leverage: Gives the `Leverage` of the regression that the weights imply. By default that fits only a mean.
         residuals: Given u, each row's residual in that regression. By default it is the row's influence over its
             weight.
         through_scale: Given u, each row's influence through the terms' scales, which `influence` takes as given.
-        doubt: Given u, a clause that says why the influence may be wrong, or "".
+        doubt: Given u, the reason for a fallback: a clause that says why the influence may be wrong, or "".
         is_penalised: Whether the objective penalises imbalance, and so may hold as many features as there are rows.
     """
 
     influence: Influence
-    source: str = "the method's own estimating equations"
+    source: Source = OWN_EQUATIONS
     leverage: Callable[[], Any] | None = None
     residuals: Influence | None = None
     through_scale: Influence | None = None

@@ -62,10 +62,10 @@ class Block(NamedTuple):
         """The part of the block that lies in some rows of the study, if any does."""
         first = self.rows.start or 0
         start, stop = max(first, rows.start), min(first + self.matrix.shape[0], rows.stop)
+        if start >= stop:
+            return None
         own = slice(start - first, stop - first)
-        return (
-            Block(slice(start, stop), self.matrix[own], self.numbers, pick(self.factor, own)) if start < stop else None
-        )
+        return Block(slice(start, stop), self.matrix[own], self.numbers, pick(self.factor, own))
 
     def scaled(self, factor: Array) -> "Block":
         return Block(self.rows, self.matrix, self.numbers, self.factor * factor)
@@ -110,16 +110,16 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True)
 class Leverage:
-    """An arm's residuals are (I − H) × its noise, with H = B gain Cᵀ.
+    """An arm's residuals are (I − H) × its noise, with H = B G Cᵀ.
 
     Attributes:
-        gain: The inverse of the regression's information, which turns totals into coefficients.
+        inverse: G, the inverse of the regression's information, which turns totals into coefficients.
         fits: The blocks of B, which turns the coefficients into fitted values.
         feeds: The blocks of C, which turns the rows' outcomes into the totals.
         others: The blocks by which the same coefficients reach the influence of the target's rows, or another arm's.
     """
 
-    gain: Array
+    inverse: Array
     fits: list[Block]
     feeds: list[Block]
     others: tuple[Block, ...] = ()
@@ -150,45 +150,46 @@ class Leverage:
         others = _within(self.others, self.rows)
         return self._by_chunk(others, map_rows, _diagonal_where, self.by_row > SLIGHT)
 
-    def hidden(self, residuals: Array, p: Array, units: Units, room: float) -> Array:
-        """What each unit's influence would gain, were its residuals taken from a fit without it.
+    def hidden(self, residuals: Array, p: Array, units: Units, slack: float) -> Array:
+        """What would be added to each unit's influence, were its residuals taken from a fit without it.
 
         If the units have strata, the others in its stratum take its place. Directions in which the leverage is within
-        `room` of 1 are left out.
+        `slack` of 1 are left out.
         """
         codes, count, strata = units
-        sampled, width = slice(0, count if codes is None else len(codes)), len(self.gain)
+        sampled, width = slice(0, count if codes is None else len(codes)), len(self.inverse)
         shown = [*(fit.scaled(p) for fit in self.fits), *_within(self.others, sampled)]
         if codes is None:
             assert strata is not None
-            return padded(self._hidden_by_row(shown, residuals, strata, room), self.rows, count)
+            return padded(self._hidden_by_row(shown, residuals, strata, slack), self.rows, count)
 
         totals = reduce(add, (block.totals_by(codes, count, width) for block in shown))
         totals = totals if strata is None else _less_the_others(totals, strata)
         fed = reduce(add, (feed.scaled(residuals).totals_by(codes, count, width) for feed in self.feeds))
-        gains = totals.paired(self.gain, fed)
+        hidden = totals.paired(self.inverse, fed)
 
         # That is enough for a unit of slight leverage. The others need (I − H)⁻¹, with the H of their own rows.
         own = codes[self.rows]
-        sizes, heavy = np.bincount(own, minlength=count), np.flatnonzero(np.bincount(own, self.by_row, count) > SLIGHT)
+        sizes = np.bincount(own, minlength=count)
+        heavy = np.flatnonzero(np.bincount(own, self.by_row, count) > SLIGHT)
         batches = np.cumsum(np.minimum(sizes[heavy], width)) // max(BATCH, CELLS // width)
         for batch in filter(len, np.split(heavy, np.flatnonzero(np.diff(batches)) + 1)):
             parts = self._by_chunk(
                 self.fits, sum_rows, _by_unit, own, residuals, wanted=batch, is_small=sizes[batch] <= width
             )
-            undone = [_without_itself(parts[unit], room) for unit in batch.tolist()]
-            gains[batch] = np.einsum("ij,ij->i", totals[batch] @ self.gain, undone)
-        return gains
+            undone = [_without_itself(parts[unit], slack) for unit in batch.tolist()]
+            hidden[batch] = np.einsum("ij,ij->i", totals[batch] @ self.inverse, undone)
+        return hidden
 
-    def _hidden_by_row(self, shown: list[Block], residuals: Array, strata: Array, room: float) -> Array:
+    def _hidden_by_row(self, shown: list[Block], residuals: Array, strata: Array, slack: float) -> Array:
         """`hidden` where each row is a unit, so that no total of a unit is needed, and its H is one number."""
         sizes, own = np.bincount(strata), strata[self.rows]
-        totals = reduce(add, (block.totals_by(strata, len(sizes), len(self.gain)) for block in shown))
+        totals = reduce(add, (block.totals_by(strata, len(sizes), len(self.inverse)) for block in shown))
         means = Block(self.rows, map_rows(_indicators, own, count=len(sizes)), -totals.toarray() / sizes[:, None])
-        gains = self._by_chunk([*_within(shown, self.rows), means], map_rows, _paired)
+        hidden = self._by_chunk([*_within(shown, self.rows), means], map_rows, _paired)
         rest = 1 - self.by_row
-        undone = np.where(self.by_row > SLIGHT, rest / (rest**2 + room**2), 1)
-        return gains * residuals * undone * looked_up(own, table=sizes / np.maximum(sizes - 1, 1))
+        undone = np.where(self.by_row > SLIGHT, rest / (rest**2 + slack**2), 1)
+        return hidden * residuals * undone * looked_up(own, table=sizes / np.maximum(sizes - 1, 1))
 
     def _by_chunk(
         self, fits: list[Block], step: Callable[..., Any], function: Callable[..., Any], *arrays: Array, **shared: Any
@@ -197,39 +198,40 @@ class Leverage:
         sides = fits, self.feeds
         rows = [[(block.matrix, block.factor) for block in side] for side in sides]
         numbers = [[block.numbers for block in side] for side in sides]
-        return step(_leverage, rows, *arrays, function=function, gain=self.gain, numbers=numbers, **shared)
+        return step(_leverage, rows, *arrays, function=function, G=self.inverse, numbers=numbers, **shared)
 
     def sides(self, rows: slice | Array) -> tuple[Array, Array]:
-        """(B gain)ᵀ and Cᵀ, on some rows of the arm."""
-        return self.gain.T @ _features(self.fits, rows, len(self.gain)), _features(self.feeds, rows, len(self.gain))
+        """(B G)ᵀ and Cᵀ, on some rows of the arm."""
+        width = len(self.inverse)
+        return self.inverse.T @ _features(self.fits, rows, width), _features(self.feeds, rows, width)
 
 
 def _within(blocks: Sequence[Block], rows: slice) -> list[Block]:
     return list(filter(None, (block.within(rows) for block in blocks)))
 
 
-def _leverage(rows: Any, *arrays: Array, function: Callable[..., Any], gain: Array, numbers: Any, **shared: Any) -> Any:
+def _leverage(rows: Any, *arrays: Array, function: Callable[..., Any], G: Array, numbers: Any, **shared: Any) -> Any:
     fits, feeds = (
         [Block(slice(None), matrix, own, factor) for (matrix, factor), own in zip(*side, strict=True)]
         for side in zip(rows, numbers, strict=True)
     )
-    return function(Leverage(gain, fits, feeds), *arrays, **shared)
+    return function(Leverage(G, fits, feeds), *arrays, **shared)
 
 
 def _diagonal(leverage: Leverage) -> Array:
     if not all(isinstance(block.matrix, np.ndarray) for block in leverage.fits):
         return _paired(leverage).clip(0, 1)
     h = np.zeros(len(leverage.fits[0].matrix))
-    for rows in chunks(len(h), max(1024, 100_000 // len(leverage.gain))):
+    for rows in chunks(len(h), max(1024, 100_000 // len(leverage.inverse))):
         np.einsum("ji,ji->i", *leverage.sides(rows), out=h[rows])
     return np.clip(h, 0, 1, out=h)
 
 
 def _paired(leverage: Leverage, rows: slice | Array = slice(None)) -> Array:
-    """The diagonal of B gain Cᵀ on some rows, with no coded matrix made dense."""
+    """The diagonal of B G Cᵀ on some rows, with no coded matrix made dense."""
     total: Any = 0.0
     for fit, feed in product(leverage.fits, leverage.feeds):
-        middle = fit.own(leverage.gain[:, as_slice(feed.numbers)])
+        middle = fit.own(leverage.inverse[:, as_slice(feed.numbers)])
         paired = Coded.of(fit.matrix[rows]).paired(middle, Coded.of(feed.matrix[rows]))
         total = total + pick(fit.factor, rows) * pick(feed.factor, rows) * paired
     return total
@@ -247,7 +249,7 @@ def _indicators(codes: Array, count: int) -> Coded:
 def _by_unit(leverage: Leverage, codes: Array, residuals: Array, wanted: Array, is_small: Array) -> dict[int, Any]:
     """What a chunk adds to the H of each wanted unit, in whichever form is the smaller.
 
-    A small unit has a list of its rows of B gain, C and the residuals. A large one has the sums Cᵀ B gain and Cᵀ r.
+    A small unit has a list of its rows of B G, C and the residuals. A large one has the sums Cᵀ B G and Cᵀ r.
     """
     rows = np.flatnonzero(np.isin(codes, wanted))
     rows = rows[np.argsort(codes[rows], kind="stable")]
@@ -266,12 +268,16 @@ def _by_unit(leverage: Leverage, codes: Array, residuals: Array, wanted: Array, 
     return found
 
 
-def _without_itself(part: Any, room: float) -> Array:
-    """Cᵀ (I − H)⁻¹ residuals for one unit, from its sum in `_by_unit`."""
+def _without_itself(part: Any, slack: float) -> Array:
+    """Cᵀ (I − H)⁻¹ residuals, from a unit's sum in `_by_unit`. Directions with H within `slack` of 1 are left out."""
     if isinstance(part, tuple):
-        return _undo(part[0], part[1], room)
-    lefts, rights, residuals = (np.concatenate(each, axis=-1) for each in zip(*part, strict=True))
-    return rights @ _undo(lefts.T @ rights, residuals, room)
+        rights, (H, residuals) = None, part
+    else:
+        lefts, rights, residuals = (np.concatenate(each, axis=-1) for each in zip(*part, strict=True))
+        H = lefts.T @ rights
+    rest = np.eye(len(H)) - H
+    undone = np.linalg.solve(rest @ rest + slack**2 * np.eye(len(H)), rest @ residuals)
+    return undone if rights is None else rights @ undone
 
 
 def _less_the_others(totals: Coded, strata: Array) -> Coded:
@@ -287,17 +293,11 @@ def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
     parts = [(block, block.matrix[rows]) for block in blocks]
     features, is_written = np.zeros((width, parts[0][1].shape[0])), np.zeros(width, dtype=bool)
     for block, matrix in parts:
-        matrix, places = dense(matrix).T, as_slice(block.numbers)
+        matrix, indices = dense(matrix).T, as_slice(block.numbers)
         factor = pick(block.factor, rows)
-        if isinstance(places, slice) and not is_written[places].any():
-            np.multiply(matrix, factor, out=features[places])  # saves two passes
+        if isinstance(indices, slice) and not is_written[indices].any():
+            np.multiply(matrix, factor, out=features[indices])  # saves two passes
         else:
-            features[places] += matrix * factor
-        is_written[places] = True
+            features[indices] += matrix * factor
+        is_written[indices] = True
     return features
-
-
-def _undo(H: Array, residuals: Array, room: float) -> Array:
-    """(I − H)⁻¹ residuals, without the directions in which H is within `room` of 1."""
-    rest = np.eye(len(H)) - H
-    return np.linalg.solve(rest @ rest + room**2 * np.eye(len(H)), rest @ residuals)

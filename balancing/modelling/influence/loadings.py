@@ -23,20 +23,24 @@ def loadings(matrix: Any, factor: Any, study: Study, rows: slice, features: Arra
     own = (study.lean_X if features is None else features)[rows]
     level = np.max(factor) if np.ndim(factor) else factor
     is_even = np.ndim(factor) == 0 or np.ptp(factor) <= 1e-12 * abs(level)
-    if is_even and level and (multiple := multiple_of(matrix, own)):
+    multiple = multiple_of(matrix, own) if is_even and level else 0
+    if multiple:
         return sparse.eye_array(own.shape[1], format="csc") * (level * multiple)
     if (is_even and is_repeated(matrix)) or not np.any(factor):
         return sparse.csc_array((own.shape[1], matrix.shape[1]))
-    factor, matrix = factor * np.ones_like(study.base(rows)), Coded.of(matrix) if sparse.issparse(matrix) else matrix
+    factor = factor * np.ones_like(study.base(rows))
+    matrix = Coded.of(matrix) if sparse.issparse(matrix) else matrix
     present = 1.0 * (factor != 0)
     cross, squares, sizes = gram(own, factor, matrix), _squares(matrix, factor**2), _squares(own, present)
     # A constant column stands for the weights' total, even if some term happens to be constant in this arm too.
-    varies, squares = (factor @ matrix) ** 2 < (1 - 1e-12) * squares * present.sum(), squares * (1 - 1e-10)
+    varies = (factor @ matrix) ** 2 < (1 - 1e-12) * squares * present.sum()
+    squares = squares * (1 - 1e-10)  # a fit is exact if it explains this much
     fits = np.divide(cross**2, sizes[:, None], out=np.zeros_like(cross), where=sizes[:, None] > 0)
     single = np.flatnonzero(varies & (fits.max(axis=0) >= squares))
     best, found = fits.argmax(axis=0)[single], np.zeros_like(cross)
     found[best, single] = cross[best, single] / sizes[best]
-    if features is None and (rest := varies & ~found.any(axis=0)).any():
+    rest = varies & ~found.any(axis=0)
+    if features is None and rest.any():
         combined, design = solve_symmetric(gram(own, present), cross), study.lean_design
         rest &= (combined * cross).sum(axis=0) >= squares
         # A combination holds in the target too only if the arm's rows span as much as the study's.
@@ -51,11 +55,13 @@ def multiple_of(matrix: Any, other: Any) -> float:
         return 1.0
     if not (isinstance(matrix, np.ndarray) and isinstance(other, np.ndarray) and matrix.shape == other.shape):
         return 0.0
-    place = np.unravel_index(np.abs(head := other[:1024]).argmax(), head.shape)
-    if not (matrix[place] and np.ptp(head, axis=0).any()):  # a constant may as well be the weights' total
+    head = other[:1024]
+    index = np.unravel_index(np.abs(head).argmax(), head.shape)
+    if not (matrix[index] and np.ptp(head, axis=0).any()):  # a constant may as well be the weights' total
         return 0.0
-    multiple, spans = float(matrix[place] / other[place]), chunks(len(matrix), 1024)
-    return multiple * all(np.allclose(matrix[rows], multiple * other[rows], 1e-9, 1e-300) for rows in spans)
+    multiple, spans = float(matrix[index] / other[index]), chunks(len(matrix), 1024)
+    is_multiple = all(np.allclose(matrix[rows], multiple * other[rows], 1e-9, 1e-300) for rows in spans)
+    return multiple if is_multiple else 0.0
 
 
 def is_loaded(loadings: Any) -> Array:

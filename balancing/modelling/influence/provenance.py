@@ -1,14 +1,15 @@
-"""Find which of a declaration's constants come from the sample, and whether the rule can follow them.
+"""Find which of a declaration's constants come from the sample, and whether their noise can be allowed for.
 
 CVXPY keeps only their values. So we declare the problem twice more, once with other rows in `arm.X` and
-`arm.target_X`, and see which constants change. The rule follows the terms, linear combinations of them, and what
-`arm.split` was given. It cannot follow any other that changes.
+`arm.target_X`, and see which constants change. The influence function takes as estimated the terms, linear
+combinations of them, and what `arm.split` was given. It cannot allow for any other constant that changes.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from functools import singledispatch
-from typing import Any, NamedTuple, TypeAlias
+from itertools import permutations, product
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -27,7 +28,7 @@ from balancing.support.arrays import Array, Lean, is_same
 from balancing.support.internals import value_of
 
 Declare: TypeAlias = Callable[[list[Arm]], cp.Problem]
-UNFOLLOWED = "a constant in the declaration may come from the sample in a way that cannot be followed"
+UNTRACED = "a constant in the declaration may come from the sample in a way that cannot be followed"
 
 
 @singledispatch
@@ -37,11 +38,11 @@ def other_rows(X: Any, rows: slice) -> Any:
     return X[np.arange(size) // 2] if size == len(X) else X[:size] if rows.start else X[-size:]
 
 
-class Probe(Arm):
+class Tracer(Arm):
     """An arm that records what a declaration reads of it. If it `is_changed`, it shows other rows as its own."""
 
-    def __init__(self, arm: Arm, signed: bool, is_changed: bool):
-        super().__init__(arm.study, arm.label, Outcome(arm.study), signed)
+    def __init__(self, arm: Arm, is_changed: bool):
+        super().__init__(arm.study, arm.label, Outcome(arm.study), arm.signed)
         self.read_study = False
         self.features: list[Array] = []
         self.means: list[Hashable] = []
@@ -76,7 +77,9 @@ class Probe(Arm):
         The number that such a mean was held to presumably came from the target's rows, and so has their noise.
         """
         study, target = self._study, self._study.target_rows
-        for column in self.means if len(study.arms) == len(study.groups) else ():
+        if len(study.arms) != len(study.groups):
+            return
+        for column in self.means:
             with suppress(DataError):  # it is missing in some other arm
                 values = self._values(column, study.without_losses, study.arms)
                 gap = w @ values[self.index] / len(w) - study.shares(target) @ values[target]
@@ -84,60 +87,60 @@ class Probe(Arm):
                     yield (values - values[self.index].mean())[:, None]
 
 
-class Declared(NamedTuple):
-    """One more declaration of a problem, on probes.
+class Trace:
+    """One more declaration of a problem, on tracers.
 
-    `is_opaque` says that some function read the whole study, and did not say by `split` what it took.
+    Attributes:
+        constants: The values of all its constants.
+        weighted: The ids of those that some arm's weights multiply, as in w @ X.
+        is_opaque: Whether some function read the whole study, and did not say by `split` what it took.
     """
 
-    probes: list[Probe]
-    constants: list[Any]
-    weighted: set[int]  # the ids of the constants that some arm's weights multiply, as in w @ X
-    is_opaque: bool
+    def __init__(self, method: Declare, constraints: Sequence[Constraint], tracers: list[Tracer]):
+        self.tracers, self.is_opaque = tracers, False
+        problem = self._watch(method, tracers)
+        roots = [problem.objective, *problem.constraints]
+        for tracer, function in product(tracers, constraints):
+            roots += self._watch(declare, [function], tracer)
+        self.constants = constants_of(*roots)
+        self.weighted: set[int] = set()
+        for node in nodes(*roots):
+            if isinstance(node, MulExpression):
+                for factor, other in permutations(node.args):
+                    if isinstance(factor, cp.Constant) and any(_unscaled(other) is tracer.w for tracer in tracers):
+                        self.weighted.add(id(value_of(factor)))
+
+    def _watch(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        before = sum(len(tracer.features) for tracer in self.tracers)
+        for tracer in self.tracers:
+            tracer.read_study = False
+        result = function(*arguments)
+        has_split = sum(len(tracer.features) for tracer in self.tracers) > before
+        self.is_opaque |= any(tracer.read_study for tracer in self.tracers) and not has_split
+        return result
 
 
-def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm], signed: bool) -> tuple[list[Probe], str]:
-    """Declare the problem again. Returns the arms' probes, and a doubt if the rule cannot follow all the constants."""
+def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm]) -> tuple[list[Tracer], str]:
+    """Declare the problem again. Returns the arms' tracers, and the reason for a fallback if a constant is untraced."""
 
-    def declared(is_changed: bool) -> Declared | None:
+    def declared(is_changed: bool) -> Trace | None:
         try:
             with collected(), np.errstate(all="ignore"):  # the fit has given these warnings already
-                return _declared(method, constraints, [Probe(arm, signed, is_changed) for arm in arms])
+                return Trace(method, constraints, [Tracer(arm, is_changed) for arm in arms])
         except Exception:  # a user's code may fail in any way on rows that are not its own
             return None
 
     # The true rows come last, in case the declaration sets parameters that outlive it.
     changed, true = declared(True), declared(False)
     if true is None:
-        return [], UNFOLLOWED
-    is_followed = (
-        changed is not None
-        and len(changed.constants) == len(true.constants)
-        and (arms[0].study.target.is_exact or not true.is_opaque)
-        and all(
-            _is_followed(*pair, id(pair[0]) in true.weighted, arms)
-            for pair in zip(true.constants, changed.constants, strict=True)
-        )
-    )
-    return true.probes, "" if is_followed else UNFOLLOWED
-
-
-def _declared(method: Declare, constraints: Sequence[Constraint], probes: list[Probe]) -> Declared:
-    def watched(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
-        before = sum(len(probe.features) for probe in probes)
-        for probe in probes:
-            probe.read_study = False
-        result = function(*arguments)
-        has_split = sum(len(probe.features) for probe in probes) > before
-        return result, any(probe.read_study for probe in probes) and not has_split
-
-    problem, is_opaque = watched(method, probes)
-    extra = [watched(declare, [function], probe) for probe in probes for function in constraints]
-    roots = [problem.objective, *problem.constraints, *(each for found, _ in extra for each in found)]
-    products = (node.args for node in nodes(*roots) if isinstance(node, MulExpression))
-    pairs = (pair for args in products for pair in (args, args[::-1]) if isinstance(pair[0], cp.Constant))
-    weighted = {id(value_of(left)) for left, right in pairs if any(_unscaled(right) is probe.w for probe in probes)}
-    return Declared(probes, constants_of(*roots), weighted, is_opaque or any(opaque for _, opaque in extra))
+        return [], UNTRACED
+    if changed is None or len(changed.constants) != len(true.constants):
+        return true.tracers, UNTRACED
+    if true.is_opaque and not arms[0].study.target.is_exact:
+        return true.tracers, UNTRACED
+    pairs = zip(true.constants, changed.constants, strict=True)
+    is_traced = all(_is_traced(value, other, id(value) in true.weighted, arms) for value, other in pairs)
+    return true.tracers, "" if is_traced else UNTRACED
 
 
 def _unscaled(expr: cp.Expression) -> cp.Expression:
@@ -160,18 +163,21 @@ def as_columns(value: Any, rows: int) -> Any:
     return value.reshape((rows, 1)) if np.ndim(value) == 1 else value if value.shape[0] == rows else value.T
 
 
-def _is_followed(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) -> bool:
-    """Whether the rule can follow a constant, given its values on the true rows and on the changed ones."""
+def _is_traced(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) -> bool:
+    """Whether a constant is known or can be taken as estimated, given its values on the true and the changed rows."""
     study = arms[0].study
     if (is_weighted and any(is_same(true, arm.lean_X) for arm in arms)) or _agree(true, changed):
         return True
-    sides = [(arm, columns) for arm in arms if (columns := as_columns(true, len(arm.lean_X))) is not None]
+    # The arms for which it has a value in each row.
+    sides = [arm for arm in arms if as_columns(true, len(arm.lean_X)) is not None]
     if sides and study.target.is_exact:
         return True
-    for arm, columns in sides if is_weighted and np.shape(true) == np.shape(changed) else ():
-        rest = np.flatnonzero(~is_loaded(loadings(columns, 1.0, study, arm.index)))
-        if not len(rest) or _agree(columns[:, rest], as_columns(changed, len(arm.lean_X))[:, rest]):
-            return True
+    if is_weighted and np.shape(true) == np.shape(changed):
+        for arm in sides:
+            columns, others = (as_columns(each, len(arm.lean_X)) for each in (true, changed))
+            rest = np.flatnonzero(~is_loaded(loadings(columns, 1.0, study, arm.index)))
+            if not len(rest) or _agree(columns[:, rest], others[:, rest]):
+                return True
     if sides or np.ndim(true) != 2 or sparse.issparse(true):
         return False
     # The terms may be stacked for all arms, or lack the rows that have no variable.

@@ -1,12 +1,12 @@
-"""The one rule for a row's influence on a weighted sum, read from the solved problem.
+"""The influence function of a weighted sum, read from the solved problem.
 
-A problem's rows meet only in a few *couplings*, such as the balance constraints, each of which has a *price*, such as a
-dual value. `solving/sensitivity.py` defines these words.
+A problem's rows meet only in a few *couplings*, such as the balance constraints, each of which has a dual variable.
+`solving/sensitivity.py` defines these words.
 
 Add a cost of ε Σ w u to the objective. The sum Σ w u is then the optimal value's derivative in ε, and a row's part in
 the optimal value is its own term of the Lagrangian. So the row's influence is that term's derivative in ε:
 
-    w u  +  its part in each coupling × the derivative of that coupling's price,   less the arm's mean of this.
+    w u  +  its part in each coupling × the derivative of its dual variable,   less the arm's mean of this.
 
 A target's row has no such term. It moves the right side of each coupling that is measured from the target's mean.
 """
@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.data import Study, overridable
-from balancing.modelling.influence.derivative import Derivative, Influence
+from balancing.modelling.influence.derivative import Derivative, Influence, Source
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
@@ -27,7 +27,7 @@ from balancing.support.arrays import Array, gram, padded
 from balancing.support.symmetric import invert_symmetric
 
 
-class Followed(NamedTuple):
+class EstimatedFeatures(NamedTuple):
     """Features of all the study's rows. `features @ loadings` is what an arm's couplings measure from the target."""
 
     features: Array
@@ -40,33 +40,33 @@ class Solved(NamedTuple):
     rows: slice
     weights: Weights
     terms: Any
-    followed: tuple[Followed, ...] = ()
+    followed: tuple[EstimatedFeatures, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The derivatives of one solved problem's weights. `gain` and `prices` are those of its `Sensitivity`.
+    """The derivatives of one solved problem's weights. The last two fields are those of its `Sensitivity`.
 
     Each u has a value for each of an arm's rows. It may be a vector, or have a column for each outcome.
     """
 
     study: Study
     arms: list[Solved]
-    gain: Array
+    inverse_hessian: Array
     prices: Array
 
     @classmethod
     def of_regression(cls, study: Study, rows: slice, w: Array, slope: Array) -> "Rule":
-        """The rule for weights that are a function h(zᵀy) of each row z of the design. `slope` is h′."""
+        """The influence function of weights that are a function h(zᵀy) of each row z of the design. `slope` is h′."""
         features = study.lean_design
         numbers, own = np.arange(features.shape[1]), features[rows]
-        gain = invert_symmetric(gram(own, slope))
+        inverse_hessian = invert_symmetric(gram(own, slope))
         weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
         terms = sparse.csc_array((len(study.terms), len(numbers)))
-        followed = Followed(features, sparse.eye_array(len(numbers), format="csc"))
-        return cls(study, [Solved(rows, weights, terms, (followed,))], gain, 0 * numbers)
+        estimated = EstimatedFeatures(features, sparse.eye_array(len(numbers), format="csc"))
+        return cls(study, [Solved(rows, weights, terms, (estimated,))], inverse_hessian, 0 * numbers)
 
-    def derivative(self, arm: Solved, source: str) -> Derivative:
+    def derivative(self, arm: Solved, source: Source) -> Derivative:
         """The derivative of one arm's weights p, which are scaled to sum to 1."""
         influence, residuals = partial(self.influence, arm), partial(self.residuals, arm)
         return Derivative(influence, source, partial(self.leverage, arm), residuals, partial(self.through_scale, arm))
@@ -95,17 +95,11 @@ class Rule:
         totals = (each for each in arm.weights.couplings if each.slope is not None)
         feeds = [Block(arm.rows, each.matrix, each.numbers, each.pull / len(each.pull)) for each in totals]
         others = (block for each in self.arms if each is not arm for block in _parts(each))
-        return Leverage(self.gain, _fits(arm), feeds, (*others, *self._target))
+        return Leverage(self.inverse_hessian, _fits(arm), feeds, (*others, *self._target))
 
     def through_scale(self, arm: Solved, u: Array) -> Array:
         """Each row's influence on Σ p u through the terms' scales, which are estimated from the sample too."""
-        slopes = self._scale_slopes(arm, u)
-        if not slopes.any():
-            return padded(np.zeros_like(u), arm.rows, self.study.size)
-        return by_column(self.study.scale_influence, slopes)
-
-    def _scale_slopes(self, arm: Solved, u: Array) -> Array:
-        """The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured."""
+        # The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured.
         X, slopes = self.study.lean_X, np.zeros((len(self.study.terms), *u.shape[1:]))
         for each in self.arms:
             gaps = each.weights.w @ X[each.rows] if each.terms.nnz else np.zeros(1)
@@ -113,28 +107,30 @@ class Rule:
                 moves = self._moves(arm, u)
                 falls = self.falls(each, moves, u if each is arm else None)
                 slopes += (each.terms @ self.prices * (falls.T @ X[each.rows]) - (each.terms @ moves).T * gaps).T
-        return slopes
+        if not slopes.any():
+            return padded(np.zeros_like(u), arm.rows, self.study.size)
+        return by_column(self.study.scale_influence, slopes)
 
     def response(self, arm: Solved, u: Array) -> Array:
         """The derivative of the arm's p, as ε Σ p u is added to the objective."""
         return self.falls(arm, self._moves(arm, u), u) / -len(u)
 
     def falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
-        """How fast each weight falls as the prices move. Pass u if this is the arm that bears the cost."""
+        """How fast each weight falls as the dual variables move. Pass u if this is the arm that bears the cost."""
         signs = (-1 if each.slope is None else 1 for each in arm.weights.couplings)
         falls = reduce(np.add, (sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)))
         return falls if u is None else falls + (u.T * arm.weights.compliance).T / len(u)
 
     def _moves(self, arm: Solved, u: Array) -> Array:
-        """The derivative of the prices in ε, as ε Σ p u is added to the objective."""
-        pulls = np.zeros((*u.shape[1:], len(self.gain)))
+        """The derivative of the dual variables in ε, as ε Σ p u is added to the objective."""
+        pulls = np.zeros((*u.shape[1:], len(self.inverse_hessian)))
         for block in _pulls(arm):
             block.add_totals(pulls, u.T)
-        return self.gain @ pulls.T / -len(u)
+        return self.inverse_hessian @ pulls.T / -len(u)
 
     @cached_property
     def _target(self) -> list[Block]:
-        """The blocks that turn the prices' moves into the influence of the target's rows."""
+        """The blocks that turn the dual variables' moves into the influence of the target's rows."""
         return [block for arm in self.arms for block in target_blocks(self.study, arm)]
 
 
@@ -178,7 +174,7 @@ def _parts(arm: Solved) -> list[Block]:
 
 
 def _fits(arm: Solved) -> list[Block]:
-    """The blocks that turn the prices' moves into the implied regression's fitted values, with a minus sign."""
+    """The blocks that turn the dual variables' moves into minus the implied regression's fitted values."""
     size, couplings = len(arm.weights.w), arm.weights.couplings
     return [Block(arm.rows, *each[:2], size * each.slope) for each in couplings if each.slope is not None]
 

@@ -41,7 +41,7 @@ class Sandwich:
 
     def _through_scores(self, gradient: Array) -> Array:
         adjoint = self.inverse @ gradient.ravel(order="F")
-        by_predictor = self.scores * (self.design @ adjoint.reshape(gradient.shape, order="F"))
+        by_predictor = self.scores * (self.design @ adjoint.reshape((-1, *self.scores.shape[1:]), order="F"))
         return by_predictor if by_predictor.ndim == 1 else by_predictor.sum(axis=1)
 
     def leverage(self, rows: slice, p: Array, log_slopes: Array) -> Leverage:
@@ -50,14 +50,12 @@ class Sandwich:
         `log_slopes` has the derivative of each log weight in each linear predictor.
         """
         design, width = self.design, self.design.shape[1]
-        is_single = self.scores.ndim == 1
-        scores = [self.scores] if is_single else [self.scores[:, k] for k in range(self.scores.shape[1])]
-        pulls = [p * log_slopes] if is_single else [p * log_slopes[:, k] for k in range(len(scores))]
-        gradients = [pull @ design[rows] for pull in pulls]
-        on_total = self._through_scores(gradients[0] if is_single else np.column_stack(gradients))
+        scores = self.scores.reshape(len(design), -1)
+        pulls = p[:, None] * log_slopes.reshape(len(p), -1)
+        on_total = self._through_scores(design[rows].T @ pulls)
         on_total[rows] += p
         # For each block of coefficients: its features, their numbers, each row's factor in its influence, and its pull.
-        blocks = [(design, np.arange(width) + width * k, -scores[k], pulls[k]) for k in range(len(scores))]
+        blocks = [(design, np.arange(width) + width * k, -scores[:, k], pulls[:, k]) for k in range(scores.shape[1])]
         blocks.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(self.inverse)]), on_total, p / p.sum()))
         fits, feeds, others = [], [], []
         for features, numbers, factor, pull in blocks:

@@ -39,10 +39,10 @@ class Folds:
         units = gather(study.positions, "A cross-fitted learner, such as outcome_model=,").copy()
         if clusters is not None:
             units[study.sampled] = -1 - clusters
-        if count > (available := len(np.unique(units[study.sampled]))):
-            raise DataError(
-                f"folds={count} is more than the {available:,} {'rows' if clusters is None else 'clusters'}."
-            )
+        available = len(np.unique(units[study.sampled]))
+        if count > available:
+            what = "rows" if clusters is None else "clusters"
+            raise DataError(f"folds={count} is more than the {available:,} {what}.")
         by_value = canonical_order(study.lean_X, last=[*tie_breakers(study, y), units])
         generator = np.random.default_rng(seed)
 

@@ -74,7 +74,8 @@ def as_kernel(given: object, method: object = None) -> Kernel:
     """The Kernel that the argument `kernel=` stands for. None stands for the method's own, or else the default."""
     if given is None:
         return own_kernel(method) or Kernel()
-    if (found := given if isinstance(given, Kernel) else own_kernel(given)) is None:
+    found = given if isinstance(given, Kernel) else own_kernel(given)
+    if found is None:
         raise DataError(f"kernel must be a KDB, such as bl.KDB(bandwidth='median'), or a Kernel, not {given!r}.")
     return found
 
@@ -113,7 +114,8 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
 def _median_squared_distance(Z: Array, repeats: Array | None = None) -> float:
     """The median of the positive squared distances between rows, where each row counts `repeats` times."""
     repeats = np.ones(len(Z)) if repeats is None else repeats
-    if (size := repeats.sum()) > EXACT_MEDIAN_ROWS:
+    size = repeats.sum()
+    if size > EXACT_MEDIAN_ROWS:
         # The sample has the first and last rows in sorted order, so some distance is positive if any two rows differ.
         order, ranks = canonical_order(Z), np.linspace(0, size - 1, MEDIAN_SAMPLE)
         Z = Z[order[repeats[order].cumsum()[:-1].searchsorted(ranks, "right")]]
@@ -207,7 +209,7 @@ def rank_cap(rows: int, rank: int | None, joined: int = 1) -> int:
     """The most columns that a factor may have. Refuses a cap that is too large, before the factor is made."""
     cap = min(rows, default_rank(rows, joined) if rank is None else rank)
     most = min(MAX_KERNEL_RANK, MOST_JOINT_COLUMNS // joined)
-    what = f"A kernel factor of rank {cap:,}" + f", for a problem in {joined} arms," * (joined > 1)
+    what = f"A kernel factor of rank {cap:,}" + (f", for a problem in {joined} arms," if joined > 1 else "")
     advice = f"Pass a smaller rank=, of at most {min(most, MAX_MATRIX_BYTES // (8 * rows)):,}."
     check_matrix(what, rows, cap, advice, most)
     return cap
@@ -226,20 +228,15 @@ def kernel_factor(
     standardize: bool = True,
     joined: int = 1,
 ) -> Factor:
-    """A low-rank factor of the Gaussian kernel matrix of all the study's rows: K ≈ FFᵀ.
+    """A low-rank factor of the Gaussian kernel matrix of all the study's rows, as a `Factor`: K ≈ FFᵀ.
 
     Args:
         study: The rows, such as `task.study`.
         tolerance: Columns are added to F until no entry of K is off by more than this.
-        rank: The most columns that F may have, even if the tolerance is not met. By default 2,000, or what fits in 1.6
-            GB.
+        rank: The most columns that F may have, whatever the tolerance. By default 2,000, or what fits in 1.6 GB.
         bandwidth: As for `Kernel`.
         standardize: As for `Kernel`.
         joined: How many arms one problem will hold the factor for. More arms allow fewer columns.
-
-    Returns:
-        An object with the matrix `F`, which has a row for each row of the study, and the number `error`, which bounds
-            every entry of |K − FFᵀ|.
     """
     cap = rank_cap(study.size, rank, joined)
     key = tolerance, cap, bandwidth, standardize
@@ -263,9 +260,8 @@ def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Fac
         distinct, firsts, copies = np.unique(centred, axis=0, return_index=True, return_inverse=True)
         rows = distinct if len(distinct) < len(Z) else centred
         ties = [key[firsts] if rows is distinct else key for key in tie_breakers(study)]
-        found = pivoted_cholesky(
-            rows, _distance_kernel, 2 * np.sqrt(row_squares(rows)), 1e-10, min(cap, len(rows)), ties
-        )
+        diagonal = 2 * np.sqrt(row_squares(rows))
+        found = pivoted_cholesky(rows, _distance_kernel, diagonal, 1e-10, min(cap, len(rows)), ties)
         if rows is not distinct:
             return found
         copies = copies.ravel()
@@ -281,9 +277,9 @@ def split_factor(arms: Sequence[Arm], F: Array) -> tuple[list[cp.Expression], Ar
     """
     rank_cap(len(F), F.shape[1], len(arms))  # for a factor that was made without `joined`
     Fs = []
-    for place, arm in enumerate(arms):
+    for index, arm in enumerate(arms):
         rows, embedding = arm.split(F)
-        label = numbered(LABELS["F"], place if len(arms) > 1 else None)
+        label = numbered(LABELS["F"], index if len(arms) > 1 else None)
         Fs.append(shared(rows).set_label(label))
     return Fs, embedding
 
@@ -294,7 +290,8 @@ def _distance_kernel(A: Array, B: Array) -> Array:
 
 
 def _cached(study: Study, key: object, find: Callable[[], Factor]) -> Factor:
-    if (last := _factors.get(study)) is None or last[0] != key:
+    last = _factors.get(study)
+    if last is None or last[0] != key:
         _factors[study] = last = key, find()
     return last[1]
 
@@ -337,9 +334,9 @@ def _lower_bound(Z: Array, v: Array) -> float:
         if not len(rest.pivots):
             return head
         embedding = _sums(sample[rest.pivots], Z, v, skip)
-        gains = np.square(solve_triangular(rest.F[rest.pivots], embedding, lower=True))
-        total = head + float(gains.sum())
-        if gains[len(gains) // 2 :].sum() <= 3e-3 * total:  # the later landmarks added little, so more would too
+        parts = np.square(solve_triangular(rest.F[rest.pivots], embedding, lower=True))
+        total = head + float(parts.sum())
+        if parts[len(parts) // 2 :].sum() <= 3e-3 * total:  # the later landmarks added little, so more would too
             break
     return total
 
@@ -348,7 +345,9 @@ def _first_terms(Z: Array, v: Array, count: int) -> float:
     """vᵀKv for the series' first 3 or 4 terms. Term k is 2ᵏ/k! times the sum of the squared moments of order k."""
     u, Z = v * np.exp(-row_squares(Z)), np.asfortranarray(Z)
     total = u.sum() ** 2 + 2 * np.square(u @ Z).sum() + 2 * np.square(gram(Z, u)).sum()
-    for j in range(Z.shape[1] if count == 4 else 0):
+    if count == 3:
+        return float(total)
+    for j in range(Z.shape[1]):
         third = gram(Z[:, j:], u * Z[:, j])  # those whose lowest index is j, which may stand in any of three places
         total += 4 / 3 * (third[0, 0] ** 2 + 3 * np.square(third[1:]).sum())
     return float(total)

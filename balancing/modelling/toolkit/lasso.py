@@ -48,7 +48,7 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
     """Choose the columns of X that predict y, under the sampling weights s.
 
     It is a lasso at the plug-in penalty, iterated with the residual SD that its terms leave. The result has
-    the places of the `kept` columns, their least-squares `coefficients`, and that SD as `noise`.
+    the indices of the `kept` columns, their least-squares `coefficients`, and that SD as `noise`.
 
     A product brings its `parents` along: their coefficients depend on where the covariates are
     centred, so they can be small without being 0.
@@ -70,14 +70,16 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
         kept = np.flatnonzero(pull >= level * sigma * (1 - 1e-5))
         if parents:
             kept = np.union1d(kept, [parent for term in kept for parent in parents[term]]).astype(int)
-        previous, (coefficients, sigma) = sigma, _least_squares(A.columns(kept), b)
-        found = Screen(kept, coefficients * noise / A.spread[kept], sigma * noise)
+        previous = sigma
+        coefficients, sigma = _least_squares(A.columns(kept), b)
+        found = Screen(kept, coefficients * noise / A.sd[kept], sigma * noise)
         if abs(sigma - previous) < 1e-6 * sigma:
             # Many terms of one size pass for noise, and so hide each other. Least squares on all of them shows it.
             wider = np.union1d(kept, plain).astype(int)
             if not (may_widen and len(kept) < len(wider) < len(b) / 2):
                 break
-            kept, may_widen, (coefficients, sigma) = wider, False, _least_squares(A.columns(wider), b)
+            kept, may_widen = wider, False
+            coefficients, sigma = _least_squares(A.columns(wider), b)
             if sigma > HIDDEN * previous:
                 break
         # A strong term is penalised less next time. Its shrinkage would pull in idle terms that it correlates with.
@@ -94,22 +96,22 @@ def _least_squares(A: Array, b: Array) -> tuple[Array, float]:
 
 
 class _Standardised:
-    """The rows of `centred`, with each column divided by its spread. They are not stored, as X may fill the memory."""
+    """The rows of `centred`, with each column divided by its SD. They are not stored, as X may fill the memory."""
 
     def __init__(self, X: Array, s: Array):
         self.X, self.root, p = X, np.sqrt(s), s / s.sum()
         self.mean = p @ X
         blocks = chunks(X.shape[1], max(1, 100_000 // len(X)))
-        self.spread = np.sqrt(np.concatenate([s @ np.square(X[:, each] - self.mean[each]) for each in blocks]) / len(X))
-        self.spread[self.spread < 1e-9] = np.inf
+        self.sd = np.sqrt(np.concatenate([s @ np.square(X[:, each] - self.mean[each]) for each in blocks]) / len(X))
+        self.sd[self.sd < 1e-9] = np.inf
 
-    def columns(self, places: Array) -> Array:
-        return (self.X[:, places] - self.mean[places]) * self.root[:, None] / self.spread[places]
+    def columns(self, indices: Array) -> Array:
+        return (self.X[:, indices] - self.mean[indices]) * self.root[:, None] / self.sd[indices]
 
     def products(self, v: Array) -> Array:
         """The mean of v times each column."""
         u = v * self.root
-        return (u @ self.X - u.sum() * self.mean) / self.spread / len(u)
+        return (u @ self.X - u.sum() * self.mean) / self.sd / len(u)
 
 
 def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Array) -> tuple[Array, Array]:
@@ -129,7 +131,8 @@ def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Arr
                 found = lasso_path(columns, b, alphas=[penalty], **options)[1][:, 0]
             beta[chosen], residuals = found * relief[chosen], b - columns @ found
         pull = np.abs(A.products(residuals)) * relief
-        if not len(entering := np.flatnonzero(~working & (pull > penalty * (1 + 1e-9)))):
+        entering = np.flatnonzero(~working & (pull > penalty * (1 + 1e-9)))
+        if not len(entering):
             return beta, pull
         working[entering[np.argsort(-pull[entering])[: max(LEAST_ADDED, len(chosen))]]] = True
 

@@ -8,10 +8,11 @@ from balancing.support.arrays import Array
 
 
 def seeded(estimator: Any, seed: int) -> Any:
-    """A fresh copy, in which each `random_state` that the user has left open follows our seed."""
+    """A fresh copy, in which each `random_state` that the user has left open is our seed."""
     from sklearn.base import clone
 
-    for part in _parts(copy := clone(estimator)):
+    copy = clone(estimator)
+    for part in _parts(copy):
         if getattr(part, "random_state", 0) is None:
             part.random_state = seed % 2**32
     return copy
@@ -41,7 +42,8 @@ def route_to(estimator: Any) -> Route | None:
         return Route(keyword)
     # Other wrappers, such as RFECV, pass weights on only under routing, which a few estimators do not implement.
     with config_context(enable_metadata_routing=True), suppress(NotImplementedError):
-        _request_weights(model := clone(estimator))
+        model = clone(estimator)
+        _request_weights(model)
         predictors = (part for part in _parts(model) if _predicts(part))
         if all(get_routing_for_object(each).consumes("fit", ["sample_weight"]) for each in predictors):
             return Route("sample_weight", is_routed=True)

@@ -30,7 +30,7 @@ def double_selection(M: Array, arm: Arm, found: Screen, parents: list[list[int]]
         parents: For each column that is a product, the columns that it brings along, as for `screen`.
 
     Returns:
-        The places of the chosen columns.
+        The indices of the chosen columns.
     """
     own = M[arm.index]
     imbalanced = imbalanced_columns(arm.study, M, arm, parents)
@@ -54,9 +54,9 @@ def imbalanced_columns(study: Study, M: Array, arm: Arm, parents: list[list[int]
 
 def _is_clear_cut(own: Array, arm: Arm, found: Screen, parents: list[list[int]]) -> bool:
     """Whether all terms passed the screen by far. If one only just passed, others have probably only just failed."""
-    spread = np.sqrt(np.mean(np.square(centred(own[:, found.kept], arm.y, arm.base)[0]), axis=0))
+    sd = np.sqrt(np.mean(np.square(centred(own[:, found.kept], arm.y, arm.base)[0]), axis=0))
     is_parent = np.isin(found.kept, [parent for term in found.kept for parent in parents[term]])
-    strengths = np.abs(found.coefficients * spread)[~is_parent] / found.noise
+    strengths = np.abs(found.coefficients * sd)[~is_parent] / found.noise
     return bool(len(strengths) and strengths.min() > CLEAR * plug_in_level(*own.shape))
 
 

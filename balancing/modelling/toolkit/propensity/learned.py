@@ -1,6 +1,5 @@
 """Inverse probability weights from a cross-fitted classifier."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -31,39 +30,32 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
     if clusters is None:  # equal rows get their mean prediction, or their weights would depend on the frame's order
         alike = folds.alike()
         fitted = np.column_stack([np.bincount(alike, each) / np.bincount(alike) for each in fitted.T])[alike]
-    chances = fitted if clip is None else np.clip(fitted, clip, 1 - clip)
+    propensities = fitted if clip is None else np.clip(fitted, clip, 1 - clip)
 
-    shown = {study.treated: chances[:, 1]} if len(labels) == 2 else dict(zip(labels, chances.T, strict=True))
-    return replace(
-        learned_weights(study, chances),
-        model={"propensity": lambda: by_arm({arm: study.by_row(each, "propensity") for arm, each in shown.items()})},
-        notes=clipping_notes(study, (chances != fitted).any(axis=1), clip),
-        folds=folds.numbers,
-    )
+    shown = {study.treated: propensities[:, 1]} if len(labels) == 2 else dict(zip(labels, propensities.T, strict=True))
+    model = {"propensity": lambda: by_arm({arm: study.by_row(each, "propensity") for arm, each in shown.items()})}
+    notes = clipping_notes(study, (propensities != fitted).any(axis=1), clip)
+    return replace(learned_weights(study, propensities), model=model, notes=notes, folds=folds.numbers)
 
 
 @overridable
-def learned_weights(study: Study, chances: Array) -> Weighting:
-    """The weights, from each row's chance of being in each group."""
+def learned_weights(study: Study, propensities: Array) -> Weighting:
+    """The weights, from each row's propensity score for each group."""
     s, labels, group = study.base(), list(study.groups), study.target.group
-    density = np.ones(study.size) if group is None else chances[:, labels.index(group)]
+    density = np.ones(study.size) if group is None else propensities[:, labels.index(group)]
     total = s[study.target_rows].sum()
     arms = {}
     for arm in study.reweighted:
         rows = study.groups[arm]
-        ratios = density[rows] / _possible(chances[rows, labels.index(arm)], arm)
-        arms[arm] = Estimated(rows, s[rows] * ratios / total, Deferred(unknown_derivative))
+        own = propensities[rows, labels.index(arm)]
+        impossible = np.count_nonzero(own < 1e-12)
+        if impossible:
+            raise InfeasibleError(
+                f"The model gives {counted(impossible, 'row')} of arm {arm!r} no chance of being in it, so the weights "
+                "would be infinite. Pass clip=0.01, or use a smoother model."
+            )
+        arms[arm] = Estimated(rows, s[rows] * (density[rows] / own) / total, Deferred(unknown_derivative))
     return Weighting(arms)
-
-
-def _possible(chances: Array, arm: Hashable) -> Array:
-    """The same chances, or an InfeasibleError if any is 0."""
-    if count := np.count_nonzero(chances < 1e-12):
-        raise InfeasibleError(
-            f"The model gives {counted(count, 'row')} of arm {arm!r} no chance of being in it, so the weights would be "
-            "infinite. Pass clip=0.01, or use a smoother model."
-        )
-    return chances
 
 
 def unknown_derivative() -> NoReturn:

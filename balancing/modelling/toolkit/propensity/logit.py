@@ -1,8 +1,4 @@
-"""A logistic model that solves Σ s (t − π) ω(π) x = 0, and how its coefficients depend on the sample.
-
-For each row, s is its sampling weight, t is 1 if it is treated, π is its propensity score, and x holds 1 and its terms.
-The function ω is the method's choice. The *tilt* is the target's density over the sample's, as a function of π.
-"""
+"""A logistic propensity model, and how its coefficients depend on the sample."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -133,15 +129,13 @@ class Logit:
         treated = self.study.groups[self.study.treated]
         certain = self.eta < -CERTAIN
         certain[treated] = self.eta[treated] > CERTAIN
-        # A lasso keeps the coefficients finite. For the ATT, certain controls alone need no search.
-        if self.active is not None or not (certain[treated].any() or self._has_edge() or tilt(self.study) != (1, 0)):
+        if self.active is not None:  # a lasso keeps the coefficients finite
             return np.zeros_like(certain)
-        return overlap.separated_rows(self.study, certain, arms)
-
-    def _has_edge(self) -> bool:
-        """Whether the treated share one value of some term, so that controls may be separated from them."""
+        # For the ATT, certain controls alone need no search, unless the treated share one value of some term.
         low, high = self.study.range_of(self.study.treated)
-        return bool(np.any(low == high))
+        if certain[treated].any() or np.any(low == high) or tilt(self.study) != (1, 0):
+            return overlap.separated_rows(self.study, certain, arms)
+        return np.zeros_like(certain)
 
 
 def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
@@ -152,7 +146,7 @@ def arm_powers(study: Study, arm: Hashable) -> tuple[int, int]:
 
 @overridable
 def tilt(study: Study) -> tuple[int, int]:
-    """The powers of π and of 1 − π to which the target's density is proportional."""
+    """The powers of π and of 1 − π in the *tilt*, which is the target's density over the sample's."""
     return int(study.target.group == study.treated), int(study.target.group == study.control)
 
 

@@ -54,9 +54,9 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
 
 def _certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
     """Which rows of other arms could hardly be in this arm, and which of its own could hardly be in some other."""
-    rows, place = study.groups[arm], list(study.groups).index(arm)
-    certain = (study.membership * logs).sum(axis=1) - logs[:, place] > CERTAIN
-    certain[rows] = logs[rows, np.arange(len(study.groups)) != place].min(axis=1) - logs[rows, place] < -CERTAIN
+    rows, index = study.groups[arm], list(study.groups).index(arm)
+    certain = (study.membership * logs).sum(axis=1) - logs[:, index] > CERTAIN
+    certain[rows] = logs[rows, np.arange(len(study.groups)) != index].min(axis=1) - logs[rows, index] < -CERTAIN
     return certain
 
 

@@ -5,7 +5,7 @@ if it changes the log odds of certain rows only, so that nothing stops it from r
 moves are *separated*: no row of the other arm is like them.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -46,14 +46,14 @@ def check_overlap(study: Study) -> None:
         above, below = terms_beyond(study, arm, other)
         if not (above | below).any():
             continue
-        place = int(np.argmax(above if above.any() else below))
-        term = study.terms[place]
-        if term.level is not None and above[place]:
-            places = [int(each) for each in np.flatnonzero(above) if study.terms[each].column == term.column]
-            detail = f"no row of arm {arm!r} has {named_levels(study, places)}, which arm {other!r} has"
+        index = int(np.argmax(above if above.any() else below))
+        term = study.terms[index]
+        if term.level is not None and above[index]:
+            indices = [int(each) for each in np.flatnonzero(above) if study.terms[each].column == term.column]
+            detail = f"no row of arm {arm!r} has {named_levels(study, indices)}, which arm {other!r} has"
         else:
-            ends = [study.for_message(end, place) for end in (*study.range_of(arm), *study.range_of(other))]
-            mean = study.for_message(study.scaling.target, place)
+            ends = [study.for_message(end, index) for end in (*study.range_of(arm), *study.range_of(other))]
+            mean = study.for_message(study.scaling.target, index)
             detail = "it runs from {:.6g} to {:.6g} in arm {arm!r}, and from {:.6g} to {:.6g} in arm {other!r}"
             detail = detail.format(*ends, arm=arm, other=other) + f" (target mean {mean:.6g})"
         raise InfeasibleError(
@@ -70,56 +70,34 @@ def separated_rows(study: Study, certain: Array, arms: list[Hashable]) -> Array:
     """
     if not certain.any():
         return certain
-    grams = np.array([gram(study.lean_design, 1.0 * rows) for rows in (~certain, certain)])
-    loose, loadings = loose_directions(grams)
-    separated = runs_off(study.lean_design, certain, loose, study.size)
+    loose, loadings = _loose_directions(study.lean_design, certain)
+    if not loose.size:
+        return np.zeros_like(certain)
+    separated = certain & (np.abs(study.lean_design @ loose).max(axis=1) > 1e-6 / np.sqrt(study.size))
     counts = {group: int(separated[rows].sum()) for group, rows in study.groups.items()}
-    check_separated(study, counts, arms, lambda arm, other: _separating_columns(study, arm, other, loadings))
-    return separated
-
-
-def loose_directions(grams: Array) -> tuple[Array, Array]:
-    """The loose directions as columns, and each term's largest part in any of them.
-
-    `grams` has the Gram matrix of the rows that are not certain, and then that of the rows that are.
-    """
-    rest, whole = grams[0], grams.sum(axis=0)
-    scale = np.sqrt(np.diag(whole))
-    basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]
-    shares, directions = np.linalg.eigh(basis.T @ rest @ basis)
-    loose = basis @ directions[:, shares < 1e-9]
-    return loose, np.abs(loose[1:] * scale[1:, None]).max(axis=1, initial=0)
-
-
-def runs_off(design: Array, certain: Array, loose: Array, size: int) -> Array:
-    """A mask of the certain rows that move along the loose directions. `size` is the whole study's number of rows."""
-    return certain & (np.abs(design @ loose).max(axis=1) > 1e-6 / np.sqrt(size) if loose.size else False)
-
-
-def check_separated(
-    study: Study,
-    counts: Mapping[Hashable, int],
-    arms: list[Hashable],
-    blamed: Callable[[Hashable, Hashable], list[Hashable]],
-) -> None:
-    """Raise an InfeasibleError if one of the `arms` would have to stand for separated rows.
-
-    `counts` has their number in each group, and `blamed(arm, other)` gives the columns that separate two groups.
-    """
     for arm, other in _needs(study):
         if arm in arms and counts[other] >= too_many_separated(study, other):
+            columns = _separating_columns(study, arm, other, loadings)
             raise InfeasibleError(
-                f"No overlap in {listing(columns := blamed(arm, other))}: together they predict the treatment "
+                f"No overlap in {listing(columns)}: together they predict the treatment "
                 f"perfectly for {counted(counts[other], 'row')} of arm {other!r}, so the weights of arm {arm!r} "
                 f"({counted(study.count(arm), 'row')}) would be infinite. "
                 "Narrow the sample to where the arms overlap, or leave out those that are no confounders. With many "
                 "terms on few rows this happens by chance, and IPW(penalty='cv') avoids it.",
                 columns,
             )
+    return separated
 
 
-def loose_columns(study: Study, loadings: Array) -> list[Hashable]:
-    return list(dict.fromkeys(term.column for term, size in zip(study.terms, loadings, strict=True) if size > 1e-6))
+def _loose_directions(design: Array, certain: Array) -> tuple[Array, Array]:
+    """The loose directions as columns, and each term's largest part in any of them."""
+    uncertain = gram(design, 1.0 * ~certain)
+    whole = uncertain + gram(design, 1.0 * certain)
+    scale = np.sqrt(np.diag(whole))
+    basis = whitener(whole / np.outer(scale, scale)) / scale[:, None]
+    shares, directions = np.linalg.eigh(basis.T @ uncertain @ basis)
+    loose = basis @ directions[:, shares < 1e-9]
+    return loose, np.abs(loose[1:] * scale[1:, None]).max(axis=1, initial=0)
 
 
 def _listed(rows: Any) -> list[Array]:
@@ -130,7 +108,7 @@ def _separating_columns(study: Study, arm: Hashable, other: Hashable, loadings: 
     """The columns of the loose directions, less those that a separating plane can do without."""
     from scipy.optimize import linprog
 
-    columns = loose_columns(study, loadings)
+    columns = list(dict.fromkeys(study.terms[index].column for index in np.flatnonzero(loadings > 1e-6)))
     first, second = (study.lean_design[study.groups[each]] for each in (arm, other))
     if (first.size + second.size) * len(columns) > 5_000_000:
         return columns

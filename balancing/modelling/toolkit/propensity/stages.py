@@ -33,10 +33,10 @@ class Multiplier(NamedTuple):
 def in_stages(task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
     """Extend a propensity method for one treatment and complete outcomes to `balance_over_time` and `observed=`.
 
-    Over time, each period multiplies a row's weight by the chance of its treatment given its earlier treatments, and
-    divides it by the chance given its whole past, covariates included. Under `observed=`, the weight is also divided by
-    the chance that the outcome is seen, from a model of its own in each arm. In any other design the result is simply
-    `weigh(task)`.
+    Over time, each period multiplies a row's weight by the probability of its treatment given its earlier treatments,
+    and divides it by the probability given its whole past, covariates included. Under `observed=`, the weight is also
+    divided by the probability that the outcome is seen, from a model of its own in each arm. In any other design the
+    result is simply `weigh(task)`.
 
     Args:
         task: The method's task.
@@ -58,36 +58,32 @@ def weigh_in_stages(study: Study, task: Task, weigh: Weigh, stabilise: Weigh) ->
     fitted = [(stage, fit_stage(task, stage, weigh)) for stage in stages]
     multipliers = [multiplier_of(*each) for each in fitted]
     notes = (f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)
-    return replace(
-        first,
-        arms={
-            arm: multiplied(study, study.arms[arm], first.of(everyone, arm), multipliers) for arm in study.reweighted
-        },
-        model={**first.model, "observed": partial(_chances_of_being_seen, study, fitted)},
-        notes=(*first.notes, *notes),
-    )
+    arms = {arm: multiplied(study, study.arms[arm], first.of(everyone, arm), multipliers) for arm in study.reweighted}
+    model = {**first.model, "observed": partial(_probabilities_of_being_seen, study, fitted)}
+    return replace(first, arms=arms, model=model, notes=(*first.notes, *notes))
 
 
-def _chances_of_being_seen(study: Study, fitted: list[tuple[Stage, Weighting]]) -> pd.Series:
+def _probabilities_of_being_seen(study: Study, fitted: list[tuple[Stage, Weighting]]) -> pd.Series:
     """Each row's, from its own arm's model. It is 1 in an arm that lost no outcome."""
-    chances = np.ones(study.size)
+    probabilities = np.ones(study.size)
     for stage, each in fitted:
         if "propensity" in each.model:
-            chances[stage.rows] = Model(each.model)["propensity"].to_numpy()[stage.sample.positions]
+            probabilities[stage.rows] = Model(each.model)["propensity"].to_numpy()[stage.sample.positions]
         else:
-            chances[stage.rows] = stage.sample.share_of(SEEN)
-    return study.by_row(chances, "propensity")
+            probabilities[stage.rows] = stage.sample.share_of(SEEN)
+    return study.by_row(probabilities, "propensity")
 
 
 def fit_stage(task: Task, stage: Stage, weigh: Weigh) -> Weighting:
-    if not isinstance(own := stage.sample, Study):  # without terms, each arm's chance is its share
+    own = stage.sample
+    if not isinstance(own, Study):  # without terms, each arm's probability is its share
         return Weighting({arm: known_weights(rows, own.shares(rows), own.size) for arm, rows in own.arms.items()})
     with about(stage.where), task.part(stage.name, own) as part:
         return weigh(part)
 
 
 def multiplier_of(stage: Stage, weighting: Weighting, power: int = 1) -> Multiplier:
-    """One over each row's chance of its own arm. That is its weight over its share of the sample."""
+    """One over each row's probability of its own arm. That is its weight over its share of the sample."""
     shares, logs = stage.sample.shares(), np.zeros(stage.sample.size)
     for p in weighting.arms.values():
         logs[p.rows] = np.log(p.values / shares[p.rows])

@@ -18,18 +18,18 @@ from balancing.support.symmetric import independent
 
 def in_user_units(study: Study, beta: Array) -> pd.Series:
     """The coefficients by term, in the covariates' own units."""
-    products = gram(study.lean_design, study.zeros() + 1)
-    beta = _against_reference_levels(study, beta, products)
+    beta = _against_reference_levels(study, beta)
     slopes = beta[1:] / study.scaling.scale
     intercept = "intercept" if "intercept" not in study.names else "(intercept)"
     names = pd.Index([intercept, *study.names], name="term", tupleize_cols=False)
     return pd.Series(np.append(beta[0] - slopes @ study.scaling.centre, slopes), names, name="coefficient")
 
 
-def _against_reference_levels(study: Study, beta: Array, products: Array) -> Array:
+def _against_reference_levels(study: Study, beta: Array) -> Array:
     """The same model, with 0 for each factor's first level and for any other term that earlier ones determine."""
-    covariates = {column: place for place, column in enumerate(dict.fromkeys(study.columns))}
-    ranked = sorted(range(len(study.terms)), key=lambda place: (covariates[study.terms[place].column], -place))
+    products = gram(study.lean_design, study.zeros() + 1)
+    covariates = {column: index for index, column in enumerate(dict.fromkeys(study.columns))}
+    ranked = sorted(range(len(study.terms)), key=lambda index: (covariates[study.terms[index].column], -index))
     order = np.append(0, np.add(ranked, 1))
     kept = np.zeros(len(beta), dtype=bool)
     kept[order] = independent(products[np.ix_(order, order)])
