@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import balancing as bl
+import problems
 from balancing.modelling import Logit, inverse_probability
 from tests.helpers import TOY
 
@@ -18,8 +20,9 @@ class Balancing(bl.Method):
     is_lasso: bool = False
 
     def weigh(self, task):
-        problem, as_model = bl.CBPS().propensity_model(task.study)
-        beta = as_model(task.solve_model("propensity", problem)).beta
+        X, t = task.study.design, task.study.is_treated > 0
+        s = task.study.base() / t.sum()
+        beta = task.solve_model("propensity", problems.cbps_att(cp.Variable(X.shape[1]), X[t], X[~t], s[t], s[~t]))
         return inverse_probability(Logit(task.study, beta, self.omega, np.abs(beta) > 0 if self.is_lasso else None))
 
 

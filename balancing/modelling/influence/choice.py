@@ -152,7 +152,7 @@ def _solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> 
         whole = [k for k, each in enumerate(others, 1) if multiple_of(coupling.matrix, each[rows])]
         is_open = np.ones(len(coupling.numbers), dtype=bool)
         if multiple_of(coupling.matrix, arm.lean_X):
-            whole.insert(0, 0)
+            whole.insert(0, 0)  # the terms are the first candidate
         for index in whole or range(len(candidates)):
             part = loadings(coupling.matrix, coupling.slope, study, rows, candidates[index])
             cells = part.tocoo()

@@ -52,7 +52,7 @@ class Sandwich:
         design, width = self.design, self.design.shape[1]
         scores = self.scores.reshape(len(design), -1)
         pulls = p[:, None] * log_slopes.reshape(len(p), -1)
-        on_total = self._through_scores(design[rows].T @ pulls)
+        on_total = self._through_scores(design[rows].T @ pulls)  # each row's influence on Σ p
         on_total[rows] += p
         # For each block of coefficients: its features, their numbers, each row's factor in its influence, and its pull.
         blocks = [(design, np.arange(width) + width * k, -scores[:, k], pulls[:, k]) for k in range(scores.shape[1])]
