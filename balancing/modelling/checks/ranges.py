@@ -39,6 +39,6 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
 
 
 @overridable
-def spelling_hint(study: Study, arm: Hashable, index: int) -> str:
+def spelling_hint(study: Study, arm: Hashable, place: int) -> str:
     """A sentence on how the arm may spell a level that it seems to lack. Rows of one table spell their levels alike."""
     return ""
