@@ -66,7 +66,8 @@ def _check(name: str, kind: str, value: Any, axes: tuple[str, ...], lengths: dic
         shape = (*shape, 1)  # a single column
     if shape or kind not in MAY_BE_ONE_NUMBER:
         if len(shape) != len(axes):
-            wanted = f"have the shape ({', '.join(axes)}{',' * (len(axes) == 1)})" if axes else "be one number"
+            comma = "," if len(axes) == 1 else ""
+            wanted = f"have the shape ({', '.join(axes)}{comma})" if axes else "be one number"
             raise ValueError(f"{name} has the shape {np.shape(value)}, and must {wanted}.")
         for axis, length in zip(axes, shape, strict=True):
             _check_length(name, axis, length, lengths)

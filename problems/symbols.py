@@ -84,8 +84,9 @@ def _holds(constant: cp.Constant, array: Any) -> bool:
     """A large matrix is seldom compared in full: the constant shares its memory, or differs in its first row."""
     if hasattr(constant, "matrix"):  # a coded matrix, whose `value` would be made dense
         return constant.matrix is array
-    if not (isinstance(array, np.ndarray) and isinstance(value := constant.value, np.ndarray)):
+    if not (isinstance(array, np.ndarray) and isinstance(constant.value, np.ndarray)):
         return False
+    value = constant.value
     if (value.ctypes.data, value.strides) == (array.ctypes.data, array.strides):
         return True
     return np.array_equal(value[:1], array[:1]) and np.array_equal(value, array)

@@ -4,7 +4,6 @@ A vector is a column, and a function of an array acts on each entry. Under Σᵢ
 entries. An atom that has no rule here is written as a call of its name.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -17,9 +16,9 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from balancing.notation import maths
 from balancing.notation.constants import Constants
-from balancing.notation.lettering import function, words
+from balancing.notation.lettering import function, name_and_subscript, words
 from balancing.notation.maths import Math, Precedence, call, chain, enclosed, number, over, power, times, total
-from balancing.notation.symbols import Symbol, Symbols, described, own_label
+from balancing.notation.symbols import Symbol, Symbols, described, own_label, split
 from balancing.notation.tree import Tree, children, kind, plain_number
 from balancing.support.internals import geo_mean_weights, value_of
 
@@ -88,8 +87,9 @@ class Writer:
 
     def _arm_of(self, rows: int) -> str:
         """The subscript of the one arm that has this many weights, or ""."""
-        labels = (self._label(node) for node in self._tree.expressions if node.shape == (rows,))
-        subscripts = {subscript for label in labels for subscript in re.findall(r"^w(\d+):", label)}
+        labels = [split(self._label(node)) for node in self._tree.expressions if node.shape == (rows,)]
+        symbols = [name_and_subscript(name) for name, meaning in labels if meaning]
+        subscripts = {subscript for letter, subscript in symbols if letter.text == "w" and subscript}
         return subscripts.pop() if len(subscripts) == 1 else ""
 
     def objective(self, objective: cp.Minimize | cp.Maximize) -> Math:

@@ -58,3 +58,8 @@ class Attempt:
     iterations: int | None
     warm: bool
     start: Start
+    caveat: str = ""  # what the log adds to the status
+
+    @property
+    def has_values(self) -> bool:
+        return self.status in cp.settings.SOLUTION_PRESENT

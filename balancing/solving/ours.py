@@ -16,7 +16,7 @@ from balancing.solving.interior.solve import solve_interior
 from balancing.solving.structured.dual import solve_dual
 from balancing.solving.structured.newton import Settings, State
 from balancing.solving.structured.reader import Limits, read
-from balancing.solving.structured.regression import least_subgradient, solve_regression
+from balancing.solving.structured.regression import as_newton, solve_regression
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 from balancing.support.internals import SolverStats, gather_constants, write_back
@@ -89,15 +89,18 @@ def regression_gaps(problem: cp.Problem) -> Array | None:
     if variable.value is None:
         return None
     try:
-        gaps = least_subgradient(read(problem), np.ravel(variable.value, order="F"))
+        newton = as_newton(read(problem), Settings())
     except Unrecognised:
         return None
+    x = np.ravel(variable.value, order="F")
+    gaps = newton.penalty.residual(x, newton.gradient(newton.at(x)))
     return np.abs(gaps).reshape(variable.shape, order="F")
 
 
 def settings_from(options: Mapping[str, Any]) -> Settings:
     known = [field.name for field in fields(Settings)]
-    if unknown := [name for name in options if name not in known]:
+    unknown = [name for name in options if name not in known]
+    if unknown:
         raise Unsuitable(f"it has no option {listing(unknown)} (its solver_options are {listing(known)})")
     settings = Settings(**options)
     check_count("max_iter", settings.max_iter, least=0)

@@ -26,7 +26,7 @@ def variable_means(problem: cp.Problem) -> dict[int, float]:
     found: dict[int, list[float]] = {}
     for constraint in filter(fixes_sums, problem.constraints):
         (variable,) = constraint.variables()
-        at_0, at_1 = (np.sum(_value_at(constraint.expr, {variable.id: np.full(variable.shape, x)})) for x in (0.0, 1.0))
+        at_0, at_1 = (np.sum(value_at(constraint.expr, {variable.id: np.full(variable.shape, x)})) for x in (0.0, 1.0))
         mean = abs(at_0 / (at_1 - at_0)) if at_0 != at_1 else 0  # the root of an affine function
         if mean > 0:
             found.setdefault(variable.id, []).append(mean)
@@ -64,8 +64,8 @@ class Perturbation:
     def change(self, expr: cp.Expression) -> Array:
         """How far each entry of an expression moves. NaN if it has no value there."""
         try:
-            return np.abs(np.ravel(_value_at(expr, self._after) - _value_at(expr, self._before), order="F")) / STEP
-        except (AttributeError, ValueError):  # we cannot evaluate it, or the values are outside its domain
+            return np.abs(np.ravel(value_at(expr, self._after) - value_at(expr, self._before), order="F")) / STEP
+        except (Unrecognised, AttributeError, ValueError):  # we cannot evaluate it, or it is outside its domain
             return np.full(expr.size, np.nan)
 
     def term_sizes(self) -> list[float]:
@@ -95,10 +95,10 @@ def _terms(expr: cp.Expression, factor: Values) -> Iterator[tuple[cp.Expression,
         yield expr, factor
 
 
-def _value_at(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
+def value_at(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
     """An expression's value at some values of its variables, by id. The variables stay as they are."""
     if is_fixed(expr):
         return value_of(expr)
     if type(expr) is cp.perspective:
-        raise ValueError("to evaluate it would set the variables")
-    return expr.numeric([_value_at(arg, values) for arg in expr.args]) if expr.args else values[expr.id]
+        raise Unrecognised("it uses perspective")  # to evaluate that would set the variables
+    return expr.numeric([value_at(arg, values) for arg in expr.args]) if expr.args else values[expr.id]

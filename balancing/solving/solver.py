@@ -63,11 +63,12 @@ class Solver:
 
         `tidy` may round the solution before it is verified. `limits` keeps what is read of the constraints.
         """
-        if unset := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
+        unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
+        if unset:
             raise DataError(f"Problem {name!r} has no value for the Parameter {listing(unset)}. Set its .value.")
         failures: list[str] = []
-        refusals, limits = [], limits or Limits()
-        patience, advice = None, ""
+        refusals: dict[str, str] = {}  # by solver
+        limits, patience, advice = limits or Limits(), None, ""
         for solver in self._candidates(problem):
             began = time.perf_counter()
             try:
@@ -75,10 +76,9 @@ class Solver:
                     attempt = self._attempt(solver, problem, self.starts.get(name), limits, patience)
                     if attempt.converged and tidy:
                         tidy()
-                    has_values = attempt.status.startswith((cp.OPTIMAL, cp.USER_LIMIT))
-                    gap, where = worst_gap(problem, limits) if has_values else (np.nan, "")
+                    gap, where = worst_gap(problem, limits) if attempt.has_values else (np.nan, "")
             except Unsuitable as reason:
-                refusals.append(f"{solver} cannot be used: {reason}.")
+                refusals[solver] = f"{solver} cannot be used: {reason}."
                 continue
             except Unspread:
                 if not (failures or refusals):
@@ -87,33 +87,24 @@ class Solver:
                 advice = "" if self.options else ON_A_SAMPLE
                 break
             seconds = time.perf_counter() - began
-            note = refusals[0] if refusals and refusals[0].startswith(NEWTON) else ""
-            self.log.append(Solve(name, solver, attempt.status, attempt.iterations, seconds, gap, attempt.warm, note))
-            if self.name == "AUTO" and solver != NEWTON:
-                patience = patience or LEAST_PATIENCE + seconds / 4
+            status, note = attempt.status + attempt.caveat, refusals.get(NEWTON, "")
+            self.log.append(Solve(name, solver, status, attempt.iterations, seconds, gap, attempt.warm, note))
             if attempt.converged and gap <= TOLERANCE:
                 self.problems[name], self.starts[name] = problem, attempt.start
                 return
-            limits.signed.clear()
-            if not has_values:
-                for variable in problem.variables():
-                    variable.value = None  # an earlier solve's would pass for this one's
-            if attempt.status == cp.INFEASIBLE:
-                raise InfeasibleError(f"The constraints of problem {name!r} cannot all hold, says {solver}.")
-            if attempt.status == cp.UNBOUNDED:
-                raise SolveError(f"Problem {name!r} is unbounded, says {solver}: its objective has no optimum.")
-            ended = f"{solver} ended with status {attempt.status!r}"
-            if gap > TOLERANCE:
-                ended += f" and a worst gap of {gap:.3g} (in {where})"
-            failures.append(ended if has_values else f"{ended} and no values")
-        if not failures:
-            if self.name == "AUTO" and not candidates(problem):
-                refusals = []  # the advice says it all
-            raise DataError(" ".join([*refusals, advice or self._advice(problem, has_run=False)]))
-        raise SolveError(
-            f"No verified solution for problem {name!r}: {'; '.join(failures)}. A solution must be optimal "
-            f"and meet every constraint to {TOLERANCE:g}. {advice or self._advice(problem, has_run=True)}"
-        )
+            _discard(attempt, problem, limits)
+            failures.append(_failure(self.log[-1], attempt, where))
+            if self.name == "AUTO" and solver != NEWTON:
+                patience = patience or LEAST_PATIENCE + seconds / 4
+        advice = advice or self._advice(problem, has_run=bool(failures))
+        if failures:
+            raise SolveError(
+                f"No verified solution for problem {name!r}: {'; '.join(failures)}. A solution must be optimal "
+                f"and meet every constraint to {TOLERANCE:g}. {advice}"
+            )
+        if self.name == "AUTO" and not candidates(problem):
+            raise DataError(advice)  # which says it all
+        raise DataError(" ".join([*refusals.values(), advice]))
 
     def _advice(self, problem: cp.Problem, has_run: bool) -> str:
         """What the user might try, now that the solver has failed, or has refused to run."""
@@ -168,6 +159,26 @@ class Solver:
             return solve_general(problem, solver, self.options, start, patience)
         except (ValueError, cp.error.ParameterError) as error:
             raise DataError(f"CVXPY cannot compile the problem: {error}") from None
+
+
+def _discard(attempt: Attempt, problem: cp.Problem, limits: Limits) -> None:
+    """Clear what could be taken for the result of an attempt that has failed."""
+    limits.signed.clear()
+    if not attempt.has_values:
+        for variable in problem.variables():
+            variable.value = None  # an earlier solve's would pass for this one's
+
+
+def _failure(solve: Solve, attempt: Attempt, where: str) -> str:
+    """How an attempt failed, in words. Raises if it shows that no other solver can succeed."""
+    if attempt.status == cp.INFEASIBLE:
+        raise InfeasibleError(f"The constraints of problem {solve.problem!r} cannot all hold, says {solve.solver}.")
+    if attempt.status == cp.UNBOUNDED:
+        raise SolveError(f"Problem {solve.problem!r} is unbounded, says {solve.solver}: its objective has no optimum.")
+    ended = f"{solve.solver} ended with status {solve.status!r}"
+    if solve.violation > TOLERANCE:
+        return f"{ended} and a worst gap of {solve.violation:.3g} (in {where})"
+    return ended if attempt.has_values else f"{ended} and no values"
 
 
 def _check_not_missing(name: Hashable, problem: cp.Problem) -> None:

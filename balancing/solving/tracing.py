@@ -17,7 +17,8 @@ def nodes(*roots: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
     """Every part of some expressions or constraints, once."""
     waiting, seen = list(roots), set()
     while waiting:
-        if id(node := waiting.pop()) not in seen:
+        node = waiting.pop()
+        if id(node) not in seen:
             seen.add(id(node))
             waiting += node.args
             yield node

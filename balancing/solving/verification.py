@@ -28,7 +28,8 @@ def worst_gap(problem: cp.Problem, limits: Limits | None = None) -> tuple[float,
         value = variable.value
         if value is None or not np.isfinite(np.sum(value)):
             return np.inf, "the solution"
-        if variable.is_nonneg() and (least := np.min(value)) < 0:
+        least = np.min(value) if variable.is_nonneg() else 0
+        if least < 0:
             gaps.append((-least, "the sign of the weights"))
             store(variable, np.maximum(value, 0))
     for place, constraint in enumerate(problem.constraints):
@@ -49,11 +50,12 @@ def _gap(constraint: cp.Constraint, limits: Limits) -> float:
 
 
 def units_of(constraint: cp.Constraint, limits: Limits) -> Values:
-    """What to divide a violation by. A constraint in dollars, or in billionths, goes by its coefficients' spread."""
+    """What to divide a violation by. A constraint in dollars, or in billionths, goes by its coefficients' size."""
     try:
         forms = limits.of(constraint).argument
     except Unrecognised:
-        sizes = [np.abs(value.data if sparse.issparse(value := side.value) else value) for side in constraint.args]
+        values = [side.value for side in constraint.args]
+        sizes = [np.abs(value.data if sparse.issparse(value) else value) for value in values]
         largest = max(float(np.max(size, where=np.isfinite(size), initial=0)) for size in sizes)
         # Nothing cancels in a sum such as a transport plan's margin, so it is judged by its own size however small.
         is_total = fixes_sums(constraint) and all(side.is_nonneg() and np.any(side.value) for side in constraint.args)

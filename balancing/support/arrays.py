@@ -20,7 +20,7 @@ _frozen: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
 class Lean(NDArrayOperatorsMixin):
-    """A read-only matrix that is not stored cell by cell. `Coded` and its transpose are the two kinds."""
+    """A read-only matrix that is not stored cell by cell. `Coded` is the main kind."""
 
     ndim, dtype = 2, np.dtype(float)
     is_frozen: bool  # whether these are a study's own terms
@@ -45,7 +45,7 @@ class Lean(NDArrayOperatorsMixin):
         raise NotImplementedError
 
     def equals(self, other: Any) -> bool:
-        raise NotImplementedError
+        return np.array_equal(self, other)
 
     def __getitem__(self, key: Any) -> Any:
         raise NotImplementedError
@@ -68,7 +68,8 @@ class Lean(NDArrayOperatorsMixin):
         if method == "__call__" and len(inputs) == 2 and not options:
             is_first = inputs[0] is self
             other = inputs[1] if is_first else inputs[0]
-            if (found := self.operate(ufunc, other, is_first)) is not NotImplemented:
+            found = self.operate(ufunc, other, is_first)
+            if found is not NotImplemented:
                 return found
         operands = (each.toarray() if isinstance(each, Lean) else each for each in inputs)
         return getattr(ufunc, method)(*operands, **options)
@@ -289,7 +290,8 @@ def stacked_gram(blocks: Sequence[Array], weights: Array, factors: Sequence[Arra
     `factors` may give each block a multiplier for each row. No weight may be negative, since half the work is saved by
     multiplying with the weights' roots.
     """
-    check_square(width := sum(block.shape[1] for block in blocks))
+    width = sum(block.shape[1] for block in blocks)
+    check_square(width)
     total, buffer = np.zeros((width, width)), np.empty(width * min(CHUNK, len(weights)))
     share = 0.4 if width < 100 else 0.9  # if a smaller share of the rows has weight, it pays to gather those
     for rows in chunks(len(weights), CHUNK):
@@ -299,6 +301,7 @@ def stacked_gram(blocks: Sequence[Array], weights: Array, factors: Sequence[Arra
         work = buffer[: width * len(root)].reshape(width, len(root))
         for place, block in enumerate(blocks):
             factor = root * factors[place][rows][used] if factors else root
-            np.multiply(block[rows].T[:, used], factor, out=work[first : (first := first + block.shape[1])])
+            np.multiply(block[rows].T[:, used], factor, out=work[first : first + block.shape[1]])
+            first += block.shape[1]
         total += work @ work.T
     return total

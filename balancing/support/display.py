@@ -18,7 +18,9 @@ class Summary:
 
     def text(self) -> str:
         width = max(len(name) for name, _ in self.lines)
-        lines = [self.title, *(f"  {name:<{width}}  {value}" for name, value in self.lines), *[""] * bool(self.table)]
+        lines = [self.title, *(f"  {name:<{width}}  {value}" for name, value in self.lines)]
+        if self.table:
+            lines.append("")
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
         for name, *cells in self.table:
             lines.append("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
@@ -51,5 +53,5 @@ class Summarised:
 
 
 def numbered(names: list[str]) -> list[str]:
-    """The names, with its place added to each one that repeats an earlier one."""
+    """The names, with its position added to each one that repeats an earlier one."""
     return [f"{name} #{place + 1}" if name in names[:place] else name for place, name in enumerate(names)]

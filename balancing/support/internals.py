@@ -24,7 +24,8 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from scipy import sparse, special
 
-from balancing.support.arrays import Array, Lean, frozen, is_frozen, is_same, padded
+from balancing.support.arrays import Array, Lean, frozen, is_frozen, padded
+from balancing.support.bases import are_same
 from balancing.support.memory import totals
 from balancing.support.rows import gather, map_rows
 
@@ -149,8 +150,9 @@ def write_back(problem: cp.Problem, status: str, values: list[Array], duals: lis
     known = {each.id: dual for each, dual in zip(problem.constraints, duals, strict=True) if dual is not None}
     for leaf in problem.variables():
         leaf.save_value(primal[leaf.id])
-    for constraint in (each for each in problem.constraints if each.id in known):
-        constraint.save_dual_value(known[constraint.id])
+    for constraint in problem.constraints:
+        if constraint.id in known:
+            constraint.save_dual_value(known[constraint.id])
     problem._status, problem._value = status, np.asarray(evaluated(problem.objective.expr)).flat[0]
     problem._solution, problem._solver_stats = Solution(status, problem.value, primal, known, {}), stats
 
@@ -249,8 +251,8 @@ def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
         return [type(node), {name: value for name, value in _attributes(node).items() if name not in ignored}]
 
     def same(a: Any, b: Any) -> bool:
-        if isinstance(a, Lean):
-            return is_same(a, b)
+        if isinstance(a, Lean) or sparse.issparse(a):
+            return are_same(a, b)
         if isinstance(a, Node) and isinstance(b, Node):
             return same(declared(a, 0), declared(b, 1))
         if a is b or type(a) is not type(b):
@@ -259,8 +261,6 @@ def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
             return list(a) == list(b) and all(map(same, a.values(), b.values()))
         if isinstance(a, list | tuple):
             return len(a) == len(b) and all(map(same, a, b))
-        if sparse.issparse(a):
-            return a.shape == b.shape and not (a != b).nnz
         return bool(np.array_equal(a, b))
 
     return same([first.objective, first.constraints], [second.objective, second.constraints])
@@ -277,9 +277,9 @@ class _Pickler(cloudpickle.Pickler):
             return cp.Problem, (obj.objective, obj.constraints), {"_status": obj.status, "_value": obj.value}
         if isinstance(obj, Node):
             return object.__new__, (type(obj),), _attributes(obj)
-        if isinstance(obj, np.ufunc) and obj is vars(special).get(name := obj.__name__):
+        if isinstance(obj, np.ufunc) and obj is vars(special).get(obj.__name__):
             # These do not know their module, so pickle may look for them in the user's script.
-            return getattr, (special, name)
+            return getattr, (special, obj.__name__)
         return super().reducer_override(obj)
 
 

@@ -13,16 +13,18 @@ _known: dict[int, dict[Any, Any]] = {}  # by the id of the array that owns the m
 
 def _notes(matrix: Array) -> dict[Any, Any]:
     """The cache of one view of a matrix, by the function that made each entry."""
-    if (name := id(owner := owner_of(matrix))) not in _known:
-        finalize(owner, _known.pop, name, None)
-    return _known.setdefault(name, {}).setdefault((matrix.ctypes.data, matrix.shape, matrix.strides), {})
+    owner = owner_of(matrix)
+    if id(owner) not in _known:
+        finalize(owner, _known.pop, id(owner), None)
+    return _known.setdefault(id(owner), {}).setdefault((matrix.ctypes.data, matrix.shape, matrix.strides), {})
 
 
 def remembered(function: Callable[[Array], Array], matrix: Array) -> Array:
     """function(matrix), which is worked out only once if the matrix is frozen."""
     if not is_frozen(matrix):
         return function(matrix)
-    if function not in (notes := _notes(matrix)):
+    notes = _notes(matrix)
+    if function not in notes:
         notes[function] = function(matrix)
     return notes[function]
 
@@ -35,10 +37,13 @@ def totals(weights: Array, matrix: Any) -> Array:
     """
     if not (isinstance(matrix, np.ndarray) and matrix.shape[1] >= LARGE and is_frozen(matrix)):
         return weights @ matrix
-    if last := (notes := _notes(matrix)).get(totals):
+    notes = _notes(matrix)
+    if totals in notes:
+        last_weights, last_totals = notes[totals]
         with np.errstate(all="ignore"):
-            ratio = weights.sum() / last[0].sum()
-            if (np.abs(weights - ratio * last[0]) <= 1e-14 * np.abs(weights)).all():
-                return ratio * last[1]
-    notes[totals] = weights.copy(), (found := weights @ matrix).copy()
+            ratio = weights.sum() / last_weights.sum()
+            if (np.abs(weights - ratio * last_weights) <= 1e-14 * np.abs(weights)).all():
+                return ratio * last_totals
+    found = weights @ matrix
+    notes[totals] = weights.copy(), found.copy()
     return found

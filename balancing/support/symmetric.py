@@ -27,14 +27,14 @@ def independent(products: Array) -> Array:
 
 def solve_symmetric(matrix: Array, right: Array) -> Array:
     """Solve a symmetric system that collinear columns may have made singular."""
-    root, signs = _inverse_root(matrix)
+    root, signs, _ = _factorised(matrix)
     return root.T @ (signs * (root @ right).T).T
 
 
 def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
     """The inverse that `solve_symmetric` applies. With a mask, that of the `free` rows and columns, and 0 elsewhere."""
     if free is None:
-        root, signs = _inverse_root(matrix)
+        root, signs, _ = _factorised(matrix)
         return (root.T if np.all(signs > 0) else root.T * signs) @ root
     inverse, part = np.zeros_like(matrix), np.ix_(free, free)
     inverse[part] = invert_symmetric(matrix[part])
@@ -43,37 +43,28 @@ def invert_symmetric(matrix: Array, free: Array | None = None) -> Array:
 
 def null_space(matrix: Array) -> Array:
     """An orthonormal basis of the null space, as columns."""
-    scale = _scale(matrix)
-    return np.linalg.qr(_split(matrix, scale)[2] / np.where(np.isinf(scale), 1, scale)[:, None])[0]
+    return np.linalg.qr(_factorised(matrix)[2])[0]
 
 
-def _scale(matrix: Array) -> Array:
-    """The roots of the diagonal. A negligible one becomes infinite, so that dividing by it empties its column."""
+def _factorised(matrix: Array) -> tuple[Array, Array, Array]:
+    """R and the signs S for which Rᵀ S R is the inverse, and columns that span the null space."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale <= 1e-10 * scale.max()] = np.inf
-    return scale
-
-
-def _inverse_root(matrix: Array) -> tuple[Array, Array]:
-    """R and the signs S for which Rᵀ S R is the inverse."""
-    scale = _scale(matrix)
-    root, signs, _ = _split(matrix, scale)
-    root /= scale
-    return root, signs
-
-
-def _split(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """R and S as in `_inverse_root`, and the null space, all for the matrix divided by its scale on both sides."""
+    scale[scale <= 1e-10 * scale.max()] = np.inf  # so that dividing by it empties a negligible column
     found = _by_cholesky(matrix, scale) if len(matrix) >= LARGE else None
-    if found:
-        return found
+    root, signs, null = found or _by_eigenvalues(matrix, scale)
+    root /= scale
+    return root, signs, null / np.where(np.isinf(scale), 1, scale)[:, None]
+
+
+def _by_eigenvalues(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """What `_factorised` returns, but for the matrix divided by its scale on both sides."""
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max()
     return (vectors[:, kept] / np.sqrt(np.abs(values[kept]))).T, np.sign(values[kept]), vectors[:, ~kept]
 
 
 def _by_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array] | None:
-    """What `_split` returns, several times faster. None if the matrix is indefinite, or its rank is in doubt.
+    """The same, several times faster. None if the matrix is indefinite, or its rank is in doubt.
 
     With a tiny ridge the Cholesky factor exists. A column that the earlier ones determine then shows as a huge row of
     the factor's inverse.

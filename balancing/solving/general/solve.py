@@ -104,15 +104,15 @@ def _solve(
             limit[TIME_LIMITS[solver]] = max(deadline - time.perf_counter(), 1e-3)
         warm = settings == last == every[0]
         status, gap = _run(problem, (scaled, *way_back), solver, settings | limit, warm, options)
-        converged, iterations, better = _claims_optimum(status, solver), None, None
-        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+        converged, iterations, better, caveat = _claims_optimum(status, solver), None, None, ""
+        if status in cp.settings.SOLUTION_PRESENT:
             workspace.deliver(original)
             iterations = problem.solver_stats.num_iters
         if gap:
             error, size = gap.relative(original, workspace.unit / workspace.cost)
             if not error <= TOLERANCE:
                 better = None if _is_near(size, workspace.unit) else size
-                status, converged = f"{status}, but up to {error:.2g} from the optimum", False
+                caveat, converged = f", but up to {error:.2g} from the optimum", False
         if converged:
             workspace.settings = settings
         # A verdict in the first steps may be round-off in repeated equalities, and costs little to check.
@@ -122,7 +122,7 @@ def _solve(
             break
     # A solver's warm start assumes the same sparsity, which another compilation need not have.
     left = Start(solver, workspace=None if once_only else workspace, settings=workspace.settings)
-    return Attempt(status, converged, iterations, last is not None, left), better
+    return Attempt(status, converged, iterations, last is not None, left, caveat), better
 
 
 def _claims_optimum(status: str, solver: str) -> bool:

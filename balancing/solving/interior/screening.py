@@ -20,6 +20,7 @@ from cvxpy.constraints import Inequality
 
 from balancing.solving.attempt import Answer
 from balancing.solving.interior.decomposition import MOST_INNER
+from balancing.solving.sizes import value_at
 from balancing.solving.structured.syntax import as_product
 from balancing.solving.tracing import is_fixed, nodes
 from balancing.support.arrays import Array, Lean, frozen, padded
@@ -115,8 +116,8 @@ def _size(constraint: Any) -> int:
 def _violations(constraint: Any, values: Mapping[int, Array]) -> Array:
     """By how much each entry of an inequality is violated, or each entry's absolute value under a norm."""
     if type(constraint) is Inequality:
-        return _value(constraint.expr, values)
-    return np.abs(_value(constraint.args[0], values))
+        return value_at(constraint.expr, values)
+    return np.abs(value_at(constraint.args[0], values))
 
 
 def _grown(constraint: Any, chosen: Array, values: Mapping[int, Array], prunes: bool) -> Array:
@@ -128,13 +129,3 @@ def _grown(constraint: Any, chosen: Array, values: Mapping[int, Array], prunes: 
     if prunes and len(violated) and len(violations) > MOST_INNER:  # the set must stay below MOST_INNER
         chosen = chosen[violations[chosen] > -0.1 * violations.max()]
     return np.union1d(chosen, violated[np.argsort(-violations[violated])[:most]])
-
-
-def _value(expr: cp.Expression, values: Mapping[int, Array]) -> Any:
-    """An expression's value at these values of its variables, found without assigning to the variables."""
-    if isinstance(expr, cp.Variable):
-        return values[expr.id]
-    product = as_product(expr) if type(expr) is MulExpression else None
-    if product:
-        return (_value(product[0], values) @ product[1]).reshape(expr.shape)
-    return expr.value if is_fixed(expr) else expr.numeric([_value(arg, values) for arg in expr.args])

@@ -41,9 +41,6 @@ class Banded(Lean):
     def toarray(self) -> Array:
         return self[:]
 
-    def equals(self, other: Any) -> bool:
-        return np.array_equal(self, other)
-
     def __getitem__(self, key: Any) -> Any:
         """Some entries, as an array."""
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))

@@ -24,9 +24,10 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
             raise Unrecognised(f"the dual method ended with the status {answer.status!r}")
         solved = answer.state
     y, loss, penalty = solved.y, dual.loss, dual.penalty
-    x = loss.slope(z := loss.argument(y))
+    z = loss.argument(y)
+    x = loss.slope(z)
     compliance = loss.curvature(z, x)
-    is_moving = penalty.is_moving(y)
+    is_moving = (y != 0) | (penalty.lower == penalty.upper)  # a variable at a kink stays there: its limit is slack
     kept, numbers, matrix = np.arange(len(y)), np.arange(len(y)), loss.matrix
     if len(y) >= WIDE and is_moving.any() and not is_moving.all():
         kept, numbers = np.flatnonzero(is_moving), np.where(is_moving, np.cumsum(is_moving) - 1, -1)

@@ -7,7 +7,6 @@ penalised. The dual has one variable y for each form, its *price*, so it is smal
 the prices, each weight is a known function of its entry of z = −(c + [F A] y).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
@@ -47,9 +46,9 @@ def solve_dual(structure: Structure, start: State | None, settings: Settings) ->
     if np.greater(dual.loss.lower, dual.loss.upper).any() or (dual.penalty.lower > dual.penalty.upper).any():
         return Answer("infeasible", 0, np.zeros(structure.size), [], None, warm=False)
     answer = _solve(dual, start, settings)
-    if answer.status != "optimal" and (found := dual.disagreement) and found.is_slight:
+    if answer.status != "optimal" and dual.disagreement and dual.disagreement.is_slight:
         # Make the equalities agree. Verification allows so small a change.
-        dual.penalty, dual.disagreement = dual.penalty.shifted(found.shift), None
+        dual.penalty, dual.disagreement = dual.penalty.shifted(dual.disagreement.shift), None
         return _solve(dual, None, settings)
     return answer
 
@@ -147,7 +146,8 @@ class Dual:
     def _find_total(self, blocks: list[Array], scale: Array) -> _Total | None:
         fixed = self.penalty.is_linear
         for block, start in zip(blocks, accumulate((each.shape[1] for each in blocks), initial=0), strict=False):
-            if not fixed[own := slice(start, start + block.shape[1])].any():
+            own = slice(start, start + block.shape[1])
+            if not fixed[own].any():
                 continue
             first = block[0] * scale[own]
             for place in np.flatnonzero(fixed[own] & (self.penalty.upper[own] * first > 0) & (block[0] == block[-1])):
@@ -174,15 +174,15 @@ class Dual:
     @cached_property
     def disagreement(self) -> Disagreement | None:
         """How the equalities disagree. To find out costs as much as a step, so we ask only when the steps stall."""
-
-        def products(equal: Array) -> Array:
-            matrix = self.loss.matrix if equal.all() else self.loss.matrix.columns(np.flatnonzero(equal))
-            return matrix.gram(np.broadcast_to(1.0, matrix.rows))
-
-        def reach(y: Array) -> float:
-            return np.abs(self.loss.direction(y)).max() * self.mass
-
-        return among_equalities(self.penalty, self.sizes, self.most_forms, products, reach)
+        is_equality, matrix = self.penalty.is_linear & (self.sizes > 0), self.loss.matrix
+        if not 2 <= is_equality.sum() <= self.most_forms:
+            return None
+        if not is_equality.all():
+            matrix = matrix.columns(np.flatnonzero(is_equality))
+        gram = matrix.gram(np.broadcast_to(1.0, matrix.rows))
+        goal, sizes = self.penalty.upper[is_equality], self.sizes[is_equality]
+        found = disagreement(gram, goal, sizes, lambda y: np.abs(matrix.times(y)).max() * self.mass)
+        return found and Disagreement(padded(found.shift, is_equality, len(is_equality)), found.is_slight)
 
     @cached_property
     def _totals(self) -> list[tuple[slice | Array, float]]:
@@ -193,7 +193,8 @@ class Dual:
         is_left = np.ones(self.structure.size, dtype=bool)
         for place in np.flatnonzero(self.penalty.is_linear)[:MAX_ARMS]:
             column = -self.loss.matrix.columns(np.array([place])).times(np.ones(1))
-            if len(rows := np.flatnonzero(column)) and is_left[rows].all() and not np.ptp(column[rows]):
+            rows = np.flatnonzero(column)
+            if len(rows) and is_left[rows].all() and not np.ptp(column[rows]):
                 found.append((rows, self.penalty.upper[place] / column[rows[0]]))
                 is_left[rows] = False
                 if not is_left.any():
@@ -241,27 +242,13 @@ class Dual:
         return Answer(result.status, result.iterations, w, duals, state, warm)
 
 
-def among_equalities(
-    penalty: Penalty, sizes: Array, most: int, products: Callable[[Array], Array], reach: Callable[[Array], float]
-) -> Disagreement | None:
-    """How a dual's equalities disagree, if they do and there are at most `most` of them.
-
-    `products(mask)` is the Gram matrix of some forms, and `reach(y)` is the most that yᵀAᵀw can be.
-    """
-    equal = penalty.is_linear & (sizes > 0)
-    if not 2 <= equal.sum() <= most:
-        return None
-    widened = partial(padded, places=equal, size=len(equal))
-    found = disagreement(products(equal), penalty.upper[equal], sizes[equal], lambda y: reach(widened(y)))
-    return found and Disagreement(widened(found.shift), found.is_slight)
-
-
 def _separable(structure: Structure) -> tuple[str, Values, Values]:
     """φ's function and weight, as the conjugates define them, and the linear term c."""
     terms = [term for term in structure.terms if isinstance(term.argument, Entries)]
     functions = {term.function for term in terms}
-    if structure.softmax or len(functions) != 1 or (function := functions.pop()) not in CONJUGATES:
+    if structure.softmax or len(functions) != 1 or not functions <= set(CONJUGATES):
         raise Unrecognised("its objective is not one of entropy, squares and −log in the weights")
+    (function,) = functions
     weight: Values = 0.0
     linear = structure.linear
     for term in terms:
@@ -303,14 +290,16 @@ def _columns(structure: Structure) -> list[_Columns]:
     """All the forms: the soft ones, and then those of each limit."""
     columns = []
     for term in structure.terms:
-        if isinstance(forms := term.argument, Forms):
+        forms = term.argument
+        if isinstance(forms, Forms):
             if term.function != "square" or not np.all(np.greater(term.weight, 0)):
                 raise Unrecognised("a term that couples the weights is not a square")
             size = forms.matrix.shape[1]
             goal = np.full(size, -forms.offset)
             columns.append(_Columns(forms, np.full(size, 0.5 / term.weight), goal, goal))
     for limit in structure.limits:
-        if isinstance(forms := limit.argument, Forms):
+        forms = limit.argument
+        if isinstance(forms, Forms):
             lower, upper = (np.full(limit.size, side - forms.offset) for side in (limit.lower, limit.upper))
             columns.append(_Columns(forms, np.zeros(limit.size), lower, upper))
     if not columns:

@@ -7,24 +7,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import softmax
 
-from balancing.solving.structured.matrix import Matrix, matrix_of
+from balancing.solving.structured.matrix import Cells, Matrix, matrix_of
 from balancing.solving.structured.structure import Values, pick
 from balancing.support.arrays import Array
 from balancing.support.rows import map_rows
-
-
-class Cells:
-    """Groups of equal rows. `numbers` has the cell of each row, and `examples` has one row of each cell."""
-
-    def __init__(self, numbers: Array, examples: Array):
-        self.numbers, self.examples = numbers, examples
-        self.counts = np.bincount(numbers)
-
-    def sum(self, values: Values) -> Array:
-        return np.bincount(self.numbers, values) if np.ndim(values) else self.counts * values
-
-    def mean(self, values: Values) -> Values:
-        return self.sum(values) / self.counts if np.ndim(values) else values
 
 
 @dataclass(frozen=True)
@@ -108,7 +94,8 @@ class Logistic(Loss):
     """weight × log(1 + exp(z))"""
 
     def slope(self, z: Array) -> Array:
-        odds = np.exp(np.negative(z, out=(buffer := np.empty_like(z))), out=buffer)  # fresh memory is slow to touch
+        odds = -z
+        np.exp(odds, out=odds)  # in place, since fresh memory is slow to touch
         odds += 1
         return np.divide(self.weight, odds, out=odds)
 

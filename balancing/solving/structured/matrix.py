@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from balancing.solving.structured.bands import Banded, rows_of
+from balancing.solving.structured.structure import Values
 from balancing.support.arrays import Array, frozen, is_repeated, is_same, stacked_gram
 from balancing.support.bases import Codes
 from balancing.support.coded import Coded
@@ -17,11 +18,28 @@ from balancing.support.limits import check_square
 from balancing.support.memory import remembered, totals
 
 SMALL = 1_000_000  # cells, below which one copy costs less than looping over blocks
+SAMPLE = 32_768  # rows, which are enough to tell the size of a dense column
 WIDE = 100  # columns, from which a Gram matrix costs far more than the rest of a step
+
+
+class Cells:
+    """Groups of equal rows. `numbers` has the cell of each row, and `examples` has one row of each cell."""
+
+    def __init__(self, numbers: Array, examples: Array):
+        self.numbers, self.examples = numbers, examples
+        self.counts = np.bincount(numbers)
+
+    def sum(self, values: Values) -> Array:
+        return np.bincount(self.numbers, values) if np.ndim(values) else self.counts * values
+
+    def mean(self, values: Values) -> Values:
+        return self.sum(values) / self.counts if np.ndim(values) else values
 
 
 class Matrix:
     """The columns of several blocks side by side, each times its scale."""
+
+    blocks: Sequence[Array] = ()  # a coded or a banded matrix has no dense ones
 
     def __init__(self, blocks: Sequence[Array], scale: Array, magnitudes: Array | None = None):
         self.rows = len(blocks[0])
@@ -40,7 +58,7 @@ class Matrix:
         """matrix @ y"""
         y = y * self.scale
         parts = [
-            y[span] @ block[:, :1] if _is_repeated(block) else y[span] @ block
+            y[span] @ block[:, :1] if is_repeated(block.T) else y[span] @ block
             for span, block in zip(self.spans, self.blocks, strict=True)
         ]
         parts.sort(key=len)
@@ -52,7 +70,7 @@ class Matrix:
     def totals(self, weights: Array) -> Array:
         """weights @ matrix"""
         parts = [
-            block[:, 0] * weights.sum() if _is_repeated(block) else totals(weights, block.T) for block in self.blocks
+            block[:, 0] * weights.sum() if is_repeated(block.T) else totals(weights, block.T) for block in self.blocks
         ]
         return np.concatenate(parts) * self.scale
 
@@ -68,7 +86,8 @@ class Matrix:
             change = weights - old
             if np.count_nonzero(change) < 0.7 * np.count_nonzero(weights):
                 for sign, combine in ((1, np.add), (-1, np.subtract)):
-                    if (part := np.maximum(sign * change, 0)).any():
+                    part = np.maximum(sign * change, 0)
+                    if part.any():
                         total = combine(total, self._gram(part))
                         peak = np.maximum(peak, total.diagonal())
                 if (total.diagonal() >= 0.01 * peak).all():  # or else cancellation has cost too many digits
@@ -92,8 +111,8 @@ class Matrix:
         """The only block, in single precision. In extreme units that overflows, and `System` turns to Cholesky."""
         return self.blocks[0].astype(np.float32)
 
-    def alike(self) -> tuple[Array, Array] | None:
-        """Equal rows, as the arguments of `Cells`. None unless there are far fewer cells than rows."""
+    def equal_rows(self) -> Cells | None:
+        """The cells of equal rows. None unless there are far fewer cells than rows."""
         return None
 
     def summed(self, losses: Sequence[Any], mass: Sequence[float]) -> Any:
@@ -135,7 +154,8 @@ class Products:
 
     def __matmul__(self, d: Array) -> Array:
         rows, sizes = self._matrix.single, self._matrix.scale
-        unit = np.abs(d := d * sizes).max() or 1.0
+        d = d * sizes
+        unit = np.abs(d).max() or 1.0
         return rows @ (self._single * ((d / unit).astype(np.float32) @ rows)) * (sizes * (unit * self._unit))
 
     def diagonal(self) -> Array:
@@ -165,26 +185,25 @@ class CodedMatrix(Matrix):
     def _scaled(self) -> Coded:
         return self.whole * self.scale
 
-    def rough_gram(self, weights: Array) -> Array:
-        return self.gram(weights)
-
-    def alike(self) -> tuple[Array, Array] | None:
+    def equal_rows(self) -> Cells | None:
         bases = [part.basis for part in self.whole.parts]
         if not (bases and all(isinstance(each, Codes) and each.values is None for each in bases)):
             return None
-        if (count := math.prod(each.width for each in bases)) > 2 * self.rows:
+        count = math.prod(each.width for each in bases)
+        if count > 2 * self.rows:
             return None
         cells = np.ravel_multi_index([each.codes for each in bases], [each.width for each in bases], mode="wrap")
         examples = np.full(count, -1)
         examples[cells] = np.arange(self.rows)
-        if 3 * np.count_nonzero(is_held := examples >= 0) > self.rows:
+        is_held = examples >= 0
+        if 3 * np.count_nonzero(is_held) > self.rows:
             return None
-        return (np.cumsum(is_held) - 1).take(cells, mode="wrap"), examples[is_held]
+        return Cells((np.cumsum(is_held) - 1).take(cells, mode="wrap"), examples[is_held])
 
     def _sizes(self) -> Array:
         squares = np.zeros(len(self.scale))
         for part in self.whole.parts:  # a rare level may not be among the first rows
-            rows = min(self.rows, 32_768) if isinstance(part.basis, np.ndarray) else self.rows
+            rows = min(self.rows, SAMPLE) if isinstance(part.basis, np.ndarray) else self.rows
             alone = Coded(self.rows, (part,), np.zeros(len(squares)))[:rows]
             squares += alone.squares().totals(np.broadcast_to(1 / rows, rows))
         return np.sqrt(squares + self.whole.shift**2)
@@ -244,9 +263,6 @@ class BandedMatrix(Matrix):
             total += scaled @ (scaled @ features.gram(weights[rows])).T
         return total
 
-    def rough_gram(self, weights: Array) -> Array:
-        return self.gram(weights)
-
     def _sizes(self) -> Array:
         squares = np.zeros(len(self.scale))
         for _, features, table in self.runs:
@@ -281,7 +297,8 @@ def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
 @singledispatch
 def matrix_with(lean: Any, blocks: Sequence[Any], scale: Array) -> Matrix:
     """`matrix_of`, where one of the blocks is not stored cell by cell. Its type chooses the kind of matrix."""
-    if bands := [band for block in blocks if isinstance(block, Banded) for band in block.bands]:
+    bands = [band for block in blocks if isinstance(block, Banded) for band in block.bands]
+    if bands:
         size = len(blocks[0])
         edges = sorted({0, size, *(band.rows.start for band in bands), *(band.rows.stop for band in bands)})
         return BandedMatrix(size, [Run.of(blocks, slice(*ends)) for ends in pairwise(edges)], scale)
@@ -291,12 +308,8 @@ def matrix_with(lean: Any, blocks: Sequence[Any], scale: Array) -> Matrix:
 def _root_mean_squares(block: Array) -> Array:
     if is_repeated(block):
         return np.abs(block[0])
-    squares = np.einsum("ij,ij->j", head := block[:32_768], head) / len(head)
+    head = block[:SAMPLE]
+    squares = np.einsum("ij,ij->j", head, head) / len(head)
     for column in np.flatnonzero(squares == 0):
         squares[column] = block[:, column] @ block[:, column] / len(block)
     return np.sqrt(squares)
-
-
-def _is_repeated(block: Array) -> bool:
-    """`is_repeated`, for a block that has been transposed."""
-    return block.strides[1] == 0

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from balancing.solving.structured.continuation import ContinuationPath
-from balancing.solving.structured.losses import Cells, Loss
-from balancing.solving.structured.matrix import CodedMatrix
+from balancing.solving.structured.losses import Loss
+from balancing.solving.structured.matrix import Cells, CodedMatrix
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.system import System
 from balancing.support.arrays import Array
@@ -81,14 +81,17 @@ class Newton:
 
     def solve(self, start: State, warm: bool) -> Result:
         """Minimise from a start, which is `warm` if it comes from an earlier solve."""
-        if summed := self.losses[0].matrix.summed(self.losses, self.mass):
+        matrix = self.losses[0].matrix
+        summed = matrix.summed(self.losses, self.mass)
+        if summed:
             result = replace(self, losses=[summed], mass=[sum(self.mass)]).solve(start, warm)
             return replace(result, point=self.at(result.point.y))
-        rows, size = self.losses[0].matrix.rows, len(start.y)
+        rows, size = matrix.rows, len(start.y)
         tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
-        if rows >= MANY_ROWS / 4 and len(self.losses) == 1 and (alike := self.losses[0].matrix.alike()):
-            return self._solve_pooled(Cells(*alike), start, tol)
-        needed = size * (ROWS_A_LEVEL if isinstance(self.losses[0].matrix, CodedMatrix) else ROWS_A_COLUMN)
+        cells = matrix.equal_rows() if rows >= MANY_ROWS / 4 and len(self.losses) == 1 else None
+        if cells:
+            return self._solve_pooled(cells, start, tol)
+        needed = size * (ROWS_A_LEVEL if isinstance(matrix, CodedMatrix) else ROWS_A_COLUMN)
         if rows >= max(MANY_ROWS, 2 * needed) and all(loss.matrix.rows == rows for loss in self.losses):
             return self._solve_sampled(min(16, rows // max(12_000, needed)), start, warm, tol)
         is_rough = self.is_rough and len(self.losses) == 1
@@ -102,8 +105,9 @@ class Newton:
         mass = [each * share for each in self.mass]
         coarse = Newton(losses, self.penalty.times(share), mass, Settings(min(15, self.settings.max_iter)))
         y = start.y
-        if not warm and (rough := coarse.iterate(coarse.at(y), None, 1e-2)).status == "optimal":
-            y = rough.point.y
+        if not warm:
+            rough = coarse.iterate(coarse.at(y), None, 1e-2)
+            y = rough.point.y if rough.status == "optimal" else y
 
         def sampled_hessian(point: Point) -> Array:
             return coarse.hessian(point, sample) / share
@@ -121,10 +125,6 @@ class Newton:
         rest = replace(self, settings=replace(self.settings, max_iter=self.settings.max_iter - first.iterations))
         result = rest.iterate(self.at(first.point.y), first.hessian, tol)
         return replace(result, iterations=first.iterations + result.iterations)
-
-    def residual(self, y: Array) -> Array:
-        """The smallest subgradient, which is 0 at the solution."""
-        return self.penalty.residual(y, self.gradient(self.at(y)))
 
     def at(self, y: Array) -> Point:
         z = [loss.argument(y) for loss in self.losses]

@@ -21,27 +21,10 @@ class Penalty:
     lower: Array
     upper: Array
 
-    @classmethod
-    def of_regression(cls, ridge: Array, linear: Array, lasso: Array) -> "Penalty":
-        """Σ ridge y² / 2 + linear × y + lasso × |y|"""
-        return cls(ridge, linear - lasso, linear + lasso)
-
-    @property
-    def linear(self) -> Array:
-        return (self.upper + self.lower) / 2
-
-    @property
-    def lasso(self) -> Array:
-        return (self.upper - self.lower) / 2
-
     @property
     def is_linear(self) -> Array:
         """The terms with no ridge and no kink. In a dual they are the equalities."""
         return (self.lower == self.upper) & (self.ridge == 0)
-
-    def is_moving(self, y: Array) -> Array:
-        """Which variables a small change can move. One at a kink stays there: a limit that does not bind costs 0."""
-        return (y != 0) | (self.lower == self.upper)
 
     def times(self, factor: float) -> "Penalty":
         return Penalty(self.ridge * factor, self.lower * factor, self.upper * factor)

@@ -84,7 +84,8 @@ def read(problem: cp.Problem, limits: Limits | None = None) -> Structure:
 
 def entries_of(expr: cp.Expression, size: int) -> Entries:
     """An expression that only picks and scales entries of a problem's one variable."""
-    if not isinstance(found := _affine(expr, size), Entries):
+    found = _affine(expr, size)
+    if not isinstance(found, Entries):
         raise Unrecognised("a weight reads several entries of the variable")
     return found
 
@@ -132,13 +133,15 @@ def _stack(parts: list[cp.Expression], size: int) -> Affine:
     """Entries of the variable end to end, as when the weights of several arms are joined."""
     scales, offsets, rows = [], [], []
     for part in parts:
-        if is_fixed(part) or not isinstance(entries := _affine(part, size), Entries):
+        entries = None if is_fixed(part) else _affine(part, size)
+        if not isinstance(entries, Entries):
             raise Unrecognised("it stacks something other than entries of the variable")
         scales.append(np.full(part.size, entries.scale))
         offsets.append(np.full(part.size, entries.offset))
         rows.append(np.arange(size)[entries.rows])
     scale, offset = (each if np.ptp(each) else float(each[0]) for each in map(np.concatenate, (scales, offsets)))
-    if np.array_equal(chosen := np.concatenate(rows), np.arange(size)):
+    chosen = np.concatenate(rows)
+    if np.array_equal(chosen, np.arange(size)):
         return Entries(scale, offset, ALL)
     return _select(Entries(1.0, 0.0, ALL), chosen).times(scale).plus(offset)
 
@@ -160,9 +163,7 @@ def _multiply(inner: Affine, matrix: Any, size: int) -> Forms:
     scaled = np.asarray(matrix) * np.reshape(inner.scale, (-1, 1))
     if isinstance(inner, Forms):
         return Forms(1.0, offset, inner.matrix @ scaled)
-    if isinstance(inner.rows, slice):
-        return Forms(1.0, offset, scaled)
-    return Forms(1.0, offset, padded(scaled, inner.rows, size))
+    return Forms(1.0, offset, scaled if isinstance(inner.rows, slice) else padded(scaled, inner.rows, size))
 
 
 def _sum(left: Affine, right: Affine) -> Affine:

@@ -11,7 +11,7 @@ from balancing.solving.structured.newton import Newton, Settings, State
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Forms, Structure, Term, Unrecognised
 from balancing.solving.structured.working import solve_on_working_set
-from balancing.support.arrays import Array, is_frozen
+from balancing.support.arrays import is_frozen
 from balancing.support.limits import MAX_SQUARE
 
 
@@ -20,16 +20,13 @@ def solve_regression(structure: Structure, start: State | None, settings: Settin
     newton, size = as_newton(structure, settings), structure.size
     optional = (newton.penalty.lower < newton.penalty.upper) & (not structure.softmax)
     solve = partial(solve_on_working_set, newton, optional)
-    result = solve(State(start.y), warm=True) if start is not None and len(start.y) == size else None
-    warm = result is not None and result.status == "optimal"
-    if result is None or not warm:
+    warm = False
+    if start is not None and len(start.y) == size:
+        result = solve(State(start.y), warm=True)
+        warm = result.status == "optimal"
+    if not warm:
         result = solve(State(np.zeros(size)), warm=False)
     return Answer(result.status, result.iterations, result.point.y, [], State(result.point.y), warm)
-
-
-def least_subgradient(structure: Structure, x: Array) -> Array:
-    """How far each coefficient's optimality condition is from holding."""
-    return as_newton(structure, Settings()).residual(x)
 
 
 def as_newton(structure: Structure, settings: Settings) -> Newton:
@@ -57,7 +54,7 @@ def as_newton(structure: Structure, settings: Settings) -> Newton:
         raise Unrecognised("it has no loss")
 
     mass = [_mass(loss) for loss in losses]
-    return Newton(losses, Penalty.of_regression(ridge, linear, lasso), mass, settings)
+    return Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), mass, settings)
 
 
 def _mass(loss: Loss) -> float:

@@ -34,13 +34,10 @@ def as_matrix(expr: cp.Expression) -> Any:
     value: Any = None if expr.args else value_of(expr)
     if isinstance(value, Lean) and value.ndim == 2:
         return value
-    if sparse.issparse(value) and value.ndim == 2 and not np.iscomplexobj(value) and _is_worth_keeping_sparse(value):
+    is_sparse = sparse.issparse(value) and value.ndim == 2 and not np.iscomplexobj(value)
+    if is_sparse and expr.size > max(LEAST_SPARSE, 10 * value.nnz):
         return Coded.of(value) if value.shape[0] >= value.shape[1] else Coded.of(value.T).T
     return as_array(expr)
-
-
-def _is_worth_keeping_sparse(matrix: Any) -> bool:
-    return bool(matrix.shape[0] * matrix.shape[1] > max(LEAST_SPARSE, 10 * matrix.nnz))
 
 
 def as_values(expr: cp.Expression, shape: tuple[int, ...]) -> Values:

@@ -36,7 +36,8 @@ def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bo
         if result.status != "optimal":
             return Result(result.status, point, iterations, None)
         gradient = newton.gradient(point)
-        if not len(entering := _entering(newton.penalty, gradient, working, least)):
+        entering = _entering(newton.penalty, gradient, working, least)
+        if not len(entering):
             return Result("optimal", point, iterations, None, gradient)
         working[entering], warm = True, True
 
@@ -46,10 +47,8 @@ def _further(penalty: Penalty, start: State) -> Penalty:
     if not start.path:
         return penalty
     last = start.path[-1].penalty
-    lower, upper = (
-        np.fmax(penalty.lower, 2 * penalty.lower - last.lower),
-        np.fmin(penalty.upper, 2 * penalty.upper - last.upper),
-    )
+    lower = np.fmax(penalty.lower, 2 * penalty.lower - last.lower)
+    upper = np.fmin(penalty.upper, 2 * penalty.upper - last.upper)
     is_open = lower < upper
     return Penalty(penalty.ridge, np.where(is_open, lower, penalty.lower), np.where(is_open, upper, penalty.upper))
 
