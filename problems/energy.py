@@ -33,7 +33,7 @@ def energy_balancing(
         centre = sum(gaps) / len(gaps)
         gaps = [centre + np.sqrt(1 + len(gaps)) * (gap - centre) for gap in gaps]
     energy = sum(cp.sum_squares(gap) for gap in gaps)
-    spread = sum(dispersion(w - bases[a], bases[a]) if bases else dispersion(w - 1) for a, w in enumerate(ws))
+    chi_squared = sum(dispersion(w - bases[a], bases[a]) if bases else dispersion(w - 1) for a, w in enumerate(ws))
     constraints = [each for w in ws for each in simplex(w)]
     constraints += [moment_balance(w, X, target) for w, X in zip(ws, Xs, strict=False)]
-    return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (energy + ridge * spread)), constraints)
+    return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (energy + ridge * chi_squared)), constraints)

@@ -31,10 +31,10 @@ def kernel_balancing(
     """
     n = w.size
     distance = cp.sum_squares(imbalance(w, F, embedding))
-    spread = dispersion(w - (1 if base is None else base), base)
+    chi_squared = dispersion(w - (1 if base is None else base), base)
     moments = [] if X is None else [moment_balance(w, X, target)]
     # The factor n keeps the objective above the solvers' absolute tolerances.
-    return cp.Problem(cp.Minimize(n * (distance + ridge * spread)), [*simplex(w), *moments])
+    return cp.Problem(cp.Minimize(n * (distance + ridge * chi_squared)), [*simplex(w), *moments])
 
 
 @symbols()
@@ -60,10 +60,10 @@ def three_way_kernel_balancing(
     # The same sum, with one square for each arm. A square for each pair too would take twice as long.
     centre, stretch = sum(gaps) / len(ws), np.sqrt(1 + between * len(ws) / (len(ws) - 1))
     distance = sum(cp.sum_squares(centre + stretch * (gap - centre)) for gap in gaps) / stretch
-    spread = sum(dispersion(w - bases[a], bases[a]) if bases else dispersion(w - 1) for a, w in enumerate(ws))
+    chi_squared = sum(dispersion(w - bases[a], bases[a]) if bases else dispersion(w - 1) for a, w in enumerate(ws))
     moments = [moment_balance(w, X, target) for w, X in zip(ws, Xs or [], strict=False)]
     totals = [constraint for w in ws for constraint in simplex(w)]
-    return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (distance + ridge * spread)), [*totals, *moments])
+    return cp.Problem(cp.Minimize(sum(w.size for w in ws) * (distance + ridge * chi_squared)), [*totals, *moments])
 
 
 @symbols()
@@ -84,9 +84,9 @@ def two_way_kernel_balancing(
     signed = cp.multiply(named(arms @ [1, -1], "a: 1/n1 in the treated rows, −1/n0 in the controls"), w)
     distance = cp.sum_squares(signed @ F)
     deviation = w - 1 if base is None else (w - base) / np.sqrt(base)
-    spread = cp.sum_squares(cp.multiply(named(arms @ [1, 1], "c: the same, without the sign"), deviation))
+    chi_squared = cp.sum_squares(cp.multiply(named(arms @ [1, 1], "c: the same, without the sign"), deviation))
     moments = [] if X is None else [(signed @ X == 0).set_label("balance")]
     return cp.Problem(
-        cp.Minimize(w.size * (distance + ridge * spread)),
+        cp.Minimize(w.size * (distance + ridge * chi_squared)),
         [(w @ named(arms, "A: a column for each arm, with 1/n in its rows") == 1).set_label("total"), *moments],
     )

@@ -67,17 +67,17 @@ def named(array: Any, label: str) -> cp.Expression:
     return array if isinstance(array, cp.Expression) else cp.Constant(array).set_label(label)
 
 
-def numbered(label: str, place: int | None) -> str:
-    """A label whose symbol has an arm's place as its subscript."""
+def numbered(label: str, index: int | None) -> str:
+    """A label whose symbol has an arm's index as its subscript."""
     symbol, colon, meaning = label.partition(":")
-    return label if place is None else f"{symbol}{place}{colon}{meaning}"
+    return label if index is None else f"{symbol}{index}{colon}{meaning}"
 
 
 def _arrays(label: str, value: Any) -> Iterator[tuple[str, Any]]:
     several = value if isinstance(value, list | tuple) else [value]
-    for place, each in enumerate(several):
+    for index, each in enumerate(several):
         if getattr(each, "shape", ()) and not isinstance(each, cp.Expression):
-            yield numbered(label, place if len(several) > 1 else None), each
+            yield numbered(label, index if len(several) > 1 else None), each
 
 
 def _holds(constant: cp.Constant, array: Any) -> bool:

@@ -14,7 +14,7 @@ from balancing.solving.attempt import Answer, Attempt, Start, Unsuitable
 from balancing.solving.interior.method import Iterate
 from balancing.solving.interior.solve import solve_interior
 from balancing.solving.structured.dual import solve_dual
-from balancing.solving.structured.newton import Settings, State
+from balancing.solving.structured.newton import State, Stopping
 from balancing.solving.structured.reader import Limits, read
 from balancing.solving.structured.regression import as_newton, solve_regression
 from balancing.solving.structured.structure import Unrecognised
@@ -44,29 +44,29 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
     return Attempt(answer.status, answer.status == "optimal", answer.iterations, answer.warm, next_start)
 
 
-def _solve(problem: cp.Problem, settings: Settings, start: Start, limits: Limits) -> tuple[Answer, frozenset[str]]:
+def _solve(problem: cp.Problem, stopping: Stopping, start: Start, limits: Limits) -> tuple[Answer, frozenset[str]]:
     """The answer, and the `shape` of its `Start`. The interior point takes what Newton's method cannot finish."""
-    stalled, doubt = None, "the dual method cannot finish"
+    stalled, obstacle = None, "the dual method cannot finish"
     try:
         structure = read(problem, limits)
         shape: frozenset[str] = frozenset(term.function for term in structure.terms)
         state = start.state if start.shape == shape and isinstance(start.state, State) else None
         if not (structure.limits or structure.nonneg):
-            return solve_regression(structure, state, settings), shape
-        answer = solve_dual(structure, state, settings)
-        for place, dual in enumerate(answer.duals):
-            if structure.limits[place].absolute:
-                answer.duals[place] = np.abs(dual)
+            return solve_regression(structure, state, stopping), shape
+        answer = solve_dual(structure, state, stopping)
+        for index, dual in enumerate(answer.duals):
+            if structure.limits[index].absolute:
+                answer.duals[index] = np.abs(dual)
                 if answer.status == "optimal":  # or else the interior point's dual values may replace these
-                    limits.signed[id(problem.constraints[place])] = dual
-        if answer.status in ("optimal", "infeasible") or settings != Settings():
+                    limits.signed[id(problem.constraints[index])] = dual
+        if answer.status in ("optimal", "infeasible") or stopping != Stopping():
             return answer, shape
         stalled = answer
     except (Unrecognised, np.linalg.LinAlgError) as reason:
-        doubt = f"the dual method does not recognise, as {reason},"
+        obstacle = f"the dual method does not recognise, as {reason},"
     try:
-        gather_constants(problem, f"A problem that {doubt}")
-        answer = solve_interior(problem, start.state if isinstance(start.state, Iterate) else None, settings)
+        gather_constants(problem, f"A problem that {obstacle}")
+        answer = solve_interior(problem, start.state if isinstance(start.state, Iterate) else None, stopping)
     except (Unrecognised, Unspread):
         if stalled is None:
             raise
@@ -78,7 +78,7 @@ def can_solve(problem: cp.Problem) -> bool:
     """Whether we find the optimum. The problem stays as it is."""
     try:
         with np.errstate(all="ignore"):
-            return _solve(problem, Settings(), Start(NEWTON), Limits())[0].status == "optimal"
+            return _solve(problem, Stopping(), Start(NEWTON), Limits())[0].status == "optimal"
     except (Unrecognised, Unspread):
         return False
 
@@ -89,7 +89,7 @@ def regression_gaps(problem: cp.Problem) -> Array | None:
     if variable.value is None:
         return None
     try:
-        newton = as_newton(read(problem), Settings())
+        newton = as_newton(read(problem), Stopping())
     except Unrecognised:
         return None
     x = np.ravel(variable.value, order="F")
@@ -97,13 +97,13 @@ def regression_gaps(problem: cp.Problem) -> Array | None:
     return np.abs(gaps).reshape(variable.shape, order="F")
 
 
-def settings_from(options: Mapping[str, Any]) -> Settings:
-    known = [field.name for field in fields(Settings)]
+def settings_from(options: Mapping[str, Any]) -> Stopping:
+    known = [field.name for field in fields(Stopping)]
     unknown = [name for name in options if name not in known]
     if unknown:
         raise Unsuitable(f"it has no option {listing(unknown)} (its solver_options are {listing(known)})")
-    settings = Settings(**options)
-    check_count("max_iter", settings.max_iter, least=0)
-    if settings.tol is not None:
-        check_number("tol", settings.tol, above=0)
-    return settings
+    stopping = Stopping(**options)
+    check_count("max_iter", stopping.max_iter, least=0)
+    if stopping.tol is not None:
+        check_number("tol", stopping.tol, above=0)
+    return stopping

@@ -1,11 +1,11 @@
 """How a solved problem's weights move when a small cost c is put on each.
 
 The rows affect each other only through a few *couplings*: totals over the rows, and variables that they share. Each
-coupling has a *price*, which is a total's dual value, or the shared variable itself. The cost acts in two ways:
+coupling has one variable: a total's dual variable, or the shared variable itself. The cost acts in two ways:
 
-- Directly, a weight falls by  compliance × c.
-- The prices move by  −gain @ Σ c pull matrix,  where `gain` is the inverse of the Hessian in the prices. A weight then
-  falls by  pull × matrix @ move  for each total, and rises by as much for each shared variable.
+- Directly, a weight falls by  c / φ″.
+- The couplings' variables move by  −H⁻¹ Σ c × slope in the cost × matrix,  where H is the Hessian in them. A weight
+  then falls by  slope in the cost × matrix @ move  for each total, and rises by as much for each shared variable.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +18,9 @@ class Coupling(NamedTuple):
     """Some couplings, and the part that some rows have in them: a row's part is its row of `matrix` times its `value`.
 
     Attributes:
-        numbers: Which coupling each column is. A column whose price is 0, and stays so, may have the number −1.
+        numbers: Which coupling each column is. A column whose dual variable is 0, and stays so, may have the number −1.
         slope: The derivative of the value in the row's weight. None for a shared variable.
-        pull: How fast a cost on that weight lowers a total's value, or raises a shared variable's.
+        pull: The slope in the cost: how fast a cost on that weight lowers a total's value, or raises a shared one.
     """
 
     matrix: Any
@@ -38,12 +38,12 @@ class Weights(NamedTuple):
     couplings: list[Coupling]
 
     def moving(self) -> "Weights":
-        """The same weights, without the columns whose prices stay at 0."""
-        couplings = [
-            each if kept.all() else Coupling(each.matrix[:, kept], each.numbers[kept], *each[2:])
-            for each in self.couplings
-            if (kept := each.numbers >= 0).any()
-        ]
+        """The same weights, without the columns whose dual variables stay at 0."""
+        couplings = []
+        for each in self.couplings:
+            kept = each.numbers >= 0
+            if kept.any():
+                couplings.append(each if kept.all() else Coupling(each.matrix[:, kept], each.numbers[kept], *each[2:]))
         return Weights(self.w, self.compliance, couplings)
 
 

@@ -32,8 +32,8 @@ def worst_gap(problem: cp.Problem, limits: Limits | None = None) -> tuple[float,
         if least < 0:
             gaps.append((-least, "the sign of the weights"))
             store(variable, np.maximum(value, 0))
-    for place, constraint in enumerate(problem.constraints):
-        gaps.append((_gap(constraint, limits or Limits()), constraint.label or f"constraint {place + 1}"))
+    for index, constraint in enumerate(problem.constraints):
+        gaps.append((_gap(constraint, limits or Limits()), constraint.label or f"constraint {index + 1}"))
     return max(gaps)
 
 
@@ -62,21 +62,21 @@ def units_of(constraint: cp.Constraint, limits: Limits) -> Values:
         return largest if is_total else max(largest, 1.0)
     if not isinstance(forms, Forms):
         return np.abs(forms.scale)
-    spread: Array = np.ones(1)  # our own terms are standardised already
+    sd: Array = np.ones(1)  # our own terms are standardised already
     if is_repeated(forms.matrix):
-        spread = np.abs(forms.matrix[0])
+        sd = np.abs(forms.matrix[0])
     elif not is_frozen(forms.matrix):
-        spread = _spread(forms.matrix)
-    return gap_units(spread * np.abs(forms.scale) * len(forms.matrix))
+        sd = _standard_deviations(forms.matrix)
+    return gap_units(sd * np.abs(forms.scale) * len(forms.matrix))
 
 
-def _spread(matrix: Any) -> Array:
+def _standard_deviations(matrix: Any) -> Array:
     """Each column's standard deviation, or its value if it has only one."""
     if isinstance(matrix, Coded):
-        spread = np.sqrt(np.abs(weighted_variance(matrix, np.ones(len(matrix)))))
+        sd = np.sqrt(np.abs(weighted_variance(matrix, np.ones(len(matrix)))))
     else:
-        spread = np.std(matrix, axis=0) * (np.ptp(matrix, axis=0) > 0)
-    return np.where(spread > 0, spread, np.abs(matrix[0]))
+        sd = np.std(matrix, axis=0) * (np.ptp(matrix, axis=0) > 0)
+    return np.where(sd > 0, sd, np.abs(matrix[0]))
 
 
 def gap_units(sizes: Array) -> Array:

@@ -54,7 +54,7 @@ class Lean(NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Array]:
-        return (self[place] for place in range(len(self)))
+        return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
         return f"<coded matrix of {self.shape[0]:,} rows and {self.shape[1]:,} columns>"
@@ -163,12 +163,12 @@ def as_slice(rows: Array) -> slice | Array:
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
-def padded(values: Any, places: Array | slice, size: int) -> Array:
+def padded(values: Any, rows: Array | slice, size: int) -> Array:
     """An array with these values in some rows, and 0 in the others."""
     if hasattr(values, "placed"):
-        return values.placed(places, size)
+        return values.placed(rows, size)
     whole = np.zeros((size, *np.shape(values)[1:]))
-    whole[places] = values
+    whole[rows] = values
     return whole
 
 
@@ -299,8 +299,8 @@ def stacked_gram(blocks: Sequence[Array], weights: Array, factors: Sequence[Arra
         used = np.flatnonzero(chunk) if np.count_nonzero(chunk != 0) < share * len(chunk) else slice(None)
         root, first = np.sqrt(chunk[used]), 0
         work = buffer[: width * len(root)].reshape(width, len(root))
-        for place, block in enumerate(blocks):
-            factor = root * factors[place][rows][used] if factors else root
+        for index, block in enumerate(blocks):
+            factor = root * factors[index][rows][used] if factors else root
             np.multiply(block[rows].T[:, used], factor, out=work[first : first + block.shape[1]])
             first += block.shape[1]
         total += work @ work.T

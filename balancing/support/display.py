@@ -28,7 +28,7 @@ class Summary:
 
     def html(self) -> str:
         rows = "".join(_row(line, "td", "left") for line in self.lines)
-        table = "".join(_row(row, "td" if place else "th", "right") for place, row in enumerate(self.table))
+        table = "".join(_row(row, "td" if index else "th", "right") for index, row in enumerate(self.table))
         below = f"{TABLE_TAG}{table}</table>" if table else ""
         return f"{TABLE_TAG}<caption>{escape(self.title)}</caption>{rows}</table>{below}"
 
@@ -54,4 +54,4 @@ class Summarised:
 
 def numbered(names: list[str]) -> list[str]:
     """The names, with its position added to each one that repeats an earlier one."""
-    return [f"{name} #{place + 1}" if name in names[:place] else name for place, name in enumerate(names)]
+    return [f"{name} #{index + 1}" if name in names[:index] else name for index, name in enumerate(names)]

@@ -239,14 +239,14 @@ def copy_of(problem: cp.Problem) -> cp.Problem:
 def same_but_for_parameters(first: cp.Problem, second: cp.Problem) -> bool:
     """Whether two problems are surely one declaration. Any attribute that cannot be compared says no."""
     leaves = [[*problem.parameters(), *problem.variables()] for problem in (first, second)]
-    places = [{id(leaf): place for place, leaf in enumerate(each)} for each in leaves]
+    indices = [{id(leaf): number for number, leaf in enumerate(each)} for each in leaves]
 
     def declared(node: Any, side: int) -> Any:
         if isinstance(node, cp.Constant):
             return [value_of(node)]
         if isinstance(node, Leaf):
-            # A parameter inside an atom such as `perspective` has no place: its value is compiled in.
-            return [isinstance(node, cp.Parameter), places[side].get(id(node), object()), node.shape, node.attributes]
+            # A parameter inside an atom such as `perspective` has no index: its value is compiled in.
+            return [isinstance(node, cp.Parameter), indices[side].get(id(node), object()), node.shape, node.attributes]
         ignored = ("id", "constr_id", "dual_variables", "_expr", "_label")
         return [type(node), {name: value for name, value in _attributes(node).items() if name not in ignored}]
 

@@ -35,9 +35,9 @@ class BlockIterate(NamedTuple):
 
 
 class Response(NamedTuple):
-    """How the rows answer a cost on their variables. Each pair is a value and a pull, as in a `Coupling`."""
+    """How the rows answer a cost on their variables. Each pair is a value and its slope in that cost."""
 
-    compliance: Values
+    inverse_curvature: Values
     totals: list[tuple[Values, Values]]
     shared: dict[Key, tuple[Values, Values]]
 
@@ -263,7 +263,7 @@ class RowBlock:
         self._begin(shared)
         self.normals = normals
 
-        def pull(slope: Coefficients) -> Values:
+        def cost_slope(slope: Coefficients) -> Values:
             keys = (key for key in self.order if key in slope and key in forward)
             return sum((slope[key] * forward[key] * self.inverse[key] for key in keys), 0.0)
 
@@ -272,11 +272,11 @@ class RowBlock:
         for total, columns, eliminated in zip(self.part.totals, self.columns, self.slopes, strict=True):
             slope, value = self._expand(total.expr, 0.0)
             add_to(gradient, {key: slope[key] for key in _shared(slope)}, columns.times(y))
-            totals.append((value, pull(eliminated)))
+            totals.append((value, cost_slope(eliminated)))
         for number, dual in self.point.duals.items():
             add_to(gradient, normals[number], -dual)
         by_shared = {key: (gradient[key], forward.get(key, 0.0)) for key in _shared(gradient)}
-        return Response(pull(forward), totals, by_shared)
+        return Response(cost_slope(forward), totals, by_shared)
 
     def _begin(self, shared: Array) -> None:
         """Prepare to evaluate expressions at the present point, with these values of the shared variables."""

@@ -16,24 +16,24 @@ from balancing.solving.interior.programme import Coefficients, Key, Programme, R
 from balancing.solving.interior.screening import solve_screened
 from balancing.solving.interior.solve import optimise, solve_whole
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
-from balancing.solving.structured.newton import Settings
+from balancing.solving.structured.newton import Stopping
 from balancing.solving.structured.structure import Unrecognised, pick
 from balancing.support.arrays import Array, as_slice
 from balancing.support.coded import Coded
 
-# A weight is flat if only the barrier curves it. Its compliance × μ is then a slack squared, and otherwise near 0.
+# A weight is flat if only the barrier curves it. Its μ / φ″ is then a slack squared, and otherwise near 0.
 FLAT = 1e-5
 
 
 def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], start: Iterate | None) -> Sensitivity:
     """The sensitivity of these weights. It solves the problem again, as the last iterate is too large to keep."""
-    screened = solve_screened(problem, partial(solve_whole, start=None, settings=Settings()))
+    screened = solve_screened(problem, partial(solve_whole, start=None, stopping=Stopping()))
     if screened:
         problem = screened[0]
     decomposition = Decomposition(problem, weights)
     on_rows = [decomposition.as_row_expr(expr) for expr in weights]
     method = InteriorPoint(decomposition)
-    status, _ = optimise(problem, method, start, Settings())
+    status, _ = optimise(problem, method, start, Stopping())
     if status != "optimal":
         raise Unrecognised(f"the interior point ended with the status {status!r}")
     try:
@@ -46,7 +46,7 @@ def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], st
 
 
 def _weights(method: InteriorPoint, size: int, entries: Array, row_expr: RowExpr) -> Weights:
-    """One vector of weights with its compliance and couplings, gathered from the blocks.
+    """One vector of weights with its inverse curvatures and couplings, gathered from the blocks.
 
     The vector has `size` entries. Those that hold variables are `entries`, and `row_expr` is their expression.
     """
@@ -54,9 +54,9 @@ def _weights(method: InteriorPoint, size: int, entries: Array, row_expr: RowExpr
     own, total_count = _tied_to(set(row_expr.coefficients), method.programme), len(method.y)
     positions = inverse(row_expr.index)
     positions = np.arange(row_expr.index.dimension) if positions is None else positions
-    w, compliance = np.zeros((2, size))
+    w, inverse_curvature = np.zeros((2, size))
     totals: dict[int, RowTotal] = {}
-    # By total or shared variable: each row's value and pull.
+    # By total or shared variable: each row's value, and its slope in the cost.
     parts: dict[int, Array] = defaultdict(lambda: np.zeros((2, size)))
     shared: dict[Key, Array] = defaultdict(lambda: np.zeros((2, size)))
     for block in method.blocks:
@@ -72,7 +72,7 @@ def _weights(method: InteriorPoint, size: int, entries: Array, row_expr: RowExpr
         response = block.differentiate(cost, method.y, method.v)
         here = entries[at]
         w[here] = pick(row_expr.constant, at) + pick(sum(cost[key] * block.point.x[key] for key in cost), inside)
-        compliance[here] = pick(response.compliance, inside)
+        inverse_curvature[here] = pick(response.inverse_curvature, inside)
         for whole, pair in zip(block.part.wholes, response.totals, strict=True):
             if _keys(whole.expr, method.programme) & own:
                 totals[id(whole)] = whole
@@ -81,14 +81,14 @@ def _weights(method: InteriorPoint, size: int, entries: Array, row_expr: RowExpr
             shared[key][0, here], shared[key][1, here] = (pick(each, inside) for each in pair)
 
     ones, couplings = np.broadcast_to(1.0, (size, 1)), []
-    for name, (value, pull) in parts.items():
+    for name, (value, cost_slope) in parts.items():
         total = totals[name]
         matrix = ones if total.matrix is None else _on_entries(total, row_expr.index.members, entries, size)
-        slope = np.divide(pull, compliance, out=np.zeros(size), where=compliance > 0)
-        couplings.append(Coupling(matrix, total.columns, value, slope, pull))
-    for key, (value, pull) in shared.items():  # the shared variables are numbered after the totals
-        couplings.append(Coupling(ones, np.array([total_count + ~key]), value, None, pull))
-    return Weights(w, compliance, couplings)
+        slope = np.divide(cost_slope, inverse_curvature, out=np.zeros(size), where=inverse_curvature > 0)
+        couplings.append(Coupling(matrix, total.columns, value, slope, cost_slope))
+    for key, (value, cost_slope) in shared.items():  # the shared variables are numbered after the totals
+        couplings.append(Coupling(ones, np.array([total_count + ~key]), value, None, cost_slope))
+    return Weights(w, inverse_curvature, couplings)
 
 
 def _on_entries(total: RowTotal, members: Array, entries: Array, size: int) -> Any:

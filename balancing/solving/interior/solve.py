@@ -15,7 +15,7 @@ from balancing.solving.interior.method import TOLERANCE, InteriorPoint, Iterate
 from balancing.solving.interior.screening import solve_screened
 from balancing.solving.repeats import SLIGHT
 from balancing.solving.sizes import ZERO
-from balancing.solving.structured.newton import Settings
+from balancing.solving.structured.newton import Stopping
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
@@ -24,57 +24,57 @@ TINY = 1e-3  # a mean size of the variables that is too far below 1 for the tole
 ON_BOUND = 1e-7  # of a typical weight. The last iterate leaves an active bound no more slack than this
 
 
-def solve_interior(problem: cp.Problem, start: Iterate | None, settings: Settings) -> Answer:
+def solve_interior(problem: cp.Problem, start: Iterate | None, stopping: Stopping) -> Answer:
     """Solve on a working set of the bounds if there are very many, and otherwise solve the whole problem."""
     check_convex(problem)
-    screened = solve_screened(problem, partial(solve_whole, start=None, settings=settings))
-    return screened[1] if screened else solve_whole(problem, start, settings)
+    screened = solve_screened(problem, partial(solve_whole, start=None, stopping=stopping))
+    return screened[1] if screened else solve_whole(problem, start, stopping)
 
 
 def solve_whole(
-    problem: cp.Problem, start: Iterate | None, settings: Settings, means: dict[int, float] | None = None
+    problem: cp.Problem, start: Iterate | None, stopping: Stopping, means: dict[int, float] | None = None
 ) -> Answer:
     decomposition = Decomposition(problem, means=means)
     method = InteriorPoint(decomposition)
-    status, warm = optimise(problem, method, start, settings)
+    status, warm = optimise(problem, method, start, stopping)
     if status not in ("optimal", "user_limit"):
         return Answer(status, method.iterations, np.zeros(0), [], None, warm)
     answer = Answer(status, method.iterations, *_read(problem, decomposition, method), method.kept, warm)
     # Unless a constraint tells their size, the tolerances suit variables near 1. Far smaller ones need a second solve.
     size = np.abs(answer.x).mean()
     if decomposition.keys and not decomposition.means and ZERO < size < TINY:
-        second = solve_whole(problem, None, settings, dict.fromkeys(decomposition.keys, size))
+        second = solve_whole(problem, None, stopping, dict.fromkeys(decomposition.keys, size))
         return second if second.status == "optimal" else answer
     return answer
 
 
-def optimise(problem: cp.Problem, method: InteriorPoint, start: Iterate | None, settings: Settings) -> tuple[str, bool]:
+def optimise(problem: cp.Problem, method: InteriorPoint, start: Iterate | None, stopping: Stopping) -> tuple[str, bool]:
     """Run the method until it has a verdict. Returns the status, and whether the warm start found the optimum.
 
     It tries aggressive steps from the warm start, then from a cold one, and last the conservative steps.
     """
     start = start if start and start.layout == method.layout else None
-    warm = start is not None and _run(method, settings, True, start) == "optimal"
-    status = "optimal" if warm else _run(method, settings, True)
-    if status != "optimal" and method.iterations < settings.max_iter:
-        status = _after_failure(problem, method, settings, status)
+    warm = start is not None and _run(method, stopping, True, start) == "optimal"
+    status = "optimal" if warm else _run(method, stopping, True)
+    if status != "optimal" and method.iterations < stopping.max_iter:
+        status = _after_failure(problem, method, stopping, status)
     return status, warm
 
 
-def _after_failure(problem: cp.Problem, method: InteriorPoint, settings: Settings, status: str) -> str:
+def _after_failure(problem: cp.Problem, method: InteriorPoint, stopping: Stopping, status: str) -> str:
     """The verdict when an aggressive run has failed. Only a problem known to be feasible is called unbounded."""
     is_feasible = _is_feasible(problem, method.means)
     if is_feasible is False:
         return "infeasible"
     if status != "unbounded":
-        status = _run(method, settings, False)
+        status = _run(method, stopping, False)
     return "stalled" if status == "unbounded" and not is_feasible else status
 
 
-def _run(method: InteriorPoint, settings: Settings, is_aggressive: bool, start: Iterate | None = None) -> str:
+def _run(method: InteriorPoint, stopping: Stopping, is_aggressive: bool, start: Iterate | None = None) -> str:
     method.start(start)
-    most = min(settings.max_iter, method.iterations + MOST_AGGRESSIVE_STEPS) if is_aggressive else settings.max_iter
-    return method.run(most, settings.tol or TOLERANCE, is_aggressive)
+    most = min(stopping.max_iter, method.iterations + MOST_AGGRESSIVE_STEPS) if is_aggressive else stopping.max_iter
+    return method.run(most, stopping.tol or TOLERANCE, is_aggressive)
 
 
 def _is_feasible(problem: cp.Problem, means: dict[int, float]) -> bool | None:
@@ -93,7 +93,7 @@ def _is_feasible(problem: cp.Problem, means: dict[int, float]) -> bool | None:
         method = InteriorPoint(Decomposition(cp.Problem(cp.Minimize(violation), relaxed), means=means))
     except Unrecognised:
         return None
-    if all(_run(method, Settings(), is_aggressive) != "optimal" for is_aggressive in (True, False)):
+    if all(_run(method, Stopping(), is_aggressive) != "optimal" for is_aggressive in (True, False)):
         return None
     least = float(method.master.read(method.u, method.duals)[0][violation.id])
     return bool(least - 10 * method.error * method.scale <= SLIGHT)

@@ -63,9 +63,9 @@ class Banded(Lean):
         """The sum, or NotImplemented if it would add different features in some row."""
         bands = list(self.bands)
         for new in other.bands:
-            for place, old in enumerate(bands):
+            for index, old in enumerate(bands):
                 if old.rows == new.rows and is_same(old.features, new.features):
-                    bands[place] = Band(old.rows, old.features, old.multiplier + new.multiplier)
+                    bands[index] = Band(old.rows, old.features, old.multiplier + new.multiplier)
                     break
                 if old.rows.start < new.rows.stop and new.rows.start < old.rows.stop:
                     return NotImplemented

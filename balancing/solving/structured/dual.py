@@ -2,9 +2,9 @@
 
     minimise  Σ φ(w) + cᵀw + Σ κ (Fᵀw − f)²   subject to  l ≤ Aᵀw ≤ u,  lower ≤ w ≤ upper
 
-Each column of F and A gives a *form*: a weighted total over the rows. Those of F are *soft*, as they are only
-penalised. The dual has one variable y for each form, its *price*, so it is small however many rows there are. Given
-the prices, each weight is a known function of its entry of z = −(c + [F A] y).
+Each column of F and A gives a linear form in the weights, or *form* for short. Those of F are *soft*, as they are only
+penalised. The dual has one variable y for each form, so it is small however many rows there are. Given these dual
+variables, each weight is a known function of its entry of z = −(c + [F A] y).
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from balancing.solving.structured.losses import (
     SquareConjugate,
 )
 from balancing.solving.structured.matrix import matrix_of
-from balancing.solving.structured.newton import Newton, Result, Settings, State
+from balancing.solving.structured.newton import Newton, NewtonResult, State, Stopping
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
 from balancing.solving.structured.working import solve_on_working_set
@@ -40,21 +40,21 @@ CONJUGATES: dict[str, type[Conjugate]] = {
 }
 
 
-def solve_dual(structure: Structure, start: State | None, settings: Settings) -> Answer:
+def solve_dual(structure: Structure, start: State | None, stopping: Stopping) -> Answer:
     """Solve from an earlier dual if there is one, and afresh if that fails."""
     dual = Dual(structure)
     if np.greater(dual.loss.lower, dual.loss.upper).any() or (dual.penalty.lower > dual.penalty.upper).any():
         return Answer("infeasible", 0, np.zeros(structure.size), [], None, warm=False)
-    answer = _solve(dual, start, settings)
+    answer = _solve(dual, start, stopping)
     if answer.status != "optimal" and dual.disagreement and dual.disagreement.is_slight:
         # Make the equalities agree. Verification allows so small a change.
         dual.penalty, dual.disagreement = dual.penalty.shifted(dual.disagreement.shift), None
-        return _solve(dual, None, settings)
+        return _solve(dual, None, stopping)
     return answer
 
 
-def _solve(dual: "Dual", start: State | None, settings: Settings) -> Answer:
-    newton = Newton([dual.loss], dual.penalty, [dual.mass], settings, dual.has_no_optimum)
+def _solve(dual: "Dual", start: State | None, stopping: Stopping) -> Answer:
+    newton = Newton([dual.loss], dual.penalty, [dual.mass], stopping, dual.has_no_optimum)
     solve = partial(solve_on_working_set, newton, dual.optional)
     if start is not None:
         # Constraints that were added since come last, and start at 0.
@@ -78,7 +78,7 @@ class _Total:
 
 
 class _Columns(NamedTuple):
-    """Some forms, and the `Penalty` on their prices."""
+    """Some forms, and the `Penalty` on their dual variables."""
 
     forms: Forms
     ridge: Array
@@ -150,9 +150,9 @@ class Dual:
             if not fixed[own].any():
                 continue
             first = block[0] * scale[own]
-            for place in np.flatnonzero(fixed[own] & (self.penalty.upper[own] * first > 0) & (block[0] == block[-1])):
-                if is_repeated(block) or np.ptp(block[:, place]) == 0:
-                    return _Total(start + int(place), first[place], self.penalty.upper[start + place] / first[place])
+            for index in np.flatnonzero(fixed[own] & (self.penalty.upper[own] * first > 0) & (block[0] == block[-1])):
+                if is_repeated(block) or np.ptp(block[:, index]) == 0:
+                    return _Total(start + int(index), first[index], self.penalty.upper[start + index] / first[index])
         return None
 
     def _typical_mass(self) -> float:
@@ -166,7 +166,7 @@ class Dual:
         y = np.zeros_like(self.penalty.ridge)
         if self.total:
             w = self.loss.start(self.total.value / self.structure.size)
-            shifts = self.loss.offset - self.loss.price(w)
+            shifts = self.loss.offset - self.loss.phi_prime(w)
             shift = np.max(shifts) if isinstance(self.loss, LogConjugate) else np.mean(shifts)
             y[self.total.column] = shift / self.total.coefficient
         return y
@@ -191,11 +191,11 @@ class Dual:
             return [(slice(None), self.total.value)]
         found: list[tuple[slice | Array, float]] = []
         is_left = np.ones(self.structure.size, dtype=bool)
-        for place in np.flatnonzero(self.penalty.is_linear)[:MAX_ARMS]:
-            column = -self.loss.matrix.columns(np.array([place])).times(np.ones(1))
+        for index in np.flatnonzero(self.penalty.is_linear)[:MAX_ARMS]:
+            column = -self.loss.matrix.columns(np.array([index])).times(np.ones(1))
             rows = np.flatnonzero(column)
             if len(rows) and is_left[rows].all() and not np.ptp(column[rows]):
-                found.append((rows, self.penalty.upper[place] / column[rows[0]]))
+                found.append((rows, self.penalty.upper[index] / column[rows[0]]))
                 is_left[rows] = False
                 if not is_left.any():
                     return found
@@ -219,7 +219,7 @@ class Dual:
             self.disagreement = None  # no slight one could explain so much, so spare the search
         return bool(excess > 1e-9 * size)
 
-    def answer(self, result: Result, warm: bool, path: ContinuationPath = (), t: float | None = None) -> Answer:
+    def answer(self, result: NewtonResult, warm: bool, path: ContinuationPath = (), t: float | None = None) -> Answer:
         """The weights, each constraint's dual value, and the state for the next solve."""
         y, (z,), (w,) = result.point.y, result.point.z, result.point.slopes
         if result.status == "unbounded":
@@ -231,7 +231,7 @@ class Dual:
             else:
                 # A bound's dual value is z − φ′(w). Of several bounds on one weight, the first that binds claims it.
                 if unclaimed is None:
-                    unclaimed = np.nan_to_num(z - self.loss.price(w), nan=0, posinf=0, neginf=0)
+                    unclaimed = np.nan_to_num(z - self.loss.phi_prime(w), nan=0, posinf=0, neginf=0)
                 low, high = _bounds(limit, limit.argument, len(w))
                 binding = ((unclaimed > 0) & (w >= high)) | ((unclaimed < 0) & (w <= low))
                 dual = np.where(binding, unclaimed, 0)[limit.argument.rows] / limit.argument.scale
@@ -262,7 +262,7 @@ def _separable(structure: Structure) -> tuple[str, Values, Values]:
             part, slope = term.weight * scale, term.weight * scale * (np.log(scale) + 1)
         else:
             part, slope = term.weight, 0.0
-        weight, linear = weight + structure.spread(part, rows), linear + structure.spread(slope, rows)
+        weight, linear = weight + structure.scatter(part, rows), linear + structure.scatter(slope, rows)
     if not (np.all(np.greater(weight, 0)) and np.all(np.isfinite(weight))):
         raise Unrecognised("its objective is not strictly convex in every weight")
     return function, weight, linear
@@ -279,7 +279,7 @@ def _origin(structure: Structure) -> Values:
     # Each arm of a joint problem has a term of its own.
     origin, counts = np.zeros(structure.size), np.zeros(structure.size)
     for each in entropies:
-        origin = origin + structure.spread(-each.offset / each.scale, each.rows)
+        origin = origin + structure.scatter(-each.offset / each.scale, each.rows)
         counts[each.rows] += 1
     if counts.max() > 1:
         raise Unrecognised("a shifted weight has several entropies")

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import softmax
 
-from balancing.solving.structured.matrix import Cells, Matrix, matrix_of
+from balancing.solving.structured.matrix import EqualRows, Matrix, matrix_of
 from balancing.solving.structured.structure import Values, pick
 from balancing.support.arrays import Array
 from balancing.support.rows import map_rows
@@ -60,11 +60,11 @@ class Loss(ABC):
         sample = (np.arange(0, max(rows - run, 1), run * stride)[:, None] + np.arange(run)).ravel()
         return self.take(sample), sample
 
-    def pooled(self, cells: Cells) -> Self:
+    def pooled(self, cells: EqualRows) -> Self:
         """The loss with one row for each cell. It is the same loss if a cell's rows differ only in a base weight."""
         return replace(self.take(cells.examples), **self._pooled(cells))
 
-    def _pooled(self, cells: Cells) -> dict[str, Any]:
+    def _pooled(self, cells: EqualRows) -> dict[str, Any]:
         return {"weight": cells.sum(self.weight), "offset": cells.mean(self.offset)}
 
 
@@ -151,7 +151,7 @@ class Conjugate(Loss):
     upper: Values
 
     @abstractmethod
-    def price(self, w: Values) -> Values:
+    def phi_prime(self, w: Values) -> Values:
         """φ′(w)"""
 
     def start(self, mean: float) -> Values:
@@ -162,7 +162,7 @@ class Conjugate(Loss):
         """The least that Σ cost × w can be, for w within the bounds."""
         return np.sum(cost * np.where(cost > 0, self.lower, np.where(cost < 0, self.upper, 0)))
 
-    def pooled(self, cells: Cells) -> Self:
+    def pooled(self, cells: EqualRows) -> Self:
         return replace(super().pooled(cells), lower=cells.sum(self.lower), upper=cells.sum(self.upper))
 
     def _clip(self, w: Array, floor: float) -> Array:
@@ -184,7 +184,7 @@ class Conjugate(Loss):
 class EntropyConjugate(Conjugate):
     """φ = weight × (w log w − w)"""
 
-    def price(self, w: Values) -> Values:
+    def phi_prime(self, w: Values) -> Values:
         return self.weight * np.log(w)
 
     def slope(self, z: Array) -> Array:
@@ -194,7 +194,7 @@ class EntropyConjugate(Conjugate):
     def curvature(self, z: Array, slope: Array) -> Array:
         return self._inside(slope * (1 / self.weight), slope)
 
-    def _pooled(self, cells: Cells) -> dict[str, Any]:
+    def _pooled(self, cells: EqualRows) -> dict[str, Any]:
         weight = cells.mean(self.weight)
         return {"weight": weight, "offset": weight * np.log(cells.sum(np.exp(self.offset / self.weight)))}
 
@@ -202,8 +202,8 @@ class EntropyConjugate(Conjugate):
 class ShiftedEntropyConjugate(EntropyConjugate):
     """The same φ, of w − lower. Each weight is then its lower bound plus an exponential, as in tilting."""
 
-    def price(self, w: Values) -> Values:
-        return super().price(w - self.lower)
+    def phi_prime(self, w: Values) -> Values:
+        return super().phi_prime(w - self.lower)
 
     def start(self, mean: float) -> Values:
         return self.lower + (mean - float(np.mean(self.lower)))
@@ -220,7 +220,7 @@ class ShiftedEntropyConjugate(EntropyConjugate):
 class SquareConjugate(Conjugate):
     """φ = weight × w² / 2"""
 
-    def price(self, w: Values) -> Values:
+    def phi_prime(self, w: Values) -> Values:
         return self.weight * w
 
     def slope(self, z: Array) -> Array:
@@ -229,7 +229,7 @@ class SquareConjugate(Conjugate):
     def curvature(self, z: Array, slope: Array) -> Array:
         return self._inside(np.full_like(z, 1 / self.weight), slope)
 
-    def _pooled(self, cells: Cells) -> dict[str, Any]:
+    def _pooled(self, cells: EqualRows) -> dict[str, Any]:
         weight = 1 / cells.sum(1 / self.weight)
         return {"weight": weight, "offset": weight * cells.sum(self.offset / self.weight)}
 
@@ -237,7 +237,7 @@ class SquareConjugate(Conjugate):
 class LogConjugate(Conjugate):
     """φ = −weight × log w"""
 
-    def price(self, w: Values) -> Values:
+    def phi_prime(self, w: Values) -> Values:
         return -np.divide(self.weight, w)
 
     def slope(self, z: Array) -> Array:

@@ -22,7 +22,7 @@ SAMPLE = 32_768  # rows, which are enough to tell the size of a dense column
 WIDE = 100  # columns, from which a Gram matrix costs far more than the rest of a step
 
 
-class Cells:
+class EqualRows:
     """Groups of equal rows. `numbers` has the cell of each row, and `examples` has one row of each cell."""
 
     def __init__(self, numbers: Array, examples: Array):
@@ -102,16 +102,16 @@ class Matrix:
         total *= np.outer(self.scale, self.scale)
         return total
 
-    def rough_gram(self, weights: Array) -> "Array | Products":
+    def rough_gram(self, weights: Array) -> "Array | ImplicitGram":
         """The Gram matrix, or where possible only the means to multiply by it."""
-        return Products(self, weights) if len(self.blocks) == 1 else self.gram(weights)
+        return ImplicitGram(self, weights) if len(self.blocks) == 1 else self.gram(weights)
 
     @cached_property
     def single(self) -> Array:
         """The only block, in single precision. In extreme units that overflows, and `System` turns to Cholesky."""
         return self.blocks[0].astype(np.float32)
 
-    def equal_rows(self) -> Cells | None:
+    def equal_rows(self) -> EqualRows | None:
         """The cells of equal rows. None unless there are far fewer cells than rows."""
         return None
 
@@ -140,12 +140,12 @@ class Matrix:
         """A copy of some columns."""
         whole = np.empty((len(chosen), self.rows))
         for span, block in zip(self.spans, self.blocks, strict=True):
-            for place in np.flatnonzero((span.start <= chosen) & (chosen < span.stop)):
-                whole[place] = block[chosen[place] - span.start]
+            for index in np.flatnonzero((span.start <= chosen) & (chosen < span.stop)):
+                whole[index] = block[chosen[index] - span.start]
         return Matrix([whole.T], self.scale[chosen], self.magnitudes()[chosen])
 
 
-class Products:
+class ImplicitGram:
     """A Gram matrix that is known by its products, in single precision. Dozens of them cost less than forming it."""
 
     def __init__(self, matrix: Matrix, weights: Array):
@@ -185,7 +185,7 @@ class CodedMatrix(Matrix):
     def _scaled(self) -> Coded:
         return self.whole * self.scale
 
-    def equal_rows(self) -> Cells | None:
+    def equal_rows(self) -> EqualRows | None:
         bases = [part.basis for part in self.whole.parts]
         if not (bases and all(isinstance(each, Codes) and each.values is None for each in bases)):
             return None
@@ -198,7 +198,7 @@ class CodedMatrix(Matrix):
         is_held = examples >= 0
         if 3 * np.count_nonzero(is_held) > self.rows:
             return None
-        return Cells((np.cumsum(is_held) - 1).take(cells, mode="wrap"), examples[is_held])
+        return EqualRows((np.cumsum(is_held) - 1).take(cells, mode="wrap"), examples[is_held])
 
     def _sizes(self) -> Array:
         squares = np.zeros(len(self.scale))
@@ -215,7 +215,7 @@ class CodedMatrix(Matrix):
         return CodedMatrix(self.whole[:, chosen], self.scale[chosen], self.magnitudes()[chosen])
 
 
-class Run(NamedTuple):
+class Segment(NamedTuple):
     """Some consecutive rows of a matrix, which hold `features @ table`. The table is sparse."""
 
     rows: slice
@@ -223,17 +223,17 @@ class Run(NamedTuple):
     table: Any
 
     @classmethod
-    def of(cls, blocks: Sequence[Any], rows: slice) -> "Run":
+    def of(cls, blocks: Sequence[Any], rows: slice) -> "Segment":
         """These rows of some blocks side by side. Features that several blocks hold are kept once."""
         distinct: list[Any] = []
         sources: list[int] = []  # for each column of the blocks, the feature that it is a multiple of
         multipliers: list[float] = []
         for block in blocks:
             features, multiplier = rows_of(block, rows)
-            place = next((k for k, each in enumerate(distinct) if is_same(each, features)), len(distinct))
-            if place == len(distinct):
+            index = next((k for k, each in enumerate(distinct) if is_same(each, features)), len(distinct))
+            if index == len(distinct):
                 distinct.append(features)
-            first = sum(each.shape[1] for each in distinct[:place])
+            first = sum(each.shape[1] for each in distinct[:index])
             sources += range(first, first + block.shape[1])
             multipliers += [multiplier] * block.shape[1]
         table = sparse.csc_array((multipliers, (sources, range(len(sources)))))
@@ -243,47 +243,47 @@ class Run(NamedTuple):
 class BandedMatrix(Matrix):
     """A `Matrix` in which some block is `Banded`. The work is done arm by arm, on each arm's own features."""
 
-    def __init__(self, rows: int, runs: Sequence[Run], scale: Array):
-        self.rows, self.runs, self.scale, self._magnitudes = rows, runs, scale, None
+    def __init__(self, rows: int, segments: Sequence[Segment], scale: Array):
+        self.rows, self.segments, self.scale, self._magnitudes = rows, segments, scale, None
 
     def times(self, y: Array) -> Array:
         found = np.zeros(self.rows)
-        for rows, features, table in self.runs:
+        for rows, features, table in self.segments:
             found[rows] = features.times(table @ (y * self.scale))
         return found
 
     def totals(self, weights: Array) -> Array:
-        return sum(features.totals(weights[rows]) @ table for rows, features, table in self.runs) * self.scale
+        return sum(features.totals(weights[rows]) @ table for rows, features, table in self.segments) * self.scale
 
     def gram(self, weights: Array) -> Array:
         check_square(len(self.scale))
         total = np.zeros((len(self.scale), len(self.scale)))
-        for rows, features, table in self.runs:
+        for rows, features, table in self.segments:
             scaled = (table @ sparse.diags_array(self.scale)).T
             total += scaled @ (scaled @ features.gram(weights[rows])).T
         return total
 
     def _sizes(self) -> Array:
         squares = np.zeros(len(self.scale))
-        for _, features, table in self.runs:
+        for _, features, table in self.segments:
             squares += features.rows * (features.magnitudes() @ table) ** 2  # each column comes from one feature
         return np.sqrt(squares / self.rows)
 
     def take(self, rows: Array) -> Matrix:
         """A copy of some rows, which must be in order."""
-        runs = []
-        for own, features, table in self.runs:
+        segments = []
+        for own, features, table in self.segments:
             start, stop = np.searchsorted(rows, [own.start, own.stop])
             if start < stop:
-                runs.append(Run(slice(start, stop), features.take(rows[start:stop] - own.start), table))
-        return BandedMatrix(len(rows), runs, self.scale)
+                segments.append(Segment(slice(start, stop), features.take(rows[start:stop] - own.start), table))
+        return BandedMatrix(len(rows), segments, self.scale)
 
     def columns(self, chosen: Array) -> Matrix:
-        runs = []
-        for rows, features, table in self.runs:
+        segments = []
+        for rows, features, table in self.segments:
             used = np.unique(table[:, chosen].indices)
-            runs.append(Run(rows, features.columns(used), table[:, chosen][used]))
-        return BandedMatrix(self.rows, runs, self.scale[chosen])
+            segments.append(Segment(rows, features.columns(used), table[:, chosen][used]))
+        return BandedMatrix(self.rows, segments, self.scale[chosen])
 
 
 def matrix_of(blocks: Sequence[Any], scale: Array) -> Matrix:
@@ -301,7 +301,7 @@ def matrix_with(lean: Any, blocks: Sequence[Any], scale: Array) -> Matrix:
     if bands:
         size = len(blocks[0])
         edges = sorted({0, size, *(band.rows.start for band in bands), *(band.rows.stop for band in bands)})
-        return BandedMatrix(size, [Run.of(blocks, slice(*ends)) for ends in pairwise(edges)], scale)
+        return BandedMatrix(size, [Segment.of(blocks, slice(*ends)) for ends in pairwise(edges)], scale)
     return CodedMatrix(Coded.beside(blocks), scale)
 
 

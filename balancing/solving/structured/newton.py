@@ -15,22 +15,22 @@ import numpy as np
 
 from balancing.solving.structured.continuation import ContinuationPath
 from balancing.solving.structured.losses import Loss
-from balancing.solving.structured.matrix import Cells, CodedMatrix
+from balancing.solving.structured.matrix import CodedMatrix, EqualRows
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.system import System
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
 # The rows that the sample needs for each column. A factor's level gets more: it has few rows, and its Hessian is cheap.
-ROWS_A_COLUMN, ROWS_A_LEVEL = 100, 1000
+SAMPLE_PER_COLUMN, SAMPLE_PER_LEVEL = 100, 1000
 CHEAP_HESSIAN = 3_000_000  # multiplications, which take about as long as the rest of a step
 NEAR = 1e-5  # an error at which Newton's own steps converge fast
 ROUND_OFF = 1e-8  # an error that is accepted when steps no longer reduce it
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The options that `solver_options` may set."""
+class Stopping:
+    """When to stop. These are the options that `solver_options` may set."""
 
     max_iter: int = 200
     tol: float | None = None  # by default 1e-10, or 1e-8 on a large matrix, where each digit costs a pass
@@ -56,7 +56,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Result:
+class NewtonResult:
     status: str
     point: Point
     iterations: int
@@ -75,11 +75,11 @@ class Newton:
     losses: Sequence[Loss]
     penalty: Penalty
     mass: Sequence[float]
-    settings: Settings
+    stopping: Stopping
     is_unbounded: Callable[[Array], bool] = lambda y: False
     is_rough: bool = False
 
-    def solve(self, start: State, warm: bool) -> Result:
+    def solve(self, start: State, warm: bool) -> NewtonResult:
         """Minimise from a start, which is `warm` if it comes from an earlier solve."""
         matrix = self.losses[0].matrix
         summed = matrix.summed(self.losses, self.mass)
@@ -87,23 +87,23 @@ class Newton:
             result = replace(self, losses=[summed], mass=[sum(self.mass)]).solve(start, warm)
             return replace(result, point=self.at(result.point.y))
         rows, size = matrix.rows, len(start.y)
-        tol = self.settings.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
+        tol = self.stopping.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
         cells = matrix.equal_rows() if rows >= MANY_ROWS / 4 and len(self.losses) == 1 else None
         if cells:
             return self._solve_pooled(cells, start, tol)
-        needed = size * (ROWS_A_LEVEL if isinstance(matrix, CodedMatrix) else ROWS_A_COLUMN)
+        needed = size * (SAMPLE_PER_LEVEL if isinstance(matrix, CodedMatrix) else SAMPLE_PER_COLUMN)
         if rows >= max(MANY_ROWS, 2 * needed) and all(loss.matrix.rows == rows for loss in self.losses):
             return self._solve_sampled(min(16, rows // max(12_000, needed)), start, warm, tol)
         is_rough = self.is_rough and len(self.losses) == 1
         rough_hessian = partial(self.hessian, rows=slice(None), is_rough=True) if is_rough else None
         return self.iterate(self.at(start.y), start.hessian, tol, rough_hessian)
 
-    def _solve_sampled(self, stride: int, start: State, warm: bool, tol: float) -> Result:
+    def _solve_sampled(self, stride: int, start: State, warm: bool, tol: float) -> NewtonResult:
         """One row in `stride` gives the start and the Hessian."""
         losses, (sample, *_) = zip(*(loss.thinned(stride) for loss in self.losses), strict=True)
         share = losses[0].matrix.rows / self.losses[0].matrix.rows
         mass = [each * share for each in self.mass]
-        coarse = Newton(losses, self.penalty.times(share), mass, Settings(min(15, self.settings.max_iter)))
+        coarse = Newton(losses, self.penalty.times(share), mass, Stopping(min(15, self.stopping.max_iter)))
         y = start.y
         if not warm:
             rough = coarse.iterate(coarse.at(y), None, 1e-2)
@@ -116,13 +116,13 @@ class Newton:
         # The sample's solution can be out of bounds, or wild, on the other rows.
         return self.iterate(self.at(start.y), None, tol) if result.status == "numerical_error" else result
 
-    def _solve_pooled(self, cells: Cells, start: State, tol: float) -> Result:
+    def _solve_pooled(self, cells: EqualRows, start: State, tol: float) -> NewtonResult:
         """Solve with one row for each cell of equal rows. From there, the whole problem seldom needs a step."""
         pooled = replace(self, losses=[self.losses[0].pooled(cells)])
         first = pooled.iterate(pooled.at(start.y), start.hessian, tol / 10)
         if first.status != "optimal":
             return self.iterate(self.at(start.y), start.hessian, tol)
-        rest = replace(self, settings=replace(self.settings, max_iter=self.settings.max_iter - first.iterations))
+        rest = replace(self, stopping=replace(self.stopping, max_iter=self.stopping.max_iter - first.iterations))
         result = rest.iterate(self.at(first.point.y), first.hessian, tol)
         return replace(result, iterations=first.iterations + result.iterations)
 
@@ -140,13 +140,13 @@ class Newton:
 
     def iterate(
         self, point: Point, hessian: Any, tol: float, rough_hessian: Callable[[Point], Any] | None = None
-    ) -> Result:
+    ) -> NewtonResult:
         """Step until the error is below `tol`. `rough_hessian` is a cheap stand-in, used until it slows the steps."""
         penalty, (unit, squares) = self.penalty, self._units()
-        previous, damping, stiffness, status = np.inf, 0.0, 0.0, "user_limit"
+        previous, damping, curvature, status = np.inf, 0.0, 0.0, "user_limit"
         length, longest = 1.0, 64
         system: System | None = None
-        for iteration in range(self.settings.max_iter + 1):
+        for iteration in range(self.stopping.max_iter + 1):
             gradient = self.gradient(point)
             error = float((np.abs(penalty.residual(point.y, gradient)) / unit).max())
             is_round_off = previous / 1.5 < error <= previous <= ROUND_OFF
@@ -156,7 +156,7 @@ class Newton:
                 status = "numerical_error"
             elif iteration >= 3 and error > previous / 2 and self.is_unbounded(point.y):
                 status = "unbounded"
-            if status != "user_limit" or iteration == self.settings.max_iter:
+            if status != "user_limit" or iteration == self.stopping.max_iter:
                 break
 
             is_direct = system is not None and system.is_direct
@@ -170,8 +170,8 @@ class Newton:
                 hessian = self.hessian(point, slice(None)) if rough_hessian is None else rough_hessian(point)
             if system is None or damping:
                 # Collinear columns and weights at their bounds make the Hessian singular.
-                stiffness = max(stiffness, (hessian.diagonal() / squares).max())
-                extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (stiffness or 1.0) * squares
+                curvature = max(curvature, (hessian.diagonal() / squares).max())
+                extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (curvature or 1.0) * squares
                 system = System(hessian, penalty.ridge + extra, is_direct)
             system.aim(min(max(error, 0.1 * tol / error), 0.01))  # Newton's step itself leaves about error²
             step = penalty.step(point.y, gradient, system, tolerance=0.1 * tol * unit)
@@ -180,7 +180,7 @@ class Newton:
             length, point = self._search(point, step, gradient, longest)
             damping = max(10 * damping, 1e-9) if length < 0.05 else damping / 10 if length >= 0.5 else damping
             previous = error
-        return Result(status, point, iteration, hessian if isinstance(hessian, np.ndarray) else None)
+        return NewtonResult(status, point, iteration, hessian if isinstance(hessian, np.ndarray) else None)
 
     def _units(self) -> tuple[Array, Array]:
         """By variable: the typical size of its gradient, and the mean square of its column. Neither is 0."""

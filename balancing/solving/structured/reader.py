@@ -25,9 +25,9 @@ from balancing.solving.structured.structure import (
     Forms,
     Function,
     Limit,
+    ObjectiveTerm,
     SoftmaxTerm,
     Structure,
-    Term,
     Unrecognised,
     Values,
     as_vector,
@@ -209,7 +209,7 @@ def _add_term(structure: Structure, function: Function, weight: Values, argument
     if not np.all(np.greater_equal(weight, 0)):
         raise Unrecognised("it is not convex")
     weight = float(np.sum(weight)) if np.size(weight) == 1 else weight
-    structure.terms.append(Term(function, weight, _affine(argument, structure.size)))
+    structure.terms.append(ObjectiveTerm(function, weight, _affine(argument, structure.size)))
 
 
 def _add_atom(structure: Structure, expr: cp.Expression, weight: Values) -> None:

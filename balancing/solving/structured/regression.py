@@ -7,17 +7,17 @@ import numpy as np
 from balancing.solving.attempt import Answer
 from balancing.solving.structured.losses import Exponential, Logistic, Loss, Softmax, Square
 from balancing.solving.structured.matrix import matrix_of
-from balancing.solving.structured.newton import Newton, Settings, State
+from balancing.solving.structured.newton import Newton, State, Stopping
 from balancing.solving.structured.penalty import Penalty
-from balancing.solving.structured.structure import Forms, Structure, Term, Unrecognised
+from balancing.solving.structured.structure import Forms, ObjectiveTerm, Structure, Unrecognised
 from balancing.solving.structured.working import solve_on_working_set
 from balancing.support.arrays import is_frozen
 from balancing.support.limits import MAX_SQUARE
 
 
-def solve_regression(structure: Structure, start: State | None, settings: Settings) -> Answer:
+def solve_regression(structure: Structure, start: State | None, stopping: Stopping) -> Answer:
     """Solve from earlier coefficients if there are some, and afresh if that fails."""
-    newton, size = as_newton(structure, settings), structure.size
+    newton, size = as_newton(structure, stopping), structure.size
     optional = (newton.penalty.lower < newton.penalty.upper) & (not structure.softmax)
     solve = partial(solve_on_working_set, newton, optional)
     warm = False
@@ -29,7 +29,7 @@ def solve_regression(structure: Structure, start: State | None, settings: Settin
     return Answer(result.status, result.iterations, result.point.y, [], State(result.point.y), warm)
 
 
-def as_newton(structure: Structure, settings: Settings) -> Newton:
+def as_newton(structure: Structure, stopping: Stopping) -> Newton:
     """A regression's losses and its penalty."""
     size = structure.size
     matrices = [each.argument.matrix for each in structure.terms if isinstance(each.argument, Forms)]
@@ -42,10 +42,10 @@ def as_newton(structure: Structure, settings: Settings) -> Newton:
         if isinstance(argument, Forms):
             losses.append(_loss(term, argument))
         elif term.function == "square":
-            ridge += structure.spread(2 * term.weight * argument.scale**2, argument.rows)
+            ridge += structure.scatter(2 * term.weight * argument.scale**2, argument.rows)
             linear += structure.gradient(argument, 2 * term.weight * argument.offset)
         elif term.function == "abs" and not np.any(argument.offset):
-            lasso += structure.spread(term.weight * np.abs(argument.scale), argument.rows)
+            lasso += structure.scatter(term.weight * np.abs(argument.scale), argument.rows)
         else:
             raise Unrecognised("a penalty is neither a ridge nor a lasso")
     for softmax in structure.softmax:
@@ -54,7 +54,7 @@ def as_newton(structure: Structure, settings: Settings) -> Newton:
         raise Unrecognised("it has no loss")
 
     mass = [_mass(loss) for loss in losses]
-    return Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), mass, settings)
+    return Newton(losses, Penalty(ridge, linear - lasso, linear + lasso), mass, stopping)
 
 
 def _mass(loss: Loss) -> float:
@@ -64,7 +64,7 @@ def _mass(loss: Loss) -> float:
     return float(np.abs(loss.slope(z)).mean() * loss.matrix.rows)
 
 
-def _loss(term: Term, forms: Forms) -> Loss:
+def _loss(term: ObjectiveTerm, forms: Forms) -> Loss:
     width = len(forms.matrix)
     if term.function == "square" and np.all(forms.scale):
         # A row's scale moves into its weight, which spares a copy of the matrix.

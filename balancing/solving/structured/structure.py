@@ -60,7 +60,7 @@ Affine: TypeAlias = Entries | Forms
 
 
 @dataclass(frozen=True)
-class Term:
+class ObjectiveTerm:
     """Σ weight × function(argument), with weights that are not negative."""
 
     function: Function
@@ -94,16 +94,16 @@ class Structure:
     size: int
     nonneg: bool
     linear: Values = 0.0
-    terms: list[Term] = field(default_factory=list)
+    terms: list[ObjectiveTerm] = field(default_factory=list)
     softmax: list[SoftmaxTerm] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
 
-    def spread(self, values: Values, rows: slice | Array) -> Values:
+    def scatter(self, values: Values, rows: slice | Array) -> Values:
         """Values on some entries of the variable, and 0 on the others."""
         return values if isinstance(rows, slice) else padded(values, rows, self.size)
 
     def gradient(self, argument: Affine, weight: Values) -> Values:
         """The gradient of Σ weight × argument."""
         if isinstance(argument, Entries):
-            return self.spread(weight * argument.scale, argument.rows)
+            return self.scatter(weight * argument.scale, argument.rows)
         return argument.matrix @ as_vector(weight * argument.scale, argument.matrix.shape[1])

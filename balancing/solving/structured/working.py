@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from balancing.solving.structured.matrix import WIDE, CodedMatrix
-from balancing.solving.structured.newton import Newton, Point, Result, Settings, State
+from balancing.solving.structured.newton import Newton, NewtonResult, Point, State, Stopping
 from balancing.solving.structured.penalty import Penalty
 from balancing.support.arrays import Array, padded
 
@@ -17,7 +17,7 @@ LEAST_ADDED = 50  # variables that may join in one round, however small the set 
 MANY_CELLS = 5_000_000  # of a matrix, from which the looser default tolerance applies
 
 
-def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bool) -> Result:
+def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bool) -> NewtonResult:
     """`optional` marks the variables that may be left out."""
     if np.count_nonzero(optional) < WIDE:
         return newton.solve(start, warm)
@@ -34,11 +34,11 @@ def solve_on_working_set(newton: Newton, optional: Array, start: State, warm: bo
         y, iterations = padded(result.point.y, chosen, len(y)), iterations + result.iterations
         point = Point(y, result.point.z, result.point.slopes)
         if result.status != "optimal":
-            return Result(result.status, point, iterations, None)
+            return NewtonResult(result.status, point, iterations, None)
         gradient = newton.gradient(point)
         entering = _entering(newton.penalty, gradient, working, least)
         if not len(entering):
-            return Result("optimal", point, iterations, None, gradient)
+            return NewtonResult("optimal", point, iterations, None, gradient)
         working[entering], warm = True, True
 
 
@@ -54,22 +54,22 @@ def _further(penalty: Penalty, start: State) -> Penalty:
 
 
 def _entering(penalty: Penalty, gradient: Array, working: Array, least: int) -> Array:
-    """The variables outside the set that would gain most by moving: up to `least`, or as many as the set has."""
-    gain = np.abs(penalty.residual(np.zeros(len(working)), gradient))
-    found = np.flatnonzero(~working & (gain != 0))
-    return found[np.argsort(-gain[found])[: max(least, np.count_nonzero(working))]]
+    """The variables outside the set that have the steepest descent: up to `least`, or as many as the set has."""
+    steepness = np.abs(penalty.residual(np.zeros(len(working)), gradient))
+    found = np.flatnonzero(~working & (steepness != 0))
+    return found[np.argsort(-steepness[found])[: max(least, np.count_nonzero(working))]]
 
 
 def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:
     """The problem in the chosen variables alone, after some `iterations` have been spent."""
     penalty, size, matrix = newton.penalty, len(newton.penalty.ridge), newton.losses[0].matrix
     is_large = matrix.rows * size >= MANY_CELLS and not isinstance(matrix, CodedMatrix)
-    tol = newton.settings.tol or (1e-8 if is_large else None)
+    tol = newton.stopping.tol or (1e-8 if is_large else None)
     return Newton(
         [replace(loss, matrix=loss.matrix.columns(chosen)) for loss in newton.losses],
         Penalty(penalty.ridge[chosen], penalty.lower[chosen], penalty.upper[chosen]),
         newton.mass,
-        Settings(newton.settings.max_iter - iterations, tol),
+        Stopping(newton.stopping.max_iter - iterations, tol),
         lambda y: newton.is_unbounded(padded(y, chosen, size)),
         is_rough=len(chosen) >= WIDE,
     )

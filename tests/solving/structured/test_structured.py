@@ -11,7 +11,7 @@ import balancing as bl
 import problems
 from balancing.solving import Solver
 from balancing.solving.structured.dual import solve_dual
-from balancing.solving.structured.newton import Settings
+from balancing.solving.structured.newton import Stopping
 from balancing.solving.structured.reader import read
 from tests.helpers import TOY, assert_same_weights
 
@@ -108,7 +108,7 @@ def test_the_dual_method_takes_a_shifted_entropy(tilt, cap):
         constraints.append(w <= cap)
     problem = cp.Problem(cp.Minimize(tilt(w, q)), constraints)
     clarabel(problem)
-    answer = solve_dual(read(problem), None, Settings())
+    answer = solve_dual(read(problem), None, Stopping())
     assert answer.status == "optimal"
     np.testing.assert_allclose(answer.x, w.value, atol=1e-4)
     for dual, constraint in zip(answer.duals, constraints, strict=True):
