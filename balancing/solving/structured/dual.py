@@ -10,7 +10,6 @@ variables, each weight is a known function of its entry of z = −(c + [F A] y).
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import NamedTuple
 
 import numpy as np
 
@@ -77,15 +76,6 @@ class _Total:
     value: float
 
 
-class _Columns(NamedTuple):
-    """Some forms, and the `Penalty` on their dual variables."""
-
-    forms: Forms
-    ridge: Array
-    lower: Array
-    upper: Array
-
-
 class Dual:
     """The dual of a structure, as a loss and a penalty for Newton's method.
 
@@ -115,10 +105,8 @@ class Dual:
             conjugate = ShiftedEntropyConjugate
             if np.any(np.greater(lower, origin)):
                 raise Unrecognised("a shifted weight has a lower bound above its shift")
-        columns = _columns(structure)
-        forms, *penalties = zip(*columns, strict=True)
-        self.soft = sum(len(each.ridge) for each in columns if each.ridge.any())
-        self.penalty = Penalty(*map(np.concatenate, penalties))
+        forms, self.penalty = _forms(structure)
+        self.soft = sum(term.argument.matrix.shape[1] for term in structure.terms if isinstance(term.argument, Forms))
         self.blocks = blocks = [each.matrix for each in forms]
         self.most_forms = min(MAX_SQUARE, 4 * structure.size + 2000)
         # Very many forms of a user's own are likely to be sparse, which suits a general solver.
@@ -286,9 +274,9 @@ def _origin(structure: Structure) -> Values:
     return origin
 
 
-def _columns(structure: Structure) -> list[_Columns]:
-    """All the forms: the soft ones, and then those of each limit."""
-    columns = []
+def _forms(structure: Structure) -> tuple[list[Forms], Penalty]:
+    """All the forms, the soft ones first and then those of each limit, and the penalty on their dual variables."""
+    found, penalties = [], []
     for term in structure.terms:
         forms = term.argument
         if isinstance(forms, Forms):
@@ -296,15 +284,17 @@ def _columns(structure: Structure) -> list[_Columns]:
                 raise Unrecognised("a term that couples the weights is not a square")
             size = forms.matrix.shape[1]
             goal = np.full(size, -forms.offset)
-            columns.append(_Columns(forms, np.full(size, 0.5 / term.weight), goal, goal))
+            found.append(forms)
+            penalties.append((np.full(size, 0.5 / term.weight), goal, goal))
     for limit in structure.limits:
         forms = limit.argument
         if isinstance(forms, Forms):
             lower, upper = (np.full(limit.size, side - forms.offset) for side in (limit.lower, limit.upper))
-            columns.append(_Columns(forms, np.zeros(limit.size), lower, upper))
-    if not columns:
+            found.append(forms)
+            penalties.append((np.zeros(limit.size), lower, upper))
+    if not found:
         raise Unrecognised("nothing couples the weights")
-    return columns
+    return found, Penalty(*map(np.concatenate, zip(*penalties, strict=True)))
 
 
 def _bounds(limit: Limit, entries: Entries, size: int) -> tuple[Values, Values]:
