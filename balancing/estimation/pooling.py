@@ -10,7 +10,7 @@ import numpy as np
 from balancing.data import Study, overridable
 from balancing.errors import DataError, counted, listing
 from balancing.estimation import intervals
-from balancing.estimation.bootstrap import spread
+from balancing.estimation.resampling import spread
 from balancing.estimation.estimate import RATIOS, Estimate
 from balancing.support.arrays import norm
 

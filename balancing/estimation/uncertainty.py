@@ -16,7 +16,7 @@ import pandas as pd
 from balancing.data import Study
 from balancing.errors import DataError, warn
 from balancing.estimation import cautions, intervals
-from balancing.estimation.bootstrap import bootstrap, spread
+from balancing.estimation.resampling import bootstrap, spread
 from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error, unseen_error
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import Mean
