@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +13,7 @@ from balancing import estimation, notation, reporting
 from balancing.data import Study
 from balancing.data.frame import column, has_column
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, suggestion, warn
-from balancing.estimation import Estimate, Survival
+from balancing.estimation import Estimate, Inference, MeanOptions, Options, Survival
 from balancing.modelling import Method
 from balancing.modelling.changes import check_unchanged
 from balancing.modelling.toolkit.kernel import Kernel, as_kernel
@@ -210,51 +210,36 @@ class Fit(Portable, Summarised):
                 The weights then correct its predictions.
             folds: The number of its folds. A cluster stays in one.
         """
-        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
-        question = estimation.effect_question(self.internals.study, outcome, contrast, scale)
-        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
-        return self.internals.answer(question, settings)
+        options = MeanOptions(estimator=estimator, se=se, strata=strata, level=level, draws=draws, seed=seed)
+        options |= MeanOptions(outcome_model=outcome_model, folds=folds)
+        inference = self._inference(cluster, options, MeanOptions, outcome=outcome)
+        question = estimation.effect_question(inference.study, outcome, contrast, scale)
+        return estimation.answer_one(inference.study, question, inference)
 
     def mean(
-        self,
-        outcome: Any,
-        arm: Hashable | None = None,
-        *,
-        estimator: str = "auto",
-        se: str = "auto",
-        cluster: Any = None,
-        strata: Any = None,
-        level: float = 0.95,
-        draws: int = estimation.DRAWS,
-        seed: int = 0,
-        outcome_model: Any = None,
-        folds: int = estimation.FOLDS,
+        self, outcome: Any, arm: Hashable | None = None, *, cluster: Any = None, **options: Unpack[MeanOptions]
     ) -> Estimate:
-        """Estimate the target's mean outcome under one arm. The options are those of `effect`.
+        """Estimate the target's mean outcome under one arm.
 
-        `arm` may be left out for the AO and after `reweight`, where only one arm has outcomes.
+        Args:
+            outcome: As for `effect`.
+            arm: It may be left out for the AO and after `reweight`, where only one arm has outcomes.
+            cluster: As for `effect`.
+            **options: `estimator`, `se`, `strata`, `level`, `draws`, `seed`, `outcome_model` and `folds`, likewise.
         """
-        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
-        question = estimation.mean_question(self.internals.study, outcome, arm)
-        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
-        return self.internals.answer(question, settings)
+        inference = self._inference(cluster, options, MeanOptions, outcome=outcome)
+        question = estimation.mean_question(inference.study, outcome, arm)
+        return estimation.answer_one(inference.study, question, inference)
 
     def effects(
         self,
         outcome: Any,
         by: Any = None,
         *,
-        estimator: str = "auto",
-        se: str = "auto",
         contrast: tuple[Hashable, Hashable] | None = None,
         scale: str | None = None,
         cluster: Any = None,
-        strata: Any = None,
-        level: float = 0.95,
-        draws: int = estimation.DRAWS,
-        seed: int = 0,
-        outcome_model: Any = None,
-        folds: int = estimation.FOLDS,
+        **options: Unpack[MeanOptions],
     ) -> pd.DataFrame:
         """A table of effects, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`.
 
@@ -265,12 +250,10 @@ class Fit(Portable, Summarised):
             outcome: As for `effect`.
             by: Each row's subgroup, given as the outcome is. A list of columns crosses them. By default they are
                 the fit's own, if it has `by=`.
+            **options: As for `mean`.
         """
-        self._check_labels(outcome=outcome, subgroup=by, cluster=cluster, strata=strata)
-        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata, outcome_model, folds)
-        return estimation.effects_table(
-            self.internals.study, self.internals.inference(settings), outcome, by, contrast, scale
-        )
+        inference = self._inference(cluster, options, MeanOptions, outcome=outcome, subgroup=by)
+        return estimation.effects_table(inference.study, inference, outcome, by, contrast, scale)
 
     def regress(
         self,
@@ -279,27 +262,21 @@ class Fit(Portable, Summarised):
         cluster: Any = None,
         *,
         offset: Any = None,
-        estimator: str = "auto",
-        se: str = "auto",
-        strata: Any = None,
-        level: float = 0.95,
-        draws: int = estimation.DRAWS,
-        seed: int = 0,
+        **options: Unpack[Options],
     ) -> pd.DataFrame:
         """Fit a regression under the weights, with standard errors that allow for their being estimated.
 
-        It gives the columns of `effects`, with a row for each coefficient. The other options are those of `effect`.
+        It gives the columns of `effects`, with a row for each coefficient.
 
         Args:
             formula: Such as `"y ~ treat * sex"`. A formula is code: do not take one from someone you do not trust.
             family: "gaussian", "binomial" (logistic) or "poisson". The coefficients of the last two are logarithms.
             cluster: As for `effect`.
             offset: A term whose coefficient is 1, such as the logarithm of a time at risk, given as an outcome is.
-            estimator: "auto" or "weighted".
+            **options: `estimator` ("auto" or "weighted"), `se`, `strata`, `level`, `draws` and `seed`, as for
+                `effect`.
         """
-        self._check_labels(offset=offset, cluster=cluster, strata=strata)
-        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
-        return estimation.regress(self.internals.inference(settings), formula, family, offset)
+        return estimation.regress(self._inference(cluster, options, Options, offset=offset), formula, family, offset)
 
     def curve(
         self,
@@ -307,55 +284,37 @@ class Fit(Portable, Summarised):
         at: float | Iterable[float] | None = None,
         *,
         df: int = estimation.SPLINE_DF,
-        estimator: str = "auto",
-        se: str = "auto",
         cluster: Any = None,
-        strata: Any = None,
-        level: float = 0.95,
-        draws: int = estimation.DRAWS,
-        seed: int = 0,
+        **options: Unpack[Options],
     ) -> pd.DataFrame:
         """For the ADRF: the mean outcome were everyone given a dose, from a natural cubic spline.
 
-        It gives `dose`, `estimate`, `se`, `ci_low` and `ci_high`. The other options are those of `effect`.
+        It gives `dose`, `estimate`, `se`, `ci_low` and `ci_high`.
 
         Args:
             outcome: As for `effect`.
             at: The doses. By default 50 of them, evenly spaced over the middle 90% of the rows.
             df: The spline's degrees of freedom, beside its level. 1 is a straight line.
-            estimator: "auto", "weighted", or "wls", which adds the covariates to the spline's regression.
+            cluster: As for `effect`.
+            **options: As for `regress`. `estimator` may also be "wls", which adds the covariates to the regression.
         """
-        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
-        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
-        return estimation.curve_table(self.internals.study, self.internals.inference(settings), outcome, at, df)
+        inference = self._inference(cluster, options, Options, outcome=outcome)
+        return estimation.curve_table(inference.study, inference, outcome, at, df)
 
-    def survival(
-        self,
-        time: Any,
-        event: Any,
-        cluster: Any = None,
-        *,
-        estimator: str = "auto",
-        se: str = "auto",
-        strata: Any = None,
-        level: float = 0.95,
-        draws: int = estimation.DRAWS,
-        seed: int = 0,
-    ) -> Survival:
+    def survival(self, time: Any, event: Any, cluster: Any = None, **options: Unpack[Options]) -> Survival:
         """Weighted Kaplan-Meier curves, from which a difference, a restricted mean and a hazard ratio follow.
 
-        Censoring is taken as independent of the covariates. The other options are those of `effect`.
+        Censoring is taken as independent of the covariates.
 
         Args:
             time: The time to the event, or to when the row was last seen, given as an outcome is.
             event: 1 if the event happened then, and 0 if the row was censored.
             cluster: As for `effect`.
-            estimator: "auto" or "weighted".
+            **options: `estimator` ("auto" or "weighted"), `se`, `strata`, `level`, `draws` and `seed`, as for
+                `effect`.
         """
         gather(self.internals.study.positions, "fit.survival()")
-        self._check_labels(time=time, event=event, cluster=cluster, strata=strata)
-        settings = estimation.Settings(estimator, se, cluster, level, draws, seed, strata)
-        return Survival(self.internals.inference(settings), time, event)
+        return Survival(self._inference(cluster, options, Options, time=time, event=event), time, event)
 
     def sensitivity(
         self,
@@ -386,12 +345,22 @@ class Fit(Portable, Summarised):
             solver: For the linear programmes, which `problems.sensitivity_bound` declares.
         """
         gather(self.internals.study.positions, "fit.sensitivity()")
-        self._check_labels(outcome=outcome, cluster=cluster, strata=strata)
         self.internals.study.need_arms("A sensitivity analysis")
-        question = estimation.main_question(self.internals.study, outcome, contrast, scale)
-        se, count = ("auto", estimation.DRAWS) if draws is None else ("bootstrap", draws)
-        settings = estimation.Settings(estimator, se, cluster, level, count, seed, strata)
-        return estimation.sensitivity_table(self.internals.inference(settings), question, gamma, solver)
+        options = Options(estimator=estimator, strata=strata, level=level, seed=seed)
+        if draws is not None:
+            options |= Options(se="bootstrap", draws=draws)
+        inference = self._inference(cluster, options, Options, outcome=outcome)
+        question = estimation.main_question(inference.study, outcome, contrast, scale)
+        return estimation.sensitivity_table(inference, question, gamma, solver)
+
+    def _inference(self, cluster: Any, options: Mapping[str, Any], kind: Any, **columns: Any) -> Inference:
+        """How to estimate, from options of some `kind`. The estimate's own `columns` are checked to exist."""
+        known = ["cluster", *kind.__annotations__]
+        for name in options:
+            if name not in known:
+                raise TypeError(f"This estimate got an unexpected keyword argument {name!r}. {suggestion(name, known)}")
+        self._check_labels(**columns, cluster=cluster, strata=options.get("strata"))
+        return self.internals.inference(estimation.InferenceSettings(cluster=cluster, **options))
 
     def _check_labels(self, **given: Any) -> None:
         """A label that is not found may be that of a column which the user added after the fit."""
@@ -436,7 +405,7 @@ class Fit(Portable, Summarised):
         self._check_labels(outcome=outcome)
         if outcome is None and (contrast is not None or estimator != "auto"):
             raise DataError(f"{'estimator' if contrast is None else 'contrast'}= does nothing without an outcome.")
-        settings = estimation.Settings(estimator, se="none")
+        settings = estimation.InferenceSettings(estimator=estimator, se="none")
         question = None if outcome is None else estimation.main_question(run.study, outcome, contrast)
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
         learned, rows = outcome if run.request.outcome is None else run.request.outcome, []

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,6 @@ from balancing.support.rows import gather
 MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
 WIDEST = 0.1  # the usual limit for a standardised difference that is negligible
 MARGIN = 0.02  # beyond the tolerance that an error would advise
-Fitted = TypeVar("Fitted", bound=Result)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,25 +98,32 @@ class Request:
         """The same request for one of several methods, which may learn from the outcome or ignore it."""
         return replace(self, **self._accepted({"method": method, "outcome": outcome}), is_optional=True)
 
-    def automatic(self, study: Study, fit: Callable[[Self, bool], Fitted]) -> Fitted:
-        """What method="auto" does. `fit` takes a request, and whether a failure is to be explained."""
+    def _run_automatically(self, study: Study, starts: Mapping[Hashable, Start] | None) -> "Run":
+        """What method="auto" does."""
+
+        def fit(method: Method, explains: bool = True) -> Run:
+            request = replace(self, method=method)
+            task = request.task(study, starts)
+            task.explains = explains
+            return request.weigh(task)
+
         preferred = self.design.preferred_method(study)
         if preferred is not None:
             with suppress(InfeasibleError, SolveError):
                 with collected() as messages:  # they count only if it succeeds
-                    fitted = fit(replace(self, method=preferred), False)
+                    fitted = fit(preferred, explains=False)
                 for message in messages:
                     warn(message)
                 return fitted
         try:
-            return fit(replace(self, method=Entropy()), True)
+            return fit(Entropy())
         except InfeasibleError as error:
             if error.tolerance is None or error.tolerance > WIDEST:
                 raise
             least, conflict = error.tolerance, listing(error.covariates)
         # Weights that only just exist rest on a few rows, so the tolerance leaves some room.
         tolerance = min(math.ceil(100 * (ROOM * least + MARGIN)) / 100, WIDEST)
-        fitted = fit(replace(self, method=Entropy(tolerance)), True)
+        fitted = fit(Entropy(tolerance))
         note = (
             f"No weights balance {conflict} exactly, so method='auto' allowed a tolerance of {tolerance:g} in every "
             "term. Estimates adjust for what is left."
@@ -140,16 +146,9 @@ class Request:
 
     def run(self, study: Study | None = None, starts: Mapping[Hashable, Start] | None = None) -> "Run":
         """Find the weights: on a study that is already prepared, and from earlier solutions, if they are given."""
-        if not self.is_auto:
-            return self.weigh(self.task(study, starts))
-        study = study or self.prepare()
-
-        def fit(request: Request, explains: bool) -> Run:
-            task = request.task(study, starts)
-            task.explains = explains
-            return request.weigh(task)
-
-        return self.automatic(study, fit)
+        if self.is_auto:
+            return self._run_automatically(study or self.prepare(), starts)
+        return self.weigh(self.task(study, starts))
 
     def task(self, study: Study | None, starts: Mapping[Hashable, Start] | None) -> Task:
         self.check_method()
@@ -221,14 +220,14 @@ class Run(Result):
             other = self.request.design.with_terms(self.study, covariates, default if missing is None else missing)
         return self.study.of(other)
 
-    def inference(self, settings: estimation.Settings) -> estimation.Inference:
+    def inference(self, settings: estimation.InferenceSettings) -> estimation.Inference:
         return estimation.Inference.of(self.study, self.weighting, self._refitter, settings)
 
     def _refitter(self) -> Callable[[Study], Weighting]:
         check_unchanged(self.originals, may_vary=False)
         return partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
 
-    def answer(self, question: estimation.Question, settings: estimation.Settings) -> estimation.Estimate:
+    def answer(self, question: estimation.Question, settings: estimation.InferenceSettings) -> estimation.Estimate:
         return estimation.answer_one(self.study, question, self.inference(settings))
 
     def estimate(
@@ -236,7 +235,7 @@ class Run(Result):
     ) -> estimation.Estimate:
         """The effect, or the mean where only one arm has outcomes."""
         question = estimation.main_question(self.study, outcome, contrast, scale)
-        return self.answer(question, estimation.Settings(**settings))
+        return self.answer(question, estimation.InferenceSettings(**settings))
 
 
 def _refitted(request: Request, starts: Mapping[Hashable, Start], draw: Study) -> Weighting:

@@ -177,6 +177,19 @@ def test_overridable_steps_and_the_methods_that_take_them_over_match_by_name():
     assert set(arguments) - taken == {"shows_target"}  # which only the toy design needs
 
 
+def test_each_member_of_a_design_takes_over_a_step_or_is_used():
+    """Otherwise a misspelt name would leave the usual step to run, in silence."""
+    every = [node for path in SOURCES for node in nodes(path)]
+    functions = (node for node in every if isinstance(node, ast.FunctionDef))
+    steps = {node.name for node in functions if "overridable" in map(ast.unparse, node.decorator_list)}
+    reads = [node for node in every if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)]
+    # `super().name()` within `name` is no use of it.
+    used = {node.attr for node in reads if ast.unparse(node.value) != "super()"}
+    for kind in subclasses(Design) | subclasses(Study) | subclasses(Target):
+        own = {name for name in vars(kind) if not name.startswith(("__", "_abc"))}
+        assert not own - steps - used, kind
+
+
 @pytest.mark.parametrize("module", [bl, bl.datasets, learners, bl.modelling, bl.plots, problems])
 def test_public_names_have_docstrings(module):
     for name in module.__all__:

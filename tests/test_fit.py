@@ -119,3 +119,9 @@ def test_a_path_of_a_method_that_learns_from_the_outcome():
     path = clean_fit("DCB").path(weight_penalty=[100, 1000])
     assert path["estimate"][0] == pytest.approx(point(clean_fit("DCB")))
     assert path["ess"].is_monotonic_increasing
+
+
+@pytest.mark.parametrize("option", ["clustr", "outcome_model"])
+def test_an_estimate_refuses_an_option_that_it_lacks(fit, option):
+    with pytest.raises(TypeError, match=f"unexpected keyword argument '{option}'"):
+        fit.regress("y ~ treat", **{option: None})

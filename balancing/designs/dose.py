@@ -67,29 +67,19 @@ class DoseStudy(ResidualStudy):
         weighting = inference.weighting
         if inference.settings.outcome_model is not None:
             raise DataError("A dose's slope takes no outcome_model=. To model the outcome, use fit.regress().")
-        is_adjusted = inference.adjusts("a dose's slope")
+        inference.check_estimator("a dose's slope")
         X = np.column_stack([np.ones(self.size), self.doses - self.doses.mean()])
         design = ModelMatrix(question.name, question.y, ["Intercept", str(self.treatment)], X)
-        (estimate,) = coefficients(
-            inference,
-            design,
-            "gaussian",
-            np.zeros(self.size),
-            is_adjusted,
-            Combinations(np.array([[0.0, 1.0]]), design.names[1:]),
-            estimator="weighted",
-            max_asmd=float(self.correlations_under(weighting).abs().max()),
-            min_ess=weighting.ess,
-            scale="slope",
-        )
-        return _named(estimate)
+        slope = Combinations(np.array([[0.0, 1.0]]), design.names[1:])
+        (estimate,) = coefficients(inference, design, "gaussian", self.zeros(), "weighted", "slope", slope)
+        return replace(estimate, max_asmd=float(self.correlations_under(weighting).abs().max()), min_ess=weighting.ess)
 
     def curve_table(self, inference: Inference, outcome: Any, at: Any, df: int) -> pd.DataFrame:
         """The table of `Fit.curve`: the mean outcome at each dose, from a natural cubic spline."""
         from scipy.interpolate import CubicSpline
 
-        is_adjusted = inference.adjusts("a curve", "wls")
-        estimator = "weighted" if is_adjusted else inference.settings.estimator
+        inference.check_estimator("a curve", "wls")
+        estimator = "weighted" if inference.is_adjusted else inference.settings.estimator
         check_count("df", df)
         question = self.effect_question(outcome, None, "difference")
         (seen,) = self.arms.values()
@@ -110,20 +100,18 @@ class DoseStudy(ResidualStudy):
         X, names = basis(self.doses), [f"the curve at {knot:g}" for knot in knots]
         if estimator == "wls":
             terms = self.plain.terms
-            places = np.flatnonzero([not term.is_treatment for term in terms])
-            X = np.column_stack([X, self.Z[:, 1 + places]])
-            names += [str(terms[place].name) for place in places]
+            indices = np.flatnonzero([not term.is_treatment for term in terms])
+            X = np.column_stack([X, self.Z[:, 1 + indices]])
+            names += [str(terms[index].name) for index in indices]
             kept = independent(gram(X, np.abs(inference.weighting.pooled(self))))
             kept[: len(knots)] = True
             X, names = X[:, kept], [name for name, is_kept in zip(names, kept, strict=True) if is_kept]
         design = ModelMatrix(question.name, question.y, names, X, factors=X[:, : len(knots)])
-        points, offsets = Combinations(basis(at), at.round(6).tolist()), np.zeros(self.size)
-        found = coefficients(
-            inference, design, "gaussian", offsets, is_adjusted, points, estimator=estimator, scale="mean"
-        )
-        table = as_table([_named(each) for each in found], pd.RangeIndex(len(at)))
+        points = Combinations(basis(at), at.round(6).tolist())
+        found = coefficients(inference, design, "gaussian", self.zeros(), estimator, "mean", points)
+        table = as_table(found, pd.RangeIndex(len(at)))
         table.insert(0, "dose", at)
-        table.attrs["treatment"] = self.treatment
+        table.attrs |= {"estimand": self.target.name, "treatment": self.treatment}
         return table.drop(columns="p_value")
 
     def row_label(self, treatment: Hashable, term: Hashable) -> Hashable:
@@ -138,10 +126,6 @@ class DoseStudy(ResidualStudy):
 
     def balance_table(self, weighting: Weighting) -> pd.DataFrame:
         return super().balance_table(weighting).droplevel("treatment")
-
-
-def _named(estimate: Estimate) -> Estimate:
-    return replace(estimate, estimator="adjusted") if estimate.adjusted_for else estimate
 
 
 def _checked(at: Any, knots: Array) -> Array:

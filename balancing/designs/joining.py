@@ -32,10 +32,10 @@ class InParts(Study):
         subgroups = self.subgroups
         whole, parts = self.whole, []
         target, bases = self.shares(self.target_rows), {arm: self.base(span) for arm, span in self.arms.items()}
-        for place in range(len(subgroups.cells)):
-            is_in = subgroups.codes == place
+        for index in range(len(subgroups.cells)):
+            is_in = subgroups.codes == index
             rows = np.flatnonzero(is_in)
-            with subgroups.about(place):
+            with subgroups.about(index):
                 own = whole.take(rows)
             share = target @ is_in[self.target_rows]
             outer = {
@@ -53,11 +53,11 @@ class Joined(Weighting):
 
 
 class SubgroupValues(NamedTuple):
-    """A subgroup's values. `rows` are its study's among the whole study's, and `places` its values' among all."""
+    """A subgroup's values. `rows` are its study's among the whole study's, and `indices` its values' among all."""
 
     own: Estimated
     rows: Array
-    places: Array
+    indices: Array
 
 
 def joined(study: InParts, parts: list[Weighting]) -> Joined:
@@ -82,7 +82,7 @@ def joined(study: InParts, parts: list[Weighting]) -> Joined:
         target,
         outcome_model=_outcome_model(study, parts),
         model={name: partial(_entry, study, dict(zip(subgroups.labels, parts, strict=True)), name) for name in names},
-        fallback_se=max(part.fallback_se for part in parts),
+        fallback_se="fixed" if any(part.fallback_se == "fixed" for part in parts) else "bootstrap",
         can_bootstrap=all(part.can_bootstrap for part in parts),
         notes=tuple(f"Where {subgroups.name(k)}: {note}" for k, part in enumerate(parts) for note in part.notes),
         scope="; ".join(f"{part.scope} where {subgroups.name(k)}" for k, part in enumerate(parts) if part.scope),
@@ -135,7 +135,7 @@ class _Mixture:
     def estimated(self) -> Estimated:
         values = np.zeros(self.span.stop - self.span.start)
         for piece, factor in zip(self.pieces, self.factors, strict=True):
-            values[piece.places] = factor * piece.own.values
+            values[piece.indices] = factor * piece.own.values
         return Estimated(self.span, values, Deferred(self._derivative))
 
     def _derivative(self) -> Derivative:
@@ -159,8 +159,8 @@ class _Mixture:
 
     def _centred(self, u: Array) -> list[tuple[Array, float]]:
         """Each subgroup's part of u less its weighted mean, and that mean."""
-        means = (each.own.values @ u[each.places] / each.own.values.sum() for each in self.pieces)
-        return [(u[each.places] - mean, mean) for each, mean in zip(self.pieces, means, strict=True)]
+        means = (each.own.values @ u[each.indices] / each.own.values.sum() for each in self.pieces)
+        return [(u[each.indices] - mean, mean) for each, mean in zip(self.pieces, means, strict=True)]
 
     def _within(self, functions: list[Any], factors: Array, u: Array) -> Array:
         result = np.zeros(self.size)
@@ -190,14 +190,14 @@ class Leverages:
     def hidden(self, residuals: Array, p: Array, units: Units, room: float) -> Array:
         return np.add.reduce(
             [
-                factor * each.hidden(residuals[piece.places], p[piece.places] / factor, units.take(piece.rows), room)
+                factor * each.hidden(residuals[piece.indices], p[piece.indices] / factor, units.take(piece.rows), room)
                 for each, piece, factor in self.every
             ]
         )
 
     def _gathered(self, values: list[Array]) -> Array:
-        places = np.concatenate([piece.places for _, piece, _ in self.every])
-        return padded(np.concatenate(values), places, len(places))
+        indices = np.concatenate([piece.indices for _, piece, _ in self.every])
+        return padded(np.concatenate(values), indices, len(indices))
 
 
 def _outcome_model(study: InParts, parts: list[Weighting]) -> OutcomeModel | None:
@@ -226,8 +226,8 @@ def _by_row(study: InParts, values: list[Array]) -> Array:
 
 def _by_term(study: InParts, own: Study, values: Array) -> Array:
     """A subgroup's values for the whole study's terms, with 0 for those that are constant in it."""
-    places = {term: place for place, term in enumerate(study.terms)}
-    return padded(values, np.array([places[term] for term in own.terms]), len(places))
+    indices = {term: index for index, term in enumerate(study.terms)}
+    return padded(values, np.array([indices[term] for term in own.terms]), len(indices))
 
 
 def _dual(study: InParts, own: Study, part: Weighting, arm: Hashable) -> Array:

@@ -14,8 +14,7 @@ from balancing.designs.margins import margins_table
 from balancing.errors import DataError, nearest, warn
 from balancing.estimation import Estimate, Inference, Question
 from balancing.estimation.adjustment import Adjustment
-from balancing.estimation.adjustment.features import known_for_all, part_of
-from balancing.estimation.effects import can_use_own_model
+from balancing.estimation.adjustment.features import part_of
 from balancing.estimation.subgroups import answer_within
 from balancing.modelling import Arm
 from balancing.modelling.arm import target_X
@@ -23,9 +22,7 @@ from balancing.modelling.influence.derivative import KEPT, NoDerivative
 from balancing.modelling.influence.leverage import Block
 from balancing.modelling.influence.rule import Solved, on_terms, row_shares
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.reporting import Group
 from balancing.reporting.summary import size_lines
-from balancing.reporting.table import as_reported
 from balancing.support.arrays import Array, padded
 
 
@@ -38,14 +35,8 @@ class KnownTarget(Target):
         held = (each.level for each in compress(study.terms, is_held) if each.column == term.column)
         return f" {nearest(term.level, held)}".rstrip()
 
-    def can_use_own_model(self, study: Study, question: Question, weighting: Weighting) -> bool:
-        """A model's predictions are averaged over the target, which does not say who is in a subgroup."""
-        return question.within is None and usual(can_use_own_model)(study, question, weighting)
-
-    def subgroup_with_target(self, study: Study, within: Array) -> Array | None:
-        """Only the terms can tell who of the target is in the subgroup."""
-        members = known_for_all(study, 1.0 * within[:, None])
-        return None if members is None else members[:, 0] > 0.5
+    def target_has_columns(self, study: Study) -> bool:
+        return False
 
     def answer_within(
         self, study: Study, inference: Inference, subgroups: Subgroups, questions: list[Question], names: list[Any]
@@ -59,13 +50,10 @@ class KnownTarget(Target):
             )
         return usual(answer_within)(study, inference, subgroups, questions, names)
 
-    def target_shows_noise(self, study: Study, has_level: Array, clusters: Array) -> bool:
-        return False
-
-    def target_facts(self, study: Study, is_counted: bool) -> dict[str, Hashable]:
+    def target_facts(self, study: Study) -> dict[str, Hashable]:
         if study.trims:  # the sample's levels then decide what is left of the target
             return {}
-        if not (self.is_exact or is_counted or self.is_table):  # its rows may have been imputed too
+        if not (self.is_exact or study.repeats is not None or self.is_table):  # its rows may have been imputed too
             return {"number of target rows": study.count(self.group)}
         return {f"target for {name}": float(f"{mean:.8g}") for name, mean in _stated_means(study)}
 
@@ -81,7 +69,7 @@ class KnownTarget(Target):
 
 
 class FiguresTarget(KnownTarget):
-    """A population's means and shares. They are the study's last row, which has no spread and no other feature."""
+    """A population's means and shares. They are the study's last row, which has no variance and no other feature."""
 
     def need_rows(self, refusal: str) -> None:
         raise DataError(refusal)
@@ -103,46 +91,32 @@ class FiguresTarget(KnownTarget):
     def known_for_all(self, study: Study, values: Array) -> None:
         return None
 
-    def richer_adjustment(self, study: Study, plain: Adjustment, weighting: Weighting) -> Adjustment:
+    def adjustment_with_products(self, study: Study, plain: Adjustment, weighting: Weighting) -> Adjustment:
         """No figure gives a product's mean."""
         return plain
 
-    def target_facts(self, study: Study, is_counted: bool) -> dict[str, Hashable]:
+    def target_facts(self, study: Study) -> dict[str, Hashable]:
         """A median is stated in its terms' names."""
         terms = *study.terms, *study.skipped, *(term for term, _ in self.bounds)
         names = tuple(sorted({str(term.name) for term in terms if term.level is None}))
-        return {"target's terms": names, **super().target_facts(study, is_counted)}
+        return {"target's terms": names, **super().target_facts(study)}
 
-    def target_group(self, study: Study, p: Array, means: Array) -> Group:
-        return Group("target", study.target_rows, p, means, is_mean=True)
-
-    def observed_range(self, study: Study) -> tuple[Array, Array]:
-        return study.scaling.low[:-1].min(axis=0), study.scaling.high[:-1].max(axis=0)
-
-    def as_reported(self, study: Study, variances: Array, corrections: Array) -> Array:
-        found = usual(as_reported)(study, variances, corrections)
-        found[-1] = np.nan
-        return found
-
-    def ks_statistics(self, study: Study, *stages: list[Group], largest_gaps: object = None) -> Array:
-        return np.full((len(stages), len(study.terms)), np.nan)
-
-    def kernel_distance(self, study: Study, weighting: Weighting, kernel: object) -> float:
-        return np.nan
+    def target_is_means(self, study: Study) -> bool:
+        return True
 
     def smd_denominator(self, study: Study, labels: Mapping[Hashable, Any]) -> str:
         return "the sample's SD, or for a 0/1 column the target's"
 
 
 class KeptSharesTarget(FiguresTarget):
-    """Figures that omit some levels, which keep their share of the sample. So the target's means follow the sample."""
+    """Figures that omit some levels, which keep their share of the sample. So the target's means are estimated."""
 
     def unlisted_places(self, study: Study) -> set[int]:
         return set()
 
     def target_weights(self, study: Study) -> Estimated:
-        """Its one row's values follow the sample, which no weight can express."""
-        return Estimated(study.target_rows, np.ones(1), _unfollowed)
+        """Its one row's values are estimated, which no weight can express."""
+        return Estimated(study.target_rows, np.ones(1), _no_derivative)
 
     def target_blocks(self, study: Study, arm: Solved) -> list[Block]:
         """A row moves the shares that are kept, and the rest make room."""
@@ -160,17 +134,17 @@ class KeptSharesTarget(FiguresTarget):
         return part_of(padded(shares * (moves - shares @ moves), rows, study.size))
 
 
-def _unfollowed(u: Array) -> Array:
+def _no_derivative(u: Array) -> Array:
     raise NoDerivative(KEPT)
 
 
 def _stated_means(study: Study) -> Iterator[tuple[str, float]]:
-    """The means and shares that a known target states, without those that follow the sample."""
+    """The means and shares that a known target states, without those that are estimated."""
     margins = study.target.margins.each
     for margin in margins:
         for level, share in zip(margin.levels, margin.listed, strict=True):
             yield f"{margin.key!r} = {level!r}", share
-    for place, term in enumerate(study.terms):
+    for index, term in enumerate(study.terms):
         is_cell = bool(margins) and term.level is not None
         if has_column(study.frame, term.column) and not is_cell:  # a formula's code, such as a spline, is no column
-            yield repr(term.name), study.for_message(study.scaling.target, place)
+            yield repr(term.name), study.for_message(study.scaling.target, index)

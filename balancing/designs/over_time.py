@@ -104,9 +104,9 @@ class PeriodsStudy(ResidualStudy):
     def variable_to_draw(self, covariate: Any) -> tuple[Variable, int]:
         """A later period's covariate is drawn less its fit on the past. The first period's stays as it is."""
         plain, variable = self.plain, variable_of(self.plain, covariate)
-        name, places = variable.name, 1 + plain.names.get_indexer(variable.labels)
+        name, indices = variable.name, 1 + plain.names.get_indexer(variable.labels)
         for each in self.residuals:
-            own = np.isin(each.columns, places)
+            own = np.isin(each.columns, indices)
             if not own.any():
                 continue
             if not each.period:
@@ -133,16 +133,16 @@ def _stage(study: Products, period: int, with_covariates: bool) -> Stage | None:
         rows = np.flatnonzero((np.count_nonzero(table.reshape(len(earlier), -1), axis=1) > 1)[last])
     if not len(rows):
         return None
-    places = [
-        place
-        for place, term in enumerate(plain.terms)
+    indices = [
+        index
+        for index, term in enumerate(plain.terms)
         if (term.period < period if term.is_treatment else with_covariates and term.period <= period)
     ]
     name = treatments[period] if with_covariates else f"{treatments[period]}, to stabilise"
     target = Target(name="ATE", description=f"ATE of {treatments[period]}")
     sample, rows = regrouped(plain, rows, codes[rows], labels, target, treatments[period])
     where = f"In {named_period(treatments, period)}"
-    return Stage(name, where, rows, with_terms(sample, plain, rows, places))
+    return Stage(name, where, rows, with_terms(sample, plain, rows, indices))
 
 
 def _arms(study: Products, period: int) -> tuple[Array, list[Hashable]]:

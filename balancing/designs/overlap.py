@@ -45,8 +45,8 @@ class OverlapTarget(Target):
         s, mass = study.base(), study.base() * chances.prod(axis=1)
         total = mass.sum()
         arms = {
-            arm: Estimated(rows, s[rows] * chances[rows, 1 - place] / total, Deferred(unknown_derivative))
-            for place, (arm, rows) in enumerate(study.groups.items())
+            arm: Estimated(rows, s[rows] * chances[rows, 1 - index] / total, Deferred(unknown_derivative))
+            for index, (arm, rows) in enumerate(study.groups.items())
         }
         share = Estimated(slice(1), np.array([total / study.size]), Deferred(unknown_derivative))
         target = OverlapWeights(slice(0, study.size), mass / total, Deferred(unknown_derivative), share=share)

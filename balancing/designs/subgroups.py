@@ -49,12 +49,12 @@ class SubgroupStudy(InParts):
 
     def weigh_study(self, method: Method, task: Task) -> Weighting:
         subgroups, parts, failures = self.subgroups, [], {}
-        for place, (label, (rows, study)) in enumerate(zip(subgroups.labels, self.parts, strict=True)):
+        for index, (label, (rows, study)) in enumerate(zip(subgroups.labels, self.parts, strict=True)):
             try:
-                with subgroups.about(place), task.part(label, study, rows) as own:
+                with subgroups.about(index), task.part(label, study, rows) as own:
                     parts.append(weigh_study(study, method, own))
             except InfeasibleError as error:
-                failures[error] = subgroups.name(place)
+                failures[error] = subgroups.name(index)
         if not failures:
             return _with_broken_constraints(joined(self, parts), task)
         worst = hardest(failures)
@@ -66,12 +66,8 @@ class SubgroupStudy(InParts):
 
     def further_features(self) -> list[tuple[Any, Array]]:
         """The subgroups keep their shares."""
-        return [
-            (
-                Coded.of(membership(self.subgroups.codes, len(self.subgroups.cells)).T),
-                np.full(len(self.subgroups.cells), 0.5),
-            )
-        ]
+        count = len(self.subgroups.cells)
+        return [(Coded.of(membership(self.subgroups.codes, count).T), np.full(count, 0.5))]
 
     def own_subgroups(self) -> Subgroups:
         return self.subgroups
@@ -84,9 +80,9 @@ class SubgroupStudy(InParts):
             return usual(answer_within)(self, inference, subgroups, questions, names)
         assert isinstance(inference.weighting, Joined)
         estimates, arms = [], [question.arms for question in questions]
-        for place, (rows, study) in enumerate(self.parts):
-            with subgroups.about(place):
-                weighting, sampling = inference.weighting.parts[place], inference.sampling.within(rows)
+        for index, (rows, study) in enumerate(self.parts):
+            with subgroups.about(index):
+                weighting, sampling = inference.weighting.parts[index], inference.sampling.within(rows)
                 own = Inference(study, weighting, inference.refitter, inference.settings, sampling)
                 estimates += answer([question.take(rows) for question in questions], own, arms)
         # The table's attrs come from the first estimate, so that one must also report the others' methods and failures.
@@ -96,8 +92,8 @@ class SubgroupStudy(InParts):
 
     def imbalances(self, weighting: Weighting | None) -> pd.DataFrame:
         columns = {
-            self.subgroups.name(place): imbalances(*part)[""].reindex(self.names)
-            for place, part in enumerate(self._with_weights(weighting))
+            self.subgroups.name(index): imbalances(*part)[""].reindex(self.names)
+            for index, part in enumerate(self._with_weights(weighting))
         }
         return pd.DataFrame(columns).dropna(how="all")  # a term may be constant in every subgroup
 
@@ -126,11 +122,11 @@ def _with_broken_constraints(weighting: Weighting, task: Task) -> Weighting:
         with suppress(DataError), collected():  # a constraint may make sense only within a subgroup
             declared = declare(task.constraints, arm)
             checked = (each for each in declared if all(variable is arm.w for variable in each.variables()))
-            if broken := dict.fromkeys(
-                each.label for each in checked if worst_gap(cp.Problem(cp.Minimize(0), [each]))[0] > 1e-4
-            ):
+            broken = [each.label for each in checked if worst_gap(cp.Problem(cp.Minimize(0), [each]))[0] > 1e-4]
+            if broken:
+                names = " and ".join(dict.fromkeys(broken))
                 notes.append(
-                    f"Within each subgroup the weights of arm {label!r} meet {' and '.join(broken)}. Scaled to the "
+                    f"Within each subgroup the weights of arm {label!r} meet {names}. Scaled to the "
                     "subgroups' shares, they do not."
                 )
     for note in notes:

@@ -1,16 +1,18 @@
 """Effects and their standard errors. This code uses a method's `Weighting`, and never asks which method made it.
 
 An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions and
-survival have their own files. All get their standard errors from `uncertainty.py`.
+survival have their own files. Each is a statistic (`statistic.py`), which `uncertainty.py` turns into Estimates.
 """
 
+from balancing.estimation.adjustment import Needs
 from balancing.estimation.effects import answer_one
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.pooling import pool
 from balancing.estimation.question import Question, effect_question, main_question, mean_question
 from balancing.estimation.regression import SPLINE_DF, curve_table, regress
 from balancing.estimation.sensitivity import GAMMAS, sensitivity_table
-from balancing.estimation.settings import DRAWS, FOLDS, Settings
+from balancing.estimation.settings import DRAWS, FOLDS, InferenceSettings, MeanOptions, Options
+from balancing.estimation.statistic import ArmMean, Values
 from balancing.estimation.subgroups import effects_table
 from balancing.estimation.survival import Survival
 from balancing.estimation.uncertainty import Inference
@@ -20,11 +22,16 @@ __all__ = [
     "FOLDS",
     "GAMMAS",
     "SPLINE_DF",
+    "ArmMean",
     "Estimate",
     "Inference",
+    "InferenceSettings",
+    "MeanOptions",
+    "Needs",
+    "Options",
     "Question",
-    "Settings",
     "Survival",
+    "Values",
     "answer_one",
     "curve_table",
     "effect_question",

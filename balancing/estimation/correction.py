@@ -3,8 +3,8 @@
 A heavy row pulls the fit toward itself, so its residual understates its noise. Dividing the residual by 1 − h, for the
 row's leverage h, gives the one that a fit without that row would leave.
 
-A *lone* row has h near 1, as when it alone has some level. Its residual is 0 whatever its noise, so it *borrows* the
-variance of the other rows.
+A row's leverage is near 1 if, say, it alone has some level. Its residual is then 0 whatever its noise, so it is given
+the pooled variance of the other rows.
 """
 
 from collections.abc import Hashable, Mapping
@@ -16,19 +16,20 @@ import numpy as np
 from balancing.data import Study
 from balancing.data.levels import Levels
 from balancing.errors import warn
-from balancing.estimation.estimators import Mean
 from balancing.estimation.sampling import Sampling, target_error
 from balancing.estimation.sandwich import influence_through_scale
+from balancing.estimation.statistic import ArmMean
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.leverage import Leverage, Units
 from balancing.modelling.weighting import regression_predictions
 from balancing.support.arrays import Array, divided, effective_size, norm, padded
+from balancing.support.rows import additive
 
-ALONE = 0.99  # above this leverage, a row's residual shows too little of its noise to be scaled up
+NEAR_ONE = 0.99  # above this leverage, a row's residual shows too little of its noise to be scaled up
 WHOLE = 0.9999  # above this one, round-off cannot tell it from 1
 PENALISED_WHOLE = 1 - 1e-7  # WHOLE under a penalty, which may come close to all the rows
 TINY_LEVEL = 3  # rows, too few to show their own noise to the bootstrap
-TOO_RICH = (
+SATURATED = (
     "se='linearized' is too small here: the weights balance nearly as many features as there are rows. "
     "Use se='corrected'."
 )
@@ -42,7 +43,7 @@ class Noise:
         p: The arm's weights.
         is_exact: Whether the residuals are that regression's own, so that even a small one can be scaled up.
         is_penalised: Whether the method penalises imbalance, rather than constraining it.
-        reach: The factor by which each outcome's noise enters its residual, as in `Mean`.
+        reach: The factor by which each outcome's noise enters its residual, as in `ArmMean`.
     """
 
     rows: slice
@@ -58,31 +59,31 @@ class Noise:
         return PENALISED_WHOLE if self.is_penalised else WHOLE
 
     @cached_property
-    def lone(self) -> Array:
-        """A mask of the rows that borrow a variance. If most of the weight would have to, the threshold is raised."""
-        lone = self.leverage.by_row > ALONE
-        is_most = self.is_exact and lone.any() and np.abs(self.p) @ lone > np.abs(self.p).sum() / 2
-        return self.leverage.by_row > self.whole if is_most else lone
+    def high_leverage(self) -> Array:
+        """A mask of the rows whose leverage is near 1. If they hold most of the weight, the threshold is raised."""
+        high_leverage = self.leverage.by_row > NEAR_ONE
+        is_most = self.is_exact and high_leverage.any() and np.abs(self.p) @ high_leverage > np.abs(self.p).sum() / 2
+        return self.leverage.by_row > self.whole if is_most else high_leverage
 
     def hidden_by_row(self) -> Array:
-        """What each row's influence gains, when its residual is divided by 1 − h."""
-        h, lone = self.leverage.by_row, self.lone
+        """What is added to each row's influence, when its residual is divided by 1 − h."""
+        h, high_leverage = self.leverage.by_row, self.high_leverage
         shown = self.p * h
         if self.is_penalised:  # h may then be so large that it matters how much the row shows as one of the target's
             shown += self.leverage.shown_by_others()
         shown *= self.residuals
-        shown[lone] = 0
-        return np.divide(shown, 1 - h, out=shown, where=~lone)
+        shown[high_leverage] = 0
+        return np.divide(shown, 1 - h, out=shown, where=~high_leverage)
 
     def hidden_by_unit(self, sampling: Sampling) -> Array:
-        """What each unit's total influence gains, when its residuals come from a fit without that unit."""
+        """What is added to each unit's total influence, when its residuals come from a fit without that unit."""
         units = Units(sampling.units, sampling.unit_count, sampling.strata)
-        room = 1 - (self.whole if self.is_exact else ALONE)
-        return self.leverage.hidden(self.residuals * ~self.lone, self.p, units, room)
+        slack = 1 - (self.whole if self.is_exact else NEAR_ONE)
+        return self.leverage.hidden(self.residuals * ~self.high_leverage, self.p, units, slack)
 
 
 def noises_of(
-    means: list[Mean], influences: Array, leverages: dict[Hashable, Leverage], with_regressions: bool = True
+    means: list[ArmMean], influences: Array, leverages: dict[Hashable, Leverage], with_regressions: bool = True
 ) -> list[Noise]:
     """Each arm's Noise. Its mean may go through several regressions, and the one with the most leverage is taken.
 
@@ -93,8 +94,9 @@ def noises_of(
     known = sum(each.residuals(mean.slopes) for each, mean in zip(derivatives, means, strict=True) if each.residuals)
     for derivative, mean in zip(derivatives, means, strict=True):
         rows, p = mean.weights.rows, mean.weights.values
-        if (leverage := leverages.get(mean.arm)) is None:
-            leverages[mean.arm] = leverage = derivative.leverage_of(rows, p)
+        if mean.arm not in leverages:
+            leverages[mean.arm] = derivative.leverage_of(rows, p)
+        leverage = leverages[mean.arm]
         if derivative.residuals and not isinstance(known, int):
             noise = Noise(rows, p, known[rows], leverage, True, derivative.is_penalised, mean.reach)
         else:
@@ -109,7 +111,7 @@ def noises_of(
 
 
 def linearized_error(
-    means: list[Mean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
+    means: list[ArmMean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
 ) -> float:
     """The plain sandwich standard error.
 
@@ -119,63 +121,62 @@ def linearized_error(
     if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
         noises = noises_of(means, influences, leverages, with_regressions=False)
         for noise in (each for each in noises if each.is_penalised):
-            if np.average(noise.leverage.by_row, weights=np.abs(noise.p)) > ALONE:
-                warn(TOO_RICH)
-            rows[noise.rows] += noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, ALONE)) ** -0.5 - 1)
+            if np.average(noise.leverage.by_row, weights=np.abs(noise.p)) > NEAR_ONE:
+                warn(SATURATED)
+            rows[noise.rows] += (
+                noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, NEAR_ONE)) ** -0.5 - 1)
+            )
     return float(np.hypot(sampling.error(sampling.totals(rows[study.sampled])), target_error(study, rows)))
 
 
 def corrected_error(
-    means: list[Mean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
+    means: list[ArmMean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
 ) -> tuple[float, dict[Hashable, Array]]:
-    """The standard error, and by arm the rows that have borrowed a variance."""
+    """The standard error, and by arm the rows that were given the pooled variance."""
     rows, noises = influences + influence_through_scale(means), noises_of(means, influences, leverages)
     is_by_row = sampling.strata is None and (sampling.units is None or sampling.cluster_count == len(sampling.units))
-    for noise in noises if is_by_row else ():
-        rows[noise.rows] += noise.hidden_by_row()
+    if is_by_row:
+        for noise in noises:
+            rows[noise.rows] += noise.hidden_by_row()
     totals = sampling.totals(rows[study.sampled])
     if not is_by_row:
         totals = sum((noise.hidden_by_unit(sampling) for noise in noises), totals)
-    pairs = list(zip(means, noises, strict=True))
-    borrowed = [
-        size * _borrowed_sd([noise, *noises], mean)
-        for mean, noise in pairs
-        if noise.lone.any() and (size := norm(noise.p * noise.reach * noise.lone))
-    ]
-    lone = {mean.arm: noise.lone for mean, noise in pairs}
-    return norm(np.array([sampling.error(totals), target_error(study, rows), *borrowed])), lone
+    high_leverage, pooled = {}, []
+    for mean, noise in zip(means, noises, strict=True):
+        high_leverage[mean.arm] = noise.high_leverage
+        size = norm(noise.p * noise.reach * noise.high_leverage) if noise.high_leverage.any() else 0
+        if size:
+            pooled.append(size * _pooled_sd([noise, *noises], mean))
+    return norm(np.array([sampling.error(totals), target_error(study, rows), *pooled])), high_leverage
 
 
-def shown_variance(h: Array, is_penalised: bool) -> Array:
-    """The share of a row's variance that its residual has. Under a penalty it may be as little as (1 − h)²."""
-    return (1 - h) ** 2 if is_penalised else 1 - h
+def _pooled_sd(noises: list[Noise], mean: ArmMean) -> float:
+    """The SD of the residuals whose leverage is not near 1, in the first of the `noises` that has any.
 
-
-def _borrowed_sd(noises: list[Noise], mean: Mean) -> float:
-    """The SD that lone rows borrow: that of the other residuals, in the first of the `noises` that has any.
-
-    If all rows are lone, it is the SD of the outcome itself.
+    If none has, it is the SD of the outcome itself.
     """
     for each in noises:
-        shares = np.abs(each.p) * ~each.lone
-        if (total := np.sum(shares * np.square(each.reach))) > 1e-6:
-            shown = shown_variance(each.leverage.by_row * ~each.lone, each.is_penalised)
+        shares = np.abs(each.p) * ~each.high_leverage
+        total = np.sum(shares * np.square(each.reach))
+        if total > 1e-6:
+            # A residual has 1 − h of its row's variance, and under a penalty as little as the square of that.
+            shown = (1 - each.leverage.by_row * ~each.high_leverage) ** (2 if each.is_penalised else 1)
             return norm(each.residuals * np.sqrt(shares / total / shown))
     shares = np.abs(mean.weights.values)
     return norm(mean.slopes * np.sqrt(shares / np.average(np.square(mean.reach + 0 * shares), weights=shares)))
 
 
-def unseen_error(means: list[Mean], study: Study, is_bootstrap: bool) -> float:
+def unseen_error(means: list[ArmMean], study: Study, is_bootstrap: bool) -> float:
     """The error that the influences cannot show, or that the bootstrap's draws cannot."""
     bias = sum(abs(mean.bias) for mean in means)  # the arms' may lean the same way
     if is_bootstrap:
-        return norm(np.array([bias, _lent_error(means, study)]))
+        return norm(np.array([bias, _error_of_tiny_levels(means, study)]))
     choices = (part.choice_error(u) for mean in means for part, u in mean.parts if part.choice_error)
     return norm(np.array([bias, *choices]))
 
 
-def _lent_error(means: list[Mean], study: Study) -> float:
-    """The standard error of the rows in tiny levels, whose noise no bootstrap draw shows. They borrow a variance."""
+def _error_of_tiny_levels(means: list[ArmMean], study: Study) -> float:
+    """The standard error of the rows in tiny levels, whose noise no draw shows. They get the pooled variance."""
     levels, errors = Levels(study), []
     for mean in (each for each in means if each.arm in study.reweighted):
         rows, p = mean.weights.rows, np.abs(mean.weights.values)
@@ -189,19 +190,28 @@ def _lent_error(means: list[Mean], study: Study) -> float:
     return norm(np.array(errors))
 
 
-def degrees_of_freedom(means: list[Mean], sampling: Sampling, lone: Mapping[Hashable, Array]) -> float:
+def degrees_of_freedom(means: list[ArmMean], sampling: Sampling, high_leverage: Mapping[Hashable, Array]) -> float:
     """Satterthwaite's (Σ p²)² / Σ p⁴, over the rows of both arms. For a cluster, p is its total weight in an arm.
 
-    The variance that `lone` rows have borrowed gets the effective size of the other rows as its degrees of freedom.
+    The pooled variance, which the `high_leverage` rows were given, has the other rows' effective size as its
+    degrees of freedom.
     """
-    squares, borrowed, spread = [], 0.0, 0.0
+    squares, pooled, pooled_squares = [], 0.0, 0.0
     for mean in means:
-        p = mean.loads
-        if mean.arm in lone and (rows := lone[mean.arm]).any() and (p * ~rows).any():
+        p, rows = mean.loads, high_leverage.get(mean.arm)
+        if rows is not None and rows.any() and (p * ~rows).any():
             variance, p = np.square(p) @ rows, p * ~rows
-            borrowed, spread = borrowed + variance, spread + variance**2 / effective_size(np.abs(p))
+            pooled += variance
+            pooled_squares += variance**2 / effective_size(np.abs(p))
         if sampling.clusters is not None:
             p = np.bincount(sampling.clusters[mean.weights.rows], p, sampling.cluster_count or 0)
         squares.append(np.square(p))
     units = np.concatenate(squares) if sampling.clusters is None else np.add.reduce(squares)
-    return min(float((units.sum() + borrowed) ** 2 / (units @ units + spread)), sampling.df)
+    total, total_squares = sums_of_powers(units)
+    return min(float((total + pooled) ** 2 / (total_squares + pooled_squares)), sampling.df)
+
+
+@additive
+def sums_of_powers(values: Array) -> tuple[float, float]:
+    """Σ x and Σ x²"""
+    return values.sum(), float(values @ values)

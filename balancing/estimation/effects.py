@@ -7,16 +7,18 @@ from functools import lru_cache, partial
 import numpy as np
 
 from balancing.data import Study, overridable
-from balancing.errors import collected, warn
-from balancing.estimation import cautions, shares
-from balancing.estimation.adjustment import Adjustment, Needs, choose
+from balancing.errors import warn
+from balancing.estimation import shares
+from balancing.estimation.adjustment import Adjustment, Needs, choose, known_for_all
 from balancing.estimation.estimate import Estimate
-from balancing.estimation.estimators import Mean, evaluate
+from balancing.estimation.estimators import evaluate
 from balancing.estimation.learning import with_learned_model
 from balancing.estimation.question import Question
+from balancing.estimation.sampling import target_has_columns
 from balancing.estimation.sandwich import as_known
 from balancing.estimation.shares import Share
-from balancing.estimation.uncertainty import ALL, Inference, Statistic, Uncertain, Values
+from balancing.estimation.statistic import Statistic, Values
+from balancing.estimation.uncertainty import Inference, Uncertain
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, effective_size
 
@@ -27,9 +29,8 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
     All are about one outcome, so they share its model and the bootstrap's draws. Those of one subgroup come together.
     """
     means = Means(questions, inference)
-    found = means.values(questions)
-    uncertain = means.errors(questions, found, names)
-    return [means.estimate(question, uncertain, found, place) for place, question in enumerate(questions)]
+    uncertain = means.errors(questions, names)
+    return [means.estimate(question, uncertain, index) for index, question in enumerate(questions)]
 
 
 @overridable
@@ -46,7 +47,7 @@ class Means:
         arms = tuple(dict.fromkeys(arm for question in questions for arm in question.arms))
         self.whole, self.source = replace(questions[0], arms=arms), ""
         self.learner, self.estimator = inference.settings.learner, inference.estimator
-        self.is_adjusted = inference.settings.estimator == "auto"
+        self.is_adjusted = inference.is_adjusted
         if self.learner:
             clusters = inference.sampling.clusters
             weighting = with_learned_model(weighting, self.learner, self.whole, study, clusters, self.is_adjusted)
@@ -54,7 +55,7 @@ class Means:
             if weighting.folds is not None and weighting.target is None:
                 weighting, self.source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
         self.inference = replace(inference, weighting=weighting)
-        self.own_model = can_use_own_model(study, self.whole, weighting)
+        self.own_model = _can_use_own_model(study, self.whole, weighting)
         if weighting.outcome_model and not self.own_model and self.estimator == "augmented":
             if self.is_adjusted:
                 self.estimator = "weighted"  # the adjustment's own regression needs no such model
@@ -63,47 +64,43 @@ class Means:
                     f"The method learned from another outcome than {self.whole.name!r}, so least squares stands in for "
                     "its outcome model. For the method's own estimate, refit with this outcome=."
                 )
-        self.adjustments = {name: self._adjustment(own) for name, own in _by_subgroup(questions).items()}
+        groups = _by_subgroup(questions)
+        self.adjustments = {}
+        for name, own in groups.items():
+            adjustment = self._adjustment(own)
+            # The calibrations of many subgroups would not all fit in memory.
+            self.adjustments[name] = adjustment if len(groups) == 1 else replace(adjustment, remembered=None)
 
-    def values(self, questions: Sequence[Question]) -> Values:
-        return self.statistic(questions, self.inference.study, self.inference.weighting, ALL)
-
-    def errors(self, questions: Sequence[Question], found: Values, names: Sequence[Hashable] = ()) -> Uncertain:
+    def errors(self, questions: Sequence[Question], names: Sequence[Hashable] = ()) -> Uncertain:
         # A cross-fitted model takes up none of a cluster's own noise.
         absorbing = "weighted" if self.learner else self.estimator
-        statistic = partial(self.statistic, questions)
-        return self.inference.errors(statistic, found, self.whole.name, names, absorbing, self.source)
+        return self.inference.errors(partial(self.statistic, questions), self.whole.name, names, absorbing, self.source)
 
-    def estimate(self, question: Question, uncertain: Uncertain, found: Values, place: int) -> Estimate:
-        """The Estimate of the question at this place."""
+    def estimate(self, question: Question, uncertain: Uncertain, index: int) -> Estimate:
+        """The Estimate of the question at this index."""
         study, weighting, learner = self.inference.study, self.inference.weighting, self.learner
         alone = [weighting.of(study, arm).within(question.within) for arm in question.arms]
         means = [weights.mean(question.y)[0] for weights in alone]
-        estimate = uncertain.estimate(
-            place,
-            question.is_ratio,
-            estimator="adjusted" if found.adjusted_for(place) else self.estimator,
+
+        def own_shares() -> list[Share]:
+            if not self.whole.is_binary:
+                return []
+            if question.scale == "mean":
+                return [_share(uncertain, index)]
+            if not any(map(shares.needs_exact_interval, means, (weights.effective_size for weights in alone))):
+                return []
+            by_arm = self.errors(question.by_arm)
+            return [_share(by_arm, 0), _share(by_arm, 1)]
+
+        return uncertain.estimate(
+            index,
+            question.arms,
+            question.scale,
+            self.estimator,
+            own_shares,
             weights_alone=float(question.on_own_scale(np.array(means))),
-            estimand="Mean" if question.scale == "mean" else study.target.name,
-            outcome=question.name,
-            arms=question.arms,
-            scale=question.scale,
-            max_asmd=cautions.worst_imbalance(question.arms, study, weighting, question.within),
-            min_ess=min(weights.effective_size for weights in alone),
-            scope=self.inference.scope,
             outcome_model=f"{learner.name} in {learner.folds} folds" if learner else "",
         )
-        if np.isnan(estimate.se) or not question.is_binary:
-            return estimate
-        if question.scale == "mean":
-            return shares.as_share(estimate, _share(uncertain, found, place))
-        if not any(map(shares.needs_exact_interval, means, (weights.effective_size for weights in alone))):
-            return estimate
-        by_arm = question.by_arm
-        with collected():  # the contrast has given these warnings already
-            found = self.values(by_arm)
-            uncertain = self.errors(by_arm, found)
-        return shares.between_shares(estimate, _share(uncertain, found, 0), _share(uncertain, found, 1))
 
     def _adjustment(self, questions: list[Question]) -> Adjustment:
         study, weighting, whole = self.inference.study, self.inference.weighting, self.whole
@@ -113,8 +110,9 @@ class Means:
         if self.own_model and weighting.outcome_model:
             for arm, predictions in weighting.outcome_model.predictions.items():
                 response[study.arms[arm]] -= predictions.values[study.arms[arm]]
-        if within is not None:
-            within = subgroup_with_target(study, within)
+        if within is not None and not target_has_columns(study):  # only the terms can tell who of it is in the subgroup
+            members = known_for_all(study, 1.0 * within[:, None])
+            within = None if members is None else members[:, 0] > 0.5
         needs = Needs(whole.arms, response, whole.is_binary, within)
         return choose(study, weighting, needs, partial(self._unadjusted, questions))
 
@@ -151,7 +149,7 @@ def _in_turn(statistics: Sequence[Statistic], study: Study, weighting: Weighting
         values.append(each.values)
         words += map(each.adjusted_for, range(len(each.values)))
     length = len(values[0])
-    return Values(np.concatenate(values), lambda place: part(place // length).means(place % length), words.__getitem__)
+    return Values(np.concatenate(values), lambda index: part(index // length).means(index % length), words.__getitem__)
 
 
 def _by_subgroup(questions: Sequence[Question]) -> dict[str, list[Question]]:
@@ -161,21 +159,16 @@ def _by_subgroup(questions: Sequence[Question]) -> dict[str, list[Question]]:
     return groups
 
 
-def _share(uncertain: Uncertain, found: Values, place: int) -> Share:
+def _share(uncertain: Uncertain, index: int) -> Share:
     """Korn and Graubard's interval makes its own allowance for few rows, so its `df` are the design's alone."""
-    mean: Mean = found.means(place)[0]
+    mean, df = uncertain.found.means(index)[0], uncertain.inference.sampling.df
     loads = mean.loads if np.isscalar(mean.reach) else mean.loads[mean.loads != 0]
-    return Share(found.values[place], uncertain.se[place], effective_size(loads), len(loads), uncertain.sampling.df)
+    return Share(uncertain.found.values[index], uncertain.se[index], effective_size(loads), len(loads), df)
 
 
-@overridable
-def subgroup_with_target(study: Study, within: Array) -> Array | None:
-    """A subgroup's mask, with the target's rows that belong to it. None if nothing says which those are."""
-    return within
-
-
-@overridable
-def can_use_own_model(study: Study, question: Question, weighting: Weighting) -> bool:
-    """Whether the weighting has a model of this outcome."""
+def _can_use_own_model(study: Study, question: Question, weighting: Weighting) -> bool:
+    """Whether the weighting has a model of this outcome, and the rows over which to average its predictions."""
+    if question.within is not None and not target_has_columns(study):
+        return False
     model, rows = weighting.outcome_model, [study.arms[arm] for arm in question.arms]
     return model is not None and all(np.array_equal(model.outcome[part], question.y[part]) for part in rows)

@@ -82,13 +82,13 @@ class Estimate(Summarised):
         reference = width if self.se < 1e-6 * width else self.se if self.se > 0 else abs(self.estimate)
         digits = max(2, 2 - math.floor(math.log10(reference))) if 0 < reference < math.inf else 2
         number = (f"{{:,.{digits}f}}" if digits <= 8 else "{:.4g}").format
-        name = f"{self.estimand} {RATIOS[self.scale]}" if self.scale in RATIOS else self.estimand
-        name += " slope" * (self.scale == "slope")
+        kind = "slope" if self.scale == "slope" else RATIOS.get(self.scale)
+        name = f"{self.estimand} {kind}" if kind else self.estimand
         heading, arms = [f"{name} {number(self.estimate)}"], " against ".join(map(repr, self.arms))
         what = "for each unit of the dose" if self.scale == "slope" else f"{self.scale.replace('_', ' ')} of arm {arms}"
         lines = [
             ("Outcome", f"{self.outcome}, {what}"),
-            ("Estimator", self.estimator + f", by {self.outcome_model}" * bool(self.outcome_model)),
+            ("Estimator", f"{self.estimator}, by {self.outcome_model}" if self.outcome_model else self.estimator),
         ]
         if self.events is not None:
             lines.insert(1, ("Rows", f"{self.events:,} with the event, {self.censored:,} censored"))

@@ -6,14 +6,14 @@ gives each row's influence.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.errors import DataError
 from balancing.estimation.question import Question
+from balancing.estimation.statistic import ArmMean, OutcomeRegression
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Estimated, OutcomeModel, Weighting, regression_predictions
 from balancing.solving.verification import TOLERANCE
@@ -21,49 +21,8 @@ from balancing.support.arrays import Array, gram
 from balancing.support.symmetric import solve_symmetric
 
 
-class OutcomeRegression(NamedTuple):
-    """A regression of an arm's outcomes. If `residuals` is None, they are the Mean's `slopes` over its `reach`."""
-
-    leverage: Leverage
-    residuals: Array | None = None
-
-
 @dataclass(frozen=True)
-class Mean:
-    """One arm's part in an estimate, with the derivatives that its standard error needs.
-
-    Attributes:
-        parts: Each estimated thing that the value uses, with the value's derivative in it. The arm's weights come
-            first. The target's weights and an outcome model's predictions may follow.
-        regressions: A function for each regression behind the value. It gives None if that regression changes nothing.
-        reach: How much each row's outcome counts, beside its weight. In a subgroup's mean it is 0 for the other rows.
-        bias: How large a bias the imbalance that no adjustment could remove may cause. The standard error includes it.
-    """
-
-    arm: Hashable
-    value: float
-    parts: list[tuple[Estimated, Array]]
-    regressions: tuple[Callable[[], OutcomeRegression | None], ...] = ()
-    reach: Array | float = 1.0
-    bias: float = 0.0
-
-    @property
-    def weights(self) -> Estimated:
-        return self.parts[0][0]
-
-    @property
-    def slopes(self) -> Array:
-        """The derivative in each weight."""
-        return self.parts[0][1]
-
-    @cached_property
-    def loads(self) -> Array:
-        """Each outcome's share of the estimate."""
-        return self.weights.values * (self.reach / self.weights.values.sum())
-
-
-@dataclass(frozen=True)
-class Inputs:
+class EstimatorInputs:
     """What an estimator gets: the outcome of every row, the arm's weights, the target's, and any outcome model."""
 
     study: Study
@@ -84,19 +43,19 @@ class Inputs:
         return OutcomeRegression(Leverage.of_regression(self.weights.rows, own, fit_weights))
 
 
-def weighted(inputs: Inputs) -> Mean:
+def weighted(inputs: EstimatorInputs) -> ArmMean:
     """Σ p y / Σ p"""
     value, slopes = inputs.weights.mean(inputs.y)
-    return Mean(inputs.arm, value, [(inputs.weights, slopes)])
+    return ArmMean(inputs.arm, value, [(inputs.weights, slopes)])
 
 
-def horvitz_thompson(inputs: Inputs) -> Mean:
+def horvitz_thompson(inputs: EstimatorInputs) -> ArmMean:
     """Σ p y, where inverse probabilities need not sum to 1."""
     y = inputs.y[inputs.weights.rows]
-    return Mean(inputs.arm, float(inputs.weights.values @ y), [(inputs.weights, y)])
+    return ArmMean(inputs.arm, float(inputs.weights.values @ y), [(inputs.weights, y)])
 
 
-def augmented(inputs: Inputs) -> Mean:
+def augmented(inputs: EstimatorInputs) -> ArmMean:
     """The target's mean prediction, plus the weighted mean residual."""
     study, weights, target, model = inputs.study, inputs.weights, inputs.target, inputs.model
     if model is None:
@@ -114,10 +73,10 @@ def augmented(inputs: Inputs) -> Mean:
     in_predictions[weights.rows] -= weights.values / total
     parts = [(weights, in_weights), (target, in_target), (predictions, in_predictions)]
     regression = partial(inputs.regression, predictions.design, study.base(weights.rows))
-    return Mean(inputs.arm, predicted + correction, parts, (regression,))
+    return ArmMean(inputs.arm, predicted + correction, parts, (regression,))
 
 
-def wls(inputs: Inputs) -> Mean:
+def wls(inputs: EstimatorInputs) -> ArmMean:
     """The target's mean prediction from the arm's regression under the final weights."""
     design, weights, target = inputs.study.lean_design, inputs.weights, inputs.target
     X, (centre, _) = design[weights.rows], weights.mean(inputs.y)
@@ -126,10 +85,10 @@ def wls(inputs: Inputs) -> Mean:
     predicted, in_target = target.mean(predictions)
     reach = X @ solve_symmetric(information, target.values @ design[target.rows])
     parts = [(weights, reach * (y - predictions[weights.rows])), (target, in_target)]
-    return Mean(inputs.arm, centre + predicted, parts, (partial(inputs.regression, design, weights.values),))
+    return ArmMean(inputs.arm, centre + predicted, parts, (partial(inputs.regression, design, weights.values),))
 
 
-ESTIMATORS: dict[str, Callable[[Inputs], Mean]] = {
+ESTIMATORS: dict[str, Callable[[EstimatorInputs], ArmMean]] = {
     "weighted": weighted,
     "horvitz_thompson": horvitz_thompson,
     "augmented": augmented,
@@ -137,11 +96,12 @@ ESTIMATORS: dict[str, Callable[[Inputs], Mean]] = {
 }
 
 
-def in_subgroup(estimator: Callable[[Inputs], Mean], inputs: Inputs, within: Array) -> Mean:
+def in_subgroup(estimator: Callable[[EstimatorInputs], ArmMean], inputs: EstimatorInputs, within: Array) -> ArmMean:
     """The estimator within a subgroup. The weights and the target are cut to its rows, and divided by its share."""
     weights, target = inputs.weights, inputs.target
     own, targeted = within[weights.rows], within[target.rows]
-    if not (held := weights.values @ own) > 0:
+    held = weights.values @ own
+    if not held > 0:
         raise DataError(f"A subgroup has no weight in arm {inputs.arm!r}.")
     share = held if estimator is weighted else target.values @ targeted  # a weighted mean needs no target
     if not share > 0:
@@ -155,24 +115,24 @@ def in_subgroup(estimator: Callable[[Inputs], Mean], inputs: Inputs, within: Arr
         parts.append((target, targeted * (in_target - q.values @ in_target - p.values @ mean.slopes) / share))
 
     def own_mean() -> OutcomeRegression | None:
-        return (
-            None
-            if own.all()
-            else OutcomeRegression(Leverage.of_regression(p.rows, 1.0 * own[:, None], np.abs(p.values)))
-        )
+        if own.all():
+            return None
+        return OutcomeRegression(Leverage.of_regression(p.rows, 1.0 * own[:, None], np.abs(p.values)))
 
-    return Mean(mean.arm, mean.value, parts + others, (*mean.regressions, own_mean), own * weights.values.sum() / held)
+    return ArmMean(
+        mean.arm, mean.value, parts + others, (*mean.regressions, own_mean), own * weights.values.sum() / held
+    )
 
 
 def evaluate(
     question: Question, estimator: str, study: Study, weighting: Weighting, own_model: bool
-) -> tuple[float, list[Mean]]:
+) -> tuple[float, list[ArmMean]]:
     """The estimate, and each arm's mean with its parts scaled to be the estimate's derivatives."""
     target, model = weighting.of_target(study), weighting.outcome_model if own_model else None
     means = []
     for arm in question.arms:
         function = ESTIMATORS[estimator if arm in weighting.arms else "weighted"]  # the target needs no adjustment
-        inputs = Inputs(study, arm, question.y, weighting.of(study, arm), target, model)
+        inputs = EstimatorInputs(study, arm, question.y, weighting.of(study, arm), target, model)
         means.append(function(inputs) if question.within is None else in_subgroup(function, inputs, question.within))
     values = [mean.value for mean in means]
     value, slopes = question.combine(np.clip(values, 0, 1).tolist() if question.is_bounded else values)

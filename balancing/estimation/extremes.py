@@ -49,7 +49,7 @@ def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: H
             merged = (np.concatenate([each[is_own], [side @ each / side.sum() for side in sides]]) for each in (X, y))
             rise, intercept, slopes = solve(np.append(w[is_own], np.sum(sides, axis=1)), *merged)
             earlier, residuals = residuals, y - intercept - X @ slopes
-            dual_bound = w @ gains(residuals, gamma) / len(w)
+            dual_bound = w @ row_rises(residuals, gamma) / len(w)
             if dual_bound - rise < GAP * (1 + rise):
                 return unit * max(rise, 0.0), unit * residuals
             is_own |= (earlier > 0) != (residuals > 0)
@@ -59,6 +59,6 @@ def greatest_rise(w: Array, X: Any, y: Array, gamma: float, solver: str, name: H
     return unit * max(rise, 0.0), unit * (y - intercept - X @ slopes)
 
 
-def gains(residuals: Array, gamma: float) -> Array:
+def row_rises(residuals: Array, gamma: float) -> Array:
     """What each row adds at the worst factor on its weight. The rise is the weighted mean of these."""
     return np.maximum((gamma - 1) * residuals, (1 / gamma - 1) * residuals)

@@ -57,9 +57,9 @@ class Fitted:
     variances: Array
     inverse: Array
 
-    def reach(self, place: int) -> Array:
+    def reach(self, index: int) -> Array:
         """How far a coefficient moves for each unit of a row's weighted residual."""
-        return self.Z @ (self.inverse @ self.basis[place])
+        return self.Z @ (self.inverse @ self.basis[index])
 
 
 def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
@@ -140,7 +140,7 @@ def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
 def _involved(X: Array, w: Array, direction: Array, names: list[str]) -> list[str]:
     """The names of the columns that matter in `X @ direction`. The intercept is named only if no other does."""
     sizes = np.abs(direction) * np.ptp(X[w != 0], axis=0)
-    return [names[place] for place in np.argsort(-sizes, kind="stable") if sizes[place] >= sizes.max() / 20]
+    return [names[index] for index in np.argsort(-sizes, kind="stable") if sizes[index] >= sizes.max() / 20]
 
 
 def _no_maximum(names: list[str], is_linear: bool) -> DataError:

@@ -23,14 +23,12 @@ def p_value(value: float, se: float, df: float) -> float:
     return float(2 * (special.ndtr(z) if df == np.inf else special.stdtr(df, z)))
 
 
-def summary(value: float, se: float, level: float, df: float, is_log: bool) -> tuple[float, float, float, float, float]:
-    """The estimate, its standard error, the ends of its interval, and its p-value.
-
-    If the value `is_log`, as a ratio's is, the first four are taken back to the ratio's own scale.
-    """
+def summary(value: float, se: float, level: float, df: float, is_log: bool) -> dict[str, Any]:
+    """The numbers of an Estimate, by field. If the value `is_log`, as a ratio's is, they go back to its own scale."""
     with np.errstate(all="ignore"):
         estimate, low, high = (np.exp if is_log else np.asarray)([value, *symmetric(value, se, level, df)]).tolist()
-    return estimate, float(se) * (estimate if is_log else 1), low, high, p_value(value, se, df)
+    own_se = float(se) * (estimate if is_log else 1)
+    return {"estimate": estimate, "se": own_se, "ci": (low, high), "p_value": p_value(value, se, df), "df": float(df)}
 
 
 def log_log(shares: Array, se: Array, level: float, df: float) -> tuple[Array, Array]:

@@ -10,8 +10,9 @@ import numpy as np
 from balancing.data import Study, overridable
 from balancing.errors import DataError, counted, listing
 from balancing.estimation import intervals
-from balancing.estimation.resampling import spread
 from balancing.estimation.estimate import RATIOS, Estimate
+from balancing.estimation.resampling import standard_deviations
+from balancing.estimation.shares import Share, with_exact_interval
 from balancing.support.arrays import norm
 
 SHARED = "estimand", "outcome", "arms", "scale", "estimator", "level"
@@ -41,35 +42,27 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
     values, errors = np.array([(each.estimate, each.se) for each in every]).T
     if is_ratio:
         values, errors = np.log(values), errors / values
-    between = spread(values[:, None])[0] * math.sqrt(1 + 1 / count)
+    between = standard_deviations(values[:, None])[0] * math.sqrt(1 + 1 / count)
     se = math.hypot(norm(errors) / math.sqrt(count), between)
     missing = (between / se) ** 2 if se else 0.0  # the share of the variance that the missing values cause
     complete = min(each.df for each in every)
     observed = complete if complete == math.inf else complete * (complete + 1) / (complete + 3) * (1 - missing)
     with np.errstate(divide="ignore"):
         df = float(1 / (missing**2 / (count - 1) + np.divide(1, observed or math.inf)))
-    estimate, se, low, high, p_value = intervals.summary(values.mean(), se, first.level, df, is_ratio)
     min_ess = min((each.min_ess for each in every if each.min_ess is not None), default=None)
-    if is_share := all(each.is_share for each in every):
-        rows = math.ceil(min_ess or 1)
-        low, high = map(float, intervals.korn_graubard(estimate, se, first.level, df, rows, rows))
     alone = np.array([each.weights_alone for each in every])
     has_same_counts = len({(each.events, each.censored) for each in every}) == 1
     reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
-    return replace(
+    pooled = replace(
         first,
-        estimate=estimate,
-        se=se,
-        ci=(low, high),
-        p_value=p_value,
+        **intervals.summary(values.mean(), se, first.level, df, is_ratio),
         se_method="pooled",
         se_reason=reason,
-        df=df,
         draws=sum(each.draws for each in every),
         failed_draws=sum(each.failed_draws for each in every),
         max_asmd=max((each.max_asmd for each in every if each.max_asmd is not None), default=None),
         min_ess=min_ess,
-        is_share=is_share,
+        is_share=False,
         events=first.events if has_same_counts else None,
         censored=first.censored if has_same_counts else None,
         estimator=next((each.estimator for each in every if each.adjusted_for), first.estimator),
@@ -77,19 +70,20 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
         adjusted_for="; or ".join(dict.fromkeys(each.adjusted_for for each in every if each.adjusted_for)),
         scope="; or ".join(dict.fromkeys(each.scope for each in every if each.scope)),
     )
+    if not all(each.is_share for each in every):
+        return pooled
+    rows = math.ceil(min_ess or 1)
+    return with_exact_interval(pooled, [Share(pooled.estimate, se, rows, rows, df)])
 
 
-def population_of(study: Study, rows: int, is_counted: bool) -> dict[str, Hashable]:
-    """What tells a study's treatment and target from others, and cannot differ between imputations of its `rows`.
-
-    `is_counted` says whether a known target's rows each stand for a number of people.
-    """
-    facts = {"treatment": study.treatment, "target": study.target.name, "target arm": study.target.group, ROWS: rows}
-    return facts | target_facts(study, is_counted)
+def population_of(study: Study) -> dict[str, Hashable]:
+    """What tells a study's treatment and target from others, and cannot differ between imputations of its rows."""
+    facts = {"treatment": study.treatment, "target": study.target.name, "target arm": study.target.group}
+    return {**facts, ROWS: len(study.frame), **target_facts(study)}
 
 
 @overridable
-def target_facts(study: Study, is_counted: bool) -> dict[str, Hashable]:
+def target_facts(study: Study) -> dict[str, Hashable]:
     """What else tells the target from others."""
     return {"use of sampling weights": study.weights is not None}
 
@@ -97,7 +91,8 @@ def target_facts(study: Study, is_counted: bool) -> dict[str, Hashable]:
 def _checked(estimates: Any) -> list[Estimate]:
     given = estimates.values() if isinstance(estimates, Mapping) else estimates
     every: list[Any] = list(given) if isinstance(given, Iterable) and not hasattr(given, "columns") else [given]
-    if others := [type(each).__name__ for each in every if not isinstance(each, Estimate)]:
+    others = [type(each).__name__ for each in every if not isinstance(each, Estimate)]
+    if others:
         raise DataError(f"pool() takes a list of Estimates, such as those of fit.effect(), not a {others[0]}.")
     if len(every) < 2:
         raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
@@ -107,11 +102,12 @@ def _checked(estimates: Any) -> list[Estimate]:
         if name == "estimator" and set(found) == {"weighted", "adjusted"}:
             continue  # the default adjusts only in the imputations that leave it something
         if len(found) > 1:
+            advice = ON_ROWS if name == ROWS else ""
             raise DataError(
-                f"These estimates cannot be pooled, because they differ in their {name}: {listing(found)}."
-                + ON_ROWS * (name == ROWS)
+                f"These estimates cannot be pooled, because they differ in their {name}: {listing(found)}.{advice}"
             )
-    if lacking := sum(not math.isfinite(each.estimate + each.se) for each in every):
+    lacking = sum(not math.isfinite(each.estimate + each.se) for each in every)
+    if lacking:
         raise DataError(
             f"These estimates cannot be pooled: {counted(lacking, 'estimate', 'has', 'have')} no standard error."
         )

@@ -50,11 +50,6 @@ class Question:
     def is_binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
 
-    def checked(self) -> "Question":
-        if self.is_ratio and not self.is_binary:
-            raise DataError(f"scale={self.scale!r} needs a 0/1 outcome, and {self.name!r} has other values.")
-        return self
-
     def on_own_scale(self, means: Array) -> Array:
         """The estimate, from the arms' means along the first axis. A ratio may be 0 or infinite."""
         if not self.is_ratio:
@@ -72,7 +67,7 @@ class Question:
         odds = self.scale == "odds_ratio"
         for arm, mean in zip(self.arms, means, strict=True):
             if mean < 1e-12 or (odds and mean > 1 - 1e-12):
-                where = f"arm {arm!r}" + f" of the subgroup {self.subgroup}" * bool(self.subgroup)
+                where = f"arm {arm!r} of the subgroup {self.subgroup}" if self.subgroup else f"arm {arm!r}"
                 raise DataError(f"scale={self.scale!r} is undefined: the risk in {where} is {round(mean, 9):.3g}.")
         logs, slopes = (np.log(mu / (1 - mu)), 1 / (mu * (1 - mu))) if odds else (np.log(mu), 1 / mu)
         return float(signs @ logs), signs * slopes
@@ -86,7 +81,8 @@ def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Qu
 
 def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
     """The two arms to compare."""
-    if len(labels := list(study.arms)) == 1:
+    labels = list(study.arms)
+    if len(labels) == 1:
         raise DataError("Only one arm has outcomes here, so there is no effect. Use fit.mean(outcome).")
     if contrast is None and len(labels) > 2:
         raise DataError(f"With the arms {listing(labels)}, say which two to compare: contrast=(a, b).")
@@ -102,7 +98,10 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
 def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
     check_choice("scale", scale, SCALES)
     study.check_outcome(outcome)
-    return question_about(study, outcome, arms, scale).checked()
+    question = question_about(study, outcome, arms, scale)
+    if question.is_ratio and not question.is_binary:
+        raise DataError(f"scale={scale!r} needs a 0/1 outcome, and {question.name!r} has other values.")
+    return question
 
 
 def question_about(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:

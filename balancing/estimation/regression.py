@@ -1,6 +1,6 @@
 """A regression under the weights, with standard errors that allow for the weights' being estimated.
 
-To first order, a coefficient is a weighted mean of its rows' scores. So it gets its standard error as a `Mean` does.
+To first order, a coefficient is a weighted mean of its rows' scores. So its standard error is that of an `ArmMean`.
 """
 
 from collections.abc import Hashable
@@ -16,13 +16,13 @@ from balancing.data.frame import rows_named
 from balancing.data.model import ModelMatrix, model_matrix_of
 from balancing.errors import BalancingError, DataError, listing, warn
 from balancing.estimation import cautions
-from balancing.estimation.adjustment import Needs, choose, known_for_all
+from balancing.estimation.adjustment import Needs, known_for_all
 from balancing.estimation.estimate import Estimate
-from balancing.estimation.estimators import Mean, OutcomeRegression
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
 from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sandwich import pooled_mean
-from balancing.estimation.uncertainty import ALL, Inference, Values, as_table
+from balancing.estimation.statistic import ALL, ArmMean, OutcomeRegression, Values
+from balancing.estimation.uncertainty import Inference, as_table
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array, totals_by
@@ -36,20 +36,12 @@ def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.
     """The table of `Fit.regress`, with a row for each coefficient."""
     study = inference.study
     check_choice("family", family, FAMILIES)
-    is_adjusted = inference.adjusts("a regression")
+    inference.check_estimator("a regression")
     design = model_matrix_of(study, formula)
     _check_outcome(design, family, study)
     advice = "If it is the logarithm of a time at risk, remove the rows that had none, and fit again."
     offsets = study.zeros() if offset is None else study.numbers(offset, "offset", study.arms, advice)
-    estimates = coefficients(
-        inference,
-        design,
-        family,
-        offsets,
-        is_adjusted,
-        estimator=f"{family} regression",
-        scale="difference",
-    )
+    estimates = coefficients(inference, design, family, offsets, f"{family} regression", "difference")
     return as_table(estimates, pd.Index(design.names, name="coefficient"))
 
 
@@ -74,11 +66,11 @@ def coefficients(
     design: ModelMatrix,
     family: str,
     offsets: Array,
-    is_adjusted: bool,
+    estimator: str,
+    scale: str,
     combined: Combinations | None = None,
-    **fields: Any,
 ) -> list[Estimate]:
-    """A model's coefficients, or combinations of them. `fields` are those of each Estimate that say what it is."""
+    """A model's coefficients, or combinations of them. `estimator` and `scale` are those of each Estimate."""
     study, weighting, names = inference.study, inference.weighting, (combined or design).names
     arms, is_binary = tuple(study.arms), bool(np.isin(design.y, (0, 1)).all())
 
@@ -95,7 +87,7 @@ def coefficients(
         return _WeightedModel(draw, weights, w, found, ((target, others @ fitted.coefficients[width:]),))
 
     def statistic(draw: Study, weights: Weighting, rows: slice | Array) -> Values:
-        return model(draw, weights, rows).values()
+        return (alone if weights is weighting else model(draw, weights, rows)).values()
 
     try:
         alone = model(study, weighting, ALL)
@@ -103,27 +95,24 @@ def coefficients(
         if family != "gaussian" and np.ptp(offsets) > LARGE_OFFSET:
             error.args = (f"The offset spans {np.ptp(offsets):,.0f}. Is it a logarithm, as it must be? If so: {error}",)
         raise
-    if is_adjusted:
-        # Only a straight line is safe under negative weights.
-        is_bounded = is_binary or family != "gaussian"
-        moderators = None if design.moderators is None else known_for_all(study, design.moderators)
-        needs = Needs(arms, alone.fitted.residuals, is_bounded, moderators=moderators, factors=design.factors)
-        adjusted = choose(study, weighting, needs, statistic).of(statistic)
-        uncertain = inference.errors(adjusted, adjusted(study, weighting, ALL), design.outcome, names)
-    else:
-        uncertain = inference.errors(statistic, alone.values(), design.outcome, names)
+    moderators = None
+    if inference.is_adjusted and design.moderators is not None:
+        moderators = known_for_all(study, design.moderators)
+    is_bounded = is_binary or family != "gaussian"  # only a straight line is safe under negative weights
+    needs = Needs(arms, alone.fitted.residuals, is_bounded, moderators=moderators, factors=design.factors)
+    uncertain = inference.errors(inference.adjusted(statistic, needs), design.outcome, names)
     if uncertain.method != "none":
         if is_binary:
             cautions.check_events(design.outcome, design.y, study, weighting)
-        if (clusters := inference.sampling.clusters) is not None:
+        clusters = inference.sampling.clusters
+        if clusters is not None:
             uncertain = replace(uncertain, se=np.where(alone.hidden_by(clusters, names), np.nan, uncertain.se))
-    fields |= {"estimand": study.target.name, "outcome": design.outcome, "arms": arms, "scope": inference.scope}
-    values = alone.fitted.coefficients.tolist()
-    return [uncertain.estimate(place, False, weights_alone=value, **fields) for place, value in enumerate(values)]
+    values = enumerate(alone.fitted.coefficients.tolist())
+    return [uncertain.estimate(index, arms, scale, estimator, weights_alone=value) for index, value in values]
 
 
 class _WeightedModel:
-    """A regression under the pooled weights `w`. `more` are further parts of each value, as a `Mean` has them."""
+    """A regression under the pooled weights `w`. `more` are further parts of each value, as an `ArmMean` has them."""
 
     def __init__(
         self,
@@ -140,10 +129,10 @@ class _WeightedModel:
     def values(self) -> Values:
         return Values(self.fitted.coefficients, self.means)
 
-    def means(self, place: int) -> list[Mean]:
-        """The derivatives of the coefficient at this place, as a Mean for each arm that affects it."""
+    def means(self, index: int) -> list[ArmMean]:
+        """The derivatives of the coefficient at this index, as an ArmMean for each arm that affects it."""
         study, fitted = self.study, self.fitted
-        reach = fitted.reach(place)
+        reach = fitted.reach(index)
         scores, means = reach * fitted.residuals / self.w.sum(), []
         loads = {arm: np.abs(reach[rows] * self.information[rows]).sum() for arm, rows in study.arms.items()}
         unit = max(loads.values())
@@ -176,7 +165,8 @@ class _WeightedModel:
         return shares > NEARLY_ALL
 
     def _regression(self, arm: Hashable, unit: float) -> OutcomeRegression | None:
-        if (leverage := self.leverage(arm)) is None:
+        leverage = self.leverage(arm)
+        if leverage is None:
             return None
         rows, total = self.study.arms[arm], self.weighting.of(self.study, arm).values.sum()
         variances = np.maximum(self.fitted.variances[rows], 1e-100)

@@ -8,13 +8,14 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from balancing.data import Study, overridable
+from balancing.data import Study
 from balancing.data.levels import Levels
 from balancing.errors import counted, listing, warn
-from balancing.estimation.estimators import Mean, evaluate
+from balancing.estimation.estimators import evaluate
 from balancing.estimation.question import Question
-from balancing.estimation.sampling import Sampling
+from balancing.estimation.sampling import Sampling, target_has_columns
 from balancing.estimation.sandwich import as_known, influence
+from balancing.estimation.statistic import ArmMean
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, looked_up, norm, padded
 from balancing.support.rows import Ends, additive
@@ -24,7 +25,7 @@ NEGLIGIBLE, NEARLY_ALL = 0.01, 0.95
 
 
 def noise_is_seen(
-    means: list[Mean],
+    means: list[ArmMean],
     outcome: Hashable,
     estimator: str,
     study: Study,
@@ -51,25 +52,18 @@ def noise_is_seen(
     return True
 
 
-def warn_of_one_unit(arm: Hashable, unit: str) -> None:
-    warn(f"Arm {arm!r} has 1 {unit}, so its noise is unknown, and so is the standard error.")
-
-
-def _has_several_units(mean: Mean, clusters: Array | None) -> bool:
-    counts = np.abs(mean.loads) > 1e-6 / len(mean.loads)
-    if np.count_nonzero(counts) == 1:
-        warn_of_one_unit(mean.arm, "row")
-        return False
-    if clusters is None:
+def _has_several_units(mean: ArmMean, clusters: Array | None) -> bool:
+    is_used = np.abs(mean.loads) > 1e-6 / len(mean.loads)
+    count, ends = _units_of(None if clusters is None else clusters[mean.weights.rows], is_used)
+    if count != 1 and ends.low != ends.high:
         return True
-    ends = _clusters_of(clusters[mean.weights.rows], counts)
-    if ends.low == ends.high:
-        warn_of_one_unit(mean.arm, "cluster")
-    return bool(ends.low != ends.high)
+    unit = "row" if count == 1 else "cluster"
+    warn(f"Arm {mean.arm!r} has 1 {unit}, so its noise is unknown, and so is the standard error.")
+    return False
 
 
 def _hidden_share(
-    mean: Mean, estimator: str, study: Study, weighting: Weighting, clusters: Array | None, is_linear: bool
+    mean: ArmMean, estimator: str, study: Study, weighting: Weighting, clusters: Array | None, is_linear: bool
 ) -> float:
     """How much of an arm's variance is hidden, were all its clusters equally noisy."""
     arm, p, rows = mean.arm, mean.loads, mean.weights.rows
@@ -83,10 +77,10 @@ def _hidden_share(
 
     # Whether a level is absorbed depends on the method, its tolerance and the estimator. So we try it: give those
     # clusters noise and the others none, and compare the variance that is found with that under known weights.
-    lone = every.rows_with(list(levels))[rows] & used
+    is_confined = every.rows_with(list(levels))[rows] & used
     held_clusters = np.unique(list(levels.values()))
     signs = padded((-1.0) ** np.arange(len(held_clusters)), held_clusters, int(clusters.max()) + 1)
-    y = padded(lone * looked_up(clusters[rows], table=signs), rows, study.size)
+    y = padded(is_confined * looked_up(clusters[rows], table=signs), rows, study.size)
     trial = Question("", y, (arm,), "mean")
     known = as_known(study, weighting)
 
@@ -98,8 +92,9 @@ def _hidden_share(
     whole = error("weighted", known)
     if found >= 0.9 * whole:
         return 0.0
-    held, total = (np.square(np.bincount(clusters[rows], part)).sum() for part in (p * lone, p))
-    if (share := (1 - (found / whole) ** 2) * held / total) > NEGLIGIBLE:
+    held, total = (np.square(np.bincount(clusters[rows], part)).sum() for part in (p * is_confined, p))
+    share = (1 - (found / whole) ** 2) * held / total
+    if share > NEGLIGIBLE:
         where = "" if len(study.arms) == 1 else f" in arm {arm!r}"
         names = listing(map(every.name, levels))
         warn(
@@ -117,25 +112,23 @@ def _levels_in_one_cluster(study: Study, rows: slice, used: Array, clusters: Arr
     counts, sums, squares = (levels.totals(each, rows) for each in (used, marks, marks**2))
     for level in np.flatnonzero((counts > 0.5) & (counts * squares - sums**2 < 1e-4 * counts**2)).tolist():
         side = levels.rows_with([level])
-        ends = _clusters_of(clusters[rows], side[rows] & used)
-        if ends.low != ends.high:
-            continue
-        if not target_shows_noise(study, side, clusters):
+        _, ends = _units_of(clusters[rows], side[rows] & used)
+        if ends.low == ends.high and not _target_shows_noise(study, side, clusters):
             yield level, int(ends.low)
 
 
-@overridable
-def target_shows_noise(study: Study, has_level: Array, clusters: Array) -> bool:
+def _target_shows_noise(study: Study, has_level: Array, clusters: Array) -> bool:
     """A sampled target's rows take on a level's noise, and show all of it if they too lie in one cluster."""
-    rows = study.target_rows
-    ends = _clusters_of(clusters[rows], has_level[rows])
+    if not target_has_columns(study):
+        return False
+    _, ends = _units_of(clusters[study.target_rows], has_level[study.target_rows])
     return bool(ends.low >= ends.high)
 
 
 @additive
-def _clusters_of(clusters: Array, is_chosen: Array) -> Ends:
-    """The least and the greatest cluster of some rows. They are equal if the rows lie in one."""
-    return Ends.of(clusters[is_chosen])
+def _units_of(clusters: Array | None, is_chosen: Array) -> tuple[int, Ends]:
+    """The number of the chosen rows, and their least and greatest cluster. Those are equal if the rows lie in one."""
+    return int(np.count_nonzero(is_chosen)), Ends.of(np.empty(0) if clusters is None else clusters[is_chosen])
 
 
 def _clustered(rows: Array, clusters: Array) -> float:

@@ -17,19 +17,19 @@ TIES = "efron", "breslow"
 class RiskSets:
     """One arm's rows on a grid of `times`, under the weights `w`.
 
-    `places` has each row's own time as a place in the grid, and `event` is 1 if the row had the event then. A row is
-    *at risk* up to and including its own time. Rows have different `numbers`, but for a bootstrap's copies of one.
+    `indices` has each row's own time as an index of the grid, and `event` is 1 if the row had the event then. A row
+    is *at risk* up to and including its own time. Rows have different `numbers`, but for a bootstrap's copies of one.
     """
 
     times: Array
-    places: Array
+    indices: Array
     event: Array
     w: Array
     numbers: Array
 
     def totals(self, values: Array) -> Array:
         """By time, the total of some values over the rows whose own time it is."""
-        return np.bincount(self.places, values, len(self.times))
+        return np.bincount(self.indices, values, len(self.times))
 
     def staying(self, values: Array) -> Array:
         """By time, the total of some values over the rows at risk. Summing from the end keeps the last few's digits."""
@@ -44,7 +44,7 @@ class RiskSets:
         """By time, how many different rows have the event. A weight that a solver cannot tell from 0 is no row."""
         rows = np.flatnonzero(self.event * self.w > TOLERANCE * self.w.mean())
         firsts = np.unique(self.numbers[rows], return_index=True)[1]
-        return np.bincount(self.places[rows[firsts]], minlength=len(self.times))
+        return np.bincount(self.indices[rows[firsts]], minlength=len(self.times))
 
     @cached_property
     def at_risk(self) -> Array:
@@ -62,7 +62,7 @@ class RiskSets:
 
     @cached_property
     def last(self) -> int:
-        """The place of the last time at which there is weight at risk."""
+        """The index of the last time at which there is weight at risk."""
         return int(np.count_nonzero(self.at_risk)) - 1
 
     @property
@@ -82,7 +82,7 @@ class RiskSets:
         """The derivative of `heights @ survival` in each row's weight."""
         later = divided(_from_the_end(heights * self.survival), self.survivors)
         expected = np.cumsum(later * divided(self.events, self.at_risk))
-        return (expected[self.places] - self.event * later[self.places]) * (self.w > 0)
+        return (expected[self.indices] - self.event * later[self.indices]) * (self.w > 0)
 
     def greenwood(self) -> Array:
         """Greenwood's rough standard error of the curve, which takes the weights as known."""
@@ -103,12 +103,12 @@ def cox(first: RiskSets, second: RiskSets, ties: str) -> tuple[float, list[Array
 
     is_compared = (first.at_risk > 0) & (second.at_risk > 0) & (first.events + second.events > 0)
     counts = is_compared * (np.maximum(first.tied + second.tied, 1) if ties == "efron" else 1)
-    # For each step: its time's place, that time's number of steps, and the share of the tied events that has not left.
-    places = np.repeat(np.arange(len(counts)), counts)
-    steps = counts[places]
-    left = (counts.cumsum()[places] - np.arange(len(places))) / steps
-    at_risk = [arm.survivors[places] + left * arm.events[places] for arm in (first, second)]
-    odds, own, other = np.log(at_risk[0] / at_risk[1]), first.events[places] / steps, second.events[places] / steps
+    # For each step: its time's index, that time's number of steps, and the share of the tied events that has not left.
+    indices = np.repeat(np.arange(len(counts)), counts)
+    steps = counts[indices]
+    left = (counts.cumsum()[indices] - np.arange(len(indices))) / steps
+    at_risk = [arm.survivors[indices] + left * arm.events[indices] for arm in (first, second)]
+    odds, own, other = np.log(at_risk[0] / at_risk[1]), first.events[indices] / steps, second.events[indices] / steps
 
     def excess(beta: float) -> float:
         return float(own @ expit(-odds - beta) - other @ expit(odds + beta))
@@ -118,12 +118,12 @@ def cox(first: RiskSets, second: RiskSets, ties: str) -> tuple[float, list[Array
     beta = round(brentq(excess, -FARTHEST, FARTHEST, xtol=1e-14), 12)  # so that equal arms give exactly 0
     shares = expit(odds + beta), expit(-odds - beta)
     information, scores = (own + other) @ (shares[0] * shares[1]), []
-    by_time = partial(np.bincount, places, minlength=len(counts))
+    by_time = partial(np.bincount, indices, minlength=len(counts))
     for arm, risk, share, gap in zip((first, second), at_risk, shares, (shares[1], -shares[0]), strict=True):
         expected = gap * (own + other) * share / risk
         # A row's own event counts at the steps' mean, and spares it the hazard of the steps after it has left.
         at_event = by_time(gap / steps + (1 - left) * expected)
-        found = arm.event * at_event[arm.places] - by_time(expected).cumsum()[arm.places]
+        found = arm.event * at_event[arm.indices] - by_time(expected).cumsum()[arm.indices]
         scores.append(found * (arm.w > 0) / information)
     return beta, scores
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.columns import read_labels
 from balancing.errors import DataError, listing
 from balancing.support.arrays import Array, looked_up, norm
@@ -42,11 +42,12 @@ class Sampling:
             width = int(units.max()) + 1
             pairs = read_labels(by_row * width + units, "cluster")
             units, by_unit = pairs.values.astype(np.int64), np.array(pairs.levels) // width
-        if lonely := [names[place] for place in np.flatnonzero(np.bincount(by_unit) == 1)]:
+        too_small = [names[index] for index in np.flatnonzero(np.bincount(by_unit) == 1)]
+        if too_small:
             unit = "row" if cluster is None else "cluster"
-            subject = "The stratum {} has" if len(lonely) == 1 else "The strata {} each have"
+            subject = "The stratum {} has" if len(too_small) == 1 else "The strata {} each have"
             raise DataError(
-                f"{subject.format(listing(lonely))} only 1 {unit} in use, so the noise there is unknown. "
+                f"{subject.format(listing(too_small))} only 1 {unit} in use, so the noise there is unknown. "
                 "Merge any such stratum with a similar one."
             )
         return cls(units, by_unit, cluster is not None)
@@ -99,7 +100,8 @@ class Sampling:
         """The standard error, from the units' totals of influence."""
         if self.is_simple:
             return norm(totals)
-        if (strata := self.strata) is None:
+        strata = self.strata
+        if strata is None:
             factor: Array | float = len(totals) / (len(totals) - 1)
         else:
             # Measure each unit's total from the mean of the other units in its stratum.
@@ -110,19 +112,11 @@ class Sampling:
         rows = len(totals if self.units is None else self.units)
         return norm(totals * np.sqrt(factor * (1 - 1 / rows)))
 
-    def resample(self, study: Study, generator: np.random.Generator) -> Array:
-        """One bootstrap draw, as a count for each row. It draws units, or else rows by arm. An outside target stays."""
-        counts, sampled = np.ones(study.size, dtype=int), study.sampled
-        if self.strata is not None:
-            counts[sampled] = _draw_within(self.strata, generator)[slice(None) if self.units is None else self.units]
-        elif self.units is not None:
-            counts[sampled] = _draw(self.unit_count, generator)[self.units]
-        else:
-            # When the whole sample is the target, the arms' shares are part of what is estimated.
-            groups = [rows for rows in study.groups.values() if rows.stop <= sampled.stop]
-            for rows in [sampled] if study.target.group is None else groups:
-                counts[rows] = _draw(rows.stop - rows.start, generator)
-        return counts
+
+@overridable
+def target_has_columns(study: Study) -> bool:
+    """Whether the target's rows have all the frame's columns, and so a cluster and a subgroup each."""
+    return True
 
 
 def target_error(study: Study, influences: Array) -> float:
@@ -131,21 +125,3 @@ def target_error(study: Study, influences: Array) -> float:
         return 0.0
     rows = study.target_rows
     return norm(influences[rows] / (1 if study.repeats is None else np.sqrt(study.repeats[rows])))
-
-
-def _draw(size: int, generator: np.random.Generator) -> Array:
-    return np.bincount(generator.integers(size, size=size), minlength=size)
-
-
-def _draw_within(strata: Array, generator: np.random.Generator) -> Array:
-    """How often each unit is drawn.
-
-    n draws from a stratum of n have only (n − 1) / n of the variance: half, for the usual two clusters. Letting the
-    second draw repeat the first, with the chance n / (2n − 2), restores it and needs no rescaled weights.
-    """
-    order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
-    starts = np.cumsum(sizes) - sizes
-    drawn = np.repeat(starts, sizes) + generator.integers(np.repeat(sizes, sizes))
-    repeating = starts[generator.random(len(sizes)) < sizes / (2 * sizes - 2)]
-    drawn[repeating + 1] = drawn[repeating]
-    return np.bincount(order[drawn], minlength=len(strata))

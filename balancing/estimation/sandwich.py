@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from balancing.data import Study
-from balancing.estimation.estimators import Mean, OutcomeRegression
+from balancing.estimation.statistic import ArmMean, OutcomeRegression
 from balancing.modelling.influence.derivative import NoDerivative, derivative_of
 from balancing.modelling.weighting import Estimated, Weighting, known_weights
 from balancing.support.arrays import Array, padded
 
 
-def influence(means: list[Mean]) -> Array:
+def influence(means: list[ArmMean]) -> Array:
     """Each row's influence on an estimate, by the chain rule."""
     with np.errstate(all="ignore"):
         return reduce(np.add, (part.influence(u) for mean in means for part, u in mean.parts if part.influence))
@@ -31,11 +31,11 @@ def pooled_mean(
     scores: Array,
     regressions: tuple[Callable[[], OutcomeRegression | None], ...] = (),
     reach: Array | float = 1.0,
-) -> Mean:
-    """One arm's part in an estimate that pools the arms, such as a regression, as a Mean.
+) -> ArmMean:
+    """One arm's part in an estimate that pools the arms, such as a regression, as an ArmMean.
 
     `scores` are the estimate's derivatives in the arm's `Weighting.pooled` weights. The part is the arm's total weight
-    times its weighted mean score, and both of those follow the sample.
+    times its weighted mean score, and both of those are estimated.
     """
     weights = weighting.of(study, arm)
     rows, p = weights.rows, weights.values
@@ -43,10 +43,10 @@ def pooled_mean(
     mean = p @ scores / p.sum()
     total = Estimated(rows, counts, lambda u: padded(counts * u, rows, study.size))
     parts = [(weights, (scores - mean) * (counts.sum() / p.sum())), (total, np.full_like(p, mean))]
-    return Mean(arm, mean * counts.sum(), parts, regressions, reach)
+    return ArmMean(arm, mean * counts.sum(), parts, regressions, reach)
 
 
-def influence_through_scale(means: list[Mean]) -> Array | float:
+def influence_through_scale(means: list[ArmMean]) -> Array | float:
     """What the terms' scales add to each row's influence, since they are estimated too."""
     parts = ((derivative_of(mean.weights.influence).through_scale, mean.slopes) for mean in means)
     return sum(function(u) for function, u in parts if function)
@@ -58,20 +58,20 @@ class Basis(NamedTuple):
     Attributes:
         influences: Each row's influence, or None if that is unknown.
         source: Where the influences come from, as words that follow "From".
-        doubt: A clause that says why they are unknown or may be wrong, or "".
+        fallback_reason: A clause that says why they are unknown or may be wrong, or "".
     """
 
     influences: Array | None = None
     source: str = ""
-    doubt: str = ""
+    fallback_reason: str = ""
 
 
-def basis_of(means: list[Mean], weighting: Weighting) -> Basis:
+def basis_of(means: list[ArmMean], weighting: Weighting) -> Basis:
     try:
         derivatives = {mean.arm: (derivative_of(mean.weights.influence), mean.slopes) for mean in means}
         influences = influence(means)
     except NoDerivative as reason:
-        return Basis(doubt=str(reason))
+        return Basis(fallback_reason=str(reason))
     doubts = (each.doubt(u) for each, u in derivatives.values() if each.doubt)
     sources = (each.source for arm, (each, _) in derivatives.items() if arm in weighting.arms)
     source = max(sources, key=len, default="the target's own rows")  # the longer names a fallback and its reason
@@ -79,7 +79,7 @@ def basis_of(means: list[Mean], weighting: Weighting) -> Basis:
 
 
 def as_known(study: Study, weighting: Weighting) -> Weighting:
-    """The same weights, as if they did not follow the sample."""
+    """The same weights, as if they were not estimated."""
     target = weighting.of_target(study)
     target = known_weights(target.rows, target.values, study.size)
     # Inverse probabilities are scaled by the target's size, and other weights by their own sum.

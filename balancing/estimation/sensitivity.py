@@ -16,11 +16,12 @@ from balancing.estimation.correction import degrees_of_freedom
 from balancing.estimation.effects import Means
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import evaluate
-from balancing.estimation.extremes import gains, greatest_rise
+from balancing.estimation.extremes import greatest_rise, row_rises
 from balancing.estimation.question import Question
 from balancing.estimation.replication import noise_is_seen
 from balancing.estimation.sampling import Sampling
-from balancing.estimation.uncertainty import ALL, Inference, warn_unless_smooth
+from balancing.estimation.statistic import ALL
+from balancing.estimation.uncertainty import Inference, warn_unless_smooth
 from balancing.modelling.weighting import Weighting
 from balancing.solving import Solver
 from balancing.support.arrays import Array, norm, padded
@@ -36,25 +37,29 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
     """The table of `Fit.sensitivity`, with a row for each Γ."""
     study, weighting, settings = inference.study, inference.weighting, inference.settings
     gammas = _checked(gamma)
-    inference.adjusts("a sensitivity analysis")
+    inference.check_estimator("a sensitivity analysis")
     Solver(solver)  # checks the name, though Γ = 1 would solve nothing
     _warn_of_many_terms(question, study, weighting)
     means = Means([question], inference)
 
-    def bounds_in(draw: Study, weights: Weighting, rows: slice | Array, sampling: Sampling | None = None) -> _Bounds:
+    def bounds_in(
+        draw: Study, weights: Weighting, rows: slice | Array, sampling: Sampling | None = None
+    ) -> _EffectBounds:
         centres = means.statistic(question.by_arm, draw, weights, rows).values
-        return _Bounds(question.take(rows), draw, weights, centres, solver, sampling or Sampling())
+        return _EffectBounds(question.take(rows), draw, weights, centres, solver, sampling or Sampling())
 
     bounds = bounds_in(study, weighting, ALL, inference.sampling)
     table = pd.DataFrame(bounds.at(gammas), columns=["lower", "upper"])
     table.insert(0, "gamma", gammas)
     table.attrs = {"estimand": study.target.name, "outcome": question.name, "scale": question.scale}
-    table.attrs["level"], has_tipping_point = settings.level, len(gammas) > 1 and question.scale != "mean"
+    table.attrs["level"] = settings.level
+    has_tipping_point = len(gammas) > 1 and question.scale != "mean"
     if has_tipping_point:
         table.attrs["tipping_point"] = bounds.tipping_point(bounds.beyond, gammas)
     if settings.se == "bootstrap":
         warn_unless_smooth(weighting)
-        draws, table.attrs["failed_draws"] = inference.draws(lambda *each: bounds_in(*each).at(gammas), settings.draws)
+        draws, failed = inference.refitted(lambda *each: bounds_in(*each).at(gammas), inference.bootstrap)
+        table.attrs["failed_draws"] = failed
         tail = (1 - settings.level) / 2
         # An infinite ratio cannot be interpolated.
         table["ci_low"] = np.quantile(draws[..., 0], tail, axis=0, method="lower")
@@ -63,8 +68,7 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
             table[["ci_low", "ci_high"]] = np.nan
         return table
 
-    found = means.values([question])
-    estimate = means.estimate(question, means.errors([question], found), found, 0)
+    estimate = means.estimate(question, means.errors([question]), 0)
     end = partial(bounds.end, estimate)
     ends = np.array([[end(gamma, side) for side in (-1, 1)] for gamma in gammas])
     table[["ci_low", "ci_high"]] = np.exp(ends) if question.is_ratio else ends
@@ -81,7 +85,7 @@ class _Extreme(NamedTuple):
     before: float = 0.0
 
 
-class _Bounds:
+class _EffectBounds:
     """Bounds on an effect. Each reweighted arm's mean is bounded separately, and opposite extremes are paired.
 
     `centres` are the arms' means at Γ = 1. A `side` is −1 for the effect's lower bound, and 1 for its upper one.
@@ -156,10 +160,10 @@ class _Bounds:
             return _Extreme(self.centres[arm])
         X, name = study.lean_X[weights.rows][rows], f"sensitivity[{arm}]"
         rise, residuals = greatest_rise(p, X, side * y, gamma, self.solver, name)
-        places = np.arange(study.size)[weights.rows][rows]
+        indices = np.arange(study.size)[weights.rows][rows]
         after, before = (
-            self.sampling.error(self.sampling.totals(padded(p * (each - p @ each), places, study.sampled.stop)))
-            for each in (residuals + gains(residuals, gamma), residuals)
+            self.sampling.error(self.sampling.totals(padded(p * (each - p @ each), indices, study.sampled.stop)))
+            for each in (residuals + row_rises(residuals, gamma), residuals)
         )
         mean = self.centres[arm] + side * rise
         return _Extreme(float(np.clip(mean, 0, 1)) if self.question.is_binary and p.min() > 0 else mean, after, before)

@@ -1,7 +1,7 @@
 """The options of an estimate, checked."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from balancing.errors import DataError
 from balancing.estimation.estimators import ESTIMATORS
@@ -11,8 +11,26 @@ from balancing.support.options import check_choice, check_count, check_number
 DRAWS = 500
 
 
-@dataclass(frozen=True)
-class Settings:
+class Options(TypedDict, total=False):
+    """The keywords that every estimate takes, beside `cluster`. `Fit.effect` explains them."""
+
+    estimator: str
+    se: str
+    strata: Any
+    level: float
+    draws: int
+    seed: int
+
+
+class MeanOptions(Options, total=False):
+    """Those of a mean or an effect, which may also have a learner."""
+
+    outcome_model: Any
+    folds: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class InferenceSettings:
     """The options of `Fit.effect` that say how to estimate. An option that would do nothing is refused."""
 
     estimator: str = "auto"

@@ -32,20 +32,21 @@ def needs_exact_interval(share: float, size: float) -> bool:
     return bool(intervals.has_few_events(share, size / 2))
 
 
-def as_share(estimate: Estimate, share: Share) -> Estimate:
-    """The same estimate of a 0/1 outcome's mean, with Korn and Graubard's interval."""
-    if not intervals.is_share(share.value):
+def with_exact_interval(estimate: Estimate, shares: list[Share]) -> Estimate:
+    """The same estimate with Korn and Graubard's interval for one share, or Newcombe's for a contrast of two."""
+    if not shares or not all(intervals.is_share(each.value) and np.isfinite(each.se) for each in shares):
         return estimate
+    if len(shares) == 2:
+        return _newcombe(estimate, *shares)
+    (share,) = shares
     p_value = intervals.p_value(share.value, share.se, share.df)
     return replace(estimate, ci=share.ends(estimate.level), p_value=p_value, df=share.df, is_share=True)
 
 
-def between_shares(estimate: Estimate, first: Share, second: Share) -> Estimate:
-    """The same contrast with Newcombe's interval, which squares and adds the margins of the two shares' intervals."""
+def _newcombe(estimate: Estimate, first: Share, second: Share) -> Estimate:
+    """Newcombe's interval squares and adds the margins of the two shares' intervals."""
     from scipy.optimize import brentq
 
-    if not all(intervals.is_share(each.value) and np.isfinite(each.se) for each in (first, second)):
-        return estimate
     link = LINKS[estimate.scale]
 
     def ends(level: float) -> tuple[float, float]:

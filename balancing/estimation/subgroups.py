@@ -49,10 +49,10 @@ def answer_within(
         p = inference.weighting.of(study, arm).values
         for weights in None, p / p.mean():
             subgroups.check_held(arm, study.arms[arm], weights)
-    masks = (subgroups.codes == place for place in range(len(subgroups.cells)))
+    masks = (subgroups.codes == index for index in range(len(subgroups.cells)))
     asked = [
-        replace(question, within=within, subgroup=subgroups.name(place))
-        for place, within in enumerate(masks)
+        replace(question, within=within, subgroup=subgroups.name(index))
+        for index, within in enumerate(masks)
         for question in questions
     ]
     return answer(asked, inference, names)

@@ -10,16 +10,16 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.data.frame import has_column, name_of, rows_named, vector
-from balancing.errors import DataError, along_with, collected, counted, warn
-from balancing.estimation import cautions, intervals, shares
+from balancing.errors import DataError, along_with, counted, warn
+from balancing.estimation import intervals, shares
 from balancing.estimation.adjustment import Adjustment, Needs, choose
 from balancing.estimation.estimate import Estimate
-from balancing.estimation.estimators import Mean
 from balancing.estimation.question import arms_of, mean_arm
 from balancing.estimation.risk import TIES, RiskSets, cox
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.shares import Share
-from balancing.estimation.uncertainty import ALL, Inference, Statistic, Uncertain, Values
+from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
+from balancing.estimation.uncertainty import Inference, Uncertain
 from balancing.modelling.weighting import Weighting
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size, padded
@@ -50,7 +50,7 @@ class Survival(Portable, Summarised):
         study.need_arms("A survival curve", RATES)
         self._time_name, self._event_name = name_of(study.frame, time, "time"), name_of(study.frame, event, "event")
         time, self._event = _read(study, time, event)
-        self._times, self._places = _grid(time)
+        self._times, self._indices = _grid(time)
         with np.errstate(over="ignore"):  # a time of 0.3 must count at 0.3, however it was computed or stored
             self._slack = 1 + (1e-7 if np.array_equal(time, time.astype(np.float32)) else ROUND_OFF)
         for arm in study.arms:
@@ -60,7 +60,9 @@ class Survival(Portable, Summarised):
                     "Use a method whose weights are not negative."
                 )
         self._alone = self._risk_sets(study, inference.weighting, ALL)
-        self._adjustment = self._choose() if inference.adjusts("a survival curve") else Adjustment(Needs((), time))
+        inference.check_estimator("a survival curve")
+        adjustment = self._choose() if inference.is_adjusted else Adjustment(Needs((), time))
+        self._adjustment = adjustment.remembering(study, inference.weighting)
         adjusted = self._adjustment.applied(study, inference.weighting)
         self._is_adjusted = bool(adjusted.calibrations)
         self._sets = self._risk_sets(study, adjusted.weighting, ALL) if self._is_adjusted else self._alone
@@ -85,19 +87,19 @@ class Survival(Portable, Summarised):
         """
         arms = self._pair(contrast)
         self._check_followed("at", at, arms)
-        place = self._times.searchsorted(at * self._slack, "right") - 1
-        height = partial(self._area, padded(1.0, slice(place, place + 1), len(self._times)))
+        index = self._times.searchsorted(at * self._slack, "right") - 1
+        height = partial(self._area, padded(1.0, slice(index, index + 1), len(self._times)))
         name = f"no {self._event_name} by {self._time_name} = {at:.10g}"
-        estimate = self._estimate(height, arms, "Kaplan-Meier", name, "difference")
-        sets = [self._sets[arm] for arm in arms]
-        is_few = any(shares.needs_exact_interval(each.survival[place], each.sizes[place]) for each in sets)
-        if np.isnan(estimate.se) or not is_few:
-            return estimate
-        with collected():  # the difference has given these warnings already
-            found = self._errors(self._statistic(height, [(arm,) for arm in arms]), name)
-        by_arm = zip(found.values, found.se, sets, strict=True)
-        pair = (Share(value, se, own.sizes[place], len(own.w), found.sampling.df) for value, se, own in by_arm)
-        return shares.between_shares(estimate, *pair)
+
+        def own_shares() -> list[Share]:
+            sets, df = [self._sets[arm] for arm in arms], self._inference.sampling.df
+            if not any(shares.needs_exact_interval(each.survival[index], each.sizes[index]) for each in sets):
+                return []
+            by_arm = self._errors(self._statistic(height, [(arm,) for arm in arms]), name)
+            found = zip(by_arm.found.values, by_arm.se, sets, strict=True)
+            return [Share(value, se, own.sizes[index], len(own.w), df) for value, se, own in found]
+
+        return self._estimate(height, arms, "Kaplan-Meier", name, "difference", own_shares)
 
     def restricted_mean(
         self, horizon: float, *, contrast: tuple[Hashable, Hashable] | None = None, arm: Hashable | None = None
@@ -141,8 +143,8 @@ class Survival(Portable, Summarised):
         return estimate
 
     def _risk_sets(self, study: Study, weighting: Weighting, rows: slice | Array) -> dict[Hashable, RiskSets]:
-        places, event, w = self._places[rows], self._event[rows], np.maximum(weighting.pooled(study), 0)
-        columns = places, event, w, study.positions
+        indices, event, w = self._indices[rows], self._event[rows], np.maximum(weighting.pooled(study), 0)
+        columns = indices, event, w, study.positions
         return {arm: RiskSets(self._times, *(each[own] for each in columns)) for arm, own in study.arms.items()}
 
     def _area(self, heights: Array, arms: dict[Hashable, RiskSets]) -> tuple[float, list[Array]]:
@@ -173,40 +175,32 @@ class Survival(Portable, Summarised):
             sets = self._risk_sets(study, weighting, rows)
             values, scores = zip(*(measure({arm: sets[arm] for arm in arms}) for arms in groups), strict=True)
 
-            def means(place: int) -> list[Mean]:
-                return [pooled_mean(study, weighting, *pair) for pair in zip(groups[place], scores[place], strict=True)]
+            def means(index: int) -> list[ArmMean]:
+                return [pooled_mean(study, weighting, *pair) for pair in zip(groups[index], scores[index], strict=True)]
 
             return Values(np.array(values), means)
 
         return statistic
 
     def _errors(self, statistic: Statistic, name: Hashable) -> Uncertain:
-        inference, adjusted = self._inference, self._adjustment.of(statistic)
-        return inference.errors(adjusted, adjusted(inference.study, inference.weighting, ALL), name)
+        return self._inference.errors(self._adjustment.of(statistic), name)
 
     def _estimate(
-        self, measure: Measure, arms: tuple[Hashable, ...], estimator: str, name: str, scale: str
+        self,
+        measure: Measure,
+        arms: tuple[Hashable, ...],
+        estimator: str,
+        name: str,
+        scale: str,
+        own_shares: Callable[[], list[Share]] = list,
     ) -> Estimate:
         """A measure of these arms as an Estimate."""
-        inference, is_ratio = self._inference, scale == "hazard_ratio"
         uncertain = self._errors(self._statistic(measure, [arms]), name)
         alone = measure({arm: self._alone[arm] for arm in arms})[0]
+        alone = float(np.exp(alone)) if scale == "hazard_ratio" else alone
         events, censored = np.sum([self._counts(arm) for arm in arms], axis=0).tolist()
-        return uncertain.estimate(
-            0,
-            is_ratio,
-            estimator=estimator,
-            weights_alone=float(np.exp(alone)) if is_ratio else alone,
-            estimand="Mean" if scale == "mean" else inference.study.target.name,
-            outcome=name,
-            arms=arms,
-            scale=scale,
-            max_asmd=cautions.worst_imbalance(arms, inference.study, inference.weighting),
-            min_ess=min(effective_size(self._alone[arm].w) for arm in arms),
-            scope=inference.scope,
-            events=events,
-            censored=censored,
-        )
+        facts = {"weights_alone": alone, "events": events, "censored": censored}
+        return uncertain.estimate(0, arms, scale, estimator, own_shares, **facts)
 
     def _counts(self, arm: Hashable) -> Array:
         """How many of an arm's rows with weight had the event, and how many were censored."""
@@ -218,22 +212,23 @@ class Survival(Portable, Summarised):
         inference = self._inference
         most = int(np.clip(MOST_CELLS // inference.study.size, FEWEST_TIMES, MOST_TIMES))
         knots = {arm: _knots(sets, most) for arm, sets in self._sets.items()}
-        points = [(arm, place) for arm, places in knots.items() for place in places]
+        points = [(arm, index) for arm, indices in knots.items() for index in indices]
 
         def statistic(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
             sets = self._risk_sets(study, weighting, rows)
 
-            def means(number: int) -> list[Mean]:
-                arm, place = points[number]
-                scores = sets[arm].scores(np.arange(len(self._times)) == place)
+            def means(number: int) -> list[ArmMean]:
+                arm, index = points[number]
+                scores = sets[arm].scores(np.arange(len(self._times)) == index)
                 return [pooled_mean(study, weighting, arm, scores)]
 
-            return Values(np.concatenate([sets[arm].survival[places] for arm, places in knots.items()]), means)
+            return Values(np.concatenate([sets[arm].survival[indices] for arm, indices in knots.items()]), means)
 
         uncertain = self._errors(statistic, self._event_name)
         frames, end = [], 0
         for arm, sets in self._sets.items():
-            own = slice(end, end := end + len(knots[arm]))
+            own = slice(end, end + len(knots[arm]))
+            end = own.stop
             frames.append(_curve(sets, self._alone[arm].w > 0, knots[arm], uncertain, own))
             frames[-1].insert(0, "arm", pd.Series([arm]).repeat(len(frames[-1])).array)
         curves = pd.concat(frames, ignore_index=True)
@@ -241,7 +236,7 @@ class Survival(Portable, Summarised):
             "time": self._time_name,
             "event": self._event_name,
             "treatment": inference.study.treatment,
-            "level": uncertain.level,
+            "level": inference.settings.level,
             "se_method": uncertain.method,
         }
         return curves
@@ -263,13 +258,16 @@ class Survival(Portable, Summarised):
             )
 
     def _warn_of_few_events(self, end: float, arms: tuple[Hashable, ...]) -> None:
-        for arm in arms if self._inference.settings.se != "none" else ():
+        if self._inference.settings.se == "none":
+            return
+        when = f" by {end:.10g}" if end < np.inf else ""
+        for arm in arms:
             sets = self._sets[arm]
             size = effective_size(sets.w)
             count = sets.events[self._times <= end * self._slack].sum() / sets.w.sum() * size
             if count < intervals.FEW_EVENTS - 1e-6:
                 warn(
-                    f"Arm {arm!r} has almost no events{f' by {end:.10g}' * (end < np.inf)}: {count:.1f} among its "
+                    f"Arm {arm!r} has almost no events{when}: {count:.1f} among its "
                     f"{size:,.1f} effective rows, so the interval and the p-value are unreliable."
                 )
 
@@ -285,8 +283,9 @@ class Survival(Portable, Summarised):
 
 
 def _read(study: Study, time: Any, event: Any) -> tuple[Array, Array]:
-    for given in (time, event) if len(study.arms) > 1 else ():
-        study.check_outcome(given)
+    if len(study.arms) > 1:
+        study.check_outcome(time)
+        study.check_outcome(event)
     if vector(study.frame, time, "time").dtype.kind in "mM":
         raise DataError("The time holds dates or durations. Give it as numbers, such as (end - start).dt.days.")
     read_events = partial(study.numbers, event, "event", study.arms, "Give 0 to a row that was censored.")
@@ -323,10 +322,10 @@ def _warn_of_censoring_flag(frame: pd.DataFrame, event: Any) -> None:
 
 
 def _grid(time: Array) -> tuple[Array, Array]:
-    """The distinct times from 0, and each row's place among them. Times that differ by round-off are tied."""
-    times, places = np.unique(np.append(time, 0.0), return_inverse=True)
+    """The distinct times from 0, and each row's index among them. Times that differ by round-off are tied."""
+    times, indices = np.unique(np.append(time, 0.0), return_inverse=True)
     is_new = np.append(True, np.diff(times) > ROUND_OFF * times[1:])
-    return times[is_new], (is_new.cumsum() - 1)[places[:-1]]
+    return times[is_new], (is_new.cumsum() - 1)[indices[:-1]]
 
 
 def _widths(times: Array, horizon: float) -> Array:
@@ -347,11 +346,11 @@ def _log_hazard_ratio(ties: str, arms: dict[Hashable, RiskSets]) -> tuple[float,
 
 
 def _knots(sets: RiskSets, most: int) -> Array:
-    """The places of the event times at which the error is worked out. Beyond `most`, it keeps more near both ends."""
-    places = np.flatnonzero((sets.events > 0) & (sets.survival > 0))
-    if len(places) <= most:
-        return places if len(places) else np.zeros(1, dtype=int)
-    return places[np.unique(np.round((1 - np.cos(np.linspace(0, np.pi, most))) / 2 * (len(places) - 1)).astype(int))]
+    """The indices of the event times at which the error is worked out. Beyond `most`, it keeps more near both ends."""
+    indices = np.flatnonzero((sets.events > 0) & (sets.survival > 0))
+    if len(indices) <= most:
+        return indices if len(indices) else np.zeros(1, dtype=int)
+    return indices[np.unique(np.round((1 - np.cos(np.linspace(0, np.pi, most))) / 2 * (len(indices) - 1)).astype(int))]
 
 
 def _curve(sets: RiskSets, has_weight: Array, knots: Array, uncertain: Uncertain, own: slice) -> pd.DataFrame:
@@ -360,14 +359,14 @@ def _curve(sets: RiskSets, has_weight: Array, knots: Array, uncertain: Uncertain
     Between the knots, we interpolate the ratio of the error to Greenwood's rough one.
     """
     rough, counts, S = sets.greenwood(), np.cumsum(sets.events > 0), sets.survival
-    errors, level = uncertain.se[own], uncertain.level
+    errors, level = uncertain.se[own], uncertain.inference.settings.level
     ratios = np.divide(errors, rough[knots], out=0 * errors, where=rough[knots] > 0)
     se = rough * np.interp(counts, counts[knots], ratios)
     low, high = intervals.log_log(S, se, level, uncertain.df[own].min())
     # The first few events show too little of the noise, and before them the standard error is 0.
     early = (S > 0.5) & intervals.has_few_events(S, sets.sizes) & np.isfinite(se)
     low[early], high[early] = intervals.korn_graubard(
-        S[early], se[early], level, uncertain.sampling.df, sets.sizes[early], len(sets.w)
+        S[early], se[early], level, uncertain.inference.sampling.df, sets.sizes[early], len(sets.w)
     )
     if S[-1] == 0 and S[0] > 0:  # the last rows all had the event, which shows no noise
         high[S == 0] = high[S > 0][-1]

@@ -1,31 +1,29 @@
-"""Standard errors for any statistic of the weights: choose how to find them, and find them.
-
-A *statistic* is a function from a study and its weights to some values, and to their derivatives in each weight. To
-first order a value is a weighted mean of those derivatives, so one rule serves effects, regressions and survival curves
-alike.
-"""
+"""From any statistic to its Estimates: adjust it, choose how to find its standard errors, and find them."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple, Self, TypeAlias
+from functools import cached_property, lru_cache
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.errors import DataError, warn
+from balancing.errors import DataError, collected, warn
 from balancing.estimation import cautions, intervals
-from balancing.estimation.resampling import bootstrap, spread
+from balancing.estimation.adjustment import Needs, choose
 from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error, unseen_error
-from balancing.estimation.estimate import Estimate
-from balancing.estimation.estimators import Mean
+from balancing.estimation.estimate import RATIOS, Estimate
+from balancing.estimation.estimators import ESTIMATORS
 from balancing.estimation.learning import warn_of_split_clusters
 from balancing.estimation.pooling import population_of
 from balancing.estimation.replication import noise_is_seen
+from balancing.estimation.resampling import Bootstrap, replicates
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
-from balancing.estimation.settings import Settings
+from balancing.estimation.settings import InferenceSettings
+from balancing.estimation.shares import Share, with_exact_interval
+from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array
@@ -33,56 +31,71 @@ from balancing.support.options import check_choice
 from balancing.support.rows import gather
 
 
-class Values(NamedTuple):
-    """A statistic's values. `means(k)` has the derivatives of the k-th, by arm, and `adjusted_for(k)` its words."""
-
-    values: Array
-    means: Callable[[int], list[Mean]]
-    adjusted_for: Callable[[int], str] = lambda _: ""
-
-
-# The last argument says which rows of the original study the given study has: ALL, or a bootstrap draw's by number.
-Statistic: TypeAlias = Callable[[Study, Weighting, slice | Array], Values]
-ALL = slice(None)
-
-
 @dataclass(frozen=True)
 class Uncertain:
-    """Values with their standard errors, and how those were found. A ratio is held as its logarithm."""
+    """A statistic's values with their standard errors, and how those were found. A ratio is held as its logarithm.
 
-    values: Array
+    `found` keeps the derivatives, from which each row's influence follows. `names` are those of a table's rows.
+    """
+
+    inference: "Inference"
+    found: Values
+    outcome: Hashable
+    names: Sequence[Hashable]
     se: Array
     df: Array
-    level: float
-    sampling: Sampling
     method: str
     reason: str
-    population: Mapping[str, Hashable]
-    draws: int = 0
-    failed: int = 0
-    adjusted_for: Callable[[int], str] = lambda _: ""
+    draws: int
+    failed: int
 
-    def estimate(self, place: int, is_ratio: bool, **fields: Any) -> Estimate:
-        """The value at this place as an Estimate. `fields` are those that say what it estimates."""
-        df = float(self.df[place])
-        value, se, low, high, p_value = intervals.summary(self.values[place], self.se[place], self.level, df, is_ratio)
-        return Estimate(
-            estimate=value,
-            se=se,
-            ci=(low, high),
-            p_value=p_value,
+    def estimate(
+        self,
+        index: int,
+        arms: tuple[Hashable, ...],
+        scale: str,
+        estimator: str = "weighted",
+        shares: Callable[[], list[Share]] = list,
+        **facts: Any,
+    ) -> Estimate:
+        """One of the values as an Estimate. Every Estimate is filled in here.
+
+        Args:
+            index: Which of the values.
+            arms: The arm of a mean, or those that are compared.
+            scale: As in `Estimate`.
+            estimator: Its name before any adjustment.
+            shares: For a 0/1 outcome, gives each arm's own share if the symmetric interval will not do.
+            **facts: Fields that only the statistic knows, such as `weights_alone`.
+        """
+        inference, adjusted_for = self.inference, self.found.adjusted_for(index)
+        study, weighting, level = inference.study, inference.weighting, inference.settings.level
+        if not self.names:  # a table does not show these, and they take passes over the rows
+            facts["max_asmd"] = cautions.worst_imbalance(arms, study, weighting)
+            facts["min_ess"] = min(weighting.of(study, arm).effective_size for arm in arms)
+        estimate = Estimate(
+            **intervals.summary(self.found.values[index], self.se[index], level, self.df[index], scale in RATIOS),
+            estimator="adjusted" if adjusted_for and estimator in ESTIMATORS else estimator,
             se_method=self.method,
-            level=self.level,
-            clusters=self.sampling.cluster_count,
+            estimand="Mean" if scale == "mean" else study.target.name,
+            outcome=self.outcome,
+            arms=arms,
+            scale=scale,
+            level=level,
+            clusters=inference.sampling.cluster_count,
             draws=self.draws,
             failed_draws=self.failed,
+            scope=inference.scope,
             se_reason=self.reason,
-            df=df,
-            strata=self.sampling.strata_count,
-            adjusted_for=self.adjusted_for(place),
-            population=self.population,
-            **fields,
+            strata=inference.sampling.strata_count,
+            adjusted_for=adjusted_for,
+            population=inference.population,
+            **facts,
         )
+        if np.isnan(estimate.se):
+            return estimate
+        with collected():  # the estimate itself has given these warnings already
+            return with_exact_interval(estimate, shares())
 
 
 def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
@@ -106,11 +119,11 @@ class Inference:
     study: Study
     weighting: Weighting
     refitter: Refitter
-    settings: Settings
+    settings: InferenceSettings
     sampling: Sampling
 
     @classmethod
-    def of(cls, study: Study, weighting: Weighting, refitter: Refitter, settings: Settings) -> Self:
+    def of(cls, study: Study, weighting: Weighting, refitter: Refitter, settings: InferenceSettings) -> Self:
         sampling = Sampling.of(study, settings.cluster, settings.strata)
         warn_of_split_clusters(study, weighting.folds, sampling.clusters)
         return cls(study, weighting, refitter, settings, sampling)
@@ -119,23 +132,35 @@ class Inference:
     def scope(self) -> str:
         return ", among ".join(filter(None, (self.weighting.scope, self.study.scope)))
 
+    @cached_property
+    def population(self) -> Mapping[str, Hashable]:
+        return population_of(self.study)
+
     @property
     def estimator(self) -> str:
         """The name of the estimator of a mean, with "auto" settled. Under "auto" it is then adjusted too."""
-        if self.settings.estimator != "auto":
+        if not self.is_adjusted:
             return self.settings.estimator
         has_model = self.settings.outcome_model is not None or self.weighting.outcome_model is not None
         return "augmented" if has_model else "weighted"
 
-    def adjusts(self, what: str, *others: str) -> bool:
-        """Whether a statistic that is no mean is to be adjusted. Refuses the estimators that it does not have."""
-        check_choice(f"The estimator of {what}", self.settings.estimator, ("auto", "weighted", *others))
+    @property
+    def is_adjusted(self) -> bool:
         return self.settings.estimator == "auto"
+
+    def check_estimator(self, what: str, *others: str) -> None:
+        """Refuse the estimators that a statistic which is no mean does not have."""
+        check_choice(f"The estimator of {what}", self.settings.estimator, ("auto", "weighted", *others))
+
+    def adjusted(self, statistic: Statistic, needs: Needs) -> Statistic:
+        """The statistic, which under estimator="auto" is adjusted for the imbalance that the weights leave."""
+        if not self.is_adjusted:
+            return statistic
+        return choose(self.study, self.weighting, needs, statistic).of(statistic)
 
     def errors(
         self,
         statistic: Statistic,
-        found: Values,
         outcome: Hashable,
         names: Sequence[Hashable] = (),
         estimator: str = "weighted",
@@ -144,32 +169,31 @@ class Inference:
         """A statistic's values with their standard errors, of the kind that the settings ask for.
 
         Args:
-            statistic: It is called again for each bootstrap draw, and for `se="fixed"`.
-            found: The statistic on the study itself.
-            outcome: The outcome's name, for warnings.
-            names: What warnings call each of the values.
+            statistic: It is called on the study itself, and again for each resample and for `se="fixed"`.
+            outcome: The outcome's name.
+            names: If the values are a table's rows, what warnings call each.
             estimator: The estimator by which to judge how much of a cluster's noise is hidden.
-            source: Where the influences come from, if the caller vouches for them. No doubt is then raised.
+            source: Where the influences come from, if the caller vouches for them. There is then no fallback.
         """
-        study, sampling, settings, count = self.study, self.sampling, self.settings, len(found.values)
+        study, sampling, settings = self.study, self.sampling, self.settings
+        found = statistic(study, self.weighting, ALL)
+        count = len(found.values)
         # Even under the bootstrap, the influences tell which noise the clusters hide.
         is_needed = settings.se not in ("fixed", "none") and (settings.se != "bootstrap" or sampling.is_clustered)
 
         @lru_cache(maxsize=1)  # a table's influences would not all fit in memory
-        def linearized(place: int) -> tuple[list[Mean], Basis]:
-            means = found.means(place)
+        def linearized(index: int) -> tuple[list[ArmMean], Basis]:
+            means = found.means(index)
             return means, basis_of(means, self.weighting) if is_needed else Basis()
 
-        # All the values get one kind of standard error, so a doubt about any of them decides it.
-        doubted = (linearized(place)[1] for place in range(count) if is_needed and linearized(place)[1].doubt)
-        basis = Basis(source=source) if source else next(doubted, None) or linearized(count - 1)[1]
+        # All the values get one kind of standard error, so if any of them must fall back, all do.
+        bases = (linearized(index)[1] for index in range(count) if is_needed)
+        falling_back = (each for each in bases if each.fallback_reason)
+        basis = Basis(source=source) if source else next(falling_back, None) or linearized(count - 1)[1]
         method, reason = _method(settings.se, basis, self.weighting)
         if method == "bootstrap":
-            gather(
-                study.positions,
-                f"{reason} The bootstrap".strip(),
-                "Use se='fixed' to take the weights as given." if reason else "",
-            )
+            advice = "Use se='fixed' to take the weights as given." if reason else ""
+            gather(study.positions, f"{reason} The bootstrap".strip(), advice)
         weighting = as_known(study, self.weighting) if method == "fixed" else self.weighting
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 
@@ -177,55 +201,42 @@ class Inference:
         unseen = np.zeros(count)
         remarks = cautions.Remarks(names)
         leverages: dict[Hashable, Leverage] = {}
-        for place in range(count if method != "none" else 0):
-            means = known.means(place) if known else linearized(place)[0]
-            rows = influence(means) if known else linearized(place)[1].influences
-            lone: dict[Hashable, Array] = {}
-            with remarks.about(place):
-                absorbing = "wls" if found.adjusted_for(place) else estimator
-                is_seen[place] = noise_is_seen(means, outcome, absorbing, study, weighting, sampling.clusters, rows)
-                unseen[place] = unseen_error(means, study, method == "bootstrap")
-                if is_seen[place] and method != "bootstrap" and rows is not None:
+        for index in range(count if method != "none" else 0):
+            means = known.means(index) if known else linearized(index)[0]
+            rows = influence(means) if known else linearized(index)[1].influences
+            high_leverage: dict[Hashable, Array] = {}
+            with remarks.about(index):
+                absorbing = "wls" if found.adjusted_for(index) else estimator
+                is_seen[index] = noise_is_seen(means, outcome, absorbing, study, weighting, sampling.clusters, rows)
+                unseen[index] = unseen_error(means, study, method == "bootstrap")
+                if not is_seen[index]:
+                    continue
+                if method != "bootstrap" and rows is not None:
                     if method == "corrected":
-                        se[place], lone = corrected_error(means, rows, study, sampling, leverages)
-                        df[place] = degrees_of_freedom(means, sampling, lone)
+                        se[index], high_leverage = corrected_error(means, rows, study, sampling, leverages)
+                        df[index] = degrees_of_freedom(means, sampling, high_leverage)
                     else:
-                        se[place] = linearized_error(means, rows, study, sampling, leverages)
+                        se[index] = linearized_error(means, rows, study, sampling, leverages)
                     if not known:
                         cautions.warn_of_edge(means, rows, study)
-                if is_seen[place]:
-                    cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), lone)
+                cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), high_leverage)
         remarks.give()
 
         draws = failed = 0
         if method == "bootstrap" and is_seen.any():
-            draws = settings.draws
-            drawn, failed = self.draws(lambda *given: statistic(*given).values, draws)
-            se = np.where(is_seen, spread(drawn), np.nan)
-        se = np.hypot(se, unseen)
-        population = population_of(study, len(study.frame), study.repeats is not None)
-        return Uncertain(
-            found.values,
-            se,
-            df,
-            settings.level,
-            sampling,
-            method,
-            reason,
-            population,
-            draws,
-            failed,
-            found.adjusted_for,
-        )
+            scheme = self.bootstrap
+            drawn, failed = self.refitted(lambda *given: statistic(*given).values, scheme)
+            se, draws = np.where(is_seen, scheme.error(drawn), np.nan), scheme.count
+        return Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, draws, failed)
 
-    def draws(self, function: Callable[[Study, Weighting, Array], Array], count: int) -> tuple[Array, int]:
-        """The function's values, with a row for each bootstrap draw that succeeded, and the number that failed."""
+    @property
+    def bootstrap(self) -> Bootstrap:
+        return Bootstrap(self.study, self.sampling, self.settings.draws, self.settings.seed)
+
+    def refitted(self, function: Callable[[Study, Weighting, Array], Array], scheme: Bootstrap) -> tuple[Array, int]:
+        """The `replicates` of a function of the weights, which the method finds anew in each resample."""
         refit = self.refitter()
-
-        def refitted(draw: Study, rows: Array) -> Array:
-            return function(draw, refit(draw), rows)
-
-        return bootstrap(refitted, self.study, self.sampling, count, self.settings.seed)
+        return replicates(lambda draw, rows: function(draw, refit(draw), rows), scheme)
 
 
 def warn_unless_smooth(weighting: Weighting) -> None:
@@ -239,14 +250,14 @@ def _method(se: str, basis: Basis, weighting: Weighting) -> tuple[str, str]:
         warn_unless_smooth(weighting)
     if se in ("fixed", "bootstrap", "none"):
         return se, ""
-    _, source, doubt = basis
-    if se == "auto" and doubt:
-        return weighting.fallback_se, f"No analytic error applies, as {doubt}."
+    _, source, fallback_reason = basis
+    if se == "auto" and fallback_reason:
+        return weighting.fallback_se, f"No analytic error applies, as {fallback_reason}."
     if not source:
         raise DataError(
-            f"se={se!r} needs to know how the weights follow the sample, and that is not known, as {doubt}. "
+            f"se={se!r} needs to know how the weights follow the sample, and that is not known, as {fallback_reason}. "
             "Use se='fixed' to take the weights as given" + (", or se='bootstrap'." if weighting.can_bootstrap else ".")
         )
-    if doubt:
-        warn(f"se={se!r} may be wrong here, as {doubt}. Use se='bootstrap'.")
+    if fallback_reason:
+        warn(f"se={se!r} may be wrong here, as {fallback_reason}. Use se='bootstrap'.")
     return "corrected" if se == "auto" else se, f"From {source}."

@@ -74,9 +74,9 @@ def density(fit: Fit, covariate: Any, *, bandwidth: float | None = None, ax: "Ax
         raise DataError(f"{name!r} has levels, or too few values for a density. Use plots.distribution().")
     values = columns[:, 0]
     if bandwidth is None:
-        spread = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34 or np.inf)
+        sd = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34 or np.inf)
         size = min(effective_size(each.group.p) for each in traces if not each.group.is_mean)
-        bandwidth = 0.9 * spread * size**-0.2
+        bandwidth = 0.9 * sd * size**-0.2
     check_number("bandwidth", bandwidth, above=0)
     # Outliers can make an even grid too coarse, so it also has points near the values' quantiles.
     quantiles = np.quantile(values, np.linspace(0, 1, 100), method="nearest")
@@ -145,8 +145,8 @@ def _steps(values: Array, p: Array) -> tuple[Array, Array]:
 def _smoothed(grid: Array, bandwidth: float, values: Array, p: Array) -> tuple[Array, Array]:
     # Values within a fiftieth of the bandwidth are merged, so that many rows cost little.
     centres, ties = np.unique(np.round((values - grid[0]) / bandwidth * 50) / 50, return_inverse=True)
-    mass, places = np.bincount(ties, p), (grid - grid[0]) / bandwidth
-    heights = [np.exp(-np.square(places[:, None] - centres[each]) / 2) @ mass[each] for each in chunks(len(mass), 512)]
+    mass, indices = np.bincount(ties, p), (grid - grid[0]) / bandwidth
+    heights = [np.exp(-np.square(indices[:, None] - centres[each]) / 2) @ mass[each] for each in chunks(len(mass), 512)]
     return grid, np.sum(heights, axis=0) / (bandwidth * np.sqrt(2 * np.pi))
 
 
@@ -154,11 +154,11 @@ def variable_of(study: Study, given: Any) -> Variable:
     """Read the argument `covariate`: a label of the study's own, or the user's values."""
     series = None if isinstance(given, Hashable) else vector(study.frame, given, "covariate")
     name = given if series is None else "values" if series.name is None else series.name
-    places = [place for place, term in enumerate(study.terms) if term.name == name]
-    places = places or [place for place, term in enumerate(study.terms) if term.column == name]
-    if places and (series is None or (has_column(study.frame, name) and series.equals(study.frame[name]))):
-        columns = np.asarray(study.lean_X[:, places]) * study.scaling.scale[places] + study.scaling.centre[places]
-        return Variable(name, study.names[places], columns, len(places) > 1 or study.scaling.two_valued[places[0]])
+    indices = [index for index, term in enumerate(study.terms) if term.name == name]
+    indices = indices or [index for index, term in enumerate(study.terms) if term.column == name]
+    if indices and (series is None or (has_column(study.frame, name) and series.equals(study.frame[name]))):
+        columns = np.asarray(study.lean_X[:, indices]) * study.scaling.scale[indices] + study.scaling.centre[indices]
+        return Variable(name, study.names[indices], columns, len(indices) > 1 or study.scaling.two_valued[indices[0]])
     if series is None:
         known = dict.fromkeys(study.columns)
         raise DataError(

@@ -41,13 +41,20 @@ def groups(study: Study, weighting: Weighting | None) -> list[Group]:
     if len(arms) == 1 or shows_target(study):
         p = study.shares(study.target_rows) if weighting is None else weighting.of_target(study).values
         means = weighting.target.term_means(study) if weighting and weighting.target else study.scaling.target
-        found.append(target_group(study, p, means))
+        found.append(Group("target", study.target_rows, p, means, target_is_means(study)))
     return found
 
 
 @overridable
-def target_group(study: Study, p: Array, means: Array) -> Group:
-    return Group("target", study.target_rows, p, means)
+def target_is_means(study: Study) -> bool:
+    """Whether the target is one last row, which only holds its means."""
+    return False
+
+
+@overridable
+def has_distributions(study: Study) -> bool:
+    """Whether there are groups whose whole distributions can be compared."""
+    return not target_is_means(study)
 
 
 @overridable

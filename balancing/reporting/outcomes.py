@@ -49,9 +49,9 @@ def _write_numbers_at_risk(ax: "Axes", curves: list[pd.DataFrame], names: list[s
     ticks = [tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high]
     ax.set_xticks(ticks)  # or they would change with the figure's size
 
-    def write(text: str, place: tuple[float, float], coordinates: Any, shift: float, row: int, **style: Any) -> None:
+    def write(text: str, index: tuple[float, float], coordinates: Any, shift: float, row: int, **style: Any) -> None:
         offset = shift, -38 - LINE * row
-        ax.annotate(text, place, offset, coordinates, "offset points", va="top", fontsize=9, **style)
+        ax.annotate(text, index, offset, coordinates, "offset points", va="top", fontsize=9, **style)
 
     margin = -8 - 3 * len(f"{max(curve['at_risk'].max() for curve in curves):,}")
     write("At risk", (0, 0), "axes fraction", margin, 0, ha="right", fontweight="bold")
@@ -90,7 +90,8 @@ def sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     if scale != "mean":
         ax.axhline(0 if scale == "difference" else 1, color=GREY, linewidth=0.8)
     ends = table.drop(columns="gamma")
-    if scale.endswith("ratio") and 0 < 10 * ends.min(axis=None) < ends.max(axis=None):  # or the lower one is squashed
+    is_ratio = scale in ("ratio", "odds_ratio")
+    if is_ratio and 0 < 10 * ends.min(axis=None) < ends.max(axis=None):  # or the lower one is squashed
         from matplotlib.ticker import LogLocator
 
         ax.set_yscale("log", subs=[])

@@ -139,8 +139,8 @@ def duals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     table = table.iloc[np.argsort(table.max(axis=1).to_numpy(), kind="stable")]
     ax, height = labelled_rows(ax, table.index), 0.8 / table.shape[1]
     hatches = itertools.cycle(("", "///", "...", "xx"))
-    for place, ((arm, costs), (colour, _, _), hatch) in enumerate(zip(table.items(), styles(), hatches, strict=False)):
-        rows = np.arange(len(table)) - 0.4 + height * (place + 0.5)
+    for index, ((arm, costs), (colour, _, _), hatch) in enumerate(zip(table.items(), styles(), hatches, strict=False)):
+        rows = np.arange(len(table)) - 0.4 + height * (index + 0.5)
         label = as_text(dual_label(fit.internals.study, arm))
         ax.barh(rows, costs, height, color=colour, hatch=hatch, edgecolor="white", label=label, zorder=2)
     ax.set_xlabel("Dual value: the objective's fall per unit of tolerance")

@@ -9,7 +9,7 @@ import numpy as np
 from balancing.data import Study, Term, overridable
 from balancing.errors import DataError, suggestion
 from balancing.modelling.weighting import Weighting
-from balancing.reporting.groups import ZERO_WEIGHT, Group, groups, shows_target
+from balancing.reporting.groups import ZERO_WEIGHT, Group, groups, shows_target, target_is_means
 from balancing.reporting.markup import Report
 from balancing.reporting.table import differences, term_means, term_variances
 from balancing.support.arrays import Array, effective_size
@@ -25,9 +25,9 @@ def paper_table(study: Study, weighting: Weighting, method: str, labels: Any) ->
     for weights, compared in stages.values():
         means = study.in_units(term_means(study, compared))
         with np.errstate(invalid="ignore"):  # negative weights can give a negative variance
-            spreads = np.sqrt(term_variances(study, compared)) * study.scale
-        for group, own, spread in zip(compared, means, spreads, strict=True):
-            cells = map(cell, own, spread, study.sd * study.scale, shares)
+            sds = np.sqrt(term_variances(study, compared)) * study.scale
+        for group, own, sd in zip(compared, means, sds, strict=True):
+            cells = map(cell, own, sd, study.sd * study.scale, shares)
             columns.append([*size_cells(study, group), *cells])
             header.append(_heading(study, group, labels or {}))
         columns.append(["", "", *(fixed(each, 3) for each in differences(study, weights))])
@@ -68,20 +68,15 @@ def _arm_names(study: Study) -> list[str]:
 
 def _heading(study: Study, group: Group, labels: Mapping[Hashable, Any]) -> str:
     spans = [*study.arms.values()]
-    place = spans.index(group.rows) if group.rows in spans else len(spans)
-    return str(labels.get(name := _arm_names(study)[place], name))
+    index = spans.index(group.rows) if group.rows in spans else len(spans)
+    return str(labels.get(name := _arm_names(study)[index], name))
 
 
 def is_share(study: Study) -> Array:
     """A mask of the terms that are 0 or 1 in every row."""
-    low, high = study.in_units(np.array(observed_range(study)))
+    real = slice(-1 if target_is_means(study) else None)
+    low, high = study.in_units(np.array([study.scaling.low[real].min(axis=0), study.scaling.high[real].max(axis=0)]))
     return study.scaling.two_valued & (np.abs(low) < 1e-9) & (np.abs(high - 1) < 1e-9)
-
-
-@overridable
-def observed_range(study: Study) -> tuple[Array, Array]:
-    """Each term's least and greatest value among real rows."""
-    return study.scaling.low.min(axis=0), study.scaling.high.max(axis=0)
 
 
 def size_cells(study: Study, group: Group) -> list[str]:
@@ -91,13 +86,13 @@ def size_cells(study: Study, group: Group) -> list[str]:
     return [f"{np.count_nonzero(has_weight):,}", f"{effective_size(group.p):,.1f}"]
 
 
-def cell(mean: float, spread: float, scale: float, is_share: bool) -> str:
+def cell(mean: float, sd: float, scale: float, is_share: bool) -> str:
     """The text "mean (SD)", or a percentage. A term's whole row has the decimals that show `scale` to three digits."""
     if is_share:
         return f"{fixed(100 * mean, 1)}%"
     digits = max(0, 2 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2
-    shown = [fixed(each, digits) if digits <= 6 and abs(each) < 1e12 else f"{each:.3g}" for each in (mean, spread)]
-    return shown[0] if np.isnan(spread) else "{} ({})".format(*shown)
+    shown = [fixed(each, digits) if digits <= 6 and abs(each) < 1e12 else f"{each:.3g}" for each in (mean, sd)]
+    return shown[0] if np.isnan(sd) else "{} ({})".format(*shown)
 
 
 def fixed(value: float, digits: int) -> str:

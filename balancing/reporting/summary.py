@@ -9,15 +9,16 @@ from balancing.data import Study, overridable
 from balancing.errors import counted, warn
 from balancing.modelling.toolkit.kernel import Kernel, points, squared_distance
 from balancing.modelling.weighting import Result, Weighting
-from balancing.reporting.groups import ZERO_WEIGHT, groups, pairs, signed_weights
+from balancing.reporting.groups import ZERO_WEIGHT, groups, has_distributions, pairs, signed_weights
 from balancing.reporting.table import imbalances, ks_statistics, t_statistics
 from balancing.support.display import Summary
 from balancing.support.limits import MAX_MATRIX_BYTES, size_of
 
 
-@overridable
 def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float:
     """The largest kernel distance between any two groups, or NaN where it cannot be measured."""
+    if not has_distributions(study):
+        return np.nan
     if 8 * study.lean_X.size > MAX_MATRIX_BYTES:
         warn(
             "The kernel distance is left out: it needs a column for each level, which would take "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from balancing.designs import Treatment
 from balancing.errors import BalancingError, DataError, suggestion
-from balancing.estimation import Estimate, Settings
+from balancing.estimation import Estimate, InferenceSettings
 from balancing.modelling import Method
 from balancing.request import Request
 from balancing.support.parallel import run_all
@@ -26,7 +26,7 @@ BALANCE_OPTIONS = (
     "solver",
     "solver_options",
 )
-EFFECT_OPTIONS = ("contrast", "scale", *(field.name for field in fields(Settings)))
+EFFECT_OPTIONS = ("contrast", "scale", *(field.name for field in fields(InferenceSettings)))
 ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 
 

@@ -125,9 +125,9 @@ def tune(
     table = pd.concat([pd.DataFrame(settings), tabulate(row, methods, ["estimate", "rmse"], "grid")], axis=1)
     if table["rmse"].isna().all():
         raise SolveError(f"Every point of the grid failed. The first said: {table['error'].iloc[0]}")
-    place = int(table["rmse"].argmin())
-    best = methods[place]
-    if message := table["warning"].iloc[place]:
+    index = int(table["rmse"].argmin())
+    best = methods[index]
+    if message := table["warning"].iloc[index]:
         warn(f"tune() chose {best.short_name}, which warned in the search: {message}")
     return Tuning(best, Fit(request.trying(best, outcome).run(study)), truth, table)
 

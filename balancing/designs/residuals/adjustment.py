@@ -11,7 +11,7 @@ from balancing.data.products import Products
 from balancing.estimation.adjustment.choice import Adjustment, pairs_in, product_name, product_of
 from balancing.estimation.adjustment.features import ALONE, Features, Needs, Parts, part_of, standardised
 from balancing.estimation.adjustment.screening import pairs_that_matter
-from balancing.estimation.uncertainty import ALL
+from balancing.estimation.statistic import ALL
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, gram, padded
 from balancing.support.limits import MAX_SQUARE, check_matrix
@@ -29,7 +29,7 @@ class ResidualAdjustment(Adjustment):
         return cls(replace(needs, is_bounded=True), columns)  # only between arms are negative weights safe
 
     @property
-    def follows_model(self) -> bool:
+    def depends_on_model(self) -> bool:
         return True
 
     def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
@@ -72,7 +72,7 @@ def _features(study: Products, needs: Needs, covariates: Sequence[Residualised])
             start += len(values.T)
         blocks.append((slice(first, start), residuals, past, inverse, own))
 
-    def follow(a: Array, c: Array) -> Parts:
+    def derivatives(a: Array, c: Array) -> Parts:
         # A row moves each regression on the past by its own residual, and so moves every other row's.
         total = np.zeros(study.size)
         for columns, residuals, past, inverse, own in blocks:
@@ -80,13 +80,13 @@ def _features(study: Products, needs: Needs, covariates: Sequence[Residualised])
             total -= s * np.einsum("ij,ij->i", residuals, past @ pulls)
         return [part_of(total)]
 
-    return Features(matrix, padded(1.0, slice(1), width), np.append(0, np.ones(width - 1)), follow)
+    return Features(matrix, padded(1.0, slice(1), width), np.append(0, np.ones(width - 1)), derivatives)
 
 
 def _factors(study: Products, needs: Needs, rows: slice) -> Array:
     """1, the treatments, and the model's other functions of them, on the arm's rows."""
-    places = np.concatenate([[0], *map(study.treatment_columns, range(len(study.treatments)))])
-    factors = study.Z[rows][:, places]
+    indices = np.concatenate([[0], *map(study.treatment_columns, range(len(study.treatments)))])
+    factors = study.Z[rows][:, indices]
     if needs.factors is not None:
         factors = np.column_stack([factors, standardised(needs.factors[rows])])
     return factors[:, independent(factors.T @ factors)]
@@ -108,9 +108,9 @@ def with_products_of_residuals(study: Products, plain: Adjustment, weighting: We
     design = study.Z * is_treatment
     design[:, 0] = 1
     period_of: dict[int, int] = {}
-    for place, each in enumerate(periods):
+    for index, each in enumerate(periods):
         design[:, each.columns] = each.values
-        period_of |= dict.fromkeys(each.columns.tolist(), place)
+        period_of |= dict.fromkeys(each.columns.tolist(), index)
 
     pairs = pairs_in(design, study, weighting, plain.needs, arm)
     columns = []

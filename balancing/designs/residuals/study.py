@@ -1,6 +1,7 @@
 """How a study of residuals is weighted, estimated and shown."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -86,12 +87,12 @@ class ResidualStudy(Products):
         (weights,) = weighting.arms.values()
         p, found = weights.values / weights.values.sum(), []
         for period, label in enumerate(self.treatments):
-            for place in self.treatment_columns(period):
-                dose = self.Z[weights.rows, place]
+            for index in self.treatment_columns(period):
+                dose = self.Z[weights.rows, index]
                 pulls = p * (dose - p @ dose)
                 if not pulls.min() < 0 < pulls.max():
                     continue
-                level = self.plain.terms[place - 1].level
+                level = self.plain.terms[index - 1].level
                 names = ("a high", "a low") if level is None else (f"{level!r} as", "another")
                 sides = [
                     side_of(f"the rows with {name} {label!r}", weights.rows, np.maximum(sign * pulls, 0))
@@ -122,18 +123,21 @@ class ResidualStudy(Products):
         by_weights = by_column(partial(through, c=terms @ rule.prices), rule.falls(arm, moves, u))
         return direct + (by_totals - by_weights)
 
+    def with_sampling_weights(self, weights: Array) -> Study:
+        return replace(self, weights=weights, plain=replace(self.plain, weights=weights))
+
     def plain_adjustment(self, needs: Needs) -> Adjustment:
         return ResidualAdjustment.for_covariates(self, needs)
 
-    def richer_adjustment(self, plain: Adjustment, weighting: Weighting) -> Adjustment:
+    def adjustment_with_products(self, plain: Adjustment, weighting: Weighting) -> Adjustment:
         return with_products_of_residuals(self, plain, weighting)
 
     def functions_of_treatments(self, sides: list[Any]) -> list[Any]:
         """All of them: the weights make the covariates uncorrelated only with the treatments themselves."""
         return sides
 
-    def target_facts(self, is_counted: bool) -> dict[str, Hashable]:
-        return {"treatment": tuple(self.treatments), **usual(target_facts)(self, is_counted)}
+    def target_facts(self) -> dict[str, Hashable]:
+        return {"treatment": tuple(self.treatments), **usual(target_facts)(self)}
 
     # The tables and the plots
 
@@ -181,14 +185,11 @@ class ResidualStudy(Products):
         notes, header = table_notes(self, weighting, method, [explanation]), ("", self.heading, self.heading)
         return Report(("Before weighting", "After weighting"), header, tuple(zip(*columns, strict=True)), notes)
 
-    def ks_statistics(self, *stages: list[Group]) -> Array:
-        return np.full((len(stages), len(self.terms)), np.nan)
+    def has_distributions(self) -> bool:
+        return False
 
     def t_statistics(self, compared: list[Group]) -> Array:
         return np.full(len(self.terms), np.nan)
-
-    def kernel_distance(self, weighting: Weighting, kernel: object) -> float:
-        return np.nan
 
     def love_label(self, studies: list[Study]) -> str:
         return "Absolute correlation with the treatment"

@@ -1,4 +1,4 @@
-"""Calibrate an arm's weights to some features, and follow that step back for a standard error.
+"""Calibrate an arm's weights to some features, and trace that step back for a standard error.
 
 The shares p become  p + |p| zᵀλ,  for each row's features z, with the λ that gives the features their target's means.
 A weighted mean is then the target's mean prediction from weighted least squares on z.
@@ -11,7 +11,7 @@ import numpy as np
 
 from balancing.estimation.adjustment.features import Features
 from balancing.estimation.adjustment.shrinkage import FREE, components
-from balancing.estimation.estimators import Mean, OutcomeRegression
+from balancing.estimation.statistic import ArmMean, OutcomeRegression
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated
 from balancing.support.arrays import Array, divided, effective_size, gram, norm
@@ -33,13 +33,13 @@ class LinearStep:
         self.features, self.p, self.ridge = features, p, ridge
         information = gram(features.matrix, np.abs(p))
         self.variances = information.diagonal() - information[0] ** 2
-        self.gain = _inverse(information + np.diag(ridge), features.units)
-        self.multipliers = self.gain @ (features.goal - p @ features.matrix)
+        self.inverse = _inverse(information + np.diag(ridge), features.units)
+        self.multipliers = self.inverse @ (features.goal - p @ features.matrix)
         self.shares = p + np.abs(p) * (features.matrix @ self.multipliers)
 
     def slopes(self, u: Array) -> Array:
         """The coefficients of u's regression on the features."""
-        return self.gain @ ((np.abs(self.p) * u) @ self.features.matrix)
+        return self.inverse @ ((np.abs(self.p) * u) @ self.features.matrix)
 
     def without_sign_changes(self) -> "LinearStep":
         """The calibration of the rows that are left, once those whose weight would change its sign are dropped."""
@@ -90,7 +90,9 @@ class Recalibration:
         used = components(features, np.abs(p), shares_inside(base, inside)).features if ridge else features
         penalty = ridge * (np.arange(len(used.goal)) >= FREE)
         step = signed = LinearStep(used, p, penalty)
-        for extra in RELAXATIONS if is_bounded else ():
+        if not is_bounded:
+            return cls(weights, inside, features, signed, step, ridge)
+        for extra in RELAXATIONS:
             step = (LinearStep(used, p, penalty + extra * used.units**2) if extra else signed).without_sign_changes()
             if effective_size(step.shares) >= LEAST_KEPT * effective_size(signed.shares):
                 break
@@ -104,8 +106,8 @@ class Recalibration:
     def calibrated(self) -> Estimated:
         return Estimated(self.weights.rows, np.where(self.inside, self.total * self.step.shares, self.weights.values))
 
-    def traced_back(self, mean: Mean) -> Mean:
-        """A Mean under the calibrated weights, with its derivatives in the method's own weights and in the target."""
+    def traced_back(self, mean: ArmMean) -> ArmMean:
+        """An ArmMean under the calibrated weights, with its derivatives in the original ones and in the target."""
         step, u, total = self.step, mean.slopes, self.total
         ratios, slopes = divided(step.shares, step.p), step.slopes(u)
         residuals = u - step.features.matrix @ slopes
@@ -115,8 +117,8 @@ class Recalibration:
         parts = [
             (self.weights, np.where(self.inside, in_weights, u)),
             *mean.parts[1:],
-            *step.features.follow(-total * step.shares, slopes),
-            *step.features.follow(total * np.abs(step.p) * residuals, step.multipliers),
+            *step.features.derivatives(-total * step.shares, slopes),
+            *step.features.derivatives(total * np.abs(step.p) * residuals, step.multipliers),
         ]
         regressions = (*mean.regressions, lambda: OutcomeRegression(self.leverage, divided(residuals, mean.reach)))
         return replace(
@@ -128,7 +130,7 @@ class Recalibration:
         matrix, rows = self.step.features.matrix, self.weights.rows
         numbers = np.arange(matrix.shape[1])
         return Leverage(
-            self.step.gain, [Block(rows, matrix, numbers)], [Block(rows, matrix, numbers, abs(self.step.p))]
+            self.step.inverse, [Block(rows, matrix, numbers)], [Block(rows, matrix, numbers, abs(self.step.p))]
         )
 
     def _bias(self, u: Array) -> float:

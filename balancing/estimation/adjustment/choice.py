@@ -13,21 +13,22 @@ from balancing.estimation.adjustment.calibration import Recalibration, shares_in
 from balancing.estimation.adjustment.features import Features, Needs
 from balancing.estimation.adjustment.screening import Pair, is_wide, pairs_that_matter
 from balancing.estimation.adjustment.shrinkage import best_ridge, components
-from balancing.estimation.estimators import Mean
+from balancing.estimation.correction import sums_of_powers
 from balancing.estimation.sandwich import as_known, influence
-from balancing.estimation.uncertainty import ALL, Statistic, Values
+from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
 from balancing.modelling.weighting import Weighting
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, norm
 
 
 class Adjusted(NamedTuple):
-    """The calibrated weights, and by arm how they were made. An arm that needed no calibration has none."""
+    """The calibrated weights, and by arm how they came from the `original` ones. An arm may have needed none."""
 
+    original: Weighting
     weighting: Weighting
     calibrations: dict[Hashable, Recalibration]
 
-    def traced_back(self, means: list[Mean]) -> list[Mean]:
+    def traced_back(self, means: list[ArmMean]) -> list[ArmMean]:
         return [
             self.calibrations[each.arm].traced_back(each) if each.arm in self.calibrations else each for each in means
         ]
@@ -41,15 +42,22 @@ class Adjustment:
         columns: The products of terms that were chosen.
         products: The names of the products.
         ridges: The ridge of each arm that has too many features for least squares.
+        remembered: Its result on the study itself, which then need not be worked out again.
     """
 
     needs: Needs
     columns: Sequence[Any] = ()
     products: tuple[str, ...] = ()
     ridges: Mapping[Hashable, float] = field(default_factory=dict)
+    remembered: Adjusted | None = None
+
+    def remembering(self, study: Study, weighting: Weighting) -> "Adjustment":
+        return replace(self, remembered=self.applied(study, weighting))
 
     def applied(self, study: Study, weighting: Weighting, rows: slice | Array = ALL, always: bool = False) -> Adjusted:
         """Calibrate each arm that is not balanced yet, or `always`. `rows` are as for a `Statistic`."""
+        if self.remembered and self.remembered.original is weighting and not always:
+            return self.remembered
         needs, calibrations = self.needs.take(rows), {}
         for arm in needs.arms:
             weights, found = weighting.arms[arm], self.features(study, weighting, arm, rows)
@@ -59,7 +67,7 @@ class Adjustment:
                 base, ridge = study.base(weights.rows), self.ridges.get(arm, 0)
                 calibrations[arm] = Recalibration.of(weights, inside, found, base, ridge, needs.is_bounded)
         arms = {**weighting.arms, **{arm: each.calibrated for arm, each in calibrations.items()}}
-        return Adjusted(replace(weighting, arms=arms), calibrations)
+        return Adjusted(weighting, replace(weighting, arms=arms) if calibrations else weighting, calibrations)
 
     def of(self, statistic: Statistic, always: bool = False) -> Statistic:
         """The same statistic, adjusted."""
@@ -68,7 +76,7 @@ class Adjustment:
             found = self.applied(study, weighting, rows, always)
             values, means, _ = statistic(study, found.weighting, rows)
             words = self.description() if found.calibrations else ""
-            return Values(values, lambda place: found.traced_back(means(place)), lambda _: words)
+            return Values(values, lambda index: found.traced_back(means(index)), lambda _: words)
 
         return adjusted
 
@@ -76,7 +84,7 @@ class Adjustment:
         return features.of_arm(study, weighting, arm, self.needs.take(rows), [each[rows] for each in self.columns])
 
     @property
-    def follows_model(self) -> bool:
+    def depends_on_model(self) -> bool:
         """Whether the features depend on what a regression compares."""
         return self.needs.moderators is not None
 
@@ -87,7 +95,7 @@ class Adjustment:
             words += f" and {listing(self.products)}"
         if self.needs.within is not None:
             words += ", within the subgroup"
-        if self.follows_model:
+        if self.depends_on_model:
             words += ", within what the model compares"
         return f"{words}, with shrunken slopes" if self.ridges else words
 
@@ -99,14 +107,15 @@ def choose(study: Study, weighting: Weighting, needs: Needs, statistic: Statisti
     plain = replace(plain, ridges=_ridges(plain, study, weighting))
     if plain.ridges:  # too few rows to show a product
         return plain
-    richer = richer_adjustment(study, plain, weighting)
-    if not richer.products:
+    expanded = adjustment_with_products(study, plain, weighting)
+    if not expanded.products:
         return plain
     # This standard error is the regression's own, so that the estimate does not depend on `se=` or on `cluster=`.
     before = plain.of(statistic, always=True)(study, as_known(study, weighting), ALL)
-    moves = np.abs(richer.of(statistic)(study, weighting, ALL).values - before.values)
-    is_moved = any(move > norm(influence(before.means(place))[study.sampled]) for place, move in enumerate(moves))
-    return richer if is_moved else plain
+    expanded = expanded.remembering(study, weighting)
+    moves = np.abs(expanded.of(statistic)(study, weighting, ALL).values - before.values)
+    is_moved = any(move > norm(influence(before.means(index))[study.sampled]) for index, move in enumerate(moves))
+    return expanded if is_moved else plain
 
 
 def _inside(study: Study, needs: Needs, arm: Hashable) -> Array:
@@ -132,7 +141,7 @@ def plain_adjustment(study: Study, needs: Needs) -> Adjustment:
 
 
 @overridable
-def richer_adjustment(study: Study, plain: Adjustment, weighting: Weighting) -> Adjustment:
+def adjustment_with_products(study: Study, plain: Adjustment, weighting: Weighting) -> Adjustment:
     """With the products too. One that matters in one arm is balanced in all, or their biases might no longer cancel."""
     needs, design, pairs = plain.needs, study.lean_design, set[Pair]()
     for arm in needs.arms:
@@ -155,9 +164,10 @@ def pairs_in(design: Any, study: Study, weighting: Weighting, needs: Needs, arm:
 
 def product_of(design: Any, pair: Pair) -> Array:
     values = design[:, pair[0]] * design[:, pair[1]]
-    return (values - values.mean()) / (values.std() or 1)
+    mean, mean_square = np.divide(sums_of_powers(values), len(values))
+    return (values - mean) / (np.sqrt(max(mean_square - mean**2, 0)) or 1)
 
 
 def product_name(names: list[Any], pair: Pair) -> str:
-    first, second = (names[place] for place in pair)
+    first, second = (names[index] for index in pair)
     return f"{first}^2" if pair[0] == pair[1] else f"{first}*{second}"

@@ -56,17 +56,17 @@ class Features(NamedTuple):
 
     Attributes:
         units: What counts as a usual change in each. The intercept's is 0.
-        follow: Given a and c, how  a @ (matrix − goal) @ c  follows the sample, as the parts of a `Mean`.
+        derivatives: Given a and c, those of  a @ (matrix − goal) @ c  in what is estimated, as `ArmMean.parts`.
     """
 
     matrix: Any
     goal: Array
     units: Array
-    follow: Callable[[Array, Array], Parts]
+    derivatives: Callable[[Array, Array], Parts]
 
     def combined(self, basis: Array, units: Array) -> "Features":
         """Linear combinations of these features, one for each column of the basis."""
-        return Features(self.matrix @ basis, self.goal @ basis, units, lambda a, c: self.follow(a, basis @ c))
+        return Features(self.matrix @ basis, self.goal @ basis, units, lambda a, c: self.derivatives(a, basis @ c))
 
 
 @overridable
@@ -103,13 +103,13 @@ def of_arm(study: Study, weighting: Weighting, arm: Hashable, needs: Needs, prod
     targeted = design[target.rows]
     goal = (target.values * inside / total) @ targeted
 
-    def follow(a: Array, c: Array) -> Parts:
+    def derivatives(a: Array, c: Array) -> Parts:
         if abs(a.sum()) <= RANK_TOLERANCE * np.abs(a).sum():  # such as residuals, which the goal cannot move
             return []
         usual_part = target, inside * (goal @ c - targeted @ c) * (a.sum() / total)
         return [goal_part(study, usual_part, -a.sum() * c)]
 
-    return Features(design[study.arms[arm]], goal, scale, follow)
+    return Features(design[study.arms[arm]], goal, scale, derivatives)
 
 
 @overridable
@@ -126,7 +126,7 @@ def adjustment_target(study: Study, weighting: Weighting) -> Estimated:
 
 @overridable
 def goal_part(study: Study, through_rows: tuple[Estimated, Array], slopes: Array) -> tuple[Estimated, Array]:
-    """How  goal @ slopes  follows the sample. That is `through_rows` of the target, unless their values move too."""
+    """The derivative of  goal @ slopes. That is `through_rows` of the target, unless their values move too."""
     return through_rows
 
 
@@ -158,5 +158,5 @@ def _beside(blocks: list[Any]) -> Any:
 
 
 def part_of(influences: Array) -> tuple[Estimated, Array]:
-    """A part of a `Mean` that adds these influences."""
+    """A part of an `ArmMean` that adds these influences."""
     return Estimated(slice(1), np.ones(1), partial(np.multiply, influences)), np.ones(1)

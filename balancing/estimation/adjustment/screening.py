@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from balancing.support.arrays import Array, as_slice, divided, gram, squared
-from balancing.support.rows import additive, kept
+from balancing.support.rows import Ends, additive, kept
 from balancing.support.symmetric import invert_symmetric
 
 Pair: TypeAlias = tuple[int, int]
@@ -31,12 +31,13 @@ def is_wide(columns: int, weights: Array) -> bool:
 
 def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
     """The pairs of columns whose product predicts y, beyond the design itself. Its first column is the intercept."""
-    used = weights != 0
-    if is_wide(design.shape[1], weights) or not np.ptp(y[used]):
+    count, total, ends = _with_weight(weights, y)
+    if ends.low == ends.high or is_wide(design.shape[1], weights):
         return []
-    if 2 * np.count_nonzero(used) < len(weights):
+    if 2 * count < len(weights):
+        used = weights != 0
         design, y, weights = design[used], y[used], weights[used]
-    regression = _LeastSquares(design, y, weights / weights.sum())
+    regression = _LeastSquares(design, y, weights / total, count, ends)
     columns = regression.strongest(max(2, int(np.sqrt(MOST_WORK / len(y)))))
     if not len(columns):
         return []
@@ -47,14 +48,27 @@ def pairs_that_matter(design: Any, y: Array, weights: Array) -> list[Pair]:
     while len(pairs) < MOST_PAIRS and regression.variance > ROUND_OFF:
         rough = regression.rough_t(columns, sizes)[first, second]
         best = np.argsort(-rough.round(6), kind="stable")[:TRIED]
-        doubtful = 1 if len(y) > MANY_ROWS else TRIED
-        best = best[rough[best] > np.where(np.arange(len(best)) < doubtful, bound / SLACK, bound)]
+        with_slack = 1 if len(y) > MANY_ROWS else TRIED
+        best = best[rough[best] > np.where(np.arange(len(best)) < with_slack, bound / SLACK, bound)]
         candidates = [(int(columns[first[k]]), int(columns[second[k]])) for k in best]
         added = [pair for pair in candidates if regression.try_adding(pair, bound)]
         if not added:
             break
         pairs += added
     return pairs
+
+
+@additive
+def _with_weight(weights: Array, y: Array) -> tuple[int, float, Ends]:
+    """Of the rows that have weight: their number, their total weight, and the ends of y."""
+    return int(np.count_nonzero(weights)), weights.sum(), Ends.of(y[weights != 0])
+
+
+@additive
+def _variances(p: Array, column: Array, residuals: Array) -> tuple[float, float]:
+    """The robust variance of a column's slope, and the residuals' own variance."""
+    loads = p * column
+    return np.square(divided(loads * residuals, 1 - loads * column)).sum(), p @ residuals**2
 
 
 @additive
@@ -77,12 +91,15 @@ def _sums(p: Array, column: Array, residuals: Array) -> tuple[float, float, floa
 
 
 class _LeastSquares:
-    """Least squares under the shares p, to which products can be added. The outcome is scaled to an SD of 1."""
+    """Least squares under the shares p, to which products can be added. The outcome is scaled to an SD of 1.
 
-    def __init__(self, design: Any, y: Array, p: Array):
-        self.design, self.p = design, p
-        y = y - p @ y
-        y /= np.abs(y * (p > 0)).max()  # before squaring, which could overflow
+    `rows` counts the rows that have weight, and `ends` are those of their outcomes.
+    """
+
+    def __init__(self, design: Any, y: Array, p: Array, rows: int, ends: Ends):
+        self.design, self.p, self.rows = design, p, rows
+        mean = p @ y
+        y = (y - mean) / max(ends.high - mean, mean - ends.low)  # before squaring, which could overflow
         y /= np.sqrt(p @ y**2)
         products = gram(design, p)
         self.means, self.inverse = products[0], invert_symmetric(products)
@@ -90,7 +107,7 @@ class _LeastSquares:
         self.slopes = self.inverse @ ((p * y) @ design)
         self.residuals = y - design @ self.slopes
         self.added: list[Array] = []  # each product, less its fit on what came before, with a mean square of 1
-        self.rows, self.variance = int(np.count_nonzero(p)), float(p @ self.residuals**2)
+        self.variance = float(p @ self.residuals**2)
 
     def strongest(self, count: int) -> Array:
         """The columns that vary, or so many of those as predict the outcome best."""
@@ -111,7 +128,7 @@ class _LeastSquares:
 
     def try_adding(self, pair: Pair, bound: float) -> bool:
         """Add the pair's product if its t statistic passes the bound."""
-        first, second = (self.design[:, place] - self.means[place] for place in pair)
+        first, second = (self.design[:, index] - self.means[index] for index in pair)
         product = first * second
         on_design, on_added, whole = _projections(self.design, self.added, self.p, product)
         rest = product - self.design @ (self.inverse @ on_design)
@@ -127,10 +144,10 @@ class _LeastSquares:
         plain *= self.rows / max(self.rows - len(self.inverse) - len(self.added) - 1, 1)
         if slope**2 <= bound**2 * plain:
             return False
-        loads, residuals = self.p * rest, self.residuals - slope * rest
-        robust = np.square(divided(loads * residuals, 1 - loads * rest)).sum()
+        residuals = self.residuals - slope * rest
+        robust, variance = _variances(self.p, rest, residuals)
         if slope**2 <= bound**2 * robust:
             return False
         self.residuals, self.added = kept(residuals), [*self.added, kept(rest)]
-        self.variance = float(self.p @ residuals**2)
+        self.variance = float(variance)
         return True
