@@ -360,7 +360,7 @@ class Fit(Portable, Summarised):
             if name not in known:
                 raise TypeError(f"This estimate got an unexpected keyword argument {name!r}. {suggestion(name, known)}")
         self._check_labels(**columns, cluster=cluster, strata=options.get("strata"))
-        return self.internals.inference(estimation.InferenceSettings(cluster=cluster, **options))
+        return self.internals.inference(cluster=cluster, **options)
 
     def _check_labels(self, **given: Any) -> None:
         """A label that is not found may be that of a column which the user added after the fit."""
@@ -405,7 +405,7 @@ class Fit(Portable, Summarised):
         self._check_labels(outcome=outcome)
         if outcome is None and (contrast is not None or estimator != "auto"):
             raise DataError(f"{'estimator' if contrast is None else 'contrast'}= does nothing without an outcome.")
-        settings = estimation.InferenceSettings(estimator=estimator, se="none")
+        estimation.InferenceSettings(estimator=estimator)  # a bad one is refused before any fit
         question = None if outcome is None else estimation.main_question(run.study, outcome, contrast)
         methods = [self.method.with_options({option: value}) for value in as_values(option, values)]
         learned, rows = outcome if run.request.outcome is None else run.request.outcome, []
@@ -422,7 +422,8 @@ class Fit(Portable, Summarised):
                     run = request.weigh(task)
                     row |= reporting.cells(run)
                     if question is not None:
-                        row["estimate"] = run.answer(question, settings).estimate
+                        inference = run.inference(estimator=estimator, se="none")
+                        row["estimate"] = estimation.answer_one(run.study, question, inference).estimate
                 except InfeasibleError as error:
                     warn(f"There are no weights. {error}")
             for message in messages:

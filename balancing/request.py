@@ -18,6 +18,7 @@ from balancing.data.selection import Selection
 from balancing.data.treatment import with_one_spelling
 from balancing.designs import DESIGNS, Design
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
+from balancing.estimation import InferenceSettings
 from balancing.methods import Entropy
 from balancing.modelling import Method, Task, running
 from balancing.modelling.changes import Original, check_unchanged
@@ -90,9 +91,6 @@ class Request:
                 raise DataError(f"There is no argument {unknown[0]!r}. {suggestion(unknown[0], known)}")
             new = replace(new, method=new.method.with_options(options), is_auto=False)
         return replace(new, is_optional="outcome" not in changes)  # an earlier outcome was the earlier method's
-
-    def keeps_study(self, earlier: "Request", changes: Mapping[str, Any]) -> bool:
-        return all(name not in changes and getattr(self, name) is getattr(earlier, name) for name in MAKE_THE_STUDY)
 
     def trying(self, method: Method | str, outcome: Any) -> Self:
         """The same request for one of several methods, which may learn from the outcome or ignore it."""
@@ -206,7 +204,10 @@ class Run(Result):
         """A changed request's run, which starts from this one's solutions, and keeps the study if it can."""
         request = self.request.changed(changes)
         check_unchanged(each for each in self.originals if each.option not in changes)
-        return request.run(self.study if request.keeps_study(self.request, changes) else None, self.solver.starts)
+        same = (
+            name not in changes and getattr(request, name) is getattr(self.request, name) for name in MAKE_THE_STUDY
+        )
+        return request.run(self.study if all(same) else None, self.solver.starts)
 
     def described(self, covariates: Any, missing: str | None) -> Study:
         """The study that a table describes: the fit's own, or its rows with other `covariates` as the terms."""
@@ -220,23 +221,18 @@ class Run(Result):
             other = self.request.design.with_terms(self.study, covariates, default if missing is None else missing)
         return self.study.of(other)
 
-    def inference(self, settings: estimation.InferenceSettings) -> estimation.Inference:
-        return estimation.Inference.of(self.study, self.weighting, self._refitter, settings)
+    def inference(self, **settings: Any) -> estimation.Inference:
+        """What estimates start from. The `settings` are the options of `Fit.effect` that say how to estimate."""
+        return estimation.Inference.of(self.study, self.weighting, self._refitter, InferenceSettings(**settings))
 
     def _refitter(self) -> Callable[[Study], Weighting]:
         check_unchanged(self.originals, may_vary=False)
-        return partial(_refitted, replace(self.request, is_optional=True), self.solver.portable_starts())
-
-    def answer(self, question: estimation.Question, settings: estimation.InferenceSettings) -> estimation.Estimate:
-        return estimation.answer_one(self.study, question, self.inference(settings))
+        request, starts = replace(self.request, is_optional=True), self.solver.portable_starts()
+        return lambda draw: request.run(draw, starts).weighting
 
     def estimate(
         self, outcome: Any, contrast: Any = None, scale: str | None = None, **settings: Any
     ) -> estimation.Estimate:
         """The effect, or the mean where only one arm has outcomes."""
         question = estimation.main_question(self.study, outcome, contrast, scale)
-        return self.answer(question, estimation.InferenceSettings(**settings))
-
-
-def _refitted(request: Request, starts: Mapping[Hashable, Start], draw: Study) -> Weighting:
-    return request.run(draw, starts).weighting
+        return estimation.answer_one(self.study, question, self.inference(**settings))

@@ -122,6 +122,6 @@ def test_a_path_of_a_method_that_learns_from_the_outcome():
 
 
 @pytest.mark.parametrize("option", ["clustr", "outcome_model"])
-def test_an_estimate_refuses_an_option_that_it_lacks(fit, option):
+def test_an_estimate_refuses_an_option_that_it_lacks(option):
     with pytest.raises(TypeError, match=f"unexpected keyword argument '{option}'"):
-        fit.regress("y ~ treat", **{option: None})
+        clean_fit("IPW").regress("y ~ treat", **{option: None})

@@ -224,14 +224,10 @@ def _by_row(study: InParts, values: list[Array]) -> Array:
     return padded(np.concatenate(values), np.concatenate([rows for rows, _ in study.parts]), study.size)
 
 
-def _by_term(study: InParts, own: Study, values: Array) -> Array:
-    """A subgroup's values for the whole study's terms, with 0 for those that are constant in it."""
-    indices = {term: index for index, term in enumerate(study.terms)}
-    return padded(values, np.array([indices[term] for term in own.terms]), len(indices))
-
-
 def _dual(study: InParts, own: Study, part: Weighting, arm: Hashable) -> Array:
-    return _by_term(study, own, part.duals[arm])
+    """A subgroup's dual values for the whole study's terms, with 0 for those that are constant in it."""
+    indices = {term: index for index, term in enumerate(study.terms)}
+    return padded(part.duals[arm], np.array([indices[term] for term in own.terms]), len(indices))
 
 
 def _entry(study: InParts, parts: Mapping[Hashable, Weighting], name: str) -> Any:

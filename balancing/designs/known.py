@@ -22,7 +22,7 @@ from balancing.modelling.influence.derivative import KEPT, NoDerivative
 from balancing.modelling.influence.leverage import Block
 from balancing.modelling.influence.rule import Solved, on_terms, row_shares
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.reporting.summary import size_lines
+from balancing.reporting.summary import Details, summary_details
 from balancing.support.arrays import Array, padded
 
 
@@ -57,12 +57,10 @@ class KnownTarget(Target):
             return {"number of target rows": study.count(self.group)}
         return {f"target for {name}": float(f"{mean:.8g}") for name, mean in _stated_means(study)}
 
-    def size_lines(self, study: Study, weighting: Weighting) -> list[tuple[str, str]]:
+    def summary_details(self, study: Study, weighting: Weighting) -> Details:
+        lines, _ = usual(summary_details)(study, weighting)
         effects = [("Design effect", f"{study.count(arm) / ess:,.2f}") for arm, ess in weighting.sizes(study).items()]
-        return usual(size_lines)(study, weighting) + effects
-
-    def summary_table(self, study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
-        return margins_table(study, weighting)
+        return lines + effects, margins_table(study, weighting)
 
     def smd_denominator(self, study: Study, labels: Mapping[Hashable, Any]) -> str:
         return "the target's SD"

@@ -20,7 +20,7 @@ from balancing.modelling.constraints import declare
 from balancing.modelling.running import weigh_study
 from balancing.modelling.weighting import Weighting
 from balancing.reporting import Report, balance_table, imbalances, paper_table
-from balancing.reporting.summary import size_lines
+from balancing.reporting.summary import Details, summary_details
 from balancing.solving.verification import worst_gap
 from balancing.support.arrays import Array, membership
 from balancing.support.coded import Coded
@@ -103,8 +103,9 @@ class SubgroupStudy(InParts):
     def paper_table(self, weighting: Weighting, method: str, labels: Any) -> Report:
         return paper_table(self.whole, weighting, f"{method}, within each subgroup of {self._columns}", labels)
 
-    def size_lines(self, weighting: Weighting) -> list[tuple[str, str]]:
-        return [("Subgroups", f"{len(self.subgroups.cells):,}, by {self._columns}"), *size_lines(self.whole, weighting)]
+    def summary_details(self, weighting: Weighting) -> Details:
+        lines, table = summary_details(self.whole, weighting)
+        return [("Subgroups", f"{len(self.subgroups.cells):,}, by {self._columns}"), *lines], table
 
     def dual_label(self, key: Any) -> str:
         subgroup, arm = key

@@ -47,17 +47,16 @@ class Means:
         arms = tuple(dict.fromkeys(arm for question in questions for arm in question.arms))
         self.whole, self.source = replace(questions[0], arms=arms), ""
         self.learner, self.estimator = inference.settings.learner, inference.estimator
-        self.is_adjusted = inference.is_adjusted
         if self.learner:
             clusters = inference.sampling.clusters
-            weighting = with_learned_model(weighting, self.learner, self.whole, study, clusters, self.is_adjusted)
+            weighting = with_learned_model(weighting, self.learner, self.whole, study, clusters, inference.is_adjusted)
             # Each cross-fitted model's error is offset by the other, unless the target itself is learned.
             if weighting.folds is not None and weighting.target is None:
                 weighting, self.source = as_known(study, weighting), "the residuals, as both models are cross-fitted"
         self.inference = replace(inference, weighting=weighting)
         self.own_model = _can_use_own_model(study, self.whole, weighting)
         if weighting.outcome_model and not self.own_model and self.estimator == "augmented":
-            if self.is_adjusted:
+            if self.inference.is_adjusted:
                 self.estimator = "weighted"  # the adjustment's own regression needs no such model
             else:
                 warn(
@@ -104,7 +103,7 @@ class Means:
 
     def _adjustment(self, questions: list[Question]) -> Adjustment:
         study, weighting, whole = self.inference.study, self.inference.weighting, self.whole
-        if not self.is_adjusted:
+        if not self.inference.is_adjusted:
             return Adjustment(Needs((), whole.y))
         response, within = whole.y.copy(), questions[0].within
         if self.own_model and weighting.outcome_model:
@@ -123,14 +122,14 @@ class Means:
             clusters = self.inference.sampling.clusters
             clusters = None if clusters is None else clusters[rows[study.sampled]]
             whole = self.whole.take(rows)
-            weighting = with_learned_model(weighting, self.learner, whole, study, clusters, self.is_adjusted)
+            weighting = with_learned_model(weighting, self.learner, whole, study, clusters, self.inference.is_adjusted)
         groups = _by_subgroup(questions)
         parts = [self.adjustments[name].of(partial(self._unadjusted, own)) for name, own in groups.items()]
         return _in_turn(parts, study, weighting, rows)
 
     def _unadjusted(self, questions: list[Question], study: Study, weighting: Weighting, rows: slice | Array) -> Values:
         def one(question: Question, *_: object) -> Values:
-            asked = replace(question.take(rows), is_bounded=self.is_adjusted and self.whole.is_binary)
+            asked = replace(question.take(rows), is_bounded=self.inference.is_adjusted and self.whole.is_binary)
             value, means = evaluate(asked, self.estimator, study, weighting, self.own_model)
             return Values(np.array([value]), lambda _: means)
 

@@ -43,7 +43,9 @@ def noise_is_seen(
     hidden = [_hidden_share(mean, estimator, study, weighting, clusters, is_linear) for mean in means]
     if min(hidden) > NEARLY_ALL:
         return False
-    if clusters is not None and influences is not None and _cancels(influences[study.sampled], clusters):
+    if clusters is None or influences is None:
+        return True
+    if _clustered(influences[study.sampled], clusters) < 1e-6 * norm(influences[study.sampled]):
         warn(
             f"Every cluster's residuals of {outcome!r} sum to 0, so the clusters' noise is unknown and there is "
             "no standard error. If the covariates tell all the clusters apart, balance fewer of them."
@@ -133,8 +135,3 @@ def _units_of(clusters: Array | None, is_chosen: Array) -> tuple[int, Ends]:
 
 def _clustered(rows: Array, clusters: Array) -> float:
     return Sampling(clusters).error(np.bincount(clusters, rows))
-
-
-def _cancels(rows: Array, clusters: Array) -> bool:
-    """Whether the rows' influences sum to 0 within every cluster."""
-    return _clustered(rows, clusters) < 1e-6 * norm(rows)

@@ -89,7 +89,8 @@ def love_label(first: Study, studies: list[Study]) -> str:
     """The label of a Love plot's axis, for studies that have one measure."""
     if any(map(shows_target, studies)):
         return "Absolute standardised difference, worst pair, with the target"
-    return "Absolute standardised difference" + ", worst pair of arms" * any(len(study.arms) > 2 for study in studies)
+    pair = ", worst pair of arms" if any(len(study.arms) > 2 for study in studies) else ""
+    return f"Absolute standardised difference{pair}"
 
 
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
@@ -203,9 +204,13 @@ def _row_labels(table: pd.DataFrame) -> pd.Index:
     """A forest plot's labels. Those of subgroups and arms get their column's name, as in "sex = 1"."""
     if "se_method" not in table.attrs or table.index.name == "coefficient":
         return table.index
-    joins = [f"{name} {'= ' * (name not in ('arm', 'against'))}" for name in table.index.names]
-    rows = (zip(joins, key if len(joins) > 1 else [key], strict=True) for key in table.index)
-    return pd.Index([", ".join(f"{a}{b}" for a, b in row).replace(", against ", " against ") for row in rows])
+    forms = {"arm": ", arm {value}", "against": " against {value}"}
+    labels = []
+    for key in table.index:
+        cells = zip(table.index.names, key if table.index.nlevels > 1 else [key], strict=True)
+        words = (forms.get(name, ", {name} = {value}").format(name=name, value=value) for name, value in cells)
+        labels.append("".join(words).lstrip(", "))
+    return pd.Index(labels)
 
 
 def _named(fits: Any) -> list[tuple[Hashable, Fit]]:

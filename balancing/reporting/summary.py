@@ -1,6 +1,6 @@
 """One-number summaries of balance and of the weights."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from balancing.reporting.groups import ZERO_WEIGHT, groups, has_distributions, p
 from balancing.reporting.table import imbalances, ks_statistics, t_statistics
 from balancing.support.display import Summary
 from balancing.support.limits import MAX_MATRIX_BYTES, size_of
+
+Details = tuple[list[tuple[str, str]], list[tuple[str, ...]]]
 
 
 def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float:
@@ -79,25 +81,20 @@ def overview(result: Result, method: str, solvers: Iterable[str]) -> Summary:
     study, weighting = result.study, result.weighting
     (before, first), (after, last) = (_worst(study, stage) for stage in (None, weighting))
     where = f" ({last})" if after >= 5e-5 else ""
+    sizes, table = summary_details(study, weighting)
     lines = [
         ("Method", method),
         ("Estimand", study.target.description),
-        *size_lines(study, weighting),
+        *sizes,
         (f"Worst |{study.measure}|", f"{before:.4f} before ({first}), {after:.4f} after{where}"),
         ("Solver", ", ".join(dict.fromkeys(solvers)) or "none"),
         *(("Note", note) for note in (*study.notes, *weighting.notes)),
     ]
-    return Summary("Balancing weights", lines, summary_table(study, weighting))
+    return Summary("Balancing weights", lines, table)
 
 
 @overridable
-def size_lines(study: Study, weighting: Weighting) -> list[tuple[str, str]]:
-    """The summary's lines on how many rows there are."""
+def summary_details(study: Study, weighting: Weighting) -> Details:
+    """The summary's lines on how many rows there are, and the rows of any table to end it with."""
     sizes = weighting.sizes(study).items()
-    return [("Arm", f"{arm!r}: {counted(study.count(arm), 'row')}, effective {ess:,.1f}") for arm, ess in sizes]
-
-
-@overridable
-def summary_table(study: Study, weighting: Weighting) -> Sequence[tuple[str, ...]]:
-    """The heading and the rows of a table to end the summary with."""
-    return ()
+    return [("Arm", f"{arm!r}: {counted(study.count(arm), 'row')}, effective {ess:,.1f}") for arm, ess in sizes], []

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import fields
+from inspect import getfullargspec
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from balancing.api import balance
 from balancing.designs import Treatment
 from balancing.errors import BalancingError, DataError, suggestion
 from balancing.estimation import Estimate, InferenceSettings
@@ -14,18 +16,7 @@ from balancing.request import Request
 from balancing.support.parallel import run_all
 
 Item = TypeVar("Item")
-BALANCE_OPTIONS = (
-    "estimand",
-    "treated",
-    "by",
-    "observed",
-    "sample_weights",
-    "constraints",
-    "missing",
-    "overlap",
-    "solver",
-    "solver_options",
-)
+BALANCE_OPTIONS = [name for name in getfullargspec(balance).kwonlyargs if name != "outcome"]
 EFFECT_OPTIONS = ("contrast", "scale", *(field.name for field in fields(InferenceSettings)))
 ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 

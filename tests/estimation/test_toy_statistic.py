@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import balancing as bl
-from balancing.estimation import ArmMean, InferenceSettings, Needs, Values, effect_question
+from balancing.estimation import ArmMean, Needs, Values, effect_question
 from tests.helpers import TOY
 from tests.partitions.comparing import parted, study
 
 
 def variance_effect(fit, outcome, **options):
     """The difference between two arms in the outcome's variance."""
-    inference = fit.internals.inference(InferenceSettings(**options))
+    inference = fit.internals.inference(**options)
     question = effect_question(inference.study, outcome, None, "difference")
 
     def statistic(study, weighting, rows):

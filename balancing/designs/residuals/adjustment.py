@@ -21,13 +21,6 @@ from balancing.support.symmetric import independent, invert_symmetric
 class ResidualAdjustment(Adjustment):
     """Its `columns` are all the `Residualised`."""
 
-    @classmethod
-    def for_covariates(cls, study: Products, needs: Needs) -> Adjustment:
-        """For each period's covariates. A dose's own residual, which holds only its mean, is none."""
-        periods = (each for each in study.residuals if len(each.factors) > 1)
-        columns = [Residualised(each.values, study.Z[:, : len(each.inverse)]) for each in periods]
-        return cls(replace(needs, is_bounded=True), columns)  # only between arms are negative weights safe
-
     @property
     def depends_on_model(self) -> bool:
         return True
@@ -35,6 +28,13 @@ class ResidualAdjustment(Adjustment):
     def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
         assert isinstance(study, Products)
         return _features(study, self.needs.take(rows), [each.take(rows) for each in self.columns])
+
+
+def for_covariates(study: Products, needs: Needs) -> Adjustment:
+    """The adjustment for each period's covariates. A dose's own residual, which holds only its mean, is none."""
+    periods = (each for each in study.residuals if len(each.factors) > 1)
+    columns = [Residualised(each.values, study.Z[:, : len(each.inverse)]) for each in periods]
+    return ResidualAdjustment(replace(needs, is_bounded=True), columns)  # only between arms are negative weights safe
 
 
 class Residualised(NamedTuple):

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -13,12 +12,9 @@ from scipy import sparse
 from balancing.data import Study, usual
 from balancing.data.formula import quoted
 from balancing.data.products import Products
-from balancing.designs.residuals import variation
-from balancing.designs.residuals.adjustment import ResidualAdjustment, with_products_of_residuals
+from balancing.designs.residuals import adjustment, variation
 from balancing.errors import DataError, listing, warn
-from balancing.estimation.adjustment import Adjustment, Needs
 from balancing.estimation.pooling import target_facts
-from balancing.modelling import Arm
 from balancing.modelling.checks.codes import Side, side_of
 from balancing.modelling.checks.infeasibility import Balance, Suspects, conflicting_columns
 from balancing.modelling.influence.leverage import Block
@@ -65,11 +61,8 @@ class ResidualStudy(Products):
 
     # The weights
 
-    def check_solution(self, arm: Arm) -> None:
-        variation.check_treatments_vary(self, arm)
-
-    def implied_constraints(self, arm: Arm) -> list[cp.Constraint]:
-        return variation.treatments_kept(self, arm)
+    check_solution = variation.check_treatments_vary
+    implied_constraints = variation.treatments_kept
 
     def warn_of_false_balance(self, weights: Mapping[Hashable, Array]) -> None:
         variation.warn_of_lost_variation(self, *weights.values())
@@ -103,6 +96,9 @@ class ResidualStudy(Products):
 
     # The estimates
 
+    plain_adjustment = adjustment.for_covariates
+    adjustment_with_products = adjustment.with_products_of_residuals
+
     def need_arms(self, what: str, instead: str = "") -> None:
         formula = " + ".join(map(quoted, self.treatments))
         raise DataError(f"{what} {self.no_arms}. {(instead or self.instead_of_arms).format(formula)}")
@@ -125,12 +121,6 @@ class ResidualStudy(Products):
 
     def with_sampling_weights(self, weights: Array) -> Study:
         return replace(self, weights=weights, plain=replace(self.plain, weights=weights))
-
-    def plain_adjustment(self, needs: Needs) -> Adjustment:
-        return ResidualAdjustment.for_covariates(self, needs)
-
-    def adjustment_with_products(self, plain: Adjustment, weighting: Weighting) -> Adjustment:
-        return with_products_of_residuals(self, plain, weighting)
 
     def functions_of_treatments(self, sides: list[Any]) -> list[Any]:
         """All of them: the weights make the covariates uncorrelated only with the treatments themselves."""

@@ -28,10 +28,8 @@ class Adjusted(NamedTuple):
     weighting: Weighting
     calibrations: dict[Hashable, Recalibration]
 
-    def traced_back(self, means: list[ArmMean]) -> list[ArmMean]:
-        return [
-            self.calibrations[each.arm].traced_back(each) if each.arm in self.calibrations else each for each in means
-        ]
+    def traced_back(self, mean: ArmMean) -> ArmMean:
+        return self.calibrations[mean.arm].traced_back(mean) if mean.arm in self.calibrations else mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ class Adjustment:
             found = self.applied(study, weighting, rows, always)
             values, means, _ = statistic(study, found.weighting, rows)
             words = self.description() if found.calibrations else ""
-            return Values(values, lambda index: found.traced_back(means(index)), lambda _: words)
+            return Values(values, lambda index: list(map(found.traced_back, means(index))), lambda _: words)
 
         return adjusted
 
