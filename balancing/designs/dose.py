@@ -15,9 +15,9 @@ from balancing.data.model import ModelMatrix
 from balancing.designs.residuals.study import ResidualStudy
 from balancing.errors import DataError
 from balancing.estimation import Estimate, Inference, Question
+from balancing.estimation.estimate import as_table
 from balancing.estimation.question import question_about
 from balancing.estimation.regression import Combinations, coefficients
-from balancing.estimation.uncertainty import as_table
 from balancing.modelling import Task
 from balancing.modelling.weighting import Weighting
 from balancing.reporting import groups

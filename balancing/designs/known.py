@@ -10,7 +10,6 @@ from scipy import sparse
 from balancing.data import Study, Target, usual
 from balancing.data.frame import has_column
 from balancing.data.subgroups import Subgroups
-from balancing.designs.margins import margins_table
 from balancing.errors import DataError, nearest, warn
 from balancing.estimation import Estimate, Inference, Question
 from balancing.estimation.adjustment import Adjustment
@@ -22,8 +21,13 @@ from balancing.modelling.influence.derivative import KEPT, NoDerivative
 from balancing.modelling.influence.leverage import Block
 from balancing.modelling.influence.rule import Solved, on_terms, row_shares
 from balancing.modelling.weighting import Estimated, Weighting
+from balancing.reporting.groups import groups
+from balancing.reporting.report import cell, is_share
 from balancing.reporting.summary import Details, summary_details
+from balancing.reporting.table import term_means
 from balancing.support.arrays import Array, padded
+
+MOST_SHOWN = 60  # margins, in a summary
 
 
 class KnownTarget(Target):
@@ -60,7 +64,7 @@ class KnownTarget(Target):
     def summary_details(self, study: Study, weighting: Weighting) -> Details:
         lines, _ = usual(summary_details)(study, weighting)
         effects = [("Design effect", f"{study.count(arm) / ess:,.2f}") for arm, ess in weighting.sizes(study).items()]
-        return lines + effects, margins_table(study, weighting)
+        return lines + effects, _margins_table(study, weighting)
 
     def smd_denominator(self, study: Study, labels: Mapping[Hashable, Any]) -> str:
         return "the target's SD"
@@ -146,3 +150,23 @@ def _stated_means(study: Study) -> Iterator[tuple[str, float]]:
         is_cell = bool(margins) and term.level is not None
         if has_column(study.frame, term.column) and not is_cell:  # a formula's code, such as a spline, is no column
             yield repr(term.name), study.for_message(study.scaling.target, index)
+
+
+def _margins_table(study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
+    """Each term before weighting, after, and wanted. Of too many, it keeps the furthest off, then the most moved."""
+    before, after = (term_means(study, groups(study, stage)) for stage in (None, weighting))
+    ranked = np.lexsort([-np.abs(after[0] - before[0]), -np.abs(after[0] - after[1]).round(4)])
+    values, shares = study.in_units(np.array([before[0], *after])), is_share(study)
+    means = {term.column: index for index, term in enumerate(study.terms) if term.name == term.column}
+    rows: list[tuple[str, ...]] = [("Margin", "Before", "After", "Wanted")]
+    for index in np.sort(ranked[:MOST_SHOWN]):
+        term, own = study.terms[index], values[:, index]
+        name = str(term.name)
+        if term.is_spread and term.column in means:  # the term is centred on the wanted mean, but an SD is not
+            name, index = f"SD of {term.column}", means[term.column]
+            own = np.sqrt(np.maximum(own - np.square(values[:, index] - values[-1, index]), 0))
+        scale = study.sd[index] * study.scale[index]
+        rows.append((name, *(cell(value, np.nan, scale / 10, shares[index]) for value in own)))
+    if (rest := len(study.terms) - MOST_SHOWN) > 0:
+        rows.append((f"and {rest:,} more, in balance_table()", "", "", ""))
+    return rows

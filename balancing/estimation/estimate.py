@@ -1,13 +1,16 @@
 """One number with its uncertainty: the result of `Fit.effect`, `Fit.mean` and their like."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+
+import pandas as pd
 
 from balancing.errors import counted
 from balancing.support.display import Summarised, Summary
 
 RATIOS = {"ratio": "risk ratio", "odds_ratio": "odds ratio", "hazard_ratio": "hazard ratio"}
+ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,3 +121,16 @@ class Estimate(Summarised):
             yield f"{self.df:,.1f} degrees of freedom"
         if self.draws:
             yield f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"
+
+
+def estimate_cells(estimate: Estimate) -> dict[str, float]:
+    return dict(zip(ESTIMATE_COLUMNS, (estimate.estimate, estimate.se, *estimate.ci), strict=True))
+
+
+def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
+    """A table with a row for each estimate. Its `attrs` has what the rows share, as the first estimate gives it."""
+    table = pd.DataFrame([estimate_cells(each) | {"p_value": each.p_value} for each in estimates], index)
+    shared = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
+    table.attrs = {name: getattr(estimates[0], name) for name in shared}
+    table.attrs["adjusted_for"] = "; ".join(dict.fromkeys(each.adjusted_for for each in estimates if each.adjusted_for))
+    return table

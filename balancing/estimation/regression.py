@@ -17,12 +17,12 @@ from balancing.data.model import ModelMatrix, model_matrix_of
 from balancing.errors import BalancingError, DataError, listing, warn
 from balancing.estimation import cautions
 from balancing.estimation.adjustment import Needs, known_for_all
-from balancing.estimation.estimate import Estimate
+from balancing.estimation.estimate import Estimate, as_table
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
 from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.statistic import ALL, ArmMean, OutcomeRegression, Values
-from balancing.estimation.uncertainty import Inference, as_table
+from balancing.estimation.uncertainty import Inference
 from balancing.modelling.influence.leverage import Block, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array, totals_by

@@ -8,9 +8,9 @@ import pandas as pd
 from balancing.data import Study, overridable
 from balancing.data.subgroups import Subgroups
 from balancing.estimation.effects import answer
-from balancing.estimation.estimate import Estimate
+from balancing.estimation.estimate import Estimate, as_table
 from balancing.estimation.question import Question, every_question
-from balancing.estimation.uncertainty import Inference, as_table
+from balancing.estimation.uncertainty import Inference
 
 
 @overridable

@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 from typing import Any, Self, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError, collected, warn
@@ -96,16 +95,6 @@ class Uncertain:
             return estimate
         with collected():  # the estimate itself has given these warnings already
             return with_exact_interval(estimate, shares())
-
-
-def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
-    """A table with a row for each estimate. Its `attrs` has what the rows share, as the first estimate gives it."""
-    rows = [(each.estimate, each.se, *each.ci, each.p_value) for each in estimates]
-    table = pd.DataFrame(rows, index, ["estimate", "se", "ci_low", "ci_high", "p_value"])
-    shared = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
-    table.attrs = {name: getattr(estimates[0], name) for name in shared}
-    table.attrs["adjusted_for"] = "; ".join(dict.fromkeys(each.adjusted_for for each in estimates if each.adjusted_for))
-    return table
 
 
 # Called before a bootstrap. It returns the function that gives the method's weights for a draw.

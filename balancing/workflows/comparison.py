@@ -11,21 +11,14 @@ from balancing.api import Covariates
 from balancing.data import Study
 from balancing.errors import DataError, warn
 from balancing.estimation import main_question
+from balancing.estimation.estimate import ESTIMATE_COLUMNS, estimate_cells
 from balancing.methods import Entropy
 from balancing.modelling import Method
 from balancing.modelling.function import AnyMethod, as_method, is_automatic
 from balancing.modelling.toolkit.kernel import Kernel, as_kernel, own_kernel, points
 from balancing.reporting import cells, kernel_distance
 from balancing.support.display import numbered
-from balancing.workflows.rows import (
-    BALANCE_OPTIONS,
-    EFFECT_OPTIONS,
-    ESTIMATE_COLUMNS,
-    estimate_cells,
-    request_for,
-    split_options,
-    tabulate,
-)
+from balancing.workflows.rows import BALANCE_OPTIONS, EFFECT_OPTIONS, request_for, split_options, tabulate
 
 
 def compare(

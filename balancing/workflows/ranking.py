@@ -10,19 +10,12 @@ from balancing.data import as_frame
 from balancing.data.columns import read_covariate
 from balancing.data.frame import column, has_column, vector
 from balancing.errors import DataError, counted
+from balancing.estimation.estimate import ESTIMATE_COLUMNS, estimate_cells
 from balancing.fit import Fit
 from balancing.methods import Entropy
 from balancing.modelling.function import AnyMethod, as_method
 from balancing.reporting import cells
-from balancing.workflows.rows import (
-    BALANCE_OPTIONS,
-    EFFECT_OPTIONS,
-    ESTIMATE_COLUMNS,
-    estimate_cells,
-    request_for,
-    split_options,
-    tabulate,
-)
+from balancing.workflows.rows import BALANCE_OPTIONS, EFFECT_OPTIONS, request_for, split_options, tabulate
 
 
 def rank_features(

@@ -10,7 +10,7 @@ import pandas as pd
 from balancing.api import balance
 from balancing.designs import Treatment
 from balancing.errors import BalancingError, DataError, suggestion
-from balancing.estimation import Estimate, InferenceSettings
+from balancing.estimation import InferenceSettings
 from balancing.modelling import Method
 from balancing.request import Request
 from balancing.support.parallel import run_all
@@ -18,7 +18,6 @@ from balancing.support.parallel import run_all
 Item = TypeVar("Item")
 BALANCE_OPTIONS = [name for name in getfullargspec(balance).kwonlyargs if name != "outcome"]
 EFFECT_OPTIONS = ("contrast", "scale", *(field.name for field in fields(InferenceSettings)))
-ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 
 
 def split_options(options: Mapping[str, Any], *groups: Sequence[str]) -> list[dict[str, Any]]:
@@ -34,10 +33,6 @@ def request_for(data: Any, treatment: Hashable, covariates: Any, method: Method,
     """The request of `balance` with these arguments."""
     plain = Request.of(data=data, design=Treatment(treatment), covariates=covariates, method=method)
     return plain.changed(options)
-
-
-def estimate_cells(estimate: Estimate) -> dict[str, float]:
-    return dict(zip(ESTIMATE_COLUMNS, (estimate.estimate, estimate.se, *estimate.ci), strict=True))
 
 
 def tabulate(

@@ -21,10 +21,6 @@ from balancing.support.symmetric import independent, invert_symmetric
 class ResidualAdjustment(Adjustment):
     """Its `columns` are all the `Residualised`."""
 
-    @property
-    def depends_on_model(self) -> bool:
-        return True
-
     def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
         assert isinstance(study, Products)
         return _features(study, self.needs.take(rows), [each.take(rows) for each in self.columns])
@@ -34,7 +30,8 @@ def for_covariates(study: Products, needs: Needs) -> Adjustment:
     """The adjustment for each period's covariates. A dose's own residual, which holds only its mean, is none."""
     periods = (each for each in study.residuals if len(each.factors) > 1)
     columns = [Residualised(each.values, study.Z[:, : len(each.inverse)]) for each in periods]
-    return ResidualAdjustment(replace(needs, is_bounded=True), columns)  # only between arms are negative weights safe
+    needs = replace(needs, is_bounded=True)  # only between arms are negative weights safe
+    return ResidualAdjustment(needs, columns, depends_on_model=True)
 
 
 class Residualised(NamedTuple):

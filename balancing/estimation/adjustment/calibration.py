@@ -90,9 +90,8 @@ class Recalibration:
         used = components(features, np.abs(p), shares_inside(base, inside)).features if ridge else features
         penalty = ridge * (np.arange(len(used.goal)) >= FREE)
         step = signed = LinearStep(used, p, penalty)
-        if not is_bounded:
-            return cls(weights, inside, features, signed, step, ridge)
-        for extra in RELAXATIONS:
+        relaxations = RELAXATIONS if is_bounded else ()
+        for extra in relaxations:
             step = (LinearStep(used, p, penalty + extra * used.units**2) if extra else signed).without_sign_changes()
             if effective_size(step.shares) >= LEAST_KEPT * effective_size(signed.shares):
                 break

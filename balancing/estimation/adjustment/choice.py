@@ -40,6 +40,7 @@ class Adjustment:
         columns: The products of terms that were chosen.
         products: The names of the products.
         ridges: The ridge of each arm that has too many features for least squares.
+        depends_on_model: Whether the features depend on what a regression compares.
         remembered: Its result on the study itself, which then need not be worked out again.
     """
 
@@ -47,6 +48,7 @@ class Adjustment:
     columns: Sequence[Any] = ()
     products: tuple[str, ...] = ()
     ridges: Mapping[Hashable, float] = field(default_factory=dict)
+    depends_on_model: bool = False
     remembered: Adjusted | None = None
 
     def remembering(self, study: Study, weighting: Weighting) -> "Adjustment":
@@ -80,11 +82,6 @@ class Adjustment:
 
     def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
         return features.of_arm(study, weighting, arm, self.needs.take(rows), [each[rows] for each in self.columns])
-
-    @property
-    def depends_on_model(self) -> bool:
-        """Whether the features depend on what a regression compares."""
-        return self.needs.moderators is not None
 
     def description(self) -> str:
         """Words to follow "adjusted for"."""
@@ -135,7 +132,7 @@ def _ridges(adjustment: Adjustment, study: Study, weighting: Weighting) -> dict[
 @overridable
 def plain_adjustment(study: Study, needs: Needs) -> Adjustment:
     """The adjustment for the terms alone."""
-    return Adjustment(needs)
+    return Adjustment(needs, depends_on_model=needs.moderators is not None)
 
 
 @overridable

@@ -64,10 +64,6 @@ class Features(NamedTuple):
     units: Array
     derivatives: Callable[[Array, Array], Parts]
 
-    def combined(self, basis: Array, units: Array) -> "Features":
-        """Linear combinations of these features, one for each column of the basis."""
-        return Features(self.matrix @ basis, self.goal @ basis, units, lambda a, c: self.derivatives(a, basis @ c))
-
 
 @overridable
 def known_for_all(study: Study, values: Array) -> Array | None:

@@ -49,7 +49,9 @@ def components(features: Features, weights: Array, base: Array) -> Components:
     basis = np.zeros((1 + len(units), FREE + len(variances)))
     basis[0, 0] = 1
     basis[1:, 1:] = np.column_stack([direction, X.T @ vectors / np.sqrt(variances)]) / units[:, None]
-    reduced = features.combined(basis, np.append(0, np.ones(1 + len(variances))))
+    matrix, goal, _, derivatives = features
+    own_units = np.append(0, np.ones(1 + len(variances)))
+    reduced = Features(matrix @ basis, goal @ basis, own_units, lambda a, c: derivatives(a, basis @ c))
     return Components(reduced, variances, vectors, free, used)
 
 
