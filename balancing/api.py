@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import pandas as pd
 
-from balancing.data.convert import is_spread
+from balancing.data.convert import is_dask
 from balancing.designs import OverTime, Population, Treatment
 from balancing.errors import DataError
 from balancing.fit import Fit
@@ -178,7 +178,7 @@ def reweight(
 
 
 def _fit(**arguments: Any) -> Fit:
-    request = PartitionedRequest if is_spread(arguments["data"]) else Request
+    request = PartitionedRequest if is_dask(arguments["data"]) else Request
     return Fit(request.of(**arguments).run())
 
 

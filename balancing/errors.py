@@ -47,13 +47,13 @@ def along_with(*checks: Callable[[], object]) -> Iterator[None]:
         raise MissingValues("\n".join(dict.fromkeys(lines))) from None
 
 
-class Unspread(DataError):
+class NeedsAllRows(DataError):
     """Something that needs all the rows in one process was asked of a Dask DataFrame."""
 
 
-def refuse_spread(what: str, advice: str = "") -> Unspread:
+def refuse_on_partitions(what: str, advice: str = "") -> NeedsAllRows:
     advice = advice or "If the data fits in memory, pass data.compute(), and compute any Dask target too."
-    return Unspread(f"{what} cannot be spread over the partitions of a Dask DataFrame. {advice}")
+    return NeedsAllRows(f"{what} cannot be spread over the partitions of a Dask DataFrame. {advice}")
 
 
 class InfeasibleError(BalancingError):

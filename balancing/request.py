@@ -28,7 +28,7 @@ from balancing.modelling.function import as_method, is_automatic
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed
-from balancing.modelling.weighting import Result, Weighting
+from balancing.modelling.weighting import WeightedStudy, Weighting
 from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
 from balancing.support.rows import gather
@@ -186,7 +186,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Run(Result):
+class Run(WeightedStudy):
     """A request with its answer. A Fit is the public face of one."""
 
     request: Request

@@ -22,7 +22,7 @@ LEAST_CELLS = 200_000  # rows times levels, below which dense columns are faster
 LEAST_CROSSED = 12  # levels, from which it pays to code a factor's product with numbers
 
 
-class Factor(NamedTuple):
+class CodedFactor(NamedTuple):
     """The terms of a factor, or of a product of factors and perhaps of numeric columns."""
 
     factors: list[Array]  # each factor's codes
@@ -66,7 +66,7 @@ def with_means(levels: Coded, means: Array) -> Coded:
     return Coded(levels.rows, tuple(parts), levels.shift)
 
 
-def _factors(recipes: Sequence[Recipe], rows: Encoded) -> Iterator[Factor]:
+def _factors(recipes: Sequence[Recipe], rows: Encoded) -> Iterator[CodedFactor]:
     """The terms that hold a level, grouped by the features that they multiply."""
     products: dict[tuple[tuple[Feature, bool], ...], list[int]] = {}
     for place, recipe in enumerate(recipes):
@@ -80,16 +80,16 @@ def _factors(recipes: Sequence[Recipe], rows: Encoded) -> Iterator[Factor]:
         widths = (levels.max(axis=0) + 1).tolist()
         # A term that is given twice is coded once.
         cells, firsts = np.unique(np.ravel_multi_index(tuple(levels.T), widths), return_index=True)
-        yield Factor(factors, widths, numbers, np.array(places)[firsts], cells)
+        yield CodedFactor(factors, widths, numbers, np.array(places)[firsts], cells)
 
 
-def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
+def _bundles(factors: list[CodedFactor], rows: int) -> list[list[CodedFactor]]:
     """Bundles of factors, so that rows which are alike in all of a bundle's factors are counted together.
 
     Bundles stay so small that the cross table of two has no more cells than there are rows.
     """
     most = math.isqrt(rows // max(1, len(factors) // 8))
-    bundles: list[list[Factor]] = []
+    bundles: list[list[CodedFactor]] = []
     for factor in sorted((each for each in factors if not each.numbers), key=lambda each: -each.width):
         room = (each for each in bundles if factor.width * math.prod(other.width for other in each) <= most)
         bundle = next(room, None)
@@ -100,7 +100,7 @@ def _bundles(factors: list[Factor], rows: int) -> list[list[Factor]]:
     return bundles + [[factor] for factor in factors if factor.numbers]
 
 
-def _part(bundle: list[Factor], rows: Array, size: int, means: Array | None) -> Part | None:
+def _part(bundle: list[CodedFactor], rows: Array, size: int, means: Array | None) -> Part | None:
     """One bundle's codes and table, or None if its values overflow.
 
     If the target is given by `means`, it has a code of its own, which any row after the `rows` gets.

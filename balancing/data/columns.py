@@ -42,7 +42,7 @@ class Term:
     column: Hashable
     level: Hashable | None = None
     filled: float = 0  # the share of rows in which a missing value was filled in
-    is_spread: bool = False  # whether it is (column − a known mean)², which matches an SD. Unrelated to Dask
+    is_variance: bool = False  # whether it is (column − a known mean)², which matches an SD
     period: int = 0  # the first in which its value is known
     is_treatment: bool = False  # whether it is a dose, or a period's treatment
     is_exact: bool = False  # whether it is balanced exactly under any tolerance, as the mean beside a correlation is

@@ -14,7 +14,7 @@ MOST_COPIED = 4_000_000  # cells. A larger frame shares its memory with the user
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A snapshot of the user's table, which their later edits through pandas cannot reach."""
-    if is_spread(data):
+    if is_dask(data):
         raise DataError(
             f"{name} is a Dask collection, and only balance() and reweight() take a Dask DataFrame. "
             "If it fits in memory, pass its .compute()."
@@ -27,7 +27,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return with_plain_columns(frame)
 
 
-def is_spread(value: Any) -> bool:
+def is_dask(value: Any) -> bool:
     """Whether it is a Dask collection, or a subclass of one. Dask need not be installed."""
     return hasattr(type(value), "__dask_graph__")
 

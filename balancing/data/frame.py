@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.data.convert import as_series, factorized, is_spread
+from balancing.data.convert import as_series, factorized, is_dask
 from balancing.data.text import is_blank, refuse_bytes
 from balancing.errors import DataError, NoSuchColumn, counted, listing, suggestion
 from balancing.support.arrays import Array
@@ -53,7 +53,7 @@ def column(frame: pd.DataFrame, label: Any, role: str, table: str = "data") -> p
 @singledispatch
 def vector(frame: Any, given: Any, role: str, table: str = "data") -> pd.Series:
     """A value for each row, given as a column label, an array, or a Series with the frame's index."""
-    if is_spread(given):
+    if is_dask(given):
         raise DataError(
             f"The {role} is a Dask collection, but the {table} is in memory. Make it a column of the Dask DataFrame "
             "before you compute that, so that their rows stay paired."

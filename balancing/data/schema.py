@@ -17,7 +17,7 @@ from balancing.data.code import Code, check_defined, check_length, unwrapped
 from balancing.data.columns import Column
 from balancing.data.formula import Source, sources_of
 from balancing.data.recipes import Encoded
-from balancing.errors import refuse_spread
+from balancing.errors import refuse_on_partitions
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_FEATURES, MAX_LEVELS
 from balancing.support.rows import added
@@ -141,7 +141,7 @@ def _lean(column: Column) -> Column:
 
 
 def _refuse(code: Code) -> Exception:
-    return refuse_spread(
+    return refuse_on_partitions(
         f"The term {code.label!r}, whose value in a row depends on other rows,",
         "Add the terms that you want as columns, with the same type in every partition.",
     )

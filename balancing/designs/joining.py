@@ -143,17 +143,21 @@ class _Mixture:
         within, ones = partial(self._within, own, self.factors), np.ones(len(own))
         residuals = partial(self._within, [each.residuals for each in own], ones)
 
-        def doubt(u: Array) -> str:
-            found = (each.doubt(v) for each, (v, _) in zip(own, self._centred(u), strict=True) if each.doubt)
+        def fallback_reason(u: Array) -> str:
+            found = (
+                each.fallback_reason(v)
+                for each, (v, _) in zip(own, self._centred(u), strict=True)
+                if each.fallback_reason
+            )
             return next(filter(None, found), "")
 
         return Derivative(
             lambda u: within(u) + derivative_of(self.shares.influence)(np.array([m for _, m in self._centred(u)])),
-            max((each.source for each in own), key=len),
+            max((each.source for each in own), key=lambda origin: origin.is_fallback),
             partial(self._leverage, own),
             residuals if all(each.residuals for each in own) else None,
             partial(self._within, [each.through_scale for each in own], self.factors),
-            doubt,
+            fallback_reason,
             any(each.is_penalised for each in own),
         )
 

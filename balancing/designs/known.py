@@ -18,8 +18,8 @@ from balancing.estimation.subgroups import answer_within
 from balancing.modelling import Arm
 from balancing.modelling.arm import target_X
 from balancing.modelling.influence.derivative import KEPT, NoDerivative
-from balancing.modelling.influence.leverage import Block
-from balancing.modelling.influence.rule import Solved, on_terms, row_shares
+from balancing.modelling.influence.leverage import FeatureBlock
+from balancing.modelling.influence.solved import SolvedArm, on_terms, row_shares
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.reporting.groups import groups
 from balancing.reporting.report import cell, is_share
@@ -113,21 +113,21 @@ class FiguresTarget(KnownTarget):
 class KeptSharesTarget(FiguresTarget):
     """Figures that omit some levels, which keep their share of the sample. So the target's means are estimated."""
 
-    def unlisted_places(self, study: Study) -> set[int]:
+    def unlisted_indices(self, study: Study) -> set[int]:
         return set()
 
     def target_weights(self, study: Study) -> Estimated:
         """Its one row's values are estimated, which no weight can express."""
         return Estimated(study.target_rows, np.ones(1), _no_derivative)
 
-    def target_blocks(self, study: Study, arm: Solved) -> list[Block]:
+    def target_blocks(self, study: Study, arm: SolvedArm) -> list[FeatureBlock]:
         """A row moves the shares that are kept, and the rest make room."""
-        if self.margins.overlaps or any(each.features is not study.lean_design for each in arm.followed):
+        if self.margins.overlaps or any(each.features is not study.lean_design for each in arm.estimated):
             raise NoDerivative(KEPT)
         scale = study.scale
         slopes = sparse.diags_array(scale) @ self.margins.slopes(study.terms) @ sparse.diags_array(1 / scale)
         factor = -len(arm.weights.w) * row_shares(study, arm.rows)
-        return [Block(arm.rows, study.lean_X[arm.rows], sparse.csc_array(slopes @ on_terms(arm, study)), factor)]
+        return [FeatureBlock(arm.rows, study.lean_X[arm.rows], sparse.csc_array(slopes @ on_terms(arm, study)), factor)]
 
     def goal_part(self, study: Study, through_rows: object, slopes: Array) -> tuple[Estimated, Array]:
         rows, scale = study.sampled, study.scale
@@ -162,7 +162,7 @@ def _margins_table(study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
     for index in np.sort(ranked[:MOST_SHOWN]):
         term, own = study.terms[index], values[:, index]
         name = str(term.name)
-        if term.is_spread and term.column in means:  # the term is centred on the wanted mean, but an SD is not
+        if term.is_variance and term.column in means:  # the term is centred on the wanted mean, but an SD is not
             name, index = f"SD of {term.column}", means[term.column]
             own = np.sqrt(np.maximum(own - np.square(values[:, index] - values[-1, index]), 0))
         scale = study.sd[index] * study.scale[index]

@@ -40,12 +40,12 @@ class OverlapTarget(Target):
         share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
         return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)
 
-    def learned_weights(self, study: Study, chances: Array) -> Weighting:
+    def learned_weights(self, study: Study, propensities: Array) -> Weighting:
         """Each row is weighted by its chance of being in the other arm."""
-        s, mass = study.base(), study.base() * chances.prod(axis=1)
+        s, mass = study.base(), study.base() * propensities.prod(axis=1)
         total = mass.sum()
         arms = {
-            arm: Estimated(rows, s[rows] * chances[rows, 1 - index] / total, Deferred(unknown_derivative))
+            arm: Estimated(rows, s[rows] * propensities[rows, 1 - index] / total, Deferred(unknown_derivative))
             for index, (arm, rows) in enumerate(study.groups.items())
         }
         share = Estimated(slice(1), np.array([total / study.size]), Deferred(unknown_derivative))

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from balancing.data import Study
-from balancing.data.convert import is_spread
+from balancing.data.convert import is_dask
 from balancing.data.population import prepare as known
 from balancing.data.population.tables import as_mapping, holds_rows, snapshot
 from balancing.data.sample import read_outcome
@@ -33,7 +33,7 @@ class Population(Design):
         object.__setattr__(self, "target_weights", own_copy(self.target_weights))
 
     def study(self, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
-        if is_spread(self.target):
+        if is_dask(self.target):
             raise DataError(
                 "The target is a Dask DataFrame, so the sample must be one too. Make it one with dd.from_pandas()."
             )

@@ -23,7 +23,7 @@ from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.statistic import ALL, ArmMean, OutcomeRegression, Values
 from balancing.estimation.uncertainty import Inference
-from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.influence.leverage import FeatureBlock, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array, totals_by
 from balancing.support.options import check_choice
@@ -175,8 +175,8 @@ class _WeightedModel:
     def _leverage(self, arm: Hashable) -> Leverage | None:
         """The model's leverage in an arm. None if it is only that of a mean, which the weights' own leverage covers."""
         rows = self.study.arms[arm]
-        block = Block(rows, self.fitted.Z[rows], np.arange(len(self.fitted.inverse)))
-        leverage = Leverage(self.fitted.inverse, [block], [Block(*block[:3], self.information[rows])])
+        block = FeatureBlock(rows, self.fitted.Z[rows], np.arange(len(self.fitted.inverse)))
+        leverage = Leverage(self.fitted.inverse, [block], [FeatureBlock(*block[:3], self.information[rows])])
         return leverage if np.any(leverage.by_row > np.abs(self.w[rows]) / self.w[rows].sum() + 1e-9) else None
 
 

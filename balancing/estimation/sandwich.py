@@ -72,10 +72,10 @@ def basis_of(means: list[ArmMean], weighting: Weighting) -> Basis:
         influences = influence(means)
     except NoDerivative as reason:
         return Basis(fallback_reason=str(reason))
-    doubts = (each.doubt(u) for each, u in derivatives.values() if each.doubt)
+    reasons = (each.fallback_reason(u) for each, u in derivatives.values() if each.fallback_reason)
     sources = (each.source for arm, (each, _) in derivatives.items() if arm in weighting.arms)
-    source = max(sources, key=len, default="the target's own rows")  # the longer names a fallback and its reason
-    return Basis(influences, source, next(filter(None, doubts), ""))
+    source = max(sources, key=lambda origin: origin.is_fallback, default="the target's own rows")
+    return Basis(influences, source, next(filter(None, reasons), ""))
 
 
 def as_known(study: Study, weighting: Weighting) -> Weighting:

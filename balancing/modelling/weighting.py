@@ -219,7 +219,7 @@ class Weighting:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class WeightedStudy:
     """A study with its weights: all that plots need of a Fit."""
 
     study: Study

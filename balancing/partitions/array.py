@@ -18,7 +18,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from balancing.errors import refuse_spread
+from balancing.errors import refuse_on_partitions
 from balancing.partitions.graph import MOST_STEPS, Graph, Input, Node, beneath, filled, step_of
 from balancing.support.arrays import Array, Lean, as_floats, as_slice
 from balancing.support.bases import dense
@@ -69,7 +69,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
     # What it is.
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Any:
         # CVXPY copies a NumPy array that it takes into an expression. It cannot copy this one, which therefore must
         # not change from then on. Every atom asks for the shape, and a constraint negates its right side.
         if is_called_by_cvxpy():
@@ -82,7 +82,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
         return entrywise(np.negative, self)
 
     @property
-    def ndim(self) -> int:
+    def ndim(self) -> int:  # type: ignore[override]
         return len(self._shape)
 
     @property
@@ -180,7 +180,7 @@ class Partitioned(Lean, Chunked, cp.Constant):
             node.is_costly = node.row is None
 
     def refuse(self, what: str, advice: str = "") -> NoReturn:
-        raise refuse_spread(what, advice)
+        raise refuse_on_partitions(what, advice)
 
     def toarray(self) -> NoReturn:
         self.refuse("Code that asks for all the rows of an array", ADVICE)

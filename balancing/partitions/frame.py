@@ -13,7 +13,7 @@ from balancing.data.alignment import in_study_order
 from balancing.data.columns import Column, read_labels
 from balancing.data.convert import as_series
 from balancing.data.frame import Found, rows_named, series_of, vector
-from balancing.errors import DataError, refuse_spread
+from balancing.errors import DataError, refuse_on_partitions
 from balancing.partitions.array import METHODS, GroupRows, Partitioned
 from balancing.partitions.cluster import Job, Parts
 from balancing.partitions.graph import Graph, Input, Node, beneath, evaluate, step_of
@@ -79,7 +79,7 @@ class PartitionedFrame:
             columns = [self[label] for label in key]
             return columns[0].map_chunks(pd.concat, [columns], {"axis": 1})
         if isinstance(key, Partitioned | slice):
-            raise refuse_spread("Choosing rows of the data")
+            raise refuse_on_partitions("Choosing rows of the data")
         if isinstance(shown := meta_of(self.data)[key], pd.DataFrame):
             return shown  # the label is repeated, which the caller will report
         return self.read(self.data[key], "column")
@@ -88,7 +88,9 @@ class PartitionedFrame:
         if name.startswith("_") or "data" not in vars(self):
             raise AttributeError(name)
         if hasattr(pd.DataFrame, name):
-            raise refuse_spread(f"A DataFrame's .{name}", "Read the columns that you need, as in arm.rows['age'].")
+            raise refuse_on_partitions(
+                f"A DataFrame's .{name}", "Read the columns that you need, as in arm.rows['age']."
+            )
         if name not in self.columns:
             raise AttributeError(f"The data has no column {name!r}.")
         return self[name]
@@ -140,7 +142,7 @@ class Positional:
 
     def __getitem__(self, positions: Any) -> Any:
         if not isinstance(positions, Partitioned):
-            raise refuse_spread("Choosing rows by their positions")
+            raise refuse_on_partitions("Choosing rows by their positions")
         return self._take(positions)
 
 
@@ -167,7 +169,7 @@ def _vector(frame: PartitionedFrame, given: Any, role: str, table: str = "data")
 @in_study_order.register
 def _in_study_order(frame: PartitionedFrame, given: Any, positions: Partitioned, what: str) -> Any:
     if isinstance(given, pd.Series | pd.DataFrame):
-        raise refuse_spread(f"{what}, which are in memory,", "Take them from arm.study.frame or arm.study.X.")
+        raise refuse_on_partitions(f"{what}, which are in memory,", "Take them from arm.study.frame or arm.study.X.")
     is_whole_column = isinstance(given, Partitioned) and np.array_equal(
         [each.sizes for each in given.nodes], [frame.sizes]
     )
@@ -252,7 +254,7 @@ def _series_of(frame: PartitionedFrame, positions: Partitioned, values: Any, nam
             )
         first, *others = (_joined(of_one, run, rows) for run in runs_among(marks, rows, checksums))
         if any(not np.array_equal(first, each, equal_nan=True) for each in others):
-            raise refuse_spread(f"A {name} that goes by a row's position, where several partitions are alike,")
+            raise refuse_on_partitions(f"A {name} that goes by a row's position, where several partitions are alike,")
         return pd.Series(first, rows.index, name=name, copy=False)
 
     meta = pd.Series([], meta_of(frame.data).index, float, name)

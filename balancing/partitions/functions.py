@@ -159,8 +159,7 @@ def _with_tables(function: Callable[..., Any], array: Any, *tables: Any, **optio
     return map_rows(function, array, *(Shared(np.asarray(each)) for each in tables), **options)
 
 
-for _function in np.isin, np.digitize, np.interp:
-    FUNCTIONS[_function] = partial(_with_tables, _function)
+FUNCTIONS.update({each: partial(_with_tables, each) for each in (np.isin, np.digitize, np.interp)})
 
 
 @implements(np.column_stack)
@@ -176,7 +175,7 @@ def _stack(vectors: Any, axis: int = 0) -> Any:
 
 
 @implements(np.concatenate)
-def _concatenate(arrays: Any, axis: int = 0) -> Partitioned:
+def _concatenate(arrays: Any, axis: int = 0) -> Any:
     first = next(chunked_among(arrays))
     if any(each.axis for each in chunked_among(arrays)):
         return np.concatenate([each.T for each in arrays], 1 - axis % 2).T

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from balancing.errors import refuse_spread
+from balancing.errors import refuse_on_partitions
 from balancing.partitions.cluster import Parts, pickled
 from balancing.support.arrays import Array
 from balancing.support.internals import loads
@@ -75,7 +75,7 @@ class Graph:
         self._sums: dict[str, bytes] = {}
 
     def __reduce__(self) -> NoReturn:
-        raise refuse_spread("A pickled Fit")
+        raise refuse_on_partitions("A pickled Fit")
 
     def node(self, step: bytes, inputs: Sequence[Node], sizes: Array, **more: Any) -> Node:
         """The node that this step makes. If there is one already, it may have been kept."""

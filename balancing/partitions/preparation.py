@@ -16,7 +16,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.data.chunk import DATA, TARGET, TableReader
-from balancing.data.convert import is_spread, with_plain_columns
+from balancing.data.convert import is_dask, with_plain_columns
 from balancing.data.encoder import Encoder
 from balancing.data.formula import labels_of
 from balancing.data.frame import column, find
@@ -25,7 +25,7 @@ from balancing.data.recipes import Encoded, Feature
 from balancing.data.sample import Sample, slices
 from balancing.data.scaling import scaling_from
 from balancing.data.selection import Result, Selection, study_of
-from balancing.errors import DataError, refuse_spread
+from balancing.errors import DataError, refuse_on_partitions
 from balancing.partitions.cluster import Parts
 from balancing.partitions.frame import PartitionedFrame
 from balancing.partitions.graph import Graph
@@ -40,7 +40,7 @@ def prepare(request: Request) -> Study:
     """Run the request's design on the partitions."""
     design: Any = request.design
     target = getattr(design, "target", None)
-    if is_spread(target):
+    if is_dask(target):
         design = replace(design, target=meta_of(target))
         if not design.has_rows(meta_of(request.data), request.covariates):
             raise DataError("A Dask target holds a population's rows: name the covariates. Give figures in memory.")
@@ -87,7 +87,7 @@ class PartitionedSelection(Selection):
             labels = [reader.treatment, *labels_of(reader.products), weights]
             marked = [find(frame.columns, label) for label in labels if label is not None]
             self.wholes[name], self.read_as[name] = whole, Table(name, weights, list(dict.fromkeys(marked)))
-            self.partitions[name] = Parts.of(whole) if is_spread(whole) else Parts(Parts.shared(whole).values)
+            self.partitions[name] = Parts.of(whole) if is_dask(whole) else Parts(Parts.shared(whole).values)
             profile = partial(_profile, self.read_as[name], reader)
             profiles[name], self.marks[name] = self.partitions[name].total("profile", profile)
         return profiles
@@ -111,7 +111,7 @@ class PartitionedSelection(Selection):
         for name, whole in self.wholes.items():
             in_use = partial(_in_use, self.read_as[name], self.reader, label)
             meta = column(meta_of(whole), label, "covariate")
-            columns.append(whole.map_partitions(in_use, meta=meta) if is_spread(whole) else in_use(whole))
+            columns.append(whole.map_partitions(in_use, meta=meta) if is_dask(whole) else in_use(whole))
         return int(dd.concat(columns).nunique().compute())
 
     def head(self, table: str, rows: int) -> pd.DataFrame:
@@ -121,13 +121,15 @@ class PartitionedSelection(Selection):
         return head.iloc[:rows].drop(columns=WEIGHTS, errors="ignore")
 
     def by_row(self, feature: Feature, what: str) -> NoReturn:
-        raise refuse_spread(what)
+        raise refuse_on_partitions(what)
 
     def built(self, rowless: Sample, observed: Any) -> Study:
         if observed is not None:
-            raise refuse_spread("observed=")
+            raise refuse_on_partitions("observed=")
         if rowless.target.margins.keeps:
-            raise refuse_spread("Keeping the levels that the target omits", "List them, or pass unlisted='zero'.")
+            raise refuse_on_partitions(
+                "Keeping the levels that the target omits", "List them, or pass unlisted='zero'."
+            )
         target, names = rowless.target, self.encoder.grouping.names
         typical = max(size for marks in self.marks.values() for size, _ in marks)
         moments, counts = self._total("moments", partial(_moments, self.encoder, typical))

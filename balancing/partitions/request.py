@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 from balancing import reporting
 from balancing.data import Study
-from balancing.data.convert import is_spread
+from balancing.data.convert import is_dask
 from balancing.designs import DESIGNS, Population
-from balancing.errors import DataError, refuse_spread
+from balancing.errors import DataError, refuse_on_partitions
 from balancing.partitions.preparation import prepare
 from balancing.request import Request, Run
 from balancing.solving import Solver, Start
@@ -18,7 +18,7 @@ from balancing.support.options import check_choice
 
 
 def _as_dask_frame(data: Any) -> Any:
-    if not (is_spread(data) and hasattr(data, "map_partitions") and getattr(data, "ndim", 0) == 2):
+    if not (is_dask(data) and hasattr(data, "map_partitions") and getattr(data, "ndim", 0) == 2):
         raise DataError(f"data must be a Dask DataFrame here, not a {type(data).__name__}.")
     return data.copy()  # Dask lets its owner set a column in place
 
@@ -44,18 +44,18 @@ class PartitionedRequest(Request):
         check_choice("overlap", self.overlap, ("raise", "trim"))
         if method.needs_all_rows:
             advice = "Entropy, Tilting, Stable, Calibration, Direct, IPW and CBPS can be, with their default options."
-            raise refuse_spread(f"{method.name}, with {method.needs_all_rows},", advice)
+            raise refuse_on_partitions(f"{method.name}, with {method.needs_all_rows},", advice)
         for constraint in self.constraints:
             if getattr(constraint, "needs_all_rows", False):
-                raise refuse_spread(f"The constraint {constraint!r}", "Linear ones can be, such as MaxWeight.")
+                raise refuse_on_partitions(f"The constraint {constraint!r}", "Linear ones can be, such as MaxWeight.")
         for need in design.needs:
-            raise refuse_spread(f"The option to {DESIGNS[need]}")
+            raise refuse_on_partitions(f"The option to {DESIGNS[need]}")
         if self.overlap == "trim":
-            raise refuse_spread("overlap='trim'")
+            raise refuse_on_partitions("overlap='trim'")
         if isinstance(design, Population) and design.unlisted == "keep":
-            raise refuse_spread("unlisted='keep'", "Give every level its share in the target.")
+            raise refuse_on_partitions("unlisted='keep'", "Give every level its share in the target.")
         if solver.name not in ("AUTO", NEWTON):
-            raise refuse_spread(f"solver={self.solver!r}", "Use solver='auto', which is Newton's method there.")
+            raise refuse_on_partitions(f"solver={self.solver!r}", "Use solver='auto', which is Newton's method there.")
         try:
             settings_from(solver.options)
         except Unsuitable as reason:

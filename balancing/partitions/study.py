@@ -13,6 +13,7 @@ from balancing.partitions.frame import PartitionedFrame
 from balancing.partitions.graph import Input, step_of
 from balancing.support.arrays import Array, frozen
 from balancing.support.bases import Codes
+from balancing.support.coded import Coded
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Block:
         """Dask goes by this when it moves blocks to disk."""
         arrays = [self.positions, self.weights, self.repeats, self.index]
         design = self.lean_design
-        for basis in [design] if isinstance(design, np.ndarray) else [part.basis for part in design.parts]:
+        for basis in [part.basis for part in design.parts] if isinstance(design, Coded) else [design]:
             arrays += [basis.codes, basis.values] if isinstance(basis, Codes) else [basis]
         return sum(each.nbytes for each in arrays if each is not None)
 

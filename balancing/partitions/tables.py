@@ -10,9 +10,9 @@ import pandas as pd
 
 from balancing.data.chunk import WEIGHTS_OPTION
 from balancing.data.columns import is_category
-from balancing.data.convert import is_spread
+from balancing.data.convert import is_dask
 from balancing.data.frame import column, vector
-from balancing.errors import DataError, refuse_spread, silenced
+from balancing.errors import DataError, refuse_on_partitions, silenced
 from balancing.partitions.lineage import have_same_rows, numbers_made_text
 
 ADDED = "<series>"  # the column for a Series, when it is read beside the data
@@ -29,9 +29,9 @@ def meta_of(table: Any) -> pd.DataFrame:
 
 def beside(table: Any, given: Any, role: str) -> Any:
     """A column label or a Dask Series, as a Dask Series."""
-    if not is_spread(given):
+    if not is_dask(given):
         if not (np.isscalar(given) or isinstance(given, tuple) or given is None):
-            raise refuse_spread(f"The {role}, which is a {type(given).__name__} in memory,", AS_COLUMN)
+            raise refuse_on_partitions(f"The {role}, which is a {type(given).__name__} in memory,", AS_COLUMN)
         return table[column(meta_of(table), given, role).name]
     if getattr(given, "ndim", 0) != 1 or not hasattr(given, "index") or given.npartitions != table.npartitions:
         raise DataError(f"The {role} is not a Dask Series with the data's {table.npartitions} partitions. {AS_COLUMN}")
@@ -97,12 +97,12 @@ def _named_by_index(role: str, series: pd.Series, partition_info: Any = None) ->
 def with_weights(table: Any, given: Any, name: str) -> tuple[Any, Hashable]:
     """The table `name` as the workers should read it, and the label of its weights. It may be a pandas DataFrame."""
     option = WEIGHTS_OPTION[name]
-    if not is_spread(table):
+    if not is_dask(table):
         if given is None:
             return table, None
         return table.assign(**{WEIGHTS: vector(table, given, option, name).array}), WEIGHTS
     series = None if given is None else beside(table, given, option)
-    if is_spread(given):
+    if is_dask(given):
         return _with_numbers(with_series(table, series, option, name=WEIGHTS)), WEIGHTS
     return _with_numbers(table), given
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from balancing.errors import DataError
 from balancing.modelling import Method
-from balancing.modelling.weighting import Result
+from balancing.modelling.weighting import WeightedStudy
 from balancing.support.rows import gather
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class Fit(Protocol):
     """What plots read of a `balancing.Fit`."""
 
     @property
-    def internals(self) -> Result: ...
+    def internals(self) -> WeightedStudy: ...
     @property
     def method(self) -> Method: ...
     @property
@@ -76,7 +76,7 @@ def as_text(label: object) -> str:
 
 def checked(fit: Any, needs_rows: str = "") -> Fit:
     """The same fit, or a DataError if it is none. A plot that needs the rows passes its own name as `needs_rows`."""
-    if not isinstance(getattr(fit, "internals", None), Result):
+    if not isinstance(getattr(fit, "internals", None), WeightedStudy):
         raise DataError(f"This plot takes a Fit, not a {type(fit).__name__}.")
     if needs_rows:
         advice = "Draw plots.love(), or fit a sample that memory can hold."

@@ -8,7 +8,7 @@ import pandas as pd
 from balancing.data import Study, overridable
 from balancing.errors import counted, warn
 from balancing.modelling.toolkit.kernel import Kernel, points, squared_distance
-from balancing.modelling.weighting import Result, Weighting
+from balancing.modelling.weighting import WeightedStudy, Weighting
 from balancing.reporting.groups import ZERO_WEIGHT, groups, has_distributions, pairs, signed_weights
 from balancing.reporting.table import imbalances, ks_statistics, t_statistics
 from balancing.support.display import Summary
@@ -59,7 +59,7 @@ def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
     return summary
 
 
-def cells(result: Result) -> dict[str, float]:
+def cells(result: WeightedStudy) -> dict[str, float]:
     """The columns that every table of many fits has, for one of those fits."""
     study, weighting = result.study, result.weighting
     return {
@@ -72,11 +72,13 @@ def cells(result: Result) -> dict[str, float]:
 def _worst(study: Study, weighting: Weighting | None) -> tuple[float, str]:
     """The largest imbalance, and where it is."""
     table = imbalances(study, weighting)
-    row, column = np.unravel_index(np.nanargmax(values := table.to_numpy()), table.shape)
+    values = table.to_numpy()
+    is_largest = values >= np.nanmax(values) * (1 - 1e-9)  # round-off must not choose between a factor's two levels
+    row, column = np.argwhere(is_largest)[0]
     return float(values[row, column]), " where ".join(filter(None, (str(table.index[row]), table.columns[column])))
 
 
-def overview(result: Result, method: str, solvers: Iterable[str]) -> Summary:
+def overview(result: WeightedStudy, method: str, solvers: Iterable[str]) -> Summary:
     """What a Fit prints."""
     study, weighting = result.study, result.weighting
     (before, first), (after, last) = (_worst(study, stage) for stage in (None, weighting))

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.cones import Cone
 
-from balancing.errors import Unspread, listing
+from balancing.errors import NeedsAllRows, listing
 from balancing.solving.attempt import Answer, Attempt, Start, Unsuitable
 from balancing.solving.interior.method import Iterate
 from balancing.solving.interior.solve import solve_interior
@@ -67,7 +67,7 @@ def _solve(problem: cp.Problem, stopping: Stopping, start: Start, limits: Limits
     try:
         gather_constants(problem, f"A problem that {obstacle}")
         answer = solve_interior(problem, start.state if isinstance(start.state, Iterate) else None, stopping)
-    except (Unrecognised, Unspread):
+    except (Unrecognised, NeedsAllRows):
         if stalled is None:
             raise
         return stalled, shape
@@ -79,7 +79,7 @@ def can_solve(problem: cp.Problem) -> bool:
     try:
         with np.errstate(all="ignore"):
             return _solve(problem, Stopping(), Start(NEWTON), Limits())[0].status == "optimal"
-    except (Unrecognised, Unspread):
+    except (Unrecognised, NeedsAllRows):
         return False
 
 

@@ -20,21 +20,21 @@ class Coupling(NamedTuple):
     Attributes:
         numbers: Which coupling each column is. A column whose dual variable is 0, and stays so, may have the number −1.
         slope: The derivative of the value in the row's weight. None for a shared variable.
-        pull: The slope in the cost: how fast a cost on that weight lowers a total's value, or raises a shared one.
+        cost_slope: How fast a cost on that weight lowers a total's value, or raises a shared one.
     """
 
     matrix: Any
     numbers: Array
     value: Array
     slope: Values | None
-    pull: Array
+    cost_slope: Array
 
 
 class Weights(NamedTuple):
-    """One expression's weights. `compliance` is 1 / φ″, or 0 at a bound."""
+    """One expression's weights. `inverse_curvature` is 1 / φ″, or 0 at a bound."""
 
     w: Array
-    compliance: Array
+    inverse_curvature: Array
     couplings: list[Coupling]
 
     def moving(self) -> "Weights":
@@ -44,13 +44,13 @@ class Weights(NamedTuple):
             kept = each.numbers >= 0
             if kept.any():
                 couplings.append(each if kept.all() else Coupling(each.matrix[:, kept], each.numbers[kept], *each[2:]))
-        return Weights(self.w, self.compliance, couplings)
+        return Weights(self.w, self.inverse_curvature, couplings)
 
 
 class Sensitivity(NamedTuple):
     """`is_flat` says that some weight is held by neither curvature nor a bound, as in a linear programme."""
 
     weights: list[Weights]
-    gain: Array
-    prices: Array
+    inverse_hessian: Array
+    duals: Array
     is_flat: bool = False

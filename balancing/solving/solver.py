@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from balancing.errors import DataError, InfeasibleError, SolveError, Unspread, listing, suggestion
+from balancing.errors import DataError, InfeasibleError, NeedsAllRows, SolveError, listing, suggestion
 from balancing.solving.attempt import Attempt, Start, Unsuitable
 from balancing.solving.convexity import check_convex
 from balancing.solving.general.solve import NONLINEAR_INTEGER, candidates, installed, solve_general
@@ -80,7 +80,7 @@ class Solver:
             except Unsuitable as reason:
                 refusals[solver] = f"{solver} cannot be used: {reason}."
                 continue
-            except Unspread:
+            except NeedsAllRows:
                 if not (failures or refusals):
                     raise
                 _check_not_missing(name, problem)

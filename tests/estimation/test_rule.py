@@ -17,7 +17,7 @@ from balancing.estimation import effect_question
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.sandwich import influence, influence_through_scale
 from balancing.modelling.influence.derivative import derivative_of
-from balancing.modelling.influence.rule import Rule, Solved
+from balancing.modelling.influence.solved import InfluenceFunction, SolvedArm
 from balancing.solving.derivative import differentiate
 from balancing.solving.structured.structure import Unrecognised
 from tests.helpers import TOY, quietly, toy, unadjusted
@@ -182,9 +182,11 @@ def test_the_weights_response_in_problems_composed_at_random():
             if not is_unique or (found := differentiate(problem, [w], None)).is_flat:
                 continue
             (weights,), cost = found.weights, np.random.default_rng(seed).normal(size=w.size) / w.size
-            rule = Rule(None, [arm := Solved(slice(None), weights, np.zeros((0, 0)))], found.gain, found.prices)
+            function = InfluenceFunction(
+                None, [arm := SolvedArm(slice(None), weights, np.zeros((0, 0)))], found.inverse_hessian, found.duals
+            )
             moved, sign = [], 1 if isinstance(problem.objective, cp.Minimize) else -1
-            expected = rule.response(arm, cost * w.size) * w.size
+            expected = function.response(arm, cost * w.size) * w.size
             for step in np.array([3e-3, -3e-3]) / max(np.abs(expected).max(), 1):
                 bl.solve(cp.Problem(cp.Minimize(sign * problem.objective.expr + step * cost @ w), problem.constraints))
                 moved.append(w.value / abs(step))

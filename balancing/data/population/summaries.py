@@ -36,7 +36,7 @@ def is_margin(given: Any, dtype: Any, levels: Callable[[], list[Hashable]]) -> b
 
 
 @dataclass(frozen=True, eq=False)
-class Summarised:
+class SummaryFeature:
     """The feature whose mean matches one of a column's statistics.
 
     Attributes:
@@ -73,8 +73,8 @@ def summary_recipes(label: Hashable, given: Any, source: Source, rows: Selection
     filled = profile.filled.get((source,), 0) / profile.used
 
     def recipe(name: Hashable, kind: str, centre: float, target: float) -> Recipe:
-        term = Term(name, label, filled=filled, is_spread=kind == "square")
-        return Recipe(term, ((Summarised(source, kind, centre, target), None),), target)
+        term = Term(name, label, filled=filled, is_variance=kind == "square")
+        return Recipe(term, ((SummaryFeature(source, kind, centre, target), None),), target)
 
     recipes = [recipe(label, "value", 0, wanted["mean"])] if "mean" in wanted else []
     if "sd" in wanted:

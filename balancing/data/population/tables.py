@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from balancing.data.convert import as_frame, is_spread
+from balancing.data.convert import as_frame, is_dask
 from balancing.data.covariates import specify
 from balancing.data.formula import labels_of
 from balancing.data.frame import blank, has_column, misreading
@@ -24,7 +24,7 @@ def snapshot(target: Any) -> Any:
     """A copy of the target, which the caller's later edits cannot reach."""
     if isinstance(target, Mapping | pd.Series):
         return _copied(target)
-    if is_spread(target) and hasattr(target, "columns"):
+    if is_dask(target) and hasattr(target, "columns"):
         return target.copy()
     if isinstance(target, pd.DataFrame) or hasattr(target, "to_pandas"):
         return as_frame(target, "target")
@@ -32,7 +32,7 @@ def snapshot(target: Any) -> Any:
 
 
 def _copied(value: Any) -> Any:
-    if is_spread(value):
+    if is_dask(value):
         raise DataError("A target's figures must be in memory, and one is a Dask collection. Pass its .compute().")
     if isinstance(value, Mapping):
         return {key: _copied(each) for key, each in value.items()}

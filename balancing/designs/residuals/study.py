@@ -17,8 +17,8 @@ from balancing.errors import DataError, listing, warn
 from balancing.estimation.pooling import target_facts
 from balancing.modelling.checks.codes import Side, side_of
 from balancing.modelling.checks.infeasibility import Balance, Suspects, conflicting_columns
-from balancing.modelling.influence.leverage import Block
-from balancing.modelling.influence.rule import Rule, Solved, by_column, on_terms, target_blocks
+from balancing.modelling.influence.leverage import FeatureBlock
+from balancing.modelling.influence.solved import InfluenceFunction, SolvedArm, by_column, on_terms, target_blocks
 from balancing.modelling.weighting import Weighting
 from balancing.reporting import Group, Report, groups
 from balancing.reporting.distributions import Variable, variable_of
@@ -103,12 +103,14 @@ class ResidualStudy(Products):
         formula = " + ".join(map(quoted, self.treatments))
         raise DataError(f"{what} {self.no_arms}. {(instead or self.instead_of_arms).format(formula)}")
 
-    def target_blocks(self, arm: Solved) -> list[Block]:
+    def target_blocks(self, arm: SolvedArm) -> list[FeatureBlock]:
         """The terms' target is 0, whatever the sample. Only other features follow its means."""
-        others = tuple(each for each in arm.followed if each.features is not self.lean_design)
-        return usual(target_blocks)(self, Solved(arm.rows, arm.weights, sparse.csc_array(arm.terms.shape), others))
+        others = tuple(each for each in arm.estimated if each.features is not self.lean_design)
+        return usual(target_blocks)(self, SolvedArm(arm.rows, arm.weights, sparse.csc_array(arm.terms.shape), others))
 
-    def with_influence_through_terms(self, direct: Array, rule: Rule, arm: Solved, moves: Array, u: Array) -> Array:
+    def with_influence_through_terms(
+        self, direct: Array, function: InfluenceFunction, arm: SolvedArm, moves: Array, u: Array
+    ) -> Array:
         """A change in the terms moves the couplings' totals. Even at fixed dual variables, it moves the weights too."""
         terms = on_terms(arm, self)
 
@@ -116,7 +118,7 @@ class ResidualStudy(Products):
             return self.influence(padded(a, arm.rows, self.size), c)
 
         by_totals = by_column(partial(through, arm.weights.w), terms @ moves)
-        by_weights = by_column(partial(through, c=terms @ rule.prices), rule.falls(arm, moves, u))
+        by_weights = by_column(partial(through, c=terms @ function.duals), function.falls(arm, moves, u))
         return direct + (by_totals - by_weights)
 
     def with_sampling_weights(self, weights: Array) -> Study:

@@ -12,7 +12,7 @@ import numpy as np
 from balancing.estimation.adjustment.features import Features
 from balancing.estimation.adjustment.shrinkage import FREE, components
 from balancing.estimation.statistic import ArmMean, OutcomeRegression
-from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.influence.leverage import FeatureBlock, Leverage
 from balancing.modelling.weighting import Estimated
 from balancing.support.arrays import Array, divided, effective_size, gram, norm
 from balancing.support.symmetric import invert_symmetric, null_space
@@ -129,7 +129,9 @@ class Recalibration:
         matrix, rows = self.step.features.matrix, self.weights.rows
         numbers = np.arange(matrix.shape[1])
         return Leverage(
-            self.step.inverse, [Block(rows, matrix, numbers)], [Block(rows, matrix, numbers, abs(self.step.p))]
+            self.step.inverse,
+            [FeatureBlock(rows, matrix, numbers)],
+            [FeatureBlock(rows, matrix, numbers, abs(self.step.p))],
         )
 
     def _bias(self, u: Array) -> float:

@@ -40,7 +40,7 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
         outside = dict(outside_target(study, arm))
         if not outside:
             continue
-        unlisted, wanted = unlisted_places(study), study.in_units(wanted_means(study, arm))
+        unlisted, wanted = unlisted_indices(study), study.in_units(wanted_means(study, arm))
         lost: dict[tuple[Hashable, bool], list[int]] = {}  # by covariate, and by whether the weights are 0
         for index, rows in outside.items():
             term = study.terms[index]
@@ -60,7 +60,7 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
 
 def advice_to_keep(study: Study) -> str:
     """Advice to append to a message, with a leading space. It is "" if no level is unlisted."""
-    indices = sorted(unlisted_places(study))
+    indices = sorted(unlisted_indices(study))
     if not indices:
         return ""
     first = [index for index in indices if study.terms[index].column == study.terms[indices[0]].column]
@@ -68,7 +68,7 @@ def advice_to_keep(study: Study) -> str:
 
 
 @overridable
-def unlisted_places(study: Study) -> set[int]:
+def unlisted_indices(study: Study) -> set[int]:
     """The indices of the unlisted levels that must get the share 0."""
     levels = set(study.target.margins.unlisted())
     return {index for index, term in enumerate(study.terms) if (term.column, term.level) in levels}

@@ -16,7 +16,7 @@ from cvxpy.constraints import Inequality
 
 import problems
 from balancing.data import Study, overridable
-from balancing.errors import BalancingError, InfeasibleError, SolveError, Unspread, counted, listing
+from balancing.errors import BalancingError, InfeasibleError, NeedsAllRows, SolveError, counted, listing
 from balancing.modelling.arm import Arm
 from balancing.modelling.checks.ranges import out_of_range
 from balancing.modelling.means import OnMeans, bounds
@@ -129,7 +129,7 @@ def _diagnose(balances: list["Balance"], own: list[cp.Constraint], extra: list[c
         for each in balances:  # the hardest arm's tolerance works for all of them
             if each is not means:
                 tolerance = max(tolerance, each.smallest_tolerance(totals + extra)[0])
-    except Unspread:  # that is a linear programme, which needs all the rows
+    except NeedsAllRows:  # that is a linear programme, which needs all the rows
         tolerance, duals = None, means.least_gaps(held)
     cause, conflict, remedy = cause_of_conflict(study, means, Suspects(columns, duals, held, blamed, limits))
     if blamed:

@@ -4,7 +4,7 @@ A row's *influence* on a number is that number's derivative in the logarithm of 
 the sum of the squared influences is the number's standard error. Here the number is Σ p u, for an arm's weights p and
 any given values u, such as the outcomes.
 
-`derivative.py` has what the estimators get. `rule.py` works it out from a solved problem, with the help of
+`derivative.py` has what the estimators get. `solved.py` works it out from a solved problem, with the help of
 `provenance.py` and `loadings.py`, and `choice.py` falls back where that fails. `sandwich.py` works it out from a
 model's estimating equation. `leverage.py` finds how much of a row's noise its residual hides.
 """

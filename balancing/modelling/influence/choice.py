@@ -14,10 +14,10 @@ from scipy import sparse
 
 from balancing.modelling.arm import Arm
 from balancing.modelling.constraints import Constraint
-from balancing.modelling.influence.derivative import Derivative, Fallback, NoDerivative, Source
+from balancing.modelling.influence.derivative import Derivative, Fallback, NoDerivative, Origin
 from balancing.modelling.influence.loadings import is_loaded, loadings, multiple_of
 from balancing.modelling.influence.provenance import UNTRACED, Declare, as_columns, constants_of, trace
-from balancing.modelling.influence.rule import EstimatedFeatures, Rule, Solved
+from balancing.modelling.influence.solved import EstimatedFeatures, InfluenceFunction, SolvedArm
 from balancing.modelling.posed import Posed, Solution
 from balancing.solving.sensitivity import Weights
 from balancing.solving.structured.structure import Unrecognised
@@ -52,7 +52,7 @@ class DeclaredProblem:
     was_fed: bool = False
 
     @cached_property
-    def function(self) -> tuple[Rule, str]:
+    def function(self) -> tuple[InfluenceFunction, str]:
         """The influence function, and any reason for a fallback. Raises `NoDerivative` if there is no function."""
         posed = self.posed
         try:
@@ -69,21 +69,23 @@ class DeclaredProblem:
         for index, (arm, weights) in enumerate(zip(posed.arms, found.weights, strict=True)):
             split = tracers[index].features if tracers else []
             means = tracers[index].means_at_target(posed.solutions[arm.label].w) if tracers else ()
-            solved, is_found = _solved_arm(arm, weights, [*split, *self.features, *means], len(found.gain))
+            solved, is_found = _solved_arm(arm, weights, [*split, *self.features, *means], len(found.inverse_hessian))
             arms.append(solved)
             if not all(is_found[: len(split)]) or (self.was_fed and not split and not arm.study.target.is_exact):
                 reason = UNTRACED
-        return Rule(posed.arms[0].study, arms, found.gain, found.prices), NOT_STRICT if found.is_flat else reason
+        return InfluenceFunction(
+            posed.arms[0].study, arms, found.inverse_hessian, found.duals
+        ), NOT_STRICT if found.is_flat else reason
 
     def derivative(self, arm: Arm) -> tuple[Derivative, str]:
         """One arm's derivative, and any reason for a fallback."""
         function, reason = self.function
-        derivative = function.derivative(function.arms[self.posed.arms.index(arm)], Source("the solved problem"))
+        derivative = function.derivative(function.arms[self.posed.arms.index(arm)], Origin("the solved problem"))
         # We take an objective to penalise imbalance if it holds a matrix with a row for each weight.
         matrices = (each for each in constants_of(self.posed.problem.objective) if np.ndim(each) == 2)
         sizes = [len(each.lean_X) for each in self.posed.arms]
         is_penalised = any({*sizes, sum(sizes)} & set(matrix.shape) for matrix in matrices)
-        return replace(derivative, doubt=lambda _: reason, is_penalised=is_penalised), reason
+        return replace(derivative, fallback_reason=lambda _: reason, is_penalised=is_penalised), reason
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class StepDerivatives:
         return self._function.response(self._function.arms[0], u)
 
     @property
-    def _function(self) -> Rule:
+    def _function(self) -> InfluenceFunction:
         function, reason = self.declaration.function
         if reason:
             raise NoDerivative(reason)
@@ -130,16 +132,16 @@ def choose(
     if reason and all(each.is_exact for each in every):
         arm, w = own.arm, own.w
         slope = w if w.min() > -TOLERANCE else arm.base
-        function = Rule.of_regression(arm.study, arm.index, w, slope)
+        function = InfluenceFunction.of_regression(arm.study, arm.index, w, slope)
         source = Fallback(f"a regression on the terms, which are balanced exactly, as {reason}")
         derivative = function.derivative(function.arms[0], source)
-        return replace(derivative, doubt=partial(_other_features, own, slope, function, posed, reason))
+        return replace(derivative, fallback_reason=partial(_other_features, own, slope, function, posed, reason))
     if derivative is None:
         raise NoDerivative(reason)
     return derivative
 
 
-def _solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[Solved, list[bool]]:
+def _solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> tuple[SolvedArm, list[bool]]:
     """Find which of an arm's couplings are gaps from the target, in the terms or in some `others` features.
 
     `width` is the number of couplings. The second result says, for each of the `others`, whether a coupling holds it.
@@ -162,7 +164,7 @@ def _solved_arm(arm: Arm, weights: Weights, others: list[Array], width: int) -> 
             is_found[index] |= bool(part.nnz)
             is_open &= ~is_loaded(part)
     estimated = (EstimatedFeatures(each, total) for each, total in zip(others, found[1:], strict=True) if total.nnz)
-    return Solved(rows, weights.moving(), found[0], tuple(estimated)), is_found[1:]
+    return SolvedArm(rows, weights.moving(), found[0], tuple(estimated)), is_found[1:]
 
 
 @row_by_row
@@ -172,7 +174,9 @@ def _beside(design: Any, others: list[Any]) -> Coded:
     return Coded.beside([design, finite])
 
 
-def _other_features(own: Solution, slope: Array, function: Rule, posed: Posed | None, reason: str, u: Array) -> str:
+def _other_features(
+    own: Solution, slope: Array, function: InfluenceFunction, posed: Posed | None, reason: str, u: Array
+) -> str:
     """A reason to leave the regression on the terms too, if the problem holds features that predict its residuals."""
     arm, roots = own.arm, () if posed is None else (posed.problem.objective, *posed.problem.constraints)
     found = (as_columns(value, len(u)) for value in constants_of(*roots) if not is_same(value, arm.lean_X))

@@ -18,17 +18,17 @@ class NoDerivative(DataError):
     """It is not known how some weights depend on the sample. The message is a clause that says why."""
 
 
-class Source(str):
+class Origin(str):
     """Where an influence comes from, as words that follow "From". A `Fallback` also says why it was needed."""
 
     is_fallback = False
 
 
-class Fallback(Source):
+class Fallback(Origin):
     is_fallback = True
 
 
-OWN_EQUATIONS = Source("the method's own estimating equations")
+OWN_EQUATIONS = Origin("the method's own estimating equations")
 
 
 @dataclass(frozen=True)
@@ -41,16 +41,16 @@ class Derivative:
         residuals: Given u, each row's residual in that regression. By default it is the row's influence over its
             weight.
         through_scale: Given u, each row's influence through the terms' scales, which `influence` takes as given.
-        doubt: Given u, the reason for a fallback: a clause that says why the influence may be wrong, or "".
+        fallback_reason: Given u, the reason for a fallback: a clause that says why the influence may be wrong, or "".
         is_penalised: Whether the objective penalises imbalance, and so may hold as many features as there are rows.
     """
 
     influence: Influence
-    source: Source = OWN_EQUATIONS
+    source: Origin = OWN_EQUATIONS
     leverage: Callable[[], Any] | None = None
     residuals: Influence | None = None
     through_scale: Influence | None = None
-    doubt: Callable[[Array], str] | None = None
+    fallback_reason: Callable[[Array], str] | None = None
     is_penalised: bool = False
 
     def __call__(self, u: Array) -> Array:

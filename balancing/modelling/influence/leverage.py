@@ -27,7 +27,7 @@ BATCH = 400  # rows whose features are made dense together
 CELLS = 1_000_000  # of those features, which may be of more rows if they are narrow
 
 
-class Block(NamedTuple):
+class FeatureBlock(NamedTuple):
     """Features of some rows of a study: `matrix` times a `factor` for each row.
 
     `numbers` says which of all the features its columns are. A matrix in its place gives them as combinations.
@@ -58,17 +58,17 @@ class Block(NamedTuple):
         else:
             totals += sums @ self.numbers
 
-    def within(self, rows: slice) -> "Block | None":
+    def within(self, rows: slice) -> "FeatureBlock | None":
         """The part of the block that lies in some rows of the study, if any does."""
         first = self.rows.start or 0
         start, stop = max(first, rows.start), min(first + self.matrix.shape[0], rows.stop)
         if start >= stop:
             return None
         own = slice(start - first, stop - first)
-        return Block(slice(start, stop), self.matrix[own], self.numbers, pick(self.factor, own))
+        return FeatureBlock(slice(start, stop), self.matrix[own], self.numbers, pick(self.factor, own))
 
-    def scaled(self, factor: Array) -> "Block":
-        return Block(self.rows, self.matrix, self.numbers, self.factor * factor)
+    def scaled(self, factor: Array) -> "FeatureBlock":
+        return FeatureBlock(self.rows, self.matrix, self.numbers, self.factor * factor)
 
     def totals_by(self, codes: Array, count: int, width: int) -> Coded:
         """For each of `count` codes, the sum of the features of the rows that have it."""
@@ -120,17 +120,17 @@ class Leverage:
     """
 
     inverse: Array
-    fits: list[Block]
-    feeds: list[Block]
-    others: tuple[Block, ...] = ()
+    fits: list[FeatureBlock]
+    feeds: list[FeatureBlock]
+    others: tuple[FeatureBlock, ...] = ()
 
     @classmethod
     def of_regression(cls, rows: slice, design: Array, weights: Array, inverse: Array | None = None) -> "Leverage":
         """The leverage of weighted least squares. A model of more than these rows passes its `inverse` information."""
         if inverse is None:
             inverse = invert_symmetric(gram(design, weights))
-        block = Block(rows, design, np.arange(design.shape[1]))
-        return cls(inverse, [block], [Block(rows, design, block.numbers, weights)])
+        block = FeatureBlock(rows, design, np.arange(design.shape[1]))
+        return cls(inverse, [block], [FeatureBlock(rows, design, block.numbers, weights)])
 
     @classmethod
     def of_mean(cls, rows: slice, weights: Array) -> "Leverage":
@@ -181,18 +181,25 @@ class Leverage:
             hidden[batch] = np.einsum("ij,ij->i", totals[batch] @ self.inverse, undone)
         return hidden
 
-    def _hidden_by_row(self, shown: list[Block], residuals: Array, strata: Array, slack: float) -> Array:
+    def _hidden_by_row(self, shown: list[FeatureBlock], residuals: Array, strata: Array, slack: float) -> Array:
         """`hidden` where each row is a unit, so that no total of a unit is needed, and its H is one number."""
         sizes, own = np.bincount(strata), strata[self.rows]
         totals = reduce(add, (block.totals_by(strata, len(sizes), len(self.inverse)) for block in shown))
-        means = Block(self.rows, map_rows(_indicators, own, count=len(sizes)), -totals.toarray() / sizes[:, None])
+        means = FeatureBlock(
+            self.rows, map_rows(_indicators, own, count=len(sizes)), -totals.toarray() / sizes[:, None]
+        )
         hidden = self._by_chunk([*_within(shown, self.rows), means], map_rows, _paired)
         rest = 1 - self.by_row
         undone = np.where(self.by_row > SLIGHT, rest / (rest**2 + slack**2), 1)
         return hidden * residuals * undone * looked_up(own, table=sizes / np.maximum(sizes - 1, 1))
 
     def _by_chunk(
-        self, fits: list[Block], step: Callable[..., Any], function: Callable[..., Any], *arrays: Array, **shared: Any
+        self,
+        fits: list[FeatureBlock],
+        step: Callable[..., Any],
+        function: Callable[..., Any],
+        *arrays: Array,
+        **shared: Any,
     ) -> Any:
         """Run `function(leverage, *arrays)` through `map_rows` or `sum_rows`, on a chunk's `fits` and feeds."""
         sides = fits, self.feeds
@@ -206,13 +213,13 @@ class Leverage:
         return self.inverse.T @ _features(self.fits, rows, width), _features(self.feeds, rows, width)
 
 
-def _within(blocks: Sequence[Block], rows: slice) -> list[Block]:
+def _within(blocks: Sequence[FeatureBlock], rows: slice) -> list[FeatureBlock]:
     return list(filter(None, (block.within(rows) for block in blocks)))
 
 
 def _leverage(rows: Any, *arrays: Array, function: Callable[..., Any], G: Array, numbers: Any, **shared: Any) -> Any:
     fits, feeds = (
-        [Block(slice(None), matrix, own, factor) for (matrix, factor), own in zip(*side, strict=True)]
+        [FeatureBlock(slice(None), matrix, own, factor) for (matrix, factor), own in zip(*side, strict=True)]
         for side in zip(rows, numbers, strict=True)
     )
     return function(Leverage(G, fits, feeds), *arrays, **shared)
@@ -255,7 +262,8 @@ def _by_unit(leverage: Leverage, codes: Array, residuals: Array, wanted: Array, 
     rows = rows[np.argsort(codes[rows], kind="stable")]
     found: dict[int, Any] = {}
     small = rows[is_small[wanted.searchsorted(codes[rows])]]
-    (lefts, rights), end = leverage.sides(small), 0
+    sides = [leverage.sides(some) for some in np.split(small, range(BATCH, len(small), BATCH))]
+    (lefts, rights), end = map(np.hstack, zip(*sides, strict=True)), 0
     members = np.split(rows, codes[rows].searchsorted(wanted[1:]))
     for unit, own, is_listed in zip(wanted.tolist(), members, is_small, strict=True):
         if is_listed:
@@ -288,7 +296,7 @@ def _less_the_others(totals: Coded, strata: Array) -> Coded:
     return centred * (sizes / (sizes - 1))[strata, None]
 
 
-def _features(blocks: list[Block], rows: slice | Array, width: int) -> Array:
+def _features(blocks: list[FeatureBlock], rows: slice | Array, width: int) -> Array:
     """The blocks' features on some rows, added into one dense matrix that has a row for each feature."""
     parts = [(block, block.matrix[rows]) for block in blocks]
     features, is_written = np.zeros((width, parts[0][1].shape[0])), np.zeros(width, dtype=bool)

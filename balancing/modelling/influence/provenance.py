@@ -87,7 +87,7 @@ class Tracer(Arm):
                     yield (values - values[self.index].mean())[:, None]
 
 
-class Trace:
+class Provenance:
     """One more declaration of a problem, on tracers.
 
     Attributes:
@@ -123,10 +123,10 @@ class Trace:
 def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm]) -> tuple[list[Tracer], str]:
     """Declare the problem again. Returns the arms' tracers, and the reason for a fallback if a constant is untraced."""
 
-    def declared(is_changed: bool) -> Trace | None:
+    def declared(is_changed: bool) -> Provenance | None:
         try:
             with collected(), np.errstate(all="ignore"):  # the fit has given these warnings already
-                return Trace(method, constraints, [Tracer(arm, is_changed) for arm in arms])
+                return Provenance(method, constraints, [Tracer(arm, is_changed) for arm in arms])
         except Exception:  # a user's code may fail in any way on rows that are not its own
             return None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.influence.leverage import FeatureBlock, Leverage
 from balancing.support.arrays import Array, divided
 from balancing.support.symmetric import invert_symmetric
 
@@ -54,13 +54,13 @@ class Sandwich:
         pulls = p[:, None] * log_slopes.reshape(len(p), -1)
         on_total = self._through_scores(design[rows].T @ pulls)  # each row's influence on Σ p
         on_total[rows] += p
-        # For each block of coefficients: its features, their numbers, each row's factor in its influence, and its pull.
+        # For each block: its features, their numbers, each row's factor in its influence, and its slope.
         blocks = [(design, np.arange(width) + width * k, -scores[:, k], pulls[:, k]) for k in range(scores.shape[1])]
         blocks.append((np.broadcast_to(1.0, (len(design), 1)), np.array([len(self.inverse)]), on_total, p / p.sum()))
         fits, feeds, others = [], [], []
-        for features, numbers, factor, pull in blocks:
-            fits.append(Block(rows, features[rows], numbers, divided(factor[rows], p)))
-            feeds.append(Block(rows, features[rows], numbers, pull))
+        for features, numbers, factor, slope in blocks:
+            fits.append(FeatureBlock(rows, features[rows], numbers, divided(factor[rows], p)))
+            feeds.append(FeatureBlock(rows, features[rows], numbers, slope))
             factor[rows] = 0
-            others.append(Block(slice(None), features, numbers, factor))
+            others.append(FeatureBlock(slice(None), features, numbers, factor))
         return Leverage(linalg.block_diag(self.inverse, 1), fits, feeds, tuple(others))

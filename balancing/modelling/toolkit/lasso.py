@@ -65,9 +65,9 @@ def screen(X: Array, y: Array, s: Array, parents: list[list[int]] | None = None)
     plain = [term for term in range(X.shape[1]) if not (parents and parents[term])]
     may_widen = len(plain) <= MOST_PLAIN
     for _ in range(40):
-        beta, pull = _lasso(A, b, level * sigma, relief, beta)
+        beta, correlation = _lasso(A, b, level * sigma, relief, beta)
         # Terms tied with a chosen one are kept too, so that the order of the columns has no say.
-        kept = np.flatnonzero(pull >= level * sigma * (1 - 1e-5))
+        kept = np.flatnonzero(correlation >= level * sigma * (1 - 1e-5))
         if parents:
             kept = np.union1d(kept, [parent for term in kept for parent in parents[term]]).astype(int)
         previous = sigma
@@ -130,11 +130,11 @@ def _lasso(A: _Standardised, b: Array, penalty: float, relief: Array, start: Arr
             with silenced():
                 found = lasso_path(columns, b, alphas=[penalty], **options)[1][:, 0]
             beta[chosen], residuals = found * relief[chosen], b - columns @ found
-        pull = np.abs(A.products(residuals)) * relief
-        entering = np.flatnonzero(~working & (pull > penalty * (1 + 1e-9)))
+        correlation = np.abs(A.products(residuals)) * relief
+        entering = np.flatnonzero(~working & (correlation > penalty * (1 + 1e-9)))
         if not len(entering):
-            return beta, pull
-        working[entering[np.argsort(-pull[entering])[: max(LEAST_ADDED, len(chosen))]]] = True
+            return beta, correlation
+        working[entering[np.argsort(-correlation[entering])[: max(LEAST_ADDED, len(chosen))]]] = True
 
 
 def cross_validated_penalty(X: Array, y: Array, s: Array, l1_share: float) -> float:

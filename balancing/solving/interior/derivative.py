@@ -41,7 +41,7 @@ def differentiate_interior(problem: cp.Problem, weights: list[cp.Expression], st
     except Failed as failure:
         raise Unrecognised(f"the interior point's last step failed ({failure})") from None
     found = [_weights(method, expr.size, *each) for expr, each in zip(weights, on_rows, strict=True)]
-    is_flat = any(np.max(each.compliance * mu / np.maximum(each.w**2, 1)) > FLAT for each in found)
+    is_flat = any(np.max(each.inverse_curvature * mu / np.maximum(each.w**2, 1)) > FLAT for each in found)
     return Sensitivity(found, inverse_hessian, np.concatenate([method.y, 0 * method.v]), is_flat)
 
 

@@ -39,15 +39,15 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
 
 
 @overridable
-def learned_weights(study: Study, chances: Array) -> Weighting:
+def learned_weights(study: Study, propensities: Array) -> Weighting:
     """The weights, from each row's propensity score for each group."""
     s, labels, group = study.base(), list(study.groups), study.target.group
-    density = np.ones(study.size) if group is None else chances[:, labels.index(group)]
+    density = np.ones(study.size) if group is None else propensities[:, labels.index(group)]
     total = s[study.target_rows].sum()
     arms = {}
     for arm in study.reweighted:
         rows = study.groups[arm]
-        own = chances[rows, labels.index(arm)]
+        own = propensities[rows, labels.index(arm)]
         impossible = np.count_nonzero(own < 1e-12)
         if impossible:
             raise InfeasibleError(

@@ -19,8 +19,8 @@ import numpy as np
 from scipy import sparse
 
 from balancing.data import Study, overridable
-from balancing.modelling.influence.derivative import Derivative, Influence, Source
-from balancing.modelling.influence.leverage import Block, Leverage
+from balancing.modelling.influence.derivative import Derivative, Influence, Origin
+from balancing.modelling.influence.leverage import FeatureBlock, Leverage
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, gram, padded
@@ -34,29 +34,29 @@ class EstimatedFeatures(NamedTuple):
     loadings: Any
 
 
-class Solved(NamedTuple):
-    """One arm of a problem. `terms` has the loadings of the study's terms, and `followed` those of other features."""
+class SolvedArm(NamedTuple):
+    """One arm of a problem. `terms` has the loadings of the study's terms, and `estimated` those of other features."""
 
     rows: slice
     weights: Weights
     terms: Any
-    followed: tuple[EstimatedFeatures, ...] = ()
+    estimated: tuple[EstimatedFeatures, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class InfluenceFunction:
     """The derivatives of one solved problem's weights. The last two fields are those of its `Sensitivity`.
 
     Each u has a value for each of an arm's rows. It may be a vector, or have a column for each outcome.
     """
 
     study: Study
-    arms: list[Solved]
+    arms: list[SolvedArm]
     inverse_hessian: Array
-    prices: Array
+    duals: Array
 
     @classmethod
-    def of_regression(cls, study: Study, rows: slice, w: Array, slope: Array) -> "Rule":
+    def of_regression(cls, study: Study, rows: slice, w: Array, slope: Array) -> "InfluenceFunction":
         """The influence function of weights that are a function h(zᵀy) of each row z of the design. `slope` is h′."""
         features = study.lean_design
         numbers, own = np.arange(features.shape[1]), features[rows]
@@ -64,14 +64,14 @@ class Rule:
         weights = Weights(w, slope, [Coupling(own, numbers, w, 1.0, slope)])
         terms = sparse.csc_array((len(study.terms), len(numbers)))
         estimated = EstimatedFeatures(features, sparse.eye_array(len(numbers), format="csc"))
-        return cls(study, [Solved(rows, weights, terms, (estimated,))], inverse_hessian, 0 * numbers)
+        return cls(study, [SolvedArm(rows, weights, terms, (estimated,))], inverse_hessian, 0 * numbers)
 
-    def derivative(self, arm: Solved, source: Source) -> Derivative:
+    def derivative(self, arm: SolvedArm, source: Origin) -> Derivative:
         """The derivative of one arm's weights p, which are scaled to sum to 1."""
         influence, residuals = partial(self.influence, arm), partial(self.residuals, arm)
         return Derivative(influence, source, partial(self.leverage, arm), residuals, partial(self.through_scale, arm))
 
-    def influence(self, arm: Solved, u: Array) -> Array:
+    def influence(self, arm: SolvedArm, u: Array) -> Array:
         """Each row's influence on Σ p u."""
         moves = self._moves(arm, u)
         result = padded((u.T * arm.weights.w).T / len(u), arm.rows, self.study.size)
@@ -84,20 +84,22 @@ class Rule:
             result[block.rows] += block.times(moves)
         return with_influence_through_terms(self.study, result, self, arm, moves, u)
 
-    def residuals(self, arm: Solved, u: Array) -> Array:
+    def residuals(self, arm: SolvedArm, u: Array) -> Array:
         """The residuals of u in the regression that the problem implies. They are 0 outside the problem's arms."""
         moves, result = self._moves(arm, u), padded(u, arm.rows, self.study.size)
         for block in (block for each in self.arms for block in _fits(each)):
             result[block.rows] += block.times(moves)
         return result
 
-    def leverage(self, arm: Solved) -> Leverage:
+    def leverage(self, arm: SolvedArm) -> Leverage:
         totals = (each for each in arm.weights.couplings if each.slope is not None)
-        feeds = [Block(arm.rows, each.matrix, each.numbers, each.pull / len(each.pull)) for each in totals]
+        feeds = [
+            FeatureBlock(arm.rows, each.matrix, each.numbers, each.cost_slope / len(each.cost_slope)) for each in totals
+        ]
         others = (block for each in self.arms if each is not arm for block in _parts(each))
         return Leverage(self.inverse_hessian, _fits(arm), feeds, (*others, *self._target))
 
-    def through_scale(self, arm: Solved, u: Array) -> Array:
+    def through_scale(self, arm: SolvedArm, u: Array) -> Array:
         """Each row's influence on Σ p u through the terms' scales, which are estimated from the sample too."""
         # The derivative of Σ p u in the logarithm of each term's scale, in which a gap that remains is measured.
         X, slopes = self.study.lean_X, np.zeros((len(self.study.terms), *u.shape[1:]))
@@ -106,22 +108,22 @@ class Rule:
             if np.abs(gaps).max() > TOLERANCE * len(each.weights.w):
                 moves = self._moves(arm, u)
                 falls = self.falls(each, moves, u if each is arm else None)
-                slopes += (each.terms @ self.prices * (falls.T @ X[each.rows]) - (each.terms @ moves).T * gaps).T
+                slopes += (each.terms @ self.duals * (falls.T @ X[each.rows]) - (each.terms @ moves).T * gaps).T
         if not slopes.any():
             return padded(np.zeros_like(u), arm.rows, self.study.size)
         return by_column(self.study.scale_influence, slopes)
 
-    def response(self, arm: Solved, u: Array) -> Array:
+    def response(self, arm: SolvedArm, u: Array) -> Array:
         """The derivative of the arm's p, as ε Σ p u is added to the objective."""
         return self.falls(arm, self._moves(arm, u), u) / -len(u)
 
-    def falls(self, arm: Solved, moves: Array, u: Array | None) -> Array:
+    def falls(self, arm: SolvedArm, moves: Array, u: Array | None) -> Array:
         """How fast each weight falls as the dual variables move. Pass u if this is the arm that bears the cost."""
         signs = (-1 if each.slope is None else 1 for each in arm.weights.couplings)
         falls = reduce(np.add, (sign * block.times(moves) for sign, block in zip(signs, _pulls(arm), strict=True)))
-        return falls if u is None else falls + (u.T * arm.weights.compliance).T / len(u)
+        return falls if u is None else falls + (u.T * arm.weights.inverse_curvature).T / len(u)
 
-    def _moves(self, arm: Solved, u: Array) -> Array:
+    def _moves(self, arm: SolvedArm, u: Array) -> Array:
         """The derivative of the dual variables in ε, as ε Σ p u is added to the objective."""
         pulls = np.zeros((*u.shape[1:], len(self.inverse_hessian)))
         for block in _pulls(arm):
@@ -129,27 +131,29 @@ class Rule:
         return self.inverse_hessian @ pulls.T / -len(u)
 
     @cached_property
-    def _target(self) -> list[Block]:
+    def _target(self) -> list[FeatureBlock]:
         """The blocks that turn the dual variables' moves into the influence of the target's rows."""
         return [block for arm in self.arms for block in target_blocks(self.study, arm)]
 
 
 @overridable
-def target_blocks(study: Study, arm: Solved) -> list[Block]:
+def target_blocks(study: Study, arm: SolvedArm) -> list[FeatureBlock]:
     """The blocks through which the target's rows move one arm's couplings."""
     if study.target.is_exact:
         return []
     rows = study.target_rows
     factor, ones = -len(arm.weights.w) * row_shares(study, rows), np.broadcast_to(1.0, (rows.stop - rows.start, 1))
-    blocks = [Block(rows, study.lean_X[rows], arm.terms, factor)] if arm.terms.nnz else []
-    for features, loadings in arm.followed:
+    blocks = [FeatureBlock(rows, study.lean_X[rows], arm.terms, factor)] if arm.terms.nnz else []
+    for features, loadings in arm.estimated:
         mean = study.shares(rows) @ features[rows] @ loadings
-        blocks += [Block(rows, features[rows], loadings, factor), Block(rows, ones, -mean[None], factor)]
+        blocks += [FeatureBlock(rows, features[rows], loadings, factor), FeatureBlock(rows, ones, -mean[None], factor)]
     return blocks
 
 
 @overridable
-def with_influence_through_terms(study: Study, direct: Array, rule: Rule, arm: Solved, moves: Array, u: Array) -> Array:
+def with_influence_through_terms(
+    study: Study, direct: Array, function: InfluenceFunction, arm: SolvedArm, moves: Array, u: Array
+) -> Array:
     """The `direct` influences, plus any through terms that are made from the sample. Measured terms add none."""
     return direct
 
@@ -159,26 +163,26 @@ def row_shares(study: Study, rows: slice) -> Array | float:
     return 1 / (rows.stop - rows.start) if study.weights is None else study.shares(rows)
 
 
-def on_terms(arm: Solved, study: Study) -> Any:
+def on_terms(arm: SolvedArm, study: Study) -> Any:
     """The terms' loadings, whether a coupling holds them alone or beside an intercept."""
-    return sum((each.loadings[1:] for each in arm.followed if each.features is study.lean_design), arm.terms)
+    return sum((each.loadings[1:] for each in arm.estimated if each.features is study.lean_design), arm.terms)
 
 
 def by_column(function: Influence, values: Array) -> Array:
     return function(values) if values.ndim == 1 else np.column_stack([function(each) for each in values.T])
 
 
-def _parts(arm: Solved) -> list[Block]:
+def _parts(arm: SolvedArm) -> list[FeatureBlock]:
     """Each row's part in the couplings."""
-    return [Block(arm.rows, each.matrix, each.numbers, each.value) for each in arm.weights.couplings]
+    return [FeatureBlock(arm.rows, each.matrix, each.numbers, each.value) for each in arm.weights.couplings]
 
 
-def _fits(arm: Solved) -> list[Block]:
+def _fits(arm: SolvedArm) -> list[FeatureBlock]:
     """The blocks that turn the dual variables' moves into minus the implied regression's fitted values."""
     size, couplings = len(arm.weights.w), arm.weights.couplings
-    return [Block(arm.rows, *each[:2], size * each.slope) for each in couplings if each.slope is not None]
+    return [FeatureBlock(arm.rows, *each[:2], size * each.slope) for each in couplings if each.slope is not None]
 
 
-def _pulls(arm: Solved) -> list[Block]:
+def _pulls(arm: SolvedArm) -> list[FeatureBlock]:
     """How a cost on each row's weight pulls on the couplings."""
-    return [Block(arm.rows, each.matrix, each.numbers, each.pull) for each in arm.weights.couplings]
+    return [FeatureBlock(arm.rows, each.matrix, each.numbers, each.cost_slope) for each in arm.weights.couplings]
