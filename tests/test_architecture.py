@@ -121,11 +121,13 @@ def subclasses(base):
 
 
 DESIGN_FLAGS = {"has_dose", "is_dose", "has_rows", "known", "keeps", "subgroups", "overlap", "lost"}
-# Beside the designs, only the folders that build studies may tell them apart.
-KNOW_DESIGNS = ("designs", "data", "partitions")
+# Beside the designs, only the folder that builds their studies may tell them apart.
+KNOW_DESIGNS = ("designs", "data")
 MAY_READ = {
     "api.py": {"Treatment", "OverTime", "Population"},  # each front door makes its own
     "workflows/rows.py": {"Treatment"},
+    "partitions/preparation.py": {"has_rows", "keeps"},  # which builds a study too
+    "partitions/request.py": {"Population"},
     # `lost` counts the rows of each arm that have no outcome, in any design.
     "modelling/toolkit/propensity/stages.py": {"lost"},
     "modelling/toolkit/propensity/weights.py": {"lost"},
@@ -160,6 +162,22 @@ def test_nothing_outside_designs_asks_which_design_it_has():
     others = (path for path in SOURCES if layer(path) not in KNOW_DESIGNS)
     found = {path.relative_to(ROOT / "balancing").as_posix(): signs_of_designs(path) for path in others}
     assert {file: signs for file, signs in found.items() if signs} == MAY_READ
+
+
+def test_nothing_outside_the_row_backends_asks_where_its_rows_are():
+    signs = {"Chunked", "chunked_among", "is_dask", "partitions", "dask", "distributed"}
+    found = {}
+    for path in (path for path in SOURCES if layer(path) != "partitions"):
+        words = {word for name in imports(path) for word in name.split(".")}
+        words |= {getattr(node, key, None) for node in nodes(path) for key in ("id", "attr")}
+        found[path.relative_to(ROOT / "balancing").as_posix()] = words & signs
+    # These refuse a Dask argument beside data in memory. `is_dask` cannot tell a study's arrays apart.
+    arguments = "data/convert.py", "data/frame.py", "data/population/tables.py", "designs/population.py"
+    assert {file: words for file, words in found.items() if words} == {
+        "api.py": {"is_dask", "partitions"},  # the front door chooses the backend
+        "support/rows.py": {"Chunked", "chunked_among"},
+        **dict.fromkeys(arguments, {"is_dask"}),
+    }
 
 
 def test_overridable_steps_and_the_methods_that_take_them_over_match_by_name():
