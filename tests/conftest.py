@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 import balancing as bl
 from tests.helpers import METHODS, cohort, toy
 
+pytest.register_assert_rewrite("tests.partitions.comparing")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

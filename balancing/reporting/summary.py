@@ -73,8 +73,7 @@ def _worst(study: Study, weighting: Weighting | None) -> tuple[float, str]:
     """The largest imbalance, and where it is."""
     table = imbalances(study, weighting)
     values = table.to_numpy()
-    is_largest = values >= np.nanmax(values) * (1 - 1e-9)  # round-off must not choose between a factor's two levels
-    row, column = np.argwhere(is_largest)[0]
+    row, column = np.unravel_index(np.nanargmax(values), table.shape)
     return float(values[row, column]), " where ".join(filter(None, (str(table.index[row]), table.columns[column])))
 
 

@@ -1,8 +1,6 @@
 import dask
 import pytest
 
-pytest.register_assert_rewrite("tests.partitions.comparing")
-
 
 @pytest.fixture(autouse=True)
 def one_thread(request):
