@@ -176,7 +176,7 @@ def test_nothing_outside_the_row_backends_asks_where_its_rows_are():
     assert {file: words for file, words in found.items() if words} == {
         "api.py": {"is_dask", "partitions"},  # the front door chooses the backend
         "support/rows.py": {"Chunked", "chunked_among"},
-        **dict.fromkeys(arguments, {"is_dask"}),
+        **{name: {"is_dask"} for name in arguments},
     }
 
 
