@@ -17,7 +17,7 @@ from tests.partitions.comparing import heard, parted, study
 
 def untidy(n=500, seed=0):
     """Sorted, so that the partitions differ in their levels."""
-    data = study(n, seed).sort_values("group")
+    data = study(n, seed).sort_values("group", kind="stable")
     rows = np.arange(n)
     return data.assign(
         gappy=data.a.mask(rows % 11 == 0),
