@@ -1,8 +1,8 @@
 """Whom the weighted arms should resemble."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 from balancing.data.columns import Term
 from balancing.data.population.margins import Margins
@@ -27,6 +27,7 @@ class Target:
         margins: The levels' shares, for a target that is given by figures.
         bounds: Terms whose means may be anything up to a half, as for a median that some rows are tied with. Each has
             a value for each row of the frame. They join the study's terms only where weights would break them.
+        frame: The table of its rows, if they come from outside the data.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Target:
     overlap: bool = False
     margins: Margins = NO_MARGINS
     bounds: tuple[tuple[Term, Array], ...] = ()
+    frame: Any = field(default=None, compare=False, repr=False)
 
     holder: ClassVar[str] = "target"  # who lacks a value, in the note on rows that get no weight for having it
 

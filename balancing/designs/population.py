@@ -45,8 +45,9 @@ class Population(Design):
 
     def adopt(self, study: Study) -> Study:
         target = study.target
-        of_figures = KeptSharesTarget if target.margins.keeps else FiguresTarget
-        return replace(study, target=KnownTarget.of(target) if target.has_rows else of_figures.of(target))
+        if target.has_rows:
+            return replace(study, target=KnownTarget.of(replace(target, frame=self.target)))
+        return replace(study, target=(KeptSharesTarget if target.margins.keeps else FiguresTarget).of(target))
 
     def has_rows(self, frame: pd.DataFrame, covariates: Any) -> bool:
         """Whether the target is given by its rows. Refuses the options that belong to the other kind."""
