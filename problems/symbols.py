@@ -17,6 +17,7 @@ Declaration = Callable[Arguments, cp.Problem]
 
 # By argument. A plural holds an array for each arm.
 LABELS = {
+    "p": "p: the weights as shares, with sum 1",
     "X": "X: the terms, one column each",
     "target": "m: the target's means",
     "tolerance": "δ: how far each mean may be from its target",

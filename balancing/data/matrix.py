@@ -89,6 +89,17 @@ class RawTerms:
         """Put one term's values into a column."""
         self.recipes[place].write(self.rows, self.order, out)
 
+    def matrix(self) -> Any:
+        """All the terms, with a large factor's levels still as codes."""
+        coded = () if self.levels is None else self.levels.parts
+        dense = dense_among(len(self.recipes), coded, self.size)
+        values = np.empty((self.size, len(dense)), order="F")
+        for column, place in zip(values.T, dense, strict=True):
+            self.write(place, column)
+        if self.levels is None:
+            return values
+        return replace(self.levels, parts=(*coded, Part(values, None, dense))) if len(dense) else self.levels
+
     def moments(self) -> dict[int, Moments]:
         """The terms' moments in each group that has rows here, by its number. All chunks' moments give the scaling."""
         spans = {group: rows for group, rows in enumerate(self.spans) if rows.stop > rows.start}

@@ -198,11 +198,15 @@ class Reselection(Selection):
         self.chunks = {table: reader.read_rows(self.tables[table][0], used, table) for table, used in self.used.items()}
         return {table: Profile.of(chunk, reader) for table, chunk in self.chunks.items()}
 
-    def with_terms(self, recipes: list[Recipe]) -> Study:
-        """The original study, with the recipes' terms in place of its own."""
+    def raw_terms(self, recipes: list[Recipe]) -> RawTerms:
+        """The recipes' terms, in the order of the original study."""
         study = self.original
         order = np.argsort(np.argsort(study.positions))[: self.size]
-        raw = RawTerms(with_distinct_names(recipes), self.encoded, [order], order, has_means=not study.target.has_rows)
+        return RawTerms(with_distinct_names(recipes), self.encoded, [order], order, has_means=not study.target.has_rows)
+
+    def with_terms(self, recipes: list[Recipe]) -> Study:
+        """The original study, with the recipes' terms in place of its own."""
+        study, raw = self.original, self.raw_terms(recipes)
         notes = tuple(dict.fromkeys([*study.notes, *self.notes]))
         found = build(replace(sample_of(study), notes=notes, encoder=None), raw.terms, raw.write, raw.levels)
         warn_of_constants(found)

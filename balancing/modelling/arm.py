@@ -1,7 +1,7 @@
 """The view of one arm that methods and constraints are written against."""
 
-from collections.abc import Hashable, Iterable
-from functools import reduce
+from collections.abc import Hashable
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -12,15 +12,18 @@ import pandas as pd
 import problems
 from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
+from balancing.data.features import GAP, check_target_rows, features_of
 from balancing.data.frame import has_column
-from balancing.errors import DataError
+from balancing.errors import DataError, listing
 from balancing.modelling.checks.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import Tolerance, allowance
 from balancing.solving.tracing import nodes, uses
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, is_same
 from balancing.support.internals import LeanVariable, shared, store
 from problems.symbols import LABELS
+
+SPLIT = "The features of arm.split()"
 
 
 class Arm:
@@ -28,8 +31,6 @@ class Arm:
 
     Attributes:
         label: The arm's value in the treatment column.
-        lean_X: `X` as it is stored. In a large study its factors are codes, and it is no NumPy array. It can be sliced
-            and multiplied, and the functions in `problems` take it for `X`.
         target: The means that `X` should have. The terms are centred on them, so they are 0.
         index: The slice that picks the arm's rows from an array with a row for each row of the study.
     """
@@ -37,13 +38,14 @@ class Arm:
     def __init__(self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False):
         self._study, self.label, self.index = study, label, study.arms[label]
         self._w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
+        self._p: cp.Expression | None = None
         self._means: list[cp.Expression] = []  # those that have been made from the present weights
         self._outdated: list[cp.Expression] = []  # earlier weights, and their means
-        self.lean_X: Any = study.lean_X[self.index]
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
         self.signed, self._outcome = signed, outcome
         self.allowances: list[cp.Parameter] = []  # those that `allowance` has made
+        self.features: list[Any] = []  # what `gap` and `split` were given, for all the rows of the study
 
     def anew(self) -> "Arm":
         """The same arm with a variable of its own, to declare a problem again."""
@@ -63,14 +65,27 @@ class Arm:
             raise DataError(f"arm.w must be a CVXPY expression, not a {type(weights).__name__}.")
         if weights is not self._w:
             self._outdated += self._means if uses(self._w, weights) else [self._w]
-            self._w, self._means = weights, []
+            self._w, self._p, self._means = weights, None, []
+
+    @property
+    def p(self) -> cp.Expression:
+        """The weights as shares, which should sum to 1: `w / n`. A method may replace them, as it may `w`."""
+        if self._p is None:
+            self._p = (self.w / self.w.size).set_label(LABELS["p"])
+            self._means.append(self._p)
+        return self._p
+
+    @p.setter
+    def p(self, shares: cp.Expression) -> None:
+        self.w = len(self.lean_X) * shares
+        self._p = shares
 
     def check_current(self, problem: cp.Problem) -> None:
         """Refuse a problem that constrains weights which have since been replaced, and so constrains nothing."""
         if {*map(id, self._outdated)} & {*map(id, nodes(problem.objective, *problem.constraints))}:
             raise DataError(
-                f"The problem of arm {self.label!r} holds arm.w, arm.imbalance or arm.mean() as it was before arm.w "
-                "was set, so that part says nothing about the new weights. Set arm.w first, in the declaration."
+                f"The problem of arm {self.label!r} holds arm.w, or a mean or a gap made from it, as it was before "
+                "arm.w was set, so that part says nothing about the new weights. Set arm.w first, in the declaration."
             )
 
     @property
@@ -81,7 +96,15 @@ class Arm:
     @property
     def X(self) -> Array:
         """The arm's rows of the standardised terms: a read-only array, which is made when it is first read."""
-        return self._study.X[self.index]
+        return self.study.X[self.index]
+
+    @cached_property
+    def lean_X(self) -> Any:
+        """`X` as it is stored. In a large study its factors are codes, and it is no NumPy array.
+
+        It can be sliced and multiplied, and the functions in `problems` take it for `X`.
+        """
+        return self.study.lean_X[self.index]
 
     @property
     def imbalance(self) -> cp.Expression:
@@ -103,7 +126,7 @@ class Arm:
     @property
     def rows(self) -> pd.DataFrame:
         """The arm's rows of your frame, in the order of `w`."""
-        return self._study.frame.iloc[self._study.positions[self.index]]
+        return self.study.frame.iloc[self.study.positions[self.index]]
 
     @property
     def base(self) -> Array:
@@ -123,7 +146,7 @@ class Arm:
     @property
     def target_X(self) -> Array:
         """The target's rows of the standardised terms, for methods that match more than means."""
-        return target_X(self._study)
+        return target_X(self.study)
 
     @property
     def target_base(self) -> Array:
@@ -138,12 +161,31 @@ class Arm:
 
     def mean(self, column: Hashable) -> cp.Expression:
         """The weighted mean of any numeric column, or of a term such as "educ[12]", in your units."""
-        values = self._values(column, self._study, [self.label])[self.index]
+        values = self._values(column)
         centre = values.mean()  # among the coefficients, a large one would drown the values' differences
         centred = cp.Constant.cast_to_const(values - centre).set_label(f": {column}, centred")
         mean = self.w @ centred / len(values) + centre
         self._means.append(mean)
         return mean.set_label(f"mean_{column}")
+
+    def gap(self, features: Any) -> cp.Expression:
+        """Some features' weighted means less the target's, in their own units.
+
+        The standard error allows for the noise in the target's means.
+
+        Args:
+            features: A column's label, a list of labels, or a formula, all read as covariates are. Or a function that
+                takes a DataFrame of the rows of all groups, and gives a value or a row of values for each. Or
+                whatever `split` takes.
+        """
+        values, names = features_of(self._study, features)
+        values = values - self._target_means(values, GAP)  # a large mean would drown the differences
+        self.features.append(values)
+        what = listing(names) or getattr(features, "__name__", "").replace("<lambda>", "") or "your features"
+        centred = cp.Constant.cast_to_const(shared(values[self.index])).set_label(f": {what}, less the target's means")
+        gaps = (self.w @ centred / self.w.size).set_label(f"gap: the weighted means of {what}, less the target's")
+        self._means.append(gaps)
+        return gaps
 
     def split(self, features: Any) -> tuple[Array, Array]:
         """The arm's rows of some features of your own, and the target's means of them.
@@ -151,15 +193,18 @@ class Arm:
         `features` is a Series or a DataFrame with your data's index, or an array with the rows of `study.X`. The
         standard error then allows for the noise in those means.
         """
-        check_split(self._study)
-        return self._split(aligned(self._study, features, "The features of arm.split()"))
+        check_target_rows(self._study, "arm.split()")
+        values = aligned(self._study, features, SPLIT)
+        if not any(is_same(values, each) for each in self.features):
+            self.features.append(values)
+        return values[self.index], self._target_means(values, SPLIT)
 
-    def _split(self, features: Array) -> tuple[Array, Array]:
+    def _target_means(self, values: Any, what: str) -> Array:
         target = self._study.target_rows
-        own, means = features[self.index], self._study.shares(target) @ features[target]
-        if not np.isfinite(own.sum() + means.sum()):
-            raise DataError("The features of arm.split() are missing or infinite in some rows. Fill them in.")
-        return own, means
+        means = self._study.shares(target) @ values[target]
+        if not np.isfinite(np.sum(self._study.shares(self.index) @ values[self.index] + means)):
+            raise DataError(f"{what} are missing or infinite in some rows. Fill them in.")
+        return means
 
     def allowance(self, tolerance: Tolerance) -> cp.Parameter | float:
         """The bound on `abs(imbalance)` that keeps the arms within a tolerance of each other.
@@ -175,11 +220,12 @@ class Arm:
         self.allowances.append(parameter)
         return parameter
 
-    def _values(self, column: Hashable, study: Study, arms: Iterable[Hashable]) -> Array:
-        """A column or a term in the user's units, for each row of the study. A column is read only on these arms."""
+    def _values(self, column: Hashable) -> Array:
+        """A column or a term in the user's units."""
+        study = self._study
         if has_column(study.frame, column) or column not in self.columns:
-            return study.numbers(column, "column", arms, "arm.mean() needs all its values.")
-        return study.in_own_units(self.columns.index(column))
+            return study.numbers(column, "column", [self.label], "arm.mean() needs all its values.")[self.index]
+        return study.in_own_units(self.columns.index(column))[self.index]
 
     def __repr__(self) -> str:
         return f"Arm({self.label!r}: {len(self.lean_X):,} rows, {self.lean_X.shape[1]} terms)"
@@ -193,12 +239,6 @@ def target_X(study: Study) -> Array:
 @overridable
 def target_base(study: Study) -> Array:
     return study.base(study.target_rows)
-
-
-@overridable
-def check_split(study: Study) -> None:
-    """Refuse `arm.split` if the target has no mean of new features."""
-    study.target.need_rows("arm.split() needs the target's rows: pass the target as a DataFrame, not as means.")
 
 
 def share_variable(arms: list[Arm]) -> list[Arm]:

@@ -49,8 +49,8 @@ class ResidualStudy(Products):
     def target_base(self) -> Array:
         return np.ones(1)
 
-    def check_split(self) -> None:
-        raise DataError(f"arm.split() needs the target's rows. {NO_ROWS}. Use arm.imbalance.")
+    def check_target_rows(self, what: str) -> None:
+        raise DataError(f"{what} needs the target's rows. {NO_ROWS}. Use arm.imbalance.")
 
     def check_kernel(self) -> None:
         raise DataError(f"A kernel distance compares an arm with a target's rows, and the {self.target.name} has none.")
