@@ -35,9 +35,11 @@ class Arm:
         index: The slice that picks the arm's rows from an array with a row for each row of the study.
     """
 
-    def __init__(self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False):
-        self._study, self.label, self.index = study, label, study.arms[label]
-        self._w: cp.Expression = LeanVariable(study.count(label), nonneg=not signed, name="w")
+    def __init__(
+        self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False, rows: slice | None = None
+    ):
+        self._study, self.label, self.index = study, label, rows or study.arms[label]
+        self._w: cp.Expression = LeanVariable(self.index.stop - self.index.start, nonneg=not signed, name="w")
         self._p: cp.Expression | None = None
         self._means: list[cp.Expression] = []  # those that have been made from the present weights
         self._outdated: list[cp.Expression] = []  # earlier weights, and their means
@@ -77,7 +79,7 @@ class Arm:
 
     @p.setter
     def p(self, shares: cp.Expression) -> None:
-        self.w = len(self.lean_X) * shares
+        self.w = (self.index.stop - self.index.start) * shares
         self._p = shares
 
     def check_current(self, problem: cp.Problem) -> None:
@@ -109,7 +111,7 @@ class Arm:
     @property
     def imbalance(self) -> cp.Expression:
         """Each term's weighted mean less its target, in standardised units: `w @ X / n - target`."""
-        gaps = problems.imbalance(self.w, shared(self.lean_X), self.target)
+        gaps = problems.imbalance(self.w, shared(self._study.lean_X[self.index]), self.target)
         self._means.append(gaps)
         return gaps
 
@@ -244,7 +246,7 @@ def target_base(study: Study) -> Array:
 def share_variable(arms: list[Arm]) -> list[Arm]:
     """Make each arm's `w` a slice of one variable, and return the arms."""
     if len(arms) > 1:
-        ends = [0, *accumulate(len(arm.lean_X) for arm in arms)]
+        ends = [0, *accumulate(arm.index.stop - arm.index.start for arm in arms)]
         w = LeanVariable(ends[-1], nonneg=not arms[0].signed, name="w")
         for arm, (start, stop) in zip(arms, pairwise(ends), strict=True):
             arm.w = w[start:stop]

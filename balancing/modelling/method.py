@@ -8,7 +8,6 @@ from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import cvxpy as cp
-import numpy as np
 
 from balancing.errors import DataError, InfeasibleError, hardest, suggestion
 from balancing.modelling.arm import Arm
@@ -86,14 +85,13 @@ class Method:
         """Solve what `declare` or `declare_jointly` gives. A `weigh` of your own may build on the result."""
         task.declarers.append(self)
         if self.is_joint:
-            task.solve_declared(self.joint_name, partial(declared, self), list(task.join().values()))
+            task.solve_declared(self.joint_name, self, partial(declared, self), list(task.join().values()))
         else:
             failures = []
-            was_fed = self is not task.method and any(isinstance(each, np.ndarray) for each in vars(self).values())
             for label, arm in task.arms.items():
                 try:
                     kept = self._kept_problem(task, arm)
-                    task.solve_declared(label, partial(declared, self), [arm], was_fed, kept)
+                    task.solve_declared(label, self, partial(declared, self), [arm], kept)
                 except InfeasibleError as error:
                     failures.append(error)
             if failures:

@@ -57,6 +57,7 @@ class Posed:
         self.limits = Limits()
         self.on_means: list[OnMeans] = []
         self.solutions: dict[Hashable, Solution] = {}
+        self.values: list[Array] = []  # of the problem's variables
         self._state: Any = None
         self._parameters: list[tuple[cp.Parameter, Any]] = []
 
@@ -75,6 +76,7 @@ class Posed:
             raise explain(failure, self.arms, own, self.extra, self.on_means) from None
         share_result(self.problem, self.declared)
         self._state = solver.starts[name].state
+        self.values = [each.value for each in self.problem.variables()]
         self._parameters = [(each, each.value) for each in self.problem.parameters() if type(each) is cp.Parameter]
         for arm in self.arms:
             w = evaluated(arm.w) * 1.0  # a copy, which a later solve leaves alone
@@ -86,20 +88,19 @@ class Posed:
                 )
 
     def sensitivity(self) -> Sensitivity:
-        """How the weights of the last solve move under a small cost. Raises `Unrecognised`."""
-        with self.as_solved():
-            return differentiate(self.problem, [arm.w for arm in self.arms], self._state)
+        """How the weights of the last solve move under a small cost. Call it `as_solved`."""
+        return differentiate(self.problem, [arm.w for arm in self.arms], self._state)
 
     @contextmanager
     def as_solved(self) -> Iterator[None]:
         """Give each parameter its value of the last solve for a while, since a user may have changed one."""
-        changed = [(each, value, each.value) for each, value in self._parameters if each.value is not value]
+        values = [(each, value, each.value) for each, value in self._parameters]
         try:
-            for parameter, then, _ in changed:
+            for parameter, then, _ in values:
                 store(parameter, then)
             yield
         finally:
-            for parameter, _, now in changed:
+            for parameter, _, now in values:
                 store(parameter, now)
 
     def _zero_outside_target(self) -> None:

@@ -21,7 +21,7 @@ from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.influence.choice import DeclaredProblem, StepDerivatives, choose
 from balancing.modelling.influence.derivative import Deferred
-from balancing.modelling.influence.provenance import Declare
+from balancing.modelling.influence.redeclaring import Declaration, Declare
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed, Solution
 from balancing.modelling.weighting import Estimated, Weighting, checked_weights
@@ -82,19 +82,20 @@ class Task:
         self.solved |= {arm.label: posed for arm in posed.arms}
 
     def solve_declared(
-        self, name: Hashable, declare: Declare, arms: list[Arm], was_fed: bool = False, kept: cp.Problem | None = None
+        self, name: Hashable, method: object, declare: Declare, arms: list[Arm], kept: cp.Problem | None = None
     ) -> None:
-        """Solve `declare(arms)`, or a problem that was `kept` from before.
+        """Solve `declare(arms)`, which is this method's declaration, or a problem that was `kept` from before.
 
-        `declare` is remembered, since the standard error may call it on changed data. That would miss any arrays
-        that the method `was_fed` with beforehand.
+        `declare` is remembered, since the standard error may call it on other rows.
         """
         problem = kept or declare(arms)
         if not (kept or self.study.is_resample) and is_users(self.method):
             self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms)))
         self.solve(name, problem)
         posed = self.solved[arms[0].label]
-        self._declarations[posed] = DeclaredProblem(posed, declare, self.constraints, was_fed=was_fed)
+        is_fed = method is not self.method and any(isinstance(each, np.ndarray) for each in vars(method).values())
+        declaration = Declaration(declare, self.constraints, not is_users(method), is_fed and is_users(method))
+        self._declarations[posed] = DeclaredProblem(posed, declaration)
 
     def solve_model(self, name: Hashable, problem: cp.Problem) -> Array:
         """Solve a problem in the coefficients of `study.design`, and return them. A failure names the worst term."""
@@ -130,8 +131,7 @@ class Task:
         if posed is None or posed.arms != [arm]:
             raise DataError(f"differentiate() needs a solved problem in the weights of arm {arm.label!r} alone.")
         columns = tuple(aligned(self.study, each, "The features").reshape(self.study.size, -1) for each in features)
-        nothing = cp.Problem(cp.Minimize(0))  # the method vouches for its own constants, so only the user's are traced
-        return StepDerivatives(DeclaredProblem(posed, lambda _: nothing, self.constraints, columns))
+        return StepDerivatives(DeclaredProblem(posed, Declaration(None, self.constraints), columns))
 
     def step(self, name: str, arm: Hashable) -> str:
         """A name for a problem that is solved once for each arm: it has the arm's label if there are several."""

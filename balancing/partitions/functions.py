@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from balancing.modelling.influence.provenance import other_rows
 from balancing.partitions.array import ADVICE, FEW, FUNCTIONS, METHODS, Partitioned, Shared, entrywise
 from balancing.support.bases import dense
 from balancing.support.rows import Ends, chunked_among, map_rows, sum_rows
@@ -202,11 +201,6 @@ FUNCTIONS[np.zeros_like] = FUNCTIONS[np.empty_like] = lambda array, *more, **opt
     array, 0, *more, **options
 )
 FUNCTIONS[np.ones_like] = lambda array, *more, **options: _full_like(array, 1, *more, **options)
-
-
-@other_rows.register
-def _other_rows(X: Partitioned, rows: slice) -> Partitioned:
-    return map_rows(lambda chunk: other_rows(chunk, slice(0, len(chunk))), X[rows])
 
 
 # Shapes.

@@ -1,6 +1,7 @@
 """CVXPY's rules of convexity: the term of a problem that breaks them, and the bounds that its atoms imply."""
 
 import re
+from collections.abc import Mapping
 from typing import Literal
 
 import cvxpy as cp
@@ -72,18 +73,20 @@ def _culprit(expr: cp.Expression, wanted: Curvature) -> tuple[cp.Expression, Cur
     return expr, wanted
 
 
-def quoted(expr: cp.Expression) -> str:
-    """An expression nearly as it was typed."""
-    text = re.sub(r"\[[\d\s,.]{30,}\]", "[rows]", str(_abridged(expr)))
+def quoted(expr: cp.Expression, names: Mapping[int, cp.Parameter] | None = None) -> str:
+    """An expression or a constraint nearly as it was typed. `names` has stand-ins for some of its parts, by id."""
+    text = re.sub(r"\[[\d\s,.]{30,}\]", "[rows]", str(_abridged(expr, names or {})))
     for printed, typed in SPELLINGS.items():
         text = text.replace(printed, typed)
     return text if len(text) <= LONGEST else f"{text[:LONGEST]}…"
 
 
-def _abridged(expr: cp.Expression) -> cp.Expression:
+def _abridged(expr: cp.Expression, names: Mapping[int, cp.Parameter]) -> cp.Expression:
     """The same expression for printing, with each array of numbers replaced by its shape."""
+    if id(expr) in names:
+        return names[id(expr)]
     if isinstance(expr, cp.Constant) and expr.size > 1:
         return cp.Parameter(expr.shape, name=f"array[{', '.join(map(str, expr.shape))}]")
     if not expr.args:
         return expr
-    return with_args(expr, [_abridged(arg.args[0] if type(arg) is Promote else arg) for arg in expr.args])
+    return with_args(expr, [_abridged(arg.args[0] if type(arg) is Promote else arg, names) for arg in expr.args])

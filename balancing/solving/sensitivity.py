@@ -21,6 +21,7 @@ class Coupling(NamedTuple):
         numbers: Which coupling each column is. A column whose dual variable is 0, and stays so, may have the number −1.
         slope: The derivative of the value in the row's weight. None for a shared variable.
         cost_slope: How fast a cost on that weight lowers a total's value, or raises a shared one.
+        is_total: False for the coefficients of which the weights are made. They act as a total's dual variables do.
     """
 
     matrix: Any
@@ -28,6 +29,7 @@ class Coupling(NamedTuple):
     value: Array
     slope: Values | None
     cost_slope: Array
+    is_total: bool = True
 
 
 class Weights(NamedTuple):

@@ -1,14 +1,16 @@
-"""Find what a problem or a constraint is a function of."""
+"""Find what a problem or a constraint is a function of, and put other parts in their place."""
 
 import functools
-from collections.abc import Hashable, Iterator
-from typing import cast
+import operator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
+from scipy import sparse
 
 from balancing.support.arrays import Array
 
@@ -64,3 +66,26 @@ def sources(expr: cp.Expression) -> Iterator[tuple[cp.Expression, Array]]:
     else:
         for arg in moving:
             yield from sources(arg)
+
+
+def rebuilt(node: Any, new: Mapping[int, cp.Expression], then: Callable[[Any], Any] | None = None) -> Any:
+    """An expression or a constraint with some parts replaced, by id. `then` may replace any part that was kept."""
+    if id(node) in new:
+        return new[id(node)]
+    if not node.args or is_fixed(node):
+        return node
+    args = [rebuilt(arg, new, then) for arg in node.args]
+    found = node if all(map(operator.is_, args, node.args)) else node.copy(args)
+    return then(found) if then else found
+
+
+def linearised(expr: cp.Expression, variables: Sequence[cp.Variable]) -> tuple[Any, Array]:
+    """The sparse A and the b of an affine expression A x + b. x is some variables end to end, and any others are 0."""
+    at_zero = {id(each): cp.Variable(each.shape, value=np.zeros(each.shape)) for each in expr.variables()}
+    expr = rebuilt(expr, at_zero)
+    slopes = {id(variable): slope for variable, slope in expr.grad.items()}
+    blocks = []
+    for each in variables:
+        slope = slopes[id(at_zero[id(each)])] if id(each) in at_zero else (each.size, expr.size)
+        blocks.append(sparse.csc_array([[slope]] if np.isscalar(slope) else slope))
+    return sparse.csr_array(sparse.vstack(blocks).T), np.ravel(expr.value, order="F")

@@ -1,197 +1,219 @@
-"""Find which of a declaration's constants come from the sample, and whether their noise can be allowed for.
+"""Sort a declaration's constants into those that are estimated, those that are known, and any that are neither.
 
-CVXPY keeps only their values. So we declare the problem twice more, once with other rows in `arm.X` and
-`arm.target_X`, and see which constants change. The influence function takes as estimated the terms, linear
-combinations of them, and what `arm.split` was given. It cannot allow for any other constant that changes.
+The target's mean in a gap is estimated (see `gaps.py`). Any other constant is known if it stays as it is in a changed
+sample, or belongs to its own row. A constant that only sets the units of a gap changes with the sample, but too little
+to matter, and is taken as known too.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import singledispatch
-from itertools import permutations, product
-from typing import Any, TypeAlias
+from functools import cached_property, partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from scipy import sparse
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints import Inequality
 
-from balancing.data import Study
-from balancing.errors import DataError, collected
-from balancing.modelling.arm import Arm
-from balancing.modelling.constraints import Constraint, declare
-from balancing.modelling.influence.loadings import is_loaded, loadings
-from balancing.modelling.outcome import Outcome
-from balancing.solving.structured.syntax import as_scaling
-from balancing.solving.tracing import nodes
-from balancing.support.arrays import Array, Lean, is_same
-from balancing.support.internals import value_of
+from balancing.data.features import table_of
+from balancing.errors import BalancingError
+from balancing.modelling.influence.gaps import Gaps
+from balancing.modelling.influence.loadings import multiple_of
+from balancing.modelling.influence.redeclaring import (
+    ChangedSample,
+    Declaration,
+    WholeStudy,
+    follows_its_rows,
+    is_unchanged,
+    pairs_of,
+)
+from balancing.modelling.influence.restating import Restated, combination
+from balancing.modelling.influence.totals import Columns, Extended, totals_of
+from balancing.solving.convexity import quoted
+from balancing.solving.structured.structure import Unrecognised
+from balancing.solving.tracing import is_fixed, nodes, rebuilt
+from balancing.support.arrays import Array, is_repeated, sum_of_squares
+from balancing.support.bases import dense
+from balancing.support.coded import Coded
+from balancing.support.internals import evaluated
+from balancing.support.rows import gather
 
-Declare: TypeAlias = Callable[[list[Arm]], cp.Problem]
 UNTRACED = "a constant in the declaration may come from the sample in a way that cannot be followed"
-
-
-@singledispatch
-def other_rows(X: Any, rows: slice) -> Any:
-    """As many rows as these, but not the same ones. If there are no others, they are the first half twice."""
-    size = rows.stop - rows.start
-    return X[np.arange(size) // 2] if size == len(X) else X[:size] if rows.start else X[-size:]
-
-
-class Tracer(Arm):
-    """An arm that records what a declaration reads of it. If it `is_changed`, it shows other rows as its own."""
-
-    def __init__(self, arm: Arm, is_changed: bool):
-        super().__init__(arm.study, arm.label, Outcome(arm.study), arm.signed)
-        self.read_study = False
-        self.features: list[Array] = []
-        self.means: list[Hashable] = []
-        self._is_changed = is_changed
-        if is_changed:
-            self.lean_X = other_rows(arm.study.lean_X, arm.index)
-
-    @property
-    def X(self) -> Array:
-        return other_rows(self._study.X, self.index) if self._is_changed else super().X
-
-    @property
-    def study(self) -> Study:
-        self.read_study = True
-        return super().study
-
-    @property
-    def target_X(self) -> Array:
-        return super().target_X * (-2 if self._is_changed and not self._study.target.is_exact else 1)
-
-    def _split(self, features: Array) -> tuple[Array, Array]:
-        self.features.append(features.reshape(len(features), -1))
-        return super()._split(features)
-
-    def mean(self, column: Hashable) -> cp.Expression:
-        self.means.append(column)
-        return super().mean(column)
-
-    def means_at_target(self, w: Array) -> Iterator[Array]:
-        """The columns, read through `mean`, whose mean under the weights `w` is exactly the target's.
-
-        The number that such a mean was held to presumably came from the target's rows, and so has their noise.
-        """
-        study, target = self._study, self._study.target_rows
-        if len(study.arms) != len(study.groups):
-            return
-        for column in self.means:
-            with suppress(DataError):  # it is missing in some other arm
-                values = self._values(column, study.without_losses, study.arms)
-                gap = w @ values[self.index] / len(w) - study.shares(target) @ values[target]
-                if abs(gap) <= 1e-6 * values.std():
-                    yield (values - values[self.index].mean())[:, None]
+SLIGHT = 0.3  # of a gap's standard error: a tolerance that changes less than this with the sample adds little noise
 
 
 class Provenance:
-    """One more declaration of a problem, on tracers.
+    """Where the constants of a problem come from. `roots` are its objective and constraints, as they were typed.
 
     Attributes:
-        constants: The values of all its constants.
-        weighted: The ids of those that some arm's weights multiply, as in w @ X.
-        is_opaque: Whether some function read the whole study, and did not say by `split` what it took.
+        estimated: For each arm, the features whose means in the target the problem holds.
+        kernels: For each arm, the matrices M of any terms  Σ shares × M w  that run over the target's rows.
+        known: The parts that hold numbers which are taken as known, nearly as they were typed.
     """
 
-    def __init__(self, method: Declare, constraints: Sequence[Constraint], tracers: list[Tracer]):
-        self.tracers, self.is_opaque = tracers, False
-        problem = self._watch(method, tracers)
-        roots = [problem.objective, *problem.constraints]
-        for tracer, function in product(tracers, constraints):
-            roots += self._watch(declare, [function], tracer)
-        self.constants = constants_of(*roots)
-        self.weighted: set[int] = set()
-        for node in nodes(*roots):
-            if isinstance(node, MulExpression):
-                for factor, other in permutations(node.args):
-                    if isinstance(factor, cp.Constant) and any(_unscaled(other) is tracer.w for tracer in tracers):
-                        self.weighted.add(id(value_of(factor)))
+    def __init__(self, roots: list[Any], problem: Restated, declaration: Declaration):
+        self._roots, self._problem, self._declaration, self._arms = roots, problem, declaration, problem.arms
+        self._totals = totals_of(problem)
+        self._extended = [
+            {k: self._extend(part.matrix, k, partial(self._total_on_all_rows, number, k)) for k, part in parts.items()}
+            for number, (_, parts, _) in enumerate(self._totals)
+        ]
+        self._gaps = Gaps(problem.roots, self._totals, self._extended)
+        self.estimated: list[list[Columns]] = [[] for _ in self._arms]
+        for is_gap, parts in zip(self._gaps.is_gap, self._extended, strict=True):
+            for place, each in parts.items():
+                self.estimated[place] += each.columns(is_gap)
+        self.known = [_words(roots[each.root] if each.root else each.expr) for each in self._gaps.known]
+        # The constants that are accounted for, by id. Those that restating has used up were the basis, or made from it.
+        self._explained = {*map(id, nodes(*roots))} - {*map(id, nodes(*problem.roots))} if problem.bases else set()
+        self._explain(*self._gaps.gaps)
+        self.kernels: list[list[Array]] = [[] for _ in self._arms]
+        for node in nodes(problem.roots[0]):
+            if isinstance(node, QuadForm):
+                self._add_kernel(node)
 
-    def _watch(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        before = sum(len(tracer.features) for tracer in self.tracers)
-        for tracer in self.tracers:
-            tracer.read_study = False
-        result = function(*arguments)
-        has_split = sum(len(tracer.features) for tracer in self.tracers) > before
-        self.is_opaque |= any(tracer.read_study for tracer in self.tracers) and not has_split
-        return result
+    def basis_in_target(self, place: int) -> Extended:
+        """An arm's basis, on all the rows."""
+        B = self._problem.bases[place].B
+        return self._extend(Coded.of(B), place, lambda whole: Coded.of(whole.bases[place].B))
 
+    def explain_coefficients(self, is_explained: Any) -> None:
+        """Say which constants of the objective the caller has allowed for, given a function of their values."""
+        self._explain(*(node for node in self._roots[0].constants() if is_explained(evaluated(node))))
 
-def trace(method: Declare, constraints: Sequence[Constraint], arms: list[Arm]) -> tuple[list[Tracer], str]:
-    """Declare the problem again. Returns the arms' tracers, and the reason for a fallback if a constant is untraced."""
-
-    def declared(is_changed: bool) -> Provenance | None:
+    def reason_to_resample(self) -> str:
+        """Compare the problem with its declaration on a changed sample. It may add to what is `known`."""
+        arms = [ChangedSample(arm) for arm in self._arms]
+        units = dict(self._units())
+        # A parameter that outlives the declaration is set by it again, so read the true values first.
+        values = {id(node): node.value for node in nodes(*self._roots) if isinstance(node, cp.Parameter)}
         try:
-            with collected(), np.errstate(all="ignore"):  # the fit has given these warnings already
-                return Provenance(method, constraints, [Tracer(arm, is_changed) for arm in arms])
-        except Exception:  # a user's code may fail in any way on rows that are not its own
+            pairs = list(pairs_of(self._roots, self._declaration.roots(arms) or []))
+        except ValueError:
+            return UNTRACED
+        for node, true, changed in pairs:
+            true = values.get(id(node), true)
+            if id(node) in self._explained and is_fixed(node):
+                continue
+            if self._declaration.was_fed and np.size(true) > 1 and np.ndim(true) and np.ptp(true):
+                return UNTRACED
+            if is_unchanged(true, changed) or any(follows_its_rows(true, changed, arm) for arm in self._arms):
+                continue
+            holder, allowed = units.get(id(node), (None, 0.0))
+            if not (allowed is np.inf or is_unchanged(true, changed, allowed)):
+                return UNTRACED
+            self.known.append(_words(holder))
+        return UNTRACED if self._declaration.was_fed and self._gaps.known else ""
+
+    def _explain(self, *parts: cp.Expression) -> None:
+        self._explained |= {*map(id, nodes(*parts))}
+
+    def _units(self) -> Iterator[tuple[int, tuple[Any, Any]]]:
+        """The constants that are a metric on gaps, or a tolerance on them, with what holds each and its leeway."""
+        for node in nodes(*self._problem.roots):
+            fixed, moving = ([arg for arg in node.args if is_fixed(arg) == side] for side in (True, False))
+            if not (len(fixed) == len(moving) == 1 and self._gaps.only_gaps_in(moving[0])):
+                continue
+            (constant,), (gap,) = fixed, moving
+            # A few combinations of the gaps leave the others open, so their noise would count.
+            is_selection = type(node) is MulExpression and gap.is_affine() and node.size < gap.size
+            if isinstance(node, MulExpression | DivExpression | QuadForm | MatrixFrac) and not is_selection:
+                yield from ((id(each), (node, np.inf)) for each in nodes(constant))
+            elif isinstance(node, Inequality) and type(gap) is cp.abs and gap.args[0].is_affine():
+                errors = self._gaps.errors_of(gap.args[0])
+                yield id(constant), (node, SLIGHT * np.where(errors, errors, np.inf))
+
+    def _add_kernel(self, node: QuadForm) -> None:
+        """Allow for the linear term that makes  wᵀKw  a distance from the target: the target's mean of K's columns."""
+        ids = {each.id for each in node.variables()}
+        places = [place for place, w in enumerate(self._problem.weights) if w.id in ids]
+        if node.args[0].size != sum(self._arms[place].w.size for place in places):
+            return
+        if len(places) > 1:  # a distance between the arms
+            return self._explain(node.args[1])
+        (place,), arm = places, self._arms[places[0]]
+        K = self._kernel_on_all_rows(node, arm.index)
+        if K is not None:
+            rows = K[arm.study.target_rows]
+            means = arm.study.shares(arm.study.target_rows) @ rows
+            for total in (each for each in self._totals if each.node.size == 1 and list(each.parts) == places):
+                matrix, scale = total.parts[place]
+                found = None if is_repeated(matrix) else combination(dense(matrix), [means, np.ones(len(means))])
+                if found is not None:
+                    self.kernels[place].append(found[0] * np.sum(scale) * self._slope_in(total.node) * rows)
+                    return self._explain(node.args[1], total.node)
+        self.known.append(_words(node))
+
+    def _kernel_on_all_rows(self, node: QuadForm, rows: slice) -> Array | None:
+        """Some multiple of the kernel between all the rows and an arm's."""
+        if self._whole is None:
             return None
+        ours, theirs = ([each for each in nodes(p.roots[0]) if type(each) is type(node)] for p in self._both)
+        own, K = (dense(evaluated(each[[id(one) for one in ours].index(id(node))].args[1])) for each in (ours, theirs))
+        if len(ours) != len(theirs) or len(K) != self._arms[0].study.size:
+            return None
+        K, apart = K[:, rows].copy(), 1 - np.eye(len(own))  # the diagonal may hold a ridge
+        return K if multiple_of(own * apart, K[rows] * apart) else None
 
-    # The true rows come last, in case the declaration sets parameters that outlive it.
-    changed, true = declared(True), declared(False)
-    if true is None:
-        return [], UNTRACED
-    if changed is None or len(changed.constants) != len(true.constants):
-        return true.tracers, UNTRACED
-    if true.is_opaque and not arms[0].study.target.is_exact:
-        return true.tracers, UNTRACED
-    pairs = zip(true.constants, changed.constants, strict=True)
-    is_traced = all(_is_traced(value, other, id(value) in true.weighted, arms) for value, other in pairs)
-    return true.tracers, "" if is_traced else UNTRACED
+    def _slope_in(self, total: cp.Expression) -> float:
+        """The derivative of the minimised objective in a total that it holds linearly."""
+        objective = self._problem.roots[0]
+        zeros = {id(each): cp.Constant(np.zeros(each.shape)) for each in objective.variables()}
+        ends = [rebuilt(objective.expr, zeros | {id(total): cp.Constant(np.full(total.shape, x))}) for x in (0.0, 1.0)]
+        return float(np.sum(ends[1].value - ends[0].value)) * (1 if type(objective) is cp.Minimize else -1)
 
+    @property
+    def _both(self) -> tuple[Restated, Restated]:
+        assert self._whole
+        return self._problem, self._whole
 
-def _unscaled(expr: cp.Expression) -> cp.Expression:
-    scaling = as_scaling(expr)
-    return _unscaled(scaling[0]) if scaling and np.ndim(scaling[1]) == 0 else expr
-
-
-def constants_of(*roots: Any) -> list[Any]:
-    """The values of the constants and parameters in some expressions, and of their variables' bounds."""
-    leaves = [node for node in nodes(*roots) if not node.args]
-    bounds = [end for leaf in leaves if isinstance(leaf, cp.Variable) for end in leaf.attributes["bounds"] or ()]
-    fixed = (each for each in (*leaves, *bounds) if not isinstance(each, cp.Variable))
-    return [value_of(each) if isinstance(each, cp.Expression) else each for each in fixed]
-
-
-def as_columns(value: Any, rows: int) -> Any:
-    """A constant as a matrix with this many rows, transposed if need be. None if no axis has that length."""
-    if rows not in np.shape(value) or np.ndim(value) > 2:
+    @cached_property
+    def _whole(self) -> Restated | None:
+        """The problem as it is declared for arms that have all the rows of the study."""
+        arms: list[Any] = [WholeStudy(arm) for arm in self._arms]
+        roots = self._declaration.roots(arms)
+        if roots is None:
+            return None
+        variables = {each.id: each for root in roots for each in root.variables()} if self._problem.bases else {}
+        with suppress(Unrecognised):
+            return Restated(roots, arms, list(variables.values()))
         return None
-    return value.reshape((rows, 1)) if np.ndim(value) == 1 else value if value.shape[0] == rows else value.T
+
+    def _total_on_all_rows(self, number: int, place: int, whole: Restated) -> Any:
+        totals = self._whole_totals
+        return totals[number].parts[place].matrix if len(totals) == len(self._totals) else None
+
+    @cached_property
+    def _whole_totals(self) -> list[Any]:
+        return totals_of(self._both[1])
+
+    def _extend(self, matrix: Any, place: int, in_whole: Any) -> Extended:
+        """Some columns for all the rows. `in_whole` finds them in the problem on the whole study."""
+        study = self._arms[place].study
+        rows = study.target_rows
+
+        def others() -> Iterator[Any]:
+            found = None if self._whole is None else in_whole(self._whole)
+            if found is not None and len(found) == study.size:
+                # A column that is 0 in all the target, as that of  w[:100]  is, belongs to the arm alone.
+                yield found * (sum_of_squares(found[rows], study.shares(rows), centre=np.zeros(found.shape[1])) > 0)
+            else:  # it may have been cut from the data beforehand
+                with suppress(BalancingError, IndexError):
+                    gather(study.positions, "A search of the columns")
+                    yield table_of(study).select_dtypes(["number", "bool"]).to_numpy(float, na_value=np.nan)
+
+        return Extended.of(matrix, self._arms[place], others())
 
 
-def _is_traced(true: Any, changed: Any, is_weighted: bool, arms: list[Arm]) -> bool:
-    """Whether a constant is known or can be taken as estimated, given its values on the true and the changed rows."""
-    study = arms[0].study
-    if (is_weighted and any(is_same(true, arm.lean_X) for arm in arms)) or _agree(true, changed):
-        return True
-    # The arms for which it has a value in each row.
-    sides = [arm for arm in arms if as_columns(true, len(arm.lean_X)) is not None]
-    if sides and study.target.is_exact:
-        return True
-    if is_weighted and np.shape(true) == np.shape(changed):
-        for arm in sides:
-            columns, others = (as_columns(each, len(arm.lean_X)) for each in (true, changed))
-            rest = np.flatnonzero(~is_loaded(loadings(columns, 1.0, study, arm.index)))
-            if not len(rest) or _agree(columns[:, rest], others[:, rest]):
-                return True
-    if sides or np.ndim(true) != 2 or sparse.issparse(true):
-        return False
-    # The terms may be stacked for all arms, or lack the rows that have no variable.
-    lengths = {sum(len(arm.lean_X) for arm in arms), *(each.size for arm in arms for each in arm.w.variables())}
-    if lengths & set(true.shape):
-        return (isinstance(true, Lean) and true.is_frozen) or bool(np.isin(np.abs(true), np.abs(study.X)).all())
-    return true.shape[0] == true.shape[1] <= len(study.terms)  # a metric on the terms is taken as given
-
-
-def _agree(first: Any, second: Any) -> bool:
-    if first is None or second is None or np.shape(first) != np.shape(second):
-        return first is second
-    if sparse.issparse(first) or sparse.issparse(second):
-        return 0 in first.shape or bool(abs(first - second).max() <= 1e-13)
-    if isinstance(first, Lean):
-        return is_same(first, second)
-    return is_same(first, second) or np.allclose(first, second, rtol=1e-11, atol=1e-13)
+def _words(part: Any) -> str:
+    """A constraint or an expression, with its named parts by name, and its few numbers as they are."""
+    names = {}
+    for node in nodes(part):
+        name = (getattr(node, "label", None) or "").partition(":")[0]
+        if isinstance(node, cp.Constant) and 1 < node.size <= 6:
+            name = f"({', '.join(f'{each:g}' for each in np.ravel(dense(node.value)))})"
+        if name and node is not part:
+            names[id(node)] = cp.Parameter(node.shape, name=name)
+    return quoted(part, names)

@@ -11,6 +11,7 @@ the optimal value is its own term of the Lagrangian. So the row's influence is t
 A target's row has no such term. It moves the right side of each coupling that is measured from the target's mean.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -35,12 +36,16 @@ class EstimatedFeatures(NamedTuple):
 
 
 class SolvedArm(NamedTuple):
-    """One arm of a problem. `terms` has the loadings of the study's terms, and `estimated` those of other features."""
+    """One arm of a problem. `terms` has the loadings of the study's terms, and `estimated` those of other features.
+
+    `kernels` has a matrix M for each term of the objective that is the target's mean of M @ w.
+    """
 
     rows: slice
     weights: Weights
     terms: Any
     estimated: tuple[EstimatedFeatures, ...] = ()
+    kernels: Sequence[Array] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +87,10 @@ class InfluenceFunction:
             result[each.rows] -= (totals[..., None] * row_shares(self.study, each.rows)).T
         for block in self._target:
             result[block.rows] += block.times(moves)
+        for each in self.arms:
+            for M in () if self.study.target.is_exact else each.kernels:
+                rows, falls = self.study.target_rows, M @ self.falls(each, moves, u if each is arm else None)
+                result[rows] += (self.study.shares(rows) * (self.study.shares(rows) @ falls - falls).T).T
         return with_influence_through_terms(self.study, result, self, arm, moves, u)
 
     def residuals(self, arm: SolvedArm, u: Array) -> Array:

@@ -90,6 +90,14 @@ def entries_of(expr: cp.Expression, size: int) -> Entries:
     return found
 
 
+def forms_of(expr: cp.Expression, size: int) -> Forms:
+    """An expression that sums entries of a problem's one variable."""
+    found = _affine(expr, size)
+    if not isinstance(found, Forms):
+        raise Unrecognised("it sums nothing")
+    return found
+
+
 def _blank(variables: list[cp.Variable]) -> Structure:
     """A structure with nothing in it yet, if the variables are one that we can handle."""
     if len(variables) != 1:

@@ -1,0 +1,123 @@
+"""The influence function of a declared problem: its sensitivity, joined to what is known of its constants."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
+from scipy import sparse
+
+from balancing.modelling.arm import Arm
+from balancing.modelling.influence.coefficients import differentiate_coefficients
+from balancing.modelling.influence.derivative import NoDerivative, Origin
+from balancing.modelling.influence.gaps import forms_in
+from balancing.modelling.influence.loadings import loadings, multiple_of
+from balancing.modelling.influence.provenance import Provenance
+from balancing.modelling.influence.redeclaring import Declaration
+from balancing.modelling.influence.restating import Restated
+from balancing.modelling.influence.solved import EstimatedFeatures, InfluenceFunction, SolvedArm
+from balancing.modelling.influence.totals import Columns, sums_of
+from balancing.modelling.posed import Posed
+from balancing.solving.sensitivity import Coupling, Weights
+from balancing.solving.structured.structure import Unrecognised
+from balancing.solving.tracing import nodes
+from balancing.support.arrays import Array, is_repeated
+from balancing.support.coded import Coded
+from balancing.support.rows import map_rows
+
+NOT_STRICT = "the objective is not strictly convex in the weights"
+MOST_NAMED = 4
+
+
+class Derived(NamedTuple):
+    """An influence function. `reason` says why it may be wrong, or is "". The rest is as in a `Derivative`."""
+
+    function: InfluenceFunction
+    source: Origin
+    reason: str
+    is_penalised: bool
+
+
+def derive(posed: Posed, declaration: Declaration, vouched: Sequence[Array]) -> Derived:
+    """Raises `Unrecognised` if the problem cannot be differentiated. `vouched` are features of gaps that it holds."""
+    arms, problem = posed.arms, posed.problem
+    roots = [problem.objective, *problem.constraints]
+    traced = roots if declaration.method else [cp.Minimize(0), *posed.extra]
+    try:
+        found, restated = posed.sensitivity(), Restated(traced, arms)
+        provenance = Provenance(traced, restated, declaration) if declaration.has_users_code else None
+        linear: list[list[EstimatedFeatures]] = [[] for _ in arms]
+    except Unrecognised:
+        if declaration.is_ours or all(isinstance(arm.w, cp.Variable) for arm in arms):
+            raise
+        found, provenance, linear = differentiate_coefficients(posed, declaration)
+    if found.is_flat and problem.objective.expr.is_pwl():
+        raise NoDerivative(NOT_STRICT)
+
+    solved = []
+    for place, (arm, weights) in enumerate(zip(arms, found.weights, strict=True)):
+        if not np.abs(weights.w - posed.solutions[arm.label].w).mean() <= 0.05:
+            raise NoDerivative("the problem has other optima than these weights")
+        # The built-in methods and constraints hold only gaps.
+        given = [Columns(each.reshape(len(each), -1)) for each in (*vouched, *(() if provenance else arm.features))]
+        candidates = [*given, *(provenance.estimated[place] if provenance else ())]
+        terms, estimated = _gaps_among(arm, weights, candidates, len(found.inverse_hessian))
+        kernels = provenance.kernels[place] if provenance else ()
+        solved.append(SolvedArm(arm.index, weights.moving(), terms, (*estimated, *linear[place]), kernels))
+    function = InfluenceFunction(arms[0].study, solved, found.inverse_hessian, found.duals)
+    reason = NOT_STRICT if found.is_flat else provenance.reason_to_resample() if provenance else ""
+    return Derived(function, _source(provenance.known if provenance else []), reason, _is_penalised(posed))
+
+
+def _source(known: list[str]) -> Origin:
+    named = sorted(set(known))
+    named[MOST_NAMED:] = [f"{len(named) - MOST_NAMED} more"] * (len(named) > MOST_NAMED)
+    return Origin("the solved problem" + f". It takes as known the numbers in: {'; '.join(named)}" * bool(named))
+
+
+def _is_penalised(posed: Posed) -> bool:
+    """Whether the objective curves in some total of the weights."""
+    problem = Restated([posed.problem.objective], posed.arms)
+    totals = {*map(id, sums_of(problem.roots, problem.weights))}
+    has_kernel = any(isinstance(node, QuadForm) for node in nodes(*problem.roots))
+    return has_kernel or next(forms_in(problem.roots[0], totals), None) is not None
+
+
+def _gaps_among(
+    arm: Arm, weights: Weights, candidates: list[Columns], width: int
+) -> tuple[Any, list[EstimatedFeatures]]:
+    """The loadings of an arm's couplings on the terms, and on those of the `candidates` that they hold.
+
+    `width` is the number of couplings. The terms are always candidates, since they are centred on the target.
+    """
+    terms = arm.study.lean_X
+    every = [Columns(terms, sparse.eye_array(terms.shape[1], format="csc")), *candidates]
+    found = [sparse.csc_array((each.values.shape[1], width)) for each in every]
+    for coupling in (each for each in weights.couplings if each.slope is not None and each.is_total):
+        (kept,) = np.nonzero(coupling.numbers >= 0)
+        onward = sparse.csc_array((np.ones(len(kept)), (kept, coupling.numbers[kept])), (len(coupling.numbers), width))
+        for index, part in _loadings(coupling, [each.values for each in every], arm.index).items():
+            found[index] += part @ onward
+    held = [(each, part) for each, part in zip(every, found, strict=True) if part.nnz]
+    on_terms = sum((each.on_terms @ part for each, part in held if each.on_terms is not None), 0 * found[0])
+    on_terms.eliminate_zeros()
+    return on_terms, [EstimatedFeatures(each.values, part) for each, part in held if each.on_terms is None]
+
+
+def _loadings(coupling: Coupling, candidates: list[Any], rows: slice) -> dict[int, Any]:
+    """A coupling's loadings on some candidates, by their places."""
+    matrix, slope = coupling.matrix, coupling.slope
+    level = np.max(slope)
+    if np.ndim(slope) == 0 or np.ptp(slope) <= 1e-12 * abs(level):
+        if is_repeated(matrix) or not level:
+            return {}
+        # On few rows a single column may match by chance, so a match of the whole matrix comes first.
+        for index, each in enumerate(candidates):
+            if multiple := multiple_of(matrix, each[rows]):
+                return {index: sparse.eye_array(each.shape[1], format="csc") * (level * multiple)}
+    features = candidates[0] if len(candidates) == 1 else map_rows(Coded.beside, candidates)
+    found = loadings(Coded.of(matrix) if sparse.issparse(matrix) else matrix, features, rows, slope)
+    ends = pairwise(accumulate((each.shape[1] for each in candidates), initial=0))
+    return {index: found[start:stop] for index, (start, stop) in enumerate(ends)}
