@@ -7,7 +7,7 @@ import cvxpy as cp
 import pandas as pd
 
 from balancing.data.convert import is_dask
-from balancing.designs import OverTime, Population, Treatment
+from balancing.designs import OverTime, Policy, Population, Treatment
 from balancing.errors import DataError
 from balancing.fit import Fit
 from balancing.methods import Entropy
@@ -153,7 +153,9 @@ def reweight(
             a mean, as in `{"age": 41.5}`; published summaries, as in `{"age": {"mean": 48, "sd": 10, "median": 47}}`;
             or its levels' shares, percentages or counts, as in `{"sex": {"F": 51.2, "M": 48.8}}`. A tuple of columns
             crosses them. A long table with the columns `variable`, `level` and `value` may stand for the mapping.
-        covariates: Required with the population's rows. Otherwise they are the columns that the target names.
+            A function, such as `lambda d: d.assign(dose=d.dose + 1)`, is a policy: given a pandas copy of the data, it
+            returns the same rows as they would then be. `fit.effect` compares that with the sample as it is.
+        covariates: Required with rows or a policy. Otherwise they are the columns that the target names.
         target_weights: The weights of the population's rows, given as `sample_weights` are. Whole numbers count as
             repeated rows.
         target_known: Whether those rows are the population itself. Otherwise they are a sample of it, whose noise
@@ -162,9 +164,10 @@ def reweight(
             the share 0, with a warning. "keep" holds them at their share of the sample, and scales the listed shares
             to the rest. "auto" is "keep" for a target of figures, and "zero" for one of rows.
     """
+    design = Policy if callable(target) else Population
     return _fit(
         data=data,
-        design=Population(target, target_weights, unlisted, target_known),
+        design=design(target, target_weights, unlisted, target_known),
         covariates=covariates,
         method=method,
         outcome=outcome,

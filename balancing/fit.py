@@ -190,6 +190,8 @@ class Fit(Portable, Summarised):
     ) -> Estimate:
         """Estimate the treatment's effect on an outcome. That of a dose is the slope of a weighted straight line.
 
+        That of a policy, after `reweight`, is the mean under the policy against the sample's own mean.
+
         Args:
             outcome: A column label, an array, or a Series with the frame's index.
             estimator: "auto" adjusts for the imbalance that the weights leave, in the terms and in the squares and

@@ -124,10 +124,10 @@ DESIGN_FLAGS = {"has_dose", "is_dose", "has_rows", "known", "keeps", "subgroups"
 # Beside the designs, only the folder that builds their studies may tell them apart.
 KNOW_DESIGNS = ("designs", "data")
 MAY_READ = {
-    "api.py": {"Treatment", "OverTime", "Population"},  # each front door makes its own
+    "api.py": {"Treatment", "OverTime", "Population", "Policy"},  # each front door makes its own
     "workflows/rows.py": {"Treatment"},
     "partitions/preparation.py": {"has_rows", "keeps"},  # which builds a study too
-    "partitions/request.py": {"Population"},
+    "partitions/request.py": {"Population", "Policy"},
     # `lost` counts the rows of each arm that have no outcome, in any design.
     "modelling/toolkit/propensity/stages.py": {"lost"},
     "modelling/toolkit/propensity/weights.py": {"lost"},

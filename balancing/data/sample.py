@@ -81,6 +81,14 @@ class Sample:
         """The rows that are random: all but those of a known target, which come last."""
         return slice(0, self.target_rows.start if self.target.known else self.size)
 
+    def folded(self, values: Array) -> Array:
+        """A value for each row, as a total for each sampled row: its own, and those of the rows drawn with it."""
+        return values[self.sampled]
+
+    def unfolded(self, values: Array) -> Array:
+        """The sampled rows' values, given also to any rows that were drawn with them, as a policy's are."""
+        return values
+
     def count(self, group: Hashable) -> int:
         """A group's number of rows, without any that were lost to follow-up."""
         return self.groups[group].stop - self.groups[group].start - self.lost.get(group, 0)
@@ -203,7 +211,7 @@ class Sample:
         codes, cells = crossed(read)
         whole = np.full_like(self.positions, -1)  # a known target's rows are in no subgroup
         whole[self.sampled] = codes
-        return Subgroups([each.label for each in read], cells, whole)
+        return Subgroups([each.label for each in read], cells, self.unfolded(whole))
 
 
 def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:

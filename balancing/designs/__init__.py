@@ -11,13 +11,15 @@ subclass of `Study` or of `Target`, whose methods take over the steps of the eng
 | `dose.py` | estimand="ADRF" | `DoseStudy` |
 | `over_time.py` | `OverTime`, for `balance_over_time` | `PeriodsStudy` |
 | `population.py` | `Population`, for `reweight` | Those of `known.py` |
+| `policy.py` | `Policy`, for `reweight` to a function | `PolicyStudy` |
 
 `residuals/` has what a dose and treatments over time share.
 """
 
 from balancing.designs.base import DESIGNS, Design
 from balancing.designs.over_time import OverTime
+from balancing.designs.policy import Policy
 from balancing.designs.population import Population
 from balancing.designs.treatment import Treatment
 
-__all__ = ["DESIGNS", "Design", "OverTime", "Population", "Treatment"]
+__all__ = ["DESIGNS", "Design", "OverTime", "Policy", "Population", "Treatment"]

@@ -74,7 +74,7 @@ def warn_of_edge(means: list[ArmMean], influences: Array, study: Study) -> None:
     """
     if any(len(mean.parts) > 1 for mean in means):
         return  # an outcome model has noise of its own
-    se = norm(influences[study.sampled])
+    se = norm(study.folded(influences))
     if not se > 0:
         return
     share = 0.0  # of the variance, that plain means would have

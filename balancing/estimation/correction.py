@@ -8,7 +8,7 @@ the pooled variance of the other rows.
 """
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +40,7 @@ class Noise:
     """What one arm's rows show of their noise: their residuals in a regression, and that regression's leverage.
 
     Attributes:
-        p: The arm's weights.
+        p: The arm's weights, times the ArmMean's `hidden`.
         is_exact: Whether the residuals are that regression's own, so that even a small one can be scaled up.
         is_penalised: Whether the method penalises imbalance, rather than constraining it.
         reach: The factor by which each outcome's noise enters its residual, as in `ArmMean`.
@@ -106,7 +106,7 @@ def noises_of(
             if by_fit > so_far * (1 + 1e-10):  # they may be the same regression, and round-off must not choose
                 residuals = divided(mean.slopes, mean.reach) if fit.residuals is None else fit.residuals
                 noise = Noise(rows, p * mean.reach, residuals, fit.leverage)
-        noises.append(noise)
+        noises.append(noise if mean.hidden is None else replace(noise, p=noise.p * mean.hidden))
     return noises
 
 
@@ -121,12 +121,12 @@ def linearized_error(
     if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
         noises = noises_of(means, influences, leverages, with_regressions=False)
         for noise in (each for each in noises if each.is_penalised):
-            if np.average(noise.leverage.by_row, weights=np.abs(noise.p)) > NEAR_ONE:
+            if np.abs(noise.p) @ noise.leverage.by_row > NEAR_ONE * np.abs(noise.p).sum():
                 warn(SATURATED)
             rows[noise.rows] += (
                 noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, NEAR_ONE)) ** -0.5 - 1)
             )
-    return float(np.hypot(sampling.error(sampling.totals(rows[study.sampled])), target_error(study, rows)))
+    return float(np.hypot(sampling.error(sampling.totals(study.folded(rows))), target_error(study, rows)))
 
 
 def corrected_error(
@@ -138,7 +138,7 @@ def corrected_error(
     if is_by_row:
         for noise in noises:
             rows[noise.rows] += noise.hidden_by_row()
-    totals = sampling.totals(rows[study.sampled])
+    totals = sampling.totals(study.folded(rows))
     if not is_by_row:
         totals = sum((noise.hidden_by_unit(sampling) for noise in noises), totals)
     high_leverage, pooled = {}, []

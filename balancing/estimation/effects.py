@@ -8,7 +8,7 @@ import numpy as np
 
 from balancing.data import Study, overridable
 from balancing.errors import warn
-from balancing.estimation import shares
+from balancing.estimation import cautions, shares
 from balancing.estimation.adjustment import Adjustment, Needs, choose, known_for_all
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import evaluate
@@ -30,6 +30,9 @@ def answer(questions: Sequence[Question], inference: Inference, names: Sequence[
     """
     means = Means(questions, inference)
     uncertain = means.errors(questions, names)
+    whole, study = means.whole, inference.study
+    if whole.shares_outcomes(study) and whole.is_binary and uncertain.method != "none":  # it has no exact interval
+        cautions.check_events(whole.name, whole.y, study, inference.weighting)
     return [means.estimate(question, uncertain, index) for index, question in enumerate(questions)]
 
 
@@ -82,7 +85,7 @@ class Means:
         means = [weights.mean(question.y)[0] for weights in alone]
 
         def own_shares() -> list[Share]:
-            if not self.whole.is_binary:
+            if not self.whole.is_binary or question.shares_outcomes(study):  # Newcombe's shares are independent
                 return []
             if question.scale == "mean":
                 return [_share(uncertain, index)]
@@ -169,5 +172,5 @@ def _can_use_own_model(study: Study, question: Question, weighting: Weighting) -
     """Whether the weighting has a model of this outcome, and the rows over which to average its predictions."""
     if question.within is not None and not target_has_columns(study):
         return False
-    model, rows = weighting.outcome_model, [study.arms[arm] for arm in question.arms]
+    model, rows = weighting.outcome_model, [rows for arm, rows in study.arms.items() if arm in question.arms]
     return model is not None and all(np.array_equal(model.outcome[part], question.y[part]) for part in rows)

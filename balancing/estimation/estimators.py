@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.errors import DataError
 from balancing.estimation.question import Question
 from balancing.estimation.statistic import ArmMean, OutcomeRegression
@@ -136,7 +136,14 @@ def evaluate(
         means.append(function(inputs) if question.within is None else in_subgroup(function, inputs, question.within))
     values = [mean.value for mean in means]
     value, slopes = question.combine(np.clip(values, 0, 1).tolist() if question.is_bounded else values)
-    return value, [
+    means = [
         replace(mean, parts=[(part, slope * u) for part, u in mean.parts])
         for slope, mean in zip(slopes, means, strict=True)
     ]
+    return value, sources_of_noise(study, means)
+
+
+@overridable
+def sources_of_noise(study: Study, means: list[ArmMean]) -> list[ArmMean]:
+    """An estimate's means, with one for each set of outcomes. Each arm has its own."""
+    return means

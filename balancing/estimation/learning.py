@@ -30,6 +30,7 @@ def with_learned_model(
             "Use a regressor."
         )
     folds, predictions = Folds.deal(study, learner.folds, learner.seed, clusters, question.y), {}
+    folds = replace(folds, numbers=study.unfolded(folds.numbers))
     for arm in (each for each in question.arms if each in weighting.arms):
         found = learner.predict(folds, question.y, [arm])
         predictions[arm] = replace(found, values=found.values[:, 1]) if learner.is_classifier else found

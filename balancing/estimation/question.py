@@ -37,6 +37,10 @@ class Question:
     def take(self, rows: slice | Array) -> "Question":
         return replace(self, y=self.y[rows], within=None if self.within is None else self.within[rows])
 
+    def shares_outcomes(self, study: Study) -> bool:
+        """Whether the last of the `arms` has no outcomes of its own: it is the first's, under the target's weights."""
+        return self.arms[-1] not in study.arms
+
     @property
     def by_arm(self) -> list["Question"]:
         """The question of each arm's own mean."""
@@ -76,7 +80,7 @@ class Question:
 @overridable
 def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Question:
     study.need_arms("An effect")
-    return _comparison(study, outcome, arms_of(study, contrast), scale)
+    return comparison(study, outcome, arms_of(study, contrast), scale)
 
 
 def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
@@ -95,7 +99,7 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
     return arms
 
 
-def _comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
+def comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
     check_choice("scale", scale, SCALES)
     study.check_outcome(outcome)
     question = question_about(study, outcome, arms, scale)
@@ -132,5 +136,5 @@ def every_question(study: Study, outcome: Any, contrast: Any, scale: str | None)
     """A list of the `main_question`. For three or more arms and no contrast, each arm against each earlier one."""
     if contrast is not None or len(study.arms) <= 2:
         return [main_question(study, outcome, contrast, scale)]
-    whole = _comparison(study, outcome, tuple(study.arms), "difference" if scale is None else scale)
+    whole = comparison(study, outcome, tuple(study.arms), "difference" if scale is None else scale)
     return [replace(whole, arms=(later, earlier)) for earlier, later in combinations(study.arms, 2)]

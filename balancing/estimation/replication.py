@@ -45,7 +45,8 @@ def noise_is_seen(
         return False
     if clusters is None or influences is None:
         return True
-    if _clustered(influences[study.sampled], clusters) < 1e-6 * norm(influences[study.sampled]):
+    by_row = study.folded(influences)
+    if _clustered(by_row, clusters) < 1e-6 * norm(by_row):
         warn(
             f"Every cluster's residuals of {outcome!r} sum to 0, so the clusters' noise is unknown and there is "
             "no standard error. If the covariates tell all the clusters apart, balance fewer of them."
@@ -87,7 +88,7 @@ def _hidden_share(
     known = as_known(study, weighting)
 
     def error(estimator: str, weighting: Weighting) -> float:
-        return _clustered(influence(evaluate(trial, estimator, study, weighting, False)[1])[study.sampled], clusters)
+        return _clustered(study.folded(influence(evaluate(trial, estimator, study, weighting, False)[1])), clusters)
 
     # Weights that we can only refit are taken to absorb the terms, as a regression does.
     found = error(estimator, weighting) if is_linear else error("wls", known)
@@ -123,7 +124,7 @@ def _target_shows_noise(study: Study, has_level: Array, clusters: Array) -> bool
     """A sampled target's rows take on a level's noise, and show all of it if they too lie in one cluster."""
     if not target_has_columns(study):
         return False
-    _, ends = _units_of(clusters[study.target_rows], has_level[study.target_rows])
+    _, ends = _units_of(study.unfolded(clusters)[study.target_rows], has_level[study.target_rows])
     return bool(ends.low >= ends.high)
 
 

@@ -74,7 +74,7 @@ class Bootstrap:
             rows = study.target_rows
             people = np.ones(rows.stop - rows.start) if study.repeats is None else study.repeats[rows]
             multipliers[rows] = generator.multinomial(int(people.sum()), people / people.sum()) / people
-        return multipliers
+        return study.unfolded(multipliers)
 
     def error(self, estimates: Array) -> Array:
         """The standard errors, from a row of estimates for each resample."""

@@ -32,6 +32,8 @@ class ArmMean:
         regressions: A function for each regression behind the value. It gives None if that regression changes nothing.
         reach: How much each row's outcome counts, beside its weight. In a subgroup's mean it is 0 for the other rows.
         bias: How large a bias the imbalance that no adjustment could remove may cause. The standard error includes it.
+        hidden: Of the noise that leverage takes from each row's residual, the part that no row drawn with it shows.
+            None if that is all of it.
     """
 
     arm: Hashable
@@ -40,6 +42,7 @@ class ArmMean:
     regressions: tuple[Callable[[], OutcomeRegression | None], ...] = ()
     reach: Array | float = 1.0
     bias: float = 0.0
+    hidden: Array | None = None
 
     @property
     def weights(self) -> Estimated:

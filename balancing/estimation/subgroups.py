@@ -45,7 +45,7 @@ def answer_within(
     study: Study, inference: Inference, subgroups: Subgroups, questions: list[Question], names: list[Any]
 ) -> list[Estimate]:
     """Each question's answer in each subgroup, under the weights of the whole study. `names` tell them apart."""
-    for arm in dict.fromkeys(arm for question in questions for arm in question.arms):
+    for arm in dict.fromkeys(arm for question in questions for arm in question.arms if arm in study.arms):
         p = inference.weighting.of(study, arm).values
         for weights in None, p / p.mean():
             subgroups.check_held(arm, study.arms[arm], weights)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from balancing import reporting
 from balancing.data import Study
 from balancing.data.convert import is_dask
-from balancing.designs import DESIGNS, Population
+from balancing.designs import DESIGNS, Policy, Population
 from balancing.errors import DataError, refuse_on_partitions
 from balancing.partitions.preparation import prepare
 from balancing.request import Request, Run
@@ -52,6 +52,8 @@ class PartitionedRequest(Request):
             raise refuse_on_partitions(f"The option to {DESIGNS[need]}")
         if self.overlap == "trim":
             raise refuse_on_partitions("overlap='trim'")
+        if isinstance(design, Policy):
+            raise refuse_on_partitions("A policy as the target")
         if isinstance(design, Population) and design.unlisted == "keep":
             raise refuse_on_partitions("unlisted='keep'", "Give every level its share in the target.")
         if solver.name not in ("AUTO", NEWTON):

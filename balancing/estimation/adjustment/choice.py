@@ -109,7 +109,7 @@ def choose(study: Study, weighting: Weighting, needs: Needs, statistic: Statisti
     before = plain.of(statistic, always=True)(study, as_known(study, weighting), ALL)
     expanded = expanded.remembering(study, weighting)
     moves = np.abs(expanded.of(statistic)(study, weighting, ALL).values - before.values)
-    is_moved = any(move > norm(influence(before.means(index))[study.sampled]) for index, move in enumerate(moves))
+    is_moved = any(move > norm(study.folded(influence(before.means(index)))) for index, move in enumerate(moves))
     return expanded if is_moved else plain
 
 
