@@ -21,6 +21,7 @@ from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.influence.choice import DeclaredProblem, StepDerivatives, choose
 from balancing.modelling.influence.derivative import Deferred
+from balancing.modelling.influence.loss import Loss
 from balancing.modelling.influence.redeclaring import Declaration, Declare
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed, Solution
@@ -59,6 +60,7 @@ class Task:
         self.originals: list[Original] = []  # what the user's functions declared. A resample is never refitted
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
         self._declarations: dict[Posed, DeclaredProblem] = {}
+        self._losses: list[Loss] = []  # kept alive, so that a Logit can find the solve that gave its coefficients
 
     @property
     def y(self) -> Array:
@@ -80,6 +82,8 @@ class Task:
         posed.solve(self.solver, name, self.explains)
         self.by_name[name] = posed
         self.solved |= {arm.label: posed for arm in posed.arms}
+        if not (posed.arms or self.outcome.was_seen) and len(problem.variables()) == 1:
+            self._losses.append(Loss.note(self.study, posed))
 
     def solve_declared(
         self, name: Hashable, method: object, declare: Declare, arms: list[Arm], kept: cp.Problem | None = None

@@ -1,5 +1,6 @@
 """The sandwich of an estimating equation: how a model's coefficients depend on each row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +21,14 @@ class Sandwich:
         inverse: The inverse of the information, with one linear predictor's coefficients after another's.
         penalised: If the model has a penalty that grows with the sample, the sampling weights, with mean 1. The scores
             then do not sum to 0, and each row bears its share of the penalty.
+        through_constants: Given the gradient, each row's influence through the equation's other estimated numbers.
     """
 
     design: Array
     scores: Array
     inverse: Array
     penalised: Array | None = None
+    through_constants: Callable[[Array], Array] | None = None
 
     @classmethod
     def of(
@@ -37,7 +40,9 @@ class Sandwich:
     def influence(self, gradient: Array) -> Array:
         """Each row's influence on a number with this gradient in the coefficients: a column for each of `scores`."""
         influence = self._through_scores(gradient)
-        return influence if self.penalised is None else influence - self.penalised * influence.mean()
+        if self.penalised is not None:
+            influence = influence - self.penalised * influence.mean()
+        return influence + self.through_constants(gradient) if self.through_constants else influence
 
     def _through_scores(self, gradient: Array) -> Array:
         adjoint = self.inverse @ gradient.ravel(order="F")

@@ -1,7 +1,7 @@
 """A logistic propensity model, and how its coefficients depend on the sample."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import TypeAlias
 
@@ -11,7 +11,16 @@ from scipy.special import expit, log_expit
 import problems
 from balancing.data import Study, overridable
 from balancing.errors import SolveError
-from balancing.modelling.influence.derivative import NoDerivative
+from balancing.modelling.influence.derivative import (
+    OWN_EQUATIONS,
+    Deferred,
+    Derivative,
+    Influence,
+    NoDerivative,
+    Origin,
+)
+from balancing.modelling.influence.leverage import Leverage
+from balancing.modelling.influence.loss import Loss
 from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.task import Task
 from balancing.modelling.toolkit.propensity import overlap
@@ -46,14 +55,15 @@ class Logit:
     """A fitted propensity model: π is the logistic function of `study.design @ beta`.
 
     The standard error follows from the equation Σ s (t − π) ω(π) x = 0 that the coefficients solve. There s is a row's
-    sampling weight, t is 1 if it is treated and otherwise 0, and x is its row of `study.design`.
+    sampling weight, t is 1 if it is treated and otherwise 0, and x is its row of `study.design`. If they solve
+    no such equation, it follows from the problem whose solution they are: a smooth loss, with a ridge, a lasso or both.
 
     Attributes:
         study: The rows that the model was fitted to.
         beta: The coefficients, with the intercept first.
         omega: The function ω. Give a sum of terms π^a (1 − π)^b as their pairs (a, b), or give any smooth function of
             an array of probabilities. The default, 1, is maximum likelihood. Pass None if the coefficients solve no
-            such equation, and the standard error is then a bootstrap. So it is if they miss the one that you state.
+            such equation. If they miss the one that you state, it is not used.
         active: A mask of the coefficients that a lasso has left free, or None if there was no lasso.
     """
 
@@ -61,6 +71,10 @@ class Logit:
     beta: Array
     omega: Omega | None = ONE
     active: Array | None = None
+    _loss: Loss | None = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_loss", Loss.find(self.study, self.beta))
 
     @cached_property
     def eta(self) -> Array:
@@ -94,11 +108,17 @@ class Logit:
         return values, slopes
 
     @cached_property
+    def _is_stated(self) -> bool:
+        """Whether the coefficients solve the equation that `omega` states."""
+        return self.omega is not None and self.gap() <= SOLVED
+
+    @cached_property
     def sandwich(self) -> Sandwich:
         """The estimating equation, in the coefficients that are free."""
-        gap = self.gap()
-        if not gap <= SOLVED:
-            raise NoDerivative(f"the Logit's coefficients miss the equation that its omega states, by {gap:.2g}")
+        if not self._is_stated:
+            if self._loss:
+                return self._loss.sandwich()
+            raise NoDerivative(f"the Logit's coefficients miss the equation that its omega states, by {self.gap():.2g}")
         design = self.study.lean_design if self.active is None else self.study.lean_design[:, self.active]
         values, slopes = self.scores()
         s = self.study.base()
@@ -107,6 +127,14 @@ class Logit:
     def influence(self, gradient: Array) -> Array:
         """Each row's influence on some number through the coefficients, given that number's gradient in `eta`."""
         return self.sandwich.influence(gradient @ self.sandwich.design)
+
+    def derivative(self, influence: Influence, leverage: Callable[[], Leverage]) -> Deferred | None:
+        """The derivative of some weights that go through `sandwich`, or None if there is nothing to build it from."""
+
+        def find() -> Derivative:
+            return Derivative(influence, OWN_EQUATIONS if self._is_stated else Origin("the solved problem"), leverage)
+
+        return None if self.omega is None and self._loss is None else Deferred(find)
 
     def gap(self) -> float:
         """How far the estimating equation is from 0, in standardised units. A lasso meets only the intercept's."""

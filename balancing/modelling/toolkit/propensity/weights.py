@@ -8,7 +8,6 @@ from scipy.special import expit
 
 from balancing.data import Study, overridable
 from balancing.errors import DataError, SolveError, counted
-from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
@@ -112,7 +111,7 @@ def powered_weights(
     def leverage() -> Leverage:
         return model.sandwich.leverage(rows, p, log_slope(eta[rows], *powers) * (eta[rows] == model.eta[rows]))
 
-    return Estimated(rows, p, None if model.omega is None else Derivative(influence, leverage=leverage))
+    return Estimated(rows, p, model.derivative(influence, leverage))
 
 
 @overridable
