@@ -116,7 +116,7 @@ class Fit(Portable, Summarised):
 
     @property
     def duals(self) -> pd.DataFrame:
-        """What balance costs, by term and arm: the objective's fall for each unit that a constraint gives.
+        """What balance costs, by term and arm: the objective's fall for each standardised unit that a term gives.
 
         It has no columns if the method has no balance constraints, and 0 for a term that they leave free.
         """

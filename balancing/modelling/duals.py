@@ -7,6 +7,7 @@ weight. Solvers leave that number to round-off, so we report those that have the
 from collections.abc import Callable
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality
 
@@ -15,6 +16,7 @@ from balancing.modelling.posed import Solution
 from balancing.solving.structured.reader import Limits
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, as_slice, gram
+from balancing.support.internals import evaluated
 from balancing.support.limits import MAX_SQUARE
 from balancing.support.symmetric import null_space
 
@@ -22,27 +24,24 @@ from balancing.support.symmetric import null_space
 def dual_values(found: list[OnMeans], solutions: list[Solution], limits: Limits) -> Callable[[], Array] | None:
     """A function that gives each term's absolute dual value, or None if no constraint on the means has one.
 
-    A term without a constraint has 0. If its upper and lower bounds both bind, their values offset.
+    It is for one standardised unit, whatever units the constraint has. A term that is left free has 0. If its upper and
+    lower bounds both bind, their values offset.
     """
     solved = [each for each in found if each.constraint.dual_value is not None]
     if not solved:
         return None
-    total, scales = np.zeros(len(solutions[0].arm.target)), set()
+    total, is_comparable = np.zeros(len(solutions[0].arm.target)), len(solutions) == 1 or len(solved) == 1
     is_equal = np.zeros(len(total), dtype=bool)
     for each in solved:
-        dual = np.ravel(each.constraint.dual_value)
-        scale = np.nan if each.limit is None else each.limit.argument.scale
-        if each.limit and each.limit.absolute:
-            if id(each.constraint) in limits.signed:
-                dual = limits.signed[id(each.constraint)]
-            else:  # the side that binds gives the sign, unless the two sides meet
-                dual = dual * np.where(np.ravel(each.constraint.args[0].args[0].value) < 0, -1, 1)
-                scale = scale if np.all(each.limit.upper) else np.nan
-        np.add.at(total, each.terms, dual * np.where(np.less(scale, 0), -1, 1))
+        dual, (left, right) = np.ravel(each.constraint.dual_value), each.constraint.args
+        if id(each.constraint) in limits.signed:
+            dual = limits.signed[id(each.constraint)]
+        elif type(left) is cp.abs:  # the side that binds gives the sign, unless the two sides meet
+            dual = dual * np.where(np.ravel(evaluated(left.args[0])) < 0, -1, 1)
+            is_comparable &= bool(np.all(evaluated(right)))
+        np.add.at(total, each.terms, dual * np.nan_to_num(each.unit, nan=1))
         is_equal[each.terms] |= isinstance(each.constraint, Equality)
-        scales |= set(np.abs(scale).flat)
-    # A dual value can move between constraints only if they all measure the means on one known scale.
-    is_comparable = len(scales) == 1 and np.isfinite(scales.pop()) and (len(solutions) == 1 or len(solved) == 1)
+        is_comparable &= bool(np.isfinite(each.unit).all())  # or else no dual value can move between constraints
     return partial(_least, total, is_equal, solutions) if is_comparable else partial(np.abs, total)
 
 
@@ -54,6 +53,8 @@ def _least(duals: Array, is_equal: Array, solutions: list[Solution]) -> Array:
     if len(solutions) == 1:
         (solution,) = solutions
         gap = solution.p @ solution.arm.lean_X - solution.arm.target
+        # A level that was left out is held by the others.
+        is_equal = is_equal | ((np.abs(gap) <= TOLERANCE) & ~solution.bounds.constrained)
         may_rise = is_equal | (gap >= solution.bounds.high - TOLERANCE)
         may_fall = is_equal | (gap <= solution.bounds.low + TOLERANCE)
     held = np.flatnonzero(may_rise | may_fall)

@@ -1,33 +1,68 @@
 """Read from a declared problem which terms' means it bounds, and how tightly.
 
-A method may write its balance constraints in any way, so we recognise them by the matrix of terms that they hold. Dual
-values and explanations of infeasibility all rest on this reading.
+A method may write its balance constraints in any way and in any units, so we recognise them by the columns that its
+weights multiply. Dual values and explanations of infeasibility all rest on this reading.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
-from scipy import sparse
 
 from balancing.modelling.arm import Arm
+from balancing.modelling.influence.loadings import shifted_loadings
 from balancing.solving.structured.reader import Limits
-from balancing.solving.structured.structure import Forms, Limit, Unrecognised
-from balancing.solving.tracing import has_product, nodes, sources, uses
-from balancing.support.arrays import Array, Lean, is_same
-from balancing.support.internals import value_of
+from balancing.solving.structured.structure import Entries, Unrecognised
+from balancing.solving.structured.syntax import as_product, as_scaling
+from balancing.solving.tracing import has_product, is_fixed, rebuilt, sources, uses
+from balancing.support.arrays import Array, Lean, is_repeated, is_same
 
 
-@dataclass(frozen=True, eq=False)
+class Means(NamedTuple):
+    """An expression whose entries are  slope × the imbalance of a term + origin.  The slope is NaN if it is unknown."""
+
+    terms: Array
+    slope: Any
+    origin: Any
+
+
 class OnMeans:
-    """A constraint whose every entry is about the weighted mean of one term."""
+    """A constraint whose every entry is about the weighted mean of one term.
 
-    constraint: cp.Constraint
-    terms: Array  # of each entry
-    arms: list[Arm]  # whose means it reads
-    limit: Limit | None  # the constraint as bounds on linear forms, if it can be read so
+    Attributes:
+        terms: Of each entry.
+        arms: Whose means it reads.
+        unit: How fast each entry rises with its term's imbalance, or NaN if that is unknown.
+        ends: The two values of the imbalance at which each entry binds, or None if they are unknown.
+    """
+
+    def __init__(self, constraint: cp.Constraint, found: list[tuple[cp.Expression, Array, Means]], arms: list[Arm]):
+        (source, entries, means), *others = found
+        self.constraint, self.arms, self.terms = constraint, arms, means.terms[entries]
+        self._slope, self._origin = (np.broadcast_to(each, means.terms.shape)[entries] for each in means[1:])
+        # The same constraint in the first arm's means themselves, which is quick to read.
+        stand_ins = {id(each): cp.Constant(np.zeros(each.shape)) for each, _, _ in others}
+        self._short = rebuilt(constraint, stand_ins | {id(source): cp.Variable(source.shape)})
+        self.unit: Array = np.full(len(self.terms), np.nan)
+        self.ends: Array | None = None
+
+    def read(self) -> None:
+        """Find the `unit` and the `ends` at the parameters' present values."""
+        with suppress(Unrecognised), np.errstate(all="ignore"):
+            limit = Limits().of(self._short)
+            if isinstance(limit.argument, Entries):
+                scale, offset = limit.argument.scale, limit.argument.offset
+                self.unit = np.where(np.isnan(self._slope), np.sign(scale), scale * self._slope)
+                sides = np.array([np.full(len(self.terms), side) for side in (limit.lower, limit.upper)])
+                ends = ((sides - offset) / scale - self._origin) / self._slope
+                if not np.isnan(self._slope).any():  # an entry that is multiplied by 0 says nothing
+                    self.ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+        if self.ends is None and isinstance(self.constraint, Equality):
+            self.ends = np.zeros((2, len(self.terms)))
 
 
 @dataclass(frozen=True)
@@ -48,20 +83,17 @@ class MeanBounds:
         return np.maximum(-self.low, self.high)
 
 
-def on_means(constraints: list[cp.Constraint], arms: list[Arm], limits: Limits) -> Iterator[OnMeans]:
+def on_means(constraints: list[cp.Constraint], arms: list[Arm]) -> Iterator[OnMeans]:
     """The constraints that are about the terms' means, or about some of them."""
     for constraint in constraints:
         is_vector = isinstance(constraint, Equality | Inequality) and len(constraint.shape) <= 1
         if not (is_vector and has_product(constraint)):
             continue
-        found = [entries for source, entries in sources(constraint.expr) if _is_means(source, arms)]
-        if found and all(np.array_equal(entries, found[0]) for entries in found[1:]):
-            try:
-                limit = limits.of(constraint)
-            except Unrecognised:
-                limit = None
-            involved = [arm for arm in arms if len(arms) == 1 or uses(arm.w, constraint)]
-            yield OnMeans(constraint, np.ravel(found[0]), involved, limit)
+        read = ((source, np.ravel(entries), _as_means(source, arms)) for source, entries in sources(constraint.expr))
+        found = [(source, entries, means) for source, entries, means in read if means]
+        terms = [means.terms[entries] for _, entries, means in found]
+        if found and terms[0].min() >= 0 and all(np.array_equal(each, terms[0]) for each in terms[1:]):
+            yield OnMeans(constraint, found, [arm for arm in arms if len(arms) == 1 or uses(arm.w, constraint)])
 
 
 def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
@@ -69,45 +101,49 @@ def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
     size = len(arm.target)
     low, high, unread = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, dtype=bool)
     for each in found:
-        if each.arms != [arm] or not (each.limit or all(uses(part, arm.w) for part in each.constraint.variables())):
+        if each.arms != [arm] or not all(uses(part, arm.w) for part in each.constraint.variables()):
             continue
-        ends = _ends(each, arm)
-        if ends is None:
+        if each.ends is None:
             unread[each.terms] = True
         else:
-            np.maximum.at(low, each.terms, ends.min(axis=0))
-            np.minimum.at(high, each.terms, ends.max(axis=0))
+            np.maximum.at(low, each.terms, each.ends.min(axis=0))
+            np.minimum.at(high, each.terms, each.ends.max(axis=0))
     return MeanBounds(low, high, unread)
 
 
-def _ends(found: OnMeans, arm: Arm) -> Array | None:
-    """The two values of the imbalance at which each entry of a constraint binds, if they can be told."""
-    limit, terms = found.limit, found.terms
-    forms = limit and limit.argument
-    if limit and isinstance(forms, Forms) and _begins_as_terms(forms.matrix, arm, terms):
-        sides = np.array([np.full(len(terms), side) for side in (limit.lower, limit.upper)])
-        with np.errstate(all="ignore"):
-            ends = (sides - forms.offset) / (forms.scale * len(arm.lean_X)) - arm.target[terms]
-        return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)  # an entry that is multiplied by 0 says nothing
-    return np.zeros((2, len(terms))) if isinstance(found.constraint, Equality) else None
+def _as_means(source: cp.Expression, arms: list[Arm]) -> Means | None:
+    """A product of some weights and a matrix, as means of terms. A column that is no term has the term −1."""
+    try:
+        inner, matrix = as_product(source) or (None, None)
+        if inner is None or is_fixed(inner):
+            return None
+        root, factor = _unscaled(inner)
+        if is_repeated(matrix) and np.ndim(factor):  # the sum of the weights times a column
+            matrix, factor = factor[:, None], 1.0
+        for arm in (arm for arm in arms if len(arms) == 1 or uses(arm.w, inner)):
+            own, unit = _unscaled(arm.w)
+            # What the matrix's weighted means are multiplied by, if it is the weights that it multiplies.
+            is_weights = root is own and np.ndim(factor) == np.ndim(unit) and np.ptp(factor / unit) <= 0
+            size = np.max(factor / unit) * len(matrix) if is_weights else np.nan
+            if _holds_terms(matrix, arm):
+                return Means(np.arange(len(arm.target)), size, size * arm.target)
+            if is_weights and not is_repeated(matrix):
+                found, shift = shifted_loadings(matrix, arm.study.lean_X, arm.index)
+                is_term, first = np.diff(found.indptr) == 1, found.indptr[:-1]
+                terms, slopes = np.append(found.indices, 0)[first], np.append(found.data, 0)[first]
+                return Means(np.where(is_term, terms, -1), size * slopes, size * (shift + slopes * arm.target[terms]))
+    except Unrecognised:
+        pass
+    return None
 
 
-def _begins_as_terms(matrix: Array, arm: Arm, terms: Array) -> bool:
-    """Whether a matrix holds these terms of the arm, judging by eight rows. It may hold other arms' rows too."""
-    if np.array_equal(terms, np.arange(matrix.shape[1])) and is_same(matrix, arm.lean_X):
-        return True
-    first = np.asarray(matrix[:8] if len(matrix) <= len(arm.lean_X) else matrix[next(sources(arm.w))[1][:8]])
-    expected = np.asarray(arm.lean_X[:8])[:, terms]
-    return first.shape == expected.shape and np.allclose(first, expected, rtol=1e-12, atol=1e-12)
-
-
-def _is_means(source: cp.Expression, arms: list[Arm]) -> bool:
-    """Whether an expression has an entry for each term, and is made from the matrix of terms."""
-    if source.shape != arms[0].target.shape:
-        return False
-    constants = (value_of(node) for node in nodes(source) if isinstance(node, cp.Constant) and node.ndim == 2)
-    matrices = (side for value in constants if not sparse.issparse(value) for side in (value, value.T))
-    return any(matrix.shape[1] == source.size and _holds_terms(matrix, arm) for matrix in matrices for arm in arms)
+def _unscaled(expr: cp.Expression) -> tuple[cp.Expression, Any]:
+    """What an expression is a multiple of, entry by entry, and that multiple."""
+    inner, factor = as_scaling(expr) or (None, 1.0)
+    if inner is None:
+        return expr, 1.0
+    root, further = _unscaled(inner)
+    return root, factor * further
 
 
 def _holds_terms(matrix: Array, arm: Arm) -> bool:
@@ -116,4 +152,6 @@ def _holds_terms(matrix: Array, arm: Arm) -> bool:
         return True
     # A method may have replaced arm.w, so that only some rows have a variable.
     is_part = len(matrix) < len(arm.lean_X) and [len(matrix)] == [variable.size for variable in arm.w.variables()]
-    return is_part and ((isinstance(matrix, Lean) and matrix.is_frozen) or bool(np.isin(matrix, arm.X).all()))
+    if not (is_part and matrix.shape[1] == len(arm.target)):
+        return False
+    return (isinstance(matrix, Lean) and matrix.is_frozen) or bool(np.isin(matrix, arm.X).all())

@@ -24,6 +24,8 @@ from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array
 from balancing.support.internals import evaluated, share_result, store
 
+LOOSE = 1e-4  # No constraint can hold the mean of exp(B θ). Only optimality does, which a solver meets less closely.
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -52,19 +54,24 @@ class Posed:
         self.declared, self.arms = declared, arms
         self.extra = [constraint for arm in arms for constraint in declare(constraints, arm)]
         self.problem = cp.Problem(declared.objective, [*declared.constraints, *self.extra]) if self.extra else declared
-        # Of the last solve: its name, the method's own constraints on the means, and each arm's weights.
+        # Of the last solve: its name, and each arm's weights.
         self.name: Hashable = None
         self.limits = Limits()
-        self.on_means: list[OnMeans] = []
         self.solutions: dict[Hashable, Solution] = {}
         self.values: list[Array] = []  # of the problem's variables
         self._state: Any = None
         self._parameters: list[tuple[cp.Parameter, Any]] = []
 
+    @cached_property
+    def on_means(self) -> list[OnMeans]:
+        """The method's own constraints on the terms' means."""
+        return list(on_means(self.declared.constraints, self.arms)) if self.arms else []
+
     def solve(self, solver: Solver, name: Hashable, explains: bool = True) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""
         self.name, self.limits = name, self.limits.renewed(self.problem.constraints)
-        self.on_means = list(on_means(self.declared.constraints, self.arms, self.limits)) if self.arms else []
+        for each in self.on_means:
+            each.read()
         try:
             solver.solve(name, self.problem, self._zero_outside_target, self.limits)
             for arm in self.arms:
@@ -80,10 +87,12 @@ class Posed:
         self._parameters = [(each, each.value) for each in self.problem.parameters() if type(each) is cp.Parameter]
         for arm in self.arms:
             w = evaluated(arm.w) * 1.0  # a copy, which a later solve leaves alone
+            if not arm.w.is_affine() and abs(w.mean() - 1) <= LOOSE:
+                w /= w.mean()
             self.solutions[arm.label] = Solution(arm, w, bounds(self.on_means, arm))
             if abs(w.mean() - 1) > TOLERANCE:
                 raise DataError(
-                    f"The weights of arm {arm.label!r} have mean {w.mean():.6g}, and must have mean 1. Add the "
+                    f"The weights of arm {arm.label!r} have mean {w.mean():.7g}, and must have mean 1. Add the "
                     "constraint cp.mean(arm.w) == 1 to your problem, and write a mean as arm.w @ arm.X / arm.w.size."
                 )
 

@@ -47,7 +47,7 @@ def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Stat
     indices = range(len(arms)) if len(arms) != 1 else [None]
     named = [each for arm, index in zip(arms, indices, strict=True) for each in _named(arm, index, has_outcome)]
     with posed.as_solved():
-        found = on_means(posed.problem.constraints, arms, posed.limits) if arms else ()
+        found = on_means(posed.problem.constraints, arms) if arms else ()
         terms = {id(each.constraint): [arms[0].columns[term] for term in each.terms] for each in found}
         writer = Writer([posed.problem, *(arm.w for arm in arms)], named)
         for arm in arms:  # weights that are an expression in other variables may not occur in the problem
