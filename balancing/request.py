@@ -25,6 +25,8 @@ from balancing.modelling.changes import Original, check_unchanged
 from balancing.modelling.checks.infeasibility import ROOM
 from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method, is_automatic
+from balancing.modelling.influence.anchors import anchors_of
+from balancing.modelling.influence.choice import DeclaredProblem
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed
@@ -160,14 +162,15 @@ class Request:
         weighting = running.run(method, task)
         if bounded := with_broken_medians(study, weighting.pooled):
             return self.weigh(self.task(bounded, solver.starts))
+        declared = list(task.declarations.values())
         if self.outcome is None or outcome.was_read:
-            return Run(study, weighting, self, solver, task.by_name, task.originals)
+            return Run(study, weighting, self, solver, task.by_name, task.originals, declared)
         if not self.is_optional:
             raise DataError(
                 f"{method!r} does not learn from outcome=: it never reads arm.y. "
                 "Pass the outcome to fit.effect() instead, or to fit.mean() or fit.regress()."
             )
-        return Run(study, weighting, replace(self, outcome=None), solver, task.by_name, task.originals)
+        return Run(study, weighting, replace(self, outcome=None), solver, task.by_name, task.originals, declared)
 
     def check_method(self) -> None:
         """Refuse by name what the method is known not to honour, before the data is read."""
@@ -193,6 +196,7 @@ class Run(WeightedStudy):
     solver: Solver
     posed: Mapping[Hashable, Posed]  # each solved problem with its arms, by name
     originals: list[Original]
+    declared: list[DeclaredProblem]
 
     @property
     def joined(self) -> dict[Hashable, Hashable]:
@@ -228,7 +232,16 @@ class Run(WeightedStudy):
     def _refitter(self) -> Callable[[Study], Weighting]:
         check_unchanged(self.originals, may_vary=False)
         request, starts = replace(self.request, is_optional=True), self.solver.portable_starts()
-        return lambda draw: request.run(draw, starts).weighting
+        anchors = {each.posed.name: anchors_of(each.posed, each.declaration) for each in self.declared}
+
+        def refit(draw: Study) -> Weighting:
+            if not any(anchors.values()):
+                return request.run(draw, starts).weighting
+            task = request.task(draw, starts)
+            task.anchors = anchors
+            return request.weigh(task).weighting
+
+        return refit
 
     def estimate(
         self, outcome: Any, contrast: Any = None, scale: str | None = None, **settings: Any

@@ -189,6 +189,10 @@ class Reselection(Selection):
         if target is not None:
             self.add_target(target, None)
             self.used[TARGET] = Used(positions[count:] - len(self.frame), weights[count:])
+        if study.is_resample:  # a reader takes each row once, so the repeats need a table of their own
+            for table, used in self.used.items():
+                self.tables[table] = self.tables[table][0].iloc[used.positions], None
+                self.used[table] = Used(np.arange(len(used.positions)), used.weights)
 
     @property
     def units(self) -> Mapping[str, float]:

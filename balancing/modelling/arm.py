@@ -86,8 +86,8 @@ class Arm:
         """Refuse a problem that constrains weights which have since been replaced, and so constrains nothing."""
         if {*map(id, self._outdated)} & {*map(id, nodes(problem.objective, *problem.constraints))}:
             raise DataError(
-                f"The problem of arm {self.label!r} holds arm.w, or a mean or a gap made from it, as it was before "
-                "arm.w was set, so that part says nothing about the new weights. Set arm.w first, in the declaration."
+                f"The problem of arm {self.label!r} holds arm.w, arm.imbalance or the like as it was before arm.w "
+                "was set, so that part says nothing about the new weights. Set arm.w first, in the declaration."
             )
 
     @property

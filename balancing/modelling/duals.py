@@ -30,7 +30,8 @@ def dual_values(found: list[OnMeans], solutions: list[Solution], limits: Limits)
     solved = [each for each in found if each.constraint.dual_value is not None]
     if not solved:
         return None
-    total, is_comparable = np.zeros(len(solutions[0].arm.target)), len(solutions) == 1 or len(solved) == 1
+    # The last place takes the entries that have no term.
+    total, is_comparable = np.zeros(len(solutions[0].arm.target) + 1), len(solutions) == 1 or len(solved) == 1
     is_equal = np.zeros(len(total), dtype=bool)
     for each in solved:
         dual, (left, right) = np.ravel(each.constraint.dual_value), each.constraint.args
@@ -42,6 +43,7 @@ def dual_values(found: list[OnMeans], solutions: list[Solution], limits: Limits)
         np.add.at(total, each.terms, dual * np.nan_to_num(each.unit, nan=1))
         is_equal[each.terms] |= isinstance(each.constraint, Equality)
         is_comparable &= bool(np.isfinite(each.unit).all())  # or else no dual value can move between constraints
+    total, is_equal = total[:-1], is_equal[:-1]
     return partial(_least, total, is_equal, solutions) if is_comparable else partial(np.abs, total)
 
 

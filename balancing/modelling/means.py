@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.constraints import Equality, Inequality
 
 from balancing.modelling.arm import Arm
 from balancing.modelling.influence.loadings import shifted_loadings
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Entries, Unrecognised
-from balancing.solving.structured.syntax import as_product, as_scaling
+from balancing.solving.structured.syntax import as_product, as_scaling, as_values
 from balancing.solving.tracing import has_product, is_fixed, rebuilt, sources, uses
 from balancing.support.arrays import Array, Lean, is_repeated, is_same
 
@@ -31,10 +33,10 @@ class Means(NamedTuple):
 
 
 class OnMeans:
-    """A constraint whose every entry is about the weighted mean of one term.
+    """A constraint whose entries are each about one weighted mean, and at least some about a term's.
 
     Attributes:
-        terms: Of each entry.
+        terms: Of each entry, or −1 if it has none.
         arms: Whose means it reads.
         unit: How fast each entry rises with its term's imbalance, or NaN if that is unknown.
         ends: The two values of the imbalance at which each entry binds, or None if they are unknown.
@@ -59,7 +61,7 @@ class OnMeans:
                 self.unit = np.where(np.isnan(self._slope), np.sign(scale), scale * self._slope)
                 sides = np.array([np.full(len(self.terms), side) for side in (limit.lower, limit.upper)])
                 ends = ((sides - offset) / scale - self._origin) / self._slope
-                if not np.isnan(self._slope).any():  # an entry that is multiplied by 0 says nothing
+                if not np.isnan(self._slope[self.terms >= 0]).any():  # an entry that is multiplied by 0 says nothing
                     self.ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
         if self.ends is None and isinstance(self.constraint, Equality):
             self.ends = np.zeros((2, len(self.terms)))
@@ -89,16 +91,18 @@ def on_means(constraints: list[cp.Constraint], arms: list[Arm]) -> Iterator[OnMe
         is_vector = isinstance(constraint, Equality | Inequality) and len(constraint.shape) <= 1
         if not (is_vector and has_product(constraint)):
             continue
-        read = ((source, np.ravel(entries), _as_means(source, arms)) for source, entries in sources(constraint.expr))
-        found = [(source, entries, means) for source, entries, means in read if means]
+        found = []
+        for source, entries in sources(constraint.expr):
+            with suppress(Unrecognised):
+                found.append((source, np.ravel(entries), _as_means(source, arms)))
         terms = [means.terms[entries] for _, entries, means in found]
-        if found and terms[0].min() >= 0 and all(np.array_equal(each, terms[0]) for each in terms[1:]):
+        if found and terms[0].max() >= 0 and all(np.array_equal(each, terms[0]) for each in terms[1:]):
             yield OnMeans(constraint, found, [arm for arm in arms if len(arms) == 1 or uses(arm.w, constraint)])
 
 
 def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
     """The bounds that the constraints on this arm alone put on its imbalance. One that is a variable is ignored."""
-    size = len(arm.target)
+    size = len(arm.target) + 1  # the last place takes the entries that have no term
     low, high, unread = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, dtype=bool)
     for each in found:
         if each.arms != [arm] or not all(uses(part, arm.w) for part in each.constraint.variables()):
@@ -108,33 +112,38 @@ def bounds(found: list[OnMeans], arm: Arm) -> MeanBounds:
         else:
             np.maximum.at(low, each.terms, each.ends.min(axis=0))
             np.minimum.at(high, each.terms, each.ends.max(axis=0))
-    return MeanBounds(low, high, unread)
+    return MeanBounds(low[:-1], high[:-1], unread[:-1])
 
 
-def _as_means(source: cp.Expression, arms: list[Arm]) -> Means | None:
-    """A product of some weights and a matrix, as means of terms. A column that is no term has the term −1."""
-    try:
-        inner, matrix = as_product(source) or (None, None)
-        if inner is None or is_fixed(inner):
-            return None
-        root, factor = _unscaled(inner)
-        if is_repeated(matrix) and np.ndim(factor):  # the sum of the weights times a column
-            matrix, factor = factor[:, None], 1.0
-        for arm in (arm for arm in arms if len(arms) == 1 or uses(arm.w, inner)):
+def _as_means(expr: cp.Expression, arms: list[Arm]) -> Means:
+    """An expression as means of terms. Raises `Unrecognised` if it is not made of weighted means."""
+    moving = [arg for arg in expr.args if not is_fixed(arg)]
+    if type(expr) is Hstack and len(moving) == len(expr.args):
+        parts = (np.broadcast_arrays(*_as_means(arg, arms)) for arg in moving)
+        return Means(*map(np.concatenate, zip(*parts, strict=True)))
+    if type(expr) is AddExpression and len(moving) == 1:
+        terms, slope, origin = _as_means(moving[0], arms)
+        return Means(terms, slope, origin + sum(as_values(arg, expr.shape) for arg in expr.args if is_fixed(arg)))
+    if scaling := as_scaling(expr):
+        terms, slope, origin = _as_means(scaling[0], arms)
+        return Means(terms, slope * scaling[1], origin * scaling[1])
+    if product := as_product(expr):
+        root, factor = _unscaled(product[0])
+        matrix = product[1]
+        for arm in (arm for arm in arms if len(arms) == 1 or uses(arm.w, expr)):
             own, unit = _unscaled(arm.w)
-            # What the matrix's weighted means are multiplied by, if it is the weights that it multiplies.
-            is_weights = root is own and np.ndim(factor) == np.ndim(unit) and np.ptp(factor / unit) <= 0
-            size = np.max(factor / unit) * len(matrix) if is_weights else np.nan
+            ratio = factor / unit if root is own else np.nan  # what the weights are multiplied by
+            if is_repeated(matrix) and np.ndim(ratio):  # the sum of the weights times a column
+                matrix, ratio = ratio[:, None], 1.0
+            size = len(matrix) * (ratio if not np.ndim(ratio) else np.nan if np.ptp(ratio) else np.max(ratio))
             if _holds_terms(matrix, arm):
                 return Means(np.arange(len(arm.target)), size, size * arm.target)
-            if is_weights and not is_repeated(matrix):
+            if np.isfinite(size) and not is_repeated(matrix):
                 found, shift = shifted_loadings(matrix, arm.study.lean_X, arm.index)
                 is_term, first = np.diff(found.indptr) == 1, found.indptr[:-1]
                 terms, slopes = np.append(found.indices, 0)[first], np.append(found.data, 0)[first]
                 return Means(np.where(is_term, terms, -1), size * slopes, size * (shift + slopes * arm.target[terms]))
-    except Unrecognised:
-        pass
-    return None
+    raise Unrecognised("it is no weighted mean")
 
 
 def _unscaled(expr: cp.Expression) -> tuple[cp.Expression, Any]:

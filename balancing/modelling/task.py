@@ -19,6 +19,7 @@ from balancing.modelling.calling import is_users
 from balancing.modelling.changes import Original
 from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
+from balancing.modelling.influence.anchors import Anchors, anchored
 from balancing.modelling.influence.choice import DeclaredProblem, StepDerivatives, choose
 from balancing.modelling.influence.derivative import Deferred
 from balancing.modelling.influence.loss import Loss
@@ -58,8 +59,9 @@ class Task:
         self.method: object = None  # the call's own
         self.declarers: list[object] = []  # the methods whose declarations have been solved
         self.originals: list[Original] = []  # what the user's functions declared. A resample is never refitted
+        self.declarations: dict[Posed, DeclaredProblem] = {}
+        self.anchors: Mapping[Hashable, Anchors] = {}  # in a resample: the fit's own, by problem
         self._posed: dict[int, Posed] = {}  # by the id of the declared problem, which each keeps alive
-        self._declarations: dict[Posed, DeclaredProblem] = {}
         self._losses: list[Loss] = []  # kept alive, so that a Logit can find the solve that gave its coefficients
 
     @property
@@ -95,11 +97,13 @@ class Task:
         problem = kept or declare(arms)
         if not (kept or self.study.is_resample) and is_users(self.method):
             self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms)))
-        self.solve(name, problem)
-        posed = self.solved[arms[0].label]
         is_fed = method is not self.method and any(isinstance(each, np.ndarray) for each in vars(method).values())
         declaration = Declaration(declare, self.constraints, not is_users(method), is_fed and is_users(method))
-        self._declarations[posed] = DeclaredProblem(posed, declaration)
+        posed = self._pose(problem)
+        if self.anchors.get(name):
+            posed.problem = anchored(posed.problem, arms, declaration, self.anchors[name])
+        self.solve(name, problem)
+        self.declarations[posed] = DeclaredProblem(posed, declaration)
 
     def solve_model(self, name: Hashable, problem: cp.Problem) -> Array:
         """Solve a problem in the coefficients of `study.design`, and return them. A failure names the worst term."""
@@ -172,7 +176,7 @@ class Task:
         for each in solutions:
             posed = self.solved.get(each.arm.label)
             # Weights that were changed after the solve depend on the sample in their own way.
-            declaration = self._declarations.get(posed) if posed and posed.solutions[each.arm.label] is each else None
+            declaration = self.declarations.get(posed) if posed and posed.solutions[each.arm.label] is each else None
             find = partial(choose, each, solutions, declaration, posed, self.outcome.was_seen)
             arms[each.arm.label] = Estimated(each.arm.index, each.p, Deferred(find))
         return Weighting(arms, **parts)

@@ -48,7 +48,9 @@ def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Stat
     named = [each for arm, index in zip(arms, indices, strict=True) for each in _named(arm, index, has_outcome)]
     with posed.as_solved():
         found = on_means(posed.problem.constraints, arms) if arms else ()
-        terms = {id(each.constraint): [arms[0].columns[term] for term in each.terms] for each in found}
+        terms = {
+            id(each.constraint): [arms[0].columns[k] for k in each.terms] for each in found if each.terms.min() >= 0
+        }
         writer = Writer([posed.problem, *(arm.w for arm in arms)], named)
         for arm in arms:  # weights that are an expression in other variables may not occur in the problem
             writer.whole(arm.w)

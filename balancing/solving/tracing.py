@@ -61,11 +61,14 @@ def sources(expr: cp.Expression) -> Iterator[tuple[cp.Expression, Array]]:
     if type(expr) in (index, special_index):
         for source, entries in sources(expr.args[0]):
             yield source, np.asarray(expr.numeric([entries]))
-    elif type(expr) is MulExpression or not moving or any(arg.shape != expr.shape for arg in moving):
+    elif type(expr) is MulExpression or not moving or any(not _is_alike(arg, expr) for arg in moving):
         yield expr, np.arange(expr.size).reshape(expr.shape)
     else:
-        for arg in moving:
-            yield from sources(arg)
+        yield from ((source, entries.reshape(expr.shape)) for arg in moving for source, entries in sources(arg))
+
+
+def _is_alike(first: cp.Expression, second: cp.Expression) -> bool:
+    return first.shape == second.shape or first.size == second.size == 1
 
 
 def rebuilt(node: Any, new: Mapping[int, cp.Expression], then: Callable[[Any], Any] | None = None) -> Any:

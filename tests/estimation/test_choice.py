@@ -35,7 +35,8 @@ def flattest(arm):
 
 
 def second_moment(arm):
-    return mean_of(arm, arm.X[:, 0] ** 2) == np.mean(arm.target_X[:, 0] ** 2)
+    """Its goal comes from the sample, and is not the target's mean."""
+    return mean_of(arm, arm.X[:, 0] ** 2) == np.median(arm.target_X[:, 0] ** 2)
 
 
 def reweighted(arm):
@@ -103,7 +104,8 @@ def test_that_regression_is_the_one_under_the_weights(frame):
     ],
 )
 def test_the_regression_gives_way_if_the_problem_balances_more_that_matters(frame, method, outcome):
-    found = effect(frame, method, outcome)
+    with quietly():
+        found = bl.balance(frame, "treat", TOY, method).effect(outcome, estimator="weighted", draws=3)
     assert (found.se_method, found.draws) == ("bootstrap", 3)
     assert "holds more than the terms" in found.se_reason
 
@@ -116,18 +118,18 @@ def near(arm):
     "constraint",
     [
         second_moment,
-        lambda arm: mean_of(arm, arm.X[:, 0] ** 2) == 1,  # the target's variance, by way of the scale
+        lambda arm: mean_of(arm, arm.X[:, 0] ** 2) == 0.8,  # in units of the target's variance
         lambda arm: cp.multiply(arm.rows["flag"].to_numpy(), arm.w) @ arm.X[:, 0] == 0,
         lambda arm: arm.w[:100] @ arm.X[:100, :2] == 0,
         lambda arm: (2 * arm.w - 0.1) @ arm.X[:, 0] == 0,
         lambda arm: arm.w <= np.full(len(arm.X), 2 + arm.X[:, 0].std()),
-        lambda arm: mean_of(arm, (pair := arm.split(arm.study.X[:, :2] ** 2))[0] @ [1, 1]) == pair[1].sum(),
+        lambda arm: arm.imbalance @ arm.X.mean(axis=0) == 0,
         lambda arm: mean_of(arm, np.abs(arm.X[:, 0])) <= 0.7,
         lambda arm: mean_of(arm, arm.X[:, 0] - arm.X[:, 0].mean() / 10) == 0,
         lambda arm: cp.norm(arm.imbalance) <= np.linalg.norm(arm.X.mean(axis=0)) / 10,
-        lambda arm: arm.imbalance[0] == np.median(arm.target_X[:, 0]) / 10,
-        lambda arm: arm.imbalance[0] == cp.Parameter(value=np.median(arm.target_X[:, 0]) / 10),
-        lambda arm: arm.mean("z") == arm.study.frame.z[arm.study.frame.treat == 1].median(),
+        lambda arm: arm.imbalance[0] == np.mean(arm.X[:, 0]) / 10,
+        lambda arm: arm.imbalance[0] == cp.Parameter(value=np.mean(arm.X[:, 0]) / 10),
+        lambda arm: arm.mean("z") == arm.rows.z.mean() + 0.2,
     ],
 )
 def test_a_constant_from_the_sample_that_cannot_be_followed(frame, constraint):
@@ -177,7 +179,7 @@ def test_a_goal_that_a_weigh_took_from_the_target(frame):
     class Outer(bl.Method):
         def weigh(self, task):
             values = task.study.X[:, 0] ** 2
-            return Inner(values, values[task.study.target_rows].mean()).solve_declared(task)
+            return Inner(values, np.median(values[task.study.target_rows])).solve_declared(task)
 
     assert "cannot be followed" in effect(frame, Outer()).se_reason
 

@@ -126,7 +126,7 @@ def test_dcb(loss, misfit, estimand, monkeypatch):
         return replace(found[-1], kept=first.kept, noise=first.noise)
 
     monkeypatch.setattr(dcb, "screen", held)
-    method = bl.DCB(loss=loss, tol=0.0, max_iter=2000, misfit=misfit)
+    method = bl.DCB(loss=loss, tol=1e-15, max_iter=2000, misfit=misfit)
     check(method, estimand, ["weighted", "augmented"], rel=0.1 if misfit else 0.01, weighted=not misfit)
 
 

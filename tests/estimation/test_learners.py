@@ -54,7 +54,7 @@ class NotingRegression(RegressorMixin, BaseEstimator):
 
 class NotingLogit(ClassifierMixin, NotingRegression):
     def make(self):
-        return LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-10)
+        return LogisticRegression(C=1e12, solver="newton-cg", tol=1e-10)
 
     def predict_proba(self, X):
         self.predict(X)

@@ -112,7 +112,7 @@ def rule(fit):
 def assert_matches_nudges(data, method, rows=8, **options):
     with quietly():
         fit = bl.balance(data, "treat", TOY, method, sample_weights="s", **options)
-        assert fit.effect("y").se_reason == "From the solved problem."
+        assert fit.effect("y").se_reason.startswith("From the solved problem.")
         found, relative = rule(fit), (fit.weights / data.s).to_numpy()
         chosen = np.argsort(relative)[np.linspace(0, len(data) - 1, rows).astype(int)]  # from the floor to the cap
         for row in chosen:

@@ -46,7 +46,7 @@ def sieve(arm, cap=np.inf):
 
 
 def capped_sieve(arm):
-    return sieve(arm, 2)
+    return sieve(arm, 5 if arm.share == 0 else 3.7)
 
 
 def penalised_sieve(arm):

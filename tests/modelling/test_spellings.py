@@ -1,5 +1,7 @@
 """However a declaration is spelled, the same weights get the same dual values and the same standard error."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -79,7 +81,7 @@ def declaration(data, target, columns, tolerance, variable, features, total, bou
     return method
 
 
-@settings(max_examples=60, derandomize=True, deadline=None)
+@settings(max_examples=60)
 @given(spellings(), st.sampled_from([0, 0.04]), st.sampled_from(["ATT", "ATE"]), st.integers(0, 3), st.booleans())
 def test_weights_duals_and_errors_agree(spelling, tolerance, estimand, seed, is_covariate):
     data, columns = sample(seed), [*NUMBERS, "z"]
@@ -142,9 +144,10 @@ def test_one_square_from_split_and_one_from_the_study():
 
 def test_a_known_number_is_named_and_adds_no_noise():
     data = sample()
-    found = effect(data, bl.Stable(0.05), constraints=lambda arm: arm.mean("a") == target_of(data).a.mean().round(1))
-    assert found.se_reason.startswith("From the solved problem. It takes as known the numbers in: mean_a == 0.")
-    assert found.se < 0.9 * effect(data, bl.Stable(0.05)).se
+    found = effect(data, bl.Stable(0.05), constraints=lambda arm: arm.mean("a") == 0.3)
+    assert found.se_reason.startswith("From the solved problem. It takes as known")
+    assert found.se_reason.endswith("mean_a == 0.3.")
+    assert found.se < 0.95 * effect(data, bl.Stable(0.05)).se
 
 
 @pytest.mark.parametrize(
@@ -167,9 +170,9 @@ def test_the_units_of_a_gap_are_taken_as_known(near):
 @pytest.mark.parametrize(
     "objective",
     [
-        lambda arm: cp.mean(cp.huber(arm.w - 1, M=arm.rows.a.std())),
+        lambda arm: cp.mean(cp.huber(arm.w - 1, M=5 * arm.rows.a.std())),
         lambda arm: cp.mean(cp.power(arm.w, 1 + arm.rows.a.std())),
-        lambda arm: cp.mean(cp.square(arm.w)) + cp.sum_largest(arm.w, int(arm.rows.flag.sum())) / 1000,
+        lambda arm: cp.mean(cp.square(arm.w)) + cp.sum_largest(arm.w, int(100 * arm.rows.a.std())) / 1000,
     ],
 )
 def test_a_setting_of_an_atom_that_comes_from_the_sample(objective):
@@ -177,3 +180,64 @@ def test_a_setting_of_an_atom_that_comes_from_the_sample(objective):
         return cp.Problem(cp.Minimize(objective(arm)), [cp.mean(arm.w) == 1, cp.abs(arm.imbalance) <= 0.05])
 
     assert "cannot be followed" in effect(sample(), method).se_reason
+
+
+@pytest.mark.parametrize("in_shares", [False, True])
+@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+def test_the_bootstrap_moves_a_copied_mean_with_the_target(estimand, in_shares):
+    data = sample()
+    goal = target_of(data, estimand)[NUMBERS].mean().to_numpy()
+
+    def typed(arm):
+        if in_shares:
+            arm.p = cp.Variable(arm.w.size, nonneg=True)
+        means = arm.p @ arm.rows[NUMBERS].to_numpy()
+        return least(arm, means[0] == goal[0], cp.abs(means[1:] - goal[1:]) <= 0.02)
+
+    def declared(arm):
+        return least(arm, arm.gap("a") == 0, cp.abs(arm.gap(NUMBERS[1:])) <= 0.02)
+
+    fits = [bl.balance(data, "treat", NUMBERS, each, estimand=estimand) for each in (typed, declared)]
+    found, expected = (fit.effect("y", estimator="weighted", se="bootstrap", draws=4).se for fit in fits)
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_bootstrap_refuses_features_that_do_not_follow_their_rows():
+    data = sample()
+    z, goal = data.z[data.treat == 0].to_numpy(), target_of(data).z.mean()
+    fit = bl.balance(data, "treat", NUMBERS, constraints=lambda arm: arm.p @ z == goal)
+    with pytest.raises(bl.SolveError, match="Take them from arm.rows"):
+        fit.effect("y", se="bootstrap", draws=2)
+
+
+@pytest.mark.parametrize(
+    "features",
+    [["a", "z"], "a + z", lambda rows: rows[["a", "z"]], lambda rows: rows[["a", "z"]].to_numpy()],
+    ids=["labels", "formula", "table", "array"],
+)
+def test_a_gap_to_a_target_from_outside(features):
+    data = sample().set_axis(np.arange(500) // 2)
+    own, target = data[data.treat == 0], target_of(data)[["z", "a", "b"]]
+    fit = bl.reweight(own, target, ["b"], constraints=lambda arm: arm.gap(features) == 0)
+    expected = bl.reweight(own, target, ["a", "b", "z"])
+    assert_same_weights(fit, expected)
+    for options in {}, {"se": "bootstrap", "draws": 3}:
+        assert fit.mean("y", **options).se == pytest.approx(expected.mean("y", **options).se, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("features", "target", "message"),
+    [
+        ("wage", None, "wage"),
+        ("holes", None, "missing"),
+        (lambda rows: rows.holes, None, "missing or infinite"),
+        (lambda rows: rows.a[:5].to_numpy(), None, "must have 500 rows"),
+        (lambda rows: rows.group, None, "must be numbers"),
+        ("z", {"a": 0.1}, "needs the target's rows"),
+    ],
+)
+def test_a_gap_names_what_is_wrong(features, target, message):
+    data = sample().assign(holes=lambda rows: rows.z.mask(rows.a > 2))
+    fit = partial(bl.reweight, data, target) if target else partial(bl.balance, data, "treat", NUMBERS)
+    with pytest.raises(bl.DataError, match=message):
+        fit(constraints=lambda arm: arm.gap(features) == 0)

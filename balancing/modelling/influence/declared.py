@@ -18,7 +18,7 @@ from balancing.modelling.influence.provenance import Provenance
 from balancing.modelling.influence.redeclaring import Declaration
 from balancing.modelling.influence.restating import Restated
 from balancing.modelling.influence.solved import EstimatedFeatures, InfluenceFunction, SolvedArm
-from balancing.modelling.influence.totals import Columns, sums_of
+from balancing.modelling.influence.totals import Columns, as_matrix, sums_of
 from balancing.modelling.posed import Posed
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.structured.structure import Unrecognised
@@ -61,14 +61,14 @@ def derive(posed: Posed, declaration: Declaration, vouched: Sequence[Array]) -> 
         if not np.abs(weights.w - posed.solutions[arm.label].w).mean() <= 0.05:
             raise NoDerivative("the problem has other optima than these weights")
         # The built-in methods and constraints hold only gaps.
-        given = [Columns(each.reshape(len(each), -1)) for each in (*vouched, *(() if provenance else arm.features))]
+        given = [Columns(as_matrix(each)) for each in (*vouched, *(() if provenance else arm.features))]
         candidates = [*given, *(provenance.estimated[place] if provenance else ())]
         terms, estimated = _gaps_among(arm, weights, candidates, len(found.inverse_hessian))
         kernels = provenance.kernels[place] if provenance else ()
         solved.append(SolvedArm(arm.index, weights.moving(), terms, (*estimated, *linear[place]), kernels))
     function = InfluenceFunction(arms[0].study, solved, found.inverse_hessian, found.duals)
     reason = NOT_STRICT if found.is_flat else provenance.reason_to_resample() if provenance else ""
-    return Derived(function, _source(provenance.known if provenance else []), reason, _is_penalised(posed))
+    return Derived(function, _source(provenance.named if provenance else []), reason, _is_penalised(posed))
 
 
 def _source(known: list[str]) -> Origin:

@@ -35,13 +35,16 @@ class Form(NamedTuple):
     Attributes:
         root: The place of the objective or constraint that holds it.
         slopes: Its derivative in each total.
-        value: Its value at the target, in units of its standard `error`. That is 0 for an entry that reads no feature.
+        at_target: Its value when the target stands in for the weighted arm.
+        error: The standard error of that, which is 0 for an entry that reads no feature.
+        value: The first in units of the second.
         before: How much more it is at the unweighted arm, in the same units. This tells one feature from another.
     """
 
     expr: cp.Expression
     root: int
     slopes: Any
+    at_target: Array
     error: Array
     value: Array
     before: Array
@@ -53,7 +56,8 @@ class Gaps:
     Attributes:
         is_gap: For each total, which of its entries are measured from the target.
         gaps: The expressions that are gaps in every entry.
-        known: The forms that hold some other number, which is taken as known.
+        forms: All those that read some feature.
+        others: Those of them that hold some other number, which is taken as known.
     """
 
     def __init__(self, roots: list[Any], totals: list[Total], extended: list[dict[int, Extended]]):
@@ -64,19 +68,22 @@ class Gaps:
         self.gaps: list[cp.Expression] = []
         for total, parts in zip(totals, extended, strict=True):
             self._measure(total, parts)
-        forms = []
+        self.forms: list[Form] = []
         for place, root in enumerate(roots):
             for expr in filter(self._has_features, forms_in(root, set(self._spans))):
                 # A gap may be a part of a form, as in  gap <= 0.1.
                 for node in reversed([node for node in nodes(expr) if type(node) is AddExpression][1:]):
                     self._settle(self._form(node, place), EXACT)
-                forms.append(self._form(expr, place))
-        forms = [form for form in forms if not self._settle(form, EXACT)]
-        for form, allowed in zip(forms, _allowances(forms, roots), strict=True):
+                self.forms.append(self._form(expr, place))
+        inexact = [form for form in self.forms if not self._settle(form, EXACT)]
+        for form, allowed in zip(inexact, _allowances(inexact, roots), strict=True):
             self._settle(form, allowed)
-        is_open = ~self._is_gap & (self._values[2] > 0)
-        self.known = [form for form in forms if (abs(form.slopes) @ is_open).any()]
+        self.others = [form for form in inexact if (~self.are_gaps(form) & (form.error > 0)).any()]
         self.is_gap = [self._is_gap[span] for span in self._spans.values()]
+
+    def are_gaps(self, form: Form) -> Array:
+        """Which of a form's entries read features, and only in gaps."""
+        return (form.error > 0) & (abs(form.slopes) @ (~self._is_gap & (self._values[2] > 0)) == 0)
 
     def only_gaps_in(self, expr: cp.Expression) -> bool:
         """Whether an expression reads the variables only through gaps."""
@@ -113,9 +120,8 @@ class Gaps:
         at_target, in_arm, variance = self._values
         error = np.sqrt((slopes * slopes) @ variance)
         unit = np.where(error > 0, error, np.nan)
-        return Form(
-            expr, root, slopes, error, (slopes @ at_target + offset) / unit, slopes @ (in_arm - at_target) / unit
-        )
+        value = slopes @ at_target + offset
+        return Form(expr, root, slopes, value, error, value / unit, slopes @ (in_arm - at_target) / unit)
 
     def _settle(self, form: Form, allowed: Any) -> bool:
         """Mark the totals behind the entries that are near enough to 0, and say whether that is all of them."""

@@ -27,7 +27,7 @@ from balancing.modelling.influence.redeclaring import (
     WholeStudy,
     follows_its_rows,
     is_unchanged,
-    pairs_of,
+    values_in,
 )
 from balancing.modelling.influence.restating import Restated, combination
 from balancing.modelling.influence.totals import Columns, Extended, totals_of
@@ -50,7 +50,8 @@ class Provenance:
     Attributes:
         estimated: For each arm, the features whose means in the target the problem holds.
         kernels: For each arm, the matrices M of any terms  Σ shares × M w  that run over the target's rows.
-        known: The parts that hold numbers which are taken as known, nearly as they were typed.
+        has_plain_gaps: Whether some gap was typed in plain numbers, which a resample may not change.
+        named: The parts that hold numbers which are taken as known, nearly as they were typed.
     """
 
     def __init__(self, roots: list[Any], problem: Restated, declaration: Declaration):
@@ -60,15 +61,20 @@ class Provenance:
             {k: self._extend(part.matrix, k, partial(self._total_on_all_rows, number, k)) for k, part in parts.items()}
             for number, (_, parts, _) in enumerate(self._totals)
         ]
-        self._gaps = Gaps(problem.roots, self._totals, self._extended)
+        self.gaps = Gaps(problem.roots, self._totals, self._extended)
         self.estimated: list[list[Columns]] = [[] for _ in self._arms]
-        for is_gap, parts in zip(self._gaps.is_gap, self._extended, strict=True):
+        for is_gap, parts in zip(self.gaps.is_gap, self._extended, strict=True):
             for place, each in parts.items():
                 self.estimated[place] += each.columns(is_gap)
-        self.known = [_words(roots[each.root] if each.root else each.expr) for each in self._gaps.known]
+        self.has_plain_gaps = any(
+            is_gap.any() and not each.is_given and each.spread.any()
+            for is_gap, parts in zip(self.gaps.is_gap, self._extended, strict=True)
+            for each in parts.values()
+        )
+        self.named = [_words(roots[each.root] if each.root else each.expr) for each in self.gaps.others]
         # The constants that are accounted for, by id. Those that restating has used up were the basis, or made from it.
         self._explained = {*map(id, nodes(*roots))} - {*map(id, nodes(*problem.roots))} if problem.bases else set()
-        self._explain(*self._gaps.gaps)
+        self._explain(*self.gaps.gaps)
         self.kernels: list[list[Array]] = [[] for _ in self._arms]
         for node in nodes(problem.roots[0]):
             if isinstance(node, QuadForm):
@@ -84,28 +90,26 @@ class Provenance:
         self._explain(*(node for node in self._roots[0].constants() if is_explained(evaluated(node))))
 
     def reason_to_resample(self) -> str:
-        """Compare the problem with its declaration on a changed sample. It may add to what is `known`."""
-        arms = [ChangedSample(arm) for arm in self._arms]
-        units = dict(self._units())
-        # A parameter that outlives the declaration is set by it again, so read the true values first.
-        values = {id(node): node.value for node in nodes(*self._roots) if isinstance(node, cp.Parameter)}
+        """Compare the problem with its declaration on a changed sample. It may add to what is `named`."""
+        # The true rows come last, in case the declaration sets parameters that outlive it.
+        arms: Any = [ChangedSample(arm) for arm in self._arms], [arm.anew() for arm in self._arms]
         try:
-            pairs = list(pairs_of(self._roots, self._declaration.roots(arms) or []))
+            values = [list(values_in(self._roots, self._declaration.roots(each) or [])) for each in arms]
         except ValueError:
             return UNTRACED
-        for node, true, changed in pairs:
-            true = values.get(id(node), true)
-            if id(node) in self._explained and is_fixed(node):
+        units = dict(self._units())
+        for (node, changed), (_, true) in zip(*values, strict=True):
+            if id(node) in self._explained and id(node) not in units and is_fixed(node):
                 continue
-            if self._declaration.was_fed and np.size(true) > 1 and np.ndim(true) and np.ptp(true):
+            if self._declaration.was_fed and np.size(true) > 1 and np.ptp(dense(true)):
                 return UNTRACED
             if is_unchanged(true, changed) or any(follows_its_rows(true, changed, arm) for arm in self._arms):
                 continue
             holder, allowed = units.get(id(node), (None, 0.0))
             if not (allowed is np.inf or is_unchanged(true, changed, allowed)):
                 return UNTRACED
-            self.known.append(_words(holder))
-        return UNTRACED if self._declaration.was_fed and self._gaps.known else ""
+            self.named.append(_words(holder))
+        return UNTRACED if self._declaration.was_fed and self.gaps.others else ""
 
     def _explain(self, *parts: cp.Expression) -> None:
         self._explained |= {*map(id, nodes(*parts))}
@@ -114,15 +118,15 @@ class Provenance:
         """The constants that are a metric on gaps, or a tolerance on them, with what holds each and its leeway."""
         for node in nodes(*self._problem.roots):
             fixed, moving = ([arg for arg in node.args if is_fixed(arg) == side] for side in (True, False))
-            if not (len(fixed) == len(moving) == 1 and self._gaps.only_gaps_in(moving[0])):
+            if not (len(fixed) == len(moving) == 1 and self.gaps.only_gaps_in(moving[0])):
                 continue
             (constant,), (gap,) = fixed, moving
             # A few combinations of the gaps leave the others open, so their noise would count.
             is_selection = type(node) is MulExpression and gap.is_affine() and node.size < gap.size
-            if isinstance(node, MulExpression | DivExpression | QuadForm | MatrixFrac) and not is_selection:
-                yield from ((id(each), (node, np.inf)) for each in nodes(constant))
+            if isinstance(node, MulExpression | DivExpression | QuadForm | MatrixFrac):
+                yield from ((id(each), (node, 0.0 if is_selection else np.inf)) for each in nodes(constant))
             elif isinstance(node, Inequality) and type(gap) is cp.abs and gap.args[0].is_affine():
-                errors = self._gaps.errors_of(gap.args[0])
+                errors = self.gaps.errors_of(gap.args[0])
                 yield id(constant), (node, SLIGHT * np.where(errors, errors, np.inf))
 
     def _add_kernel(self, node: QuadForm) -> None:
@@ -144,7 +148,7 @@ class Provenance:
                 if found is not None:
                     self.kernels[place].append(found[0] * np.sum(scale) * self._slope_in(total.node) * rows)
                     return self._explain(node.args[1], total.node)
-        self.known.append(_words(node))
+        self.named.append(_words(node))
 
     def _kernel_on_all_rows(self, node: QuadForm, rows: slice) -> Array | None:
         """Some multiple of the kernel between all the rows and an arm's."""

@@ -107,23 +107,23 @@ class Declaration:
         return [problem.objective, *problem.constraints, *extra]
 
 
-def pairs_of(true: list[Any], changed: list[Any]) -> Iterator[tuple[Any, Any, Any]]:
-    """Each constant of a problem, with its value there and in another declaration. ValueError if their shapes differ.
+def values_in(roots: list[Any], others: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each constant of a problem, with its value in another declaration. Raises ValueError if that has another form.
 
     A setting of an atom, such as a power's exponent, and a variable's bound come with the atom or the variable.
     """
-    waiting, seen = list(zip(true, changed, strict=True)), set()
+    waiting, seen = list(zip(roots, others, strict=True)), set()
     while waiting:
         node, other = waiting.pop()
         if id(node) in seen:
             continue
         seen.add(id(node))
         if isinstance(node, cp.Constant | cp.Parameter) and not other.args:
-            yield node, value_of(node), value_of(other)
+            yield node, value_of(other)
         elif type(node) is not type(other):
             raise ValueError("The declarations differ.")
-        for pair in zip(_settings(node), _settings(other), strict=True):
-            yield node, *(value_of(each) if isinstance(each, cp.Expression) else each for each in pair)
+        for _, setting in zip(_settings(node), _settings(other), strict=True):
+            yield node, value_of(setting) if isinstance(setting, cp.Expression) else setting
         waiting += zip(node.args, other.args, strict=True)
 
 

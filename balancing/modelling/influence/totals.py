@@ -68,6 +68,10 @@ def _read(node: cp.Expression, weights: list[cp.Variable]) -> Total:
     return Total(node, {k: Part(matrix, forms.scale * each) for k, (matrix, each) in parts.items()}, forms.offset)
 
 
+def as_matrix(features: Any) -> Any:
+    return features.reshape(-1, 1) if features.ndim == 1 else features
+
+
 class Columns(NamedTuple):
     """Some columns for all the rows of the study. If they are made from the terms, `on_terms` has their loadings."""
 
@@ -96,7 +100,7 @@ class Extended:
         best = cls(arm, matrix, terms, sparse.csc_array((terms.shape[1], width)), np.full(width, np.nan), True)
         if is_repeated(matrix):
             return best
-        given = [each.reshape(-1, 1) if each.ndim == 1 else each for each in arm.features]
+        given = list(map(as_matrix, arm.features))
         # Wide features are not the terms, and are costly to compare with them.
         whole = [each for each in given if width > terms.shape[1] and is_same(matrix, each[arm.index])]
         for features in chain(whole, [terms], given, others):
@@ -110,6 +114,11 @@ class Extended:
     @cached_property
     def is_terms(self) -> bool:
         return is_same(self.matrix, self.arm.lean_X)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the arm itself gave the matrix."""
+        return self.is_terms or any(is_same(self.matrix, as_matrix(each)[self.arm.index]) for each in self.arm.features)
 
     @cached_property
     def in_arm(self) -> Array:
