@@ -5,11 +5,14 @@ import runpy
 from functools import partial
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
 
 import balancing as bl
 from tests.helpers import LALONDE, point, quietly, toy
@@ -102,3 +105,52 @@ def test_cardinality_matching_finds_the_largest_of_all_subsets(seed):
     assert chosen.sum() == largest < 14
     assert np.abs(Z[chosen].mean(axis=0)).max() <= 0.1
     assert set(fit.solves.solver) == {"HIGHS"}
+
+
+def standardised(data, columns):
+    treated = data.loc[data.treat == 1, columns]
+    Z = ((data[columns] - treated.mean()) / treated.std()).to_numpy()
+    return Z[data.treat == 0], Z[data.treat == 1]
+
+
+def test_kernel_matching_is_kernel_ridge_regression():
+    """With so much noise no weight is at 0, and the weights solve a linear system. Its error is a feature map's."""
+    data = toy(200).eval("y = y + 3 * a**2 * (1 - treat)")
+    method = partial(example("kernel_optimal_matching", "kernel_matching"), noise=20)
+    fit = bl.balance(data, "treat", ["a", "b"], method)
+    own, target = standardised(data, ["a", "b"])
+    K, k = (np.exp(-cdist(own, each, "sqeuclidean") / 9) for each in (own, target))
+    system = np.block([[K + 20 * np.eye(len(K)), np.ones((len(K), 1))], [np.ones(len(K)), 0]])
+    expected = np.linalg.solve(system, np.append(k.mean(axis=1), 1))[:-1]
+    np.testing.assert_allclose(fit.weights[data.treat == 0] / len(K), expected, atol=1e-8)
+
+    def by_features(arm):
+        values, vectors = np.linalg.eigh(np.exp(-cdist(arm.study.X, arm.study.X, "sqeuclidean") / 9))
+        gap = arm.gap(vectors[:, -80:] * np.sqrt(values[-80:]))
+        return cp.Problem(cp.Minimize(cp.sum_squares(gap) + 20 * cp.sum_squares(arm.p)), [cp.sum(arm.p) == 1])
+
+    found, wanted = (each.effect("y", estimator="weighted") for each in (fit, fit.refit(method=by_features)))
+    assert (found.se_reason, found.se) == (wanted.se_reason, pytest.approx(wanted.se, rel=1e-3))
+    assert set(fit.solves.solver) == {"NEWTON"}
+
+
+def test_cluster_weights_are_regression_weights_on_the_clusters_means():
+    data = toy(600).assign(cluster=np.arange(600) // 3 % 170)
+    fit = bl.reweight(data, {"a": 0.05, "b": 59}, method=example("cluster_weights", "whole_clusters"))
+    A = sm.add_constant(data.groupby("cluster")[["a", "b"]].transform("mean")).to_numpy()
+    expected = 1 + A @ np.linalg.solve(A.T @ A / len(A), [1, 0.05, 59] - A.mean(axis=0))
+    np.testing.assert_allclose(fit.weights, expected, atol=1e-5)
+    # The error of a regression estimator, from each cluster's total residual
+    residuals = data.y - sm.add_constant(data[["a", "b"]]) @ np.linalg.lstsq(A, data.y, rcond=None)[0]
+    se = np.linalg.norm((expected * residuals).groupby(data.cluster).sum()) / len(A)
+    assert fit.mean("y", cluster="cluster", se="linearized").se == pytest.approx(se, rel=0.01)
+
+
+def test_hierarchical_entropy_solves_its_ridge_dual():
+    data = toy()
+    fit = bl.balance(data, "treat", ["a", "b"], example("hierarchical_entropy", "hierarchical"))
+    own, target = (np.column_stack([Z, Z**2, Z.prod(axis=1)]) for Z in standardised(data, ["a", "b"]))
+    Z, ridge = own - target.mean(axis=0), np.array([0, 0, 1 / 10, 1 / 10, 1]) / 4
+    duals = minimize(lambda y: logsumexp(Z @ y) + ridge @ y**2, np.zeros(5), tol=1e-12).x
+    np.testing.assert_allclose(fit.weights[data.treat == 0], len(Z) * softmax(Z @ duals), atol=1e-5)
+    assert fit.effect("y").se_reason == "From the solved problem."

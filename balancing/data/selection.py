@@ -189,17 +189,17 @@ class Reselection(Selection):
         if target is not None:
             self.add_target(target, None)
             self.used[TARGET] = Used(positions[count:] - len(self.frame), weights[count:])
-        if study.is_resample:  # a reader takes each row once, so the repeats need a table of their own
-            for table, used in self.used.items():
-                self.tables[table] = self.tables[table][0].iloc[used.positions], None
-                self.used[table] = Used(np.arange(len(used.positions)), used.weights)
 
     @property
     def units(self) -> Mapping[str, float]:
         return dict.fromkeys(self.used, 1.0)  # a study's weights are on one scale already
 
     def profile(self, reader: TableReader) -> dict[str, Profile]:
-        self.chunks = {table: reader.read_rows(self.tables[table][0], used, table) for table, used in self.used.items()}
+        for table, used in self.used.items():
+            frame = self.tables[table][0]
+            if self.original.is_resample:  # a reader takes each row once, so the repeats need a table of their own
+                frame, used = frame.iloc[used.positions], Used(np.arange(len(used.positions)), used.weights)
+            self.chunks[table] = reader.read_rows(frame, used, table)
         return {table: Profile.of(chunk, reader) for table, chunk in self.chunks.items()}
 
     def raw_terms(self, recipes: list[Recipe]) -> RawTerms:

@@ -132,7 +132,7 @@ def _as_means(expr: cp.Expression, arms: list[Arm]) -> Means:
         matrix = product[1]
         for arm in (arm for arm in arms if len(arms) == 1 or uses(arm.w, expr)):
             own, unit = _unscaled(arm.w)
-            ratio = factor / unit if root is own else np.nan  # what the weights are multiplied by
+            ratio: Any = factor / unit if root is own else np.nan  # what the weights are multiplied by
             if is_repeated(matrix) and np.ndim(ratio):  # the sum of the weights times a column
                 matrix, ratio = ratio[:, None], 1.0
             size = len(matrix) * (ratio if not np.ndim(ratio) else np.nan if np.ptp(ratio) else np.max(ratio))

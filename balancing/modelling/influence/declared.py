@@ -109,6 +109,7 @@ def _gaps_among(
 def _loadings(coupling: Coupling, candidates: list[Any], rows: slice) -> dict[int, Any]:
     """A coupling's loadings on some candidates, by their places."""
     matrix, slope = coupling.matrix, coupling.slope
+    assert slope is not None
     level = np.max(slope)
     if np.ndim(slope) == 0 or np.ptp(slope) <= 1e-12 * abs(level):
         if is_repeated(matrix) or not level:

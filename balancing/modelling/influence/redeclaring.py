@@ -59,7 +59,7 @@ class ChangedSample(Arm):
         super().__init__(arm.study, arm.label, Outcome(arm.study), arm.signed)
 
     @cached_property
-    def study(self) -> Study:  # type: ignore[override]
+    def study(self) -> Study:
         study = self._study
         groups = study.group_numbers
         shift = np.append(0.0, np.full(len(study.terms), 0.0 if study.target.is_exact else 1.0))
