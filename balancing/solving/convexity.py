@@ -5,22 +5,32 @@ from collections.abc import Mapping
 from typing import Literal
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.quad_form import QuadForm
+from scipy.linalg.lapack import dpotrf
 
 from balancing.errors import DataError
 from balancing.solving.tracing import nodes
-from balancing.support.internals import own_domain, with_args
+from balancing.support.arrays import Array
+from balancing.support.internals import own_domain, set_definiteness, with_args
 
 Curvature = Literal["convex", "concave", "affine"]
 OPPOSITE: dict[Curvature, Curvature] = {"convex": "concave", "concave": "convex", "affine": "affine"}
 ADVICE = "Minimise a convex expression, and write constraints as convex <= concave, or affine == affine."
 LONGEST = 160
+ROUND_OFF = 1e-10  # of a matrix's largest entry. An eigenvalue may be so far below 0
 SPELLINGS = {"PnormApprox": "norm", "PowerApprox": "power", "QuadForm": "quad_form", "Sum": "sum", ", None, False": ""}
 
 
 def check_convex(problem: cp.Problem) -> None:
     """Raise a DataError that quotes the first term at fault, if there is one."""
+    forms = (node for node in nodes(problem.objective, *problem.constraints) if type(node) is QuadForm)
+    for _, matrix in (form.args for form in forms):
+        if type(matrix) is cp.Constant and isinstance(matrix.value, np.ndarray) and matrix.is_real():
+            # CVXPY's own test is iterative. On a kernel matrix it is slow, and may not converge.
+            set_definiteness(matrix, _is_semidefinite(matrix.value), _is_semidefinite(-matrix.value))
     if not problem.objective.is_dcp():
         wanted: Curvature = "convex" if isinstance(problem.objective, cp.Minimize) else "concave"
         raise _refusal("The objective", [(problem.objective.expr, wanted)])
@@ -46,6 +56,11 @@ def needs_positive(power: Power) -> bool:
         return False
     # The approximate atom takes any argument for p = 2, 4, 8, …, and the exact one for p = 2, 4, 6, ….
     return not (p > 1 and p % 2 == 0 and (not isinstance(power, PowerApprox) or int(p).bit_count() == 1))
+
+
+def _is_semidefinite(matrix: Array) -> bool:
+    shift = ROUND_OFF * np.abs(matrix).max()
+    return not shift or dpotrf(matrix + shift * np.eye(len(matrix)))[1] == 0
 
 
 def _refusal(name: str, parts: list[tuple[cp.Expression, Curvature]]) -> DataError:

@@ -15,6 +15,7 @@ from balancing.solving.interior.method import Iterate
 from balancing.solving.interior.solve import solve_interior
 from balancing.solving.structured.dual import solve_dual
 from balancing.solving.structured.newton import State, Stopping
+from balancing.solving.structured.quadratic import check_factors
 from balancing.solving.structured.reader import Limits, read
 from balancing.solving.structured.regression import as_newton, solve_regression
 from balancing.solving.structured.structure import Unrecognised
@@ -51,9 +52,12 @@ def _solve(problem: cp.Problem, stopping: Stopping, start: Start, limits: Limits
         structure = read(problem, limits)
         shape: frozenset[str] = frozenset(term.function for term in structure.terms)
         state = start.state if start.shape == shape and isinstance(start.state, State) else None
-        if not (structure.limits or structure.nonneg):
-            return solve_regression(structure, state, stopping), shape
-        answer = solve_dual(structure, state, stopping)
+        is_regression = not (structure.limits or structure.nonneg)
+        answer = (solve_regression if is_regression else solve_dual)(structure, state, stopping)
+        if answer.status == "optimal":
+            check_factors(structure, answer.x)
+        if is_regression:
+            return answer, shape
         for index, dual in enumerate(answer.duals):
             if structure.limits[index].absolute:
                 answer.duals[index] = np.abs(dual)

@@ -103,6 +103,11 @@ def own_domain(expr: Any) -> list[cp.Constraint]:
     return expr._domain() if isinstance(expr, Atom) else expr.domain
 
 
+def set_definiteness(constant: cp.Constant, is_psd: bool, is_nsd: bool) -> None:
+    """Tell CVXPY whether a matrix is positive or negative semidefinite, so that it does not test for itself."""
+    constant._psd_test, constant._nsd_test = is_psd, is_nsd
+
+
 def shared(operand: Any) -> Any:
     """A constant on the memory of one of our own matrices.
 

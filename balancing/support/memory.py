@@ -1,13 +1,14 @@
-"""A cache of what has been worked out from our own frozen matrices. An entry lives as long as its matrix does."""
+"""A cache of what has been worked out from matrices that do not change. An entry lives as long as its matrix does."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 from weakref import finalize
 
 import numpy as np
 
 from balancing.support.arrays import LARGE, Array, is_frozen, owner_of
 
+Result = TypeVar("Result")
 _known: dict[int, dict[Any, Any]] = {}  # by the id of the array that owns the memory
 
 
@@ -19,9 +20,9 @@ def _notes(matrix: Array) -> dict[Any, Any]:
     return _known.setdefault(id(owner), {}).setdefault((matrix.ctypes.data, matrix.shape, matrix.strides), {})
 
 
-def remembered(function: Callable[[Array], Array], matrix: Array) -> Array:
-    """function(matrix), which is worked out only once if the matrix is frozen."""
-    if not is_frozen(matrix):
+def remembered(function: Callable[[Array], Result], matrix: Array, is_constant: bool = False) -> Result:
+    """function(matrix), which is worked out only once if the matrix is frozen, or is a constant of a problem."""
+    if not (is_constant or is_frozen(matrix)):
         return function(matrix)
     notes = _notes(matrix)
     if function not in notes:

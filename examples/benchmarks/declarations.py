@@ -1,11 +1,13 @@
-"""Twelve declarations that no built-in method has, our own slow work, and the default standard error."""
+"""Declarations that no built-in method has, our own slow work, and the default standard error."""
 
 import sys
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
-from timing import LALONDE, header, peak_bytes, race, row, synthetic
+from scipy import sparse
+from scipy.spatial.distance import cdist, pdist
+from timing import LALONDE, agree, header, peak_bytes, race, row, synthetic
 
 import balancing as bl
 
@@ -125,6 +127,79 @@ def against_clarabel():
         row(f"{name}, 50,000 × 20", ours, "Clarabel, which fails" if second is None else "Clarabel", theirs)
 
 
+def gaussian_form(data, columns, is_inside):
+    """The kernel distance from 2,000 controls to the treated rows. Its ridge is inside the matrix, or beside it."""
+    X, target = (data.loc[data["treat"] == arm, columns].to_numpy() for arm in (0, 1))
+    bandwidth = np.median(pdist(X, "sqeuclidean"))
+    K, cross = (np.exp(-cdist(X, other, "sqeuclidean") / bandwidth) for other in (X, target))
+    K, k = K + 1e-3 * np.eye(len(K)) if is_inside else K, cross.mean(axis=1)
+
+    def declared(arm):
+        p = arm.w / arm.w.size
+        objective = cp.quad_form(p, K, assume_PSD=True) - 2 * k @ p
+        objective = objective if is_inside else objective + 1e-3 * cp.sum_squares(p)
+        return cp.Problem(cp.Minimize(objective), [cp.mean(arm.w) == 1, arm.imbalance == 0])
+
+    return lambda solver: bl.balance(data, "treat", columns, declared, solver=solver).weights
+
+
+def distance_covariance(rows=800):
+    """The weights of Huling, Greifer and Chen (2023) for a dose, with no ridge."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, 5))
+    dose = X.sum(axis=1, keepdims=True) / 3 + rng.normal(size=(rows, 1))
+    centring = np.eye(rows) - 1 / rows
+    A, B = (-centring @ cdist(values, values) @ centring for values in (X, dose))
+
+    def solved(solver):
+        w = cp.Variable(rows, nonneg=True)
+        objective = cp.quad_form(w / rows, A * B + A + B, assume_PSD=True)
+        bl.solve(cp.Problem(cp.Minimize(objective), [cp.mean(w) == 1]), solver=solver)
+        return w.value
+
+    return solved
+
+
+def quadratic_forms():
+    header()
+    runs = {"Distance covariance, 800 × 5": distance_covariance()}
+    for width in (5, 10):
+        data, columns = synthetic(2400, width)
+        data = data[data.groupby("treat").cumcount() < 2000]
+        runs[f"Gaussian kernel, 2,000 × {width}"] = gaussian_form(data, columns, is_inside=False)
+        runs[f"The same, with the ridge inside K, 2,000 × {width}"] = gaussian_form(data, columns, is_inside=True)
+    for work, run in runs.items():
+        (ours,), (first,) = race([partial(run, "NEWTON")], rounds=3)
+        (theirs,), (second,) = race([partial(run, "CLARABEL")], rounds=1, warm_up=False)
+        agree(first, second, 1e-3)
+        row(work, ours, "Clarabel", theirs)
+
+
+def clusters():
+    """Entropy balancing, with a penalty on the gap in each group's share."""
+    header()
+    data, columns = synthetic(100_000, 20)
+    data["school"], data["street"] = np.random.default_rng(1).integers(20_000, size=(2, len(data)))
+    data["district"] = data["school"] // 40
+
+    def indicators(codes):
+        shape = len(codes), data[codes.name].max() + 1
+        return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)), shape)
+
+    def declared(arm, groupings):
+        n, objective = arm.w.size, -cp.mean(cp.entr(arm.w))
+        for name in groupings:
+            goal = indicators(data.loc[data["treat"] == 1, name]).mean(axis=0)
+            objective += n * cp.sum_squares(indicators(arm.rows[name]).T @ arm.w / n - goal)
+        return cp.Problem(cp.Minimize(objective), [cp.mean(arm.w) == 1, arm.imbalance == 0])
+
+    balance = partial(bl.balance, data, "treat", columns, solver="NEWTON")
+    cases = {"": ["school"], " nested in 500": ["school", "district"], " crossed with 20,000": ["school", "street"]}
+    for name, groupings in cases.items():
+        (ours, entropy), _ = race([partial(balance, partial(declared, groupings=groupings)), balance], rounds=3)
+        row(f"20,000 clusters{name}, 100,000 × 20", ours, "Entropy", entropy)
+
+
 def explained(data, columns):
     try:
         bl.balance(data, "treat", columns, bl.Entropy(), constraints=[bl.MaxWeight(1.5)])
@@ -152,6 +227,8 @@ if __name__ == "__main__":
         "lalonde": on_lalonde,
         "million": on_a_million,
         "clarabel": against_clarabel,
+        "forms": quadratic_forms,
+        "clusters": clusters,
         "own": own_work,
         "errors": standard_errors,
     }

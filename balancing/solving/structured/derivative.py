@@ -10,7 +10,10 @@ from balancing.solving.structured.matrix import WIDE
 from balancing.solving.structured.newton import State, Stopping
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Unrecognised
+from balancing.support.limits import MAX_SQUARE
 from balancing.support.symmetric import invert_symmetric
+
+MOST_STIFFNESS = 1e10  # beyond it, the inverse of the Hessian is lost in round-off
 
 
 def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved: State | None) -> Sensitivity:
@@ -18,6 +21,10 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
     structure = read(problem)
     chosen = [entries_of(expr, structure.size) for expr in weights]
     dual = Dual(structure)
+    if dual.groups and len(dual.penalty.ridge) > MAX_SQUARE:
+        raise Unrecognised("it penalises too many totals")
+    if dual.stiffness > MOST_STIFFNESS:
+        raise Unrecognised("its quad_form has too small a ridge")
     if solved is None:
         answer = solve_dual(structure, None, Stopping())
         if answer.status != "optimal" or not isinstance(answer.state, State):

@@ -7,7 +7,9 @@ penalised. The dual has one variable y for each form, so it is small however man
 variables, each weight is a known function of its entry of z = −(c + [F A] y).
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate
 
@@ -23,15 +25,22 @@ from balancing.solving.structured.losses import (
     ShiftedEntropyConjugate,
     SquareConjugate,
 )
-from balancing.solving.structured.matrix import matrix_of
+from balancing.solving.structured.matrix import WIDE, Matrix, matrix_of
 from balancing.solving.structured.newton import Newton, NewtonResult, State, Stopping
 from balancing.solving.structured.penalty import Penalty
+from balancing.solving.structured.quadratic import Quadratic
 from balancing.solving.structured.structure import Entries, Forms, Limit, Structure, Unrecognised, Values
+from balancing.solving.structured.unformed import ByRows, Unformed
 from balancing.solving.structured.working import solve_on_working_set
 from balancing.support.arrays import Array, is_frozen, is_repeated, padded
+from balancing.support.coded import Coded
 from balancing.support.limits import MAX_ARMS, MAX_SQUARE
 
 MOST_KEPT = 500  # columns of a Hessian that is kept for the next solve
+MANY_GROUPS = 500  # sparse soft forms, from which the Hessian is not formed
+# The `stiffness` that Newton's method takes from a cold start, for any φ, for squares, and for those with no cap.
+EASY, EASY_SQUARES, EASY_UNCAPPED = 3, 250, 2.5e8
+EASING = 3  # the ratio of φ from one problem to the next, on the way to a stiff one
 CONJUGATES: dict[str, type[Conjugate]] = {
     "xlogx": EntropyConjugate,
     "square": SquareConjugate,
@@ -53,8 +62,10 @@ def solve_dual(structure: Structure, start: State | None, stopping: Stopping) ->
 
 
 def _solve(dual: "Dual", start: State | None, stopping: Stopping) -> Answer:
-    newton = Newton([dual.loss], dual.penalty, [dual.mass], stopping, dual.has_no_optimum)
+    newton = Newton([dual.loss], dual.penalty, [dual.mass], stopping, dual.has_no_optimum, unformed=dual.unformed)
     solve = partial(solve_on_working_set, newton, dual.optional)
+    if dual.stages:
+        return dual.answer(_solve_stiff(dual, newton), warm=False)
     if start is not None:
         # Constraints that were added since come last, and start at 0.
         y = np.zeros_like(dual.penalty.ridge)
@@ -64,7 +75,23 @@ def _solve(dual: "Dual", start: State | None, stopping: Stopping) -> Answer:
         result = solve(State(dual.penalty.allowed(y), start.hessian, start.path, start.gradient), warm=True)
         if result.status in ("optimal", "unbounded"):
             return dual.answer(result, warm=True, path=start.path, t=t)
-    return dual.answer(solve(State(dual.cold_start()), warm=False), warm=False)
+    return dual.answer(solve(State(dual.cold_start(dual.loss)), warm=False), warm=False)
+
+
+def _solve_stiff(dual: "Dual", newton: Newton) -> NewtonResult:
+    """Begin with a far larger φ, and shrink it by stages. Or else each step throws weights from bound to bound."""
+    y, last, iterations = None, None, 0
+    for stage in range(dual.stages, -1, -1):
+        loss = replace(dual.loss, weight=dual.loss.weight * float(EASING) ** stage)
+        stopping = Stopping(newton.stopping.max_iter - iterations, 1e-3 if stage else newton.stopping.tol)
+        start = State(dual.cold_start(loss) if y is None else y)
+        result = solve_on_working_set(replace(newton, losses=[loss], stopping=stopping), dual.optional, start, False)
+        iterations += result.iterations
+        if result.status != "optimal":
+            break
+        found = result.point.y  # which is nearly linear in φ's weight
+        y, last = found if last is None else dual.penalty.allowed(found + (found - last) / EASING), found
+    return replace(result, iterations=iterations)
 
 
 @dataclass(frozen=True)
@@ -82,6 +109,7 @@ class Dual:
     Attributes:
         blocks: The matrices of the forms, as they were declared.
         soft: The number of soft forms, which come first.
+        groups: How many of those are a user's own sparse columns, such as the totals of clusters.
         total: The form that fixes Σ w, if there is one.
         mass: A typical Σ |w|.
     """
@@ -106,16 +134,50 @@ class Dual:
             if np.any(np.greater(lower, origin)):
                 raise Unrecognised("a shifted weight has a lower bound above its shift")
         forms, self.penalty = _forms(structure)
-        self.soft = sum(term.argument.matrix.shape[1] for term in structure.terms if isinstance(term.argument, Forms))
+        soft = [term.argument.matrix for term in structure.terms if isinstance(term.argument, Forms)]
+        self.soft = sum(block.shape[1] for block in soft)
+        self.groups = sum(block.shape[1] for block in soft if isinstance(block, Coded) and not block.is_frozen)
         self.blocks = blocks = [each.matrix for each in forms]
         self.most_forms = min(MAX_SQUARE, 4 * structure.size + 2000)
-        # Very many forms of a user's own are likely to be sparse, which suits a general solver.
-        if sum(block.shape[1] for block in blocks if not is_frozen(block)) > self.most_forms:
+        # Very many other forms of a user's own are likely to be sparse, which suits a general solver.
+        if sum(block.shape[1] for block in blocks if not is_frozen(block)) - self.groups > self.most_forms:
             raise Unrecognised("it has too many linear forms")
         scale = np.concatenate([np.full(each.matrix.shape[1], each.scale) for each in forms])
         self.loss = conjugate(matrix_of(blocks, -scale), -linear, weight, lower, upper)
         self.total = self._find_total(blocks, scale)
         self.mass = abs(self.total.value) if self.total else self._typical_mass()
+
+    @property
+    def unformed(self) -> Callable[[Matrix, Array], Unformed] | None:
+        """What stands for the Hessian, if that would take too long to form."""
+        if self.groups >= MANY_GROUPS:
+            return Unformed
+        rank = sum(term.F.shape[1] for term in self.quadratics)
+        return partial(ByRows, terms=self.quadratics) if rank >= max(WIDE, self.structure.size / 3) else None
+
+    @cached_property
+    def quadratics(self) -> list[Quadratic]:
+        """The quadratic forms in the weights themselves."""
+        return [term for term in self.structure.terms if isinstance(term, Quadratic) and isinstance(term.x, Entries)]
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The trace of those forms' Hessian, over the curvature of φ at a typical weight."""
+        if not self.quadratics:
+            return 0.0
+        trace = sum(2 * term.weight * np.sum(term.x.scale**2 * term.K.diagonal()) for term in self.quadratics)
+        w = self.loss.start(self.mass / self.structure.size)
+        rise = self.loss.phi_prime(1.01 * w) - self.loss.phi_prime(w)
+        return float(np.nan_to_num(trace * np.mean(0.01 * w / rise), posinf=0))
+
+    @property
+    def stages(self) -> int:
+        """How many easier problems must lead up to this one."""
+        is_square = isinstance(self.loss, SquareConjugate)
+        easy = EASY_SQUARES if is_square else EASY
+        if self.stiffness < (EASY_UNCAPPED if is_square and np.isinf(self.loss.upper).all() else easy):
+            return 0
+        return int(math.log(self.stiffness / easy, EASING))
 
     @property
     def optional(self) -> Array:
@@ -149,13 +211,13 @@ class Dual:
         needed = np.abs(self.penalty.residual(0 * magnitudes, 0 * magnitudes))[magnitudes > 0]
         return float(np.max(needed / magnitudes[magnitudes > 0], initial=0)) or 1.0
 
-    def cold_start(self) -> Array:
+    def cold_start(self, loss: Conjugate) -> Array:
         """The dual at which the weights have about the right total."""
         y = np.zeros_like(self.penalty.ridge)
         if self.total:
-            w = self.loss.start(self.total.value / self.structure.size)
-            shifts = self.loss.offset - self.loss.phi_prime(w)
-            shift = np.max(shifts) if isinstance(self.loss, LogConjugate) else np.mean(shifts)
+            w = loss.start(self.total.value / self.structure.size)
+            shifts = loss.offset - loss.phi_prime(w)
+            shift = np.max(shifts) if isinstance(loss, LogConjugate) else np.mean(shifts)
             y[self.total.column] = shift / self.total.coefficient
         return y
 

@@ -106,6 +106,10 @@ class Matrix:
         """The Gram matrix, or where possible only the means to multiply by it."""
         return ImplicitGram(self, weights) if len(self.blocks) == 1 else self.gram(weights)
 
+    def gram_diagonal(self, weights: Array) -> Array:
+        """The Gram matrix's diagonal. For dense columns it is an estimate, as if the weights were equal."""
+        return self.magnitudes() ** 2 * weights.sum()
+
     @cached_property
     def single(self) -> Array:
         """The only block, in single precision. In extreme units that overflows, and `System` turns to Cholesky."""
@@ -159,8 +163,7 @@ class ImplicitGram:
         return rows @ (self._single * ((d / unit).astype(np.float32) @ rows)) * (sizes * (unit * self._unit))
 
     def diagonal(self) -> Array:
-        """An estimate, as if the weights were equal."""
-        return self._matrix.magnitudes() ** 2 * self._weights.sum()
+        return self._matrix.gram_diagonal(self._weights)
 
     def toarray(self) -> Array:
         return self._matrix.gram(self._weights)
@@ -180,6 +183,13 @@ class CodedMatrix(Matrix):
 
     def gram(self, weights: Array) -> Array:
         return self._scaled.gram(weights)
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        return np.abs(self._squares.totals(weights)) * self.scale**2
+
+    @cached_property
+    def _squares(self) -> Coded:
+        return self.whole.squares()
 
     @cached_property
     def _scaled(self) -> Coded:
@@ -262,6 +272,10 @@ class BandedMatrix(Matrix):
             scaled = (table @ sparse.diags_array(self.scale)).T
             total += scaled @ (scaled @ features.gram(weights[rows])).T
         return total
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        parts = (features.gram_diagonal(weights[rows]) @ table**2 for rows, features, table in self.segments)
+        return sum(parts) * self.scale**2
 
     def _sizes(self) -> Array:
         squares = np.zeros(len(self.scale))

@@ -15,9 +15,10 @@ import numpy as np
 
 from balancing.solving.structured.continuation import ContinuationPath
 from balancing.solving.structured.losses import Loss
-from balancing.solving.structured.matrix import CodedMatrix, EqualRows
+from balancing.solving.structured.matrix import CodedMatrix, EqualRows, Matrix
 from balancing.solving.structured.penalty import Penalty
 from balancing.solving.structured.system import System
+from balancing.solving.structured.unformed import Unformed
 from balancing.support.arrays import Array
 
 MANY_ROWS = 60_000  # from here on, a sample of the rows gives the start and the Hessian
@@ -69,7 +70,8 @@ class Newton:
     """One problem. `mass` is a typical Σ |slope| of each loss, which sets the gradient's units.
 
     When the steps stall, `is_unbounded(y)` is asked whether y shows that there is no minimum. `is_rough` says not to
-    form the Hessian, but only its products with vectors, for as long as conjugate gradients converge fast.
+    form the Hessian, but only its products with vectors, for as long as conjugate gradients converge fast. With
+    `unformed`, which takes the matrix and the rows' curvatures, it is never formed.
     """
 
     losses: Sequence[Loss]
@@ -78,6 +80,7 @@ class Newton:
     stopping: Stopping
     is_unbounded: Callable[[Array], bool] = lambda y: False
     is_rough: bool = False
+    unformed: Callable[[Matrix, Array], Unformed] | None = None
 
     def solve(self, start: State, warm: bool) -> NewtonResult:
         """Minimise from a start, which is `warm` if it comes from an earlier solve."""
@@ -88,6 +91,8 @@ class Newton:
             return replace(result, point=self.at(result.point.y))
         rows, size = matrix.rows, len(start.y)
         tol = self.stopping.tol or (1e-8 if rows >= max(MANY_ROWS, 200 * size) else 1e-10)
+        if self.unformed:
+            return self.iterate(self.at(start.y), None, tol)
         cells = matrix.equal_rows() if rows >= MANY_ROWS / 4 and len(self.losses) == 1 else None
         if cells:
             return self._solve_pooled(cells, start, tol)
@@ -135,6 +140,8 @@ class Newton:
         return sum(parts, self.penalty.ridge * point.y)
 
     def hessian(self, point: Point, rows: slice | Array, is_rough: bool = False) -> Any:
+        if self.unformed:
+            return self.unformed(self.losses[0].matrix, self.losses[0].curvature(point.z[0], point.slopes[0]))
         parts = zip(self.losses, point.z, point.slopes, strict=True)
         return reduce(np.add, (loss.hessian(z[rows], slope[rows], is_rough) for loss, z, slope in parts))
 
@@ -172,6 +179,8 @@ class Newton:
                 # Collinear columns and weights at their bounds make the Hessian singular.
                 curvature = max(curvature, (hessian.diagonal() / squares).max())
                 extra = 1e-12 * hessian.diagonal() + (damping + 1e-16) * (curvature or 1.0) * squares
+                if self.unformed:
+                    extra[penalty.ridge > 0] = 0
                 system = System(hessian, penalty.ridge + extra, is_direct)
             system.aim(min(max(error, 0.1 * tol / error), 0.01))  # Newton's step itself leaves about error²
             step = penalty.step(point.y, gradient, system, tolerance=0.1 * tol * unit)
@@ -188,7 +197,9 @@ class Newton:
         unit = sum(size * mass for size, mass in zip(magnitudes, self.mass, strict=True))
         unit = unit + np.abs(self.penalty.residual(zeros, zeros))
         squares = sum(np.square(size) for size in magnitudes)
-        return np.where(unit > 0, unit, 1.0), np.where(squares > 0, squares, 1.0)
+        # An empty column, as of a group with no rows, is damped by its square. With a ridge it must not be.
+        empty = np.where(self.penalty.ridge > 0, np.finfo(float).tiny, 1.0)
+        return np.where(unit > 0, unit, 1.0), np.where(squares > 0, squares, empty)
 
     def _is_still_good(self, error: float, previous: float, tol: float) -> bool:
         """Whether to keep the last Hessian. It is the costly part of a step, and barely changes near the solution."""

@@ -4,7 +4,7 @@ Every case that is not listed here raises `Unrecognised`: the reader never guess
 flattened in column order, as CVXPY does.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -14,11 +14,15 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.wraps import psd_wrap
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
+from scipy import sparse
 
 from balancing.solving.structured.bands import Band, Banded
+from balancing.solving.structured.quadratic import LEAST_RIDGE, Quadratic, factor, factor_with_ridge
 from balancing.solving.structured.structure import (
     Affine,
     Entries,
@@ -33,9 +37,19 @@ from balancing.solving.structured.structure import (
     as_vector,
     pick,
 )
-from balancing.solving.structured.syntax import MOST_CELLS, as_matrix, as_product, as_scaling, as_values
+from balancing.solving.structured.syntax import (
+    LEAST_SPARSE,
+    MOST_CELLS,
+    as_array,
+    as_matrix,
+    as_product,
+    as_scaling,
+    as_values,
+)
 from balancing.solving.tracing import is_fixed
 from balancing.support.arrays import Array, as_slice, is_frozen, padded
+from balancing.support.coded import Coded
+from balancing.support.memory import remembered
 
 ALL = slice(None)
 LEAST_BANDED = 200_000  # cells, below which a matrix in one arm's weights is faster padded with zeros
@@ -48,6 +62,13 @@ ATOMS: dict[type, tuple[Function, int]] = {
     cp.logistic: ("logistic", 1),
     cp.abs: ("abs", 1),
 }
+
+
+@dataclass(frozen=True)
+class _Unfactored(ObjectiveTerm):
+    """A quad_form of the argument. How its matrix is factored depends on the other terms."""
+
+    matrix: cp.Expression
 
 
 class Limits:
@@ -79,6 +100,7 @@ def read(problem: cp.Problem, limits: Limits | None = None) -> Structure:
     structure = _blank(problem.variables())
     _add(structure, problem.objective.expr, 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0)
     structure.limits = [limits.of(constraint, structure.size) for constraint in problem.constraints]
+    _factor_quadratics(structure)
     return structure
 
 
@@ -231,6 +253,9 @@ def _add_atom(structure: Structure, expr: cp.Expression, weight: Values) -> None
     elif isinstance(expr, Power) and expr.p.value == 2:
         squared_norm = isinstance(inner, Pnorm) and inner.p == 2 and inner.size == 1
         _add_term(structure, "square", weight, inner.args[0] if squared_norm else inner)
+    elif kind is QuadForm and is_fixed(expr.args[1]) and np.all(np.greater(weight, 0)):
+        argument = _affine(inner, structure.size)
+        structure.terms.append(_Unfactored("square", float(np.sum(weight)), argument, expr.args[1]))
     elif kind is cp.log_sum_exp and expr.axis == 1 and type(inner) is MulExpression:
         matrix, variable = inner.args
         if not (is_fixed(matrix) and isinstance(variable, cp.Variable) and np.all(np.greater_equal(weight, 0))):
@@ -238,6 +263,26 @@ def _add_atom(structure: Structure, expr: cp.Expression, weight: Values) -> None
         structure.softmax.append(SoftmaxTerm(weight, as_matrix(matrix)))
     else:
         raise Unrecognised(f"it uses {kind.__name__}")
+
+
+def _factor_quadratics(structure: Structure) -> None:
+    """Write each quad_form as squares. Those of single entries come first, which is where `ByRows` needs them."""
+    quadratics = [term for term in structure.terms if isinstance(term, _Unfactored)]
+    structure.terms = [term for term in structure.terms if not isinstance(term, _Unfactored)]
+    is_separable = any(isinstance(term.argument, Entries) and np.any(term.weight) for term in structure.terms)
+    for term in quadratics:
+        x, matrix = term.argument, term.matrix.args[0] if type(term.matrix) is psd_wrap else term.matrix
+        is_coded = isinstance(x, Forms) and isinstance(x.matrix, Coded) and x.matrix.is_frozen
+        if is_coded or (matrix.size > LEAST_SPARSE and sparse.issparse(matrix.value)):
+            raise Unrecognised("a factor of its quad_form would make a large matrix dense")
+        K = as_array(matrix)
+        needs_ridge = isinstance(x, Entries) and not is_separable
+        F, ridge = remembered(factor_with_ridge if needs_ridge else factor, K, isinstance(matrix, cp.Constant))
+        added = LEAST_RIDGE * K.diagonal().mean() if needs_ridge and not ridge else 0.0
+        squares = Quadratic("square", term.weight, _multiply(x, F, structure.size), x, K, F, ridge, added)
+        structure.terms.insert(0 if isinstance(x, Entries) else len(structure.terms), squares)
+        if needs_ridge:
+            structure.terms.append(ObjectiveTerm("square", term.weight * (ridge + added), x))
 
 
 def _add_divergence(structure: Structure, expr: cp.Expression, weight: Values) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 
+from balancing.solving.structured.unformed import Unformed
 from balancing.support.arrays import LARGE, Array
 
 LEAST_CURVATURE = 1e-5  # of what the diagonal gives a direction. Less is beyond the precision of the products
@@ -38,6 +39,8 @@ class System:
         """Solve the system that has only the rows and columns `free`."""
         if not len(free):
             return right
+        if isinstance(self._hessian, Unformed):
+            return self._hessian.solve(free, right, self._extra, self._accuracy)
         found = None if self.is_direct else self._by_gradients(free, right)
         if found is not None:
             return found

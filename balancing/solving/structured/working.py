@@ -72,4 +72,5 @@ def _narrowed(newton: Newton, chosen: Array, iterations: int) -> Newton:
         Stopping(newton.stopping.max_iter - iterations, tol),
         lambda y: newton.is_unbounded(padded(y, chosen, size)),
         is_rough=len(chosen) >= WIDE,
+        unformed=newton.unformed,
     )
