@@ -48,6 +48,7 @@ class Arm:
         self.signed, self._outcome = signed, outcome
         self.allowances: list[cp.Parameter] = []  # those that `allowance` has made
         self.features: list[Any] = []  # what `gap` and `split` were given, for all the rows of the study
+        self.labelled: list[tuple[cp.Expression, list[Hashable]]] = []  # means and gaps, and their entries' names
 
     def anew(self) -> "Arm":
         """The same arm with a variable of its own, to declare a problem again."""
@@ -168,6 +169,7 @@ class Arm:
         centred = cp.Constant.cast_to_const(values - centre).set_label(f": {column}, centred")
         mean = self.w @ centred / len(values) + centre
         self._means.append(mean)
+        self.labelled.append((mean, [column]))
         return mean.set_label(f"mean_{column}")
 
     def gap(self, features: Any) -> cp.Expression:
@@ -183,10 +185,12 @@ class Arm:
         values, names = features_of(self._study, features)
         values = values - self._target_means(values, GAP)  # a large mean would drown the differences
         self.features.append(values)
-        what = listing(names) or getattr(features, "__name__", "").replace("<lambda>", "") or "your features"
-        centred = cp.Constant.cast_to_const(shared(values[self.index])).set_label(f": {what}, less the target's means")
-        gaps = (self.w @ centred / self.w.size).set_label(f"gap: the weighted means of {what}, less the target's")
+        what = listing(names, 4) or getattr(features, "__name__", "").replace("<lambda>", "") or "your features"
+        symbol = f"gap_{names[0]}" if len(names) == 1 and f"gap_{names[0]}".isidentifier() else "gap"
+        centred = cp.Constant.cast_to_const(shared(values[self.index])).set_label(f": {what}, centred on the target")
+        gaps = (self.w @ centred / self.w.size).set_label(f"{symbol}: weighted mean less the target's")
         self._means.append(gaps)
+        self.labelled.append((gaps, names))
         return gaps
 
     def split(self, features: Any) -> tuple[Array, Array]:

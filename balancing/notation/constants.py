@@ -4,6 +4,7 @@ CVXPY copies an array and forgets its name, so arrays are recognised by their va
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,11 +27,12 @@ class Constants:
         self._symbols, self._named = symbols, named
         self._known: dict[Hashable, list[Symbol]] = {}
         self._sizes: dict[int, Symbol] = {}
+        self._families: list[Symbol] = []
 
-    def written(self, value: Any, index: str, label: str) -> Math:
+    def written(self, value: Any, index: str, label: str, suffix: str = "") -> Math:
         """With an index, one entry of a vector. `label` is the constant's own, or ""."""
         if label:
-            return self._use(value, label, index)
+            return self._use(value, label, index, suffix)
         is_column = isinstance(value, np.ndarray) and value.shape[1:] == (1,)
         for name, named in self._named:
             if are_same(named, value) or (is_column and are_same(named, value[:, 0])):
@@ -47,6 +49,22 @@ class Constants:
         if transpose:
             return maths.transposed(self._symbols.use(transpose))
         return self._use(value, "", index)
+
+    def name_of(self, value: Any) -> str:
+        return next((name for name, named in self._named if are_same(named, value)), "")
+
+    def family(self, values: list[Any], label: str) -> Symbol:
+        """One symbol for the values that a constant takes in the rounds of a loop."""
+        for known in self._families:
+            if len(known.value) == len(values) and all(map(are_same, known.value, values)):
+                return known
+        shapes = {each.shape for each in values}
+        held = values if max(shapes) else np.array(values)
+        symbol = self._symbols.new(label, "data", max(shapes), held, self._symbols.indices[-1])
+        if len(shapes) > 1:
+            symbol = replace(symbol, meaning=f"{symbol.meaning} (the size is the largest)")
+        self._families.append(symbol)
+        return symbol
 
     def size(self, rows: int, subscript: str) -> Math:
         """The symbol for a number of rows, which the formula divides by."""
@@ -77,10 +95,10 @@ class Constants:
                 return maths.subscripted(part, index) if index else part
         return None
 
-    def _use(self, value: Any, label: str, index: str) -> Math:
+    def _use(self, value: Any, label: str, index: str, suffix: str = "") -> Math:
         symbol = self._find(value, label)
         if not symbol:
-            symbol = self._symbols.new(label, "data", value.shape, value)
+            symbol = self._symbols.new(label, "data", value.shape, value, suffix)
             self._known.setdefault((label, *_fingerprint(value)), []).append(symbol)
         return self._symbols.use(symbol, index)
 

@@ -4,7 +4,10 @@ A vector is a column, and a function of an array acts on each entry. Under Σᵢ
 entries. An atom that has no rule here is written as a call of its name.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -19,7 +22,9 @@ from balancing.notation.constants import Constants
 from balancing.notation.lettering import function, name_and_subscript, words
 from balancing.notation.maths import Math, Precedence, call, chain, enclosed, number, over, power, times, total
 from balancing.notation.symbols import Symbol, Symbols, described, own_label, split
-from balancing.notation.tree import Tree, children, kind, plain_number
+from balancing.notation.tree import Tree, children, data_of, kind, plain_number
+from balancing.support.arrays import Array
+from balancing.support.bases import are_same
 from balancing.support.internals import geo_mean_weights, value_of
 
 LONGEST_REPEAT = 10  # characters. A longer part that occurs twice gets a letter, and is written out once.
@@ -39,7 +44,7 @@ ENTRYWISE: dict[str, Callable[..., Math]] = {
     "AddExpression": lambda _, *terms: total(terms),
     "NegExpression": lambda _, x: -x,
     "multiply": lambda product, x, y: product(x, y),
-    "DivExpression": lambda _, x, y: over(x, y) if y.varies or x.text == "1" else times(maths.reciprocal(y), x),
+    "DivExpression": lambda _, x, y: over(x, y) if y.varies else maths.scaled(x, maths.ONE, y),
     "abs": lambda _, x: enclosed(abs(x), "||"),
     "log1p": lambda _, x: call(LOG, total([maths.ONE, x])),
     "logistic": lambda _, x: call(LOG, total([maths.ONE, call(EXP, x)])),
@@ -56,19 +61,41 @@ def relation(left: Math, sign: str, right: Math) -> Math:
     return maths.joined([left, right], f"\n{sign} ", f"\n{RELATIONS[sign]} ")
 
 
+def _picking(key: Array) -> str:
+    """The label of an array that is an index."""
+    return {"b": ": 1 for each entry that is picked", "f": ""}.get(key.dtype.kind, ": positions")
+
+
+def _identity(setting: Any) -> Hashable:
+    """What tells a variable, a parameter or an atom's setting from any other. NumPy abridges a long array."""
+    if isinstance(setting, cp.Expression):
+        return plain_number(setting) or id(setting)
+    return id(setting) if "..." in repr(setting) else repr(setting)
+
+
+def _reduced(top: float, bottom: float) -> tuple[float, float]:
+    """A fraction as one number, if its digits are exact: 1/0.1 is 10. But 1/4 and 2/3 stay."""
+    short = float(f"{top / bottom:.6g}")
+    is_exact = math.isclose(short, top / bottom)
+    return (short, 1) if is_exact and (top != 1 or abs(short) >= 1) else (top, bottom)
+
+
 class Writer:
     """Writes the parts of one problem, with the same symbols throughout.
 
     Args:
         roots: The problem, and any further expressions that will be written.
         named: Arrays and expressions, each after its label. An expression's label here wins over its own.
+        suffixes: What ends the subscripts of some labelled expressions, by their ids.
 
     Attributes:
         definitions: What each part that got a letter stands for.
     """
 
-    def __init__(self, roots: Sequence[Any], named: Sequence[tuple[str, Any]]):
+    def __init__(self, roots: Sequence[Any], named: Sequence[tuple[str, Any]], suffixes: Mapping[int, str] = {}):
         self._tree = tree = Tree(roots)
+        self._suffixes, self._sums = suffixes, [each for _, each in named if kind(each) == "AddExpression"]
+        self._varying: dict[int, Symbol | None] = {}  # in the loop that is being written, each with its symbol if any
         self._given = {id(each): label for label, each in named if isinstance(each, cp.Expression)}
         arrays = [(label, each) for label, each in named if not isinstance(each, cp.Expression)]
         constants = [each for each in tree.expressions if isinstance(each, cp.Constant) and each.shape]
@@ -111,6 +138,40 @@ class Writer:
             return relation(enclosed(self.whole(args[1]), "‖‖"), "≤", self.whole(args[0]))
         return self._by_name(constraint, list(map(self.whole, args)), (constraint.get_data() or [])[:-1])
 
+    def form(self, constraint: cp.Constraint) -> Hashable:
+        """What the constraints that a loop has built have in common: all but their data."""
+        tree = Tree([constraint])
+        if tree.deep or kind(constraint) not in ("Equality", "Inequality"):
+            return constraint
+        places = {id(node): place for place, node in enumerate(tree.expressions)}
+        form: list[Hashable] = [kind(constraint), *(places[id(each)] for each in constraint.args)]
+        for node in tree.expressions:
+            form += [type(node), self._label(node), node.ndim, node.size > 1]
+            form += [places.get(id(each), id(each)) for each in children(node)]
+            data = data_of(node)
+            if data is None:
+                form += map(_identity, (node.get_data() or []) if node.args else [node])
+            else:  # one mask may pick from two arrays
+                form.append(
+                    places.setdefault(id(node.key), len(places)) if node.args else self._constants.name_of(data)
+                )
+        return tuple(form)
+
+    def loop(self, constraints: Sequence[cp.Constraint]) -> Math:
+        """Constraints of one form as one, in which whatever differs has the subscript k."""
+        k, count = self.symbols.indices[-1], len(constraints)
+        for node, *others in zip(*(Tree([each]).expressions for each in constraints), strict=True):
+            first, *rest = values = list(map(data_of, [node, *others]))
+            if first is not None and not all(are_same(first, each) for each in rest):
+                label = _picking(first) if node.args else self._label(node) or self._constants.name_of(first)
+                self._varying[id(node.key if node.args else node)] = self._constants.family(values, label)
+            if any(id(each) in self._varying for each in [*node.args, getattr(node, "key", None)]):
+                self._varying[id(node)] = self._part(node, k) if self._label(node) else None
+        formula = self.constraint(constraints[0])
+        self._varying.clear()
+        rounds = Math(f"{k} = 1, …, {count}", rf"\quad {k} = 1, \ldots, {count}")
+        return maths.joined([formula, rounds], ",\n", ",\n")
+
     def whole(self, node: cp.Expression) -> Math:
         """An expression with its shape: a number that fills an array is written with a vector of ones."""
         found = self._write(node, "")
@@ -125,8 +186,11 @@ class Writer:
     def _write(self, node: cp.Expression, index: str) -> Math:
         """The expression, or with an index one entry of a vector."""
         index = index if node.size > 1 else ""
+        if id(node) in self._varying:
+            symbol = self._varying[id(node)]
+            return self.symbols.use(symbol, index) if symbol else self._atom(node, index)
         if isinstance(node, cp.Constant):
-            return self._constants.written(value_of(node), index, self._label(node))
+            return self._constants.written(value_of(node), index, self._label(node), self._suffixes.get(id(node), ""))
         if id(node) not in self._symbol_of and children(node) and not self._gets_letter(node):
             return self._atom(node, index)
         return self.symbols.use(self._symbol(node), index)
@@ -145,11 +209,19 @@ class Writer:
             elif not children(node):
                 symbol = self.symbols.new(label, "parameter", node.shape, node.value)
             else:
-                definition = self._atom(node, "")
-                symbol = self.symbols.new(label, "part", node.shape)
-                self.definitions[symbol] = definition
+                symbol = self._part(node)
             self._symbol_of[id(node)] = symbol
         return self._symbol_of[id(node)]
+
+    def _part(self, node: cp.Expression, index: str = "") -> Symbol:
+        """A part that was built twice, as by two calls of `arm.gap`, has one symbol."""
+        label, definition = self._label(node), self._atom(node, "")
+        for symbol, known in self.definitions.items():
+            if (symbol.label, symbol.shape, known) == (label, node.shape, definition):
+                return symbol
+        symbol = self.symbols.new(label, "part", node.shape, None, self._suffixes.get(id(node), "") + index)
+        self.definitions[symbol] = definition
+        return symbol
 
     def _atom(self, node: Any, index: str) -> Math:
         name, args = kind(node), node.args
@@ -178,16 +250,48 @@ class Writer:
             goes_first = not right.varies and (left.varies or abs(right).text[0].isdecimal())
             return times(right, left) if goes_first else times(left, right)
 
-        divisor = self._size(node.args[1]) if name == "DivExpression" else None
-        if divisor:
-            return times(maths.reciprocal(divisor), self._broadcast(node.args[0], node.shape, index))
-        factor = self._size(node.args[0]) if name == "multiply" else None
-        if factor:
-            return times(factor, self._broadcast(node.args[1], node.shape, index))
-        args = [self._broadcast(each, node.shape, index) for each in node.args]
+        if self._factor(node):
+            return self._scaled(node, index)
+        args = [self._broadcast(each, node.shape, index) for each in self._terms(node)]
         if name == "Power":
             return power(args[0], self._setting(node.get_data()[0]))
         return ENTRYWISE[name](product, *args) if name in ENTRYWISE else self._by_name(node, args)
+
+    def _terms(self, node: Any) -> list[cp.Expression]:
+        """An atom's arguments. CVXPY merges a sum into a sum around it, so a named one is put together again."""
+        args = list(node.args)
+        if kind(node) == "AddExpression":
+            for named, start in itertools.product(self._sums, range(len(args))):
+                run = slice(start, start + len(named.args))
+                fixed = [id(each) for each in args[run] if id(each) not in self._varying]
+                if len(named.args) < len(node.args) and fixed == list(map(id, named.args)):
+                    args[run] = [named]
+        return args
+
+    def _factor(self, node: Any) -> tuple[cp.Expression, int, cp.Expression] | None:
+        """A plain number that multiplies (1) or divides (−1) an expression, that sign, and the expression."""
+        for place, sign in {"multiply": [(0, 1), (1, 1)], "DivExpression": [(1, -1)]}.get(kind(node), []):
+            factor, value = node.args[place], plain_number(node.args[place])
+            if value and np.isreal(value) and self._write(factor, "") == number(value):
+                return factor, sign, node.args[1 - place]
+        return None
+
+    def _scaled(self, node: Any, index: str) -> Math:
+        """An expression times some plain numbers, which are gathered into one fraction."""
+        numbers, sizes, rest = {1: 1.0, -1: 1.0}, Counter[Math](), node
+        while (found := self._factor(rest)) and (rest is node or not self._gets_letter(rest)):
+            factor, sign, rest = found
+            size = self._size(factor)
+            if size:
+                sizes[size] += sign
+            else:
+                numbers[sign] *= plain_number(factor)
+        top, bottom = map(number, _reduced(*numbers.values()))
+        for size, count in sizes.items():
+            raised = size if abs(count) == 1 else power(size, number(abs(count)))
+            top = times(top, raised) if count > 0 else top
+            bottom = times(bottom, raised) if count < 0 else bottom
+        return maths.scaled(self._broadcast(rest, node.shape, index), top, bottom)
 
     def _broadcast(self, node: cp.Expression, shape: tuple[int, ...], index: str) -> Math:
         """An argument that NumPy's rules repeat to fill a shape."""
@@ -320,6 +424,8 @@ class Writer:
         """An exponent, a shape, an index, or whatever else an atom holds beside its arguments."""
         if isinstance(value, cp.Expression):
             return self.whole(value)
+        if symbol := self._varying.get(id(value)):
+            return self.symbols.use(symbol)
         if isinstance(value, int | float | Fraction | np.number):
             return number(float(value))
         if isinstance(value, slice):
@@ -333,14 +439,11 @@ class Writer:
         if array is None or array.dtype.kind not in "biuf":
             listed = maths.joined(map(self._setting, entries), ", ", ", ")
             return enclosed(listed, "()" if isinstance(value, tuple) else "[]")
-        meanings = {"b": ": 1 for each entry that is picked", "f": ""}
-        return self._constants.written(array, "", meanings.get(array.dtype.kind, ": positions"))
+        return self._constants.written(array, "", _picking(array))
 
     def _size(self, node: cp.Expression) -> Math | None:
         """A number as n or n², if it is a count of rows or the square of one. It may also be the sum of all counts."""
-        value = None if self._label(node) else plain_number(node)
-        if value is None:
-            return None
+        value = plain_number(node)
         for rows, subscript in self._rows.items():
             if value in (rows, rows**2):
                 size = self._constants.size(rows, subscript)

@@ -168,13 +168,15 @@ def over(top: Math, bottom: Math) -> Math:
     return quotient if top.is_negative == bottom.is_negative else -quotient
 
 
-def reciprocal(value: Math) -> Math:
-    """As a factor to put first: (1/n)."""
-    if value.text == "1":
-        return value
-    size = abs(value).unbroken()
-    text = f"(1/{size.at(Precedence.POWER).text})"
-    return Math(text, rf"\tfrac{{1}}{{{size.latex}}}", Precedence.POWER, value.is_negative)
+def scaled(body: Math, top: Math, bottom: Math) -> Math:
+    """The body times a fraction: w/n for a single symbol, and else (1/n) Xᵀw."""
+    is_single = top.text == "1" and body.precedence == Precedence.ATOM and not re.search("[(|‖]", body.text)
+    if is_single or "1" in (body.text, bottom.text):
+        return over(times(top, body), bottom)
+    above, below = abs(top), abs(bottom).unbroken()
+    latex = rf"\tfrac{{{above.latex}}}{{{below.latex}}}"
+    factor = Math(f"({over(above, below).text})", latex, Precedence.POWER, top.is_negative != bottom.is_negative)
+    return times(factor, body)
 
 
 def power(base: Math, exponent: Math) -> Math:

@@ -1,6 +1,7 @@
 """One problem, stated: its objective, its constraints with their labels, and the legend of its symbols."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -12,10 +13,9 @@ from balancing.notation import binding, maths
 from balancing.notation.expressions import Writer, relation
 from balancing.notation.layout import Formulation, LegendEntry, Line, Statement
 from balancing.notation.lettering import words
-from balancing.notation.symbols import Symbol
+from balancing.notation.symbols import MOST_SHOWN, Symbol, abridged
 
 KINDS = ("variable", "part", "data", "parameter", "size")  # the legend's order
-MOST_LISTED = 4  # symbols in a line of the legend
 SIGNS = {  # by a variable's attribute
     "nonneg": (lambda x: x >= 0, "nonnegative"),
     "nonpos": (lambda x: x <= 0, "nonpositive"),
@@ -51,15 +51,35 @@ def stated(problem: cp.Problem, writer: Writer, entries: Mapping[int, Sequence[A
         is_current = binding.is_solved(problem) and binding.is_current(problem)
         sense = "minimise" if isinstance(problem.objective, cp.Minimize) else "maximise"
         lines = [Line(sense, writer.objective(problem.objective))]
-        written = [(each, False) for each in problem.constraints]
-        for index, (each, is_strict) in enumerate([*written, *_signs_and_bounds(problem)]):
+        written = [(group, False) for group in _loops(problem.constraints, writer)]
+        written += [([each], is_strict) for each, is_strict in _signs_and_bounds(problem)]
+        for index, (group, is_strict) in enumerate(written):
             is_known = is_current and not is_strict
-            state = binding.state(each, problem, entries.get(id(each), ())) if is_known else ""
-            lines.append(Line("" if index else "subject to", writer.constraint(each), each.label or "", state))
+            states = [binding.state(each, problem, entries.get(id(each), ())) if is_known else "" for each in group]
+            formula = writer.loop(group) if len(group) > 1 else writer.constraint(group[0])
+            labels = abridged(list(dict.fromkeys(each.label for each in group if each.label)))
+            state = _state(states, writer.symbols.indices[-1])
+            lines.append(Line("" if index else "subject to", formula, ", ".join(labels), state))
     definitions = sorted(writer.definitions.items(), key=lambda each: not each[0].meaning)
     for index, (symbol, definition) in enumerate(definitions):
         lines.append(Line("" if index else "where", relation(symbol.written(), "=", definition)))
     return Statement("", "", _outcome(problem, is_current), tuple(lines), tuple(_legend(list(writer.symbols.used))))
+
+
+def _loops(constraints: list[cp.Constraint], writer: Writer) -> Iterable[list[cp.Constraint]]:
+    """The constraints in groups: many of one form, or else one alone."""
+    forms = list(map(writer.form, constraints))
+    counts, groups = Counter(forms), dict[Hashable, list[cp.Constraint]]()
+    for place, form in enumerate(forms):
+        groups.setdefault(form if counts[form] > MOST_SHOWN else place, []).append(constraints[place])
+    return groups.values()
+
+
+def _state(states: list[str], index: str) -> str:
+    """The state of a group of constraints."""
+    if len(set(states)) == 1:
+        return states[0]
+    return f"binds for {index} = {listing(k for k, each in enumerate(states, start=1) if each != 'slack')}"
 
 
 def _outcome(problem: cp.Problem, is_current: bool) -> str:
@@ -92,16 +112,17 @@ def _finite(bound: Any) -> Any:
 
 
 def _legend(symbols: list[Symbol]) -> Iterator[LegendEntry]:
-    """Symbols that differ only in their subscripts, as the arms' do, share a line. So do unnamed parts."""
+    """Symbols of one meaning, such as the arms' weights, share a line. So do unnamed ones of a size."""
     groups: dict[Any, list[Symbol]] = {}
     for symbol in sorted(symbols, key=lambda each: KINDS.index(each.kind)):
-        is_family = symbol.subscript and (symbol.meaning or symbol.kind == "size")
-        key = (symbol.letter.text, symbol.meaning) if is_family else symbol
-        groups.setdefault(symbol.shape if symbol.kind == "part" and not symbol.meaning else key, []).append(symbol)
+        key: Hashable = symbol
+        if symbol.meaning or (symbol.kind == "size" and symbol.subscript):
+            key = symbol.kind, symbol.meaning, len(symbol.shape)
+        elif symbol.kind == "part" or (symbol.kind == "data" and not symbol.label):
+            key = symbol.kind, symbol.contents
+        groups.setdefault(key, []).append(symbol)
     for group in groups.values():
-        written = [each.written() for each in group]
-        if len(group) > MOST_LISTED:
-            written[2:-1] = [words("…")]
+        written = abridged([each.written() for each in group], words("…"))
         contents = tuple(each.contents for each in group)
         if len(set(contents)) == 1:
             contents = contents[:1]

@@ -18,7 +18,7 @@ from balancing.support.internals import given_name
 LETTERS = {"variable": "xzv", "part": "uvgh", "parameter": "θκρ", "data": "acdfgh", "size": "nNMK"}
 TRAITS = ("boolean", "integer", "complex", "imag", "symmetric", "hermitian", "diag", "PSD", "NSD", "sparsity")
 ROUND_OFF = 1e-12
-MOST_SHOWN = 4  # entries of a vector that the legend lists
+MOST_SHOWN = 4  # entries, symbols or constraints of one form that are listed in full
 
 
 class Contents(NamedTuple):
@@ -65,9 +65,13 @@ class Symbol:
             return Contents(shape, f"all {_shown(values[0])}")
         if np.abs(values).max(initial=0) < ROUND_OFF:
             return Contents(shape, "all ≈ 0")
-        if len(values) <= MOST_SHOWN:
-            return Contents(values=f"({', '.join(map(_shown, values))})")
+        if len(values) <= MOST_SHOWN or not self.shape:  # a loop has a number for each of its rounds
+            return Contents(values=f"({', '.join(abridged(list(map(_shown, values))))})")
         return Contents(shape)
+
+
+def abridged(items: list[Any], dots: Any = "…") -> list[Any]:
+    return items if len(items) <= MOST_SHOWN else [*items[:2], dots, items[-1]]
 
 
 def _shown(value: Any) -> str:
@@ -117,19 +121,20 @@ class Symbols:
             (letter.text, subscript) for letter, subscript in (name_and_subscript(split(each)[0]) for each in labels)
         }
         self._taken: set[tuple[str, str]] = set()
-        self.indices = self._unwanted("ijkl")  # the letters for sums
+        self.indices = self._unwanted("ijlk")  # the letters for sums. The last is also that of a loop.
 
     def _unwanted(self, letters: str) -> str:
         wanted = {letter for letter, _ in self._wanted}
         return "".join(each for each in letters if each not in wanted) or letters
 
-    def new(self, label: str, kind: str, shape: tuple[int, ...], value: Any = None) -> Symbol:
-        """A name that is already taken gets a number as its subscript."""
+    def new(self, label: str, kind: str, shape: tuple[int, ...], value: Any = None, suffix: str = "") -> Symbol:
+        """`suffix` ends the subscript: an arm's number, or a loop's index. A name that is taken gets a number too."""
         name, meaning = split(label)
         if not name.strip():
             letters = self._unwanted(LETTERS[kind].upper() if len(shape) > 1 and kind != "parameter" else LETTERS[kind])
-            name = next((each for each in letters if (each, "") not in self._taken), letters[0])
+            name = next((each for each in letters if (each, suffix) not in self._taken), letters[0])
         letter, subscript = name_and_subscript(name)
+        subscript += suffix
         numbered = (f"{subscript}{number}" for number in itertools.count(2))
         unwanted = (each for each in numbered if (letter.text, each) not in self._wanted)
         subscripts = itertools.chain([subscript], unwanted)

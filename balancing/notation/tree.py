@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+
+from balancing.support.internals import value_of
 
 DEEPEST = 24  # levels of a formula. A deeper part gets a letter, for the reader's sake and for Python's stack.
 LEAST_ROWS = 4  # a smaller divisor is more likely a plain number than a count of rows
@@ -25,6 +28,13 @@ def plain_number(node: cp.Expression) -> Any:
     """The value, if an expression is one constant number without a label, repeated or not."""
     node = node.args[0] if kind(node) == "Promote" else node
     return node.value.item() if type(node) is cp.Constant and not node.shape and not node.label else None
+
+
+def data_of(node: Any) -> Any:
+    """A constant's value, or the mask or the positions that pick from a vector. Anything else has None."""
+    if kind(node) == "special_index" and not isinstance(node.key, tuple):
+        return np.asarray(node.key)
+    return value_of(node) if isinstance(node, cp.Constant) else None
 
 
 class Tree:

@@ -18,5 +18,5 @@ def whole_clusters(arm, cluster="cluster"):
 
 if __name__ == "__main__":
     people = bl.datasets.nhefs().assign(home=lambda rows: rows.index // 6)  # made up: the survey names no households
-    fit = bl.reweight(people, {"age": 45, "sex": 0.5, "wt71": 70}, method=partial(whole_clusters, cluster="home"))
+    fit = bl.reweight(people, {"age": 45, "smokeyrs": 25, "wt71": 70}, method=partial(whole_clusters, cluster="home"))
     print(fit.mean("wt82_71", cluster="home"))

@@ -35,7 +35,8 @@ def from_latex(code):
     for old, new in spellings.items():
         code = code.replace(old, new)
     code = re.sub(r"_\{([^{}]*)\}", r"_«\1»", code)
-    groups = {r"\\tfrac\{1\}\{([^{}]*)\}": r"(1/(\1))", r"\\sqrt\{([^{}]*)\}": r"√(\1)", r"\^\{([^{}]*)\}": r"^(\1)"}
+    groups = {r"\\tfrac\{([^{}]*)\}\{([^{}]*)\}": r"((\1)/(\2))"}
+    groups |= {r"\\sqrt\{([^{}]*)\}": r"√(\1)", r"\^\{([^{}]*)\}": r"^(\1)"}
     while "{" in code:
         before = code
         for pattern, plain in groups.items():

@@ -227,6 +227,64 @@ def test_a_constraint_reads_as_it_was_typed(data):
     assert found[3:6] == ["mean_b ≤ 70", "w ≥ 0.01 b", "w ≤ 9 b"]
 
 
+def test_shares_gaps_and_means_keep_their_names(data):
+    def mine(arm):
+        gaps = [cp.abs(arm.gap(["a", "flag"])) <= [0.01, 1], arm.gap("b") - 1 <= 0, arm.gap("b") >= -1]
+        others = [arm.mean("y") - 3 <= 50, arm.gap([HOSTILE]) <= 9, cp.sum(arm.p) == 1]
+        return cp.Problem(cp.Minimize(cp.sum_squares(arm.p)), [gaps[0].set_label("near"), *gaps[1:], *others])
+
+    formulation = bl.balance(data.assign(**{HOSTILE: data["a"] ** 2}), "treat", TOY, mine).formulation()
+    found = formulas(formulation)
+    assert found[:5] == ["‖p‖²", "|gap| ≤ a", "gap_b − 1 ≤ 0", "gap_b ≥ −1", "mean_y − 3 ≤ 50"] and "p = w/n" in found
+    assert states(formulation)["near"] == "binds for a" and r"\input" not in formulation.latex()
+
+
+def test_each_arm_of_a_joint_problem_has_its_subscript(data):
+    class Joint(bl.Method):
+        def declare_jointly(self, arms):
+            first, second = arms.values()
+            totals = [cp.sum(arm.p) == 1 for arm in (first, second)]
+            objective = cp.sum_squares(second.p) + cp.sum_squares(first.p)
+            return cp.Problem(cp.Minimize(objective), [second.gap("a") == first.gap("a"), *totals])
+
+    found = formulas(bl.balance(data, "treat", TOY, Joint(), estimand="ATE").formulation())
+    assert found[:2] == ["‖p₁‖² + ‖p₀‖²", "gap_a₁ = gap_a₀"] and "gap_a₁ = (1/n₁) a₁ᵀw₁" in found
+
+
+def test_what_split_gives_is_in_the_legend(data):
+    def squares(arm):
+        F, goal = arm.split(data[["a", "b"]] ** 2)
+        return F.T @ (arm.w / len(F)) == goal
+
+    formulation = bl.balance(data, "treat", TOY, constraints=squares).formulation()
+    assert formulas(formulation)[3] == "Fᵀ(w/n) = μ" and re.search("F .* given to arm.split", str(formulation))
+
+
+def test_a_loop_is_one_line(data):
+    def by_age(arm):
+        masks = [(arm.rows["b"] % 12 == k).to_numpy() for k in range(12)]
+        caps = [(cp.sum(arm.p[mask]) <= (0.01 if k == 4 else 1)).set_label("cap") for k, mask in enumerate(masks)]
+        return [*caps, *(arm.gap(lambda rows, k=k: rows["b"] % 12 == k) <= 0.5 for k in range(12))]
+
+    formulation = bl.balance(data, "treat", TOY, constraints=by_age).formulation()
+    assert formulas(formulation)[3:5] == ["Σᵢ p[aₖ]ᵢ ≤ cₖ, k = 1, …, 12", "gapₖ ≤ 0.5, k = 1, …, 12"]
+    assert states(formulation)["cap"] == "binds for k = 5" and len(str(formulation).splitlines()) < 30
+    assert not (katex.is_installed() and katex.faults([formulation.latex()]))
+
+
+def test_only_data_may_differ_within_a_loop():
+    v, M, rows = cp.Variable(5, name="v"), cp.Variable((2000, 2)), np.eye(5)
+    masks = [np.arange(2000) != 100 + k for k in range(5)]
+    for constraints, names in [
+        ([v[k] <= 1 for k in range(5)], {}),
+        ([cp.power(t, 2 + k) <= 1 for k in range(5)], {}),
+        ([cp.Variable() <= 1 for _ in range(5)], {}),
+        ([M[mask, 0] <= 1 for mask in masks], {}),
+        ([row @ v <= 1 for row in rows], dict(zip("abcde", rows, strict=True))),
+    ]:
+        assert len(formulas(bl.formulation(cp.Problem(cp.Minimize(0), constraints), names=names))) == 6
+
+
 def test_a_long_recursion():
     state, u = np.ones(2), cp.Variable((2, 100))
     for step in range(100):
@@ -253,6 +311,9 @@ x, X, t = cp.Variable(3, name="x"), cp.Variable((3, 3), name="X"), cp.Variable(n
             {},
             ("geo_mean(x, [1, 0, 3]) ≥ 1", "geo_mean(x[[True, False, True]], [1, 3]) ≥ 1"),
         ),
+        (cp.sum(x / 7) <= 2 * (3 * t), {}, "Σᵢ xᵢ/7 ≤ 6 t"),
+        (cp.norm(x) / 0.1 / 4 <= 2 * t / 3, {}, "2.5 ‖x‖ ≤ (2/3) t"),
+        (2 * t / 0.1 <= 1, {"s": 0.1}, "(1/s) · 2 t ≤ 1"),
         (cp.norm(x) / 4 <= cp.sum(cp.Variable(4, name="z")), {}, "(1/4) ‖x‖ ≤ Σᵢ zᵢ"),
     ],
 )

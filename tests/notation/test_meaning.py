@@ -136,6 +136,7 @@ def test_any_expression(data):
         cp.sum(x - cp.sum(cp.square(z - cp.max(x)))),
         cp.sum(x) * cp.sum(z) - cp.square(cp.sum(x)),
         s - (s - (1 - s)),
+        cp.sum(3 * (x / 5) / -0.1) / 5 + 5 * cp.mean(x / 3),
         cp.square(-s) - cp.square(a @ x),
         s / (2 * s) / positive(s),
         cp.norm1(A @ cp.abs(x)),
@@ -144,3 +145,13 @@ def test_any_expression(data):
 )
 def test_where_a_bracket_or_a_size_is_easily_lost(expression):
     assert_means_what_it_says(expression)
+
+
+def test_each_round_of_a_loop():
+    rounds = [(row, RNG.uniform(1, 2)) for row in RNG.uniform(0.5, 2, (6, 5))]
+    constraints = [cp.square(row @ x / scale) + 2 * cp.sum(z) <= 1 for row, scale in rounds]
+    (statement,) = bl.formulation(cp.Problem(cp.Minimize(0), constraints)).statements
+    left = statement.lines[1].formula.unbroken().text.split(" ≤ ")[0]
+    for (row, scale), constraint in zip(rounds, constraints, strict=True):
+        found = Reader(from_text(left.replace("ₖ", "")), {"a": row, "c": scale, "x": x.value, "z": z.value}).value()
+        assert found.item() == pytest.approx(constraint.args[0].value)
