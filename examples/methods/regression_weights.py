@@ -13,8 +13,8 @@ class RegressionWeights(bl.Method):
     def declare_jointly(self, arms):
         control, treated = arms.values()
         s = control.study.base()  # the sampling weights, on one scale for both arms
-        variance = sum(len(s) / s[arm.index] @ cp.square(arm.w / arm.w.size) for arm in arms.values())
-        totals = [cp.mean(arm.w) == 1 for arm in arms.values()]
+        variance = sum(len(s) / s[arm.index] @ cp.square(arm.p) for arm in arms.values())
+        totals = [cp.sum(arm.p) == 1 for arm in arms.values()]
         return cp.Problem(cp.Minimize(variance), [*totals, treated.imbalance == control.imbalance])
 
 
