@@ -25,11 +25,11 @@ from balancing.modelling.changes import Original, check_unchanged
 from balancing.modelling.checks.infeasibility import ROOM
 from balancing.modelling.constraints import as_functions, for_method
 from balancing.modelling.function import as_method, is_automatic
-from balancing.modelling.influence.anchors import anchors_of
 from balancing.modelling.influence.choice import DeclaredProblem
 from balancing.modelling.method import is_attribute
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed
+from balancing.modelling.provenance.anchors import anchors_of
 from balancing.modelling.weighting import WeightedStudy, Weighting
 from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy

@@ -16,7 +16,7 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.constraints import Equality, Inequality
 
 from balancing.modelling.arm import Arm
-from balancing.modelling.influence.loadings import shifted_loadings
+from balancing.modelling.provenance.loadings import shifted_loadings
 from balancing.solving.structured.reader import Limits
 from balancing.solving.structured.structure import Entries, Unrecognised
 from balancing.solving.structured.syntax import as_product, as_scaling, as_values

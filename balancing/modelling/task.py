@@ -19,13 +19,13 @@ from balancing.modelling.calling import is_users
 from balancing.modelling.changes import Original
 from balancing.modelling.checks.infeasibility import with_worst_term
 from balancing.modelling.constraints import Constraint
-from balancing.modelling.influence.anchors import Anchors, anchored
 from balancing.modelling.influence.choice import DeclaredProblem, StepDerivatives, choose
 from balancing.modelling.influence.derivative import Deferred
 from balancing.modelling.influence.loss import Loss
-from balancing.modelling.influence.redeclaring import Declaration, Declare
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.posed import Posed, Solution
+from balancing.modelling.provenance.anchors import Anchors, anchored
+from balancing.modelling.provenance.redeclaring import Declaration, Declare
 from balancing.modelling.weighting import Estimated, Weighting, checked_weights
 from balancing.solving import Alternation, Solver, regression_gaps
 from balancing.solving.alternation import Steps, check_steps, run_rounds

@@ -1,4 +1,4 @@
-"""Hierarchically regularised entropy balancing (Xu and Yang, 2023): exact means, and a penalty for each higher order."""
+"""Hierarchically regularised entropy balancing (Xu and Yang, 2023): exact means, and penalised higher orders."""
 
 import cvxpy as cp
 

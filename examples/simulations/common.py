@@ -1,5 +1,6 @@
 """What a design is, and the pieces from which most are made."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -100,3 +101,22 @@ SURVIVAL = {
     "survival difference": (lambda fit, _: fit.survival("time", "event").difference(0.5), 0),
     "restricted mean": (lambda fit, _: fit.survival("time", "event").restricted_mean(1), 0),
 }
+
+
+def print_errors(designs, draws=300):
+    """A table of the mean standard error over the estimates' SD. Where the truth is given, the per cent covered too."""
+    warnings.simplefilter("ignore", bl.BalanceWarning)
+    for design in designs:
+        rngs = (np.random.default_rng([*design.name.encode(), seed]) for seed in range(draws))
+        samples = [design.draw(rng, design.rows) for rng in rngs]
+        print(f"\n| {design.name} | {' | '.join(design.analyses)} | Kind of error |")
+        print("|---" * (len(design.analyses) + 2) + "|")
+        for name, fitted in design.fits.items():
+            found = [[analysis(fit, None) for analysis, _ in design.analyses.values()] for fit in map(fitted, samples)]
+            cells = []
+            for column, (_, truth) in zip(zip(*found, strict=True), design.analyses.values(), strict=True):
+                estimates, errors, low, high = np.array([(each.estimate, each.se, *each.ci) for each in column]).T
+                covered = "" if truth is None else f"; {100 * np.mean((low <= truth) & (truth <= high)):.1f}"
+                cells.append(f"{errors.mean() / estimates.std(ddof=1):.2f}{covered}")
+            kinds = sorted({each.se_method + " " + each.se_reason.split(".")[0] for row in found for each in row})
+            print(f"| `{name}` | {' | '.join(cells)} | {'; '.join(kinds)} |", flush=True)

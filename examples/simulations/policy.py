@@ -4,16 +4,14 @@ From `examples/`, `python -m simulations.policy` prints the mean default standar
 and the per cent of the 95% intervals that hold the truth.
 """
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import balancing as bl
-from simulations.common import Design, coin, effect, mean
+from simulations.common import Design, coin, effect, mean, print_errors
 
-DRAWS = 300
 TERMS = "dose * (a + b) + I(dose**2)"
 
 
@@ -87,20 +85,5 @@ DESIGNS = [
 ]
 
 
-def lines(design):
-    samples = [design.draw(np.random.default_rng([*design.name.encode(), seed]), design.rows) for seed in range(DRAWS)]
-    for name, fitted in design.fits.items():
-        fits = list(map(fitted, samples))
-        for analysis, (estimate, truth) in design.analyses.items():
-            found = list(map(estimate, fits, samples))
-            ratio = np.mean([each.se for each in found]) / np.std([each.estimate for each in found], ddof=1)
-            covered = 100 * np.mean([each.ci[0] <= truth <= each.ci[1] for each in found])
-            methods = ", ".join(sorted({each.se_method for each in found}))
-            yield f"| {design.name} | `{name}` | {analysis} | {methods} | {ratio:.2f} | {covered:.1f} |"
-
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", bl.BalanceWarning)
-    print("| Design | Fit | Estimate | Error | SE / SD | Per cent covered |\n|---|---|---|---|---|---|")
-    for design in DESIGNS:
-        print(*lines(design), sep="\n", flush=True)
+    print_errors(DESIGNS)

@@ -13,9 +13,9 @@ import numpy as np
 from balancing.modelling.arm import Arm
 from balancing.modelling.influence.declared import Derived, derive
 from balancing.modelling.influence.derivative import Derivative, Fallback, NoDerivative
-from balancing.modelling.influence.redeclaring import Declaration, as_columns
 from balancing.modelling.influence.solved import InfluenceFunction
 from balancing.modelling.posed import Posed, Solution
+from balancing.modelling.provenance.redeclaring import Declaration, as_columns
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size, gram, is_same

@@ -14,12 +14,12 @@ from scipy import sparse
 from scipy.special import expit
 
 from balancing.modelling.influence.derivative import NoDerivative
-from balancing.modelling.influence.loadings import multiple_of
-from balancing.modelling.influence.provenance import Provenance
-from balancing.modelling.influence.redeclaring import Declaration
-from balancing.modelling.influence.restating import Restated, combination
 from balancing.modelling.influence.solved import EstimatedFeatures
 from balancing.modelling.posed import Posed
+from balancing.modelling.provenance.constants import Provenance
+from balancing.modelling.provenance.loadings import multiple_of
+from balancing.modelling.provenance.redeclaring import Declaration
+from balancing.modelling.provenance.restating import Restated, combination
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.reader import read
 from balancing.solving.structured.structure import Affine, Entries, Structure, Unrecognised, as_vector
@@ -101,8 +101,10 @@ def differentiate_coefficients(
 ) -> tuple[Sensitivity, Provenance, list[list[EstimatedFeatures]]]:
     """The sensitivity and the provenance, and for each arm any basis whose mean in the target multiplies θ."""
     problem, variables = posed.problem, posed.problem.variables()
-    if sum(each.size for each in variables) > MOST or problem.is_mixed_integer():
-        raise Unrecognised(f"its weights are made from integers, or from more than {MOST:,} coefficients")
+    if sum(each.size for each in variables) > MOST or max(each.ndim for each in variables) > 1:
+        raise Unrecognised(f"its weights are made from a matrix, or from more than {MOST:,} coefficients")
+    if problem.is_mixed_integer():
+        raise Unrecognised("it has integer variables")
     roots = [problem.objective, *problem.constraints]
     restated = Restated(roots, posed.arms, variables)
     theta = np.concatenate([np.ravel(each, order="F") for each in posed.values])
@@ -149,8 +151,6 @@ def _structure(restated: Restated, variables: list[cp.Variable]) -> tuple[Struct
     parts = [*restated.weights, *variables]
     spans = [slice(*ends) for ends in pairwise(accumulate((each.size for each in parts), initial=0))]
     x = cp.Variable(spans[-1].stop)
-    if any(each.ndim > 1 for each in parts):
-        raise Unrecognised("its coefficients are a matrix")
     new = {id(each): x[span] if each.ndim else x[span.start] for each, span in zip(parts, spans, strict=True)}
     objective, *constraints = (rebuilt(root, new) for root in restated.roots)
     signs = [rebuilt(each, new) for variable in variables for each in variable.domain]

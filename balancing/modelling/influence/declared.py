@@ -12,14 +12,14 @@ from scipy import sparse
 from balancing.modelling.arm import Arm
 from balancing.modelling.influence.coefficients import differentiate_coefficients
 from balancing.modelling.influence.derivative import NoDerivative, Origin
-from balancing.modelling.influence.gaps import forms_in
-from balancing.modelling.influence.loadings import loadings, multiple_of
-from balancing.modelling.influence.provenance import Provenance
-from balancing.modelling.influence.redeclaring import Declaration
-from balancing.modelling.influence.restating import Restated
 from balancing.modelling.influence.solved import EstimatedFeatures, InfluenceFunction, SolvedArm
-from balancing.modelling.influence.totals import Columns, as_matrix, sums_of
 from balancing.modelling.posed import Posed
+from balancing.modelling.provenance.constants import Provenance
+from balancing.modelling.provenance.gaps import forms_in
+from balancing.modelling.provenance.loadings import loadings, multiple_of
+from balancing.modelling.provenance.redeclaring import Declaration
+from balancing.modelling.provenance.restating import Restated
+from balancing.modelling.provenance.totals import Columns, as_matrix, sums_of
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.tracing import nodes

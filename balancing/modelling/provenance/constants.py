@@ -5,6 +5,7 @@ sample, or belongs to its own row. A constant that only sets the units of a gap 
 to matter, and is taken as known too.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial
@@ -19,9 +20,9 @@ from cvxpy.constraints import Inequality
 
 from balancing.data.features import table_of
 from balancing.errors import BalancingError
-from balancing.modelling.influence.gaps import Gaps
-from balancing.modelling.influence.loadings import multiple_of
-from balancing.modelling.influence.redeclaring import (
+from balancing.modelling.provenance.gaps import Gaps
+from balancing.modelling.provenance.loadings import multiple_of
+from balancing.modelling.provenance.redeclaring import (
     ChangedSample,
     Declaration,
     WholeStudy,
@@ -29,8 +30,8 @@ from balancing.modelling.influence.redeclaring import (
     is_unchanged,
     values_in,
 )
-from balancing.modelling.influence.restating import Restated, combination
-from balancing.modelling.influence.totals import Columns, Extended, totals_of
+from balancing.modelling.provenance.restating import Restated, combination
+from balancing.modelling.provenance.totals import Columns, Extended, totals_of
 from balancing.solving.convexity import quoted
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.tracing import is_fixed, nodes, rebuilt
@@ -41,6 +42,7 @@ from balancing.support.internals import evaluated
 from balancing.support.rows import gather
 
 UNTRACED = "a constant in the declaration may come from the sample in a way that cannot be followed"
+WIDE, MOST_CELLS = 100, 100_000_000
 SLIGHT = 0.3  # of a gap's standard error: a tolerance that changes less than this with the sample adds little noise
 
 
@@ -176,6 +178,12 @@ class Provenance:
     @cached_property
     def _whole(self) -> Restated | None:
         """The problem as it is declared for arms that have all the rows of the study."""
+        own, size = {arm.w.size for arm in self._arms}, self._arms[0].study.size
+        leaves = (node.shape for node in nodes(*self._roots) if not node.args and node.ndim > 1)
+        if any(
+            min(shape) > WIDE and math.prod(size if k in own else k for k in shape) > MOST_CELLS for shape in leaves
+        ):
+            return None  # a matrix of pairs of rows would grow too large
         arms: list[Any] = [WholeStudy(arm) for arm in self._arms]
         roots = self._declaration.roots(arms)
         if roots is None:

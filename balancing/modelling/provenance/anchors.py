@@ -12,10 +12,10 @@ from cvxpy.constraints import Equality, Inequality
 
 from balancing.errors import DataError
 from balancing.modelling.arm import Arm
-from balancing.modelling.influence.provenance import Provenance
-from balancing.modelling.influence.redeclaring import Declaration
-from balancing.modelling.influence.restating import Restated
 from balancing.modelling.posed import Posed
+from balancing.modelling.provenance.constants import Provenance
+from balancing.modelling.provenance.redeclaring import Declaration
+from balancing.modelling.provenance.restating import Restated
 from balancing.solving.tracing import rebuilt
 from balancing.support.arrays import Array
 

@@ -17,7 +17,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
 from scipy.spatial import KDTree
 
-from balancing.modelling.influence.totals import Extended, Total
+from balancing.modelling.provenance.totals import Extended, Total
 from balancing.solving.tracing import is_fixed, linearised, nodes, rebuilt
 from balancing.support.arrays import Array, effective_size
 from balancing.support.internals import evaluated

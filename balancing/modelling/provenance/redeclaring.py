@@ -23,8 +23,8 @@ from balancing.errors import collected
 from balancing.modelling.arm import Arm, share_variable
 from balancing.modelling.calling import is_users
 from balancing.modelling.constraints import Constraint, declare
-from balancing.modelling.influence.loadings import multiple_of
 from balancing.modelling.outcome import Outcome
+from balancing.modelling.provenance.loadings import multiple_of
 from balancing.support.arrays import Array, Lean, is_same, row_squares
 from balancing.support.coded import Coded
 from balancing.support.internals import value_of

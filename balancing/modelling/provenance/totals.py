@@ -13,8 +13,8 @@ from cvxpy.atoms.affine.sum import Sum
 from scipy import sparse
 
 from balancing.modelling.arm import Arm
-from balancing.modelling.influence.loadings import is_loaded, mean_of, shifted_loadings, spread_of
-from balancing.modelling.influence.restating import Restated
+from balancing.modelling.provenance.loadings import is_loaded, mean_of, shifted_loadings, spread_of
+from balancing.modelling.provenance.restating import Restated
 from balancing.solving.structured.bands import rows_of
 from balancing.solving.structured.reader import forms_of
 from balancing.solving.structured.structure import Forms, Unrecognised
