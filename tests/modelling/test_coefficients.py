@@ -120,7 +120,7 @@ def each_its_own_site(arm):
 @pytest.mark.parametrize("method", [in_shares, set_as_shares, entropy_dual, each_its_own_site])
 def test_entropy_balancing_in_other_variables_has_its_error(frame, method):
     found, expected = effect(frame, method), effect(frame, bl.Entropy())
-    assert found.se_reason == expected.se_reason
+    assert found.se_reason.startswith(expected.se_reason)
     assert found.se == pytest.approx(expected.se, rel=0.02)
 
 

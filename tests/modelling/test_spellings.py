@@ -241,3 +241,13 @@ def test_a_gap_names_what_is_wrong(features, target, message):
     fit = partial(bl.reweight, data, target) if target else partial(bl.balance, data, "treat", NUMBERS)
     with pytest.raises(bl.DataError, match=message):
         fit(constraints=lambda arm: arm.gap(features) == 0)
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_a_column_that_the_target_lacks_has_a_known_goal(is_cut):
+    data = sample().assign(own=lambda rows: (rows.z + rows.z**2).mask(rows.treat == 1))
+    own = data.own.dropna().to_numpy()
+    found = effect(data, bl.Stable(), constraints=lambda arm: (arm.p @ own if is_cut else arm.mean("own")) == 1.2)
+    expected = effect(data.fillna(9), bl.Stable(), constraints=lambda arm: arm.mean("own") == 1.2)
+    assert "It takes as known" in found.se_reason
+    assert found.se == pytest.approx(expected.se)

@@ -182,7 +182,7 @@ def _target_term(provenance: Provenance, place: int, linear: Array, B: Any, firs
     (used,) = np.nonzero(abs(B).sum(axis=0))
     if not linear[used].any():
         return []
-    basis = provenance.basis_in_target(place)
+    basis = provenance.whole.of_basis(place)
     means = basis.in_target
     found = combination(linear[used], [means[used], np.ones(len(used))][: 1 + (len(used) > 2)])  # it may hold a lasso
     if found is None or abs(found[0]) * np.abs(means).max() < 1e-6 * np.abs(linear).max():
