@@ -13,6 +13,7 @@ from balancing.support.arrays import Array, gram, is_repeated, is_same, sum_of_s
 from balancing.support.symmetric import solve_symmetric, whitener
 
 MOST_PAIRS = 10_000_000  # of a column and a feature, that are compared one by one
+HEAD = 500  # rows, which are compared before all are
 
 
 def loadings(matrix: Any, features: Any, rows: slice, factor: Any = 1.0) -> Any:
@@ -53,6 +54,12 @@ def shifted_loadings(matrix: Any, features: Any, rows: slice) -> tuple[Any, Arra
     multiple = multiple_of(matrix, own)
     if multiple:
         return sparse.eye_array(own.shape[1], format="csc") * multiple, np.zeros(own.shape[1])
+    if _is_long(matrix, own) and matrix.shape[1] < own.shape[1]:  # the first rows spare a pass over all the features
+        likely = np.unique(shifted_loadings(matrix[:HEAD], own[:HEAD], slice(None))[0].indices)
+        if 0 < len(likely) <= matrix.shape[1]:
+            found, shift = shifted_loadings(matrix, features[:, likely], rows)
+            if not np.isnan(shift).any():
+                return sparse.eye_array(own.shape[1], format="csc")[:, likely] @ found, shift
     means, centre = mean_of(matrix), mean_of(own)
     found = loadings(matrix - means, features - centre, rows)
     found = sparse.csc_array(found @ sparse.diags_array(1.0 * (spread_of(matrix, means) > 0)))
@@ -66,6 +73,8 @@ def multiple_of(matrix: Any, other: Any) -> float:
         return 0.0
     if is_same(matrix, other):
         return 1.0
+    if _is_long(matrix, other) and np.ptp(other[:HEAD], axis=0).any() and not multiple_of(matrix[:HEAD], other[:HEAD]):
+        return 0.0
     mixture = np.cos(np.arange(matrix.shape[1]))  # any arbitrary one tells two matrices apart
     first, second = matrix @ mixture, other @ mixture
     if not np.ptp(second) > 0:
@@ -87,6 +96,10 @@ def spread_of(matrix: Any, means: Array) -> Array:
     """Each column's SD, which is 0 if only round-off keeps it from being constant."""
     sd = np.sqrt(np.abs(sum_of_squares(matrix, np.ones_like(matrix[:, 0]), centre=means)) / len(matrix))
     return sd * (sd > 1e-12 * np.abs(means))
+
+
+def _is_long(*matrices: Any) -> bool:
+    return all(isinstance(each, np.ndarray) and len(each) > 10 * HEAD for each in matrices)
 
 
 def _squares(matrix: Any, weights: Array) -> Array:
