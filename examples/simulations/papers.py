@@ -1,5 +1,10 @@
-"""Ten weighting methods, each typed as its paper writes it, and their standard errors."""
+"""Ten weighting methods, each typed as its paper writes it, and their standard errors.
 
+From `examples/`, `python -m simulations.papers` prints each method's default standard error beside a jackknife's.
+A bootstrap is too slow to run in full here, so its error is left out.
+"""
+
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -7,6 +12,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import balancing as bl
+from simulations.common import coin, frame
+
+ROWS = 300
+COVARIATES = ["x0", "x1", "x2", "group"]
 
 
 def gaussian(A, B):
@@ -139,3 +148,44 @@ METHODS = {
     "Optimal transport": optimal_transport,
     "KLIEP": kliep,
 }
+SLOW = (kernel_mean_matching, optimal_transport, kliep)  # their jackknife deletes ten rows at a time
+
+
+def draw(seed):
+    """The outcome is curved, and much noisier in the treated than in the controls."""
+    rng = np.random.default_rng(seed)
+    X, group = rng.normal(size=(ROWS, 3)), 1 * (rng.random(ROWS) < 0.4)
+    t = coin(rng, X @ [0.5, -0.4, 0.2] + 0.4 * group - 0.8)
+    signal = X @ [2, -1, 1] + 0.5 * X[:, 0] ** 2 + group
+    y = np.where(t, 1 + 0.3 * signal + 1.5 * rng.normal(size=ROWS), signal + 0.3 * rng.normal(size=ROWS))
+    return frame(X, group=group, t=t, y=y)
+
+
+def jackknife(data, method, estimand, groups):
+    """The standard error from fitting afresh without each group of rows."""
+    estimates = []
+    for group in range(groups):
+        rest = data[np.arange(len(data)) % groups != group]
+        w = bl.balance(rest, "t", COVARIATES, method, estimand=estimand).weights
+        control, treated = (np.average(rest["y"][rest["t"] == t], weights=w[rest["t"] == t]) for t in (0, 1))
+        estimates.append(treated - control)
+    return np.sqrt((groups - 1) * np.var(estimates))
+
+
+def main(estimand="ATT", seed=1):
+    data = draw(seed)
+    print("| Method | Solver | Source of the error | Default | Jackknife | Rows deleted | Ratio |")
+    print("|---|---|---|---|---|---|---|")
+    for name, method in METHODS.items():
+        fit = bl.balance(data, "t", COVARIATES, method, estimand=estimand)
+        effect = fit.effect("y", estimator="weighted", draws=2)
+        deleted = 10 if method in SLOW else 1
+        check = jackknife(data, method, estimand, ROWS // deleted)
+        se, ratio = ("", "") if effect.se_method == "bootstrap" else (f"{effect.se:.3f}", f"{effect.se / check:.2f}")
+        solvers, source = ", ".join(fit.solves["solver"].unique()), f"{effect.se_method}: {effect.se_reason[:90]}"
+        print(f"| {name} | {solvers} | {source} | {se} | {check:.3f} | {deleted} | {ratio} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main()
