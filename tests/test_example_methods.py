@@ -113,9 +113,23 @@ def standardised(data, columns):
     return Z[data.treat == 0], Z[data.treat == 1]
 
 
-def test_kernel_matching_is_kernel_ridge_regression():
-    """With so much noise no weight is at 0, and the weights solve a linear system. Its error is a feature map's."""
+@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+def test_kernel_matching_has_the_error_of_a_feature_map(estimand):
+    def by_features(arm):
+        values, vectors = np.linalg.eigh(np.exp(-cdist(arm.study.X, arm.study.X, "sqeuclidean") / 9))
+        gap = arm.gap(vectors[:, -80:] * np.sqrt(values[-80:]))
+        return cp.Problem(cp.Minimize(cp.sum_squares(gap) + 0.1 * cp.sum_squares(arm.p)), [cp.sum(arm.p) == 1])
+
     data = toy(200).eval("y = y + 3 * a**2 * (1 - treat)")
+    methods = example("kernel_optimal_matching", "kernel_matching"), by_features
+    fits = [bl.balance(data, "treat", ["a", "b"], method, estimand=estimand) for method in methods]
+    found, wanted = (fit.effect("y", estimator="weighted", draws=2) for fit in fits)
+    assert (found.se_reason, found.se) == (wanted.se_reason, pytest.approx(wanted.se, rel=0.02))
+
+
+def test_kernel_matching_is_kernel_ridge_regression():
+    """With so much noise no weight is at 0, and the weights solve a linear system."""
+    data = toy(200)
     method = partial(example("kernel_optimal_matching", "kernel_matching"), noise=20)
     fit = bl.balance(data, "treat", ["a", "b"], method)
     own, target = standardised(data, ["a", "b"])
@@ -123,14 +137,6 @@ def test_kernel_matching_is_kernel_ridge_regression():
     system = np.block([[K + 20 * np.eye(len(K)), np.ones((len(K), 1))], [np.ones(len(K)), 0]])
     expected = np.linalg.solve(system, np.append(k.mean(axis=1), 1))[:-1]
     np.testing.assert_allclose(fit.weights[data.treat == 0] / len(K), expected, atol=1e-8)
-
-    def by_features(arm):
-        values, vectors = np.linalg.eigh(np.exp(-cdist(arm.study.X, arm.study.X, "sqeuclidean") / 9))
-        gap = arm.gap(vectors[:, -80:] * np.sqrt(values[-80:]))
-        return cp.Problem(cp.Minimize(cp.sum_squares(gap) + 20 * cp.sum_squares(arm.p)), [cp.sum(arm.p) == 1])
-
-    found, wanted = (each.effect("y", estimator="weighted") for each in (fit, fit.refit(method=by_features)))
-    assert (found.se_reason, found.se) == (wanted.se_reason, pytest.approx(wanted.se, rel=1e-3))
     assert set(fit.solves.solver) == {"NEWTON"}
 
 

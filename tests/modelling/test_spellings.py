@@ -251,3 +251,52 @@ def test_a_column_that_the_target_lacks_has_a_known_goal(is_cut):
     expected = effect(data.fillna(9), bl.Stable(), constraints=lambda arm: arm.mean("own") == 1.2)
     assert "It takes as known" in found.se_reason
     assert found.se == pytest.approx(expected.se)
+
+
+def jackknife(data, fitted):
+    fits = (fitted(data.drop(row)) for row in data.index)
+    estimates = [fit.effect("y", estimator="weighted", se="none").estimate for fit in fits]
+    return np.sqrt((len(data) - 1) * np.var(estimates))
+
+
+def test_means_within_subgroups_whose_shares_are_left_free():
+    data = sample()[:160]
+    data = data[(data.treat == data.flag) | (data.index % 2 == 0)].eval("y = 3 * a + z / 10")
+
+    def fitted(data, spelling="centred", objective=cp.sum_squares):
+        def method(arm):
+            constraints = [cp.mean(arm.w) == 1]
+            for flag, goal in target_of(data).groupby("flag")[["a", "z"]].mean().iterrows():
+                rows = (arm.rows.flag == flag).to_numpy()
+                w, X, goal = arm.w[rows], arm.rows[["a", "z"]].to_numpy()[rows], goal.to_numpy()
+                constraints.append(w @ (X - goal) == 0 if spelling == "centred" else w @ X == cp.sum(w) * goal)
+            return cp.Problem(cp.Minimize(objective(arm.w)), constraints)
+
+        return bl.balance(data, "treat", NUMBERS, method)
+
+    with quietly():
+        expected = fitted(data).effect("y", estimator="weighted").se
+        assert expected == pytest.approx(jackknife(data, fitted), rel=0.1)
+        for objective in cp.sum_squares, cp.norm:  # the dual method, and the interior point
+            found = fitted(data, "totals", objective).effect("y", estimator="weighted")
+            assert (found.se_reason, found.se) == ("From the solved problem.", pytest.approx(expected, rel=0.005))
+
+
+@pytest.mark.parametrize("is_summed", [False, True])
+def test_a_square_that_was_multiplied_out(is_summed):
+    data = sample()
+    goal = target_of(data)[["a", "z"]].mean().to_numpy()
+
+    def penalised(arm, penalty):
+        return cp.Problem(cp.Minimize(cp.mean(cp.square(arm.w)) + 50 * penalty), [cp.mean(arm.w) == 1])
+
+    def expanded(arm):
+        X = arm.rows[["a", "z"]].to_numpy()
+        means = arm.p @ X
+        return penalised(arm, cp.sum_squares(means) - 2 * ((X @ goal) @ arm.p if is_summed else goal @ means))
+
+    found, expected = (
+        effect(data, expanded),
+        effect(data, lambda arm: penalised(arm, cp.sum_squares(arm.gap(["a", "z"])))),
+    )
+    assert (found.se_reason, found.se) == (expected.se_reason, pytest.approx(expected.se, rel=1e-3))

@@ -56,13 +56,13 @@ def derive(posed: Posed, declaration: Declaration, vouched: Sequence[Array]) -> 
     if found.is_flat and problem.objective.expr.is_pwl():
         raise NoDerivative(NOT_STRICT)
 
-    solved = []
+    solved, held = [], provenance.estimated([each.w for each in found.weights]) if provenance else None
     for place, (arm, weights) in enumerate(zip(arms, found.weights, strict=True)):
         if not np.abs(weights.w - posed.solutions[arm.label].w).mean() <= 0.05:
             raise NoDerivative("the problem has other optima than these weights")
         # The built-in methods and constraints hold only gaps.
         given = [Columns(as_matrix(each)) for each in (*vouched, *(() if provenance else arm.features))]
-        candidates = [*given, *(provenance.estimated[place] if provenance else ())]
+        candidates = [*given, *(held[place] if held else ())]
         terms, estimated = _gaps_among(arm, weights, candidates, len(found.inverse_hessian))
         kernels = provenance.kernels[place] if provenance else ()
         solved.append(SolvedArm(arm.index, weights.moving(), terms, (*estimated, *linear[place]), kernels))
@@ -100,7 +100,10 @@ def _gaps_among(
         onward = sparse.csc_array((np.ones(len(kept)), (kept, coupling.numbers[kept])), (len(coupling.numbers), width))
         for index, part in _loadings(coupling, [each.values for each in every], arm.index).items():
             found[index] += part @ onward
-    held = [(each, part) for each, part in zip(every, found, strict=True) if part.nnz]
+    held = [
+        (each, part * np.reshape(each.stakes, (-1, 1))) for each, part in zip(every, found, strict=True) if part.nnz
+    ]
+    held = [(each, sparse.csc_array(part)) for each, part in held]
     on_terms = sum((each.on_terms @ part for each, part in held if each.on_terms is not None), 0 * found[0])
     on_terms.eliminate_zeros()
     return on_terms, [EstimatedFeatures(each.values, part) for each, part in held if each.on_terms is None]

@@ -11,7 +11,7 @@ the optimal value is its own term of the Lagrangian. So the row's influence is t
 A target's row has no such term. It moves the right side of each coupling that is measured from the target's mean.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -106,7 +106,17 @@ class InfluenceFunction:
             FeatureBlock(arm.rows, each.matrix, each.numbers, each.cost_slope / len(each.cost_slope)) for each in totals
         ]
         others = (block for each in self.arms if each is not arm for block in _parts(each))
-        return Leverage(self.inverse_hessian, _fits(arm), feeds, (*others, *self._target))
+        return Leverage(self.inverse_hessian, _fits(arm), feeds, (*others, *self._target, *self._through_kernels(arm)))
+
+    def _through_kernels(self, arm: SolvedArm) -> Iterator[FeatureBlock]:
+        """What `target_blocks` would give for a kernel's factor, in those rows of the target that are the arm's own."""
+        if not (arm.kernels and self.study.target_rows.start <= arm.rows.start < self.study.target_rows.stop):
+            return
+        shares = padded(self.study.shares(self.study.target_rows), self.study.target_rows, self.study.size)[arm.rows]
+        is_held = sum((abs(each.loadings).sum(axis=0) for each in arm.estimated), abs(arm.terms).sum(axis=0)) > 0
+        for block in (each for each in _fits(arm) if not is_held[each.numbers].any()):
+            means = arm.weights.w @ block.matrix / len(shares)
+            yield FeatureBlock(arm.rows, block.matrix - means, block.numbers, -shares * block.factor)
 
     def through_scale(self, arm: SolvedArm, u: Array) -> Array:
         """Each row's influence on Σ p u through the terms' scales, which are estimated from the sample too."""

@@ -16,10 +16,11 @@ from balancing.modelling.posed import Posed
 from balancing.modelling.provenance.constants import Provenance
 from balancing.modelling.provenance.redeclaring import Declaration
 from balancing.modelling.provenance.restating import Restated
+from balancing.modelling.provenance.subgroups import stakes_of
 from balancing.solving.tracing import rebuilt
 from balancing.support.arrays import Array
 
-Anchors: TypeAlias = list[Array]  # for each form of a problem, with NaN for an entry that is no gap
+Anchors: TypeAlias = list[tuple[Array, Array]]  # by form: its anchor, with NaN for what is no gap, and its stakes
 
 
 def anchors_of(posed: Posed, declaration: Declaration) -> Anchors:
@@ -29,8 +30,12 @@ def anchors_of(posed: Posed, declaration: Declaration) -> Anchors:
     roots = [posed.problem.objective, *posed.problem.constraints]
     with posed.as_solved(), np.errstate(all="ignore"):
         found = Provenance(roots, Restated(roots, posed.arms), declaration)
-    gaps = found.gaps
-    return [np.where(gaps.are_gaps(form), form.at_target, np.nan) for form in gaps.forms] * found.has_plain_gaps
+        gaps, weights = found.gaps, [posed.solutions[arm.label].w for arm in posed.arms]
+        forms = gaps.forms if found.has_plain_gaps else []
+        return [
+            (np.where(gaps.are_gaps(form), form.at_target, np.nan), stakes_of(form, gaps, weights).values)
+            for form in forms
+        ]
 
 
 def anchored(problem: cp.Problem, arms: list[Arm], declaration: Declaration, anchors: Anchors) -> cp.Problem:
@@ -38,10 +43,10 @@ def anchored(problem: cp.Problem, arms: list[Arm], declaration: Declaration, anc
     roots = [problem.objective, *problem.constraints]
     restated = Restated(roots, arms)
     forms, new = Provenance(roots, restated, declaration).gaps.forms, {}
-    for form, anchor in zip(forms, anchors, strict=False):
+    for form, (anchor, stakes) in zip(forms, anchors, strict=False):
         if len(forms) != len(anchors) or len(anchor) != form.expr.size or np.isnan(anchor).all():
             continue
-        drift = form.at_target - anchor
+        drift = (form.at_target - anchor) * stakes
         if np.isnan(drift).all():
             raise DataError("A declaration's features do not follow the rows of a resample. Take them from arm.rows.")
         new[id(form.expr)] = form.expr - np.nan_to_num(drift).reshape(form.expr.shape, order="F")

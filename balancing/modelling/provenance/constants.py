@@ -24,11 +24,12 @@ from balancing.modelling.provenance.redeclaring import (
     values_in,
 )
 from balancing.modelling.provenance.restating import Restated, combination
+from balancing.modelling.provenance.subgroups import stakes_of
 from balancing.modelling.provenance.totals import Columns, totals_of
 from balancing.modelling.provenance.whole import WholeProblem
 from balancing.solving.convexity import quoted
 from balancing.solving.tracing import is_fixed, nodes, rebuilt
-from balancing.support.arrays import Array, is_repeated
+from balancing.support.arrays import Array, divided, is_repeated, padded
 from balancing.support.bases import dense
 from balancing.support.internals import evaluated
 
@@ -40,9 +41,7 @@ class Provenance:
     """Where the constants of a problem come from. `roots` are its objective and constraints, as they were typed.
 
     Attributes:
-        estimated: For each arm, the features whose means in the target the problem holds.
         kernels: For each arm, the matrices M of any terms  Σ shares × M w  that run over the target's rows.
-        has_plain_gaps: Whether some gap was typed in plain numbers, which a resample may not change.
         named: The parts that hold numbers which are taken as known, nearly as they were typed.
     """
 
@@ -54,13 +53,6 @@ class Provenance:
             for number, total in enumerate(self._totals)
         ]
         self.gaps = Gaps(problem.roots, self._totals, extended)
-        self.estimated: list[list[Columns]] = [[] for _ in self._arms]
-        self.has_plain_gaps = False
-        for is_gap, parts in zip(self.gaps.is_gap, extended, strict=True):
-            for place, each in parts.items():
-                columns = each.columns(is_gap)
-                self.estimated[place] += columns
-                self.has_plain_gaps |= bool(columns) and not each.is_given
         self.named = [_words(roots[each.root] if each.root else each.expr) for each in self.gaps.others]
         # Constants by id. Those that restating has used up were the basis, or were made from it.
         self._of_basis = {*map(id, nodes(*roots))} - {*map(id, nodes(*problem.roots))} if problem.bases else set()
@@ -70,6 +62,27 @@ class Provenance:
         for node in nodes(problem.roots[0]):
             if isinstance(node, QuadForm):
                 self._add_kernel(node)
+
+    def estimated(self, weights: list[Array]) -> list[list[Columns]]:
+        """For each arm, the features whose means in the target the problem holds, given its solved `weights`."""
+        found: list[list[Columns]] = [[] for _ in self._arms]
+        stakes = np.ones(len(self.gaps.is_gap))
+        for form in self.gaps.forms:
+            values, place, by_row = stakes_of(form, self.gaps, weights)
+            (entries,) = np.nonzero(np.abs(values - 1) > 1e-6)
+            if len(entries):  # a solver may hold the form as a whole, or its totals one by one
+                found[place].append(Columns(by_row, None, values * self.gaps.are_gaps(form)))
+                cells = form.slopes[entries].tocoo()
+                stakes[cells.col] = values[entries][cells.row]
+        for _, span, place, _, each in self.gaps.parts:
+            found[place] += each.columns(self.gaps.is_gap[span], stakes[span])
+        return found
+
+    @property
+    def has_plain_gaps(self) -> bool:
+        """Whether some gap was typed in plain numbers, which a resample may not change."""
+        gaps = (part.columns for part in self.gaps.parts if self.gaps.is_gap[part.span].any())
+        return any(each.loadings.nnz and not each.is_given for each in gaps)
 
     def explain_coefficients(self, is_explained: Callable[[Any], Any]) -> None:
         """Say which constants of the objective the caller has allowed for, given a function of their values."""
@@ -129,13 +142,17 @@ class Provenance:
         (place,), arm = places, self._arms[places[0]]
         K = self.whole.of_kernel(node, arm.index)
         if K is not None:
-            rows = K[arm.study.target_rows]
-            means = arm.study.shares(arm.study.target_rows) @ rows
+            target = arm.study.target_rows
+            shares = padded(arm.study.shares(target), target, len(K))
+            means, own = shares @ K, shares[arm.index]
             for total in (each for each in self._totals if each.node.size == 1 and list(each.parts) == places):
                 matrix, scale = total.parts[place]
-                found = None if is_repeated(matrix) else combination(dense(matrix), [means, np.ones(len(means))])
+                found = None if is_repeated(matrix) else combination(dense(matrix), [means, own, np.ones(len(own))])
                 if found is not None:
-                    self.kernels[place].append(found[0] * np.sum(scale) * self._slope_in(total.node) * rows)
+                    M = found[0] * K
+                    # A ridge on K's diagonal is no part of the linear term.
+                    M[arm.index][np.diag_indices(len(own))] += divided(np.ravel(matrix) - found[0] * means, own)
+                    self.kernels[place].append(np.sum(scale) * self._slope_in(total.node) * M[target])
                     return self._explain(node.args[1], total.node)
         self.named.append(_words(node))
 

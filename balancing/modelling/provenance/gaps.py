@@ -14,12 +14,14 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.constraints import Equality, Inequality
 from scipy.spatial import KDTree
 
 from balancing.modelling.provenance.totals import Extended, Total
 from balancing.solving.tracing import is_fixed, linearised, nodes, rebuilt
 from balancing.support.arrays import Array, effective_size
+from balancing.support.bases import dense
 from balancing.support.internals import evaluated
 
 # Distances from the target's mean, in its standard errors.
@@ -50,11 +52,22 @@ class Form(NamedTuple):
     before: Array
 
 
+class ArmTotal(NamedTuple):
+    """The arm at some `place` adds  scale × its weighted means of the columns  to a total's entries, its `span`."""
+
+    total: cp.Expression
+    span: slice
+    place: int
+    scale: Any
+    columns: Extended
+
+
 class Gaps:
     """The gaps in some `roots`: an objective and constraints. `extended` has the columns of each total's parts.
 
     Attributes:
-        is_gap: For each total, which of its entries are measured from the target.
+        parts: Each arm's part in each total.
+        is_gap: Which of all the totals' entries are measured from the target.
         gaps: The expressions that are gaps in every entry.
         forms: All those that read some feature.
         others: Those of them that hold some other number, which is taken as known.
@@ -64,10 +77,14 @@ class Gaps:
         self._stand_ins = {id(each.node): cp.Variable(each.node.shape) for each in totals}
         ends = [0, *accumulate(each.node.size for each in totals)]
         self._spans = {id(each.node): slice(*span) for each, span in zip(totals, pairwise(ends), strict=True)}
-        self._is_gap, self._values = np.zeros(ends[-1], dtype=bool), np.zeros((3, ends[-1]))
+        self.is_gap, self._values = np.zeros(ends[-1], dtype=bool), np.zeros((3, ends[-1]))
+        self.parts = [
+            ArmTotal(total.node, self._spans[id(total.node)], place, total.parts[place].scale * len(each.matrix), each)
+            for total, parts in zip(totals, extended, strict=True)
+            for place, each in parts.items()
+        ]
         self.gaps: list[cp.Expression] = []
-        for total, parts in zip(totals, extended, strict=True):
-            self._measure(total, parts)
+        self._measure(totals)
         self.forms: list[Form] = []
         for place, root in enumerate(roots):
             for expr in filter(self._has_features, forms_in(root, set(self._spans))):
@@ -78,41 +95,69 @@ class Gaps:
         inexact = [form for form in self.forms if not self._settle(form, EXACT)]
         for form, allowed in zip(inexact, _allowances(inexact, roots), strict=True):
             self._settle(form, allowed)
+        self._settle_expanded_squares(roots[0], [form for form in inexact if not form.root])
         self.others = [form for form in inexact if (~self.are_gaps(form) & (form.error > 0)).any()]
-        self.is_gap = [self._is_gap[span] for span in self._spans.values()]
 
     def are_gaps(self, form: Form) -> Array:
         """Which of a form's entries read features, and only in gaps."""
-        return (form.error > 0) & (abs(form.slopes) @ (~self._is_gap & (self._values[2] > 0)) == 0)
+        return (form.error > 0) & (abs(form.slopes) @ (~self.is_gap & (self._values[2] > 0)) == 0)
 
     def only_gaps_in(self, expr: cp.Expression) -> bool:
         """Whether an expression reads the variables only through gaps."""
         if id(expr) in self._spans:
             span = self._spans[id(expr)]
-            return bool(self._is_gap[span].any() and (self._is_gap[span] | (self._values[2, span] == 0)).all())
+            return bool(self.is_gap[span].any() and (self.is_gap[span] | (self._values[2, span] == 0)).all())
         return bool(expr.args) and all(self.only_gaps_in(arg) for arg in expr.args if not is_fixed(arg))
 
     def errors_of(self, expr: cp.Expression) -> Array:
         """The standard error of each entry of an affine expression, from the target's noise."""
         return self._form(expr, 0).error
 
-    def _measure(self, total: Total, parts: dict[int, Extended]) -> None:
-        """A total's value at the target and at the unweighted arm, and its variance. It may be a gap by itself."""
-        span = self._spans[id(total.node)]
-        at_target, in_arm, variance = values = self._values[:, span]
-        values[:2] = total.offset
-        for place, each in parts.items():
-            study, scale = each.arm.study, total.parts[place].scale * len(each.matrix)
+    def _measure(self, totals: list[Total]) -> None:
+        """Each total's value at the target and at the unweighted arm, and its variance. It may be a gap by itself."""
+        for total in totals:
+            self._values[:2, self._spans[id(total.node)]] = total.offset
+        for _, span, _, scale, each in self.parts:
+            study = each.arm.study
             size = 1e12 if study.target.is_exact else effective_size(study.shares(study.target_rows))
-            at_target += scale * each.in_target
-            in_arm += scale * each.in_arm
-            variance += np.square(scale * each.spread) / size
-        self._is_gap[span] |= (np.abs(at_target) <= EXACT * np.sqrt(variance)) & (variance > 0)
-        if self.only_gaps_in(total.node):
-            self.gaps.append(total.node)
+            self._values[:2, span] += scale * each.in_target, scale * each.in_arm
+            self._values[2, span] += np.square(scale * each.spread) / size
+        at_target, _, variance = self._values
+        self.is_gap |= (np.abs(at_target) <= EXACT * np.sqrt(variance)) & (variance > 0)
+        self.gaps += [total.node for total in totals if self.only_gaps_in(total.node)]
+
+    def _settle_expanded_squares(self, objective: Any, forms: list[Form]) -> None:
+        """In  ‖z‖² − 2 mᵀz  nothing comes to 0, but the objective's slope in the weights does."""
+        forms = [form for form in forms if not self.are_gaps(form).any() and np.isfinite(form.at_target).all()]
+        parts = [part for part in self.parts if id(part.total) in self._in(objective)]
+        if not forms or len({part.place for part in parts}) > 1:
+            return
+        ones = {id(each): cp.Constant(np.ones(each.shape)) for each in objective.variables()}
+        expr, at_target = rebuilt(objective.expr, ones | self._stand_ins), np.nan_to_num(self._values[0])
+        is_open = sum(abs(form.slopes).sum(axis=0) for form in forms) > 0
+        spreads = []
+        for values in at_target, at_target + is_open * np.sqrt(self._values[2]):  # and a standard error away
+            for name, each in self._stand_ins.items():
+                each.value = values[self._spans[name]].reshape(each.shape, order="F")
+            slopes = {id(each): slope for each, slope in expr.grad.items()}
+            by_total = [slopes[id(self._stand_ins[id(part.total)])] for part in parts]
+            if any(slope is None for slope in by_total):
+                return
+            pairs = zip(parts, by_total, strict=True)
+            spreads.append(
+                np.std(sum(part.columns.matrix @ (part.scale * np.ravel(dense(slope))) for part, slope in pairs))
+            )
+        if spreads[0] < NEAR * spreads[1]:
+            for form in forms:
+                self._settle(form, np.inf)
+            self.gaps += [node for node in nodes(objective) if type(node) is MulExpression and self._in(node)]
+
+    def _in(self, expr: Any) -> set[int]:
+        """The totals that an expression holds, by id."""
+        return {*map(id, nodes(expr))} & set(self._spans)
 
     def _has_features(self, expr: cp.Expression) -> bool:
-        return any(self._values[2, self._spans[id(node)]].any() for node in nodes(expr) if id(node) in self._spans)
+        return any(self._values[2, self._spans[name]].any() for name in self._in(expr))
 
     def _form(self, expr: cp.Expression, root: int) -> Form:
         slopes, offset = linearised(rebuilt(expr, self._stand_ins), list(self._stand_ins.values()))
@@ -126,7 +171,7 @@ class Gaps:
     def _settle(self, form: Form, allowed: Any) -> bool:
         """Mark the totals behind the entries that are near enough to 0, and say whether that is all of them."""
         is_gap = np.abs(form.value) <= allowed
-        self._is_gap |= abs(form.slopes).T @ is_gap > 0
+        self.is_gap |= abs(form.slopes).T @ is_gap > 0
         is_whole = bool(is_gap.any() and (is_gap | (form.error == 0)).all())
         self.gaps += [form.expr] * is_whole
         return is_whole

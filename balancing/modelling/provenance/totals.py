@@ -73,10 +73,14 @@ def as_matrix(features: Any) -> Any:
 
 
 class Columns(NamedTuple):
-    """Some columns for all the rows of the study. If they are made from the terms, `on_terms` has their loadings."""
+    """Some columns for all the rows of the study. If they are made from the terms, `on_terms` has their loadings.
+
+    The noise in each one's mean in the target counts by its entry of `stakes`.
+    """
 
     values: Any
     on_terms: Any = None
+    stakes: Any = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +146,7 @@ class Extended:
         found = means @ self.loadings + self.shift
         return np.where(np.isnan(found) & (self.spread == 0), self.in_arm, found) if np.isnan(found).any() else found
 
-    def columns(self, is_chosen: Array) -> list[Columns]:
+    def columns(self, is_chosen: Array, stakes: Array) -> list[Columns]:
         """Some of the columns on all the rows, if any of them vary."""
         chosen = np.flatnonzero(is_chosen & is_loaded(self.loadings))
         if not len(chosen):
@@ -154,4 +158,4 @@ class Extended:
             values, found = self.features, found / found.data[0]  # a multiple will do, and needs no copy
         else:
             values = self.features[:, found.indices] * found.data + shift
-        return [Columns(values, found if self.are_terms else None)]
+        return [Columns(values, found if self.are_terms else None, stakes[chosen])]

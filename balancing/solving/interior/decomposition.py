@@ -27,7 +27,7 @@ from balancing.solving.interior.smooth import EXP, SQUARE, power
 from balancing.solving.sizes import variable_means
 from balancing.solving.structured.structure import Unrecognised, Values, pick
 from balancing.solving.structured.syntax import as_scaling, as_values
-from balancing.solving.tracing import is_fixed, nodes, uses
+from balancing.solving.tracing import is_fixed, linearised, nodes, uses
 from balancing.support.arrays import Array
 
 FEW = 64  # entries: a longer expression stays on the rows
@@ -176,10 +176,19 @@ class Decomposition:
         product = as_map(expr)
         if product and product[0].size > self._few:
             return self._linked(*product)
+        if product and self._is_few_rows(product[0]):  # a small subgroup's totals are totals too
+            slopes, offset = linearised(product[0], product[0].variables())
+            matrix = sparse.csr_array(product[1] if sparse.issparse(product[1]) else np.asarray(product[1]))
+            return self._linked(product[0].variables()[0], sparse.csr_array(slopes.T @ matrix)) + offset @ matrix
         if expr.size > 1 or expr.args[0].size <= self._few:
             return None
         summands = self._summands(expr)
         return self._extreme(expr) if summands is None else self._sum(summands)
+
+    def _is_few_rows(self, expr: cp.Expression) -> bool:
+        """Whether a short expression only picks and scales entries of one long variable."""
+        is_of_one = [each.id in self.keys for each in expr.variables()] == [True] and expr.size > 1
+        return is_of_one and expr.is_affine() and not any(as_map(node) for node in nodes(expr) if not is_fixed(node))
 
     def _linked(self, inner: cp.Expression, matrix: Any) -> cp.Expression:
         """What stands for  inner @ matrix  in the master problem."""

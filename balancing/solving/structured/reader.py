@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.wraps import psd_wrap
 from cvxpy.atoms.elementwise.power import Power
@@ -154,6 +155,8 @@ def _affine(expr: cp.Expression, size: int) -> Affine:
         (inner,) = expr.args
         chosen = expr.numeric([np.arange(inner.size).reshape(inner.shape, order="F")])
         return _select(_affine(inner, size), np.ravel(chosen, order="F"))
+    if type(expr) is Promote:
+        return _select(_affine(expr.args[0], size), np.zeros(expr.size, dtype=int))
     if type(expr) is Hstack and expr.ndim == 1:
         return _stack(expr.args, size)
     raise Unrecognised(f"it uses {type(expr).__name__}")
