@@ -97,10 +97,12 @@ class Provenance:
         except ValueError:
             return UNTRACED
         units = dict(self._units())
+        # Arrays that a `weigh` made do not change here. One arm's are trusted if it has said which are its features.
+        is_blind = self._declaration.was_fed and len(self._arms) == 1 and not self._arms[0].features
         for (node, changed), (_, true) in zip(*values, strict=True):
             if id(node) in self._explained and id(node) not in units and is_fixed(node):
                 continue
-            if self._declaration.was_fed and np.size(true) > 1 and np.ptp(dense(true)):
+            if is_blind and np.size(true) > 1 and np.ptp(dense(true)):
                 return UNTRACED
             if is_unchanged(true, changed) or any(follows_its_rows(true, changed, arm) for arm in self._arms):
                 continue

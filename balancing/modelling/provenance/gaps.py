@@ -37,6 +37,7 @@ class Form(NamedTuple):
     Attributes:
         root: The place of the objective or constraint that holds it.
         slopes: Its derivative in each total.
+        offset: Its value when they are all 0.
         at_target: Its value when the target stands in for the weighted arm.
         error: The standard error of that, which is 0 for an entry that reads no feature.
         value: The first in units of the second.
@@ -46,6 +47,7 @@ class Form(NamedTuple):
     expr: cp.Expression
     root: int
     slopes: Any
+    offset: Array
     at_target: Array
     error: Array
     value: Array
@@ -96,7 +98,9 @@ class Gaps:
         for form, allowed in zip(inexact, _allowances(inexact, roots), strict=True):
             self._settle(form, allowed)
         self._settle_expanded_squares(roots[0], [form for form in inexact if not form.root])
-        self.others = [form for form in inexact if (~self.are_gaps(form) & (form.error > 0)).any()]
+        self.others = [
+            form for form in inexact if (~self.are_gaps(form) & (form.error > 0)).any() and self._has_goal(form)
+        ]
 
     def are_gaps(self, form: Form) -> Array:
         """Which of a form's entries read features, and only in gaps."""
@@ -156,6 +160,11 @@ class Gaps:
         """The totals that an expression holds, by id."""
         return {*map(id, nodes(expr))} & set(self._spans)
 
+    def _has_goal(self, form: Form) -> bool:
+        """A mere difference between arms has none."""
+        places = {part.place for part in self.parts if form.slopes[:, part.span].nnz}
+        return len(places) == 1 or bool(form.offset.any())
+
     def _has_features(self, expr: cp.Expression) -> bool:
         return any(self._values[2, self._spans[name]].any() for name in self._in(expr))
 
@@ -166,7 +175,7 @@ class Gaps:
         error = np.sqrt((slopes * slopes) @ variance)
         unit = np.where(error > 0, error, np.nan)
         value = slopes @ at_target + offset
-        return Form(expr, root, slopes, value, error, value / unit, slopes @ (in_arm - at_target) / unit)
+        return Form(expr, root, slopes, offset, value, error, value / unit, slopes @ (in_arm - at_target) / unit)
 
     def _settle(self, form: Form, allowed: Any) -> bool:
         """Mark the totals behind the entries that are near enough to 0, and say whether that is all of them."""

@@ -10,8 +10,8 @@ import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
 from balancing.data import Study
-from balancing.data.features import table_of
-from balancing.errors import BalancingError
+from balancing.data.features import check_target_rows, table_of
+from balancing.errors import BalancingError, DataError
 from balancing.modelling.provenance.loadings import multiple_of
 from balancing.modelling.provenance.redeclaring import Declaration, WholeStudy
 from balancing.modelling.provenance.restating import Restated
@@ -65,11 +65,11 @@ class WholeProblem:
         shapes = (node.shape for node in nodes(*self._own.roots) if not node.args and min(node.shape or [0]) > WIDE)
         if any(math.prod(size if length in own else length for length in shape) > MOST_CELLS for shape in shapes):
             return None
-        arms: list[Any] = [WholeStudy(arm) for arm in self._own.arms]
-        roots = self._declaration.roots(arms)
-        if roots:
-            variables = {each.id: each for root in roots for each in root.variables()} if self._own.bases else {}
-            with suppress(Unrecognised):
+        with suppress(Unrecognised, DataError):
+            check_target_rows(self._study, "A feature's mean")
+            arms: list[Any] = [WholeStudy(arm) for arm in self._own.arms]
+            if roots := self._declaration.roots(arms):
+                variables = {each.id: each for root in roots for each in root.variables()} if self._own.bases else {}
                 return Restated(roots, arms, list(variables.values()))
         return None
 
