@@ -57,7 +57,7 @@ def _terms(study: Study, labels: list[Hashable]) -> tuple[Any, list[Hashable]] |
 
 def _encoded(study: Study, covariates: Any) -> tuple[Any, list[Hashable]]:
     """Columns or a formula, read as covariates are. Gaps are filled only if the fit fills them."""
-    check_target_rows(study, "arm.gap() of more than the covariates")
+    check_target_rows(study, "arm.gap() of these features")
     gather(study.positions, "arm.gap() of more than the covariates", "Give it a function of the rows.")
     rows, products = Reselection(study, study.target.frame), specify(study.frame, covariates, study.treatment)
     fills = study.encoder is not None and study.encoder.reader.missing == "indicator"

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, cast
 
 import cvxpy as cp
@@ -87,8 +88,11 @@ def linearised(expr: cp.Expression, variables: Sequence[cp.Variable]) -> tuple[A
     at_zero = {id(each): cp.Variable(each.shape, value=np.zeros(each.shape)) for each in expr.variables()}
     expr = rebuilt(expr, at_zero)
     slopes = {id(variable): slope for variable, slope in expr.grad.items()}
-    blocks = []
-    for each in variables:
-        slope = slopes[id(at_zero[id(each)])] if id(each) in at_zero else (each.size, expr.size)
-        blocks.append(sparse.csc_array([[slope]] if np.isscalar(slope) else slope))
-    return sparse.csr_array(sparse.vstack(blocks).T), np.ravel(expr.value, order="F")
+    ends = [0, *accumulate(each.size for each in variables)]
+    found = sparse.csr_array((expr.size, ends[-1]))
+    for each, start in zip(variables, ends, strict=False):
+        if id(each) in at_zero:
+            slope = slopes[id(at_zero[id(each)])]
+            cells = sparse.coo_array([[slope]] if np.isscalar(slope) else slope)
+            found += sparse.csr_array((cells.data, (cells.col, cells.row + start)), found.shape)
+    return found, np.ravel(expr.value, order="F")
