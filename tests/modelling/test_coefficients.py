@@ -124,12 +124,13 @@ def test_entropy_balancing_in_other_variables_has_its_error(frame, method):
     assert found.se == pytest.approx(expected.se, rel=0.02)
 
 
-def test_rows_that_were_summed_beforehand(frame):
+@pytest.mark.parametrize("mean", [lambda T, theta: T.mean(axis=0) @ theta, lambda T, theta: cp.mean(T @ theta)])
+def test_rows_that_were_summed_beforehand(frame, mean):
     def as_in_the_paper(arm):
-        B, h = bumps(arm.rows), bumps(all_rows(arm)[arm.study.target_rows]).mean(axis=0)
-        theta = cp.Variable(len(h), nonneg=True)
+        B, target = bumps(arm.rows), bumps(all_rows(arm)[arm.study.target_rows])
+        theta = cp.Variable(len(CENTRES), nonneg=True)
         arm.w = B @ theta
-        loss = cp.quad_form(theta, B.T @ B / len(B) + 0.02 * np.eye(len(h))) / 2 - h @ theta
+        loss = cp.quad_form(theta, B.T @ B / len(B) + 0.02 * np.eye(theta.size)) / 2 - mean(target, theta)
         return cp.Problem(cp.Minimize(loss), [B.mean(axis=0) @ theta == 1])
 
     found, expected = effect(frame, as_in_the_paper), effect(frame, ulsif)

@@ -127,14 +127,15 @@ def differentiate_coefficients(
 
     provenance, count = Provenance(roots, restated, declaration), len(duals)
     inverse = np.block([[np.zeros((count, count)), on_totals], [np.zeros((len(theta), count)), -on_theta]])
+    is_alone = not at.columns[own].any()  # the rest of the problem reads the coefficients only one by one
     weights, in_target = [], []
     for place, (arm, basis, z, rows) in enumerate(zip(posed.arms, restated.bases, zs, spans, strict=False)):
         w, rise = (np.ravel(rebuilt(arm.w, {id(basis.z): cp.Constant(z + step)}).value) for step in (0, STEP))
         slopes = (at.slope + linear + at.columns @ duals)[rows] * ~at.is_held[rows]
-        found = _target_term(provenance, place, linear[own], basis.B, count)
+        found = _target_term(provenance, place, linear[own], basis.B, count, is_alone)
         if not found and basis.B.nnz == len(z):  # a coefficient that has its own rows is their weight
             slopes -= basis.B @ (slopes @ basis.B / (1e-300 + (basis.B * basis.B).sum(axis=0)))
-            if not at.columns[own].any():
+            if is_alone:
                 provenance.explain_coefficients(lambda value: np.shape(value) == theta.shape)
         # θ's variables are minus the coefficients, so that they act as the dual variables of totals do.
         ratios = -slopes * w / (w**2 + 0.01)  # for the leverage: the slope over the weight, unless that is near 0
@@ -177,7 +178,9 @@ def _responses(at: Optimum, J: Any, rows: int) -> tuple[Array, Array, bool]:
     return on_totals, inverse, is_flat
 
 
-def _target_term(provenance: Provenance, place: int, linear: Array, B: Any, first: int) -> list[EstimatedFeatures]:
+def _target_term(
+    provenance: Provenance, place: int, linear: Array, B: Any, first: int, is_alone: bool
+) -> list[EstimatedFeatures]:
     """The basis on all the rows, if the objective's linear term in θ is its mean in the target, as in uLSIF."""
     (used,) = np.nonzero(abs(B).sum(axis=0))
     if not linear[used].any():
@@ -187,9 +190,13 @@ def _target_term(provenance: Provenance, place: int, linear: Array, B: Any, firs
     found = combination(linear[used], [means[used], np.ones(len(used))][: 1 + (len(used) > 2)])  # it may hold a lasso
     if found is None or abs(found[0]) * np.abs(means).max() < 1e-6 * np.abs(linear).max():
         return []
-    provenance.explain_coefficients(
-        lambda value: np.ndim(value) == 1 and multiple_of(value[:, None], means[used, None])
-    )
+
+    def is_mean(value: Any) -> bool:
+        """Or the target's rows themselves, if nothing but their mean reads θ."""
+        value = np.mean(value, axis=0) if is_alone and np.ndim(value) == 2 else value
+        return np.ndim(value) == 1 and bool(multiple_of(value[:, None], means[used, None]))
+
+    provenance.explain_coefficients(is_mean)
     loadings = basis.loadings @ sparse.eye_array(B.shape[1], first + B.shape[1], k=first) * (found[0] / B.shape[0])
     return [EstimatedFeatures(basis.features, sparse.csc_array(loadings))]
 
