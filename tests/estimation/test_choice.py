@@ -124,6 +124,7 @@ def near(arm):
         lambda arm: (2 * arm.w - 0.1) @ arm.X[:, 0] == 0,
         lambda arm: arm.w <= np.full(len(arm.X), 2 + arm.X[:, 0].std()),
         lambda arm: arm.imbalance @ arm.X.mean(axis=0) == 0,
+        lambda arm: mean_of(arm, (pair := arm.split(arm.study.frame.z))[0]) >= pair[1] + 0.2,
         lambda arm: mean_of(arm, np.abs(arm.X[:, 0])) <= 0.7,
         lambda arm: mean_of(arm, arm.X[:, 0] - arm.X[:, 0].mean() / 10) == 0,
         lambda arm: cp.norm(arm.imbalance) <= np.linalg.norm(arm.X.mean(axis=0)) / 10,

@@ -52,7 +52,7 @@ class WholeStudy(Arm):
 class ChangedSample(Arm):
     """An arm that shows other rows as its own, and its terms shifted, as another sample's centre would shift them.
 
-    Its means and gaps are still those of the true rows.
+    Its weighted means and gaps are still those of the true rows.
     """
 
     def __init__(self, arm: Arm):
@@ -67,6 +67,10 @@ class ChangedSample(Arm):
             groups[study.target_rows] += 1 + study.positions[study.target_rows]
         design, positions = (every_other_twice(each, groups) for each in (study.lean_design, study.positions))
         return replace(study, lean_design=design + shift, positions=positions)
+
+    def split(self, features: Any) -> tuple[Array, Array]:
+        own, means = super().split(features)
+        return own, means if self._study.target.is_exact else 2 * means + 1
 
 
 @row_by_row
