@@ -163,10 +163,14 @@ def _affine(expr: cp.Expression, size: int) -> Affine:
 
 
 def _stack(parts: list[cp.Expression], size: int) -> Affine:
-    """Entries of the variable end to end, as when the weights of several arms are joined."""
+    """Entries of the variable end to end, as when the weights of several arms are joined. Or else means."""
+    found = [None if is_fixed(part) else _affine(part, size) for part in parts]
+    forms = [each for each in found if isinstance(each, Forms) and type(each.matrix) is np.ndarray]
+    if len(forms) == len(parts):
+        constants = np.concatenate([np.full(each.matrix.shape[1], each.offset) for each in forms])
+        return Forms(1.0, constants, np.hstack([each.matrix * each.scale for each in forms]))
     scales, offsets, rows = [], [], []
-    for part in parts:
-        entries = None if is_fixed(part) else _affine(part, size)
+    for part, entries in zip(parts, found, strict=True):
         if not isinstance(entries, Entries):
             raise Unrecognised("it stacks something other than entries of the variable")
         scales.append(np.full(part.size, entries.scale))
