@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from functools import cached_property, reduce
-from itertools import accumulate, pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -19,7 +18,7 @@ from balancing.modelling.checks.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
 from balancing.modelling.tolerance import Tolerance, allowance
 from balancing.solving.tracing import nodes, uses
-from balancing.support.arrays import Array, is_same
+from balancing.support.arrays import Array, end_to_end, is_same
 from balancing.support.internals import LeanVariable, shared, store
 from problems.symbols import LABELS
 
@@ -39,7 +38,8 @@ class Arm:
         self, study: Study, label: Hashable, outcome: Outcome, signed: bool = False, rows: slice | None = None
     ):
         self._study, self.label, self.index = study, label, rows or study.arms[label]
-        self._w: cp.Expression = LeanVariable(self.index.stop - self.index.start, nonneg=not signed, name="w")
+        self._terms = study.lean_X[self.index]
+        self._w: cp.Expression = LeanVariable(len(self._terms), nonneg=not signed, name="w")
         self._p: cp.Expression | None = None
         self._means: list[cp.Expression] = []  # those that have been made from the present weights
         self._outdated: list[cp.Expression] = []  # earlier weights, and their means
@@ -80,7 +80,7 @@ class Arm:
 
     @p.setter
     def p(self, shares: cp.Expression) -> None:
-        self.w = (self.index.stop - self.index.start) * shares
+        self.w = len(self._terms) * shares
         self._p = shares
 
     def check_current(self, problem: cp.Problem) -> None:
@@ -107,12 +107,12 @@ class Arm:
 
         It can be sliced and multiplied, and the functions in `problems` take it for `X`.
         """
-        return self.study.lean_X[self.index]
+        return self._terms
 
     @property
     def imbalance(self) -> cp.Expression:
         """Each term's weighted mean less its target, in standardised units: `w @ X / n - target`."""
-        gaps = problems.imbalance(self.w, shared(self._study.lean_X[self.index]), self.target)
+        gaps = problems.imbalance(self.w, shared(self._terms), self.target)
         self._means.append(gaps)
         return gaps
 
@@ -250,8 +250,8 @@ def target_base(study: Study) -> Array:
 def share_variable(arms: list[Arm]) -> list[Arm]:
     """Make each arm's `w` a slice of one variable, and return the arms."""
     if len(arms) > 1:
-        ends = [0, *accumulate(arm.index.stop - arm.index.start for arm in arms)]
-        w = LeanVariable(ends[-1], nonneg=not arms[0].signed, name="w")
-        for arm, (start, stop) in zip(arms, pairwise(ends), strict=True):
-            arm.w = w[start:stop]
+        spans = end_to_end(arm.index.stop - arm.index.start for arm in arms)
+        w = LeanVariable(spans[-1].stop, nonneg=not arms[0].signed, name="w")
+        for arm, span in zip(arms, spans, strict=True):
+            arm.w = w[span]
     return arms

@@ -1,7 +1,6 @@
 """What one solver made of one problem."""
 
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +8,7 @@ import cvxpy as cp
 from balancing.solving.general.workspace import Workspace
 from balancing.solving.interior.method import Iterate
 from balancing.solving.structured.newton import State
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, end_to_end
 
 
 class Unsuitable(Exception):
@@ -29,8 +28,7 @@ class Answer:
 
     def values(self, variables: list[cp.Variable]) -> list[Array]:
         """Each variable's part of x, in its shape."""
-        ends = accumulate((variable.size for variable in variables), initial=0)
-        parts = [self.x[start:stop] for start, stop in pairwise(ends)]
+        parts = [self.x[span] for span in end_to_end(variable.size for variable in variables)]
         return [part.reshape(variable.shape, order="F") for part, variable in zip(parts, variables, strict=True)]
 
 

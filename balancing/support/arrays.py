@@ -1,7 +1,8 @@
 """Array helpers that every layer uses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import singledispatch
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
@@ -155,6 +156,11 @@ def effective_size(weights: Array) -> float:
 def chunks(count: int, size: int) -> list[slice]:
     """Slices of at most `size` that cover `count` rows."""
     return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def end_to_end(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of these sizes, from 0."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def as_slice(rows: Array) -> slice | Array:

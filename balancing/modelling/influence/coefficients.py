@@ -5,7 +5,6 @@ gains  g × the derivative of z,  where z = B θ, and g is the term's slope in z
 derivative, and those of the dual variables, come from the optimality conditions at the solution.
 """
 
-from itertools import accumulate, pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -24,7 +23,7 @@ from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.reader import read
 from balancing.solving.structured.structure import Affine, Entries, Structure, Unrecognised, as_vector
 from balancing.solving.tracing import rebuilt
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array, end_to_end, padded
 from balancing.support.bases import dense
 from balancing.support.coded import Coded
 from balancing.support.symmetric import invert_symmetric, null_space
@@ -150,7 +149,7 @@ def differentiate_coefficients(
 def _structure(restated: Restated, variables: list[cp.Variable]) -> tuple[Structure, list[slice]]:
     """The problem in one variable, which holds each arm's z and then θ. Also where it holds each of those."""
     parts = [*restated.weights, *variables]
-    spans = [slice(*ends) for ends in pairwise(accumulate((each.size for each in parts), initial=0))]
+    spans = end_to_end(each.size for each in parts)
     x = cp.Variable(spans[-1].stop)
     new = {id(each): x[span] if each.ndim else x[span.start] for each, span in zip(parts, spans, strict=True)}
     objective, *constraints = (rebuilt(root, new) for root in restated.roots)

@@ -1,7 +1,6 @@
 """The influence function of a declared problem: its sensitivity, joined to what is known of its constants."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -23,7 +22,7 @@ from balancing.modelling.provenance.totals import Columns, as_matrix, sums_of
 from balancing.solving.sensitivity import Coupling, Weights
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.tracing import nodes
-from balancing.support.arrays import Array, is_repeated
+from balancing.support.arrays import Array, end_to_end, is_repeated
 from balancing.support.coded import Coded
 from balancing.support.rows import map_rows
 
@@ -46,8 +45,8 @@ def derive(posed: Posed, declaration: Declaration, vouched: Sequence[Array]) -> 
     roots = [problem.objective, *problem.constraints]
     traced = roots if declaration.method else [cp.Minimize(0), *posed.extra]
     try:
-        found, restated = posed.sensitivity(), Restated(traced, arms)
-        provenance = Provenance(traced, restated, declaration) if declaration.has_users_code else None
+        found = posed.sensitivity()
+        provenance = Provenance(traced, Restated(traced, arms), declaration) if declaration.has_users_code else None
         linear: list[list[EstimatedFeatures]] = [[] for _ in arms]
     except Unrecognised:
         if declaration.is_ours or all(isinstance(arm.w, cp.Variable) for arm in arms):
@@ -56,16 +55,17 @@ def derive(posed: Posed, declaration: Declaration, vouched: Sequence[Array]) -> 
     if found.is_flat and problem.objective.expr.is_pwl():
         raise NoDerivative(NOT_STRICT)
 
-    solved, held = [], provenance.estimated([each.w for each in found.weights]) if provenance else None
+    if provenance:
+        held, kernels = provenance.estimated([each.w for each in found.weights]), provenance.kernels
+    else:  # the built-in methods and constraints hold only gaps
+        held, kernels = [[Columns(as_matrix(each)) for each in arm.features] for arm in arms], [[] for _ in arms]
+    solved = []
     for place, (arm, weights) in enumerate(zip(arms, found.weights, strict=True)):
         if not np.abs(weights.w - posed.solutions[arm.label].w).mean() <= 0.05:
             raise NoDerivative("the problem has other optima than these weights")
-        # The built-in methods and constraints hold only gaps.
-        given = [Columns(as_matrix(each)) for each in (*vouched, *(() if provenance else arm.features))]
-        candidates = [*given, *(held[place] if held else ())]
+        candidates = [*map(Columns, vouched), *held[place]]
         terms, estimated = _gaps_among(arm, weights, candidates, len(found.inverse_hessian))
-        kernels = provenance.kernels[place] if provenance else ()
-        solved.append(SolvedArm(arm.index, weights.moving(), terms, (*estimated, *linear[place]), kernels))
+        solved.append(SolvedArm(arm.index, weights.moving(), terms, (*estimated, *linear[place]), kernels[place]))
     function = InfluenceFunction(arms[0].study, solved, found.inverse_hessian, found.duals)
     reason = NOT_STRICT if found.is_flat else provenance.reason_to_resample() if provenance else ""
     return Derived(function, _source(provenance.named if provenance else []), reason, _is_penalised(posed))
@@ -73,8 +73,11 @@ def derive(posed: Posed, declaration: Declaration, vouched: Sequence[Array]) -> 
 
 def _source(known: list[str]) -> Origin:
     named = sorted(set(known))
-    named[MOST_NAMED:] = [f"{len(named) - MOST_NAMED} more"] * (len(named) > MOST_NAMED)
-    return Origin("the solved problem" + f". It takes as known the numbers in: {'; '.join(named)}" * bool(named))
+    if not named:
+        return Origin("the solved problem")
+    if len(named) > MOST_NAMED:
+        named[MOST_NAMED:] = [f"{len(named) - MOST_NAMED} more"]
+    return Origin(f"the solved problem. It takes as known the numbers in: {'; '.join(named)}")
 
 
 def _is_penalised(posed: Posed) -> bool:
@@ -123,5 +126,4 @@ def _loadings(coupling: Coupling, candidates: list[Any], rows: slice) -> dict[in
                 return {index: sparse.eye_array(each.shape[1], format="csc") * (level * multiple)}
     features = candidates[0] if len(candidates) == 1 else map_rows(Coded.beside, candidates)
     found = loadings(Coded.of(matrix) if sparse.issparse(matrix) else matrix, features, rows, slope)
-    ends = pairwise(accumulate((each.shape[1] for each in candidates), initial=0))
-    return {index: found[start:stop] for index, (start, stop) in enumerate(ends)}
+    return {index: found[span] for index, span in enumerate(end_to_end(each.shape[1] for each in candidates))}

@@ -49,7 +49,7 @@ class Loss:
     @classmethod
     def note(cls, study: Study, posed: Posed) -> "Loss":
         """Let `find` see the last solve. The copy keeps the values that the parameters had in it."""
-        loss = cls(study, copy(posed), np.ravel(posed.problem.variables()[0].value))
+        loss = cls(study, copy(posed), np.ravel(posed.values[0]))
         _SOLVES[study, tuple(loss.beta)] = loss
         return loss
 

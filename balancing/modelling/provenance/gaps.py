@@ -7,7 +7,6 @@ either side of it come equally near.
 """
 
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -20,7 +19,7 @@ from scipy.spatial import KDTree
 
 from balancing.modelling.provenance.totals import Extended, Total
 from balancing.solving.tracing import is_fixed, linearised, nodes, rebuilt
-from balancing.support.arrays import Array, effective_size
+from balancing.support.arrays import Array, effective_size, end_to_end
 from balancing.support.bases import dense
 from balancing.support.internals import evaluated
 
@@ -77,9 +76,9 @@ class Gaps:
 
     def __init__(self, roots: list[Any], totals: list[Total], extended: list[dict[int, Extended]]):
         self._stand_ins = {id(each.node): cp.Variable(each.node.shape) for each in totals}
-        ends = [0, *accumulate(each.node.size for each in totals)]
-        self._spans = {id(each.node): slice(*span) for each, span in zip(totals, pairwise(ends), strict=True)}
-        self.is_gap, self._values = np.zeros(ends[-1], dtype=bool), np.zeros((3, ends[-1]))
+        sizes = [each.node.size for each in totals]
+        self._spans = dict(zip(self._stand_ins, end_to_end(sizes), strict=True))
+        self.is_gap, self._values = np.zeros(sum(sizes), dtype=bool), np.zeros((3, sum(sizes)))
         self.parts = [
             ArmTotal(total.node, self._spans[id(total.node)], place, total.parts[place].scale * len(each.matrix), each)
             for total, parts in zip(totals, extended, strict=True)
@@ -182,7 +181,8 @@ class Gaps:
         is_gap = np.abs(form.value) <= allowed
         self.is_gap |= abs(form.slopes).T @ is_gap > 0
         is_whole = bool(is_gap.any() and (is_gap | (form.error == 0)).all())
-        self.gaps += [form.expr] * is_whole
+        if is_whole:
+            self.gaps.append(form.expr)
         return is_whole
 
 

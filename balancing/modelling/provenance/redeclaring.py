@@ -68,6 +68,10 @@ class ChangedSample(Arm):
         design, positions = (every_other_twice(each, groups) for each in (study.lean_design, study.positions))
         return replace(study, lean_design=design + shift, positions=positions)
 
+    @cached_property
+    def lean_X(self) -> Any:
+        return self.study.lean_X[self.index]
+
     def split(self, features: Any) -> tuple[Array, Array]:
         own, means = super().split(features)
         return own, means if self._study.target.is_exact else 2 * means + 1

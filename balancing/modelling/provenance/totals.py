@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, chain, pairwise
+from itertools import chain
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -19,7 +19,7 @@ from balancing.solving.structured.bands import rows_of
 from balancing.solving.structured.reader import forms_of
 from balancing.solving.structured.structure import Forms, Unrecognised
 from balancing.solving.tracing import linearised, nodes, rebuilt
-from balancing.support.arrays import Array, is_repeated, is_same
+from balancing.support.arrays import Array, end_to_end, is_repeated, is_same
 from balancing.support.coded import Coded
 
 
@@ -55,9 +55,8 @@ def sums_of(roots: list[Any], weights: list[cp.Variable]) -> list[cp.Expression]
 
 def _read(node: cp.Expression, weights: list[cp.Variable]) -> Total:
     places = [place for place, w in enumerate(weights) if any(w is each for each in node.variables())]
-    ends = [0, *accumulate(weights[place].size for place in places)]
-    spans = {place: slice(*span) for place, span in zip(places, pairwise(ends), strict=True)}
-    x = cp.Variable(ends[-1])
+    spans = dict(zip(places, end_to_end(weights[place].size for place in places), strict=True))
+    x = cp.Variable(spans[places[-1]].stop)
     joined = rebuilt(node, {id(weights[k]): x[span] if len(spans) > 1 else x for k, span in spans.items()})
     try:
         forms = forms_of(joined, x.size)

@@ -99,8 +99,7 @@ class Decomposition:
 
     def as_row_expr(self, expr: cp.Expression) -> tuple[Array, RowExpr]:
         """The entries of some weights that hold variables, and those entries as an expression on the rows."""
-        is_own = all(each.id in self.keys for each in expr.variables()) and expr.is_affine()
-        if is_own and not any(as_map(node) for node in nodes(expr) if not is_fixed(node)):
+        if self._only_picks(expr):
             parts = [(entries, row_expr) for entries, row_expr in self._parts(expr) if row_expr.coefficients]
             if len(parts) == 1 and min(parts[0][1].coefficients) >= 0:
                 return parts[0]
@@ -176,7 +175,8 @@ class Decomposition:
         product = as_map(expr)
         if product and product[0].size > self._few:
             return self._linked(*product)
-        if product and self._is_few_rows(product[0]):  # a small subgroup's totals are totals too
+        # A small subgroup's totals are totals too.
+        if product and product[0].size > 1 and len(product[0].variables()) == 1 and self._only_picks(product[0]):
             slopes, offset = linearised(product[0], product[0].variables())
             matrix = sparse.csr_array(product[1] if sparse.issparse(product[1]) else np.asarray(product[1]))
             return self._linked(product[0].variables()[0], sparse.csr_array(slopes.T @ matrix)) + offset @ matrix
@@ -185,10 +185,10 @@ class Decomposition:
         summands = self._summands(expr)
         return self._extreme(expr) if summands is None else self._sum(summands)
 
-    def _is_few_rows(self, expr: cp.Expression) -> bool:
-        """Whether a short expression only picks and scales entries of one long variable."""
-        is_of_one = [each.id in self.keys for each in expr.variables()] == [True] and expr.size > 1
-        return is_of_one and expr.is_affine() and not any(as_map(node) for node in nodes(expr) if not is_fixed(node))
+    def _only_picks(self, expr: cp.Expression) -> bool:
+        """Whether an expression only picks, scales and adds entries of long variables."""
+        is_own = all(each.id in self.keys for each in expr.variables()) and expr.is_affine()
+        return is_own and not any(as_map(node) for node in nodes(expr) if not is_fixed(node))
 
     def _linked(self, inner: cp.Expression, matrix: Any) -> cp.Expression:
         """What stands for  inner @ matrix  in the master problem."""
