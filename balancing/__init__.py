@@ -6,7 +6,7 @@ from balancing.support import shadowing as _shadowing  # noqa: F401  (must run b
 from balancing import datasets, plots
 from balancing.api import balance, balance_over_time, formulation, reweight, solve
 from balancing.errors import BalanceWarning, BalancingError, DataError, InfeasibleError, SolveError
-from balancing.estimation import Estimate, pool
+from balancing.estimation import Estimate, combine, pool
 from balancing.fit import Fit
 from balancing.methods import (
     ARB,
@@ -62,6 +62,7 @@ __all__ = [
     "alternate",
     "balance",
     "balance_over_time",
+    "combine",
     "compare",
     "datasets",
     "formulation",

@@ -33,6 +33,9 @@ def balance(
     observed: Any = None,
     outcome: Any = None,
     sample_weights: Any = None,
+    frequency_weights: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: float | Sequence[float] | None = None,
     constraints: Sequence[Constraint] = (),
     missing: str = "raise",
     overlap: str = "raise",
@@ -58,6 +61,10 @@ def balance(
             the target.
         outcome: Only for methods that learn from it: DCB, ARB, D2VD, adaptive NAWT, and any that reads `arm.y`.
         sample_weights: A column label, an array, or a Series with the frame's index.
+        frequency_weights: Whole numbers, given likewise. Each row stands for so many identical rows, in the errors too.
+        replicate_weights: A list of columns, or a table of them, that stand in turn for the sampling weights. The
+            method is fitted to each, and the default standard error comes from those fits.
+        replicate_scale: The factor on Σ (θᵣ − θ)² that gives their variance, or a factor for each column.
         constraints: Such as `MaxWeight(40)`, or any function `arm -> constraint(s)`. Each applies to
             every reweighted arm.
         missing: For covariates: "raise", "drop" (weight 0) or "indicator" (fill, and balance the missingness,
@@ -79,6 +86,9 @@ def balance(
         method=method,
         outcome=outcome,
         sample_weights=sample_weights,
+        frequency_weights=frequency_weights,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
         constraints=constraints,
         missing=missing,
         overlap=overlap,
@@ -96,6 +106,9 @@ def balance_over_time(
     observed: Any = None,
     outcome: Any = None,
     sample_weights: Any = None,
+    frequency_weights: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: float | Sequence[float] | None = None,
     constraints: Sequence[Constraint] = (),
     missing: str = "raise",
     solver: str = "auto",
@@ -118,6 +131,9 @@ def balance_over_time(
         method=method,
         outcome=outcome,
         sample_weights=sample_weights,
+        frequency_weights=frequency_weights,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
         constraints=constraints,
         missing=missing,
         solver=solver,
@@ -134,6 +150,9 @@ def reweight(
     *,
     outcome: Any = None,
     sample_weights: Any = None,
+    frequency_weights: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: float | Sequence[float] | None = None,
     target_weights: Any = None,
     target_known: bool = False,
     unlisted: str = "auto",
@@ -172,6 +191,9 @@ def reweight(
         method=method,
         outcome=outcome,
         sample_weights=sample_weights,
+        frequency_weights=frequency_weights,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
         constraints=constraints,
         missing=missing,
         overlap=overlap,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,13 +12,14 @@ import pandas as pd
 
 from balancing import estimation
 from balancing.data import Study, as_frame
+from balancing.data.frequencies import repeated
 from balancing.data.levels import trimmed
 from balancing.data.population.medians import with_broken_medians
 from balancing.data.selection import Selection
 from balancing.data.treatment import with_one_spelling
 from balancing.designs import DESIGNS, Design
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
-from balancing.estimation import InferenceSettings
+from balancing.estimation import InferenceSettings, ReplicateWeights
 from balancing.methods import Entropy
 from balancing.modelling import Method, Task, running
 from balancing.modelling.changes import Original, check_unchanged
@@ -35,7 +36,7 @@ from balancing.solving import Solver, Start
 from balancing.support.options import check_choice, own_copy
 from balancing.support.rows import gather
 
-MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "missing", "overlap")
+MAKE_THE_STUDY = ("data", "design", "covariates", "sample_weights", "frequency_weights", "missing", "overlap")
 WIDEST = 0.1  # the usual limit for a standardised difference that is negligible
 MARGIN = 0.02  # beyond the tolerance that an error would advise
 
@@ -54,6 +55,9 @@ class Request:
     method: Method
     outcome: Any = None
     sample_weights: Any = None
+    frequency_weights: Any = None
+    replicate_weights: Any = None
+    replicate_scale: Any = None
     constraints: Any = ()
     missing: str = "raise"
     overlap: str = "raise"
@@ -133,7 +137,7 @@ class Request:
 
     def prepare(self) -> Study:
         check_choice("overlap", self.overlap, ("raise", "trim"))
-        rows = Selection(with_one_spelling(self.data, self.design.treatment_columns))
+        rows = Selection(repeated(with_one_spelling(self.data, self.design.treatment_columns), self.frequency_weights))
         checks = partial(self.design.check_columns, rows), partial(self._check_outcome, rows)
         with np.errstate(all="ignore"), along_with(*checks):
             study = self.design.study(rows, self.covariates, self.sample_weights, self.missing)
@@ -227,9 +231,16 @@ class Run(WeightedStudy):
 
     def inference(self, **settings: Any) -> estimation.Inference:
         """What estimates start from. The `settings` are the options of `Fit.effect` that say how to estimate."""
-        return estimation.Inference.of(self.study, self.weighting, self._refitter, InferenceSettings(**settings))
+        how = InferenceSettings(**settings)
+        return estimation.Inference.of(self.study, self.weighting, self.refitter, how, self.replicates)
 
-    def _refitter(self) -> Callable[[Study], Weighting]:
+    @cached_property
+    def replicates(self) -> ReplicateWeights | None:
+        given = self.request
+        return ReplicateWeights.of(self.study, given.replicate_weights, given.replicate_scale, given.sample_weights)
+
+    def refitter(self) -> Callable[[Study], Weighting]:
+        """The function that gives the method's weights for a resample."""
         check_unchanged(self.originals, may_vary=False)
         request, starts = replace(self.request, is_optional=True), self.solver.portable_starts()
         anchors = {each.posed.name: anchors_of(each.posed, each.declaration) for each in self.declared}

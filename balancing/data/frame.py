@@ -1,5 +1,6 @@
 """Find a table's columns and rows. A `role`, such as "outcome", is what an error message calls the column."""
 
+import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import singledispatch
@@ -12,6 +13,8 @@ from balancing.data.convert import as_series, factorized, is_dask
 from balancing.data.text import is_blank, refuse_bytes
 from balancing.errors import DataError, NoSuchColumn, counted, listing, suggestion
 from balancing.support.arrays import Array
+
+CHECKED_ROWS, CHECKED_COLUMNS = 50, 20
 
 
 def find(labels: pd.Index, label: Any) -> Any:
@@ -116,6 +119,26 @@ def series_of(frame: Any, positions: Array, values: Array, name: Hashable, other
     whole = np.full(len(frame), otherwise)
     whole[positions] = values
     return pd.Series(whole, index=frame.index, name=name, copy=False)
+
+
+@singledispatch
+def users_rows(frame: Any) -> Any:
+    """A table with the rows that the user gave. They are the frame's own, unless those were repeated."""
+    return frame
+
+
+@singledispatch
+def without_columns(frame: Any) -> Any:
+    """What `series_of` and `rows_named` need of a frame, for a result that must not keep the data."""
+    return pd.DataFrame(index=frame.index) if isinstance(frame, pd.DataFrame) else frame
+
+
+def checksums_of(frame: Any) -> dict[Hashable, int]:
+    """A checksum of a few cells in each of the first columns, to tell tables apart. One on Dask has none."""
+    if not isinstance(frame, pd.DataFrame):
+        return {}
+    cells = frame.iloc[:: len(frame) // CHECKED_ROWS + 1, :CHECKED_COLUMNS]
+    return {label: zlib.crc32(ascii(own.tolist()).encode()) for label, own in cells.items()}
 
 
 def blank(cells: pd.Series) -> Array:

@@ -92,6 +92,9 @@ def trimmed(study: Study) -> Study:
     )
     warn(note)
     scope = f"the {left:,} of {whole:,} target rows whose levels every arm has"
+    if (people := study.target.head_count) is not None:
+        people *= float(study.shares(study.target_rows) @ kept[study.target_rows])
+        study = replace(study, target=replace(study.target, head_count=people))
     return replace(study.take(np.flatnonzero(kept)), notes=(*study.notes, note), scope=scope, trims=True)
 
 

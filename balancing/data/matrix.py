@@ -69,11 +69,15 @@ class RawTerms:
         positions = self.places[self.order]
         return np.append(positions, length) if self.has_means else positions
 
+    def mean_weight(self, mean: float | None = None) -> float:
+        """The `mean` that is given, or else that of these rows' sampling weights."""
+        return mean or (1.0 if self.rows.weights is None else float(self.rows.weights.mean()))
+
     def weights(self, mean: float | None = None) -> Array | None:
         """The sorted rows' sampling weights over a `mean`, by default their own. A row of means has the weight 1."""
         if self.rows.weights is None:
             return None
-        weights = self.rows.weights[self.order] / (mean or self.rows.weights.mean())
+        weights = self.rows.weights[self.order] / self.mean_weight(mean)
         return np.append(weights, 1.0) if self.has_means else weights
 
     @property

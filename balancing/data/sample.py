@@ -9,13 +9,13 @@ import pandas as pd
 
 from balancing.data.columns import Column, crossed, read_labels, read_numbers
 from balancing.data.encoder import Encoder
-from balancing.data.frame import advice_on_marks, find, has_column, name_of, rows_named, series_of, vector
+from balancing.data.frame import advice_on_marks, find, has_column, name_of, rows_named, series_of, users_rows, vector
 from balancing.data.sentinels import Extremes, warn_of_sentinels
-from balancing.data.subgroups import Subgroups
+from balancing.data.subgroups import Domain, Subgroups
 from balancing.data.target import Target
 from balancing.data.text import check_case, plain
 from balancing.errors import DataError, MissingValues
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, padded
 from balancing.support.rows import map_rows, sum_rows
 
 SAMPLE = "sample"  # the label of a study's only arm
@@ -31,6 +31,7 @@ class Sample:
     observed: tuple[Hashable, ...]  # the groups that have outcomes. The others only describe the target.
     target: Target
     weights: Array | None  # the sampling weights, with mean 1
+    unit: float = 1.0  # what a sampling weight of 1 is on the user's scale
     repeats: Array | None = None  # how many people each row stands for, if a known target's rows are counted
     treatment: Hashable = None  # the column that tells the groups apart, if there is one
     covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read, as the frame spells them
@@ -80,6 +81,11 @@ class Sample:
     def sampled(self) -> slice:
         """The rows that are random: all but those of a known target, which come last."""
         return slice(0, self.target_rows.start if self.target.known else self.size)
+
+    @property
+    def counting_rows(self) -> slice:
+        """The rows whose sampling weights add up to the target's size."""
+        return self.sampled if self.target.known else self.target_rows
 
     def folded(self, values: Array) -> Array:
         """A value for each row, as a total for each sampled row: its own, and those of the rows drawn with it."""
@@ -166,12 +172,11 @@ class Sample:
     def numbers(self, given: Any, role: str, arms: Iterable[Hashable], advice: str) -> Array:
         """A numeric column on some arms, where it must be complete, and 0 on the others."""
         arms = list(arms)
-        positions, name = self.of_arms(self.positions, arms), name_of(self.frame, given, role)
-        values = map_rows(read_numbers, vector(self.frame, given, role).iloc[positions], label=name, role=role)
-        gaps = ~np.isfinite(values)
-        if gaps.any():
-            raise refuse_gaps(role, name, rows_named(self.frame, positions[gaps]), advice)
-        return self.from_arms(values, arms)
+        return self.from_arms(read_complete(self.frame, given, self.of_arms(self.positions, arms), role, advice), arms)
+
+    def sampled_numbers(self, given: Any, role: str) -> Array:
+        """A numeric column on the sampled rows, where it must be complete."""
+        return read_complete(self.frame, given, self.positions[self.sampled], role, "")
 
     def of_arms(self, values: Array, arms: Collection[Hashable]) -> Array:
         """Some arms' rows of an array, one arm after another."""
@@ -195,10 +200,11 @@ class Sample:
             where = "among the covariates" if label in self.covariates else "the treatment"
             raise DataError(f"The outcome {given!r} is {where}. Balancing on an outcome would hide its effect.")
 
-    def outcome(self, given: Any, arms: Collection[Hashable]) -> Array:
+    def outcome(self, given: Any, arms: Collection[Hashable], asked: Array | None = None) -> Array:
+        """An outcome on some arms, and 0 on the other rows. If only some were `asked`, the rest are not read."""
         is_reweighted, is_flagged = self.target.known, self.target.name == "AO"
-        positions = self.of_arms(self.positions, arms)
-        return self.from_arms(read_outcome(self.frame, given, positions, is_reweighted, is_flagged), arms)
+        positions, asked = self.of_arms(self.positions, arms), None if asked is None else self.of_arms(asked, arms)
+        return self.from_arms(read_outcome(self.frame, given, positions, is_reweighted, is_flagged, asked), arms)
 
     def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
         """A number for each sampled row's cluster or stratum, and the labels that the numbers stand for."""
@@ -213,6 +219,18 @@ class Sample:
         whole[self.sampled] = codes
         return Subgroups([each.label for each in read], cells, self.unfolded(whole))
 
+    def domain(self, where: Any) -> Domain | None:
+        """The rows that the option `where=` marks, if it is given."""
+        if where is None:
+            return None
+        meaning, advice = "in the rows to estimate for and 0 in the others", "Pass a test, such as data['age'] > 65."
+        marks = read_flag(self.frame, where, self.positions[self.sampled], "where", meaning, advice)
+        if not marks.any():
+            raise DataError("where= is empty: it is 0 in all the rows in use, so there is nothing to estimate.")
+        whole = np.full_like(self.positions, -1)
+        whole[self.sampled] = np.where(marks, 0, -1)
+        return Domain([name_of(self.frame, where, "the mark")], [(1,)], self.unfolded(whole))
+
 
 def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:
     """Some rows' clusters, strata or subgroups, which must be complete."""
@@ -225,7 +243,7 @@ def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) ->
 
 
 def read_subgroups(frame: pd.DataFrame, by: Any, positions: Array) -> list[Column]:
-    columns = by if isinstance(by, list) and len(by) != len(frame) else [by]
+    columns = by if isinstance(by, list) and len(by) != len(users_rows(frame)) else [by]
     if not columns:
         raise DataError("by= is empty. Name a column, or leave it out.")
     read = [read_groups(frame, given, positions, "subgroup") for given in columns]
@@ -235,15 +253,48 @@ def read_subgroups(frame: pd.DataFrame, by: Any, positions: Array) -> list[Colum
     return read
 
 
-def read_outcome(frame: pd.DataFrame, given: Any, positions: Array, is_reweighted: bool, is_flagged: bool) -> Array:
+def read_complete(frame: pd.DataFrame, given: Any, positions: Array, role: str, advice: str) -> Array:
+    """Some rows' numbers, none of which may be missing."""
+    name = name_of(frame, given, role)
+    values = map_rows(read_numbers, vector(frame, given, role).iloc[positions], label=name, role=role)
+    gaps = ~np.isfinite(values)
+    if gaps.any():
+        raise refuse_gaps(role, name, rows_named(frame, positions[gaps]), advice)
+    return values
+
+
+def read_flag(frame: pd.DataFrame, given: Any, positions: Array, option: str, meaning: str, advice: str) -> Array:
+    """A mask of the rows in which an option is 1. `meaning` ends the words "must be 1"."""
+    role = f"flag {option}="
+    values = map_rows(
+        read_numbers, vector(frame, given, role).iloc[positions], label=name_of(frame, given, option), role=role
+    )
+    is_bad = (values != 0) & (values != 1)
+    if is_bad.any():
+        raise DataError(
+            f"{option}= must be 1 {meaning}, but it has other values, such as {values[is_bad].max():g}, in "
+            f"{rows_named(frame, positions[is_bad])}. {advice}"
+        )
+    return values == 1
+
+
+def _read_asked(cells: pd.Series, asked: Array | None, *, name: Hashable) -> Array:
+    if asked is None:
+        return read_numbers(cells, name, "outcome")
+    return padded(read_numbers(cells[asked], name, "outcome"), np.flatnonzero(asked), len(cells))
+
+
+def read_outcome(
+    frame: pd.DataFrame, given: Any, positions: Array, is_reweighted: bool, is_flagged: bool, asked: Array | None = None
+) -> Array:
     """Some rows' outcomes, which must be complete. The flags say that the call is `reweight`, or is for the AO."""
     cells = vector(frame, given, "outcome").iloc[positions]
     name = name_of(frame, given, "outcome")
-    values = map_rows(read_numbers, cells, label=name, role="outcome")
+    values = map_rows(_read_asked, cells, asked, name=name)
     gaps = ~np.isfinite(values)
     if gaps.any():
         if is_reweighted:
-            advice = _advice_after_reweight(name, _examples(cells[~gaps]))
+            advice = _advice_after_reweight(name)
         elif is_flagged:
             advice = "The treatment must flag only the rows that have an outcome."
         else:
@@ -259,22 +310,19 @@ def _examples(cells: pd.Series) -> pd.Series:
     return pd.concat(sum_rows(lambda chunk: [chunk.drop_duplicates().iloc[:25]], cells))
 
 
-def _advice_after_reweight(name: Hashable, answers: pd.Series) -> str:
-    # The rows that were not asked need some value that the column's type can hold. It does not reach the estimate.
-    filler = 0 if answers.dtype.kind in "iuf" or answers.empty else answers.iloc[:1].tolist()[0]
-    own = f"data[{name!r}]"
+def _advice_after_reweight(name: Hashable) -> str:
     return (
-        "If those rows were never asked, keep the whole sample's weights: the mean among those asked is "
-        f"fit.effects({own}.fillna({filler!r}), by={own}.notna()).loc[True]. If their answers were lost, remove those "
-        "rows and fit again, so that the others stand for the whole population."
+        f"If those rows were never asked, keep the whole sample's weights: pass where=data[{name!r}].notna() to "
+        "fit.mean() for the mean among those asked. If their answers were lost, remove those rows and fit again, so "
+        "that the others stand for the whole population."
     )
 
 
 def _advice_on_lost_outcomes(name: Hashable) -> str:
     return (
         f"If those outcomes were lost, let the other rows stand for them with observed=data[{name!r}].notna(), or for "
-        "a mean alone use estimand='AO' with that flag as the treatment. If they were never asked for, remove those "
-        "rows and fit again: the estimate is then for those asked."
+        "a mean alone use estimand='AO' with that flag as the treatment. If they were never asked for, "
+        f"where=data[{name!r}].notna() gives the estimate for those asked."
     )
 
 

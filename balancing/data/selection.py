@@ -10,18 +10,17 @@ import pandas as pd
 
 from balancing.data import faults
 from balancing.data.chunk import DATA, TARGET, Chunk, TableReader, Used, taken
-from balancing.data.columns import read_numbers
 from balancing.data.encoder import Encoder, Grouping, units_of
 from balancing.data.formula import columns_of
-from balancing.data.frame import column, rows_named, vector
+from balancing.data.frame import column
 from balancing.data.matrix import RawTerms
 from balancing.data.profile import Profile, over_tables, profiled
 from balancing.data.recipes import Encoded, Feature, Recipe, with_distinct_names
-from balancing.data.sample import Sample, sample_of, slices
+from balancing.data.sample import Sample, read_flag, sample_of, slices
 from balancing.data.scaling import Scaling
 from balancing.data.study import Study, build
 from balancing.data.target import Target
-from balancing.errors import DataError, listing, warn
+from balancing.errors import listing, warn
 from balancing.support.arrays import Array, padded
 from balancing.support.options import check_choice
 from balancing.support.rows import added
@@ -162,7 +161,8 @@ class Selection:
 
     def _with_losses(self, raw: RawTerms, rowless: Sample, observed: Any) -> tuple[RawTerms, Sample]:
         """Put the rows whose outcome was not seen last in their groups, and count them."""
-        is_lost = _read_lost(self.frame, observed, raw.places)
+        meaning, advice = "where the outcome was seen and 0 where it was not", "Pass data[outcome].notna()."
+        is_lost = ~read_flag(self.frame, observed, raw.places, "observed", meaning, advice)
         if not is_lost.any():
             return raw, rowless
         members = [rows[np.argsort(is_lost[rows], kind="stable")] for rows in raw.members]
@@ -225,22 +225,10 @@ def study_of(rowless: Sample, raw: RawTerms, scaling: Scaling | None = None, mea
         positions=raw.positions(len(rowless.frame)),
         groups=dict(zip(rowless.encoder.grouping.names, raw.spans, strict=True)),
         weights=raw.weights(mean),
+        unit=rowless.encoder.units.get(DATA, 1) * raw.mean_weight(mean),
         repeats=raw.repeats,
     )
     return build(sample, raw.terms, raw.write, raw.levels, scaling)
-
-
-def _read_lost(frame: pd.DataFrame, observed: Any, positions: Array) -> Array:
-    """Which of some rows have no outcome."""
-    series = vector(frame, observed, "flag observed=")
-    values = read_numbers(series.iloc[positions], series.name or "observed", "flag observed=")
-    is_bad = (values != 0) & (values != 1)
-    if is_bad.any():
-        raise DataError(
-            f"observed= must be 1 where the outcome was seen and 0 where it was not, but it has other values, "
-            f"such as {values[is_bad][0]:g}, in {rows_named(frame, positions[is_bad])}. Pass data[outcome].notna()."
-        )
-    return values == 0
 
 
 def warn_of_constants(study: Study) -> None:

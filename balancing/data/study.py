@@ -176,7 +176,10 @@ class Study(Sample):
         """The study of some rows, which are sorted and may repeat: a bootstrap draw, or a fold."""
         ends = np.searchsorted(rows, [part.stop for part in self.groups.values()])
         groups = slices(list(self.groups), np.diff(ends, prepend=0), self.treatment)
-        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
+        weights, mean = None, 1.0
+        if self.weights is not None:
+            weights = self.weights[rows]
+            weights /= (mean := weights.mean())
         repeats = None if self.repeats is None else self.repeats[rows]
         lost = {label: groups[label].stop - int(rows.searchsorted(self.arms[label].stop)) for label in self.lost}
         sample = replace(
@@ -185,6 +188,7 @@ class Study(Sample):
             is_resample=self.is_resample or not np.diff(rows).all(),
             groups=groups,
             weights=weights,
+            unit=self.unit * mean,
             repeats=repeats,
             lost={label: count for label, count in lost.items() if count},
             subgroups=self.subgroups and self.subgroups.take(rows),

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ class Subgroups:
     columns: list[Hashable]
     cells: list[tuple[Hashable, ...]]
     codes: Array
+
+    noun: ClassVar[str] = "subgroup"
+    advice: ClassVar[str] = "Merge it with another, or cut a number into ranges with pd.cut."
 
     @property
     def labels(self) -> list[Hashable]:
@@ -42,11 +46,24 @@ class Subgroups:
 
     def check_held(self, arm: Hashable, rows: slice, weights: Array | None = None) -> None:
         """Refuse a subgroup that has none of an arm's rows, or none of its weight."""
-        totals = np.bincount(self.codes[rows], weights, len(self.cells))
+        totals = np.bincount(self.codes[rows] + 1, weights, len(self.cells) + 1)[1:]
         if len(lacking := np.flatnonzero(totals <= 1e-9)):
             others = f" Nor have {len(lacking) - 1:,} more of the {len(self.cells):,}." * (len(lacking) > 1)
             raise DataError(
-                f"The subgroup {self.name(lacking[0])} has no {'rows' if weights is None else 'weight'} in arm "
-                f"{arm!r}, so nothing can be estimated there.{others} Merge it with another, or cut a number into "
-                "ranges with pd.cut."
+                f"The {self.noun} {self.name(lacking[0])} has no {'rows' if weights is None else 'weight'} in arm "
+                f"{arm!r}, so nothing can be estimated there.{others} {self.advice}"
             )
+
+
+class Domain(Subgroups):
+    """The one subgroup of the rows that `where=` marks."""
+
+    noun, advice = "domain", "Widen where=."
+
+    @property
+    def rows(self) -> Array:
+        """A mask."""
+        return self.codes == 0
+
+    def name(self, place: int) -> str:
+        return f"where {self.columns[0]} is 1"

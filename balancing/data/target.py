@@ -27,6 +27,7 @@ class Target:
         margins: The levels' shares, for a target that is given by figures.
         bounds: Terms whose means may be anything up to a half, as for a median that some rows are tied with. Each has
             a value for each row of the frame. They join the study's terms only where weights would break them.
+        head_count: The population's size, if the target states it.
         frame: The table of its rows, if they come from outside the data.
     """
 
@@ -40,6 +41,7 @@ class Target:
     overlap: bool = False
     margins: Margins = NO_MARGINS
     bounds: tuple[tuple[Term, Array], ...] = ()
+    head_count: float | None = None
     frame: Any = field(default=None, compare=False, repr=False)
 
     holder: ClassVar[str] = "target"  # who lacks a value, in the note on rows that get no weight for having it
@@ -51,6 +53,11 @@ class Target:
 
     def need_rows(self, refusal: str) -> None:
         """Say that a step reads the target's rows. A target that has none raises the `refusal`."""
+
+    @property
+    def has_size(self) -> bool:
+        """Whether it is a number of people. In the overlap population, each counts only in part."""
+        return not self.overlap
 
     @property
     def is_outside_sample(self) -> bool:

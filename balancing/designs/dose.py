@@ -47,11 +47,14 @@ class DoseStudy(ResidualStudy):
     def weigh_in_stages(self, task: Task, weigh: object, stabilise: object) -> Weighting:
         raise DataError("This method models the chance of an arm, and a dose has no arms.")
 
-    def effect_question(self, outcome: Any, contrast: Any, scale: str) -> Question:
+    def effect_question(self, outcome: Any, contrast: Any, scale: str, asked: Array | None = None) -> Question:
         if contrast is not None or scale != "difference":
             raise DataError("contrast= and scale= compare arms, and a dose has none. Use fit.curve() or fit.regress().")
         self.check_outcome(outcome)
-        return question_about(self, outcome, tuple(self.arms), "slope")
+        return question_about(self, outcome, tuple(self.arms), "slope", asked)
+
+    def questions_within(self, *_: object) -> list[Question]:
+        raise DataError("where= does not go with a dose. Fit those rows alone, for their slope.")
 
     def effects_table(
         self, inference: Inference, outcome: Any, by: Any, contrast: Any, scale: str | None

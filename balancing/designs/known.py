@@ -11,10 +11,10 @@ from balancing.data import Study, Target, usual
 from balancing.data.frame import has_column
 from balancing.data.subgroups import Subgroups
 from balancing.errors import DataError, nearest, warn
-from balancing.estimation import Estimate, Inference, Question
+from balancing.estimation import Inference, Question
 from balancing.estimation.adjustment import Adjustment
 from balancing.estimation.adjustment.features import part_of
-from balancing.estimation.subgroups import answer_within
+from balancing.estimation.subgroups import questions_within
 from balancing.modelling import Arm
 from balancing.modelling.arm import target_X
 from balancing.modelling.influence.derivative import KEPT, NoDerivative
@@ -42,17 +42,17 @@ class KnownTarget(Target):
     def target_has_columns(self, study: Study) -> bool:
         return False
 
-    def answer_within(
-        self, study: Study, inference: Inference, subgroups: Subgroups, questions: list[Question], names: list[Any]
-    ) -> list[Estimate]:
+    def questions_within(
+        self, study: Study, inference: Inference, subgroups: Subgroups, questions: list[Question]
+    ) -> list[Question]:
         # The other estimators average predictions over the target's rows in the subgroup.
         settings = inference.settings
         if settings.estimator not in ("auto", "weighted") or settings.outcome_model is not None:
             raise DataError(
-                "After reweight, by= needs estimator='weighted' or 'auto', without outcome_model=, since the target "
-                "need not say who is in each subgroup."
+                "After reweight, by= and where= need estimator='weighted' or 'auto', without outcome_model=, since "
+                "the target need not say who is in each subgroup."
             )
-        return usual(answer_within)(study, inference, subgroups, questions, names)
+        return usual(questions_within)(study, inference, subgroups, questions)
 
     def target_facts(self, study: Study) -> dict[str, Hashable]:
         if study.trims:  # the sample's levels then decide what is left of the target

@@ -24,10 +24,10 @@ from balancing.data.subgroups import Subgroups
 from balancing.designs.known import KnownTarget
 from balancing.designs.population import Population
 from balancing.errors import DataError, listing, warn
-from balancing.estimation import Estimate, Inference, Question
+from balancing.estimation import Inference, Question
 from balancing.estimation.question import comparison
 from balancing.estimation.statistic import ArmMean
-from balancing.estimation.subgroups import answer_within
+from balancing.estimation.subgroups import questions_within
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, divided, padded
 
@@ -145,23 +145,23 @@ class PolicyStudy(Study):
         parts = [part for mean in means for part in mean.parts]
         return [replace(means[0], parts=parts, hidden=1 - divided(shown, weights.values))]
 
-    def effect_question(self, outcome: Any, contrast: Any, scale: str) -> Question:
+    def effect_question(self, outcome: Any, contrast: Any, scale: str, asked: Array | None = None) -> Question:
         """The weighted mean, against the mean of the outcomes that the target's rows had without the policy."""
         if contrast is not None:
             raise DataError("contrast= does not apply to a policy, whose effect is against the sample as it is.")
-        question = comparison(self, outcome, (SAMPLE,), scale)
+        question = comparison(self, outcome, (SAMPLE,), scale, asked)
         return replace(question, y=self.unfolded(question.y), arms=(SAMPLE, UNWEIGHTED))
 
     def target_has_columns(self) -> bool:
         return True
 
-    def answer_within(
-        self, inference: Inference, subgroups: Subgroups, questions: list[Question], names: list[Any]
-    ) -> list[Estimate]:
+    def questions_within(self, inference: Inference, subgroups: Subgroups, questions: list[Question]) -> list[Question]:
         moved = [label for label in subgroups.columns if find(self.frame.columns, label) in self.changed_columns]
         if moved:
-            raise DataError(f"by= needs subgroups that the policy leaves as they are, but it changes {listing(moved)}.")
-        return usual(answer_within)(self, inference, subgroups, questions, names)
+            raise DataError(
+                f"by= and where= need groups that the policy leaves as they are, but it changes {listing(moved)}."
+            )
+        return usual(questions_within)(self, inference, subgroups, questions)
 
     def learned_weights(self, propensities: Array) -> Weighting:
         raise DataError(

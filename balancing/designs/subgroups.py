@@ -82,8 +82,7 @@ class SubgroupStudy(InParts):
         estimates, arms = [], [question.arms for question in questions]
         for index, (rows, study) in enumerate(self.parts):
             with subgroups.about(index):
-                weighting, sampling = inference.weighting.parts[index], inference.sampling.within(rows)
-                own = Inference(study, weighting, inference.refitter, inference.settings, sampling)
+                own = inference.within(rows, study, inference.weighting.parts[index])
                 estimates += answer([question.take(rows) for question in questions], own, arms)
         # The table's attrs come from the first estimate, so that one must also report the others' methods and failures.
         methods = ", ".join(dict.fromkeys(each.se_method for each in estimates))

@@ -1,20 +1,25 @@
 """Effects and their standard errors. This code uses a method's `Weighting`, and never asks which method made it.
 
-An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions and
-survival have their own files. Each is a statistic (`statistic.py`), which `uncertainty.py` turns into Estimates.
+An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions, totals,
+quantiles and survival have their own files. Each is a statistic (`statistic.py`), which `uncertainty.py` turns into
+Estimates. Those keep their `sources.py` of error, by which `combining.py` makes further ones.
 """
 
 from balancing.estimation.adjustment import Needs
+from balancing.estimation.combining import combine, ratio_of
 from balancing.estimation.effects import answer_one
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.pooling import pool
+from balancing.estimation.quantiles import quantile_of
 from balancing.estimation.question import Question, effect_question, main_question, mean_question
 from balancing.estimation.regression import SPLINE_DF, curve_table, regress
+from balancing.estimation.replicate_weights import ReplicateWeights
 from balancing.estimation.sensitivity import GAMMAS, sensitivity_table
 from balancing.estimation.settings import DRAWS, FOLDS, InferenceSettings, MeanOptions, Options
 from balancing.estimation.statistic import ArmMean, Values
-from balancing.estimation.subgroups import effects_table
+from balancing.estimation.subgroups import effects_table, in_domain
 from balancing.estimation.survival import Survival
+from balancing.estimation.totals import check_population, population_weights, total_of
 from balancing.estimation.uncertainty import Inference
 
 __all__ = [
@@ -30,15 +35,23 @@ __all__ = [
     "Needs",
     "Options",
     "Question",
+    "ReplicateWeights",
     "Survival",
     "Values",
     "answer_one",
+    "check_population",
+    "combine",
     "curve_table",
     "effect_question",
     "effects_table",
+    "in_domain",
     "main_question",
     "mean_question",
     "pool",
+    "population_weights",
+    "quantile_of",
+    "ratio_of",
     "regress",
     "sensitivity_table",
+    "total_of",
 ]

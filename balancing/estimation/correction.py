@@ -10,13 +10,14 @@ the pooled variance of the other rows.
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from balancing.data import Study
 from balancing.data.levels import Levels
 from balancing.errors import warn
-from balancing.estimation.sampling import Sampling, target_error
+from balancing.estimation.sampling import Sampling, target_deviations
 from balancing.estimation.sandwich import influence_through_scale
 from balancing.estimation.statistic import ArmMean
 from balancing.modelling.influence.derivative import derivative_of
@@ -110,29 +111,45 @@ def noises_of(
     return noises
 
 
-def linearized_error(
-    means: list[ArmMean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
-) -> float:
-    """The plain sandwich standard error.
+class Error(NamedTuple):
+    """An error's deviations, by unit and by the row of any outside target. `pooled` is what none of them shows."""
+
+    by_unit: Array
+    by_target_row: Array | None
+    pooled: float = 0.0
+
+    @classmethod
+    def of(cls, influences: Array, study: Study, sampling: Sampling) -> "Error":
+        """The plain sandwich."""
+        return cls(sampling.deviations(sampling.totals(study.folded(influences))), target_deviations(study, influences))
+
+    @property
+    def se(self) -> float:
+        of_target = 0 if self.by_target_row is None else norm(self.by_target_row)
+        return norm(np.array([norm(self.by_unit), of_target, self.pooled]))
+
+
+def linearized_influences(
+    means: list[ArmMean], influences: Array, leverages: dict[Hashable, Leverage], warns: bool
+) -> Array:
+    """The influences whose squares sum to the linearized variance.
 
     A method that penalises imbalance may fit a feature for each row, so its residuals are divided by √(1 − h).
     """
-    rows = influences.copy()
-    if any(derivative_of(mean.weights.influence).is_penalised for mean in means):
-        noises = noises_of(means, influences, leverages, with_regressions=False)
-        for noise in (each for each in noises if each.is_penalised):
-            if np.abs(noise.p) @ noise.leverage.by_row > NEAR_ONE * np.abs(noise.p).sum():
-                warn(SATURATED)
-            rows[noise.rows] += (
-                noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, NEAR_ONE)) ** -0.5 - 1)
-            )
-    return float(np.hypot(sampling.error(sampling.totals(study.folded(rows))), target_error(study, rows)))
+    if not any(derivative_of(mean.weights.influence).is_penalised for mean in means):
+        return influences
+    rows, noises = influences.copy(), noises_of(means, influences, leverages, with_regressions=False)
+    for noise in (each for each in noises if each.is_penalised):
+        if warns and np.abs(noise.p) @ noise.leverage.by_row > NEAR_ONE * np.abs(noise.p).sum():
+            warn(SATURATED)
+        rows[noise.rows] += noise.p * noise.residuals * ((1 - np.minimum(noise.leverage.by_row, NEAR_ONE)) ** -0.5 - 1)
+    return rows
 
 
 def corrected_error(
     means: list[ArmMean], influences: Array, study: Study, sampling: Sampling, leverages: dict[Hashable, Leverage]
-) -> tuple[float, dict[Hashable, Array]]:
-    """The standard error, and by arm the rows that were given the pooled variance."""
+) -> tuple[Error, dict[Hashable, Array]]:
+    """The error, and by arm the rows that were given the pooled variance."""
     rows, noises = influences + influence_through_scale(means), noises_of(means, influences, leverages)
     is_by_row = sampling.strata is None and (sampling.units is None or sampling.cluster_count == len(sampling.units))
     if is_by_row:
@@ -141,13 +158,13 @@ def corrected_error(
     totals = sampling.totals(study.folded(rows))
     if not is_by_row:
         totals = sum((noise.hidden_by_unit(sampling) for noise in noises), totals)
-    high_leverage, pooled = {}, []
+    high_leverage, pooled = {}, [0.0]
     for mean, noise in zip(means, noises, strict=True):
         high_leverage[mean.arm] = noise.high_leverage
         size = norm(noise.p * noise.reach * noise.high_leverage) if noise.high_leverage.any() else 0
         if size:
             pooled.append(size * _pooled_sd([noise, *noises], mean))
-    return norm(np.array([sampling.error(totals), target_error(study, rows), *pooled])), high_leverage
+    return Error(sampling.deviations(totals), target_deviations(study, rows), norm(np.array(pooled))), high_leverage
 
 
 def _pooled_sd(noises: list[Noise], mean: ArmMean) -> float:

@@ -73,13 +73,21 @@ class Means:
             # The calibrations of many subgroups would not all fit in memory.
             self.adjustments[name] = adjustment if len(groups) == 1 else replace(adjustment, remembered=None)
 
-    def errors(self, questions: Sequence[Question], names: Sequence[Hashable] = ()) -> Uncertain:
+    def errors(
+        self, questions: Sequence[Question], names: Sequence[Hashable] = (), statistic: Statistic | None = None
+    ) -> Uncertain:
+        """The errors of the questions' answers, or of a `statistic` that is made from them."""
         # A cross-fitted model takes up none of a cluster's own noise.
         absorbing = "weighted" if self.learner else self.estimator
-        return self.inference.errors(partial(self.statistic, questions), self.whole.name, names, absorbing, self.source)
+        statistic = statistic or partial(self.statistic, questions)
+        return self.inference.errors(statistic, self.whole.name, names, absorbing, self.source)
 
-    def estimate(self, question: Question, uncertain: Uncertain, index: int) -> Estimate:
-        """The Estimate of the question at this index."""
+    def adjusted_weighting(self, question: Question) -> Weighting:
+        """The weights under which a question is answered."""
+        return self.adjustments[question.subgroup].applied(self.inference.study, self.inference.weighting).weighting
+
+    def estimate(self, question: Question, uncertain: Uncertain, index: int, is_exact: bool = True) -> Estimate:
+        """The Estimate of the question at this index. Unless it `is_exact`, a 0/1 outcome's interval is symmetric."""
         study, weighting, learner = self.inference.study, self.inference.weighting, self.learner
         alone = [weighting.of(study, arm).within(question.within) for arm in question.arms]
         means = [weights.mean(question.y)[0] for weights in alone]
@@ -99,7 +107,7 @@ class Means:
             question.arms,
             question.scale,
             self.estimator,
-            own_shares,
+            own_shares if is_exact else list,
             weights_alone=float(question.on_own_scale(np.array(means))),
             outcome_model=f"{learner.name} in {learner.folds} folds" if learner else "",
         )
@@ -114,6 +122,8 @@ class Means:
                 response[study.arms[arm]] -= predictions.values[study.arms[arm]]
         if within is not None and not target_has_columns(study):  # only the terms can tell who of it is in the subgroup
             members = known_for_all(study, 1.0 * within[:, None])
+            if members is None:  # all the rows are then adjusted, but only the subgroup's outcomes count
+                response = within * (response - response @ within / within.sum())
             within = None if members is None else members[:, 0] > 0.5
         needs = Needs(whole.arms, response, whole.is_binary, within)
         return choose(study, weighting, needs, partial(self._unadjusted, questions))
@@ -173,4 +183,7 @@ def _can_use_own_model(study: Study, question: Question, weighting: Weighting) -
     if question.within is not None and not target_has_columns(study):
         return False
     model, rows = weighting.outcome_model, [rows for arm, rows in study.arms.items() if arm in question.arms]
-    return model is not None and all(np.array_equal(model.outcome[part], question.y[part]) for part in rows)
+    if model is None:
+        return False
+    differs = (model.outcome != question.y) & (True if question.within is None else question.within)
+    return not any(differs[part].any() for part in rows)

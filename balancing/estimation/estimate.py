@@ -3,13 +3,17 @@
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
-from balancing.errors import counted
+from balancing.errors import DataError, counted
+from balancing.estimation.sources import Sources
 from balancing.support.display import Summarised, Summary
 
 RATIOS = {"ratio": "risk ratio", "odds_ratio": "odds ratio", "hazard_ratio": "hazard ratio"}
+LEVELS = "mean", "total", "quantile"  # the scales of one arm, on which 0 is no natural hypothesis
+IN_ATTRS = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
 ESTIMATE_COLUMNS = ["estimate", "se", "ci_low", "ci_high"]
 
 
@@ -30,10 +34,11 @@ class Estimate(Summarised):
         estimand: The name of the estimand, such as "ATT".
         outcome: The outcome's name.
         arms: The arm of a mean, or the two arms of an effect, which is the first against the second.
-        scale: "difference", "ratio", "odds_ratio", "hazard_ratio", "mean", or for a dose "slope".
+        scale: "difference", "ratio", "odds_ratio", "hazard_ratio", "mean", "total", "quantile", for a dose "slope", or
+            after `combine` "combination".
         level: The interval's confidence level, such as 0.95.
         clusters: The number of clusters, or None without `cluster=`.
-        draws: The number of bootstrap draws, or 0 without a bootstrap.
+        draws: The number of resamples, or 0 if the error comes from a formula.
         failed_draws: How many of those draws gave no estimate, and were left out.
         max_asmd: The largest absolute standardised mean difference of any term after weighting. It is between the two
             arms, or for a mean between the arm and the target. For a dose it is the largest absolute correlation.
@@ -49,6 +54,7 @@ class Estimate(Summarised):
         events: For a time to an event, how many of the arms' rows with weight had it, at any time. Otherwise None.
         censored: Likewise, how many were censored.
         population: Facts that tell its treatment and its target from others, by name. `pool` compares them.
+        dominant_row: Words for any row that holds over a quarter of the variance, or "".
     """
 
     estimate: float
@@ -78,10 +84,21 @@ class Estimate(Summarised):
     events: int | None = field(default=None, compare=False)
     censored: int | None = field(default=None, compare=False)
     population: Mapping[str, Hashable] = field(default_factory=dict, compare=False)
+    dominant_row: str = field(default="", compare=False)
+    internals: Sources | None = field(default=None, compare=False)  # what `combine` reads. It is not public.
+
+    @property
+    def influence(self) -> pd.Series | None:
+        """Each row's influence on the estimate, with the data's index. Rows that are left out have 0.
+
+        Its squares sum to the linearized variance of independent rows, but for any noise of an outside target. It is
+        None where there is no standard error, where no formula gives the influence, and after `pool`.
+        """
+        return self.internals.influence_by_row() if self.internals else None
 
     def _summary(self) -> Summary:
         # The standard error sets the digits. That of a share of 0 or 1 is mere round-off, so its interval does.
-        width = self.ci[1] - self.ci[0] if self.scale == "mean" else 0
+        width = self.ci[1] - self.ci[0] if self.scale in LEVELS else 0
         reference = width if self.se < 1e-6 * width else self.se if self.se > 0 else abs(self.estimate)
         digits = max(2, 2 - math.floor(math.log10(reference))) if 0 < reference < math.inf else 2
         number = (f"{{:,.{digits}f}}" if digits <= 8 else "{:.4g}").format
@@ -90,7 +107,7 @@ class Estimate(Summarised):
         heading, arms = [f"{name} {number(self.estimate)}"], " against ".join(map(repr, self.arms))
         what = "for each unit of the dose" if self.scale == "slope" else f"{self.scale.replace('_', ' ')} of arm {arms}"
         lines = [
-            ("Outcome", f"{self.outcome}, {what}"),
+            ("Outcome", f"{self.outcome}, {what}" if self.arms else str(self.outcome)),
             ("Estimator", f"{self.estimator}, by {self.outcome_model}" if self.outcome_model else self.estimator),
         ]
         if self.events is not None:
@@ -103,8 +120,9 @@ class Estimate(Summarised):
             lines.append(("Standard error", ", ".join(self._se_details())))
             lines += [("Why", self.se_reason)] if self.se_reason else []
             if not math.isnan(self.se):
-                test = "" if self.scale == "mean" else f", p = {self.p_value:.3g}"
+                test = "" if self.scale in LEVELS else f", p = {self.p_value:.3g}"
                 lines.insert(0, (f"{100 * self.level:g}% interval", " to ".join(map(number, self.ci)) + test))
+        lines += [("Beware", self.dominant_row)] if self.dominant_row else []
         heading += [f"for {self.scope}"] if self.scope else []
         worst = "Worst |correlation|" if self.scale == "slope" else "Worst |SMD|"
         lines += [] if self.max_asmd is None else [(worst, f"{self.max_asmd:.4f}")]
@@ -123,14 +141,41 @@ class Estimate(Summarised):
             yield f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"
 
 
+def traced(sources: Sources | None) -> dict[str, Any]:
+    """The fields of an Estimate that its sources of error give."""
+    return {"internals": sources, "dominant_row": sources.dominant_row() if sources else ""}
+
+
 def estimate_cells(estimate: Estimate) -> dict[str, float]:
     return dict(zip(ESTIMATE_COLUMNS, (estimate.estimate, estimate.se, *estimate.ci), strict=True))
 
 
 def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
-    """A table with a row for each estimate. Its `attrs` has what the rows share, as the first estimate gives it."""
+    """A table with a row for each estimate. Its `attrs` has what the rows share, as the first estimate gives it.
+
+    It also has what `from_table` needs, as plain values, since pandas writes `attrs` to Parquet as JSON.
+    """
     table = pd.DataFrame([estimate_cells(each) | {"p_value": each.p_value} for each in estimates], index)
-    shared = "estimand", "outcome", "scope", "estimator", "scale", "level", "se_method", "se_reason", "failed_draws"
-    table.attrs = {name: getattr(estimates[0], name) for name in shared}
+    table.attrs = {name: getattr(estimates[0], name) for name in IN_ATTRS}
     table.attrs["adjusted_for"] = "; ".join(dict.fromkeys(each.adjusted_for for each in estimates if each.adjusted_for))
+    facts = {"arms": estimates[0].arms, **estimates[0].population}
+    table.attrs["population"] = {name: str(fact) for name, fact in facts.items()}
+    rows = zip(index, estimates, strict=True)
+    table.attrs["by_row"] = {str(label): [each.df, each.min_ess if each.is_share else None] for label, each in rows}
     return table
+
+
+def from_table(table: pd.DataFrame) -> list[Estimate]:
+    """The reverse of `as_table`, as far as `pool` needs it."""
+    by_row, estimates = table.attrs.get("by_row", {}), []
+    if not ({"estimate", "se"} <= set(table.columns) and all(str(label) in by_row for label in table.index)):
+        raise DataError(
+            "pool() takes tables as fit.effects(), fit.regress() and fit.curve() give them, with their index and their "
+            "attrs. This one is of another kind, or has lost those."
+        )
+    shared = {name: table.attrs[name] for name in (*IN_ATTRS, "adjusted_for", "population")}
+    for label, value, se in zip(table.index, table["estimate"], table["se"], strict=True):
+        df, ess = by_row[str(label)]
+        unknown = (math.nan, math.nan), math.nan
+        estimates.append(Estimate(value, se, *unknown, arms=(), df=df, min_ess=ess, is_share=ess is not None, **shared))
+    return estimates

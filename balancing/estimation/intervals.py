@@ -1,6 +1,7 @@
 """From an estimate and its standard error to an interval and a p-value."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,15 @@ from balancing.support.arrays import Array
 
 FEW_EVENTS = 5
 ROUND_OFF = 1e-9
+LEAST_P_VALUE = 1e-12  # a level cannot come much nearer to 1
+
+
+class Ends(NamedTuple):
+    """An estimate with the ends of its interval, which need not be symmetric."""
+
+    value: float
+    low: float
+    high: float
 
 
 def symmetric(value: float, se: float, level: float, df: float) -> tuple[float, float]:
@@ -21,6 +31,32 @@ def p_value(value: float, se: float, df: float) -> float:
     with np.errstate(all="ignore"):
         z = -np.abs(np.divide(value, se))
     return float(2 * (special.ndtr(z) if df == np.inf else special.stdtr(df, z)))
+
+
+def of_difference(first: Ends, second: Ends, correlation: float = 0.0) -> tuple[float, float]:
+    """The interval of first − second. The two margins that lead to each end add up as standard errors do."""
+
+    def added(a: float, b: float) -> float:
+        return np.hypot(a - correlation * b, b * np.sqrt(max(1 - correlation**2, 0))) if correlation else np.hypot(a, b)
+
+    value = first.value - second.value
+    below = added(first.value - first.low, second.high - second.value)
+    above = added(first.high - first.value, second.value - second.low)
+    return float(value - below), float(value + above)
+
+
+def p_value_of(ends: Callable[[float], tuple[float, float]]) -> float:
+    """1 less the level at which an interval just reaches 0. `ends` gives the interval at any level."""
+    from scipy.optimize import bisect
+
+    def side(log_p: float) -> int:
+        low, high = ends(1 - np.exp(log_p))
+        return 1 if low > 0 or high < 0 else -1
+
+    least = np.log(LEAST_P_VALUE)
+    if side(0) == side(least):
+        return LEAST_P_VALUE if side(0) > 0 else 1.0
+    return float(np.exp(bisect(side, least, 0, xtol=1e-9)))
 
 
 def summary(value: float, se: float, level: float, df: float, is_log: bool) -> dict[str, Any]:

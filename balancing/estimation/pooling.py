@@ -3,14 +3,15 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 
 from balancing.data import Study, overridable
-from balancing.errors import DataError, counted, listing
+from balancing.errors import DataError, about, counted, listing
 from balancing.estimation import intervals
-from balancing.estimation.estimate import RATIOS, Estimate
+from balancing.estimation.estimate import RATIOS, Estimate, as_table, from_table, traced
 from balancing.estimation.resampling import standard_deviations
 from balancing.estimation.shares import Share, with_exact_interval
 from balancing.support.arrays import norm
@@ -23,7 +24,11 @@ ON_ROWS = (
 )
 
 
-def pool(estimates: Iterable[Estimate]) -> Estimate:
+@overload
+def pool(estimates: Iterable[Estimate]) -> Estimate: ...
+@overload
+def pool(estimates: Iterable[pd.DataFrame]) -> pd.DataFrame: ...
+def pool(estimates: Iterable[Any]) -> Any:
     """Combine the estimates of one quantity from several imputations of the same data, by Rubin's rules.
 
     The pooled estimate is the mean of the m estimates. Its variance is the mean of their squared standard errors, plus
@@ -32,12 +37,44 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
 
     Args:
         estimates: Two or more Estimates, each from weights that were fitted to its own imputation. They must have the
-            same treatment, target, number of rows, outcome, arms, scale, estimator and level.
+            same treatment, target, number of rows, outcome, arms, scale, estimator and level. The tables of `effects`,
+            `regress` and `curve` are pooled row by row.
 
     Returns:
         An Estimate whose `se_method` is "pooled". Its `se_reason` says how much of the variance is due to imputation.
+            Tables give a table.
     """
-    every = _checked(estimates)
+    given = estimates.values() if isinstance(estimates, Mapping) else estimates
+    every: list[Any] = list(given) if isinstance(given, Iterable) and not hasattr(given, "columns") else [given]
+    kind = pd.DataFrame if every and isinstance(every[0], pd.DataFrame) else Estimate
+    if others := [type(each).__name__ for each in every if not isinstance(each, kind)]:
+        raise DataError(
+            f"pool() takes a list of Estimates, or one of tables of them, and not a {others[0]} among those."
+        )
+    if len(every) < 2:
+        raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
+    return _pooled(every) if kind is Estimate else _pooled_table(every)
+
+
+def _pooled_table(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    first, rows = tables[0], []
+    for each in tables:
+        if odd := set(first.index) ^ set(each.index):
+            raise DataError(f"These tables cannot be pooled: only some have the rows {listing(sorted(odd, key=str))}.")
+        if "dose" in first and not first["dose"].equals(each.get("dose", first["se"]).loc[first.index]):
+            raise DataError("These curves cannot be pooled, because they differ in their doses. Give all the same at=.")
+    for label, *estimates in zip(first.index, *(from_table(each.reindex(first.index)) for each in tables), strict=True):
+        with about(f"In the row {label!r}"):
+            rows.append(_pooled(estimates))
+    pooled = as_table(rows, first.index)
+    table = first.assign(**{name: pooled[name] for name in pooled if name in first})
+    reason = f"Rubin's rules on {len(tables):,} imputations."
+    table.attrs = first.attrs | pooled.attrs | {"se_reason": reason, "population": first.attrs["population"]}
+    return table
+
+
+def _pooled(every: list[Estimate]) -> Estimate:
+    _check_alike(every)
     first, count, is_ratio = every[0], len(every), every[0].scale in RATIOS
     values, errors = np.array([(each.estimate, each.se) for each in every]).T
     if is_ratio:
@@ -62,6 +99,7 @@ def pool(estimates: Iterable[Estimate]) -> Estimate:
         failed_draws=sum(each.failed_draws for each in every),
         max_asmd=max((each.max_asmd for each in every if each.max_asmd is not None), default=None),
         min_ess=min_ess,
+        **traced(None),
         is_share=False,
         events=first.events if has_same_counts else None,
         censored=first.censored if has_same_counts else None,
@@ -88,14 +126,7 @@ def target_facts(study: Study) -> dict[str, Hashable]:
     return {"use of sampling weights": study.weights is not None}
 
 
-def _checked(estimates: Any) -> list[Estimate]:
-    given = estimates.values() if isinstance(estimates, Mapping) else estimates
-    every: list[Any] = list(given) if isinstance(given, Iterable) and not hasattr(given, "columns") else [given]
-    others = [type(each).__name__ for each in every if not isinstance(each, Estimate)]
-    if others:
-        raise DataError(f"pool() takes a list of Estimates, such as those of fit.effect(), not a {others[0]}.")
-    if len(every) < 2:
-        raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
+def _check_alike(every: list[Estimate]) -> None:
     facts = [{name: getattr(each, name) for name in SHARED} | dict(each.population) for each in every]
     for name in dict.fromkeys(name for each in facts for name in each):
         found = dict.fromkeys(each[name] for each in facts if name in each)
@@ -111,4 +142,3 @@ def _checked(estimates: Any) -> list[Estimate]:
         raise DataError(
             f"These estimates cannot be pooled: {counted(lacking, 'estimate', 'has', 'have')} no standard error."
         )
-    return every

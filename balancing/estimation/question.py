@@ -78,9 +78,10 @@ class Question:
 
 
 @overridable
-def effect_question(study: Study, outcome: Any, contrast: Any, scale: str) -> Question:
+def effect_question(study: Study, outcome: Any, contrast: Any, scale: str, asked: Array | None = None) -> Question:
+    """`asked` is a mask of the rows whose outcome is read, if that is not all."""
     study.need_arms("An effect")
-    return comparison(study, outcome, arms_of(study, contrast), scale)
+    return comparison(study, outcome, arms_of(study, contrast), scale, asked)
 
 
 def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
@@ -99,27 +100,32 @@ def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
     return arms
 
 
-def comparison(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
+def comparison(
+    study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str, asked: Array | None = None
+) -> Question:
     check_choice("scale", scale, SCALES)
     study.check_outcome(outcome)
-    question = question_about(study, outcome, arms, scale)
+    question = question_about(study, outcome, arms, scale, asked)
     if question.is_ratio and not question.is_binary:
         raise DataError(f"scale={scale!r} needs a 0/1 outcome, and {question.name!r} has other values.")
     return question
 
 
-def question_about(study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str) -> Question:
-    return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms)), arms, scale)
+def question_about(
+    study: Study, outcome: Any, arms: tuple[Hashable, ...], scale: str, asked: Array | None = None
+) -> Question:
+    return Question(name_of(study.frame, outcome, "outcome"), study.outcome(outcome, list(arms), asked), arms, scale)
 
 
-def mean_question(study: Study, outcome: Any, arm: Any) -> Question:
-    study.need_arms("A mean")
-    return question_about(study, outcome, (mean_arm(study, arm),), "mean")
+def mean_question(study: Study, outcome: Any, arm: Any, asked: Array | None = None, what: str = "mean") -> Question:
+    """`what` is estimated from it: a mean, a total or a quantile."""
+    study.need_arms(f"A {what}")
+    return question_about(study, outcome, (mean_arm(study, arm, what),), "mean", asked)
 
 
-def mean_arm(study: Study, arm: Any) -> Hashable:
+def mean_arm(study: Study, arm: Any, what: str = "mean") -> Hashable:
     if arm is None and len(study.arms) > 1:
-        raise DataError(f"Say whose mean you want: arm= one of {listing(study.arms)}.")
+        raise DataError(f"Say whose {what} you want: arm= one of {listing(study.arms)}.")
     return next(iter(study.arms)) if arm is None else label_among(arm, list(study.arms), "arm")
 
 

@@ -19,7 +19,7 @@ from balancing.estimation import cautions
 from balancing.estimation.adjustment import Needs, known_for_all
 from balancing.estimation.estimate import Estimate, as_table
 from balancing.estimation.glm import FAMILIES, Fitted, fit_glm
-from balancing.estimation.replication import NEARLY_ALL, NEGLIGIBLE
+from balancing.estimation.hidden_noise import NEARLY_ALL, NEGLIGIBLE
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.statistic import ALL, ArmMean, OutcomeRegression, Values
 from balancing.estimation.uncertainty import Inference

@@ -4,19 +4,24 @@ A *resample* is a multiplier on each row's sampling weight. So schemes differ on
 formula that turns their estimates into a standard error.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from balancing.data import Study, overridable
 from balancing.data.levels import usable
-from balancing.errors import BalancingError, SolveError, warn
+from balancing.errors import BalancingError, DataError, SolveError, warn
 from balancing.estimation.sampling import Sampling
+from balancing.estimation.sources import Keyed, Pairing
+from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, norm
 from balancing.support.parallel import run_all
 
-TOLERATED_FAILURES = 0.02
+Refit = Callable[[Study], Weighting]  # the method's weights for a resample
+MOST_DELETED = 50_000
 
 
 def resampled(study: Study, multipliers: Array) -> tuple[Study, Array]:
@@ -33,7 +38,8 @@ def resampled(study: Study, multipliers: Array) -> tuple[Study, Array]:
     if (multipliers[~is_scaled] % 1).any():
         is_scaled[:] = True
     if is_scaled.any():
-        study = with_sampling_weights(study, study.base() * np.where(is_scaled, multipliers, 1))
+        own = 1 if study.weights is None else study.weights
+        study = with_sampling_weights(study, own * np.where(is_scaled, multipliers, 1))
     copies = np.where(is_scaled, multipliers > 0, multipliers).astype(int)
     rows = usable(study, np.repeat(np.arange(study.size), copies))
     return study.take(rows), rows
@@ -45,70 +51,164 @@ def with_sampling_weights(study: Study, weights: Array) -> Study:
     return replace(study, weights=weights)
 
 
+class Resamples(NamedTuple):
+    """A statistic's values, with a row for each resample that succeeded, and those resamples' numbers."""
+
+    values: Array
+    numbers: Array
+
+
+class Scheme(ABC):
+    """A way to make `count` resamples of a `study`."""
+
+    study: Study
+    name: ClassVar[str]
+    tolerated_failures: ClassVar[float] = 0  # the share that may fail without a warning
+    draws_target: ClassVar[bool] = False  # whether the rows of an outside target are resampled too
+
+    @property
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def multipliers(self, number: int) -> Array:
+        """One resample. It depends on its number alone, not on the worker that makes it."""
+
+    @abstractmethod
+    def deviations(self, found: Resamples, whole: Array) -> Keyed:
+        """A row for each resample, so that the squares in a column sum to its variance. `whole` has the estimates."""
+
+    @property
+    def pairing(self) -> Pairing:
+        """Another fit has the same resamples if it has the same first one."""
+        rows = self.study.sampled
+        marks = Keyed(self.study.positions[rows], self.multipliers(0)[rows].round(9))
+        return Pairing(f"sets of {self.count:,} {self.name} draws", marks)
+
+    def weighting(self, number: int, draw: Study, refit: Refit) -> Weighting:
+        """The method's weights for a resample."""
+        return refit(draw)
+
+    def run(self, statistic: Callable[[Study, Weighting, Array], Array], refit: Refit) -> Resamples:
+        """A statistic of each resample, under the weights that the method finds for it."""
+
+        def one(number: int) -> Array | str:
+            try:
+                draw, rows = resampled(self.study, self.multipliers(number))
+                return statistic(draw, self.weighting(number, draw, refit), rows)
+            except BalancingError as error:
+                return str(error)
+
+        results = [result for result, _ in run_all(one, range(self.count), self.name)]
+        numbers = [number for number, result in enumerate(results) if not isinstance(result, str)]
+        if failures := [result for result in results if isinstance(result, str)]:
+            message = f"{len(failures):,} of {self.count:,} {self.name} draws failed. The first said: {failures[0]}"
+            if len(numbers) < 2:
+                raise SolveError(message)
+            if len(failures) > self.tolerated_failures * self.count:
+                warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
+        return Resamples(np.array([results[number] for number in numbers]), np.array(numbers))
+
+    def about_whole(self, found: Resamples, whole: Array, scales: Array) -> Array:
+        """The deviations of Σ scale × (θᵣ − θ)². The resamples that succeeded stand in for any that failed."""
+        own = scales[found.numbers]
+        return np.sqrt(own * scales.sum() / (own.sum() or 1))[:, None] * (found.values - whole)
+
+
 @dataclass(frozen=True)
-class Bootstrap:
-    """The scheme that draws units with replacement, `count` times over."""
+class Bootstrap(Scheme):
+    """Draw units with replacement, so many times over."""
 
     study: Study
     sampling: Sampling
-    count: int
+    draws: int
     seed: int
 
     name = "bootstrap"
+    tolerated_failures = 0.02
+    draws_target = True
+
+    @property
+    def count(self) -> int:
+        return self.draws
 
     def multipliers(self, number: int) -> Array:
-        """How often each row is drawn. That depends on the draw's number alone, not on the worker that makes it."""
+        """How often each row is drawn."""
         study, sampling, sampled = self.study, self.sampling, self.study.sampled
         generator, multipliers = np.random.default_rng([self.seed, number]), np.ones(study.size)
         if sampling.strata is not None:
             by_unit = _draw_within(sampling.strata, generator)
-            multipliers[sampled] = by_unit if sampling.units is None else by_unit[sampling.units]
-        elif sampling.units is not None:
-            multipliers[sampled] = _draw(sampling.unit_count, generator)[sampling.units]
+        elif sampling.units is None and sampling.has_fixed_arms:
+            sizes = (rows.stop - rows.start for rows in study.groups.values() if rows.stop <= sampled.stop)
+            by_unit = np.concatenate([_draw(size, generator) for size in sizes])
         else:
-            # When the whole sample is the target, the arms' shares are part of what is estimated.
-            groups = [rows for rows in study.groups.values() if rows.stop <= sampled.stop]
-            for rows in [sampled] if study.target.group is None else groups:
-                multipliers[rows] = _draw(rows.stop - rows.start, generator)
+            by_unit = _draw(sampling.unit_count, generator)
+        if sampling.unsampled is not None:  # Rao and Wu's rescaling
+            by_unit = 1 + (by_unit - 1) * sampling.by_unit(np.sqrt(sampling.unsampled))
+        multipliers[sampled] = sampling.by_row(by_unit)
         if study.target.is_outside_sample:  # its people are drawn too
             rows = study.target_rows
             people = np.ones(rows.stop - rows.start) if study.repeats is None else study.repeats[rows]
             multipliers[rows] = generator.multinomial(int(people.sum()), people / people.sum()) / people
         return study.unfolded(multipliers)
 
-    def error(self, estimates: Array) -> Array:
-        """The standard errors, from a row of estimates for each resample."""
-        return standard_deviations(estimates)
+    def deviations(self, found: Resamples, whole: Array) -> Keyed:
+        return Keyed(found.numbers, _about_mean(found.values))
 
 
-def replicates(statistic: Callable[[Study, Array], Array], scheme: Bootstrap) -> tuple[Array, int]:
-    """The statistic's values, with a row for each resample that succeeded, and the number that failed.
+@dataclass(frozen=True)
+class Jackknife(Scheme):
+    """Leave out each unit in turn, and let the others in its stratum stand for it."""
 
-    `statistic` takes what `resampled` gives.
-    """
+    study: Study
+    sampling: Sampling
 
-    def one(number: int) -> Array | str:
-        try:
-            return statistic(*resampled(scheme.study, scheme.multipliers(number)))
-        except BalancingError as error:
-            return str(error)
+    name = "jackknife"
 
-    results = [result for result, _ in run_all(one, range(scheme.count), scheme.name)]
-    values = [result for result in results if not isinstance(result, str)]
-    failures = [result for result in results if isinstance(result, str)]
-    if failures:
-        message = f"{len(failures):,} of {scheme.count:,} {scheme.name} draws failed. The first said: {failures[0]}"
-        if len(values) < 2:
-            raise SolveError(message)
-        if len(failures) > TOLERATED_FAILURES * scheme.count:
-            warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
-    return np.array(values), len(failures)
+    def __post_init__(self) -> None:
+        if self.count > MOST_DELETED:
+            raise DataError(
+                f"se='jackknife' would refit {self.count:,} times, and the limit is {MOST_DELETED:,}. Deal the "
+                f"{self.sampling.unit_name}s at random into a hundred groups, and pass those as cluster=."
+            )
+
+    @property
+    def count(self) -> int:
+        return self.sampling.unit_count
+
+    def multipliers(self, number: int) -> Array:
+        strata, multipliers = self.sampling.strata, np.ones(self.study.size)
+        is_beside = np.ones(self.count, dtype=bool) if strata is None else strata == strata[number]
+        by_unit, size = np.ones(self.count), np.count_nonzero(is_beside)
+        if size > 1:  # a stratum of one was taken whole
+            by_unit[is_beside], by_unit[number] = size / (size - 1), 0
+        multipliers[self.study.sampled] = self.sampling.by_row(by_unit)
+        return self.study.unfolded(multipliers)
+
+    def deviations(self, found: Resamples, whole: Array) -> Keyed:
+        """Leaving a unit out moves the estimate against its influence. So these pair with a formula's deviations."""
+        sampling = self.sampling
+        scales = np.broadcast_to(sampling.by_unit(sampling.correction * (1 - 1 / sampling.sizes)), self.count)
+        return Keyed(sampling.keys[found.numbers], -self.about_whole(found, whole, scales))
+
+    @property
+    def pairing(self) -> Pairing:
+        return pairing_of_units(self.study, self.sampling)
+
+
+def pairing_of_units(study: Study, sampling: Sampling) -> Pairing:
+    """Two fits have the same units if they give each row the same one."""
+    return Pairing(f"{sampling.unit_name}s", Keyed(study.positions[study.sampled], sampling.by_row(sampling.keys)))
 
 
 def standard_deviations(values: Array) -> Array:
     """Each column's SD. Unlike np.std, this does not overflow or underflow for an outcome in extreme units."""
+    return np.array([norm(column) for column in _about_mean(values).T])
+
+
+def _about_mean(values: Array) -> Array:
     gaps = values - values[0]  # so that equal values have an SD of exactly 0
-    return np.array([norm(column - column.mean()) for column in gaps.T]) / np.sqrt(len(values) - 1)
+    return (gaps - gaps.mean(axis=0)) / np.sqrt(len(values) - 1)
 
 
 def _draw(size: int, generator: np.random.Generator) -> Array:
@@ -124,6 +224,6 @@ def _draw_within(strata: Array, generator: np.random.Generator) -> Array:
     order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
     starts = np.cumsum(sizes) - sizes
     drawn = np.repeat(starts, sizes) + generator.integers(np.repeat(sizes, sizes))
-    repeating = starts[generator.random(len(sizes)) < sizes / (2 * sizes - 2)]
+    repeating = starts[(generator.random(len(sizes)) * (2 * sizes - 2) < sizes) & (sizes > 1)]
     drawn[repeating + 1] = drawn[repeating]
     return np.bincount(order[drawn], minlength=len(strata))

@@ -1,13 +1,15 @@
-"""How the rows were sampled: one by one or in clusters, and perhaps within strata."""
+"""How the rows were sampled: one by one or in clusters, perhaps within strata, and perhaps from a small population."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from balancing.data import Study, overridable
 from balancing.data.columns import read_labels
-from balancing.errors import DataError, listing
+from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array, looked_up, norm
 
 ONE_CLUSTER = "cluster= needs at least two clusters, but all rows are in one."
@@ -21,54 +23,107 @@ class Sampling:
         units: Each sampled row's unit, numbered from 0. None if each row is a unit.
         strata: Each unit's stratum, numbered from 0. None if there are not several.
         is_clustered: Whether the units are clusters.
+        keys: For each unit, a number that any fit of the same data gives it too.
+        unsampled: By stratum, the share of the population's units that were not drawn. None without `fpc=`.
+        replicate_df: The degrees of freedom of the replicate weights, if those stand for the design.
+        has_fixed_arms: Whether a resample may keep the arms' sizes, since the estimate does not depend on them.
     """
 
     units: Array | None = None
     strata: Array | None = None
     is_clustered: bool = False
+    keys: Any = None
+    unsampled: Array | None = None
+    replicate_df: float | None = None
+    has_fixed_arms: bool = False
 
     @classmethod
-    def of(cls, study: Study, cluster: Any, strata: Any) -> "Sampling":
-        """The design that the arguments `cluster=` and `strata=` describe."""
-        units = None if cluster is None else study.labels(cluster, "cluster")[0]
+    def of(cls, study: Study, cluster: Any, strata: Any, fpc: Any) -> "Sampling":
+        """The design that the arguments `cluster=`, `strata=` and `fpc=` describe."""
+        # When the whole sample is the target, the arms' shares are part of what is estimated.
+        found = cls(keys=study.positions[study.sampled], has_fixed_arms=study.target.group is not None)
+        if cluster is not None:
+            units, labels = study.labels(cluster, "cluster")
+            found = replace(found, units=units, is_clustered=True, keys=_hashed(labels))
         by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
-        if by_row is None or len(names) == 1:
-            if units is not None and not units.any():
-                raise DataError(ONE_CLUSTER)
-            return cls(units, None, units is not None)
-        if units is None:
-            by_unit = by_row
-        else:  # surveys number their clusters afresh in each stratum
-            width = int(units.max()) + 1
-            pairs = read_labels(by_row * width + units, "cluster")
-            units, by_unit = pairs.values.astype(np.int64), np.array(pairs.levels) // width
-        too_small = [names[index] for index in np.flatnonzero(np.bincount(by_unit) == 1)]
+        if by_row is not None and len(names) > 1:
+            found = found._stratified(by_row, names)
+        elif found.is_clustered and found.unit_count == 1:
+            raise DataError(ONE_CLUSTER)
+        if fpc is not None:
+            found = replace(found, unsampled=found._unsampled(study, fpc, names))
+        found._check_strata(names)
+        return found
+
+    def _stratified(self, by_row: Array, names: list[Hashable]) -> "Sampling":
+        if self.units is None:
+            return replace(self, strata=by_row)
+        # Surveys number their clusters afresh in each stratum.
+        width = self.unit_count
+        pairs = read_labels(by_row * width + self.units, "cluster")
+        strata, clusters = np.divmod(pairs.levels or [], width)
+        keys = 3 * _hashed(names)[strata] + self.keys[clusters]
+        return replace(self, units=pairs.values.astype(np.int64), strata=strata, keys=keys)
+
+    def _unsampled(self, study: Study, fpc: Any, names: list[Hashable]) -> Array:
+        given = study.sampled_numbers(fpc, "population size fpc=")
+        by_row = np.zeros_like(given, dtype=int) if self.strata is None else self.by_row(self.strata)
+        population = np.bincount(by_row, given) / np.bincount(by_row)
+        gaps = np.bincount(by_row, np.abs(given - looked_up(by_row, table=population))) / np.bincount(by_row)
+        for stratum, (size, whole, gap) in enumerate(zip(self.sizes, population, gaps, strict=True)):
+            where = "the sample" if self.strata is None else f"the stratum {names[stratum]!r}"
+            if gap > 1e-9 * abs(whole):
+                raise DataError(
+                    f"fpc= varies within {where}. It must be one number for each stratum of strata=: how many "
+                    f"{self.unit_name}s its population has."
+                )
+            if whole < size * (1 - 1e-9):
+                raise DataError(
+                    f"fpc= is {whole:,.6g}, which is below the {counted(size, self.unit_name)} of {where}. It must be "
+                    f"the number of {self.unit_name}s in the population, and not the fraction that was sampled."
+                )
+        return (1 - self.sizes / population).round(9)
+
+    def _check_strata(self, names: list[Hashable]) -> None:
+        """A stratum needs two units to show its noise, unless it was taken whole and so has none."""
+        if self.strata is None:
+            return
+        too_small = [names[index] for index in np.flatnonzero((self.sizes == 1) & (self.correction > 0))]
         if too_small:
-            unit = "row" if cluster is None else "cluster"
             subject = "The stratum {} has" if len(too_small) == 1 else "The strata {} each have"
             raise DataError(
-                f"{subject.format(listing(too_small))} only 1 {unit} in use, so the noise there is unknown. "
+                f"{subject.format(listing(too_small))} only 1 {self.unit_name} in use, so the noise there is unknown. "
                 "Merge any such stratum with a similar one."
             )
-        return cls(units, by_unit, cluster is not None)
 
     def within(self, rows: Array) -> "Sampling":
         """The design of a subgroup's rows. Strata keep all their units, since chance decides which hold such rows."""
         if self.strata is not None:
             return replace(self, units=rows if self.units is None else self.units[rows])
         if self.units is None:
-            return self
-        units = np.unique(self.units[rows], return_inverse=True)[1]
+            return replace(self, keys=self.keys[rows])
+        kept, units = np.unique(self.units[rows], return_inverse=True)
         if not units.any():
             raise DataError(ONE_CLUSTER)
-        return replace(self, units=units)
+        return replace(self, units=units, keys=self.keys[kept])
+
+    @property
+    def unit_name(self) -> str:
+        return "cluster" if self.is_clustered else "row"
 
     @property
     def unit_count(self) -> int:
-        if self.strata is not None:
-            return len(self.strata)
-        assert self.units is not None
-        return int(self.units.max()) + 1
+        return len(self.keys)
+
+    @property
+    def sizes(self) -> Array:
+        """Each stratum's number of units."""
+        return np.array([self.unit_count]) if self.strata is None else np.bincount(self.strata)
+
+    @property
+    def correction(self) -> Array:
+        """By stratum, the finite population correction of the variance."""
+        return np.ones(len(self.sizes)) if self.unsampled is None else self.unsampled
 
     @property
     def is_simple(self) -> bool:
@@ -90,27 +145,41 @@ class Sampling:
     @property
     def df(self) -> float:
         """The degrees of freedom of the design alone."""
+        if self.replicate_df is not None:
+            return self.replicate_df
         return np.inf if self.is_simple else self.unit_count - (self.strata_count or 1)
+
+    def by_row(self, by_unit: Array) -> Array:
+        """A value for each unit, given to each of its rows."""
+        return by_unit if self.units is None else looked_up(self.units, table=by_unit)
+
+    def by_unit(self, by_stratum: Array) -> Any:
+        """A value for each stratum, given to each of its units."""
+        return by_stratum[0] if self.strata is None else looked_up(self.strata, table=by_stratum)
 
     def totals(self, rows: Array) -> Array:
         """Sums by unit, of a value for each sampled row."""
         return rows if self.units is None else np.bincount(self.units, rows, self.unit_count)
 
-    def error(self, totals: Array) -> float:
-        """The standard error, from the units' totals of influence."""
+    def deviations(self, totals: Array) -> Array:
+        """The units' totals of influence, centred and scaled so that their squares sum to the variance."""
         if self.is_simple:
-            return norm(totals)
-        strata = self.strata
-        if strata is None:
-            factor: Array | float = len(totals) / (len(totals) - 1)
-        else:
+            return totals if self.unsampled is None else totals * np.sqrt(self.unsampled[0])
+        sizes = self.sizes
+        if self.strata is not None:
             # Measure each unit's total from the mean of the other units in its stratum.
-            sizes = np.bincount(strata)
-            totals = totals - looked_up(strata, table=np.bincount(strata, totals) / sizes)
-            factor = looked_up(strata, table=sizes / (sizes - 1))
+            totals = totals - self.by_unit(np.bincount(self.strata, totals) / sizes)
         # The small-sample factors cancel when every row is its own cluster.
         rows = len(totals if self.units is None else self.units)
-        return norm(totals * np.sqrt(factor * (1 - 1 / rows)))
+        return totals * self.by_unit(np.sqrt(self.correction * sizes / np.maximum(sizes - 1, 1) * (1 - 1 / rows)))
+
+    def error(self, totals: Array) -> float:
+        """The standard error, from the units' totals of influence."""
+        return norm(self.deviations(totals))
+
+
+def _hashed(labels: list[Hashable]) -> Array:
+    return pd.util.hash_array(pd.Index(labels, tupleize_cols=False).to_numpy())
 
 
 @overridable
@@ -119,9 +188,9 @@ def target_has_columns(study: Study) -> bool:
     return True
 
 
-def target_error(study: Study, influences: Array) -> float:
-    """The standard error that a target from outside adds, if its rows are a sample. A counted row is so many people."""
+def target_deviations(study: Study, influences: Array) -> Array | None:
+    """What a target from outside adds to the error, if its rows are a sample. A counted row is so many people."""
     if not study.target.is_outside_sample:
-        return 0.0
+        return None
     rows = study.target_rows
-    return norm(influences[rows] / (1 if study.repeats is None else np.sqrt(study.repeats[rows])))
+    return influences[rows] / (1 if study.repeats is None else np.sqrt(study.repeats[rows]))

@@ -17,8 +17,8 @@ from balancing.estimation.effects import Means
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.extremes import greatest_rise, row_rises
+from balancing.estimation.hidden_noise import noise_is_seen
 from balancing.estimation.question import Question
-from balancing.estimation.replication import noise_is_seen
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.statistic import ALL
 from balancing.estimation.uncertainty import Inference, warn_unless_smooth
@@ -57,9 +57,9 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
     if has_tipping_point:
         table.attrs["tipping_point"] = bounds.tipping_point(bounds.beyond, gammas)
     if settings.se == "bootstrap":
-        warn_unless_smooth(weighting)
-        draws, failed = inference.refitted(lambda *each: bounds_in(*each).at(gammas), inference.bootstrap)
-        table.attrs["failed_draws"] = failed
+        warn_unless_smooth(weighting, "bootstrap")
+        draws, _ = inference.bootstrap.run(lambda *each: bounds_in(*each).at(gammas), inference.refitter())
+        table.attrs["failed_draws"] = settings.draws - len(draws)
         tail = (1 - settings.level) / 2
         # An infinite ratio cannot be interpolated.
         table["ci_low"] = np.quantile(draws[..., 0], tail, axis=0, method="lower")

@@ -9,6 +9,7 @@ from balancing.modelling.toolkit.crossfit import FOLDS, Learner
 from balancing.support.options import check_choice, check_count, check_number
 
 DRAWS = 500
+RESAMPLED = "bootstrap", "jackknife", "replicates"
 
 
 class Options(TypedDict, total=False):
@@ -17,6 +18,7 @@ class Options(TypedDict, total=False):
     estimator: str
     se: str
     strata: Any
+    fpc: Any
     level: float
     draws: int
     seed: int
@@ -40,12 +42,13 @@ class InferenceSettings:
     draws: int = DRAWS
     seed: int = 0
     strata: Any = None
+    fpc: Any = None
     outcome_model: Any = None
     folds: int = FOLDS
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ("auto", *ESTIMATORS))
-        check_choice("se", self.se, ("auto", "corrected", "linearized", "fixed", "bootstrap", "none"))
+        check_choice("se", self.se, ("auto", "corrected", "linearized", "fixed", *RESAMPLED, "none"))
         check_number("level", self.level, above=0, below=1)
         check_count("draws", self.draws, least=2)
         check_count("seed", self.seed, least=0)
@@ -56,9 +59,15 @@ class InferenceSettings:
             raise DataError(f"outcome_model= belongs to estimator='augmented', not to {self.estimator!r}.")
         if self.se not in ("auto", "bootstrap") and (self.draws != DRAWS or (self.seed and not is_learned)):
             raise DataError(f"draws= and seed= belong to se='bootstrap', and do nothing under se={self.se!r}.")
-        for name in ("strata",) if is_learned else ("cluster", "strata"):  # the folds follow clusters
-            if self.se == "none" and getattr(self, name) is not None:
+        design = ("strata", "fpc") if is_learned else ("cluster", "strata", "fpc")  # the folds follow clusters
+        for name in (name for name in design if getattr(self, name) is not None):
+            if self.se == "none":
                 raise DataError(f"{name}= does nothing under se='none'.")
+            if self.se == "replicates":
+                raise DataError(
+                    f"{name}= does nothing beside the fit's replicate weights, which hold the design themselves. To "
+                    "use it in their place, pass se='corrected' too."
+                )
 
     @property
     def learner(self) -> Learner | None:

@@ -10,7 +10,6 @@ from balancing.estimation import intervals
 from balancing.estimation.estimate import Estimate
 
 LINKS = {"difference": np.asarray, "ratio": np.log, "odds_ratio": logit}
-LEAST_P_VALUE = 1e-12  # a level cannot come much nearer to 1
 
 
 class Share(NamedTuple):
@@ -40,32 +39,19 @@ def with_exact_interval(estimate: Estimate, shares: list[Share]) -> Estimate:
         return _newcombe(estimate, *shares)
     (share,) = shares
     p_value = intervals.p_value(share.value, share.se, share.df)
-    return replace(estimate, ci=share.ends(estimate.level), p_value=p_value, df=share.df, is_share=True)
+    ess = estimate.min_ess or share.kish  # `pool` needs it, even in a table
+    return replace(estimate, ci=share.ends(estimate.level), p_value=p_value, df=share.df, is_share=True, min_ess=ess)
 
 
 def _newcombe(estimate: Estimate, first: Share, second: Share) -> Estimate:
     """Newcombe's interval squares and adds the margins of the two shares' intervals."""
-    from scipy.optimize import brentq
-
     link = LINKS[estimate.scale]
 
     def ends(level: float) -> tuple[float, float]:
         with np.errstate(divide="ignore"):
-            (a, a_low, a_high), (b, b_low, b_high) = (link([each.value, *each.ends(level)]) for each in (first, second))
-        return a - b - np.hypot(a - a_low, b_high - b), a - b + np.hypot(a_high - a, b - b_low)
+            a, b = (intervals.Ends(*link([each.value, *each.ends(level)])) for each in (first, second))
+        return intervals.of_difference(a, b)
 
-    def beyond_no_effect(log_p: float) -> float:
-        low, high = ends(1 - np.exp(log_p))
-        return max(low, -high, -1)
-
-    # The p-value is 1 less the level at which the interval just reaches no effect.
-    least, most = np.log(LEAST_P_VALUE), 0.0
-    if beyond_no_effect(most) <= 0:
-        p_value = 1.0
-    elif beyond_no_effect(least) >= 0:
-        p_value = LEAST_P_VALUE
-    else:
-        p_value = float(np.exp(brentq(beyond_no_effect, least, most, xtol=1e-10)))
     low, high = ends(estimate.level) if estimate.scale == "difference" else np.exp(ends(estimate.level))
     reason = f"{estimate.se_reason} Events are few, so the interval is Newcombe's.".strip()
-    return replace(estimate, ci=(float(low), float(high)), p_value=p_value, se_reason=reason)
+    return replace(estimate, ci=(float(low), float(high)), p_value=intervals.p_value_of(ends), se_reason=reason)

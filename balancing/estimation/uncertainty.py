@@ -1,31 +1,41 @@
 """From any statistic to its Estimates: adjust it, choose how to find its standard errors, and find them."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from balancing.data import Study
+from balancing.data.frame import checksums_of, without_columns
+from balancing.data.subgroups import Domain
 from balancing.errors import DataError, collected, warn
 from balancing.estimation import cautions, intervals
 from balancing.estimation.adjustment import Needs, choose
-from balancing.estimation.correction import corrected_error, degrees_of_freedom, linearized_error, unseen_error
-from balancing.estimation.estimate import RATIOS, Estimate
+from balancing.estimation.correction import (
+    Error,
+    corrected_error,
+    degrees_of_freedom,
+    linearized_influences,
+    unseen_error,
+)
+from balancing.estimation.estimate import RATIOS, Estimate, traced
 from balancing.estimation.estimators import ESTIMATORS
+from balancing.estimation.hidden_noise import noise_is_seen
 from balancing.estimation.learning import warn_of_split_clusters
 from balancing.estimation.pooling import population_of
-from balancing.estimation.replication import noise_is_seen
-from balancing.estimation.resampling import Bootstrap, replicates
+from balancing.estimation.replicate_weights import ReplicateWeights
+from balancing.estimation.resampling import Bootstrap, Jackknife, Refit, Scheme, pairing_of_units
 from balancing.estimation.sampling import Sampling
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
-from balancing.estimation.settings import InferenceSettings
+from balancing.estimation.settings import RESAMPLED, InferenceSettings
 from balancing.estimation.shares import Share, with_exact_interval
+from balancing.estimation.sources import Keyed, Sources
 from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, norm
 from balancing.support.options import check_choice
 from balancing.support.rows import gather
 
@@ -35,6 +45,7 @@ class Uncertain:
     """A statistic's values with their standard errors, and how those were found. A ratio is held as its logarithm.
 
     `found` keeps the derivatives, from which each row's influence follows. `names` are those of a table's rows.
+    `sources` has those of each value's error, by its index. A table's would not all fit in memory, so it has none.
     """
 
     inference: "Inference"
@@ -47,6 +58,7 @@ class Uncertain:
     reason: str
     draws: int
     failed: int
+    sources: Mapping[int, Sources]
 
     def estimate(
         self,
@@ -72,8 +84,13 @@ class Uncertain:
         if not self.names:  # a table does not show these, and they take passes over the rows
             facts["max_asmd"] = cautions.worst_imbalance(arms, study, weighting)
             facts["min_ess"] = min(weighting.of(study, arm).effective_size for arm in arms)
+        numbers = intervals.summary(self.found.values[index], self.se[index], level, self.df[index], scale in RATIOS)
+        sources = self.sources.get(index) if np.isfinite(self.se[index]) else None
+        if sources and scale in RATIOS:
+            sources = sources.scaled(numbers["estimate"])
         estimate = Estimate(
-            **intervals.summary(self.found.values[index], self.se[index], level, self.df[index], scale in RATIOS),
+            **numbers,
+            **traced(sources),
             estimator="adjusted" if adjusted_for and estimator in ESTIMATORS else estimator,
             se_method=self.method,
             estimand="Mean" if scale == "mean" else study.target.name,
@@ -97,8 +114,8 @@ class Uncertain:
             return with_exact_interval(estimate, shares())
 
 
-# Called before a bootstrap. It returns the function that gives the method's weights for a draw.
-Refitter: TypeAlias = Callable[[], Callable[[Study], Weighting]]
+# Called before any resampling. It returns the function that gives the method's weights for a resample.
+Refitter: TypeAlias = Callable[[], Refit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,16 +127,38 @@ class Inference:
     refitter: Refitter
     settings: InferenceSettings
     sampling: Sampling
+    replicates: ReplicateWeights | None = None  # if the errors are to come from them
+    domain: Domain | None = None  # the rows that an estimate is for, if not all
 
     @classmethod
-    def of(cls, study: Study, weighting: Weighting, refitter: Refitter, settings: InferenceSettings) -> Self:
-        sampling = Sampling.of(study, settings.cluster, settings.strata)
+    def of(
+        cls,
+        study: Study,
+        weighting: Weighting,
+        refitter: Refitter,
+        settings: InferenceSettings,
+        replicates: ReplicateWeights | None,
+    ) -> Self:
+        """`replicates` are the fit's own, if it has any. They are then the default."""
+        if settings.se == "replicates" and replicates is None:
+            raise DataError("se='replicates' needs a fit that was given replicate_weights=.")
+        if settings.se == "auto" and replicates:
+            settings = replace(settings, se="replicates")
+        sampling = Sampling.of(study, settings.cluster, settings.strata, settings.fpc)
         warn_of_split_clusters(study, weighting.folds, sampling.clusters)
+        if replicates and settings.se == "replicates":
+            return cls(study, weighting, refitter, settings, replace(sampling, replicate_df=replicates.df), replicates)
         return cls(study, weighting, refitter, settings, sampling)
+
+    def within(self, rows: Array, study: Study, weighting: Weighting) -> "Inference":
+        """That of some rows which were fitted by themselves, as this `study` with this `weighting`."""
+        replicates = self.replicates and replace(self.replicates, study=study)
+        return Inference(study, weighting, self.refitter, self.settings, self.sampling.within(rows), replicates)
 
     @property
     def scope(self) -> str:
-        return ", among ".join(filter(None, (self.weighting.scope, self.study.scope)))
+        own = f"the rows {self.domain.name(0)}" if self.domain else ""
+        return ", among ".join(filter(None, (own, self.weighting.scope, self.study.scope)))
 
     @cached_property
     def population(self) -> Mapping[str, Hashable]:
@@ -167,8 +206,10 @@ class Inference:
         study, sampling, settings = self.study, self.sampling, self.settings
         found = statistic(study, self.weighting, ALL)
         count = len(found.values)
-        # Even under the bootstrap, the influences tell which noise the clusters hide.
-        is_needed = settings.se not in ("fixed", "none") and (settings.se != "bootstrap" or sampling.is_clustered)
+        is_single = len(names) <= 1
+        # Even under resampling, the influences tell which noise the clusters hide, and what an outside target adds.
+        is_read = settings.se not in RESAMPLED or is_single or sampling.is_clustered or study.target.is_outside_sample
+        is_needed = is_read and settings.se not in ("fixed", "none")
 
         @lru_cache(maxsize=1)  # a table's influences would not all fit in memory
         def linearized(index: int) -> tuple[list[ArmMean], Basis]:
@@ -180,14 +221,12 @@ class Inference:
         falling_back = (each for each in bases if each.fallback_reason)
         basis = Basis(source=source) if source else next(falling_back, None) or linearized(count - 1)[1]
         method, reason = _method(settings.se, basis, self.weighting)
-        if method == "bootstrap":
-            advice = "Use se='fixed' to take the weights as given." if reason else ""
-            gather(study.positions, f"{reason} The bootstrap".strip(), advice)
+        scheme = self._scheme(method, reason, basis) if method in RESAMPLED else None
         weighting = as_known(study, self.weighting) if method == "fixed" else self.weighting
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 
         se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
-        unseen = np.zeros(count)
+        unseen, sources = np.zeros(count), {}
         remarks = cautions.Remarks(names)
         leverages: dict[Hashable, Leverage] = {}
         for index in range(count if method != "none" else 0):
@@ -197,47 +236,77 @@ class Inference:
             with remarks.about(index):
                 absorbing = "wls" if found.adjusted_for(index) else estimator
                 is_seen[index] = noise_is_seen(means, outcome, absorbing, study, weighting, sampling.clusters, rows)
-                unseen[index] = unseen_error(means, study, method == "bootstrap")
+                unseen[index] = unseen_error(means, study, scheme is not None)
                 if not is_seen[index]:
                     continue
-                if method != "bootstrap" and rows is not None:
-                    if method == "corrected":
-                        se[index], high_leverage = corrected_error(means, rows, study, sampling, leverages)
-                        df[index] = degrees_of_freedom(means, sampling, high_leverage)
-                    else:
-                        se[index] = linearized_error(means, rows, study, sampling, leverages)
-                    if not known:
-                        cautions.warn_of_edge(means, rows, study)
+                plain = error = None
+                if rows is not None and (is_single or method != "corrected"):
+                    plain = linearized_influences(means, rows, leverages, warns=method == "linearized")
+                if rows is not None and method == "corrected":
+                    error, high_leverage = corrected_error(means, rows, study, sampling, leverages)
+                    df[index] = degrees_of_freedom(means, sampling, high_leverage)
+                elif plain is not None and not (scheme and scheme.draws_target):
+                    error = Error.of(plain, study, sampling)
+                    if scheme:  # which shows the sample's part itself
+                        error = error._replace(by_unit=0 * error.by_unit)
+                se[index] = error.se if error else 0
+                if is_single:
+                    sources[index] = self._sources(None if scheme and basis.fallback_reason else plain, error)
+                if rows is not None and not (scheme or known):
+                    cautions.warn_of_edge(means, rows, study)
                 cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), high_leverage)
         remarks.give()
 
         draws = failed = 0
-        if method == "bootstrap" and is_seen.any():
-            scheme = self.bootstrap
-            drawn, failed = self.refitted(lambda *given: statistic(*given).values, scheme)
-            se, draws = np.where(is_seen, scheme.error(drawn), np.nan), scheme.count
-        return Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, draws, failed)
+        if scheme and is_seen.any():
+            drawn = scheme.run(lambda *given: statistic(*given).values, self.refitter())
+            keys, deviations = scheme.deviations(drawn, found.values)
+            se = np.hypot(se, list(map(norm, deviations.T)))
+            draws, failed = scheme.count, scheme.count - len(keys)
+            for index, each in sources.items():
+                own = {**each.deviations, None: Keyed(keys, deviations[:, index])}
+                sources[index] = replace(each, pairing=scheme.pairing, deviations=own)
+        return Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, draws, failed, sources)
+
+    def _scheme(self, method: str, reason: str, basis: Basis) -> Scheme:
+        advice = "Use se='fixed' to take the weights as given." if reason else ""
+        gather(self.study.positions, f"{reason} The {method}".strip(), advice)
+        if method == "bootstrap":
+            return self.bootstrap
+        if self.study.target.is_outside_sample and basis.fallback_reason:
+            raise DataError(
+                f"se={method!r} does not resample the target's rows, and no formula gives their noise, as "
+                f"{basis.fallback_reason}. Use se='bootstrap', or fit with target_known=True if they have none."
+            )
+        return self.replicates or Jackknife(self.study, self.sampling)
 
     @property
     def bootstrap(self) -> Bootstrap:
         return Bootstrap(self.study, self.sampling, self.settings.draws, self.settings.seed)
 
-    def refitted(self, function: Callable[[Study, Weighting, Array], Array], scheme: Bootstrap) -> tuple[Array, int]:
-        """The `replicates` of a function of the weights, which the method finds anew in each resample."""
-        refit = self.refitter()
-        return replicates(lambda draw, rows: function(draw, refit(draw), rows), scheme)
+    def _sources(self, influences: Array | None, error: Error | None) -> Sources:
+        study, deviations = self.study, dict[Hashable, Keyed]()
+        if error:
+            deviations[None] = Keyed(self.sampling.keys, error.by_unit)
+        if error and error.by_target_row is not None:
+            target = tuple(checksums_of(study.target.frame).items())
+            deviations[target] = Keyed(study.positions[study.target_rows], error.by_target_row)
+        by_row = None if influences is None else Keyed(study.positions[study.sampled], study.folded(influences))
+        pairing = pairing_of_units(study, self.sampling)
+        return Sources(without_columns(study.frame), checksums_of(study.frame), pairing, by_row, deviations)
 
 
-def warn_unless_smooth(weighting: Weighting) -> None:
+def warn_unless_smooth(weighting: Weighting, method: str) -> None:
     if not weighting.can_bootstrap:
-        warn("The bootstrap is not valid for weights that jump with the data, as matches do. Use se='fixed'.")
+        name = "Refitting" if method == "replicates" else f"The {method}"
+        warn(f"{name} is not valid for weights that jump with the data, as matches do. Use se='fixed'.")
 
 
 def _method(se: str, basis: Basis, weighting: Weighting) -> tuple[str, str]:
     """The standard error to use, and a sentence on why."""
-    if se == "bootstrap":
-        warn_unless_smooth(weighting)
-    if se in ("fixed", "bootstrap", "none"):
+    if se in RESAMPLED:
+        warn_unless_smooth(weighting, se)
+    if se in ("fixed", "none", *RESAMPLED):
         return se, ""
     _, source, fallback_reason = basis
     if se == "auto" and fallback_reason:

@@ -1,7 +1,7 @@
 """What a method hands on to the estimators: weights, and how they depend on the sample (see `influence/`)."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -189,6 +189,16 @@ class Weighting:
     def ess(self) -> float:
         """The effective size of the reweighted arms together."""
         return sum(p.effective_size for p in self.arms.values())
+
+    def values_alone(self) -> "Weighting":
+        """Only what an estimate's value needs. The derivatives and the model hold on to the whole study."""
+
+        def plain(found: Mapping[Hashable, Estimated]) -> dict[Hashable, Estimated]:
+            return {arm: Estimated(each.rows, each.values) for arm, each in found.items()}
+
+        target, model = self.target, self.outcome_model
+        model = model and replace(model, predictions=plain(model.predictions))
+        return Weighting(plain(self.arms), target and Estimated(target.rows, target.values), model, counts=self.counts)
 
     def sizes(self, study: Study) -> dict[Hashable, float]:
         """The effective size of each arm that has outcomes."""

@@ -50,6 +50,9 @@ class PartitionedRequest(Request):
                 raise refuse_on_partitions(f"The constraint {constraint!r}", "Linear ones can be, such as MaxWeight.")
         for need in design.needs:
             raise refuse_on_partitions(f"The option to {DESIGNS[need]}")
+        for option in ("frequency_weights", "replicate_weights"):
+            if getattr(self, option) is not None:
+                raise refuse_on_partitions(f"{option}=")
         if self.overlap == "trim":
             raise refuse_on_partitions("overlap='trim'")
         if isinstance(design, Policy):

@@ -40,7 +40,7 @@ def own_copy(value: Any) -> Any:
         return list(value)
     if isinstance(value, list) and value and isinstance(value[0], list):
         return [own_copy(each) for each in value]
-    return value.copy() if isinstance(value, list | dict | np.ndarray | pd.Series) else value
+    return value.copy() if isinstance(value, list | dict | np.ndarray | pd.Series | pd.DataFrame) else value
 
 
 def as_values(name: str, values: Any) -> list[Any]:

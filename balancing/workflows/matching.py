@@ -17,6 +17,7 @@ def match(
     estimand: str = "ATT",
     treated: Hashable | None = None,
     sample_weights: Any = None,
+    frequency_weights: Any = None,
     missing: str = "raise",
     overlap: str = "raise",
 ) -> Fit:
@@ -41,6 +42,7 @@ def match(
         estimand=estimand,
         treated=treated,
         sample_weights=sample_weights,
+        frequency_weights=frequency_weights,
         missing=missing,
         overlap=overlap,
     )

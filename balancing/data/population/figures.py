@@ -75,7 +75,7 @@ def totals_of(margins: Mapping[Hashable, list[Figure]]) -> dict[Hashable, Total]
     """Each margin's figures as shares. A sum that is no total of shares, percentages or counts is refused."""
     values = {key: _values(key, figures) for key, figures in margins.items()}
     sums, totals = {key: float(each.sum()) for key, each in values.items()}, {}
-    kinds = {key: _kind(total) for key, total in sums.items()}
+    kinds = {key: kind_of(total) for key, total in sums.items()}
     for key, figures in margins.items():
         total, is_marked = sums[key], any(figure.is_percent for figure in figures)
         if is_marked and kinds[key] != PERCENTAGES:
@@ -104,7 +104,8 @@ def _values(key: Hashable, figures: list[Figure]) -> Array:
     return min(readings, key=lambda each: abs(each.sum() - 100))
 
 
-def _kind(total: float) -> str:
+def kind_of(total: float) -> str:
+    """What figures with this sum are."""
     return SHARES if abs(total - 1) <= SLACK else PERCENTAGES if abs(total / 100 - 1) <= SLACK else COUNTS
 
 

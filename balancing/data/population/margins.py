@@ -37,6 +37,7 @@ class Margin:
     columns: tuple[Hashable, ...] = ()  # the frame's columns that it crosses
     cells: Sequence[tuple[Hashable, ...]] = ()  # each cell's value in each of those columns
     rounding: float = 0  # as in `Total`
+    head_count: float | None = None  # the sum of its figures, if they are counts
 
 
 class Overlap(NamedTuple):
@@ -60,6 +61,11 @@ class Margins:
         """`groupings` is the sum of what `grouped` gives for each chunk of the sample."""
         overlaps = tuple(each for each in _overlaps(margins, groupings) if _is_rounding(each, margins))
         return cls(tuple(margins), overlaps, keeps)
+
+    @property
+    def head_count(self) -> float | None:
+        """The greatest of the margins' sums. A smaller one has left some people out, or was rounded."""
+        return max((each.head_count for each in self.each if each.head_count), default=None)
 
     def unlisted(self) -> Iterator[tuple[Hashable, Hashable]]:
         """The `column` and the `level` of each term that the target omits."""

@@ -12,8 +12,10 @@ from balancing.data.encoder import Grouping
 from balancing.data.formula import labels_of
 from balancing.data.frame import has_column
 from balancing.data.population.counts import HEAD, holds_cells, unused_counts
+from balancing.data.population.figures import COUNTS, kind_of
 from balancing.data.population.tables import Figures
 from balancing.data.population.terms import Entry, chosen, entries_of, fit_figures
+from balancing.data.profile import Profile
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Reselection, Selection
 from balancing.data.study import Study
@@ -42,8 +44,18 @@ def to_rows(
         check_unweighted(head, sample_weights, unused_counts(rows.frame, head, labels))
     is_table = target_weights is not None and holds_cells(rows.frame, head, labels)
     rows.fit(GROUPING, is_known=True)
-    known = replace(KNOWN, is_exact=is_exact, is_table=is_table)
+    known = replace(
+        KNOWN, is_exact=is_exact, is_table=is_table, head_count=_head_count(rows.profiles[TARGET], is_exact)
+    )
     return rows.study(all_recipes(rows, products), known, [SAMPLE], None, None)
+
+
+def _head_count(target: Profile, is_exact: bool) -> float | None:
+    """The sum of a target's weights, unless those are shares. Rows without weights are counted if they are everyone."""
+    if target.weights is None:
+        return target.used if is_exact else None
+    total = float(target.weights.value * target.used)
+    return total if kind_of(total) == COUNTS else None
 
 
 def to_figures(
@@ -59,7 +71,7 @@ def to_figures(
     for recipe in tied:
         what = f"The median of {recipe.term.column!r}, which some rows have as their value,"
         bounds.append((recipe.term, rows.by_row(recipe.parts[0][0], what)))
-    known = replace(KNOWN, has_rows=False, margins=margins, bounds=tuple(bounds))
+    known = replace(KNOWN, has_rows=False, margins=margins, bounds=tuple(bounds), head_count=margins.head_count)
     return rows.study(recipes, known, [SAMPLE], None, None)
 
 

@@ -16,7 +16,7 @@ from balancing.data.encoder import MISSING
 from balancing.data.formula import Product, Source, columns_of, labels_of
 from balancing.data.frame import column, find, has_column
 from balancing.data.population.cells import Cells, as_level
-from balancing.data.population.figures import Total, rescaling_notes, totals_of
+from balancing.data.population.figures import COUNTS, Total, rescaling_notes, totals_of
 from balancing.data.population.margins import EXACT, Margin, Margins, grouped
 from balancing.data.population.medians import HALF
 from balancing.data.population.summaries import is_margin, summary_recipes
@@ -190,7 +190,8 @@ def _margin(frame: pd.DataFrame, cells: Cells, places: list[int], total: Total) 
     listed[places], is_unlisted[places] = total.shares, False
     columns = tuple(find(frame.columns, each.label) for each in cells.columns)
     levels = [*map(cells.levels, cells.parts)]
-    return Margin(cells.key, [*map(as_level, levels)], listed, is_unlisted, columns, levels, total.rounding)
+    people = total.sum if total.kind == COUNTS else None
+    return Margin(cells.key, [*map(as_level, levels)], listed, is_unlisted, columns, levels, total.rounding, people)
 
 
 def _cell_recipes(cells: Cells, margin: Margin) -> list[Recipe]:

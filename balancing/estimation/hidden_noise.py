@@ -13,7 +13,7 @@ from balancing.data.levels import Levels
 from balancing.errors import counted, listing, warn
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.question import Question
-from balancing.estimation.sampling import Sampling, target_has_columns
+from balancing.estimation.sampling import target_has_columns
 from balancing.estimation.sandwich import as_known, influence
 from balancing.estimation.statistic import ArmMean
 from balancing.modelling.weighting import Weighting
@@ -135,4 +135,4 @@ def _units_of(clusters: Array | None, is_chosen: Array) -> tuple[int, Ends]:
 
 
 def _clustered(rows: Array, clusters: Array) -> float:
-    return Sampling(clusters).error(np.bincount(clusters, rows))
+    return norm(np.bincount(clusters, rows))

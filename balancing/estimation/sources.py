@@ -1,0 +1,157 @@
+"""Where an estimate's error comes from, row by row. That is what lets two estimates of the same rows combine.
+
+An estimate's *deviations* split its error among independent sources: the sampled units, or the resamples. Their squares
+sum to its variance, and their products with another estimate's sum to the covariance.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from balancing.data.frame import rows_named, series_of
+from balancing.data.frequencies import as_given
+from balancing.errors import DataError, listing
+from balancing.support.arrays import Array, norm
+from balancing.support.internals import Portable
+from balancing.support.rows import Ends, additive, gather
+
+DOMINANT = 0.25  # of the variance, above which a printout names the row
+OTHER_DATA = "If they come from independent samples, pass independent=True."
+
+
+class Keyed(NamedTuple):
+    """Numbers for some rows, clusters or resamples, whose `keys` are the same in any fit of the data."""
+
+    keys: Array
+    values: Array
+
+    def has_keys_of(self, other: "Keyed") -> bool:
+        return self.keys is other.keys or np.array_equal(self.keys, other.keys)
+
+    def times(self, factor: float) -> "Keyed":
+        return Keyed(self.keys, factor * self.values)
+
+    def plus(self, other: "Keyed") -> "Keyed":
+        """The sum, where a key that only one has counts as 0 in the other."""
+        if self.has_keys_of(other):
+            return Keyed(self.keys, self.values + other.values)
+        keys, places = np.unique(np.append(self.keys, other.keys), return_inverse=True)
+        return Keyed(keys, np.bincount(places, np.append(self.values, other.values)))
+
+    def agrees_with(self, other: "Keyed") -> bool:
+        """Whether the keys that both have hold the same values."""
+        if self.has_keys_of(other):
+            return np.array_equal(self.values, other.values)
+        _, own, others = np.intersect1d(self.keys, other.keys, assume_unique=True, return_indices=True)
+        return np.array_equal(self.values[own], other.values[others])
+
+
+class Pairing(NamedTuple):
+    """What two estimates must share for their deviations to pair up: the `kind` of source, and a mark on each row."""
+
+    kind: str
+    marks: Keyed
+
+
+@dataclass(frozen=True, eq=False)
+class Sources(Portable):
+    """An estimate's sources of error.
+
+    Attributes:
+        frame: The data, without its columns.
+        checksums: Of some of those columns, by label.
+        influence: By position in the data, or None if it is not known.
+        deviations: Those of the sample under None, and those of any outside target under its checksums.
+    """
+
+    frame: Any
+    checksums: Mapping[Hashable, int]
+    pairing: Pairing
+    influence: Keyed | None
+    deviations: Mapping[Hashable, Keyed]
+
+    @property
+    def error(self) -> float:
+        return norm(np.array([norm(each.values) for each in self.deviations.values()]))
+
+    def scaled(self, slope: float, stretch: float = 1) -> "Sources":
+        """Those of `slope` times the estimate. `stretch` multiplies the deviations alone."""
+        deviations = {name: each.times(slope * stretch) for name, each in self.deviations.items()}
+        return replace(self, influence=self.influence and self.influence.times(slope), deviations=deviations)
+
+    def plus(self, other: "Sources") -> "Sources":
+        """Those of the sum of two estimates."""
+        deviations = dict(self.deviations)
+        for name, each in other.deviations.items():
+            deviations[name] = deviations[name].plus(each) if name in deviations else each
+        influence = self.influence and other.influence and self.influence.plus(other.influence)
+        return replace(self, influence=influence, deviations=deviations)
+
+    def influence_by_row(self) -> pd.Series | None:
+        """A row that stands for f identical ones has their f squares, and so √f times the influence of one."""
+        if self.influence is None:
+            return None
+        return as_given(self.frame, series_of(self.frame, *self.influence, "influence", 0.0), power=0.5)
+
+    def dominant_row(self) -> str:
+        """Words for any row that holds over a quarter of the variance, or ""."""
+        if self.influence is None:
+            return ""
+        positions, values = self.influence
+        norms, ends = _sizes(values)
+        whole = norm(np.array(norms))
+        limit = np.sqrt(DOMINANT) * whole * (1 + 1e-9)
+        if not ends.high > limit:
+            return ""
+        heavy = np.abs(values) > limit
+        share = (norm(values * heavy) / whole) ** 2
+        return f"{share:.0%} of the variance comes from {rows_named(self.frame, positions[heavy])}"
+
+
+@additive
+def _sizes(values: Array) -> tuple[list[float], Ends]:
+    return [norm(values)], Ends.of(np.abs(values))
+
+
+def check_paired(first: Sources, other: Sources) -> None:
+    """Refuse two estimates unless they are of the same rows, and split their errors among the same sources."""
+    if first.frame is not other.frame:
+        for each in first, other:
+            gather(each.pairing.marks.keys, "Combining the estimates of different fits")
+        _check_same_rows(first, other)
+    if first.pairing.kind != other.pairing.kind or not first.pairing.marks.agrees_with(other.pairing.marks):
+        kinds = dict.fromkeys(each.pairing.kind for each in (first, other))
+        found = (
+            f"from different {next(iter(kinds))}" if len(kinds) == 1 else " and ".join(f"from {kind}" for kind in kinds)
+        )
+        raise DataError(
+            f"These estimates cannot be combined, because their errors come {found}. Give them the same cluster=, "
+            "strata= and se=. If either needs refits, use se='jackknife' for both."
+        )
+
+
+def _check_same_rows(first: Sources, other: Sources) -> None:
+    if not first.frame.index.equals(other.frame.index):
+        sizes = " and ".join(dict.fromkeys(f"{len(each.frame):,}" for each in (first, other)))
+        raise DataError(
+            f"These estimates are of different rows: their data have {sizes} rows, with different indexes. Fit both "
+            f"to one table, in one order, and give the rows that one leaves out 0 in sample_weights=. {OTHER_DATA}"
+        )
+    # Two samples of one size have the same default index. But a user may well change a column between two fits.
+    shared = [label for label in first.checksums if label in other.checksums]
+    changed = [label for label in shared if first.checksums[label] != other.checksums[label]]
+    if changed and 2 * len(changed) >= len(shared):
+        raise DataError(
+            f"These estimates are of different rows: their data share an index, but differ in {listing(changed)}. "
+            f"If the rows are the same, give the changed columns new labels. {OTHER_DATA}"
+        )
+
+
+def summed(parts: Sequence[Sources]) -> Sources:
+    for each in parts[1:]:
+        check_paired(parts[0], each)
+    return reduce(Sources.plus, parts)
