@@ -10,12 +10,18 @@ import warnings
 
 import numpy as np
 from joblib import Parallel, delayed
-from simulations import causes, everyday, imbalance, stress
+from simulations import causes, estimates, everyday, imbalance, stress
 from tqdm import tqdm
 
 import balancing as bl
 
-GROUPS = {"Imbalance": imbalance, "Other causes": causes, "Stress": stress, "Everyday": everyday}
+GROUPS = {
+    "Imbalance": imbalance,
+    "Other causes": causes,
+    "Stress": stress,
+    "Everyday": everyday,
+    "Estimates": estimates,
+}
 WIDEST = 2
 
 

@@ -53,7 +53,7 @@ class DoseStudy(ResidualStudy):
         self.check_outcome(outcome)
         return question_about(self, outcome, tuple(self.arms), "slope", asked)
 
-    def questions_within(self, *_: object) -> list[Question]:
+    def questions_within(self, inference: Inference, subgroups: object, questions: list[Question]) -> list[Question]:
         raise DataError("where= does not go with a dose. Fit those rows alone, for their slope.")
 
     def effects_table(

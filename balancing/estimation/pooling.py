@@ -48,9 +48,7 @@ def pool(estimates: Iterable[Any]) -> Any:
     every: list[Any] = list(given) if isinstance(given, Iterable) and not hasattr(given, "columns") else [given]
     kind = pd.DataFrame if every and isinstance(every[0], pd.DataFrame) else Estimate
     if others := [type(each).__name__ for each in every if not isinstance(each, kind)]:
-        raise DataError(
-            f"pool() takes a list of Estimates, or one of tables of them, and not a {others[0]} among those."
-        )
+        raise DataError(f"pool() takes a list of Estimates, or a list of their tables, not a {others[0]} among them.")
     if len(every) < 2:
         raise DataError(f"pool() needs at least two estimates, one for each imputation. It got {len(every)}.")
     return _pooled(every) if kind is Estimate else _pooled_table(every)

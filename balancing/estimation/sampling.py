@@ -47,15 +47,16 @@ class Sampling:
             found = replace(found, units=units, is_clustered=True, keys=_hashed(labels))
         by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
         if by_row is not None and len(names) > 1:
-            found = found._stratified(by_row, names)
+            found = found.stratified(by_row, names)
         elif found.is_clustered and found.unit_count == 1:
             raise DataError(ONE_CLUSTER)
         if fpc is not None:
-            found = replace(found, unsampled=found._unsampled(study, fpc, names))
-        found._check_strata(names)
+            found = replace(found, unsampled=found.unsampled_by(study, fpc, names))
+        found.check_strata(names)
         return found
 
-    def _stratified(self, by_row: Array, names: list[Hashable]) -> "Sampling":
+    def stratified(self, by_row: Array, names: list[Hashable]) -> "Sampling":
+        """The same units, within the strata that have these `names`. `by_row` has each row's."""
         if self.units is None:
             return replace(self, strata=by_row)
         # Surveys number their clusters afresh in each stratum.
@@ -65,7 +66,8 @@ class Sampling:
         keys = 3 * _hashed(names)[strata] + self.keys[clusters]
         return replace(self, units=pairs.values.astype(np.int64), strata=strata, keys=keys)
 
-    def _unsampled(self, study: Study, fpc: Any, names: list[Hashable]) -> Array:
+    def unsampled_by(self, study: Study, fpc: Any, names: list[Hashable]) -> Array:
+        """The `unsampled` shares that the option `fpc=` gives."""
         given = study.sampled_numbers(fpc, "population size fpc=")
         by_row = np.zeros_like(given, dtype=int) if self.strata is None else self.by_row(self.strata)
         population = np.bincount(by_row, given) / np.bincount(by_row)
@@ -84,7 +86,7 @@ class Sampling:
                 )
         return (1 - self.sizes / population).round(9)
 
-    def _check_strata(self, names: list[Hashable]) -> None:
+    def check_strata(self, names: list[Hashable]) -> None:
         """A stratum needs two units to show its noise, unless it was taken whole and so has none."""
         if self.strata is None:
             return

@@ -257,7 +257,7 @@ def test_path_and_tune_start_no_bootstrap(frame, monkeypatch):
     def loose(arm, radius=0.1):
         return nearest(arm, cp.norm(arm.imbalance) <= radius, objective=cp.max(arm.w))
 
-    monkeypatch.delattr(uncertainty, "replicates")
+    monkeypatch.delattr(uncertainty, "Bootstrap")
     with collected():
         assert bl.balance(frame, "treat", TOY, loose).path("y", radius=[0.1, 0.2]).estimate.notna().all()
         assert bl.tune(frame, "treat", TOY, loose, {"radius": [0.1, 0.2]}, outcome="y").table.rmse.notna().all()

@@ -46,7 +46,7 @@ def test_what_cannot_be_pooled_is_named(fits):
         ([], "at least two"),
         (one, "at least two"),
         ([one, 1.5], "not a float"),
-        (fit.effects("y", "flag"), "not a DataFrame"),
+        (fit.effects("y", "flag"), "at least two"),
         ([one, fit.effect("y")], "differ in their outcome"),
         ([one, fit.effect("ill", scale="ratio")], "differ in their scale"),
         ([one, fit.effect("ill", contrast=(0, 1))], "differ in their arms"),

@@ -49,7 +49,7 @@ def test_one_arm_has_means(data):
     table, w = fit.effects("ill", data.group.to_numpy()), fit.weights
     np.testing.assert_allclose(table.estimate, (w * data.ill).groupby(data.group).sum() / w.groupby(data.group).sum())
     assert fit.effects("ill", np.ones(len(data))).iloc[0].tolist() == pytest.approx(numbers(fit.mean("ill")))
-    with pytest.raises(bl.DataError, match="needs estimator='weighted'"):
+    with pytest.raises(bl.DataError, match="need estimator='weighted'"):
         fit.effects("y", "group", estimator="augmented")
 
 
