@@ -237,7 +237,8 @@ class Run(WeightedStudy):
     @cached_property
     def replicates(self) -> ReplicateWeights | None:
         given = self.request
-        return ReplicateWeights.of(self.study, given.replicate_weights, given.replicate_scale, given.sample_weights)
+        options = given.replicate_weights, given.replicate_scale, given.sample_weights
+        return ReplicateWeights.of(self.study, *options, may_merge=given.method.merges_rows and not given.constraints)
 
     def refitter(self) -> Callable[[Study], Weighting]:
         """The function that gives the method's weights for a resample."""

@@ -1,7 +1,7 @@
 """The rows in use, sorted into groups, and how to read any other column on them."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ class Sample:
     encoder: Encoder | None = None  # gives other rows the same terms, if they are functions of the covariates
     notes: tuple[str, ...] = ()
     trims: bool = False  # whether the target's rows are left out if they hold a level which an arm lacks
-    is_resample: bool = False  # whether its rows were drawn with replacement, as the bootstrap's are
+    is_resample: bool = False  # whether it is one of many refits, whose rows may have been drawn with replacement
     scope: str = ""  # whom an estimate is for, if trimming left any rows out
     # By group: how many of its rows have an outcome that was not seen. They come last in the group.
     lost: Mapping[Hashable, int] = field(default_factory=dict)
@@ -164,6 +164,27 @@ class Sample:
     def membership(self) -> Array:
         """A 0/1 column for each group."""
         return np.column_stack([self.indicator(rows) for rows in self.groups.values()])
+
+    def take(self, rows: Array) -> "Sample":
+        """Some rows, which are sorted and may repeat."""
+        ends = np.searchsorted(rows, [part.stop for part in self.groups.values()])
+        groups = slices(list(self.groups), np.diff(ends, prepend=0), self.treatment)
+        weights, mean = None, 1.0
+        if self.weights is not None:
+            weights = self.weights[rows]
+            weights /= (mean := weights.mean())
+        lost = {label: groups[label].stop - int(rows.searchsorted(self.arms[label].stop)) for label in self.lost}
+        return replace(
+            sample_of(self),
+            positions=self.positions[rows],
+            is_resample=self.is_resample or not np.diff(rows).all(),
+            groups=groups,
+            weights=weights,
+            unit=self.unit * mean,
+            repeats=None if self.repeats is None else self.repeats[rows],
+            lost={label: count for label, count in lost.items() if count},
+            subgroups=self.subgroups and self.subgroups.take(rows),
+        )
 
     def by_row(self, values: Array, name: Hashable, otherwise: float = np.nan) -> pd.Series:
         """A value for each row of the study, as a Series with the input's index and order."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from balancing.data.coding import dense_among, with_means
 from balancing.data.columns import Term, names_of
-from balancing.data.sample import Sample, sample_of, slices
+from balancing.data.sample import Sample
 from balancing.data.scaling import Layout, Scaling, scaled_levels, scaling_of_levels, standardise
 from balancing.errors import DataError
 from balancing.support.arrays import Array, frozen, squared
@@ -174,25 +174,7 @@ class Study(Sample):
 
     def take(self, rows: Array) -> "Study":
         """The study of some rows, which are sorted and may repeat: a bootstrap draw, or a fold."""
-        ends = np.searchsorted(rows, [part.stop for part in self.groups.values()])
-        groups = slices(list(self.groups), np.diff(ends, prepend=0), self.treatment)
-        weights, mean = None, 1.0
-        if self.weights is not None:
-            weights = self.weights[rows]
-            weights /= (mean := weights.mean())
-        repeats = None if self.repeats is None else self.repeats[rows]
-        lost = {label: groups[label].stop - int(rows.searchsorted(self.arms[label].stop)) for label in self.lost}
-        sample = replace(
-            sample_of(self),
-            positions=self.positions[rows],
-            is_resample=self.is_resample or not np.diff(rows).all(),
-            groups=groups,
-            weights=weights,
-            unit=self.unit * mean,
-            repeats=repeats,
-            lost={label: count for label, count in lost.items() if count},
-            subgroups=self.subgroups and self.subgroups.take(rows),
-        )
+        sample = super().take(rows)
         levels = None if self.levels is None else self.levels[rows]
         means = self._target_means(rows[sample.sampled]) if self.target.margins.keeps else None
         if levels is not None and means is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ import pandas as pd
 from balancing.data import Study
 from balancing.data.columns import read_numbers
 from balancing.data.frame import name_of, rows_named, vector
-from balancing.data.sample import refuse_gaps
+from balancing.data.merging import MergedRows
+from balancing.data.sample import Sample, refuse_gaps, sample_of
 from balancing.errors import DataError, about, listing
 from balancing.estimation.resampling import Refit, Resamples, Scheme, resampled
 from balancing.estimation.sources import Keyed, Pairing
-from balancing.modelling.weighting import Weighting
-from balancing.support.arrays import Array
+from balancing.modelling.weighting import Estimated, Weighting
+from balancing.support.arrays import Array, padded
 from balancing.support.parallel import run_all
 
 ROLE = "replicate weight"
@@ -34,6 +35,7 @@ class ReplicateWeights(Scheme):
     Attributes:
         ratios: By column, each row of the data's replicate weight over its sampling weight.
         scales: One for each column.
+        may_merge: Whether the fit is the same with equal rows merged, which is faster.
         remembered: The weights that were found for each, which every estimate shares.
     """
 
@@ -41,12 +43,13 @@ class ReplicateWeights(Scheme):
     labels: list[Hashable]
     ratios: Array
     scales: Array
+    may_merge: bool
     remembered: dict[int, Weighting] = field(default_factory=dict, init=False)
 
     name = "replicate"
 
     @classmethod
-    def of(cls, study: Study, given: Any, scale: Any, sample_weights: Any) -> Self | None:
+    def of(cls, study: Study, given: Any, scale: Any, sample_weights: Any, may_merge: bool) -> Self | None:
         """Read and check the options `replicate_weights=` and `replicate_scale=`."""
         if given is None:
             if scale is not None:
@@ -66,7 +69,7 @@ class ReplicateWeights(Scheme):
         ratios[:, ~is_used] = 0
         _check_level(ratios.sum(axis=1).mean() / base[is_used].sum(), sample_weights)
         ratios /= np.where(is_used, base, 1)
-        return cls(study, list(columns), ratios, scales)
+        return cls(study, list(columns), ratios, scales, may_merge)
 
     @property
     def count(self) -> int:
@@ -94,20 +97,42 @@ class ReplicateWeights(Scheme):
         marks = (np.cos(np.arange(self.count)) @ self.ratios)[positions].astype(np.float32)
         return Pairing("replicate weights", Keyed(positions, marks))
 
-    def weighting(self, number: int, draw: Study, refit: Refit) -> Weighting:
+    @cached_property
+    def merged(self) -> MergedRows | None:
+        return MergedRows.of(self.study) if self.may_merge else None
+
+    def weighting(self, number: int, draw: Study, rows: Array, refit: Refit) -> Weighting:
         if number not in self.remembered:
-            self.remembered[number] = refit(draw).values_alone()
+            found = refit(draw) if self.merged is None else _through_cells(self.merged, draw, rows, refit)
+            self.remembered[number] = found.values_alone()
         return self.remembered[number]
 
     def by_column(self, weights: Callable[[Study, Weighting], Array], refit: Refit) -> pd.DataFrame:
         """A table of some `weights` under each replicate, with a row for each row of the frame."""
+        # Merged rows have their own terms, so a resample then needs none.
+        study = self.study if self.merged is None else cast(Study, sample_of(self.study))
 
-        def one(number: int) -> pd.Series:
+        def one(number: int) -> Array:
             with about(f"With the replicate weights {self.labels[number]!r}"):
-                draw, _ = resampled(self.study, self.multipliers(number))
-                return draw.by_row(weights(draw, self.weighting(number, draw, refit)), self.labels[number], 0.0)
+                draw, rows = resampled(study, self.multipliers(number), may_repeat=False)
+                found = weights(draw, self.weighting(number, draw, rows, refit))
+            return padded(found[draw.sampled], draw.positions[draw.sampled], len(study.frame))
 
-        return pd.concat([column for column, _ in run_all(one, range(self.count), self.name)], axis=1)
+        columns = np.stack([column for column, _ in run_all(one, range(self.count), self.name)])
+        return pd.DataFrame(columns.T, study.frame.index, pd.Index(self.labels, tupleize_cols=False), copy=False)
+
+
+def _through_cells(merged: MergedRows, draw: Sample, rows: Array, refit: Refit) -> Weighting:
+    """Fit the merged rows, and divide each cell's weight among its rows by their sampling weights."""
+    assert draw.weights is not None
+    study, cells, shares = merged.under(rows, draw.weights, draw.repeats)
+    found = refit(study)
+
+    def divided(weights: Estimated, own: slice) -> Estimated:
+        return Estimated(own, padded(weights.values, weights.rows, study.size)[cells[own]] * shares[own])
+
+    arms = {arm: divided(weights, draw.arms[arm]) for arm, weights in found.arms.items()}
+    return Weighting(arms, found.target and divided(found.target, draw.target_rows))
 
 
 def _columns(given: Any) -> dict[Hashable, Any]:

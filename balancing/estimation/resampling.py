@@ -24,24 +24,25 @@ Refit = Callable[[Study], Weighting]  # the method's weights for a resample
 MOST_DELETED = 50_000
 
 
-def resampled(study: Study, multipliers: Array) -> tuple[Study, Array]:
+def resampled(study: Study, multipliers: Array, may_repeat: bool = True) -> tuple[Study, Array]:
     """The study with its sampling weights multiplied, and the numbers of its rows in the original.
 
-    Whole multipliers repeat the rows, and others scale the sampling weights. A target's counted row stays one row,
-    which then counts more people or fewer.
+    Whole multipliers repeat the rows if they `may_repeat`, and others scale the sampling weights. A target's counted
+    row stays one row, which then counts more people or fewer.
     """
-    is_scaled = np.zeros(study.size, dtype=bool)
+    is_scaled, study = np.zeros(study.size, dtype=bool), replace(study, is_resample=True)
     if study.repeats is not None:
         is_scaled[study.target_rows] = True
         people = np.where(is_scaled, study.repeats * multipliers, study.repeats)
         study = replace(study, repeats=people.round(9))  # so that whole numbers of people stay whole
-    if (multipliers[~is_scaled] % 1).any():
-        is_scaled[:] = True
-    if is_scaled.any():
-        own = 1 if study.weights is None else study.weights
-        study = with_sampling_weights(study, own * np.where(is_scaled, multipliers, 1))
-    copies = np.where(is_scaled, multipliers > 0, multipliers).astype(int)
-    rows = usable(study, np.repeat(np.arange(study.size), copies))
+    if may_repeat and not (multipliers[~is_scaled] % 1).any():
+        rows = np.repeat(np.arange(study.size), np.where(is_scaled, multipliers > 0, multipliers).astype(int))
+        factors = np.where(is_scaled, multipliers, 1) if is_scaled.any() else None
+    else:
+        rows, factors = np.flatnonzero(multipliers > 0), multipliers
+    if factors is not None:
+        study = with_sampling_weights(study, factors if study.weights is None else study.weights * factors)
+    rows = usable(study, rows)
     return study.take(rows), rows
 
 
@@ -64,6 +65,7 @@ class Scheme(ABC):
     study: Study
     name: ClassVar[str]
     tolerated_failures: ClassVar[float] = 0  # the share that may fail without a warning
+    may_repeat: ClassVar[bool] = False  # whether a multiplier of 2 means two rows, and not one of twice the weight
     draws_target: ClassVar[bool] = False  # whether the rows of an outside target are resampled too
 
     @property
@@ -85,8 +87,8 @@ class Scheme(ABC):
         marks = Keyed(self.study.positions[rows], self.multipliers(0)[rows].round(9))
         return Pairing(f"sets of {self.count:,} {self.name} draws", marks)
 
-    def weighting(self, number: int, draw: Study, refit: Refit) -> Weighting:
-        """The method's weights for a resample."""
+    def weighting(self, number: int, draw: Study, rows: Array, refit: Refit) -> Weighting:
+        """The method's weights for a resample, which has these `rows` of the study."""
         return refit(draw)
 
     def run(self, statistic: Callable[[Study, Weighting, Array], Array], refit: Refit) -> Resamples:
@@ -94,8 +96,8 @@ class Scheme(ABC):
 
         def one(number: int) -> Array | str:
             try:
-                draw, rows = resampled(self.study, self.multipliers(number))
-                return statistic(draw, self.weighting(number, draw, refit), rows)
+                draw, rows = resampled(self.study, self.multipliers(number), self.may_repeat)
+                return statistic(draw, self.weighting(number, draw, rows, refit), rows)
             except BalancingError as error:
                 return str(error)
 
@@ -126,7 +128,7 @@ class Bootstrap(Scheme):
 
     name = "bootstrap"
     tolerated_failures = 0.02
-    draws_target = True
+    may_repeat = draws_target = True
 
     @property
     def count(self) -> int:

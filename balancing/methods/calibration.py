@@ -20,6 +20,7 @@ class Calibration(Method):
 
     distance: str = "entropy"
 
+    merges_rows = True
     warning_on_signs = "so the estimate extrapolates. Stable() is the same distance without negative weights."
 
     def __post_init__(self) -> None:

@@ -21,6 +21,7 @@ class Entropy(Tolerant):
     tolerance: float | Mapping[Hashable, float] | str = 0
 
     declares_once = True
+    merges_rows = True
 
     def declare(self, arm: Arm) -> cp.Problem:
         tolerance = arm.allowance(self.tolerance)

@@ -21,6 +21,7 @@ class Stable(Tolerant):
     tolerance: float | Mapping[Hashable, float] | str = 0
 
     declares_once = True
+    merges_rows = True
 
     def declare(self, arm: Arm) -> cp.Problem:
         return problems.stable_weights(arm.w, arm.lean_X, arm.target, arm.allowance(self.tolerance), arm.sample_weights)

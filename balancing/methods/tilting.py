@@ -21,6 +21,7 @@ class Tilting(Tolerant):
 
     designs = ("by", "observed")
     declares_once = True
+    merges_rows = True
 
     def declare(self, arm: Arm) -> cp.Problem:
         tolerance = arm.allowance(self.tolerance)

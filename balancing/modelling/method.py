@@ -37,6 +37,8 @@ class Method:
         kernel: If it has a `Kernel` here, the kernel distance of its fits is measured in that one.
         warning_on_signs: Words that end a warning about negative weights. Without any, those get only a note.
         declares_once: See `Tolerant`, for which alone it counts.
+        merges_rows: Whether rows with the same terms may merge into one, with the sum of their sampling weights. Its
+            replicate weights are then found faster. A subclass that finds its weights otherwise does not inherit it.
         joint_name: The key of `declare_jointly`'s problem in `Fit.problems`.
         note_on_formulation: A sentence for the end of `Fit.formulation`, such as a step that is no CVXPY problem.
         is_joint: Whether its declaration is `declare_jointly`. The class sets this itself.
@@ -55,6 +57,7 @@ class Method:
     joint_name = "joint"
     note_on_formulation = ""
     declares_once = False
+    merges_rows = False
     is_joint = False
     inherits_weigh = False
 
@@ -63,6 +66,8 @@ class Method:
         new = redefined(cls, "declare", "declare_jointly", "weigh")
         if new & {"declare", "declare_jointly"}:
             cls.is_joint = "declare_jointly" in new
+        if redefined(cls, "declare", "declare_jointly", "weigh", "solve_declared"):
+            cls.merges_rows = vars(cls).get("merges_rows", False)
         if new:
             cls.inherits_weigh = "weigh" not in new
 

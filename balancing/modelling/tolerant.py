@@ -45,6 +45,7 @@ class Tolerant(Method):
     def __post_init__(self) -> None:
         if isinstance(self.tolerance, str):
             check_choice("A tolerance in words", self.tolerance, ("auto",))
+            object.__setattr__(self, "merges_rows", False)  # the choice goes by each row's own weight
         else:
             object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
 
