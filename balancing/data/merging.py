@@ -2,23 +2,44 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from balancing.data.coding import LEAST_CELLS
 from balancing.data.study import Study
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, divided, padded
 from balancing.support.bases import Codes
 
 ROWS_A_CELL = 3  # with fewer, merging saves nothing
 
 
-@dataclass(frozen=True, eq=False)
-class MergedRows:
-    """`merged` is a study with one row for each cell, and `numbers` has each original row's cell."""
+class Merged(NamedTuple):
+    """A `study` with a row for each cell that has weight. `totals` has every cell's weight, on the user's scale."""
 
-    merged: Study
+    study: Study
+    totals: Array
+
+    def factors(self, values: Array) -> Array:
+        """For every cell, a value of the study's over the cell's weight."""
+        return divided(padded(values, np.flatnonzero(self.totals), len(self.totals)), self.totals)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A study's rows, sorted into cells.
+
+    Attributes:
+        examples: The study of one row from each cell.
+        numbers: The cell of each row of the study.
+        in_frame: The cell of each row of the data. Those that are not in use have one more cell, which has no weight.
+        outside: Each cell's sum of weights in the rows of an outside target, and its sum of their squares.
+    """
+
+    examples: Study
     numbers: Array
+    in_frame: Array
+    outside: tuple[Array, Array]
 
     @classmethod
     def of(cls, study: Study) -> Self | None:
@@ -36,18 +57,25 @@ class MergedRows:
         _, firsts, numbers = np.unique(np.ravel_multi_index(keys, widths), return_index=True, return_inverse=True)
         if ROWS_A_CELL * len(firsts) > study.size:
             return None
-        return cls(study.take(np.sort(firsts)), np.argsort(np.argsort(firsts))[numbers])
+        count, numbers, sampled = len(firsts), np.argsort(np.argsort(firsts))[numbers], study.sampled
+        in_frame = np.full(len(study.frame), count)
+        in_frame[study.positions[sampled]] = numbers[sampled]
+        rest = slice(sampled.stop, None)
+        weights = study.unit * (1 + study.zeros(rest) if study.weights is None else study.weights[rest])
+        squares = weights**2 if study.repeats is None else weights**2 / study.repeats[rest]
+        outside = np.bincount(numbers[rest], weights, count + 1), np.bincount(numbers[rest], squares, count + 1)
+        examples = study.take(np.sort(firsts))
+        if count * len(study.terms) < LEAST_CELLS:
+            examples = replace(examples, lean_design=examples.design, levels=None)
+        return cls(examples, numbers, in_frame, outside)
 
-    def under(self, rows: Array, weights: Array, repeats: Array | None) -> tuple[Study, Array, Array]:
-        """The study of the cells, if some `rows` have these sampling `weights` and `repeats`.
-
-        It also gives each row's cell in that study, and the row's share of its cell's weight.
-        """
-        numbers, count = self.numbers[rows], self.merged.size
-        totals = np.bincount(numbers, weights, count)
-        squares = np.bincount(numbers, weights**2 if repeats is None else weights**2 / repeats, count)
-        is_held = totals > 0
+    def merged(self, weights: Array) -> Merged:
+        """The cells, under a sampling weight for each row of the data."""
+        count = self.examples.size
+        sums = (np.bincount(self.in_frame, each, count + 1) for each in (weights, weights**2))
+        totals, squares = map(np.add, sums, self.outside)
+        totals[count] = 0
         # A cell counts in a variance as its effective number of rows, so that tolerances keep their scale.
-        sizes = totals**2 / np.where(is_held, squares, 1)
-        study = replace(self.merged, weights=totals, repeats=sizes, is_resample=True).take(np.flatnonzero(is_held))
-        return study, numbers if is_held.all() else (np.cumsum(is_held) - 1)[numbers], weights / totals[numbers]
+        sizes = divided(totals**2, squares)[:count]
+        study = replace(self.examples, weights=totals[:count], unit=1.0, repeats=sizes, is_resample=True)
+        return Merged(study.take(np.flatnonzero(totals)), totals)

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Self, cast
+from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,17 @@ import pandas as pd
 from balancing.data import Study
 from balancing.data.columns import read_numbers
 from balancing.data.frame import name_of, rows_named, vector
-from balancing.data.merging import MergedRows
-from balancing.data.sample import Sample, refuse_gaps, sample_of
+from balancing.data.merging import Cells, Merged
+from balancing.data.sample import refuse_gaps
 from balancing.errors import DataError, about, listing
 from balancing.estimation.resampling import Refit, Resamples, Scheme, resampled
 from balancing.estimation.sources import Keyed, Pairing
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array, padded
+from balancing.support.arrays import Array, chunks, padded
 from balancing.support.parallel import run_all
 
 ROLE = "replicate weight"
+BLOCK = 4096  # rows
 SCALES = (
     "The survey's documentation gives it. For R columns it is (R − 1) / R for a jackknife without strata, 1 / R for "
     "balanced half-samples, 1 / (R (1 − ρ)²) for Fay's, 4 / R for successive differences, and 1 / (R − 1) for a "
@@ -33,18 +34,19 @@ class ReplicateWeights(Scheme):
     """The variance is Σ scale × (θᵣ − θ)².
 
     Attributes:
-        ratios: By column, each row of the data's replicate weight over its sampling weight.
+        columns: By label, a replicate weight for each row of the data.
+        base: Likewise, the sampling weights.
         scales: One for each column.
         may_merge: Whether the fit is the same with equal rows merged, which is faster.
-        remembered: The weights that were found for each, which every estimate shares.
+        remembered: What was found for each column, which every estimate shares.
     """
 
     study: Study
-    labels: list[Hashable]
-    ratios: Array
+    columns: dict[Hashable, Array]
+    base: Array
     scales: Array
     may_merge: bool
-    remembered: dict[int, Weighting] = field(default_factory=dict, init=False)
+    remembered: dict[int, Any] = field(default_factory=dict, init=False)
 
     name = "replicate"
 
@@ -60,79 +62,87 @@ class ReplicateWeights(Scheme):
         is_used = np.zeros(len(frame), dtype=bool)
         is_used[study.positions[study.sampled]] = True
         base = np.ones(len(frame)) if sample_weights is None else _read(frame, sample_weights, is_used)
-        ratios = np.stack([_read(frame, column, is_used) for column in columns.values()])
-        if len(strays := np.flatnonzero(base == 0)) and (is_stray := (ratios[:, strays] > 0).any(axis=0)).any():
+        columns = {label: _read(frame, column, is_used) for label, column in columns.items()}
+        weightless = np.flatnonzero(base == 0)
+        if len(strays := weightless[np.any([each[weightless] > 0 for each in columns.values()], axis=0)]):
             raise DataError(
-                f"The sampling weight is 0 in {rows_named(frame, strays[is_stray])}, but a replicate weight is not. "
-                "Give those rows 0 in the replicates too, or remove them."
+                f"The sampling weight is 0 in {rows_named(frame, strays)}, but a replicate weight is not. Give those "
+                "rows 0 in the replicates too, or remove them."
             )
-        ratios[:, ~is_used] = 0
-        _check_level(ratios.sum(axis=1).mean() / base[is_used].sum(), sample_weights)
-        ratios /= np.where(is_used, base, 1)
-        return cls(study, list(columns), ratios, scales, may_merge)
+        _check_level(np.mean([each.sum() for each in columns.values()]) / base.sum(), sample_weights)
+        return cls(study, columns, base, scales, may_merge)
 
     @property
     def count(self) -> int:
-        return len(self.labels)
+        return len(self.columns)
 
     @cached_property
     def df(self) -> float:
         """The columns' rank less 1. For a jackknife, that is the number of clusters less the number of strata."""
-        products = self.ratios @ self.ratios.T
+        blocks = (np.array([each[rows] for each in self.columns.values()]) for rows in chunks(len(self.base), BLOCK))
+        products = np.add.reduce([block @ block.T for block in blocks])
         # Published weights are rounded, which must not pass for more rank.
         return max(1.0, np.linalg.matrix_rank(products, 1e-9 * products.trace() / self.count, hermitian=True) - 1.0)
 
+    def column(self, number: int) -> Array:
+        return list(self.columns.values())[number]
+
     def multipliers(self, number: int) -> Array:
         study, multipliers = self.study, np.ones(self.study.size)
-        multipliers[study.sampled] = self.ratios[number][study.positions[study.sampled]]
+        positions = study.positions[study.sampled]
+        multipliers[study.sampled] = self.column(number)[positions] / self.base[positions]
         return study.unfolded(multipliers)
 
     def deviations(self, found: Resamples, whole: Array) -> Keyed:
         return Keyed(found.numbers, self.about_whole(found, whole, self.scales))
 
-    @property
+    @cached_property
     def pairing(self) -> Pairing:
         """Each row is marked by a mix of all its columns."""
         positions = self.study.positions[self.study.sampled]
-        marks = (np.cos(np.arange(self.count)) @ self.ratios)[positions].astype(np.float32)
-        return Pairing("replicate weights", Keyed(positions, marks))
+        marks = reduce(np.add, (np.cos(number) * each for number, each in enumerate(self.columns.values())))
+        return Pairing("replicate weights", Keyed(positions, marks[positions]))
 
     @cached_property
-    def merged(self) -> MergedRows | None:
-        return MergedRows.of(self.study) if self.may_merge else None
+    def cells(self) -> Cells | None:
+        return Cells.of(self.study) if self.may_merge else None
+
+    def _by_cell(self, cells: Cells, number: int, refit: Refit) -> tuple[Merged, Weighting]:
+        if number not in self.remembered:
+            merged = cells.merged(self.column(number))
+            self.remembered[number] = merged, refit(merged.study).values_alone()
+        return self.remembered[number]
 
     def weighting(self, number: int, draw: Study, rows: Array, refit: Refit) -> Weighting:
-        if number not in self.remembered:
-            found = refit(draw) if self.merged is None else _through_cells(self.merged, draw, rows, refit)
-            self.remembered[number] = found.values_alone()
-        return self.remembered[number]
+        if self.cells is None:
+            if number not in self.remembered:
+                self.remembered[number] = refit(draw).values_alone()
+            return self.remembered[number]
+        (merged, found), cells = self._by_cell(self.cells, number, refit), self.cells.numbers[rows]
+
+        def by_row(by_cell: Estimated, own: slice) -> Estimated:
+            """A cell's rows divide its weight by their sampling weights."""
+            assert draw.weights is not None
+            factors = merged.factors(padded(by_cell.values, by_cell.rows, merged.study.size))
+            return Estimated(own, draw.unit * draw.weights[own] * factors[cells[own]])
+
+        arms = {arm: by_row(each, draw.arms[arm]) for arm, each in found.arms.items()}
+        return Weighting(arms, found.target and by_row(found.target, draw.target_rows))
 
     def by_column(self, weights: Callable[[Study, Weighting], Array], refit: Refit) -> pd.DataFrame:
         """A table of some `weights` under each replicate, with a row for each row of the frame."""
-        # Merged rows have their own terms, so a resample then needs none.
-        study = self.study if self.merged is None else cast(Study, sample_of(self.study))
+        labels, frame, cells = pd.Index(list(self.columns), tupleize_cols=False), self.study.frame, self.cells
 
         def one(number: int) -> Array:
-            with about(f"With the replicate weights {self.labels[number]!r}"):
-                draw, rows = resampled(study, self.multipliers(number), may_repeat=False)
-                found = weights(draw, self.weighting(number, draw, rows, refit))
-            return padded(found[draw.sampled], draw.positions[draw.sampled], len(study.frame))
+            with about(f"With the replicate weights {labels[number]!r}"):
+                if cells:
+                    merged, found = self._by_cell(cells, number, refit)
+                    return self.column(number) * merged.factors(weights(merged.study, found))[cells.in_frame]
+                draw, rows = resampled(self.study, self.multipliers(number), may_repeat=False)
+                return draw.by_row(weights(draw, self.weighting(number, draw, rows, refit)), None, 0.0).to_numpy()
 
-        columns = np.stack([column for column, _ in run_all(one, range(self.count), self.name)])
-        return pd.DataFrame(columns.T, study.frame.index, pd.Index(self.labels, tupleize_cols=False), copy=False)
-
-
-def _through_cells(merged: MergedRows, draw: Sample, rows: Array, refit: Refit) -> Weighting:
-    """Fit the merged rows, and divide each cell's weight among its rows by their sampling weights."""
-    assert draw.weights is not None
-    study, cells, shares = merged.under(rows, draw.weights, draw.repeats)
-    found = refit(study)
-
-    def divided(weights: Estimated, own: slice) -> Estimated:
-        return Estimated(own, padded(weights.values, weights.rows, study.size)[cells[own]] * shares[own])
-
-    arms = {arm: divided(weights, draw.arms[arm]) for arm, weights in found.arms.items()}
-    return Weighting(arms, found.target and divided(found.target, draw.target_rows))
+        columns = [column for column, _ in run_all(one, range(self.count), self.name)]
+        return pd.DataFrame(dict(enumerate(columns)), frame.index, copy=False).set_axis(labels, axis=1)
 
 
 def _columns(given: Any) -> dict[Hashable, Any]:
@@ -177,6 +187,7 @@ def _read(frame: pd.DataFrame, given: Any, is_used: Array) -> Array:
                 f"The {ROLE} {name!r} is negative in {rows_named(frame, negative)}, and no method can start from "
                 "such a weight. If they are few, set them to 0 with .clip(lower=0)."
             )
+        return np.where(is_used, values, 0)
     return values
 
 
