@@ -12,6 +12,7 @@ from balancing.errors import DataError, listing
 from balancing.estimation import intervals
 from balancing.estimation.estimate import Estimate, traced
 from balancing.estimation.sources import OTHER_DATA, Sources, summed
+from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import norm
 from balancing.support.options import check_choice, check_number
 
@@ -146,15 +147,15 @@ def _slope(function: Callable[..., float], values: Sequence[float], place: int, 
     return (_value(function, high) - _value(function, low)) / (high[place] - low[place])
 
 
-def ratio_of(top: Estimate, bottom: Estimate) -> Estimate:
-    """One effect over another of the same fit.
+def ratio_of(top: Estimate, bottom: Estimate, span: float) -> Estimate:
+    """One effect over another of the same fit, whose outcome has values over this `span`.
 
     Fieller's interval holds each ratio r for which  top − r × bottom  cannot be told from 0. Unlike a symmetric one, it
     keeps its coverage when the denominator is weak.
     """
     df, level = min(top.df, bottom.df), top.level
     low, high = intervals.symmetric(bottom.estimate, bottom.se, level, df)
-    if low <= 0 <= high or not bottom.estimate:
+    if low <= 0 <= high or abs(bottom.estimate) <= TOLERANCE * span:  # a balanced column has an effect of round-off
         raise DataError(_too_weak(bottom.outcome, bottom.estimate, low, high, level))
     value = top.estimate / bottom.estimate
     se, sources, ends = math.nan, None, (math.nan, math.nan)
@@ -162,7 +163,7 @@ def ratio_of(top: Estimate, bottom: Estimate) -> Estimate:
         se, sources = linear([top, bottom], [1 / bottom.estimate, -value / bottom.estimate])
         # With r = value + d, the ends solve  d² = t² (se² − 2 d se s ρ + d² s²),  for the relative error s of `bottom`.
         s, t = bottom.se / bottom.estimate, intervals.symmetric(0, 1, level, df)[1]
-        lean = t * s * correlation(replace(top, se=se, internals=sources), bottom)
+        lean = t * s * correlation(replace(top, se=se, _sources=sources), bottom)
         room = 1 - (t * s) ** 2
         low, high = (value + t * se * (side * math.sqrt(lean**2 + room) - lean) / room for side in (-1, 1))
         ends = low, high

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -85,7 +85,15 @@ class Estimate(Summarised):
     censored: int | None = field(default=None, compare=False)
     population: Mapping[str, Hashable] = field(default_factory=dict, compare=False)
     dominant_row: str = field(default="", compare=False)
-    internals: Sources | None = field(default=None, compare=False)  # what `combine` reads. It is not public.
+    _sources: InitVar[Sources | None] = None  # replace() keeps it, but as it is no field, asdict() stays plain
+
+    def __post_init__(self, _sources: Sources | None) -> None:
+        vars(self).update(_sources=_sources)
+
+    @property
+    def internals(self) -> Sources | None:
+        """What `combine` reads. It is no part of the public interface."""
+        return vars(self)["_sources"]
 
     @property
     def influence(self) -> pd.Series | None:
@@ -143,7 +151,7 @@ class Estimate(Summarised):
 
 def traced(sources: Sources | None) -> dict[str, Any]:
     """The fields of an Estimate that its sources of error give."""
-    return {"internals": sources, "dominant_row": sources.dominant_row() if sources else ""}
+    return {"_sources": sources, "dominant_row": sources.dominant_row() if sources else ""}
 
 
 def estimate_cells(estimate: Estimate) -> dict[str, float]:

@@ -80,7 +80,7 @@ def total_of(inference: Inference, question: Question) -> Estimate:
         se=size * mean.se,
         ci=(size * mean.ci[0], size * mean.ci[1]),
         weights_alone=size * mean.weights_alone,
-        internals=mean.internals and mean.internals.scaled(size),
+        _sources=mean.internals and mean.internals.scaled(size),
         estimand="Total",
         scale="total",
         is_share=False,

@@ -86,9 +86,11 @@ class Estimates:
         if quantile is not None:
             study.need_arms("A quantile's effect")
             return estimation.quantile_of(inference, ask(outcome), quantile)
-        questions = [ask(outcome)] if per is None else [ask(outcome), ask(per)]
-        effects = [estimation.answer_one(study, each, inference) for each in questions]
-        return effects[0] if per is None else estimation.ratio_of(*effects)
+        if per is None:
+            return estimation.answer_one(study, ask(outcome), inference)
+        questions = ask(outcome), ask(per)
+        top, bottom = (estimation.answer_one(study, each, inference) for each in questions)
+        return estimation.ratio_of(top, bottom, np.ptp(questions[1].y))
 
     def mean(
         self,

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import balancing as bl
-from tests.helpers import TOY, followed, poll, quietly
+from tests.helpers import TOY, cohort, followed, numbers, poll, quietly
 
 
 @pytest.fixture(scope="module")
@@ -105,3 +105,39 @@ def test_imputations_pool_whatever_was_imputed():
 def test_a_rare_share_keeps_its_interval(fits, events):
     share = fits[0].mean(followed().treat.cumsum().between(1, events), arm=1)
     assert bl.pool([share] * 5).ci == pytest.approx(share.ci, rel=0.02)
+
+
+def test_tables_are_pooled_row_by_row(fits, tmp_path):
+    for outcome, options in ("y", {"cluster": "site"}), ("ill", {"scale": "ratio"}):
+        tables = [fit.effects(outcome, "flag", **options) for fit in fits]
+        tables[1] = tables[1].iloc[::-1]
+        tables[2].to_parquet(tmp_path / "table")
+        tables[2] = pd.read_parquet(tmp_path / "table")
+        expected = bl.pool(fit.effect(outcome, where="flag", **options) for fit in fits)
+        assert bl.pool(tables).loc[1].tolist() == pytest.approx(numbers(expected))
+    found = bl.pool(fit.regress("y ~ treat", se="linearized") for fit in fits)
+    expected = bl.pool(fit.effect("y", se="linearized") for fit in fits)
+    assert found.loc["treat"].tolist() == pytest.approx(numbers(expected))
+    assert found.attrs["se_method"] == "pooled"
+    shares = [bl.reweight(followed(seed=seed), {"a": 0}).effects("ill", np.ones(400)) for seed in range(3)]
+    expected = bl.pool(bl.reweight(followed(seed=seed), {"a": 0}).mean("ill") for seed in range(3))
+    assert bl.pool(shares).iloc[0].tolist() == pytest.approx(numbers(expected))
+
+
+def test_curves_are_pooled_at_the_same_doses(fits):
+    doses = [bl.balance(cohort(200, seed), "dose", TOY, estimand="ADRF") for seed in range(2)]
+    curves = [fit.curve("response", [0, 1]) for fit in doses]
+    pooled = bl.pool(curves)
+    assert list(pooled) == list(curves[0])
+    np.testing.assert_allclose(pooled[["dose", "estimate"]], (curves[0] + curves[1])[["dose", "estimate"]] / 2)
+    table = fits[0].effects("y", "flag")
+    for tables, words in [
+        ([fit.curve("response") for fit in doses], "differ in their doses"),
+        ([table, fits[1].effects("y", "group")], "only some have the rows"),
+        ([table, fits[1].effects("y", "flag", contrast=(0, 1))], "differ in their arms"),
+        ([table, fits[1].effects("ill", "flag")], "differ in their outcome"),
+        ([table, pd.DataFrame(table.to_dict())], "has lost those"),
+        ([table, fits[0].effect("y")], "not a Estimate"),
+    ]:
+        with pytest.raises(bl.DataError, match=words):
+            bl.pool(tables)

@@ -34,6 +34,8 @@ def untouched():
         ({"estimand": "ADRF"}, "ADRF"),
         ({"overlap": "trim"}, "overlap='trim'"),
         ({"solver": "CLARABEL"}, "CLARABEL"),
+        ({"frequency_weights": "b"}, "frequency_weights="),
+        ({"replicate_weights": ["s", "z"], "replicate_scale": 1}, "replicate_weights="),
         ({"sample_weights": np.ones(500)}, "sample_weights"),
     ],
 )
