@@ -38,7 +38,7 @@ def test_the_squares_sum_to_the_linearized_variance(name):
         lambda fit: fit.effect("ill", scale="odds_ratio"),
         lambda fit: fit.effect("y", per="took"),
         lambda fit: fit.survival("time", "event").hazard_ratio(),
-        lambda fit: bl.combine(lambda a, b: a * np.exp(b), fit.mean("y", 0), fit.refit(estimand="ATE").effect("ill")),
+        lambda fit: bl.combine(lambda a, b: a * np.exp(b), fit.mean("y", 0), fit.refit(estimand="ATC").effect("ill")),
     ],
 )
 def test_the_influence_is_that_of_a_nudged_sampling_weight(rows, fit, ask):
