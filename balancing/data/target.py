@@ -23,7 +23,7 @@ class Target:
         is_exact: Whether it is the population itself, and so adds no noise to an estimate.
         is_table: Whether its rows are cells, whose weights state their shares.
         has_rows: Whether it is described by rows. Otherwise its group is one row that holds its means.
-        overlap: Whether its rows count by π(1 − π), with a propensity score π that the method has to estimate.
+        overlap: Whether its rows count by how likely they are in every arm, which the method has to estimate.
         margins: The levels' shares, for a target that is given by figures.
         bounds: Terms whose means may be anything up to a half, as for a median that some rows are tied with. Each has
             a value for each row of the frame. They join the study's terms only where weights would break them.
@@ -44,7 +44,7 @@ class Target:
     head_count: float | None = None
     frame: Any = field(default=None, compare=False, repr=False)
 
-    holder: ClassVar[str] = "target"  # who lacks a value, in the note on rows that get no weight for having it
+    holder: ClassVar[str] = "the target"  # who lacks a value, in the note on rows that get no weight for having it
 
     @classmethod
     def of(cls, target: "Target") -> Self:

@@ -100,12 +100,14 @@ def arrange(arms: Column, estimand: str, treated: Any) -> tuple[dict[Hashable, i
         raise DataError(f"The treatment {arms.label!r} has the labels {listing(codes)}. Say which with treated=.")
     if len(codes) == 2:
         codes[treated] = codes.pop(treated)
-    elif estimand not in ("ATE", "ATT"):
+    elif estimand not in ("ATE", "ATT", "ATO"):
         raise DataError(
-            f"estimand={estimand!r} needs two arms, but {arms.label!r} has {listing(codes)}. Use 'ATE' or 'ATT'."
+            f"estimand={estimand!r} needs two arms, but {arms.label!r} has {listing(codes)}. Use 'ATE', 'ATT' or 'ATO'."
         )
-    elif estimand == "ATE" and treated is not None:
-        raise DataError("treated= has no meaning for the ATE of three or more arms. Pass contrast= to effect().")
+    elif estimand != "ATT" and treated is not None:
+        raise DataError(
+            f"treated= has no meaning for the {estimand} of three or more arms. Pass contrast= to effect()."
+        )
     return codes, treated
 
 

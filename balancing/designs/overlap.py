@@ -1,23 +1,29 @@
 """The target of the ATO."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import reduce
 
 import numpy as np
+from scipy.special import logsumexp
 
 from balancing.data import Study, Target, usual
 from balancing.modelling.influence.derivative import Deferred, derivative_of
 from balancing.modelling.toolkit.propensity.learned import unknown_derivative
 from balancing.modelling.toolkit.propensity.logit import Logit, log_slope, power
+from balancing.modelling.toolkit.propensity.multinomial import Multinomial
 from balancing.modelling.toolkit.propensity.weights import powered_weights, target_mass
 from balancing.modelling.weighting import Estimated, OverlapWeights, Weighting
 from balancing.support.arrays import Array, padded
+from balancing.support.rows import map_rows
 
 
 class OverlapTarget(Target):
-    """All rows, each counted by π(1 − π). The propensity score π is the method's to estimate."""
+    """All rows, each counted by h = 1 / Σ 1/π over the arms (Li and Li, 2019). For two arms, that is π(1 − π).
 
-    holder = "other arm"
+    The propensity scores π are the method's to estimate.
+    """
+
+    holder = "another arm"
 
     def tilt(self, study: Study) -> tuple[int, int]:
         return 1, 1
@@ -32,20 +38,29 @@ class OverlapTarget(Target):
         eta = np.clip(model.eta, -limit, limit)
         weights = powered_weights(model, slice(0, study.size), (1, 1), limit, None)
         mass = self.target_mass(study, eta) / study.size
+        return _with_share(
+            study, weights, mass, lambda: model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
+        )
 
-        def influence(u: Array) -> Array:
-            through_model = model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
-            return u * (mass - study.shares() * mass.sum() + through_model)
+    def log_tilt(self, study: Study, logs: Array) -> tuple[Array, Array]:
+        log_h = -map_rows(logsumexp, -logs, axis=1)
+        return log_h, np.exp(log_h[:, None] - logs)
 
-        share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
-        return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)
+    def multinomial_target(self, study: Study, model: Multinomial) -> OverlapWeights:
+        mass, log_slopes = model.target_mass
+        mass = mass / study.size
+        return _with_share(study, model.weights(None), mass, lambda: model.influence(mass[:, None] * log_slopes))
 
     def learned_weights(self, study: Study, propensities: Array) -> Weighting:
-        """Each row is weighted by its chance of being in the other arm."""
-        s, mass = study.base(), study.base() * propensities.prod(axis=1)
+        """The weights h / π. With two arms, that is a row's chance of being in the other."""
+        # Each 1/π is taken relative to the row's largest, since a classifier may give a probability of 0.
+        least = propensities.min(axis=1, keepdims=True)
+        inverses = np.where(propensities == least, 1, least / propensities)
+        weights = inverses / inverses.sum(axis=1, keepdims=True)
+        s, mass = study.base(), study.base() * weights[:, 0] * propensities[:, 0]
         total = mass.sum()
         arms = {
-            arm: Estimated(rows, s[rows] * propensities[rows, 1 - index] / total, Deferred(unknown_derivative))
+            arm: Estimated(rows, s[rows] * weights[rows, index] / total, Deferred(unknown_derivative))
             for index, (arm, rows) in enumerate(study.groups.items())
         }
         share = Estimated(slice(1), np.array([total / study.size]), Deferred(unknown_derivative))
@@ -61,8 +76,9 @@ class OverlapTarget(Target):
         return study.count(group)
 
     def wanted_means(self, study: Study, arm: Hashable) -> Array:
-        """The overlap has only the values that the other arm has too. If those are many, the mean is not known."""
-        least, most = study.range_of(next(other for other in study.groups if other != arm))
+        """The overlap has only the values that all the other arms have. If those are many, the mean is not known."""
+        lows, highs = zip(*(study.range_of(other) for other in study.groups if other != arm), strict=True)
+        least, most = np.max(lows, axis=0), np.min(highs, axis=0)
         return np.where(least == most, least, np.nan)
 
     def adjustment_target(self, study: Study, weighting: Weighting) -> Estimated:
@@ -74,3 +90,13 @@ class OverlapTarget(Target):
 
         values = reduce(np.add, (padded(p.values / p.values.sum(), p.rows, study.size) for p in arms)) / len(arms)
         return Estimated(slice(0, study.size), values, influence)
+
+
+def _with_share(study: Study, weights: Estimated, mass: Array, through_model: Callable[[], Array]) -> OverlapWeights:
+    """The target's weights with its share of the sample, Σ mass. `through_model` is the model's influence on that."""
+
+    def influence(u: Array) -> Array:
+        return u * (mass - study.shares() * mass.sum() + through_model())
+
+    share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
+    return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)

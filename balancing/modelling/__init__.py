@@ -26,6 +26,7 @@ from balancing.modelling.toolkit.lasso import cross_validated_penalty, fold_numb
 from balancing.modelling.toolkit.propensity.learned import inverse_learned
 from balancing.modelling.toolkit.propensity.logit import Logit, fit_logit
 from balancing.modelling.toolkit.propensity.multinomial import inverse_multinomial
+from balancing.modelling.toolkit.propensity.multinomial_balance import balanced_multinomial
 from balancing.modelling.toolkit.propensity.overlap import check_overlap
 from balancing.modelling.toolkit.propensity.stages import in_stages
 from balancing.modelling.toolkit.propensity.weights import inverse_probability
@@ -52,6 +53,7 @@ __all__ = [
     "Task",
     "Tolerant",
     "Weighting",
+    "balanced_multinomial",
     "by_arm",
     "check_choice",
     "check_count",

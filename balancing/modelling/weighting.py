@@ -73,7 +73,7 @@ def _weighted_sum(p: Array, y: Array) -> tuple[float, float, Ends]:
 
 @dataclass(frozen=True, kw_only=True)
 class OverlapWeights(Estimated):
-    """The weights of the overlap population. The one value of `share` is its size over the sample's: mean π(1 − π)."""
+    """The weights of the overlap population. The one value of `share` is its size over the sample's: the mean tilt."""
 
     share: Estimated
 

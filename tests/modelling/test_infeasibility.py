@@ -170,7 +170,7 @@ REFUSED = {
     "pass outcome=": lambda d: bl.balance(d, "treat", TOY, bl.DCB()),
     "two_way": lambda d: bl.balance(d, "treat", TOY, bl.KDB(two_way=True)),
     "ate='combined'": lambda d: bl.balance(d, "treat", TOY, bl.NAWT(ate="combined")),
-    "needs two arms": lambda d: bl.balance(d.assign(treat=d.index % 3), "treat", TOY, bl.CBPS(), estimand="ATE"),
+    "needs two arms": lambda d: bl.balance(d.assign(treat=d.index % 3), "treat", TOY, bl.NAWT(), estimand="ATE"),
     "missing must": lambda d: bl.balance(d, "treat", TOY, missing="mean"),
     "treated=5": lambda d: bl.balance(d, "treat", TOY, treated=5),
     "continuous treatment": lambda d: bl.balance(d, "y", TOY),

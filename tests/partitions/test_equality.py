@@ -1,6 +1,7 @@
 """Partitions give what memory gives."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -53,8 +54,17 @@ def test_other_estimands(method, estimand):
     assert_same_fit(balanced(method, estimand=estimand, sample_weights="s"), study())
 
 
-@pytest.mark.parametrize("method", [bl.Entropy(0.02), bl.IPW(), bl.IPW(penalty=0.01, clip=0.1)], ids=named)
-@pytest.mark.parametrize("options", [{"estimand": "ATE"}, {"treated": 1}], ids=named)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *product(
+            [bl.Entropy(0.02), bl.IPW(), bl.IPW(penalty=0.01, clip=0.1), bl.CBPS()],
+            [{"estimand": "ATE"}, {"treated": 1}],
+        ),
+        *product([bl.IPW(), bl.CBPS()], [{"estimand": "ATO"}]),
+    ],
+    ids=named,
+)
 def test_three_arms(method, options):
     data = study(arms=3).sort_values("treat")
     ours, theirs = assert_same_fit(balanced(method, sample_weights="s", **options), data, contrast=(2, 0))

@@ -54,7 +54,7 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
             advice = f" {KEEP}" if unlisted & set(indices) else ""
             yield (
                 f"In arm {arm!r}, {counted(count, 'row')} of {study.count(arm):,} {fate} for having "
-                f"{_named(study, indices)}, which the {study.target.holder} lacks.{advice}"
+                f"{_named(study, indices)}, which {study.target.holder} lacks.{advice}"
             )
 
 

@@ -1,18 +1,22 @@
-"""Inverse probability weights for three or more arms."""
+"""Inverse probability weights for three or more arms.
+
+A row's weight is h / π, where π is its probability of being in its own arm, and the *tilt* h is the target's density
+over the sample's.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy.special import log_softmax
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.modelling.influence.derivative import Deferred, Derivative
 from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.toolkit.propensity import overlap
 from balancing.modelling.toolkit.propensity.logit import CERTAIN
-from balancing.modelling.toolkit.propensity.weights import clipping_notes, in_user_units
+from balancing.modelling.toolkit.propensity.weights import VANISHING, clipping_notes, in_user_units
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.solving.structured.losses import Softmax
 from balancing.support.arrays import Array
@@ -29,27 +33,125 @@ def inverse_multinomial(study: Study, B: Array, lasso: bool = False, clip: float
         lasso: Whether that regression had a penalty. The standard error then holds its zero coefficients at 0.
         clip: Keep the probabilities between `clip` and 1 − `clip`.
     """
-    logs = kept(map_rows(log_softmax, study.lean_design @ B, axis=1))
-    active = np.abs(B) > 1e-7 if lasso else np.ones(B.shape, dtype=bool)
-    active[0] = True
-    clipped = logs if clip is None else np.clip(logs, np.log(clip), np.log1p(-clip))
+    model = Multinomial(study, B, lasso, clip)
+    return model.weighting(model.separated())
 
-    labels = list(study.groups)
-    s, arms, fitted = study.base(), {}, _Multinomial(study, logs, active)
-    for arm in study.reweighted:
-        rows = study.groups[arm]
-        # The weights are π_target / π_arm for the ATT, and 1 / π_arm for the ATE.
-        exponents = np.array([-1.0 if each == arm else float(each == study.target.group) for each in labels])
-        if not lasso:
-            overlap.separated_rows(study, _certain_against(study, logs, arm), [arm])
-        p = s[rows] * np.exp(clipped[rows] @ exponents) / s[study.target_rows].sum()
-        moving = exponents * (clipped[rows] == logs[rows])
-        arms[arm] = Estimated(rows, p, Deferred(partial(fitted.derivative, rows, p, moving)))
-    model = {
-        "propensity": lambda: by_arm({arm: study.by_row(np.exp(clipped[:, k]), arm) for k, arm in enumerate(labels)}),
-        "coefficients": lambda: by_arm({arm: in_user_units(study, B[:, k] - B[:, 0]) for k, arm in enumerate(labels)}),
-    }
-    return Weighting(arms, model=model, notes=clipping_notes(study, (clipped != logs).any(axis=1), clip))
+
+@dataclass(frozen=True, eq=False)
+class Multinomial:
+    """A multinomial logit that was fitted by likelihood. Its fields are the arguments of `inverse_multinomial`.
+
+    Its methods take a `group`, which is an arm's label, or None for all the rows.
+    """
+
+    study: Study
+    B: Array
+    lasso: bool = False
+    clip: float | None = None
+
+    @cached_property
+    def logs(self) -> Array:
+        """Each row's log probability of each arm."""
+        return kept(map_rows(log_softmax, self.study.lean_design @ self.B, axis=1))
+
+    @cached_property
+    def clipped(self) -> Array:
+        """The log probabilities that the weights use."""
+        return self.logs if self.clip is None else np.clip(self.logs, np.log(self.clip), np.log1p(-self.clip))
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        """The score equations, which all the arms share."""
+        X, s, logs = self.study.lean_design, self.study.base(), self.logs
+        free = np.abs(self.B) > 1e-7 if self.lasso else np.ones(self.B.shape, dtype=bool)
+        free[0] = True
+        loss = Softmax.of(X, s, logs.shape[1])
+        scores = s[:, None] * (self.study.membership - np.exp(logs))
+        return Sandwich.of(X, scores, loss.hessian(logs, loss.slope(logs)), free.ravel(order="F"), penalised=s)
+
+    @cached_property
+    def target_mass(self) -> tuple[Array, Array]:
+        """`tilted`, for the target's rows."""
+        return self.tilted(self.study.target.group)
+
+    def weighting(self, separated: Array | None) -> Weighting:
+        study, clipped, B, labels = self.study, self.clipped, self.B, list(self.study.groups)
+        arms = {arm: self.weights(arm, separated if self.clip is None else None) for arm in study.reweighted}
+        model = {
+            "propensity": lambda: by_arm({a: study.by_row(np.exp(clipped[:, k]), a) for k, a in enumerate(labels)}),
+            "coefficients": lambda: by_arm({a: in_user_units(study, B[:, k] - B[:, 0]) for k, a in enumerate(labels)}),
+        }
+        notes = clipping_notes(study, (clipped != self.logs).any(axis=1), self.clip)
+        return Weighting(arms, multinomial_target(study, self), model=model, notes=notes)
+
+    def separated(self) -> Array | None:
+        """As `Logit.separated`: the rows that could not be in some arm, or an error if they leave no weights."""
+        if self.lasso:  # which keeps the coefficients finite
+            return None
+        study, arms = self.study, self.study.reweighted
+        masks = [overlap.separated_rows(study, _certain_against(study, self.logs, arm), [arm]) for arm in arms]
+        # Each two arms may overlap somewhere, though there is no place where all of them do.
+        return overlap.separated_rows(study, reduce(np.logical_or, masks), arms)
+
+    def tilted(self, group: Hashable | None) -> tuple[Array, Array]:
+        """A group's weights before they are scaled, and the slopes of their logarithms in each linear predictor."""
+        rows, own = self._rows(group), _marked(self.study, group)
+        logs, clipped = self.logs[rows], self.clipped[rows]
+        log_h, exponents = log_tilt(self.study, clipped)
+        moving = (exponents - own) * (clipped == logs)  # a clipped probability does not move
+        log_slopes = moving - moving.sum(axis=1, keepdims=True) * np.exp(logs)
+        return self.study.base()[rows] * np.exp(log_h - clipped @ own), log_slopes
+
+    def weights(self, group: Hashable | None, separated: Array | None = None) -> Estimated:
+        """A group's weights, over the total of the target's. Vanishing ones in `separated` rows are made 0."""
+        study, rows = self.study, self._rows(group)
+        p, log_slopes = self.tilted(group)
+        if separated is not None:
+            p = p * ~(separated[rows] & (p < VANISHING * study.base()[rows]))
+        mass, mass_slopes = self.target_mass
+        total = mass.sum()
+        p = p / total
+
+        def influence(u: Array) -> Array:
+            """Each row's influence on Σ p u: directly, by the target's total, and by the model."""
+            through_total = -(p @ u) * mass / total
+            gradient = np.zeros_like(self.logs)
+            gradient[rows] += (p * u)[:, None] * log_slopes
+            gradient[study.target_rows] += through_total[:, None] * mass_slopes
+            result = self.influence(gradient)
+            result[rows] += p * u
+            result[study.target_rows] += through_total
+            return result
+
+        def derivative() -> Derivative:
+            return Derivative(influence, leverage=partial(self.sandwich.leverage, rows, p, log_slopes))
+
+        return Estimated(rows, p, Deferred(derivative))
+
+    def influence(self, gradient: Array) -> Array:
+        """Each row's influence on some number through the coefficients, given its gradient in the linear predictors."""
+        return self.sandwich.influence(self.study.lean_design.T @ gradient)
+
+    def _rows(self, group: Hashable | None) -> slice:
+        return slice(0, self.study.size) if group is None else self.study.groups[group]
+
+
+@overridable
+def log_tilt(study: Study, logs: Array) -> tuple[Array, Array]:
+    """log h, and its slope in each of the log probabilities. h is 1 for the ATE, and π_target for the ATT."""
+    exponents = _marked(study, study.target.group)
+    return logs @ exponents, exponents
+
+
+@overridable
+def multinomial_target(study: Study, model: Multinomial) -> Estimated | None:
+    """The weights of the target's rows, if they depend on the model."""
+    return None
+
+
+def _marked(study: Study, group: Hashable | None) -> Array:
+    """1 for this group, and 0 for the others."""
+    return np.array([float(each == group) for each in study.groups])
 
 
 def _certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
@@ -58,33 +160,3 @@ def _certain_against(study: Study, logs: Array, arm: Hashable) -> Array:
     certain = (study.membership * logs).sum(axis=1) - logs[:, index] > CERTAIN
     certain[rows] = logs[rows, np.arange(len(study.groups)) != index].min(axis=1) - logs[rows, index] < -CERTAIN
     return certain
-
-
-@dataclass(frozen=True, eq=False)
-class _Multinomial:
-    """`logs` are the log probabilities, and `active` marks the coefficients that a lasso has left free."""
-
-    study: Study
-    logs: Array
-    active: Array
-
-    @cached_property
-    def sandwich(self) -> Sandwich:
-        """The score equations, which all the arms share."""
-        X, s, logs = self.study.lean_design, self.study.base(), self.logs
-        loss = Softmax.of(X, s, logs.shape[1])
-        scores = s[:, None] * (self.study.membership - np.exp(logs))
-        return Sandwich.of(X, scores, loss.hessian(logs, loss.slope(logs)), self.active.ravel(order="F"), penalised=s)
-
-    def derivative(self, rows: slice, p: Array, exponents: Array) -> Derivative:
-        """Of weights p, in which each row's probabilities have these `exponents`."""
-        study, sandwich = self.study, self.sandwich
-        log_slopes = exponents - exponents.sum(axis=1, keepdims=True) * np.exp(self.logs[rows])
-
-        def influence(u: Array) -> Array:
-            result = sandwich.influence(sandwich.design[rows].T @ ((p * u)[:, None] * log_slopes))
-            result[rows] += p * u
-            result[study.target_rows] -= (p @ u) * study.shares(study.target_rows)
-            return result
-
-        return Derivative(influence, leverage=partial(sandwich.leverage, rows, p, log_slopes))

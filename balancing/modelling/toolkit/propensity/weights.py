@@ -14,6 +14,8 @@ from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array, gram, padded
 from balancing.support.symmetric import independent
 
+VANISHING = 1e-4  # a separated row's weight below this is on its way to 0
+
 
 def in_user_units(study: Study, beta: Array) -> pd.Series:
     """The coefficients by term, in the covariates' own units."""
@@ -91,7 +93,7 @@ def powered_weights(
     eta = model.eta if limit == np.inf else np.clip(model.eta, -limit, limit)
     p = power(eta[rows], *powers)
     if separated is not None and separated.any():
-        p[separated[rows] & (p < 1e-4)] = 0  # the limit that the solver was heading for
+        p[separated[rows] & (p < VANISHING)] = 0  # the limit that the solver was heading for
     if study.weights is not None:
         p *= study.weights[rows]
     p /= target_mass(study, eta).sum()
