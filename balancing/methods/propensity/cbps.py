@@ -21,6 +21,8 @@ from balancing.modelling import (
     inverse_probability,
 )
 
+NO_COMMON_MEANS = "No weights give all the arms the same means at once. Leave a covariate out, or use IPW()."
+
 
 @dataclass(frozen=True)
 class CBPS(Propensity):
@@ -97,5 +99,6 @@ class CBPS(Propensity):
             with suppress(SolveError):
                 task.solve("overlap", problem)
         except InfeasibleError as error:
-            error.args = (f"Too little overlap for CBPS. {error}",)
+            is_explained = error.covariates or len(arms) <= 2  # the search for a conflict takes two arms at a time
+            error.args = (f"Too little overlap for CBPS. {error if is_explained else NO_COMMON_MEANS}",)
             raise error from None

@@ -171,6 +171,15 @@ def test_cbps_where_the_means_cannot_be_balanced(estimand):
         fitted(data, bl.CBPS(), estimand, ["a", "b"])
 
 
+def test_cbps_where_each_two_arms_can_be_balanced_but_not_all_three():
+    """Each arm lies along one side of a triangle, and reaches a little past its corners."""
+    rng, corners, arms = np.random.default_rng(0), np.array([[0, 0], [2, 1], [1, 2]]), np.arange(300) % 3
+    along = rng.uniform(-0.2, 1.2, (300, 1))
+    X = along * corners[arms] + (1 - along) * corners[arms - 1] + rng.normal(0, 0.02, (300, 2))
+    with pytest.raises(bl.InfeasibleError, match="No weights give all the arms the same means"):
+        fitted(pd.DataFrame(X, columns=["a", "b"]).assign(treat=arms), bl.CBPS(), "ATO", ["a", "b"])
+
+
 def test_cbps_where_weights_could_balance_but_the_model_cannot():
     rng = np.random.default_rng(1)
     X = rng.normal(size=(60, 3))
