@@ -1,6 +1,6 @@
 """The target of the ATO."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import reduce
 
 import numpy as np
@@ -38,18 +38,22 @@ class OverlapTarget(Target):
         eta = np.clip(model.eta, -limit, limit)
         weights = powered_weights(model, slice(0, study.size), (1, 1), limit, None)
         mass = self.target_mass(study, eta) / study.size
-        return _with_share(
-            study, weights, mass, lambda: model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
-        )
+
+        def influence(u: Array) -> Array:
+            through_model = model.influence(mass * log_slope(eta, 1, 1) * (eta == model.eta))
+            return u * (mass - study.shares() * mass.sum() + through_model)
+
+        share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
+        return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)
 
     def log_tilt(self, study: Study, logs: Array) -> tuple[Array, Array]:
         log_h = -map_rows(logsumexp, -logs, axis=1)
         return log_h, np.exp(log_h[:, None] - logs)
 
     def multinomial_target(self, study: Study, model: Multinomial) -> OverlapWeights:
-        mass, log_slopes = model.target_mass
-        mass = mass / study.size
-        return _with_share(study, model.weights(None), mass, lambda: model.influence(mass[:, None] * log_slopes))
+        weights, mean = model.weights(None), model.total / study.size
+        share = Estimated(slice(1), np.array([mean]), lambda u: u * mean * (model.on_total - study.shares()))
+        return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)
 
     def learned_weights(self, study: Study, propensities: Array) -> Weighting:
         """The weights h / π. With two arms, that is a row's chance of being in the other."""
@@ -90,13 +94,3 @@ class OverlapTarget(Target):
 
         values = reduce(np.add, (padded(p.values / p.values.sum(), p.rows, study.size) for p in arms)) / len(arms)
         return Estimated(slice(0, study.size), values, influence)
-
-
-def _with_share(study: Study, weights: Estimated, mass: Array, through_model: Callable[[], Array]) -> OverlapWeights:
-    """The target's weights with its share of the sample, Σ mass. `through_model` is the model's influence on that."""
-
-    def influence(u: Array) -> Array:
-        return u * (mass - study.shares() * mass.sum() + through_model())
-
-    share = Estimated(slice(1), mass.sum(keepdims=True), weights.influence and influence)
-    return OverlapWeights(weights.rows, weights.values, weights.influence, share=share)

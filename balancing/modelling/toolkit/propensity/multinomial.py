@@ -6,13 +6,13 @@ over the sample's.
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import log_softmax
 
 from balancing.data import Study, overridable
-from balancing.modelling.influence.derivative import Deferred, Derivative
+from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.toolkit.propensity import overlap
 from balancing.modelling.toolkit.propensity.logit import CERTAIN
@@ -70,9 +70,14 @@ class Multinomial:
         return Sandwich.of(X, scores, loss.hessian(logs, loss.slope(logs)), free.ravel(order="F"), penalised=s)
 
     @cached_property
-    def target_mass(self) -> tuple[Array, Array]:
-        """`tilted`, for the target's rows."""
-        return self.tilted(self.study.target.group)
+    def total(self) -> float:
+        """The sum of the target's weights, before they are scaled."""
+        return self.tilted(self.study.target.group)[0].sum()
+
+    @cached_property
+    def on_total(self) -> Array:
+        """Each row's influence on the logarithm of that sum."""
+        return self._on_sum(self.study.target_rows, *self.tilted(self.study.target.group)) / self.total
 
     def weighting(self, separated: Array | None) -> Weighting:
         study, clipped, B, labels = self.study, self.clipped, self.B, list(self.study.groups)
@@ -104,33 +109,23 @@ class Multinomial:
 
     def weights(self, group: Hashable | None, separated: Array | None = None) -> Estimated:
         """A group's weights, over the total of the target's. Vanishing ones in `separated` rows are made 0."""
-        study, rows = self.study, self._rows(group)
+        rows = self._rows(group)
         p, log_slopes = self.tilted(group)
         if separated is not None:
-            p = p * ~(separated[rows] & (p < VANISHING * study.base()[rows]))
-        mass, mass_slopes = self.target_mass
-        total = mass.sum()
-        p = p / total
+            p = p * ~(separated[rows] & (p < VANISHING * self.study.base()[rows]))
+        p = p / self.total
 
         def influence(u: Array) -> Array:
-            """Each row's influence on Σ p u: directly, by the target's total, and by the model."""
-            through_total = -(p @ u) * mass / total
-            gradient = np.zeros_like(self.logs)
-            gradient[rows] += (p * u)[:, None] * log_slopes
-            gradient[study.target_rows] += through_total[:, None] * mass_slopes
-            result = self.influence(gradient)
-            result[rows] += p * u
-            result[study.target_rows] += through_total
-            return result
+            return self._on_sum(rows, p * u, log_slopes) - (p @ u) * self.on_total
 
-        def derivative() -> Derivative:
-            return Derivative(influence, leverage=partial(self.sandwich.leverage, rows, p, log_slopes))
+        derivative = Derivative(influence, leverage=lambda: self.sandwich.leverage(rows, p, log_slopes))
+        return Estimated(rows, p, derivative)
 
-        return Estimated(rows, p, Deferred(derivative))
-
-    def influence(self, gradient: Array) -> Array:
-        """Each row's influence on some number through the coefficients, given its gradient in the linear predictors."""
-        return self.sandwich.influence(self.study.lean_design.T @ gradient)
+    def _on_sum(self, rows: slice, values: Array, log_slopes: Array) -> Array:
+        """Each row's influence on the sum of some rows' weighted values: through the model, and directly."""
+        result = self.sandwich.influence(self.study.lean_design[rows].T @ (values[:, None] * log_slopes))
+        result[rows] += values
+        return result
 
     def _rows(self, group: Hashable | None) -> slice:
         return slice(0, self.study.size) if group is None else self.study.groups[group]

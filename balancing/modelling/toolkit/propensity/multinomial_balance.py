@@ -55,11 +55,11 @@ class _Balanced(Multinomial):
         """The model with the least gaps that a search from this one finds."""
         from scipy.optimize import least_squares
 
-        size = self.target_mass[0].sum()  # over this, a gap in totals is about one in means
+        # Over the target's total, a gap in totals is about one in means.
         found = least_squares(
-            lambda step: self.moved(step).gaps() / size,
+            lambda step: self.moved(step).gaps() / self.total,
             np.zeros(self.basis.shape[1]),
-            lambda step: self.moved(step).jacobian() / size,
+            lambda step: self.moved(step).jacobian() / self.total,
             gtol=1e-13,
             xtol=1e-12,
             max_nfev=MOST_TRIALS,
