@@ -58,8 +58,10 @@ nav:
       - adjustment.md
       - standard-errors.md
       - analysis.md
+      - combining.md
       - learners.md
       - targets.md
+      - surveys.md
       - designs.md
       - workflows.md
       - partitions.md

@@ -182,10 +182,11 @@ class Request:
         for name in ("estimands", "designs"):
             if isinstance(given := getattr(method, name), str):
                 raise DataError(f"The {name} of {method.name} must be a tuple: write ({given!r},).")
+        advice = f"Use a method that can, such as {'IPW' if self.design.unmet_by(Entropy.estimands) else 'Entropy'}()."
         if unserved := [name for name in self.design.needs if name not in method.designs]:
-            raise DataError(f"{method.name} cannot {DESIGNS[unserved[0]]}. Use a method that can, such as Entropy().")
+            raise DataError(f"{method.name} cannot {DESIGNS[unserved[0]]}. {advice}")
         if unmet := self.design.unmet_by(method.estimands):
-            raise DataError(f"{method.name} cannot {unmet}. It does {listing(method.estimands)}.")
+            raise DataError(f"{method.name} cannot {unmet}. It does {listing(method.estimands)}. {advice}")
         if self.constraints and not method.takes_constraints:
             raise running.refuse_constraints(method)
         if method.needs_outcome and self.outcome is None:

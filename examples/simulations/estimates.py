@@ -54,6 +54,13 @@ def through_mediator(total, data):
     return bl.combine(lambda a, b: a - b, total.effect("y"), direct.effect("y"))
 
 
+def three_arms(rng, rows):
+    """A multinomial logit with poor overlap. Each further arm adds 1, and the outcome has a square."""
+    X = rng.normal(size=(rows, 3))
+    t = (np.outer(X.sum(axis=1), [0, 0.5, -0.5]) + rng.gumbel(size=(rows, 3))).argmax(axis=1)
+    return frame(X, t=t, y=t + X.sum(axis=1) + 0.3 * X[:, 0] ** 2 + rng.normal(size=rows))
+
+
 PEOPLE, TOWNS, SIZE = 1_000_000, 40, 15
 MARGINS = {"old": {0: 0.6 * PEOPLE, 1: 0.4 * PEOPLE}, "x": 0}
 
@@ -86,6 +93,7 @@ def owners_total(truth, **options):
 WORTH = PEOPLE * (0.6 * 0.2 * 10 + 0.4 * 0.45 * 12)
 DESIGN = {"cluster": "town", "strata": "stratum"}
 LOOSE = bl.Entropy(0.1)
+TWO_TO_ONE = {"2 to 1": effect(contrast=(2, 1))}
 SHARES = 0.25, 0.5, 0.9
 DESIGNS = [
     Design("Quantiles", 800, potential(np.asarray), fits("auto", LOOSE, bl.IPW()), quantile_effects(*SHARES)),
@@ -106,6 +114,8 @@ DESIGNS = [
     Design("A strong instrument", 1000, encouraged(0.6), fits("auto", LOOSE), {"compliers": effect(2, per="took")}),
     Design("A weak instrument", 1000, encouraged(0.1), fits("auto"), {"compliers": effect(2, per="took")}),
     Design("A mediator", 800, mediated, fits("auto", LOOSE, bl.IPW()), {"mediated": (through_mediator, 0.5)}),
+    Design("Three arms, ATO", 600, three_arms, fits(bl.IPW(), bl.CBPS(), estimand="ATO"), TWO_TO_ONE),
+    Design("Three arms, ATE by CBPS", 600, three_arms, fits(bl.CBPS(), estimand="ATE"), TWO_TO_ONE),
     Design(
         "A survey of 40 towns",
         TOWNS * SIZE,
