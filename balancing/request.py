@@ -20,6 +20,7 @@ from balancing.data.treatment import with_one_spelling
 from balancing.designs import DESIGNS, Design
 from balancing.errors import DataError, InfeasibleError, SolveError, along_with, collected, listing, suggestion, warn
 from balancing.estimation import InferenceSettings, ReplicateWeights
+from balancing.estimation.resampling import Scheme
 from balancing.methods import Entropy
 from balancing.modelling import Method, Task, running
 from balancing.modelling.changes import Original, check_unchanged
@@ -241,8 +242,10 @@ class Run(WeightedStudy):
         options = given.replicate_weights, given.replicate_scale, given.sample_weights
         return ReplicateWeights.of(self.study, *options, may_merge=given.method.merges_rows and not given.constraints)
 
-    def refitter(self) -> Callable[[Study], Weighting]:
-        """The function that gives the method's weights for a resample."""
+    def refitter(self, scheme: Scheme) -> Callable[[Study], Weighting]:
+        """The function that gives the method's weights for each of a scheme's resamples."""
+        if any(each.declaration.ignores_base for each in self.declared):
+            scheme.check_rows_suffice(self.request.method.name)
         check_unchanged(self.originals, may_vary=False)
         request, starts = replace(self.request, is_optional=True), self.solver.portable_starts()
         anchors = {each.posed.name: anchors_of(each.posed, each.declaration) for each in self.declared}

@@ -32,6 +32,7 @@ class Sample:
     target: Target
     weights: Array | None  # the sampling weights, with mean 1
     unit: float = 1.0  # what a sampling weight of 1 is on the user's scale
+    factors: Array | None = None  # by which a resample has multiplied the sampling weights
     repeats: Array | None = None  # how many people each row stands for, if a known target's rows are counted
     treatment: Hashable = None  # the column that tells the groups apart, if there is one
     covariates: frozenset[Hashable] = frozenset()  # the columns that the terms read, as the frame spells them
@@ -181,6 +182,7 @@ class Sample:
             groups=groups,
             weights=weights,
             unit=self.unit * mean,
+            factors=None if self.factors is None else self.factors[rows],
             repeats=None if self.repeats is None else self.repeats[rows],
             lost={label: count for label, count in lost.items() if count},
             subgroups=self.subgroups and self.subgroups.take(rows),

@@ -6,9 +6,10 @@ Estimates. Those keep their `sources.py` of error, by which `combining.py` makes
 """
 
 from balancing.estimation.adjustment import Needs
-from balancing.estimation.combining import combine, ratio_of
+from balancing.estimation.combining import combine
 from balancing.estimation.effects import answer_one
 from balancing.estimation.estimate import Estimate
+from balancing.estimation.fieller import effect_per
 from balancing.estimation.pooling import pool
 from balancing.estimation.quantiles import quantile_of
 from balancing.estimation.question import Question, effect_question, main_question, mean_question
@@ -42,6 +43,7 @@ __all__ = [
     "check_population",
     "combine",
     "curve_table",
+    "effect_per",
     "effect_question",
     "effects_table",
     "in_domain",
@@ -50,7 +52,6 @@ __all__ = [
     "pool",
     "population_weights",
     "quantile_of",
-    "ratio_of",
     "regress",
     "sensitivity_table",
     "total_of",

@@ -1,8 +1,7 @@
-"""Functions of several estimates, by the delta method, and the ratio of two effects with Fieller's interval."""
+"""Functions of several estimates, by the delta method."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ from balancing.errors import DataError, listing
 from balancing.estimation import intervals
 from balancing.estimation.estimate import Estimate, traced
 from balancing.estimation.sources import OTHER_DATA, Sources, summed
-from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import norm
 from balancing.support.options import check_choice, check_number
 
@@ -120,8 +118,8 @@ def _checked(given: Any, place: int, independent: bool) -> Estimate:
         raise DataError(f"Estimate {place} cannot be combined, because it has no standard error.")
     if given.internals is None and not independent:
         raise DataError(
-            f"Estimate {place} is not of one set of rows, so its correlation with the others is unknown. With multiple "
-            f"imputation, combine within each imputation and then pool. {OTHER_DATA}"
+            f"Estimate {place} has no rows of its own, as after pool(), so its correlation with the others is unknown. "
+            f"With multiple imputation, combine within each imputation and then pool. {OTHER_DATA}"
         )
     return given
 
@@ -145,48 +143,3 @@ def _slope(function: Callable[..., float], values: Sequence[float], place: int, 
     step = max(1e-5 * se, min(1e-6 * abs(values[place]), se), 1e-12 * abs(values[place]))
     low, high = ([*values[:place], values[place] + move, *values[place + 1 :]] for move in (-step, step))
     return (_value(function, high) - _value(function, low)) / (high[place] - low[place])
-
-
-def ratio_of(top: Estimate, bottom: Estimate, span: float) -> Estimate:
-    """One effect over another of the same fit, whose outcome has values over this `span`.
-
-    Fieller's interval holds each ratio r for which  top − r × bottom  cannot be told from 0. Unlike a symmetric one, it
-    keeps its coverage when the denominator is weak.
-    """
-    df, level = min(top.df, bottom.df), top.level
-    low, high = intervals.symmetric(bottom.estimate, bottom.se, level, df)
-    if low <= 0 <= high or abs(bottom.estimate) <= TOLERANCE * span:  # a balanced column has an effect of round-off
-        raise DataError(_too_weak(bottom.outcome, bottom.estimate, low, high, level))
-    value = top.estimate / bottom.estimate
-    se, sources, ends = math.nan, None, (math.nan, math.nan)
-    if top.internals and bottom.internals:
-        se, sources = linear([top, bottom], [1 / bottom.estimate, -value / bottom.estimate])
-        # With r = value + d, the ends solve  d² = t² (se² − 2 d se s ρ + d² s²),  for the relative error s of `bottom`.
-        s, t = bottom.se / bottom.estimate, intervals.symmetric(0, 1, level, df)[1]
-        lean = t * s * correlation(replace(top, se=se, _sources=sources), bottom)
-        room = 1 - (t * s) ** 2
-        low, high = (value + t * se * (side * math.sqrt(lean**2 + room) - lean) / room for side in (-1, 1))
-        ends = low, high
-    return replace(
-        top,
-        **traced(sources),
-        estimate=value,
-        se=se,
-        ci=ends,
-        p_value=intervals.p_value(top.estimate, top.se, df),  # the ratio is 0 just where its numerator is
-        df=df,
-        outcome=f"{top.outcome} per {bottom.outcome}",
-        estimator=(bottom if bottom.adjusted_for else top).estimator,
-        adjusted_for="; ".join(dict.fromkeys(filter(None, (top.adjusted_for, bottom.adjusted_for)))),
-        weights_alone=top.weights_alone / bottom.weights_alone if bottom.weights_alone else math.nan,
-        failed_draws=max(top.failed_draws, bottom.failed_draws),
-        se_reason=f"The interval is Fieller's. The first stage is {bottom.estimate:.3g}, with SE {bottom.se:.2g}.",
-    )
-
-
-def _too_weak(name: Hashable, value: float, low: float, high: float, level: float) -> str:
-    interval = f", with a {100 * level:g}% interval of {low:.3g} to {high:.3g}" if low < high else ""
-    return (
-        f"The first stage cannot be told from 0: the effect on {name!r} is {value:.3g}{interval}. So the interval of "
-        "an effect per unit of it is unbounded. Report the two effects apart, or find a stronger instrument."
-    )

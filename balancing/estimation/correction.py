@@ -19,6 +19,7 @@ from balancing.data.levels import Levels
 from balancing.errors import warn
 from balancing.estimation.sampling import Sampling, target_deviations
 from balancing.estimation.sandwich import influence_through_scale
+from balancing.estimation.settings import RESAMPLED
 from balancing.estimation.statistic import ArmMean
 from balancing.modelling.influence.derivative import derivative_of
 from balancing.modelling.influence.leverage import Leverage, Units
@@ -114,7 +115,7 @@ def noises_of(
 class Error(NamedTuple):
     """An error's deviations, by unit and by the row of any outside target. `pooled` is what none of them shows."""
 
-    by_unit: Array
+    by_unit: Array | None
     by_target_row: Array | None
     pooled: float = 0.0
 
@@ -125,8 +126,8 @@ class Error(NamedTuple):
 
     @property
     def se(self) -> float:
-        of_target = 0 if self.by_target_row is None else norm(self.by_target_row)
-        return norm(np.array([norm(self.by_unit), of_target, self.pooled]))
+        shown = (norm(each) for each in (self.by_unit, self.by_target_row) if each is not None)
+        return norm(np.array([*shown, self.pooled]))
 
 
 def linearized_influences(
@@ -183,11 +184,13 @@ def _pooled_sd(noises: list[Noise], mean: ArmMean) -> float:
     return norm(mean.slopes * np.sqrt(shares / np.average(np.square(mean.reach + 0 * shares), weights=shares)))
 
 
-def unseen_error(means: list[ArmMean], study: Study, is_bootstrap: bool) -> float:
-    """The error that the influences cannot show, or that the bootstrap's draws cannot."""
+def unseen_error(means: list[ArmMean], study: Study, method: str) -> float:
+    """The error that this kind of standard error cannot show."""
     bias = sum(abs(mean.bias) for mean in means)  # the arms' may lean the same way
-    if is_bootstrap:
+    if method == "bootstrap":
         return norm(np.array([bias, _error_of_tiny_levels(means, study)]))
+    if method in RESAMPLED:
+        return bias
     choices = (part.choice_error(u) for mean in means for part, u in mean.parts if part.choice_error)
     return norm(np.array([bias, *choices]))
 

@@ -143,7 +143,7 @@ class Estimate(Summarised):
             yield counted(self.clusters, "cluster")
         if self.strata:
             yield f"{self.strata:,} strata"
-        if self.se_method in ("corrected", "pooled") and self.df < math.inf:
+        if self.se_method in ("corrected", "pooled", "replicates") and self.df < math.inf:
             yield f"{self.df:,.1f} degrees of freedom"
         if self.draws:
             yield f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"

@@ -59,7 +59,7 @@ def _pooled_table(tables: list[pd.DataFrame]) -> pd.DataFrame:
     for each in tables:
         if odd := set(first.index) ^ set(each.index):
             raise DataError(f"These tables cannot be pooled: only some have the rows {listing(sorted(odd, key=str))}.")
-        if "dose" in first and not first["dose"].equals(each.get("dose", first["se"]).loc[first.index]):
+        if "dose" in first and not ("dose" in each and first["dose"].equals(each["dose"].loc[first.index])):
             raise DataError("These curves cannot be pooled, because they differ in their doses. Give all the same at=.")
     for label, *estimates in zip(first.index, *(from_table(each.reindex(first.index)) for each in tables), strict=True):
         with about(f"In the row {label!r}"):

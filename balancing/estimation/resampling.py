@@ -22,6 +22,7 @@ from balancing.support.parallel import run_all
 
 Refit = Callable[[Study], Weighting]  # the method's weights for a resample
 MOST_DELETED = 50_000
+LEAST_SHOWN = 0.85  # of the variance, which leaves a standard error 8% too small
 
 
 def resampled(study: Study, multipliers: Array, may_repeat: bool = True) -> tuple[Study, Array]:
@@ -41,15 +42,16 @@ def resampled(study: Study, multipliers: Array, may_repeat: bool = True) -> tupl
     else:
         rows, factors = np.flatnonzero(multipliers > 0), multipliers
     if factors is not None:
-        study = with_sampling_weights(study, factors if study.weights is None else study.weights * factors)
+        weights = factors if study.weights is None else study.weights * factors
+        study = with_sampling_weights(study, weights, factors)
     rows = usable(study, rows)
     return study.take(rows), rows
 
 
 @overridable
-def with_sampling_weights(study: Study, weights: Array) -> Study:
-    """The study with other sampling weights. Its terms keep their old scale until its rows are taken."""
-    return replace(study, weights=weights)
+def with_sampling_weights(study: Study, weights: Array, factors: Array) -> Study:
+    """The study with its sampling weights times some `factors`. Its terms keep their scale until its rows are taken."""
+    return replace(study, weights=weights, factors=factors)
 
 
 class Resamples(NamedTuple):
@@ -86,6 +88,20 @@ class Scheme(ABC):
         rows = self.study.sampled
         marks = Keyed(self.study.positions[rows], self.multipliers(0)[rows].round(9))
         return Pairing(f"sets of {self.count:,} {self.name} draws", marks)
+
+    def check_rows_suffice(self, method: str) -> None:
+        """Refuse a method that ignores sampling weights, unless the resamples differ mostly in their rows."""
+        if self.may_repeat:
+            return
+        numbers = np.unique(np.linspace(0, self.count - 1, 20).astype(int))
+        draws = (self.multipliers(number)[self.study.sampled] for number in numbers)
+        unseen, whole = np.sum([(each[each > 0].var() * np.mean(each > 0), each.var()) for each in draws], axis=0)
+        if unseen > (1 - LEAST_SHOWN) * whole:
+            raise DataError(
+                f"The {self.name} draws change the sampling weights, but {method} never reads arm.base, so its "
+                "standard error would be too small. Measure the weights from arm.base in its objective, or use "
+                "se='corrected' with the design's cluster= and strata=."
+            )
 
     def weighting(self, number: int, draw: Study, rows: Array, refit: Refit) -> Weighting:
         """The method's weights for a resample, which has these `rows` of the study."""
@@ -145,8 +161,10 @@ class Bootstrap(Scheme):
             by_unit = np.concatenate([_draw(size, generator) for size in sizes])
         else:
             by_unit = _draw(sampling.unit_count, generator)
-        if sampling.unsampled is not None:  # Rao and Wu's rescaling
-            by_unit = 1 + (by_unit - 1) * sampling.by_unit(np.sqrt(sampling.unsampled))
+        if sampling.unsampled is not None:
+            # A stratum that is left as it is in some draws shows less of its variance. `deviations` does the rest.
+            is_drawn = generator.random(len(sampling.unsampled)) * sampling.unsampled.max() < sampling.unsampled
+            by_unit = np.where(sampling.by_unit(is_drawn), by_unit, 1)
         multipliers[sampled] = sampling.by_row(by_unit)
         if study.target.is_outside_sample:  # its people are drawn too
             rows = study.target_rows
@@ -155,7 +173,7 @@ class Bootstrap(Scheme):
         return study.unfolded(multipliers)
 
     def deviations(self, found: Resamples, whole: Array) -> Keyed:
-        return Keyed(found.numbers, _about_mean(found.values))
+        return Keyed(found.numbers, _about_mean(found.values) * np.sqrt(self.sampling.correction.max()))
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,10 @@ def sensitivity_table(inference: Inference, question: Question, gamma: Any, solv
         table.attrs["tipping_point"] = bounds.tipping_point(bounds.beyond, gammas)
     if settings.se == "bootstrap":
         warn_unless_smooth(weighting, "bootstrap")
-        draws, _ = inference.bootstrap.run(lambda *each: bounds_in(*each).at(gammas), inference.refitter())
+        if settings.fpc is not None:
+            raise DataError("fpc= cannot narrow the percentiles of draws=. Leave one of them out.")
+        scheme = inference.bootstrap
+        draws, _ = scheme.run(lambda *each: bounds_in(*each).at(gammas), inference.refitter(scheme))
         table.attrs["failed_draws"] = settings.draws - len(draws)
         tail = (1 - settings.level) / 2
         # An infinite ratio cannot be interpolated.

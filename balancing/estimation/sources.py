@@ -14,9 +14,8 @@ import pandas as pd
 
 from balancing.data.frame import rows_named, series_of
 from balancing.data.frequencies import as_given
-from balancing.errors import DataError, listing
+from balancing.errors import DataError, NeedsAllRows, listing
 from balancing.support.arrays import Array, norm
-from balancing.support.internals import Portable
 from balancing.support.rows import Ends, additive, gather
 
 DOMINANT = 0.25  # of the variance, above which a printout names the row
@@ -58,7 +57,7 @@ class Pairing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sources(Portable):
+class Sources:
     """An estimate's sources of error.
 
     Attributes:
@@ -73,6 +72,14 @@ class Sources(Portable):
     pairing: Pairing
     influence: Keyed | None
     deviations: Mapping[Hashable, Keyed]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Rows on a cluster cannot be pickled, but the Estimate can, without them."""
+        try:
+            gather(self.pairing.marks.keys, "A pickled influence")
+        except NeedsAllRows:
+            return type(None), ()
+        return Sources, tuple(vars(self).values())
 
     @property
     def error(self) -> float:

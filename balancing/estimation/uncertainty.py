@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from balancing.estimation.learning import warn_of_split_clusters
 from balancing.estimation.pooling import population_of
 from balancing.estimation.replicate_weights import ReplicateWeights
 from balancing.estimation.resampling import Bootstrap, Jackknife, Refit, Scheme, pairing_of_units
-from balancing.estimation.sampling import Sampling
+from balancing.estimation.sampling import Sampling, target_deviations
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.estimation.settings import RESAMPLED, InferenceSettings
 from balancing.estimation.shares import Share, with_exact_interval
@@ -56,9 +56,9 @@ class Uncertain:
     df: Array
     method: str
     reason: str
-    draws: int
-    failed: int
     sources: Mapping[int, Sources]
+    draws: int = 0
+    failed: int = 0
 
     def estimate(
         self,
@@ -115,7 +115,7 @@ class Uncertain:
 
 
 # Called before any resampling. It returns the function that gives the method's weights for a resample.
-Refitter: TypeAlias = Callable[[], Refit]
+Refitter: TypeAlias = Callable[[Scheme], Refit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,37 +236,45 @@ class Inference:
             with remarks.about(index):
                 absorbing = "wls" if found.adjusted_for(index) else estimator
                 is_seen[index] = noise_is_seen(means, outcome, absorbing, study, weighting, sampling.clusters, rows)
-                unseen[index] = unseen_error(means, study, scheme is not None)
+                unseen[index] = unseen_error(means, study, method)
                 if not is_seen[index]:
                     continue
-                plain = error = None
+                plain, error = None, Error(None, None)
                 if rows is not None and (is_single or method != "corrected"):
                     plain = linearized_influences(means, rows, leverages, warns=method == "linearized")
-                if rows is not None and method == "corrected":
-                    error, high_leverage = corrected_error(means, rows, study, sampling, leverages)
-                    df[index] = degrees_of_freedom(means, sampling, high_leverage)
-                elif plain is not None and not (scheme and scheme.draws_target):
-                    error = Error.of(plain, study, sampling)
-                    if scheme:  # which shows the sample's part itself
-                        error = error._replace(by_unit=0 * error.by_unit)
-                se[index] = error.se if error else 0
+                if scheme:
+                    # The resamples will show the sample's noise, but perhaps not an outside target's.
+                    if plain is not None and not scheme.draws_target:
+                        error = Error(None, target_deviations(study, plain))
+                elif rows is not None:
+                    if method == "corrected":
+                        error, high_leverage = corrected_error(means, rows, study, sampling, leverages)
+                        df[index] = degrees_of_freedom(means, sampling, high_leverage)
+                    else:
+                        error = Error.of(cast(Array, plain), study, sampling)
+                    if not known:
+                        cautions.warn_of_edge(means, rows, study)
+                se[index] = error.se
                 if is_single:
                     sources[index] = self._sources(None if scheme and basis.fallback_reason else plain, error)
-                if rows is not None and not (scheme or known):
-                    cautions.warn_of_edge(means, rows, study)
                 cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), high_leverage)
         remarks.give()
 
-        draws = failed = 0
-        if scheme and is_seen.any():
-            drawn = scheme.run(lambda *given: statistic(*given).values, self.refitter())
-            keys, deviations = scheme.deviations(drawn, found.values)
-            se = np.hypot(se, list(map(norm, deviations.T)))
-            draws, failed = scheme.count, scheme.count - len(keys)
-            for index, each in sources.items():
-                own = {**each.deviations, None: Keyed(keys, deviations[:, index])}
-                sources[index] = replace(each, pairing=scheme.pairing, deviations=own)
-        return Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, draws, failed, sources)
+        uncertain = Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, sources)
+        return self._resampled(uncertain, statistic, scheme) if scheme and is_seen.any() else uncertain
+
+    def _resampled(self, rest: Uncertain, statistic: Statistic, scheme: Scheme) -> Uncertain:
+        """Add what a scheme's resamples show to the `rest` of the errors."""
+        drawn = scheme.run(lambda *given: statistic(*given).values, self.refitter(scheme))
+        keys, deviations = scheme.deviations(drawn, rest.found.values)
+        sources = {
+            index: replace(
+                each, pairing=scheme.pairing, deviations={**each.deviations, None: Keyed(keys, deviations[:, index])}
+            )
+            for index, each in rest.sources.items()
+        }
+        se = np.hypot(rest.se, list(map(norm, deviations.T)))
+        return replace(rest, se=se, sources=sources, draws=scheme.count, failed=scheme.count - len(keys))
 
     def _scheme(self, method: str, reason: str, basis: Basis) -> Scheme:
         advice = "Use se='fixed' to take the weights as given." if reason else ""
@@ -284,11 +292,11 @@ class Inference:
     def bootstrap(self) -> Bootstrap:
         return Bootstrap(self.study, self.sampling, self.settings.draws, self.settings.seed)
 
-    def _sources(self, influences: Array | None, error: Error | None) -> Sources:
+    def _sources(self, influences: Array | None, error: Error) -> Sources:
         study, deviations = self.study, dict[Hashable, Keyed]()
-        if error:
+        if error.by_unit is not None:
             deviations[None] = Keyed(self.sampling.keys, error.by_unit)
-        if error and error.by_target_row is not None:
+        if error.by_target_row is not None:
             target = tuple(checksums_of(study.target.frame).items())
             deviations[target] = Keyed(study.positions[study.target_rows], error.by_target_row)
         by_row = None if influences is None else Keyed(study.positions[study.sampled], study.folded(influences))

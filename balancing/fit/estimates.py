@@ -86,11 +86,9 @@ class Estimates:
         if quantile is not None:
             study.need_arms("A quantile's effect")
             return estimation.quantile_of(inference, ask(outcome), quantile)
-        if per is None:
-            return estimation.answer_one(study, ask(outcome), inference)
-        questions = ask(outcome), ask(per)
-        top, bottom = (estimation.answer_one(study, each, inference) for each in questions)
-        return estimation.ratio_of(top, bottom, np.ptp(questions[1].y))
+        if per is not None:
+            return estimation.effect_per(inference, ask(outcome), ask(per))
+        return estimation.answer_one(study, ask(outcome), inference)
 
     def mean(
         self,

@@ -90,7 +90,8 @@ class Fit(Estimates, Portable, Summarised):
             raise DataError(
                 "This fit has no replicate weights. Pass replicate_weights= and replicate_scale= to the fit."
             )
-        return as_given(run.study.frame, run.replicates.by_column(estimation.population_weights, run.refitter()), 1)
+        table = run.replicates.by_column(estimation.population_weights, run.refitter(run.replicates))
+        return as_given(run.study.frame, table, power=1)
 
     def _by_row(self, weights: Array) -> pd.Series:
         study = self.internals.study

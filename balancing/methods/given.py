@@ -44,6 +44,8 @@ class Given(Method):
         if empty := [arm for arm, rows in study.arms.items() if not w[rows].any()]:
             raise DataError(f"The given weights are all 0 in arm {empty[0]!r}.")
         w /= w.max()
+        if study.factors is not None:  # a row that counts twice in a resample has twice its given weight
+            w *= study.factors
         shares = {arm: Estimated(rows, w[rows] / w[rows].sum()) for arm, rows in study.arms.items()}
         target, scope = None, ""
         own = None if study.target.group in study.reweighted else shares.get(study.target.group)

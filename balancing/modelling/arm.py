@@ -46,6 +46,7 @@ class Arm:
         self.target: Array = study.scaling.target.copy()
         self.outer = study.outer.get(label, (1.0, 1.0))  # under by=, the means of `w` and `base` in the whole arm
         self.signed, self._outcome = signed, outcome
+        self.has_read_base = False
         self.allowances: list[cp.Parameter] = []  # those that `allowance` has made
         self.features: list[Any] = []  # what `gap` and `split` were given, for all the rows of the study
         self.labelled: list[tuple[cp.Expression, list[Hashable]]] = []  # means and gaps, and their entries' names
@@ -134,11 +135,13 @@ class Arm:
     @property
     def base(self) -> Array:
         """The arm's sampling weights, with mean 1."""
+        self.has_read_base = True
         return self._study.base(self.index)
 
     @property
     def sample_weights(self) -> Array | None:
         """The same as `base`, or None if the call has none. That lets `problems` state a simpler objective."""
+        self.has_read_base = True
         return None if self._study.weights is None else self.base
 
     @property

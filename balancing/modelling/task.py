@@ -98,7 +98,10 @@ class Task:
         if not (kept or self.study.is_resample) and is_users(self.method):
             self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms)))
         is_fed = method is not self.method and any(isinstance(each, np.ndarray) for each in vars(method).values())
-        declaration = Declaration(declare, self.constraints, not is_users(method), is_fed and is_users(method))
+        declaration = Declaration(declare, self.constraints)
+        if is_users(method):
+            ignores_base = not any(arm.has_read_base for arm in arms)
+            declaration = Declaration(declare, self.constraints, False, is_fed, ignores_base)
         posed = self._pose(problem)
         if self.anchors.get(name):
             posed.problem = anchored(posed.problem, arms, declaration, self.anchors[name])

@@ -12,7 +12,7 @@ import pandas as pd
 from balancing.data.alignment import in_study_order
 from balancing.data.columns import Column, read_labels
 from balancing.data.convert import as_series
-from balancing.data.frame import Found, rows_named, series_of, vector
+from balancing.data.frame import Found, rows_named, series_of, vector, without_columns
 from balancing.errors import DataError, refuse_on_partitions
 from balancing.partitions.array import METHODS, GroupRows, Partitioned
 from balancing.partitions.cluster import Job, Parts
@@ -214,6 +214,12 @@ def _index(block: Any) -> pd.Index:
 def _first_labels(positions: Array, labels: pd.Index) -> list[tuple[int, Hashable]]:
     first = np.argsort(positions)[:5]
     return list(zip(positions[first].tolist(), labels[first].tolist(), strict=True))
+
+
+@without_columns.register
+def _without_columns(frame: PartitionedFrame) -> PartitionedFrame:
+    """It holds none of them here."""
+    return frame
 
 
 @series_of.register

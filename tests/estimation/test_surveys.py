@@ -4,6 +4,7 @@ import os
 import pickle
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -193,6 +194,7 @@ def test_partitions_agree(survey):
         lambda fit: bl.combine(np.divide, fit.total("y"), fit.total("old")),
     ):
         assert_same_estimate(lambda ask=ask: ask(ours), lambda ask=ask: ask(theirs))
+    assert pickle.loads(pickle.dumps(ours.mean("y"))) == ours.mean("y")
     np.testing.assert_allclose(ours.population_weights.compute(), theirs.population_weights)
     np.testing.assert_allclose(ours.mean("y").influence.compute(), theirs.mean("y").influence, atol=1e-9)
     for ask, words in (
@@ -236,6 +238,28 @@ def test_every_design_has_the_jackknife_and_replicates(design):
         np.testing.assert_allclose(fit.replicate_weights[5], last.population_weights, rtol=1e-5)
         if design == "by":
             pd.testing.assert_frame_equal(fit.effects("y"), fit.effects("y", se="jackknife", cluster=group))
+
+
+def test_a_method_that_ignores_the_sampling_weights(survey):
+    """Fay's replicates leave no row out, so such a method would find the same weights in all."""
+
+    def evenest(arm):
+        return cp.Problem(cp.Minimize(cp.sum_squares(arm.w)), [cp.mean(arm.w) == 1, arm.imbalance == 0])
+
+    columns = survey.wt.to_numpy()[:, None] * np.random.default_rng(0).choice([0.5, 1.5], (240, 8))
+    options = {"sample_weights": "wt", "replicate_weights": columns, "replicate_scale": 0.5}
+    fit = bl.reweight(survey, SHARES, None, evenest, **options)
+    for ask in (
+        (lambda: fit.mean("y")),
+        (lambda: fit.replicate_weights),
+        lambda: fit.mean("y", se="jackknife", **DESIGN),
+    ):
+        with pytest.raises(bl.DataError, match="evenest never reads arm.base"):
+            ask()
+    assert fit.mean("y", se="jackknife").se == pytest.approx(fit.mean("y", se="corrected").se, rel=0.02)
+    given = bl.reweight(survey, SHARES, None, bl.Given("wt"), **options).mean("y", estimator="weighted")
+    gaps = survey.y @ columns / columns.sum(axis=0) - given.estimate
+    assert given.se == pytest.approx(np.sqrt(0.5 * gaps @ gaps))
 
 
 def test_the_jackknife_of_rows_by_hand(survey):

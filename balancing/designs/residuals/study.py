@@ -121,8 +121,9 @@ class ResidualStudy(Products):
         by_weights = by_column(partial(through, c=terms @ function.duals), function.falls(arm, moves, u))
         return direct + (by_totals - by_weights)
 
-    def with_sampling_weights(self, weights: Array) -> Study:
-        return replace(self, weights=weights, plain=replace(self.plain, weights=weights))
+    def with_sampling_weights(self, weights: Array, factors: Array) -> Study:
+        plain = replace(self.plain, weights=weights, factors=factors, is_resample=True)
+        return replace(self, weights=weights, plain=plain)
 
     def functions_of_treatments(self, sides: list[Any]) -> list[Any]:
         """All of them: the weights make the covariates uncorrelated only with the treatments themselves."""

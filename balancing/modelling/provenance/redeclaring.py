@@ -93,12 +93,14 @@ class Declaration:
         method: The method's, or None if it vouches for its own constants.
         is_ours: Whether that is built in.
         was_fed: Whether it got arrays from a `weigh`, which may have made them from the sample.
+        ignores_base: Whether it is the user's, and never read the sampling weights.
     """
 
     method: Declare | None
     constraints: Sequence[Constraint]
     is_ours: bool = True
     was_fed: bool = False
+    ignores_base: bool = False
 
     @property
     def has_users_code(self) -> bool:
