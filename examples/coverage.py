@@ -60,7 +60,8 @@ def summary(found, least):
         return "no answer", True
     error, low, high = answered.T
     covers = 100 * np.mean((low <= 0) & (high >= 0))
-    width = np.mean(high - low) / (2 * 1.96 * error.std(ddof=1))
+    with np.errstate(all="ignore"):  # a quantile of whole numbers may be the same in every draw
+        width = np.mean(high - low) / (2 * 1.96 * error.std(ddof=1))
     text = f"{covers:.1f}; {width:.2f}" + (f" ({len(answered)} draws)" if len(answered) < len(found) else "")
     misses = covers < least or width > WIDEST
     return f"**{text}**" if misses else text, misses

@@ -130,7 +130,7 @@ def users_rows(frame: Any) -> Any:
 @singledispatch
 def without_columns(frame: Any) -> Any:
     """What `series_of` and `rows_named` need of a frame, for a result that must not keep the data."""
-    return pd.DataFrame(index=frame.index)
+    return frame if is_dask(frame) else pd.DataFrame(index=frame.index)
 
 
 def checksums_of(frame: Any) -> dict[Hashable, int]:

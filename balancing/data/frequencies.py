@@ -102,6 +102,11 @@ def _in_study_order(frame: Repeated, given: Any, positions: Array, what: str) ->
     return in_study_order(users_rows(frame), given, own, what)
 
 
+@rows_named.register
+def _rows_named(frame: Repeated, positions: Array) -> str:
+    return rows_named(users_rows(frame), np.unique(frame.origins[positions]))
+
+
 @users_rows.register
 def _users_rows(frame: Repeated) -> pd.DataFrame:
     return pd.DataFrame(index=frame.labels)

@@ -252,7 +252,7 @@ class Sample:
             raise DataError("where= is empty: it is 0 in all the rows in use, so there is nothing to estimate.")
         whole = np.full_like(self.positions, -1)
         whole[self.sampled] = np.where(marks, 0, -1)
-        return Domain([name_of(self.frame, where, "the mark")], [(1,)], self.unfolded(whole))
+        return Domain([where] if has_column(self.frame, where) else [], [(1,)], self.unfolded(whole))
 
 
 def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:

@@ -56,7 +56,7 @@ class Subgroups:
 
 
 class Domain(Subgroups):
-    """The one subgroup of the rows that `where=` marks."""
+    """The one subgroup of the rows that `where=` marks. It has a column only if that was given by its label."""
 
     noun, advice = "domain", "Widen where=."
 
@@ -66,4 +66,4 @@ class Domain(Subgroups):
         return self.codes == 0
 
     def name(self, place: int) -> str:
-        return f"where {self.columns[0]} is 1"
+        return f"where {self.columns[0]} is 1" if self.columns else "that where= marks"

@@ -28,6 +28,7 @@ class Target:
         bounds: Terms whose means may be anything up to a half, as for a median that some rows are tied with. Each has
             a value for each row of the frame. They join the study's terms only where weights would break them.
         head_count: The population's size, if the target states it.
+        kept_share: The share of the sample's weight that missing="drop" left, if it still stands for everyone.
         frame: The table of its rows, if they come from outside the data.
     """
 
@@ -42,6 +43,7 @@ class Target:
     margins: Margins = NO_MARGINS
     bounds: tuple[tuple[Term, Array], ...] = ()
     head_count: float | None = None
+    kept_share: float = 1.0
     frame: Any = field(default=None, compare=False, repr=False)
 
     holder: ClassVar[str] = "the target"  # who lacks a value, in the note on rows that get no weight for having it

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from balancing.errors import DataError, listing
 from balancing.estimation import intervals
 from balancing.estimation.estimate import Estimate, traced
-from balancing.estimation.sources import OTHER_DATA, Sources, summed
+from balancing.estimation.sources import OTHER_DATA, Sources
 from balancing.support.arrays import norm
 from balancing.support.options import check_choice, check_number
 
@@ -33,7 +34,7 @@ def linear(estimates: Sequence[Estimate], slopes: Sequence[float]) -> Linear:
         shown = each.internals.error
         parts.append(each.internals.scaled(slope, each.se / shown if shown else 0))
         unshown.append(0 if shown else slope * each.se)
-    sources = summed(parts)
+    sources = reduce(Sources.plus, parts)
     return Linear(math.hypot(sources.error, *unshown), sources)
 
 

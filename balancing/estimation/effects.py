@@ -173,9 +173,10 @@ def _by_subgroup(questions: Sequence[Question]) -> dict[str, list[Question]]:
 
 def _share(uncertain: Uncertain, index: int) -> Share:
     """Korn and Graubard's interval makes its own allowance for few rows, so its `df` are the design's alone."""
-    mean, df = uncertain.found.means(index)[0], uncertain.inference.sampling.df
+    mean, sampling = uncertain.found.means(index)[0], uncertain.inference.sampling
+    df, unsampled = sampling.df, max(sampling.correction.max(), 1e-100)  # a census is as good as endless rows
     loads = mean.loads if np.isscalar(mean.reach) else mean.loads[mean.loads != 0]
-    return Share(uncertain.found.values[index], uncertain.se[index], effective_size(loads), len(loads), df)
+    return Share(uncertain.found.values[index], uncertain.se[index], effective_size(loads) / unsampled, len(loads), df)
 
 
 def _can_use_own_model(study: Study, question: Question, weighting: Weighting) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from balancing.errors import DataError, counted
+from balancing.estimation.intervals import LEAST_P_VALUE
 from balancing.estimation.sources import Sources
 from balancing.support.display import Summarised, Summary
 
@@ -128,7 +129,11 @@ class Estimate(Summarised):
             lines.append(("Standard error", ", ".join(self._se_details())))
             lines += [("Why", self.se_reason)] if self.se_reason else []
             if not math.isnan(self.se):
-                test = "" if self.scale in LEVELS else f", p = {self.p_value:.3g}"
+                test = (
+                    ""
+                    if self.scale in LEVELS
+                    else f", p {'<' if self.p_value == LEAST_P_VALUE else '='} {self.p_value:.3g}"
+                )
                 lines.insert(0, (f"{100 * self.level:g}% interval", " to ".join(map(number, self.ci)) + test))
         lines += [("Beware", self.dominant_row)] if self.dominant_row else []
         heading += [f"for {self.scope}"] if self.scope else []
@@ -143,7 +148,7 @@ class Estimate(Summarised):
             yield counted(self.clusters, "cluster")
         if self.strata:
             yield f"{self.strata:,} strata"
-        if self.se_method in ("corrected", "pooled", "replicates") and self.df < math.inf:
+        if self.se_method in ("corrected", "pooled", "jackknife", "replicates") and self.df < math.inf:
             yield f"{self.df:,.1f} degrees of freedom"
         if self.draws:
             yield f"{counted(self.draws, 'draw')}, {self.failed_draws:,} failed"
@@ -166,10 +171,13 @@ def as_table(estimates: Sequence[Estimate], index: pd.Index) -> pd.DataFrame:
     table = pd.DataFrame([estimate_cells(each) | {"p_value": each.p_value} for each in estimates], index)
     table.attrs = {name: getattr(estimates[0], name) for name in IN_ATTRS}
     table.attrs["adjusted_for"] = "; ".join(dict.fromkeys(each.adjusted_for for each in estimates if each.adjusted_for))
-    facts = {"arms": estimates[0].arms, **estimates[0].population}
+    facts = {"arms": estimates[0].arms, "rows' names": tuple(index.names), **estimates[0].population}
     table.attrs["population"] = {name: str(fact) for name, fact in facts.items()}
-    rows = zip(index, estimates, strict=True)
-    table.attrs["by_row"] = {str(label): [each.df, each.min_ess if each.is_share else None] for label, each in rows}
+    # Six digits are plenty, and leave out the round-off in which equal fits differ.
+    table.attrs["by_row"] = {
+        str(label): [float(f"{each.df:.6g}"), float(f"{each.min_ess:.6g}") if each.is_share else None]
+        for label, each in zip(index, estimates, strict=True)
+    }
     return table
 
 

@@ -121,7 +121,7 @@ def _are_bounded(parts: list[Woodruff], arms: tuple[Hashable, ...], level: float
         if each.margin(level) >= min(each.q, 1 - each.q):
             warn(
                 f"Arm {arm!r} has too few rows beyond its {each.q:g} quantile to bound it, so the standard error is "
-                "unknown. Ask for a quantile nearer to 0.5."
+                "unknown." + " Ask for a quantile nearer to 0.5." * (each.q != 0.5)
             )
             return False
     return all(each.share.internals for each in parts)

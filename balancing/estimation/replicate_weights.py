@@ -58,7 +58,7 @@ class ReplicateWeights(Scheme):
                 raise DataError("replicate_scale= belongs to replicate_weights=, and does nothing without it.")
             return None
         frame, columns = study.frame, _columns(given)
-        scales = _scales(scale, len(columns))
+        scales = _scales(scale, list(columns))
         is_used = np.zeros(len(frame), dtype=bool)
         is_used[study.positions[study.sampled]] = True
         base = np.ones(len(frame)) if sample_weights is None else _read(frame, sample_weights, is_used)
@@ -139,7 +139,9 @@ class ReplicateWeights(Scheme):
                     merged, found = self._by_cell(cells, number, refit)
                     return self.column(number) * merged.factors(weights(merged.study, found))[cells.in_frame]
                 draw, rows = resampled(self.study, self.multipliers(number), may_repeat=False)
-                return draw.by_row(weights(draw, self.weighting(number, draw, rows, refit)), None, 0.0).to_numpy()
+                return draw.by_row(weights(draw, self.weighting(number, draw, rows, refit)), None, 0.0).to_numpy(
+                    copy=True
+                )
 
         columns = [column for column, _ in run_all(one, range(self.count), self.name)]
         return pd.DataFrame(dict(enumerate(columns)), frame.index, copy=False).set_axis(labels, axis=1)
@@ -159,18 +161,21 @@ def _columns(given: Any) -> dict[Hashable, Any]:
             f"data.filter(regex='^rep'). It is a {type(given).__name__}."
         )
     if len(dict(columns)) < max(2, len(columns)):
-        raise DataError(f"replicate_weights needs two or more different columns, not [{listing(dict(columns))}].")
+        raise DataError(
+            f"replicate_weights needs two or more different columns, not [{listing(label for label, _ in columns)}]."
+        )
     return dict(columns)
 
 
-def _scales(scale: Any, count: int) -> Array:
+def _scales(scale: Any, labels: list[Hashable]) -> Array:
     if scale is None:
         raise DataError(f"replicate_weights= needs replicate_scale=, the factor on Σ (θᵣ − θ)². {SCALES}")
-    given = np.asarray(scale)
+    given, count = np.asarray(scale.reindex(labels) if isinstance(scale, pd.Series) else scale), len(labels)
     is_valid = given.dtype.kind in "iuf" and given.shape in ((), (count,))
     if not (is_valid and np.isfinite(given).all() and given.min() >= 0 and given.max() > 0):
         raise DataError(
-            f"replicate_scale must be a number above 0, or one for each of the {count} columns: {scale!r:.60}."
+            f"replicate_scale must be a number above 0, or one for each of the {count} columns: a list in their "
+            f"order, or a Series with their labels. It is {scale!r:.60}."
         )
     return np.broadcast_to(given.astype(float), count)
 

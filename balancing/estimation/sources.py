@@ -4,15 +4,14 @@ An estimate's *deviations* split its error among independent sources: the sample
 sum to its variance, and their products with another estimate's sum to the covariance.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from balancing.data.frame import rows_named, series_of
+from balancing.data.frame import checksums_of, rows_named, series_of, without_columns
 from balancing.data.frequencies import as_given
 from balancing.errors import DataError, NeedsAllRows, listing
 from balancing.support.arrays import Array, norm
@@ -57,21 +56,54 @@ class Pairing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Table:
+    """What tells a table's rows from another's: its `frame` without any column, and checksums of some by label."""
+
+    frame: Any
+    checksums: Mapping[Hashable, int]
+
+    @classmethod
+    def of(cls, frame: Any) -> "Table":
+        return cls(without_columns(frame), checksums_of(frame))
+
+    def difference(self, other: "Table") -> str:
+        """Words for why the two have different rows, or ""."""
+        if self.frame is other.frame:
+            return ""
+        if not self.frame.index.equals(other.frame.index):
+            sizes = " and ".join(dict.fromkeys(f"{len(each.frame):,}" for each in (self, other)))
+            return f"have {sizes} rows, with different indexes"
+        # Two samples of one size have the same default index. But a user may well change a column between two fits.
+        shared = [label for label in self.checksums if label in other.checksums]
+        changed = [label for label in shared if self.checksums[label] != other.checksums[label]]
+        is_other = changed and 2 * len(changed) >= len(shared)
+        return f"share an index, but differ in {listing(changed)}" if is_other else ""
+
+    def is_shuffled(self, other: "Table") -> bool:
+        own, theirs = self.frame.index, other.frame.index
+        return len(own) == len(theirs) and not own.equals(theirs) and bool(own.isin(theirs).all())
+
+
+@dataclass(frozen=True, eq=False)
 class Sources:
     """An estimate's sources of error.
 
     Attributes:
-        frame: The data, without its columns.
-        checksums: Of some of those columns, by label.
-        influence: By position in the data, or None if it is not known.
-        deviations: Those of the sample under None, and those of any outside target under its checksums.
+        influence: By position in the `data`, or None if it is not known.
+        deviations: By table: those of the data, and those of any outside target whose rows are a sample.
     """
 
-    frame: Any
-    checksums: Mapping[Hashable, int]
+    data: Table
     pairing: Pairing
     influence: Keyed | None
-    deviations: Mapping[Hashable, Keyed]
+    deviations: Mapping[Table, Keyed]
+
+    def __eq__(self, other: object) -> bool:
+        """By their deviations, so that vars() of two equal estimates are equal."""
+        if not isinstance(other, Sources) or len(self.deviations) != len(other.deviations):
+            return False
+        pairs = zip(self.deviations.values(), other.deviations.values(), strict=True)
+        return all(own.has_keys_of(theirs) and own.agrees_with(theirs) for own, theirs in pairs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Rows on a cluster cannot be pickled, but the Estimate can, without them."""
@@ -92,17 +124,31 @@ class Sources:
 
     def plus(self, other: "Sources") -> "Sources":
         """Those of the sum of two estimates."""
+        check_paired(self, other)
         deviations = dict(self.deviations)
-        for name, each in other.deviations.items():
-            deviations[name] = deviations[name].plus(each) if name in deviations else each
+        for table, each in other.deviations.items():
+            own = self.data if table is other.data else self._same_target(table)
+            deviations[own] = deviations[own].plus(each) if own in deviations else each
         influence = self.influence and other.influence and self.influence.plus(other.influence)
         return replace(self, influence=influence, deviations=deviations)
+
+    def _same_target(self, target: Table) -> Table:
+        """Our own target if it has the same rows. Otherwise the two are independent samples."""
+        for own in (each for each in self.deviations if each is not self.data):
+            if not own.difference(target):
+                return own
+            if own.is_shuffled(target):
+                raise DataError(
+                    "These estimates cannot be combined, because their targets have one index in two orders. Sort both "
+                    "alike if they are the same rows, and otherwise give them different indexes."
+                )
+        return target
 
     def influence_by_row(self) -> pd.Series | None:
         """A row that stands for f identical ones has their f squares, and so √f times the influence of one."""
         if self.influence is None:
             return None
-        return as_given(self.frame, series_of(self.frame, *self.influence, "influence", 0.0), power=0.5)
+        return as_given(self.data.frame, series_of(self.data.frame, *self.influence, "influence", 0.0), power=0.5)
 
     def dominant_row(self) -> str:
         """Words for any row that holds over a quarter of the variance, or ""."""
@@ -116,7 +162,7 @@ class Sources:
             return ""
         heavy = np.abs(values) > limit
         share = (norm(values * heavy) / whole) ** 2
-        return f"{share:.0%} of the variance comes from {rows_named(self.frame, positions[heavy])}"
+        return f"{share:.0%} of the variance comes from {rows_named(self.data.frame, positions[heavy])}"
 
 
 @additive
@@ -126,10 +172,14 @@ def _sizes(values: Array) -> tuple[list[float], Ends]:
 
 def check_paired(first: Sources, other: Sources) -> None:
     """Refuse two estimates unless they are of the same rows, and split their errors among the same sources."""
-    if first.frame is not other.frame:
+    if first.data.frame is not other.data.frame:
         for each in first, other:
             gather(each.pairing.marks.keys, "Combining the estimates of different fits")
-        _check_same_rows(first, other)
+    if difference := first.data.difference(other.data):
+        raise DataError(
+            f"These estimates are of different rows: their data {difference}. Fit both to one table, in one order, "
+            f"and give the rows that one leaves out 0 in sample_weights=. {OTHER_DATA}"
+        )
     if first.pairing.kind != other.pairing.kind or not first.pairing.marks.agrees_with(other.pairing.marks):
         kinds = dict.fromkeys(each.pairing.kind for each in (first, other))
         found = (
@@ -139,26 +189,3 @@ def check_paired(first: Sources, other: Sources) -> None:
             f"These estimates cannot be combined, because their errors come {found}. Give them the same cluster=, "
             "strata= and se=. If either needs refits, use se='jackknife' for both."
         )
-
-
-def _check_same_rows(first: Sources, other: Sources) -> None:
-    if not first.frame.index.equals(other.frame.index):
-        sizes = " and ".join(dict.fromkeys(f"{len(each.frame):,}" for each in (first, other)))
-        raise DataError(
-            f"These estimates are of different rows: their data have {sizes} rows, with different indexes. Fit both "
-            f"to one table, in one order, and give the rows that one leaves out 0 in sample_weights=. {OTHER_DATA}"
-        )
-    # Two samples of one size have the same default index. But a user may well change a column between two fits.
-    shared = [label for label in first.checksums if label in other.checksums]
-    changed = [label for label in shared if first.checksums[label] != other.checksums[label]]
-    if changed and 2 * len(changed) >= len(shared):
-        raise DataError(
-            f"These estimates are of different rows: their data share an index, but differ in {listing(changed)}. "
-            f"If the rows are the same, give the changed columns new labels. {OTHER_DATA}"
-        )
-
-
-def summed(parts: Sequence[Sources]) -> Sources:
-    for each in parts[1:]:
-        check_paired(parts[0], each)
-    return reduce(Sources.plus, parts)

@@ -22,7 +22,8 @@ def population_size(study: Study) -> float:
     if study.target.head_count is not None:
         return study.target.head_count
     rows = study.counting_rows
-    return study.unit * float(rows.stop - rows.start if study.weights is None else study.weights[rows].sum())
+    total = rows.stop - rows.start if study.weights is None else study.weights[rows].sum()
+    return study.unit * float(total) / study.target.kept_share
 
 
 def check_population(study: Study, weighting: Weighting, has_weights: bool, what: str) -> None:
@@ -72,8 +73,9 @@ def total_of(inference: Inference, question: Question) -> Estimate:
             found if is_known else Values(found.values * population_size(study) / size, with_size, found.adjusted_for)
         )
 
-    # A count has a share's interval only if the share is of a known number.
-    mean = means.estimate(question, means.errors([question], statistic=statistic), 0, is_exact=is_known)
+    uncertain = means.errors([question], statistic=statistic)
+    # A count has a share's interval, unless that would bound it by a size which is itself uncertain.
+    mean = means.estimate(question, uncertain, 0, is_exact=is_known or uncertain.found.values[0] < 0.5)
     return replace(
         mean,
         estimate=size * mean.estimate,

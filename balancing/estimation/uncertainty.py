@@ -8,7 +8,6 @@ from typing import Any, Self, TypeAlias, cast
 import numpy as np
 
 from balancing.data import Study
-from balancing.data.frame import checksums_of, without_columns
 from balancing.data.subgroups import Domain
 from balancing.errors import DataError, collected, warn
 from balancing.estimation import cautions, intervals
@@ -31,7 +30,7 @@ from balancing.estimation.sampling import Sampling, target_deviations
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.estimation.settings import RESAMPLED, InferenceSettings
 from balancing.estimation.shares import Share, with_exact_interval
-from balancing.estimation.sources import Keyed, Sources
+from balancing.estimation.sources import Keyed, Sources, Table
 from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
@@ -162,7 +161,7 @@ class Inference:
 
     @cached_property
     def population(self) -> Mapping[str, Hashable]:
-        return population_of(self.study)
+        return population_of(self.study) | {"where=": self.domain.name(0) if self.domain else "all rows"}
 
     @property
     def estimator(self) -> str:
@@ -242,6 +241,8 @@ class Inference:
                 plain, error = None, Error(None, None)
                 if rows is not None and (is_single or method != "corrected"):
                     plain = linearized_influences(means, rows, leverages, warns=method == "linearized")
+                if method == "jackknife":  # it is close to the corrected error, and as noisy
+                    df[index] = degrees_of_freedom(means, sampling, {})
                 if scheme:
                     # The resamples will show the sample's noise, but perhaps not an outside target's.
                     if plain is not None and not scheme.draws_target:
@@ -269,7 +270,9 @@ class Inference:
         keys, deviations = scheme.deviations(drawn, rest.found.values)
         sources = {
             index: replace(
-                each, pairing=scheme.pairing, deviations={**each.deviations, None: Keyed(keys, deviations[:, index])}
+                each,
+                pairing=scheme.pairing,
+                deviations={**each.deviations, each.data: Keyed(keys, deviations[:, index])},
             )
             for index, each in rest.sources.items()
         }
@@ -293,15 +296,13 @@ class Inference:
         return Bootstrap(self.study, self.sampling, self.settings.draws, self.settings.seed)
 
     def _sources(self, influences: Array | None, error: Error) -> Sources:
-        study, deviations = self.study, dict[Hashable, Keyed]()
+        study, data, deviations = self.study, Table.of(self.study.frame), dict[Table, Keyed]()
         if error.by_unit is not None:
-            deviations[None] = Keyed(self.sampling.keys, error.by_unit)
+            deviations[data] = Keyed(self.sampling.keys, error.by_unit)
         if error.by_target_row is not None:
-            target = tuple(checksums_of(study.target.frame).items())
-            deviations[target] = Keyed(study.positions[study.target_rows], error.by_target_row)
+            deviations[Table.of(study.target.frame)] = Keyed(study.positions[study.target_rows], error.by_target_row)
         by_row = None if influences is None else Keyed(study.positions[study.sampled], study.folded(influences))
-        pairing = pairing_of_units(study, self.sampling)
-        return Sources(without_columns(study.frame), checksums_of(study.frame), pairing, by_row, deviations)
+        return Sources(data, pairing_of_units(study, self.sampling), by_row, deviations)
 
 
 def warn_unless_smooth(weighting: Weighting, method: str) -> None:

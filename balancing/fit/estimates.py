@@ -270,6 +270,8 @@ class Estimates:
         options = Options(estimator=estimator, strata=strata, fpc=fpc, level=level, seed=seed)
         if draws is not None:
             options |= Options(se="bootstrap", draws=draws)
+        elif self.internals.replicates and any(each is not None for each in (cluster, strata, fpc)):
+            options |= Options(se="corrected")  # there is no se= here, so a design that is named takes their place
         inference = self._inference(cluster, options, Options, outcome=outcome)
         question = estimation.main_question(inference.study, outcome, contrast, scale)
         return estimation.sensitivity_table(inference, question, gamma, solver)

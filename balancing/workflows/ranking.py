@@ -9,6 +9,7 @@ import pandas as pd
 from balancing.data import as_frame
 from balancing.data.columns import read_covariate
 from balancing.data.frame import column, has_column, vector
+from balancing.data.frequencies import repeated
 from balancing.errors import DataError, counted
 from balancing.estimation.estimate import ESTIMATE_COLUMNS, estimate_cells
 from balancing.fit import Fit
@@ -61,8 +62,10 @@ def rank_features(
     if has_column(frame, outcome) and outcome in labels:
         raise DataError(f"The outcome {outcome!r} is among the features or the covariates. Leave it out.")
 
+    people = repeated(frame, fitting.get("frequency_weights"))
+
     def row(feature: Hashable) -> dict[str, Any]:
-        split, treated = _split(column(frame, feature, "feature"), feature)
+        split, treated = _split(column(frame, feature, "feature"), feature, people)
         table = frame.copy(deep=False)
         table[feature] = treated
         others = [label for label in labels if label != feature]
@@ -77,11 +80,16 @@ def rank_features(
     return table.iloc[np.argsort(-size, kind="stable")]
 
 
-def _split(series: pd.Series, label: Hashable) -> tuple[str, np.ndarray]:
-    """Words for the treated values of a feature, and each row's treatment: 0, 1, or NaN where it is missing."""
+def _split(series: pd.Series, label: Hashable, people: pd.DataFrame) -> tuple[str, np.ndarray]:
+    """Words for the treated values of a feature, and each row's treatment: 0, 1, or NaN where it is missing.
+
+    The median is that of the `people`, who are the rows as often as their frequencies say.
+    """
     feature = read_covariate(series, label)
     missing = feature.missing()
-    present = feature.values if missing is None else feature.values[~missing]
+    is_missing = np.zeros(len(series), dtype=bool) if missing is None else missing
+    rows = vector(people, np.arange(len(series)), "row").to_numpy()
+    present = feature.values[rows[~is_missing[rows]]]
     distinct = np.unique(present)
     if len(distinct) < 2 or (feature.levels is not None and len(distinct) > 2):
         raise DataError(
@@ -93,4 +101,4 @@ def _split(series: pd.Series, label: Hashable) -> tuple[str, np.ndarray]:
     else:
         cut = min(np.median(present), distinct[-2])
         name = f"> {cut:.6g}"
-    return name, np.where(False if missing is None else missing, np.nan, feature.values > cut)
+    return name, np.where(is_missing, np.nan, feature.values > cut)

@@ -107,15 +107,15 @@ def test_the_advice_gives_the_mean_among_those_asked(kind):
     answers = words.astype(kind) if kind == "category" else words if kind == "text" else pd.Series(agrees, dtype=kind)
     data = pd.DataFrame({"age": np.where(is_young, "young", "old"), "q": answers.where(is_asked)})
     fit = bl.reweight(data, target := {"age": {"young": 0.6, "old": 0.4}})
-    found = eval(re.search(r"fit\.effects.*loc\[True\]", message_of(fit.mean, "q"))[0], {"fit": fit, "data": data})
+    found = fit.mean("q", where=eval(re.search(r"where=(\S+)", message_of(fit.mean, "q"))[1], {"data": data}))
 
     w = raked(data, target)
     mean = np.average(agrees[is_asked], weights=w[is_asked])
     # A ratio under post-stratification varies as its residuals do within the strata.
     scores = pd.Series(is_asked * (agrees - mean) / w[is_asked].sum())
     se = np.linalg.norm(w * (scores - scores.groupby(is_young).transform("mean")))
-    assert found["estimate"] == pytest.approx(mean)
-    assert found["se"] == pytest.approx(se, rel=0.02)
+    assert found.estimate == pytest.approx(mean)
+    assert found.se == pytest.approx(se, rel=0.02)
 
 
 @pytest.mark.parametrize(("column", "code"), [("b", 999), ("b", -99), ("b", 5000), ("y", -999)])

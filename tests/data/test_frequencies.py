@@ -69,6 +69,11 @@ def test_the_workflows_take_it():
         )
         long = bl.tune(LONG, "treat", TOY, bl.Entropy(), {"tolerance": [0.1, 0.2]}, outcome="y")
     np.testing.assert_allclose(short.table.rmse, long.table.rmse)
+    short, long = (
+        bl.rank_features(DATA, ["a", "flag"], "y", frequency_weights="count"),
+        bl.rank_features(LONG, ["a", "flag"], "y"),
+    )
+    pd.testing.assert_frame_equal(short, long)
 
 
 def test_wholly_empty_rows_change_nothing():

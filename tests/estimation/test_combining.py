@@ -104,11 +104,14 @@ def test_fits_of_other_treatments_and_rows_in_use(rows, fit):
 
 
 def test_a_target_is_shared_only_if_it_is_the_same(rows):
-    def mean(seed):
-        return bl.reweight(rows, toy(50, seed), ["a"]).mean(rows.a + 1e-6 * rows.y)
-
-    assert bl.combine(np.subtract, mean(1), mean(1)).se < 1e-9
-    assert bl.combine(np.subtract, mean(1), mean(2)).se == pytest.approx(np.hypot(mean(1).se, mean(2).se), rel=1e-4)
+    own, same, other, shuffled = (
+        bl.reweight(rows, target, ["a"]).mean(rows.a + 1e-6 * rows.y)
+        for target in (toy(50, 1), toy(50, 1)[["a"]], toy(50, 2), toy(50, 1)[::-1])
+    )
+    assert bl.combine(np.subtract, own, same).se < 1e-9
+    assert bl.combine(np.subtract, own, other).se == pytest.approx(np.hypot(own.se, other.se), rel=1e-4)
+    with pytest.raises(bl.DataError, match="one index in two orders"):
+        bl.combine(np.subtract, own, shuffled)
 
 
 def test_independent_estimates(fit):

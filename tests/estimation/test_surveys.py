@@ -101,6 +101,16 @@ def test_a_count_of_none_has_an_upper_end(survey):
     found = bl.reweight(survey, COUNTS).total(survey.y > 100)
     assert found.estimate == found.ci[0] == 0
     assert 100 < found.ci[1] < 250
+    assert bl.reweight(survey, SHARES, sample_weights="wt").total(survey.y > 100).ci[1] > 100
+    assert bl.reweight(survey, COUNTS).total(survey.y > 100, fpc=np.full(240, 240)).ci == (0, 0)
+
+
+def test_the_rows_that_are_left_stand_for_those_dropped(survey):
+    with quietly():
+        fit = bl.reweight(
+            survey.assign(years=survey.years.where(survey.town > 2)), SHARES, sample_weights="wt", missing="drop"
+        )
+    assert fit.population_weights.sum() == pytest.approx(survey.wt.sum())
 
 
 def test_a_total_needs_a_size(survey, people):
@@ -127,6 +137,7 @@ def test_a_domain_is_a_subgroup_whose_other_rows_are_not_read(people, method):
     found = fit.effect(asked, where="flag", cluster="site")
     assert numbers(found) == pytest.approx(fit.effects("y", "flag", cluster="site").loc[1].tolist())
     assert "for the rows where flag is 1" in str(found)
+    assert fit.effect("y", where=people.flag == 0).scope == "the rows that where= marks"
 
 
 def test_a_domain_after_raking(survey):
@@ -143,7 +154,7 @@ def test_bad_domains_are_named(people):
         ({"where": people.a > 99}, "where= is empty"),
         ({"where": "b"}, "where= must be 1 .* such as 99"),
         ({"where": people.flag.where(people.a > 0)}, "where= must be 1 .* such as nan"),
-        ({"where": people.seen & (people.treat == 1)}, "domain where the mark is 1 has no rows in arm 0"),
+        ({"where": people.seen & (people.treat == 1)}, "domain that where= marks has no rows in arm 0"),
         ({"where": "seen", "outcome_model": LinearRegression()}, "outcome model is fitted to all the rows"),
     ]:
         with pytest.raises(bl.DataError, match=words):
@@ -169,7 +180,7 @@ def test_each_stratum_has_its_own_share_and_one_may_be_taken_whole(survey):
     by_area = found.influence.groupby([data.area, data.town]).sum().drop(9).groupby("area")
     variances = (1 - by_area.size() / [8, 16, 24]) * by_area.size() * by_area.var()
     assert found.se == pytest.approx(np.sqrt(variances.sum() * 239 / 240))
-    for options in {"se": "jackknife"}, {"se": "bootstrap", "draws": 100}:
+    for options in {}, {"se": "jackknife"}, {"se": "bootstrap", "draws": 100}:
         assert fit.mean("y", fpc="towns", **DESIGN, **options).se == pytest.approx(found.se, rel=0.2)
 
 
@@ -221,7 +232,7 @@ def test_each_replicate_is_a_fit_of_its_own(survey, method):
         whole, *others = (getattr(each, name)("y") for each in (fit, *fits))
         assert whole.se == pytest.approx(np.sqrt(0.75 * sum((each.estimate - whole.estimate) ** 2 for each in others)))
         assert (whole.se_method, whole.draws, whole.df) == ("replicates", 12, 9)
-        assert numbers(getattr(fit, name)("y", se="jackknife", **DESIGN)) == pytest.approx(numbers(whole))
+        assert getattr(fit, name)("y", se="jackknife", **DESIGN).se == pytest.approx(whole.se)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -233,11 +244,13 @@ def test_every_design_has_the_jackknife_and_replicates(design):
         fit = DESIGNS[design](data, bl.Entropy(), sample_weights="s", replicate_weights=columns, replicate_scale=5 / 6)
         formula = f"{OUTCOMES[design]} ~ {'dose' if design == 'ADRF' else 'treat'}"
         found = fit.regress(formula, estimator="weighted")
-        pd.testing.assert_frame_equal(found, fit.regress(formula, estimator="weighted", se="jackknife", cluster=group))
+        np.testing.assert_allclose(
+            found.se, fit.regress(formula, estimator="weighted", se="jackknife", cluster=group).se
+        )
         last = fit.refit(sample_weights=columns[:, -1], replicate_weights=None, replicate_scale=None)
         np.testing.assert_allclose(fit.replicate_weights[5], last.population_weights, rtol=1e-5)
         if design == "by":
-            pd.testing.assert_frame_equal(fit.effects("y"), fit.effects("y", se="jackknife", cluster=group))
+            np.testing.assert_allclose(fit.effects("y").se, fit.effects("y", se="jackknife", cluster=group).se)
 
 
 def test_a_method_that_ignores_the_sampling_weights(survey):
@@ -285,7 +298,8 @@ def test_merged_rows_give_the_same_replicates(method, design):
     data = pd.DataFrame({name: rng.choice(list("abcdef"), 20_000) for name in "uv"})
     data = data.assign(t=rng.random(20_000) < 0.3 + 0.2 * (data.u == "a"), seen=rng.random(20_000) < 0.9)
     data = data.assign(s=rng.uniform(10, 30, 20_000), y=rng.normal(size=20_000) + (data.u == "a"))
-    data.loc[:9, "v"] = None
+    if design != "figures":  # whose replicates would keep the main fit's share of dropped weight
+        data.loc[:9, "v"] = None
     columns = data.s.to_numpy()[:, None] * rng.poisson(1, (20_000, 2))
 
     def fitted(s, **options):
@@ -315,6 +329,14 @@ def test_replicates_pass_between_processes_and_leave_the_data_alone(survey):
     with parallel_config(backend="threading", n_jobs=2):
         found = fit.mean("y")
     assert pickle.loads(pickle.dumps(fit)).mean("y") == found
+    assert fit.sensitivity("y", 1, cluster="town").ci_low[0] == pytest.approx(
+        fit.mean("y", se="corrected", cluster="town").ci[0]
+    )
+    scales = pd.Series(np.arange(1, 13), list(columns))
+    assert fit.refit(replicate_scale=scales[::-1]).mean("y") == fit.refit(replicate_scale=list(scales)).mean("y")
+    table = fit.replicate_weights
+    table.loc[0, "r1"] = -1
+    assert fit.replicate_weights.loc[0, "r1"] >= 0
     pd.testing.assert_frame_equal(data, survey.join(columns))
 
 

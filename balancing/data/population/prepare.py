@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from balancing.data.chunk import TARGET, TableReader
+from balancing.data.chunk import DATA, TARGET, TableReader
 from balancing.data.covariates import all_recipes, specify
 from balancing.data.encoder import Grouping
 from balancing.data.formula import labels_of
@@ -16,6 +16,7 @@ from balancing.data.population.figures import COUNTS, kind_of
 from balancing.data.population.tables import Figures
 from balancing.data.population.terms import Entry, chosen, entries_of, fit_figures
 from balancing.data.profile import Profile
+from balancing.data.recipes import Recipe
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Reselection, Selection
 from balancing.data.study import Study
@@ -47,7 +48,7 @@ def to_rows(
     known = replace(
         KNOWN, is_exact=is_exact, is_table=is_table, head_count=_head_count(rows.profiles[TARGET], is_exact)
     )
-    return rows.study(all_recipes(rows, products), known, [SAMPLE], None, None)
+    return _study(rows, all_recipes(rows, products), known)
 
 
 def _head_count(target: Profile, is_exact: bool) -> float | None:
@@ -72,7 +73,15 @@ def to_figures(
         what = f"The median of {recipe.term.column!r}, which some rows have as their value,"
         bounds.append((recipe.term, rows.by_row(recipe.parts[0][0], what)))
     known = replace(KNOWN, has_rows=False, margins=margins, bounds=tuple(bounds), head_count=margins.head_count)
-    return rows.study(recipes, known, [SAMPLE], None, None)
+    return _study(rows, recipes, known)
+
+
+def _study(rows: Selection, recipes: list[Recipe], target: Target) -> Study:
+    study, profile = rows.study(recipes, target, [SAMPLE], None, None), rows.profiles[DATA]
+    if profile.weights is None or study.weights is None or profile.kept == profile.used:
+        return study
+    share = study.unit * study.weights[study.sampled].sum() / profile.weights.value / profile.used
+    return replace(study, target=replace(study.target, kept_share=float(share)))
 
 
 def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, missing: str) -> Study:

@@ -293,7 +293,7 @@ def _less_the_others(totals: Coded, strata: Array) -> Coded:
     sizes, within = np.bincount(strata), Codes(strata, int(strata.max()) + 1)
     means = sparse.csr_array(totals.totals(within.to_sparse().T) / -sizes[:, None])
     centred = replace(totals, parts=(*totals.parts, Part(within, means, np.arange(totals.shape[1]))))
-    return centred * (sizes / (sizes - 1))[strata, None]
+    return centred * (sizes / np.maximum(sizes - 1, 1))[strata, None]
 
 
 def _features(blocks: list[FeatureBlock], rows: slice | Array, width: int) -> Array:
