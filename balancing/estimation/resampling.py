@@ -150,6 +150,11 @@ class Bootstrap(Scheme):
     def count(self) -> int:
         return self.draws
 
+    @property
+    def shared_correction(self) -> float:
+        """The part of the finite population correction that holds for all the noise. An outside target's has none."""
+        return 1.0 if self.study.target.is_outside_sample else self.sampling.correction.max()
+
     def multipliers(self, number: int) -> Array:
         """How often each row is drawn."""
         study, sampling, sampled = self.study, self.sampling, self.study.sampled
@@ -163,7 +168,7 @@ class Bootstrap(Scheme):
             by_unit = _draw(sampling.unit_count, generator)
         if sampling.unsampled is not None:
             # A stratum that is left as it is in some draws shows less of its variance. `deviations` does the rest.
-            is_drawn = generator.random(len(sampling.unsampled)) * sampling.unsampled.max() < sampling.unsampled
+            is_drawn = generator.random(len(sampling.unsampled)) * self.shared_correction < sampling.unsampled
             by_unit = np.where(sampling.by_unit(is_drawn), by_unit, 1)
         multipliers[sampled] = sampling.by_row(by_unit)
         if study.target.is_outside_sample:  # its people are drawn too
@@ -173,7 +178,7 @@ class Bootstrap(Scheme):
         return study.unfolded(multipliers)
 
     def deviations(self, found: Resamples, whole: Array) -> Keyed:
-        return Keyed(found.numbers, _about_mean(found.values) * np.sqrt(self.sampling.correction.max()))
+        return Keyed(found.numbers, _about_mean(found.values) * np.sqrt(self.shared_correction))
 
 
 @dataclass(frozen=True)

@@ -289,6 +289,8 @@ def test_the_noise_of_a_targets_rows_is_added(survey):
     )
     alone, whole = (fit.refit(target_known=is_known).mean("y", se="linearized") for is_known in (True, False))
     assert both.se**2 - sample.se**2 == pytest.approx(whole.se**2 - alone.se**2)
+    census = fit.mean("y", se="bootstrap", draws=60, fpc=np.full(240, 240))
+    assert census.se == pytest.approx(np.sqrt(whole.se**2 - alone.se**2), rel=0.25)
 
 
 @pytest.mark.parametrize("method", [bl.Entropy(0.05), bl.Stable(), bl.Tilting(), bl.Calibration("linear")], ids=repr)
