@@ -26,7 +26,7 @@ class Merged(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class AlikeRows:
     """A study's rows, sorted into cells.
 
     Attributes:

@@ -96,6 +96,12 @@ class Sample:
         """The sampled rows' values, given also to any rows that were drawn with them, as a policy's are."""
         return values
 
+    def extended(self, values: Array, otherwise: float) -> Array:
+        """The sampled rows' values for all the rows. A row that was not drawn with one of them gets `otherwise`."""
+        whole = np.full_like(self.positions, otherwise, dtype=type(otherwise))
+        whole[self.sampled] = values
+        return self.unfolded(whole)
+
     def count(self, group: Hashable) -> int:
         """A group's number of rows, without any that were lost to follow-up."""
         return self.groups[group].stop - self.groups[group].start - self.lost.get(group, 0)
@@ -238,9 +244,8 @@ class Sample:
         """The subgroups that `by` gives. It is a value for each row, or a list of columns to cross."""
         read = read_subgroups(self.frame, by, self.positions[self.sampled])
         codes, cells = crossed(read)
-        whole = np.full_like(self.positions, -1)  # a known target's rows are in no subgroup
-        whole[self.sampled] = codes
-        return Subgroups([each.label for each in read], cells, self.unfolded(whole))
+        # A known target's rows are in no subgroup.
+        return Subgroups([each.label for each in read], cells, self.extended(codes, -1))
 
     def domain(self, where: Any) -> Domain | None:
         """The rows that the option `where=` marks, if it is given."""
@@ -250,9 +255,8 @@ class Sample:
         marks = read_flag(self.frame, where, self.positions[self.sampled], "where", meaning, advice)
         if not marks.any():
             raise DataError("where= is empty: it is 0 in all the rows in use, so there is nothing to estimate.")
-        whole = np.full_like(self.positions, -1)
-        whole[self.sampled] = np.where(marks, 0, -1)
-        return Domain([where] if has_column(self.frame, where) else [], [(1,)], self.unfolded(whole))
+        codes = self.extended(np.where(marks, 0, -1), -1)
+        return Domain([where] if has_column(self.frame, where) else [], [(1,)], codes)
 
 
 def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:

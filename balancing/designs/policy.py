@@ -16,7 +16,7 @@ from balancing.data.chunk import DATA, TARGET, TableReader, Used
 from balancing.data.covariates import all_recipes, specify
 from balancing.data.encoder import Grouping
 from balancing.data.frame import find
-from balancing.data.population.prepare import GROUPING, with_terms_of_rows
+from balancing.data.population.prepare import GROUPING
 from balancing.data.profile import Profile
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Selection
@@ -62,9 +62,6 @@ class Policy(Population):
         if ignored:
             warn(f"The policy changes {listing(ignored)}, which no covariate reads, so the weights ignore that change.")
         return own
-
-    def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
-        return with_terms_of_rows(study, study.target.frame, covariates, missing)
 
     def _applied_to(self, frame: pd.DataFrame) -> pd.DataFrame:
         try:

@@ -70,7 +70,7 @@ class Population(Design):
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
         if study.target.has_rows:
-            return known.with_terms_of_rows(study, self.target, covariates, missing)
+            return known.with_terms_of_rows(study, study.target.frame, covariates, missing)
         figures = as_mapping(study.frame, self.target)
         return known.with_terms_of_figures(study, figures, self.unlisted != "zero", covariates, missing)
 

@@ -56,7 +56,7 @@ def _ends(ratio: Estimate, bottom: Estimate) -> tuple[float, float]:
 
     Here s is the first stage's relative error, and ρ its correlation with the ratio.
     """
-    s, t = bottom.se / bottom.estimate, intervals.symmetric(0, 1, ratio.level, ratio.df)[1]
+    s, t = bottom.se / bottom.estimate, intervals.critical_value(ratio.level, ratio.df)
     lean, room = t * s * correlation(ratio, bottom), 1 - (t * s) ** 2
     low, high = (ratio.estimate + t * ratio.se * (side * math.sqrt(lean**2 + room) - lean) / room for side in (-1, 1))
     return low, high

@@ -13,7 +13,7 @@ ROUND_OFF = 1e-9
 LEAST_P_VALUE = 1e-12  # a level cannot come much nearer to 1
 
 
-class Ends(NamedTuple):
+class Interval(NamedTuple):
     """An estimate with the ends of its interval, which need not be symmetric."""
 
     value: float
@@ -23,7 +23,7 @@ class Ends(NamedTuple):
 
 def symmetric(value: float, se: float, level: float, df: float) -> tuple[float, float]:
     """Student's interval, which for infinite degrees of freedom is the normal one."""
-    margin = se * _quantile(level, df)
+    margin = se * critical_value(level, df)
     return value - margin, value + margin
 
 
@@ -33,7 +33,7 @@ def p_value(value: float, se: float, df: float) -> float:
     return float(2 * (special.ndtr(z) if df == np.inf else special.stdtr(df, z)))
 
 
-def of_difference(first: Ends, second: Ends, correlation: float = 0.0) -> tuple[float, float]:
+def of_difference(first: Interval, second: Interval, correlation: float = 0.0) -> tuple[float, float]:
     """The interval of first − second. The two margins that lead to each end add up as standard errors do."""
 
     def added(a: float, b: float) -> float:
@@ -70,7 +70,9 @@ def summary(value: float, se: float, level: float, df: float, is_log: bool) -> d
 def log_log(shares: Array, se: Array, level: float, df: float) -> tuple[Array, Array]:
     """The ends of a survival curve's interval. It is formed for log(−log S), which keeps it between 0 and 1."""
     with np.errstate(all="ignore"):
-        power = np.exp(np.where((shares > 0) & (shares < 1), se / shares / -np.log(shares), se) * _quantile(level, df))
+        power = np.exp(
+            np.where((shares > 0) & (shares < 1), se / shares / -np.log(shares), se) * critical_value(level, df)
+        )
         return shares**power + 0 * se, shares ** (1 / power) + 0 * se  # an unknown se must give NaN, but 1**NaN is 1
 
 
@@ -96,7 +98,7 @@ def korn_graubard(share: Any, se: Any, level: float, df: float, kish: Any, rows:
     # Otherwise one event on a light row would give a far narrower interval than no event.
     size = np.where(has_few_events(share, kish), np.minimum(size, kish), size)
     if df < rows - 1 and level > 0:
-        size = size * (_quantile(level, rows - 1) / _quantile(level, df)) ** 2
+        size = size * (critical_value(level, rows - 1) / critical_value(level, df)) ** 2
     events, others, tail = size * share, size * (1 - share), (1 - level) / 2
     is_normal = size > 1e12  # the beta quantiles lose their digits, and are the normal ones by then
     normal = symmetric(share, se, level, df)
@@ -105,6 +107,7 @@ def korn_graubard(share: Any, se: Any, level: float, df: float, kish: Any, rows:
     return low, high
 
 
-def _quantile(level: float, df: float) -> float:
+def critical_value(level: float, df: float) -> float:
+    """How many standard errors make an interval's margin."""
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if df == np.inf else special.stdtrit(df, tail))

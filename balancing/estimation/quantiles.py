@@ -41,12 +41,9 @@ class Distribution(NamedTuple):
         totals = np.bincount(places, weights.values[has_weight]).cumsum()
         return cls(values, np.maximum.accumulate(totals / totals[-1]))  # under negative weights a share can fall back
 
-    def place(self, q: float) -> int:
-        return int(self.shares[:-1].searchsorted(q - ROUND_OFF))
-
     def quantile(self, q: float) -> float:
         """The least value whose share reaches q."""
-        return float(self.values[self.place(q)])
+        return float(self.values[self.shares[:-1].searchsorted(q - ROUND_OFF)])
 
     def cut(self, q: float) -> float:
         """The value whose share is nearest to q: the quantile, or with many ties perhaps the value before it."""
@@ -62,11 +59,11 @@ class Woodruff(NamedTuple):
 
     def margin(self, level: float) -> float:
         """Of the share."""
-        return intervals.symmetric(0, self.share.se, level, self.share.df)[1]
+        return self.share.se * intervals.critical_value(level, self.share.df)
 
-    def ends(self, level: float) -> intervals.Ends:
+    def ends(self, level: float) -> intervals.Interval:
         margin, q = self.margin(level), self.q
-        return intervals.Ends(*map(self.distribution.quantile, (q, q - margin, q + margin)))
+        return intervals.Interval(*map(self.distribution.quantile, (q, q - margin, q + margin)))
 
     @property
     def slope(self) -> float:

@@ -11,7 +11,7 @@ import pandas as pd
 from balancing.data import Study
 from balancing.data.columns import read_numbers
 from balancing.data.frame import name_of, rows_named, vector
-from balancing.data.merging import Cells, Merged
+from balancing.data.merging import AlikeRows, Merged
 from balancing.data.sample import refuse_gaps
 from balancing.errors import DataError, about, listing
 from balancing.estimation.resampling import Refit, Resamples, Scheme, resampled
@@ -88,10 +88,8 @@ class ReplicateWeights(Scheme):
         return list(self.columns.values())[number]
 
     def multipliers(self, number: int) -> Array:
-        study, multipliers = self.study, np.ones(self.study.size)
-        positions = study.positions[study.sampled]
-        multipliers[study.sampled] = self.column(number)[positions] / self.base[positions]
-        return study.unfolded(multipliers)
+        positions = self.study.positions[self.study.sampled]
+        return self.study.extended(self.column(number)[positions] / self.base[positions], 1.0)
 
     def deviations(self, found: Resamples, whole: Array) -> Keyed:
         return Keyed(found.numbers, self.about_whole(found, whole, self.scales))
@@ -104,10 +102,10 @@ class ReplicateWeights(Scheme):
         return Pairing("replicate weights", Keyed(positions, marks[positions]))
 
     @cached_property
-    def cells(self) -> Cells | None:
-        return Cells.of(self.study) if self.may_merge else None
+    def cells(self) -> AlikeRows | None:
+        return AlikeRows.of(self.study) if self.may_merge else None
 
-    def _by_cell(self, cells: Cells, number: int, refit: Refit) -> tuple[Merged, Weighting]:
+    def _by_cell(self, cells: AlikeRows, number: int, refit: Refit) -> tuple[Merged, Weighting]:
         if number not in self.remembered:
             merged = cells.merged(self.column(number))
             self.remembered[number] = merged, refit(merged.study).values_alone()

@@ -42,16 +42,16 @@ def resampled(study: Study, multipliers: Array, may_repeat: bool = True) -> tupl
     else:
         rows, factors = np.flatnonzero(multipliers > 0), multipliers
     if factors is not None:
-        weights = factors if study.weights is None else study.weights * factors
-        study = with_sampling_weights(study, weights, factors)
+        study = with_sampling_weights_times(study, factors)
     rows = usable(study, rows)
     return study.take(rows), rows
 
 
 @overridable
-def with_sampling_weights(study: Study, weights: Array, factors: Array) -> Study:
+def with_sampling_weights_times(study: Study, factors: Array) -> Study:
     """The study with its sampling weights times some `factors`. Its terms keep their scale until its rows are taken."""
-    return replace(study, weights=weights, factors=factors)
+    weights = factors if study.weights is None else study.weights * factors
+    return replace(study, weights=weights, factors=factors, is_resample=True)
 
 
 class Resamples(NamedTuple):
@@ -158,7 +158,7 @@ class Bootstrap(Scheme):
     def multipliers(self, number: int) -> Array:
         """How often each row is drawn."""
         study, sampling, sampled = self.study, self.sampling, self.study.sampled
-        generator, multipliers = np.random.default_rng([self.seed, number]), np.ones(study.size)
+        generator = np.random.default_rng([self.seed, number])
         if sampling.strata is not None:
             by_unit = _draw_within(sampling.strata, generator)
         elif sampling.units is None and sampling.has_fixed_arms:
@@ -170,12 +170,12 @@ class Bootstrap(Scheme):
             # A stratum that is left as it is in some draws shows less of its variance. `deviations` does the rest.
             is_drawn = generator.random(len(sampling.unsampled)) * self.shared_correction < sampling.unsampled
             by_unit = np.where(sampling.by_unit(is_drawn), by_unit, 1)
-        multipliers[sampled] = sampling.by_row(by_unit)
+        multipliers = study.extended(sampling.by_row(by_unit), 1.0)
         if study.target.is_outside_sample:  # its people are drawn too
             rows = study.target_rows
             people = np.ones(rows.stop - rows.start) if study.repeats is None else study.repeats[rows]
             multipliers[rows] = generator.multinomial(int(people.sum()), people / people.sum()) / people
-        return study.unfolded(multipliers)
+        return multipliers
 
     def deviations(self, found: Resamples, whole: Array) -> Keyed:
         return Keyed(found.numbers, _about_mean(found.values) * np.sqrt(self.shared_correction))
@@ -202,13 +202,12 @@ class Jackknife(Scheme):
         return self.sampling.unit_count
 
     def multipliers(self, number: int) -> Array:
-        strata, multipliers = self.sampling.strata, np.ones(self.study.size)
+        strata = self.sampling.strata
         is_beside = np.ones(self.count, dtype=bool) if strata is None else strata == strata[number]
         by_unit, size = np.ones(self.count), np.count_nonzero(is_beside)
         if size > 1:  # a stratum of one was taken whole
             by_unit[is_beside], by_unit[number] = size / (size - 1), 0
-        multipliers[self.study.sampled] = self.sampling.by_row(by_unit)
-        return self.study.unfolded(multipliers)
+        return self.study.extended(self.sampling.by_row(by_unit), 1.0)
 
     def deviations(self, found: Resamples, whole: Array) -> Keyed:
         """Leaving a unit out moves the estimate against its influence. So these pair with a formula's deviations."""

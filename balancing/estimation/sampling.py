@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,9 @@ class Sampling:
         """The `unsampled` shares that the option `fpc=` gives."""
         given = study.sampled_numbers(fpc, "population size fpc=")
         by_row = np.zeros_like(given, dtype=int) if self.strata is None else self.by_row(self.strata)
-        population = np.bincount(by_row, given) / np.bincount(by_row)
-        gaps = np.bincount(by_row, np.abs(given - looked_up(by_row, table=population))) / np.bincount(by_row)
+        counts = np.bincount(by_row)
+        population = np.bincount(by_row, given) / counts
+        gaps = np.bincount(by_row, np.abs(given - looked_up(by_row, table=population))) / counts
         for stratum, (size, whole, gap) in enumerate(zip(self.sizes, population, gaps, strict=True)):
             where = "the sample" if self.strata is None else f"the stratum {names[stratum]!r}"
             if gap > 1e-9 * abs(whole):
@@ -117,7 +119,7 @@ class Sampling:
     def unit_count(self) -> int:
         return len(self.keys)
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """Each stratum's number of units."""
         return np.array([self.unit_count]) if self.strata is None else np.bincount(self.strata)

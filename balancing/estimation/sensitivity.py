@@ -133,7 +133,7 @@ class _EffectBounds:
         slopes = (question.combine(self.means(each, side))[1] for each in (gamma, 1))
         by_arm = zip(extremes, *map(np.abs, slopes), strict=True)
         added = norm(np.array([_excess(after * each.after, before * each.before) for each, after, before in by_arm]))
-        end = bound + side * np.hypot(margin, intervals.symmetric(0, added, estimate.level, estimate.df)[1])
+        end = bound + side * np.hypot(margin, added * intervals.critical_value(estimate.level, estimate.df))
         return float(np.clip(end, 0, 1) if estimate.is_share else end)
 
     def tipping_point(self, effect: Callable[[float, int], float], known: list[float]) -> float:

@@ -49,7 +49,7 @@ def _newcombe(estimate: Estimate, first: Share, second: Share) -> Estimate:
 
     def ends(level: float) -> tuple[float, float]:
         with np.errstate(divide="ignore"):
-            a, b = (intervals.Ends(*link([each.value, *each.ends(level)])) for each in (first, second))
+            a, b = (intervals.Interval(*link([each.value, *each.ends(level)])) for each in (first, second))
         return intervals.of_difference(a, b)
 
     low, high = ends(estimate.level) if estimate.scale == "difference" else np.exp(ends(estimate.level))

@@ -56,17 +56,17 @@ class Pairing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Fingerprint:
     """What tells a table's rows from another's: its `frame` without any column, and checksums of some by label."""
 
     frame: Any
     checksums: Mapping[Hashable, int]
 
     @classmethod
-    def of(cls, frame: Any) -> "Table":
+    def of(cls, frame: Any) -> "Fingerprint":
         return cls(without_columns(frame), checksums_of(frame))
 
-    def difference(self, other: "Table") -> str:
+    def difference(self, other: "Fingerprint") -> str:
         """Words for why the two have different rows, or ""."""
         if self.frame is other.frame:
             return ""
@@ -79,7 +79,7 @@ class Table:
         is_other = changed and 2 * len(changed) >= len(shared)
         return f"share an index, but differ in {listing(changed)}" if is_other else ""
 
-    def is_shuffled(self, other: "Table") -> bool:
+    def is_shuffled(self, other: "Fingerprint") -> bool:
         own, theirs = self.frame.index, other.frame.index
         return len(own) == len(theirs) and not own.equals(theirs) and bool(own.isin(theirs).all())
 
@@ -93,10 +93,10 @@ class Sources:
         deviations: By table: those of the data, and those of any outside target whose rows are a sample.
     """
 
-    data: Table
+    data: Fingerprint
     pairing: Pairing
     influence: Keyed | None
-    deviations: Mapping[Table, Keyed]
+    deviations: Mapping[Fingerprint, Keyed]
 
     def __eq__(self, other: object) -> bool:
         """By their deviations, so that vars() of two equal estimates are equal."""
@@ -132,7 +132,7 @@ class Sources:
         influence = self.influence and other.influence and self.influence.plus(other.influence)
         return replace(self, influence=influence, deviations=deviations)
 
-    def _same_target(self, target: Table) -> Table:
+    def _same_target(self, target: Fingerprint) -> Fingerprint:
         """Our own target if it has the same rows. Otherwise the two are independent samples."""
         for own in (each for each in self.deviations if each is not self.data):
             if not own.difference(target):

@@ -48,11 +48,7 @@ def check_population(study: Study, weighting: Weighting, has_weights: bool, what
 
 def population_weights(study: Study, weighting: Weighting) -> Array:
     """Each row's weight, scaled so that every arm sums to the population's size."""
-    weights, size = study.zeros(), population_size(study)
-    for arm, rows in study.arms.items():
-        p = weighting.of(study, arm).values
-        weights[rows] = p * (size / p.sum())
-    return weights
+    return weighting.with_totals(study, dict.fromkeys(study.arms, population_size(study)))
 
 
 def total_of(inference: Inference, question: Question) -> Estimate:

@@ -30,7 +30,7 @@ from balancing.estimation.sampling import Sampling, target_deviations
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.estimation.settings import RESAMPLED, InferenceSettings
 from balancing.estimation.shares import Share, with_exact_interval
-from balancing.estimation.sources import Keyed, Sources, Table
+from balancing.estimation.sources import Fingerprint, Keyed, Sources
 from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
@@ -239,23 +239,20 @@ class Inference:
                 if not is_seen[index]:
                     continue
                 plain, error = None, Error(None, None)
-                if rows is not None and (is_single or method != "corrected"):
-                    plain = linearized_influences(means, rows, leverages, warns=method == "linearized")
-                if method == "jackknife":  # it is close to the corrected error, and as noisy
-                    df[index] = degrees_of_freedom(means, sampling, {})
-                if scheme:
-                    # The resamples will show the sample's noise, but perhaps not an outside target's.
-                    if plain is not None and not scheme.draws_target:
-                        error = Error(None, target_deviations(study, plain))
-                elif rows is not None:
+                if rows is not None:
+                    if is_single or method in ("linearized", "fixed"):
+                        plain = linearized_influences(means, rows, leverages, warns=method == "linearized")
                     if method == "corrected":
                         error, high_leverage = corrected_error(means, rows, study, sampling, leverages)
-                        df[index] = degrees_of_freedom(means, sampling, high_leverage)
-                    else:
+                    elif scheme is None:
                         error = Error.of(cast(Array, plain), study, sampling)
-                    if not known:
+                    elif not scheme.draws_target:  # the resamples will show the sample's noise, but not the target's
+                        error = Error(None, target_deviations(study, rows))
+                    if not (scheme or known):
                         cautions.warn_of_edge(means, rows, study)
                 se[index] = error.se
+                if method in ("corrected", "jackknife"):  # the two are close, and as noisy
+                    df[index] = degrees_of_freedom(means, sampling, high_leverage)
                 if is_single:
                     sources[index] = self._sources(None if scheme and basis.fallback_reason else plain, error)
                 cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), high_leverage)
@@ -296,11 +293,13 @@ class Inference:
         return Bootstrap(self.study, self.sampling, self.settings.draws, self.settings.seed)
 
     def _sources(self, influences: Array | None, error: Error) -> Sources:
-        study, data, deviations = self.study, Table.of(self.study.frame), dict[Table, Keyed]()
+        study, data, deviations = self.study, Fingerprint.of(self.study.frame), dict[Fingerprint, Keyed]()
         if error.by_unit is not None:
             deviations[data] = Keyed(self.sampling.keys, error.by_unit)
         if error.by_target_row is not None:
-            deviations[Table.of(study.target.frame)] = Keyed(study.positions[study.target_rows], error.by_target_row)
+            deviations[Fingerprint.of(study.target.frame)] = Keyed(
+                study.positions[study.target_rows], error.by_target_row
+            )
         by_row = None if influences is None else Keyed(study.positions[study.sampled], study.folded(influences))
         return Sources(data, pairing_of_units(study, self.sampling), by_row, deviations)
 

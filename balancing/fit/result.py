@@ -149,8 +149,7 @@ class Fit(Estimates, Portable, Summarised):
     @property
     def model(self) -> Model:
         """What only this method has, such as `model.propensity`. Each method's page lists it."""
-        frame, entries = self.internals.study.frame, Model(self.internals.weighting.model)
-        return Model({name: partial(lambda name: as_given(frame, entries[name]), name) for name in entries})
+        return Model(self.internals.weighting.model, partial(as_given, self.internals.study.frame))
 
     def balance_table(self, covariates: Any = None, *, missing: str | None = None) -> pd.DataFrame:
         """One row a term: means in your units, and `smd_`, `variance_ratio_` and `ks_`, before and after.

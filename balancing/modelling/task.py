@@ -97,9 +97,9 @@ class Task:
         problem = kept or declare(arms)
         if not (kept or self.study.is_resample) and is_users(self.method):
             self.originals.append(Original("method", problem, partial(_declared_anew, declare, arms)))
-        is_fed = method is not self.method and any(isinstance(each, np.ndarray) for each in vars(method).values())
         declaration = Declaration(declare, self.constraints)
         if is_users(method):
+            is_fed = method is not self.method and any(isinstance(each, np.ndarray) for each in vars(method).values())
             ignores_base = not any(arm.has_read_base for arm in arms)
             declaration = Declaration(declare, self.constraints, False, is_fed, ignores_base)
         posed = self._pose(problem)

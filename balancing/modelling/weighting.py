@@ -221,10 +221,15 @@ class Weighting:
 
     def pooled(self, study: Study) -> Array:
         """Each row's weight beside those of the other arms. Rows in no arm have 0."""
-        counts, weights = study.base() if self.counts is None else self.counts, study.zeros()
+        counts = study.base() if self.counts is None else self.counts
+        return self.with_totals(study, {arm: counts[rows].sum() for arm, rows in study.arms.items()})
+
+    def with_totals(self, study: Study, totals: Mapping[Hashable, float]) -> Array:
+        """Each row's weight, scaled so that its arm has the total that is given. Rows in no arm have 0."""
+        weights = study.zeros()
         for arm, rows in study.arms.items():
             p = self.of(study, arm).values
-            weights[rows] = p * (counts[rows].sum() / p.sum())
+            weights[rows] = p * (totals[arm] / p.sum())
         return weights
 
 
@@ -247,12 +252,14 @@ def by_arm(series: Mapping[Hashable, pd.Series]) -> pd.Series | pd.DataFrame:
 class Model(Mapping[str, Any]):
     """What only one method has. Read it as `model.rank` or as `model["rank"]`."""
 
-    def __init__(self, entries: Mapping[str, Any]):
-        self._entries = dict(entries)
+    def __init__(self, entries: Mapping[str, Any], shown: Callable[[Any], Any] | None = None):
+        """Each value passes through `shown` on its way out."""
+        self._entries, self._shown = dict(entries), shown
 
     def __getitem__(self, name: str) -> Any:
         entry = self._entries[name]
         value = entry() if callable(entry) else entry  # long Series are built when asked for
+        value = self._shown(value) if self._shown else value
         return value.copy() if hasattr(value, "copy") else value
 
     def __getattr__(self, name: str) -> Any:

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from itertools import accumulate
 from typing import Any, cast
 
 import cvxpy as cp
@@ -13,7 +12,7 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from scipy import sparse
 
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, end_to_end
 
 
 def nodes(*roots: cp.Expression | cp.Constraint) -> Iterator[cp.Expression]:
@@ -88,11 +87,11 @@ def linearised(expr: cp.Expression, variables: Sequence[cp.Variable]) -> tuple[A
     at_zero = {id(each): cp.Variable(each.shape, value=np.zeros(each.shape)) for each in expr.variables()}
     expr = rebuilt(expr, at_zero)
     slopes = {id(variable): slope for variable, slope in expr.grad.items()}
-    ends = [0, *accumulate(each.size for each in variables)]
-    found = sparse.csr_array((expr.size, ends[-1]))
-    for each, start in zip(variables, ends, strict=False):
+    sizes = [each.size for each in variables]
+    found = sparse.csr_array((expr.size, sum(sizes)))
+    for each, span in zip(variables, end_to_end(sizes), strict=True):
         if id(each) in at_zero:
             slope = slopes[id(at_zero[id(each)])]
             cells = sparse.coo_array([[slope]] if np.isscalar(slope) else slope)
-            found += sparse.csr_array((cells.data, (cells.col, cells.row + start)), found.shape)
+            found += sparse.csr_array((cells.data, (cells.col, cells.row + span.start)), found.shape)
     return found, np.ravel(expr.value, order="F")

@@ -62,7 +62,8 @@ def rank_features(
     if has_column(frame, outcome) and outcome in labels:
         raise DataError(f"The outcome {outcome!r} is among the features or the covariates. Leave it out.")
 
-    people = repeated(frame, fitting.get("frequency_weights"))
+    # Each row's position, as often as its frequency says.
+    people = vector(repeated(frame, fitting.get("frequency_weights")), np.arange(len(frame)), "row").to_numpy()
 
     def row(feature: Hashable) -> dict[str, Any]:
         split, treated = _split(column(frame, feature, "feature"), feature, people)
@@ -80,16 +81,15 @@ def rank_features(
     return table.iloc[np.argsort(-size, kind="stable")]
 
 
-def _split(series: pd.Series, label: Hashable, people: pd.DataFrame) -> tuple[str, np.ndarray]:
+def _split(series: pd.Series, label: Hashable, people: np.ndarray) -> tuple[str, np.ndarray]:
     """Words for the treated values of a feature, and each row's treatment: 0, 1, or NaN where it is missing.
 
-    The median is that of the `people`, who are the rows as often as their frequencies say.
+    The median is taken over the positions `people`, which may repeat.
     """
     feature = read_covariate(series, label)
     missing = feature.missing()
     is_missing = np.zeros(len(series), dtype=bool) if missing is None else missing
-    rows = vector(people, np.arange(len(series)), "row").to_numpy()
-    present = feature.values[rows[~is_missing[rows]]]
+    present = feature.values[people[~is_missing[people]]]
     distinct = np.unique(present)
     if len(distinct) < 2 or (feature.levels is not None and len(distinct) > 2):
         raise DataError(

@@ -15,6 +15,7 @@ from balancing.data.products import Products
 from balancing.designs.residuals import adjustment, variation
 from balancing.errors import DataError, listing, warn
 from balancing.estimation.pooling import target_facts
+from balancing.estimation.resampling import with_sampling_weights_times
 from balancing.modelling.checks.codes import Side, side_of
 from balancing.modelling.checks.infeasibility import Balance, Suspects, conflicting_columns
 from balancing.modelling.influence.leverage import FeatureBlock
@@ -121,9 +122,10 @@ class ResidualStudy(Products):
         by_weights = by_column(partial(through, c=terms @ function.duals), function.falls(arm, moves, u))
         return direct + (by_totals - by_weights)
 
-    def with_sampling_weights(self, weights: Array, factors: Array) -> Study:
-        plain = replace(self.plain, weights=weights, factors=factors, is_resample=True)
-        return replace(self, weights=weights, plain=plain)
+    def with_sampling_weights_times(self, factors: Array) -> Study:
+        """Its rows are taken from the `plain` study, whose terms are then made again."""
+        plain = with_sampling_weights_times(self.plain, factors)
+        return replace(self, weights=plain.weights, plain=plain)
 
     def functions_of_treatments(self, sides: list[Any]) -> list[Any]:
         """All of them: the weights make the covariates uncorrelated only with the treatments themselves."""
