@@ -238,7 +238,8 @@ class Inference:
                 unseen[index] = unseen_error(means, study, method)
                 if not is_seen[index]:
                     continue
-                plain, error = None, Error(None, None)
+                # Without influences the error is unknown, unless resamples are to show it.
+                plain, error = None, Error(None, None, 0.0 if scheme else np.nan)
                 if rows is not None:
                     if is_single or method in ("linearized", "fixed"):
                         plain = linearized_influences(means, rows, leverages, warns=method == "linearized")
