@@ -7,7 +7,7 @@ import cvxpy as cp
 import pandas as pd
 
 from balancing.data.convert import is_dask
-from balancing.designs import OverTime, Policy, Population, Treatment
+from balancing.designs import OverTime, PersonPeriods, Policy, Population, Treatment
 from balancing.errors import DataError
 from balancing.fit import Fit
 from balancing.methods import Entropy
@@ -99,10 +99,13 @@ def balance(
 
 def balance_over_time(
     data: Any,
-    treatments: Sequence[Hashable],
-    covariates: Sequence[Covariates],
-    method: AnyMethod = Entropy(),
+    treatments: Sequence[Hashable] | Hashable,
+    covariates: Sequence[Covariates] | Covariates,
+    method: AnyMethod | str = "auto",
     *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    censored: Any = None,
     observed: Any = None,
     outcome: Any = None,
     sample_weights: Any = None,
@@ -116,17 +119,31 @@ def balance_over_time(
 ) -> Fit:
     """Find weights for a treatment that is given anew in each period. Estimate with `fit.regress("y ~ a1 + a2")`.
 
-    A declared method does residual balancing (Zhou and Wodtke, 2020), and `IPW()` multiplies stabilised weights. The
-    other arguments are those of `balance`.
+    In the *wide* form, a row is a unit. A declared method does residual balancing (Zhou and Wodtke, 2020), and `IPW()`
+    multiplies stabilised weights. In the *long* form, a row is one period of one unit, and its weight is a product over
+    that unit's periods so far. `fit.survival` then compares the units that keep to one treatment. The other arguments
+    are those of `balance`.
 
     Args:
-        data: One row a unit.
-        treatments: Each period's column, in order. A treatment may be 0 or 1, a number, or a label.
+        data: One row a unit; or with `unit` and `time`, one for each period until the unit's event or departure.
+        treatments: Each period's column, in order. A treatment may be 0 or 1, a number, or a label. In the long form,
+            the one column that has each row's, which takes a few values.
         covariates: A list or a formula for each period: what was measured since the last treatment, and before its own.
+            In the long form, one list or formula. The period and the last treatment need not be in it.
+        method: "auto" is `Entropy()`. In the long form, it is the first of `Tilting()`, `Entropy()` and `IPW()` that
+            has weights.
+        unit: For the long form, the column that says whose each row is.
+        time: For the long form, the column that says which period it is.
+        censored: For the long form, 1 in the row in which a unit leaves unseen, and 0 in the others. That row gets
+            weight 0, and those who stay stand for it.
     """
+    is_long = any(each is not None for each in (unit, time, censored))
+    if is_long and observed is not None:
+        raise DataError("observed= belongs to the wide form. Beside unit= and time=, mark who leaves with censored=.")
+    design = PersonPeriods(treatments, unit, time, censored) if is_long else OverTime(treatments, observed)
     request = Request.of(
         data=data,
-        design=OverTime(treatments, observed),
+        design=design,
         covariates=covariates,
         method=method,
         outcome=outcome,

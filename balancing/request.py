@@ -112,8 +112,7 @@ class Request:
             task.explains = explains
             return request.weigh(task)
 
-        preferred = self.design.preferred_method(study)
-        if preferred is not None:
+        for preferred in self.design.preferred_methods(study):
             with suppress(InfeasibleError, SolveError):
                 with collected() as messages:  # they count only if it succeeds
                     fitted = fit(preferred, explains=False)

@@ -124,7 +124,7 @@ DESIGN_FLAGS = {"has_dose", "is_dose", "has_rows", "known", "keeps", "subgroups"
 # Beside the designs, only the folder that builds their studies may tell them apart.
 KNOW_DESIGNS = ("designs", "data")
 MAY_READ = {
-    "api.py": {"Treatment", "OverTime", "Population", "Policy"},  # each front door makes its own
+    "api.py": {"Treatment", "OverTime", "PersonPeriods", "Population", "Policy"},  # each front door makes its own
     "workflows/rows.py": {"Treatment"},
     "partitions/preparation.py": {"has_rows", "keeps"},  # which builds a study too
     "partitions/request.py": {"Population", "Policy"},

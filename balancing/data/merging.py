@@ -45,7 +45,8 @@ class AlikeRows:
     def of(cls, study: Study) -> Self | None:
         """None unless all the terms are coded levels, with many rows for each of their combinations."""
         bases = [] if study.levels is None else [part.basis for part in study.lean_design.parts]
-        if study.trims or not (bases and all(isinstance(each, Codes) and each.values is None for each in bases)):
+        are_levels = bases and all(isinstance(each, Codes) and each.values is None for each in bases)
+        if study.trims or not (are_levels and study.rows_may_merge):
             return None
         # Rows may merge only within a group, a subgroup, and those seen or those lost.
         ends = sorted({rows.stop for rows in (*study.groups.values(), *study.arms.values())})

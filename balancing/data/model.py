@@ -1,11 +1,12 @@
 """The outcome and the columns of a regression's formula, on the rows of a study's arms."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 from balancing.data.code import Code
-from balancing.data.formula import Source, columns_of, read_terms, sides, sources_of
+from balancing.data.covariates import specify
+from balancing.data.formula import Source, columns_of, labels_of, read_terms, sides, sources_of
 from balancing.data.frame import find, has_column
 from balancing.data.regressors import ArmRows, FormulaTerm
 from balancing.data.study import Study
@@ -29,8 +30,11 @@ class ModelMatrix:
     moderators: Array | None = None
 
 
-def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
-    """A formula's outcome and columns. A factor's first level is its reference, unlike a covariate's."""
+def model_matrix_of(study: Study, formula: Any, read: Callable[[Hashable], Array] | None = None) -> ModelMatrix:
+    """A formula's outcome and columns. A factor's first level is its reference, unlike a covariate's.
+
+    `read` reads a column on the formula's left, if that is no usual outcome.
+    """
     left, right = sides(formula) if isinstance(formula, str) else ("", "")
     if not (left.strip() and right.strip()):
         raise DataError(f"A regression needs a formula with an outcome and terms, as 'y ~ treat', not {formula!r:.80}.")
@@ -39,7 +43,7 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
         raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
     parts = _parts(terms)
     with along_with(lambda: ArmRows(study, list(parts.values()))):
-        outcome, y = _outcome(study, left.strip())
+        outcome, y = _outcome(study, left.strip(), read)
     if outcome in parts:
         raise DataError(f"The outcome {outcome!r} is on both sides of the formula.")
     study.warn_of_mediators(set(columns_of(study.frame, [tuple(parts.values())])))
@@ -51,6 +55,14 @@ def model_matrix_of(study: Study, formula: Any) -> ModelMatrix:
         for side in _sides(study, terms)
     )
     return ModelMatrix(outcome, y, names, X, factors, moderators)
+
+
+def covariate_matrix(study: Study, covariates: Any) -> tuple[list[Hashable], Array]:
+    """The labels of a list or a formula of covariates, and their columns on the arms' rows: one for every level."""
+    products = specify(study.frame, covariates, study.treatment)
+    terms: list[FormulaTerm] = [[(repr(part), part) for part in product] for product in products]
+    _, X = ArmRows(study, list(_parts(terms).values())).columns(terms, str(covariates), full_rank=False)
+    return labels_of(products), X
 
 
 def _parts(terms: list[FormulaTerm]) -> dict[str, Source | Code]:
@@ -84,14 +96,14 @@ def _sides(study: Study, terms: list[FormulaTerm]) -> tuple[list[FormulaTerm], l
     return study.functions_of_treatments([list(each) for each in factors]), [list(each) for each in moderators]
 
 
-def _outcome(study: Study, text: str) -> tuple[Hashable, Array]:
+def _outcome(study: Study, text: str, read: Callable[[Hashable], Array] | None) -> tuple[Hashable, Array]:
     """The name of the formula's left side, and its value in each row of the study."""
     terms = [[(text, Source(text))]] if has_column(study.frame, text) else read_terms(f"0 + {text}", study.frame)
     part = terms[0][0][1] if len(terms) == 1 == len(terms[0]) else None
     if isinstance(part, Source) and not part.as_factor:
         if study.has_effect:
             study.check_outcome(part.label)
-        return part.label, study.outcome(part.label, study.arms)
+        return part.label, read(part.label) if read else study.outcome(part.label, study.arms)
     if isinstance(part, Code):
         names, found = ArmRows(study, [part]).columns([[(part.label, part)]], part.label, full_rank=False)
         if len(names) == 1:

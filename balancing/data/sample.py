@@ -259,13 +259,13 @@ class Sample:
         return Domain([where] if has_column(self.frame, where) else [], [(1,)], codes)
 
 
-def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str) -> Column:
+def read_groups(frame: pd.DataFrame, given: Any, positions: Array, role: str, advice: str = "") -> Column:
     """Some rows' clusters, strata or subgroups, which must be complete."""
     cells, name = vector(frame, given, role).iloc[positions], name_of(frame, given, role)
     found = read_labels(cells, plain(name))
     gaps = found.values < 0
     if gaps.any():
-        raise MissingValues(f"The {role} is missing in {rows_named(frame, positions[gaps])}.")
+        raise MissingValues(f"The {role} is missing in {rows_named(frame, positions[gaps])}. {advice}".strip())
     return Column(name, found.values.astype(np.int64), found.levels, found.dtype)
 
 

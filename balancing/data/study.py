@@ -36,6 +36,8 @@ class Study(Sample):
     scaling: Scaling
     levels: Coded | None = None  # the terms that are codes, in the user's units
 
+    rows_may_merge: ClassVar[bool] = True  # whether the terms are all that a method can tell rows apart by
+
     # Words that a design may change.
     measure: ClassVar[str] = "SMD"  # of imbalance
     worst_of: ClassVar[str] = ""  # ends a Love plot's axis, if each point is the worst of several
@@ -79,6 +81,9 @@ class Study(Sample):
 
     def warn_of_mediators(self, columns: set[Hashable]) -> None:
         """Warn if a regression on these columns adjusts for what a treatment may have changed."""
+
+    def check_events_are_last(self, has_event: Array, name: Hashable) -> None:
+        """Refuse a row after its unit's event, if the design says which rows are one unit's."""
 
     @cached_property
     def design(self) -> Array:

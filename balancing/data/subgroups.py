@@ -35,6 +35,9 @@ class Subgroups:
         """A context in which errors and warnings begin with a subgroup's name."""
         return about(f"In the subgroup {self.name(place)}")
 
+    def domain(self, place: int) -> "Domain":
+        return Domain(self.columns, [self.cells[place]], np.where(self.codes == place, 0, -1))
+
     def take(self, rows: Array) -> "Subgroups":
         return replace(self, codes=self.codes[rows])
 
@@ -56,7 +59,7 @@ class Subgroups:
 
 
 class Domain(Subgroups):
-    """The one subgroup of the rows that `where=` marks. It has a column only if that was given by its label."""
+    """One subgroup, such as the rows that `where=` marks. That has a column only if it was given by its label."""
 
     noun, advice = "domain", "Widen where=."
 
@@ -66,4 +69,5 @@ class Domain(Subgroups):
         return self.codes == 0
 
     def name(self, place: int) -> str:
-        return f"where {self.columns[0]} is 1" if self.columns else "that where= marks"
+        tests = (f"{column} is {value!r}" for column, value in zip(self.columns, self.cells[0], strict=True))
+        return f"where {' and '.join(tests)}" if self.columns else "that where= marks"

@@ -10,6 +10,7 @@ subclass of `Study` or of `Target`, whose methods take over the steps of the eng
 | `subgroups.py` | by= | `SubgroupStudy` |
 | `dose.py` | estimand="ADRF" | `DoseStudy` |
 | `over_time.py` | `OverTime`, for `balance_over_time` | `PeriodsStudy` |
+| `person_periods/` | `PersonPeriods`, for its long form | `PersonPeriodStudy` |
 | `population.py` | `Population`, for `reweight` | Those of `known.py` |
 | `policy.py` | `Policy`, for `reweight` to a function | `PolicyStudy` |
 
@@ -18,8 +19,9 @@ subclass of `Study` or of `Target`, whose methods take over the steps of the eng
 
 from balancing.designs.base import DESIGNS, Design
 from balancing.designs.over_time import OverTime
+from balancing.designs.person_periods import PersonPeriods
 from balancing.designs.policy import Policy
 from balancing.designs.population import Population
 from balancing.designs.treatment import Treatment
 
-__all__ = ["DESIGNS", "Design", "OverTime", "Policy", "Population", "Treatment"]
+__all__ = ["DESIGNS", "Design", "OverTime", "PersonPeriods", "Policy", "Population", "Treatment"]

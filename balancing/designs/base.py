@@ -53,9 +53,9 @@ class Design(ABC):
         """
         return None if "ATT" in estimands else "weight a sample to a known population"
 
-    def preferred_method(self, study: Study) -> Method | None:
-        """What method="auto" tries before `Entropy()`."""
-        return None
+    def preferred_methods(self, study: Study) -> list[Method]:
+        """What method="auto" tries in turn, before `Entropy()`."""
+        return []
 
     def check_columns(self, rows: Selection) -> None:
         """Refuse gaps in the columns that `study` reads last, so that one error can name all the gaps."""

@@ -81,8 +81,8 @@ class Treatment(Design):
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
         return (periods.with_other_terms if self.is_dose else with_other_terms)(study, covariates, missing)
 
-    def preferred_method(self, study: Study) -> Method | None:
-        return Tilting() if self.estimand in ("ATE", "AO") and len(study.groups) == 2 else None
+    def preferred_methods(self, study: Study) -> list[Method]:
+        return [Tilting()] if self.estimand in ("ATE", "AO") and len(study.groups) == 2 else []
 
     def check_columns(self, rows: Selection) -> None:
         if self.by is not None:

@@ -1,7 +1,7 @@
 """Effects and their standard errors. This code uses a method's `Weighting`, and never asks which method made it.
 
 An effect starts as a `Question`, which `effects.py` answers with one of the `estimators.py`. Regressions, totals,
-quantiles and survival have their own files. Each is a statistic (`statistic.py`), which `uncertainty.py` turns into
+quantiles and `survival/` have their own files. Each is a statistic (`statistic.py`), which `uncertainty.py` turns into
 Estimates. Those keep their `sources.py` of error, by which `combining.py` makes further ones.
 """
 
@@ -19,7 +19,7 @@ from balancing.estimation.sensitivity import GAMMAS, sensitivity_table
 from balancing.estimation.settings import DRAWS, FOLDS, InferenceSettings, MeanOptions, Options
 from balancing.estimation.statistic import ArmMean, Values
 from balancing.estimation.subgroups import effects_table, in_domain
-from balancing.estimation.survival import Survival
+from balancing.estimation.survival import Survival, SurvivalBySubgroup, cohort_of, cox_regression
 from balancing.estimation.totals import check_population, population_weights, total_of
 from balancing.estimation.uncertainty import Inference
 
@@ -38,10 +38,13 @@ __all__ = [
     "Question",
     "ReplicateWeights",
     "Survival",
+    "SurvivalBySubgroup",
     "Values",
     "answer_one",
     "check_population",
+    "cohort_of",
     "combine",
+    "cox_regression",
     "curve_table",
     "effect_per",
     "effect_question",

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from balancing.data import Study
+from balancing.data import Study, overridable
 from balancing.data.frame import rows_named
 from balancing.data.levels import Levels
 from balancing.errors import collected, listing, warn
@@ -46,11 +46,15 @@ class Remarks:
             warn(f"There are more such warnings for {listing(names[each] for each in rest)}.")
 
 
-def worst_imbalance(arms: Sequence[Hashable], study: Study, weighting: Weighting) -> float:
-    """The largest standardised difference between two arms, or between one arm and the target."""
+@overridable
+def facts_of_arms(study: Study, weighting: Weighting, arms: tuple[Hashable, ...]) -> dict[str, float]:
+    """An Estimate's `max_asmd` and `min_ess`."""
     target = study.scaling.target if weighting.target is None else weighting.target.term_means(study)
     means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in arms]
-    return float(np.abs(means[0] - (means[1] if len(arms) > 1 else target)).max())
+    return {
+        "max_asmd": float(np.abs(means[0] - (means[1] if len(arms) > 1 else target)).max()),
+        "min_ess": min(weighting.of(study, arm).effective_size for arm in arms),
+    }
 
 
 def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:

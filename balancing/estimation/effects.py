@@ -9,7 +9,7 @@ import numpy as np
 from balancing.data import Study, overridable
 from balancing.errors import warn
 from balancing.estimation import cautions, shares
-from balancing.estimation.adjustment import Adjustment, Needs, choose, known_for_all
+from balancing.estimation.adjustment import Adjustment, Needs, choose, in_subgroup
 from balancing.estimation.estimate import Estimate
 from balancing.estimation.estimators import evaluate
 from balancing.estimation.learning import with_learned_model
@@ -116,16 +116,11 @@ class Means:
         study, weighting, whole = self.inference.study, self.inference.weighting, self.whole
         if not self.inference.is_adjusted:
             return Adjustment(Needs((), whole.y))
-        response, within = whole.y.copy(), questions[0].within
+        response = whole.y.copy()
         if self.own_model and weighting.outcome_model:
             for arm, predictions in weighting.outcome_model.predictions.items():
                 response[study.arms[arm]] -= predictions.values[study.arms[arm]]
-        if within is not None and not target_has_columns(study):  # only the terms can tell who of it is in the subgroup
-            members = known_for_all(study, 1.0 * within[:, None])
-            if members is None:  # all the rows are then adjusted, but only the subgroup's outcomes count
-                response = within * (response - response @ within / within.sum())
-            within = None if members is None else members[:, 0] > 0.5
-        needs = Needs(whole.arms, response, whole.is_binary, within)
+        needs = in_subgroup(study, Needs(whole.arms, response, whole.is_binary), questions[0].within)
         return choose(study, weighting, needs, partial(self._unadjusted, questions))
 
     def statistic(

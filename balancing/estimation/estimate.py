@@ -54,6 +54,8 @@ class Estimate(Summarised):
         adjusted_for: Words for what the default estimator adjusted for, or "" if the weights left nothing.
         events: For a time to an event, how many of the arms' rows with weight had it, at any time. Otherwise None.
         censored: Likewise, how many were censored.
+        competing: Likewise, how many had a competing event.
+        censoring: Words for the censoring weights, or "" if there were none.
         population: Facts that tell its treatment and its target from others, by name. `pool` compares them.
         dominant_row: Words for any row that holds over a quarter of the variance, or "".
     """
@@ -84,6 +86,8 @@ class Estimate(Summarised):
     adjusted_for: str = field(default="", compare=False)
     events: int | None = field(default=None, compare=False)
     censored: int | None = field(default=None, compare=False)
+    competing: int | None = field(default=None, compare=False)
+    censoring: str = field(default="", compare=False)
     population: Mapping[str, Hashable] = field(default_factory=dict, compare=False)
     dominant_row: str = field(default="", compare=False)
     _sources: InitVar[Sources | None] = None  # replace() keeps it, but as it is no field, asdict() stays plain
@@ -120,7 +124,9 @@ class Estimate(Summarised):
             ("Estimator", f"{self.estimator}, by {self.outcome_model}" if self.outcome_model else self.estimator),
         ]
         if self.events is not None:
-            lines.insert(1, ("Rows", f"{self.events:,} with the event, {self.censored:,} censored"))
+            competing = f", {self.competing:,} with a competing one" if self.competing else ""
+            lines.insert(1, ("Rows", f"{self.events:,} with the event{competing}, {self.censored:,} censored"))
+        lines += [("Censoring", self.censoring)] if self.censoring else []
         if not math.isnan(self.weights_alone) and number(self.weights_alone) != number(self.estimate):
             lines += [("Adjusted for", self.adjusted_for)] if self.adjusted_for else []
             lines.append(("Weights alone", number(self.weights_alone)))

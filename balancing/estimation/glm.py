@@ -64,7 +64,7 @@ class Fitted:
 
 def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
     """Regress y on X under the weights `w`, which sum to 1. Errors call the columns by their `names`."""
-    basis = _orthonormal(X, w, names)
+    basis = orthonormal(X, w, names)
     Z, is_linear = kept(X @ basis), family.low == -np.inf
     used = (w != 0) | is_linear
     # The start is the outcome's mean, kept off the ends of its range.
@@ -85,7 +85,7 @@ def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: 
         variances, residuals = family.variance(eta), y - family.mean(eta)
         sizes, directions = np.linalg.eigh(gram(Z, w * variances))
         if abs(sizes[least := np.abs(sizes).argmin()]) < FLAT * typical:
-            raise _no_maximum(_involved(X, w, basis @ directions[:, least], names), is_linear)
+            raise separated(X, w, basis @ directions[:, least], names, is_linear)
         inverse = directions / sizes @ directions.T
         step = inverse @ ((w * residuals) @ Z)
         # A linear model's second step only mends the round-off of its first.
@@ -117,7 +117,7 @@ class _Triangle:
         return self.of(np.vstack([self.R, other.R]))
 
 
-def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
+def orthonormal(X: Array, w: Array, names: list[str]) -> Array:
     """The basis for which `X @ basis` is orthonormal under the weights. Raises a DataError for a collinear column.
 
     QR keeps twice the digits that a Gram matrix would. Columns such as a year and its square need them.
@@ -137,13 +137,10 @@ def _orthonormal(X: Array, w: Array, names: list[str]) -> Array:
     return linalg.solve_triangular(R, np.eye(len(R))) / units[:, None]
 
 
-def _involved(X: Array, w: Array, direction: Array, names: list[str]) -> list[str]:
-    """The names of the columns that matter in `X @ direction`. The intercept is named only if no other does."""
+def separated(X: Array, w: Array, direction: Array, names: list[str], is_linear: bool = False) -> DataError:
+    """The error for a likelihood that is flat along `X @ direction`. It names the intercept only if nothing else."""
     sizes = np.abs(direction) * np.ptp(X[w != 0], axis=0)
-    return [names[index] for index in np.argsort(-sizes, kind="stable") if sizes[index] >= sizes.max() / 20]
-
-
-def _no_maximum(names: list[str], is_linear: bool) -> DataError:
+    names = [names[index] for index in np.argsort(-sizes, kind="stable") if sizes[index] >= sizes.max() / 20]
     if is_linear:
         return DataError(f"The regression cannot estimate {listing(names)}: negative weights cancel the others there.")
     return DataError(

@@ -86,7 +86,7 @@ def _pooled(every: list[Estimate]) -> Estimate:
         df = float(1 / (missing**2 / (count - 1) + np.divide(1, observed or math.inf)))
     min_ess = min((each.min_ess for each in every if each.min_ess is not None), default=None)
     alone = np.array([each.weights_alone for each in every])
-    has_same_counts = len({(each.events, each.censored) for each in every}) == 1
+    has_same_counts = len({(each.events, each.censored, each.competing) for each in every}) == 1
     reason = f"Rubin's rules on {count:,} imputations, which cause {missing:.0%} of the variance."
     pooled = replace(
         first,
@@ -101,6 +101,8 @@ def _pooled(every: list[Estimate]) -> Estimate:
         is_share=False,
         events=first.events if has_same_counts else None,
         censored=first.censored if has_same_counts else None,
+        competing=first.competing if has_same_counts else None,
+        censoring="; or ".join(dict.fromkeys(each.censoring for each in every if each.censoring)),
         estimator=next((each.estimator for each in every if each.adjusted_for), first.estimator),
         weights_alone=float(np.exp(np.log(alone).mean()) if is_ratio else alone.mean()),
         adjusted_for="; or ".join(dict.fromkeys(each.adjusted_for for each in every if each.adjusted_for)),

@@ -74,11 +74,11 @@ class Woodruff(NamedTuple):
 
 def quantile_of(inference: Inference, question: Question, q: float) -> Estimate:
     """One arm's quantile, or the difference of two arms'."""
-    study, settings, arms = inference.study, inference.settings, question.arms
+    study, arms = inference.study, question.arms
     check_number("The quantile", q, above=0, below=1)
     gather(study.positions, "A quantile")
     inference.check_estimator("a quantile")
-    if settings.outcome_model is not None:
+    if inference.settings.outcome_model is not None:
         raise DataError("A quantile takes no outcome_model=, which predicts a mean.")
 
     def distributions(weighting: Weighting) -> list[Distribution]:
@@ -97,19 +97,24 @@ def quantile_of(inference: Inference, question: Question, q: float) -> Estimate:
     uncertain = means.errors(about_shares(adjusted).by_arm)
     shares = [uncertain.estimate(index, arms, question.scale) for index in range(len(arms))]
     parts = [Woodruff(each, q, share) for each, share in zip(adjusted, shares, strict=True)]
+    return quantile_estimate(parts, alone, f"the {q:g} quantile of {question.name}")
 
-    signs = np.array([1, -1][: len(arms)])
+
+def quantile_estimate(parts: list[Woodruff], alone: list[Distribution], name: str) -> Estimate:
+    """The first part's quantile, less any second's. `alone` has their distributions under the weights alone."""
+    (_, q, first), signs = parts[0], np.array([1, -1][: len(parts)])
+    arms, adjusted = first.arms, [each.distribution for each in parts]
     value, weights_alone = (float(signs @ [each.quantile(q) for each in found]) for found in (adjusted, alone))
     estimate = replace(
-        shares[0],
-        **intervals.summary(value, math.nan, settings.level, min(each.df for each in shares), is_log=False),
+        first,
+        **intervals.summary(value, math.nan, first.level, min(each.share.df for each in parts), is_log=False),
         **traced(None),
         weights_alone=weights_alone,
-        outcome=f"the {q:g} quantile of {question.name}",
+        outcome=name,
     )
     if len(arms) == 1:
         estimate = replace(estimate, estimand="Quantile", scale="quantile")
-    return _with_interval(estimate, parts, signs) if _are_bounded(parts, arms, settings.level) else estimate
+    return _with_interval(estimate, parts, signs) if _are_bounded(parts, arms, first.level) else estimate
 
 
 def _are_bounded(parts: list[Woodruff], arms: tuple[Hashable, ...], level: float) -> bool:
@@ -126,7 +131,8 @@ def _are_bounded(parts: list[Woodruff], arms: tuple[Hashable, ...], level: float
 
 def _with_interval(estimate: Estimate, parts: list[Woodruff], signs: Array) -> Estimate:
     shares = [each.share for each in parts]
-    se, sources = linear(shares, (signs * [each.slope for each in parts]).tolist())
+    slopes = signs * [each.slope for each in parts]
+    se, sources = linear(shares, slopes.tolist()) if np.isfinite(slopes).all() else (math.nan, None)
     rho = correlation(*shares) if len(parts) == 2 else 0.0
 
     def ends(level: float) -> tuple[float, float]:
@@ -135,4 +141,8 @@ def _with_interval(estimate: Estimate, parts: list[Woodruff], signs: Array) -> E
 
     reason = f"{estimate.se_reason} The interval is Woodruff's.".strip()
     ci, p_value = ends(estimate.level), intervals.p_value_of(ends)
+    if math.isnan(se):  # a time to an event may lie beyond the follow-up
+        warn(
+            f"The interval, from {ci[0]:.6g} to {ci[1]:.6g}, goes past the follow-up, so the standard error is unknown."
+        )
     return replace(estimate, **traced(sources), se=se, ci=ci, p_value=p_value, se_reason=reason)

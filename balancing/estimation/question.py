@@ -1,6 +1,6 @@
 """What is to be estimated: one arm's mean, or a contrast of two, on some scale."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -81,12 +81,12 @@ class Question:
 def effect_question(study: Study, outcome: Any, contrast: Any, scale: str, asked: Array | None = None) -> Question:
     """`asked` is a mask of the rows whose outcome is read, if that is not all."""
     study.need_arms("An effect")
-    return comparison(study, outcome, arms_of(study, contrast), scale, asked)
+    return comparison(study, outcome, arms_of(study.arms, contrast), scale, asked)
 
 
-def arms_of(study: Study, contrast: Any) -> tuple[Hashable, ...]:
+def arms_of(among: Collection[Hashable], contrast: Any) -> tuple[Hashable, ...]:
     """The two arms to compare."""
-    labels = list(study.arms)
+    labels = list(among)
     if len(labels) == 1:
         raise DataError("Only one arm has outcomes here, so there is no effect. Use fit.mean(outcome).")
     if contrast is None and len(labels) > 2:
@@ -120,13 +120,13 @@ def question_about(
 def mean_question(study: Study, outcome: Any, arm: Any, asked: Array | None = None, what: str = "mean") -> Question:
     """`what` is estimated from it: a mean, a total or a quantile."""
     study.need_arms(f"A {what}")
-    return question_about(study, outcome, (mean_arm(study, arm, what),), "mean", asked)
+    return question_about(study, outcome, (mean_arm(study.arms, arm, what),), "mean", asked)
 
 
-def mean_arm(study: Study, arm: Any, what: str = "mean") -> Hashable:
-    if arm is None and len(study.arms) > 1:
-        raise DataError(f"Say whose {what} you want: arm= one of {listing(study.arms)}.")
-    return next(iter(study.arms)) if arm is None else label_among(arm, list(study.arms), "arm")
+def mean_arm(among: Collection[Hashable], arm: Any, what: str = "mean") -> Hashable:
+    if arm is None and len(among) > 1:
+        raise DataError(f"Say whose {what} you want: arm= one of {listing(among)}.")
+    return next(iter(among)) if arm is None else label_among(arm, list(among), "arm")
 
 
 def main_question(study: Study, outcome: Any, contrast: Any = None, scale: str | None = None) -> Question:

@@ -35,10 +35,12 @@ SPLINE_DF = 4  # of a curve, by default
 def regress(inference: Inference, formula: str, family: str, offset: Any) -> pd.DataFrame:
     """The table of `Fit.regress`, with a row for each coefficient."""
     study = inference.study
-    check_choice("family", family, FAMILIES)
+    check_choice("family", family, (*FAMILIES, "cox"))
     inference.check_estimator("a regression")
     design = model_matrix_of(study, formula)
     _check_outcome(design, family, study)
+    if family == "binomial":
+        study.check_events_are_last(design.y == 1, design.outcome)
     advice = "If it is the logarithm of a time at risk, remove the rows that had none, and fit again."
     offsets = study.zeros() if offset is None else study.numbers(offset, "offset", study.arms, advice)
     estimates = coefficients(inference, design, family, offsets, f"{family} regression", "difference")
@@ -95,9 +97,7 @@ def coefficients(
         if family != "gaussian" and np.ptp(offsets) > LARGE_OFFSET:
             error.args = (f"The offset spans {np.ptp(offsets):,.0f}. Is it a logarithm, as it must be? If so: {error}",)
         raise
-    moderators = None
-    if inference.is_adjusted and design.moderators is not None:
-        moderators = known_for_all(study, design.moderators)
+    moderators = moderators_of(inference, design)
     is_bounded = is_binary or family != "gaussian"  # only a straight line is safe under negative weights
     needs = Needs(arms, alone.fitted.residuals, is_bounded, moderators=moderators, factors=design.factors)
     uncertain = inference.errors(inference.adjusted(statistic, needs), design.outcome, names)
@@ -109,6 +109,13 @@ def coefficients(
             uncertain = replace(uncertain, se=np.where(alone.hidden_by(clusters, names), np.nan, uncertain.se))
     values = enumerate(alone.fitted.coefficients.tolist())
     return [uncertain.estimate(index, arms, scale, estimator, weights_alone=value) for index, value in values]
+
+
+def moderators_of(inference: Inference, design: ModelMatrix) -> Array | None:
+    """The columns along which a model lets the effect vary, if the adjustment is to use them."""
+    if design.moderators is None or not inference.is_adjusted:
+        return None
+    return known_for_all(inference.study, design.moderators)
 
 
 class _WeightedModel:

@@ -38,24 +38,6 @@ class Sampling:
     replicate_df: float | None = None
     has_fixed_arms: bool = False
 
-    @classmethod
-    def of(cls, study: Study, cluster: Any, strata: Any, fpc: Any) -> "Sampling":
-        """The design that the arguments `cluster=`, `strata=` and `fpc=` describe."""
-        # When the whole sample is the target, the arms' shares are part of what is estimated.
-        found = cls(keys=study.positions[study.sampled], has_fixed_arms=study.target.group is not None)
-        if cluster is not None:
-            units, labels = study.labels(cluster, "cluster")
-            found = replace(found, units=units, is_clustered=True, keys=_hashed(labels))
-        by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
-        if by_row is not None and len(names) > 1:
-            found = found.stratified(by_row, names)
-        elif found.is_clustered and found.unit_count == 1:
-            raise DataError(ONE_CLUSTER)
-        if fpc is not None:
-            found = replace(found, unsampled=found.unsampled_by(study, fpc, names))
-        found.check_strata(names)
-        return found
-
     def stratified(self, by_row: Array, names: list[Hashable]) -> "Sampling":
         """The same units, within the strata that have these `names`. `by_row` has each row's."""
         if self.units is None:
@@ -180,6 +162,25 @@ class Sampling:
     def error(self, totals: Array) -> float:
         """The standard error, from the units' totals of influence."""
         return norm(self.deviations(totals))
+
+
+@overridable
+def sampling_of(study: Study, cluster: Any, strata: Any, fpc: Any) -> Sampling:
+    """The design that the arguments `cluster=`, `strata=` and `fpc=` describe."""
+    # When the whole sample is the target, the arms' shares are part of what is estimated.
+    found = Sampling(keys=study.positions[study.sampled], has_fixed_arms=study.target.group is not None)
+    if cluster is not None:
+        units, labels = study.labels(cluster, "cluster")
+        found = replace(found, units=units, is_clustered=True, keys=_hashed(labels))
+    by_row, names = (None, []) if strata is None else study.labels(strata, "stratum")
+    if by_row is not None and len(names) > 1:
+        found = found.stratified(by_row, names)
+    elif found.is_clustered and found.unit_count == 1:
+        raise DataError(ONE_CLUSTER)
+    if fpc is not None:
+        found = replace(found, unsampled=found.unsampled_by(study, fpc, names))
+    found.check_strata(names)
+    return found
 
 
 def _hashed(labels: list[Hashable]) -> Array:

@@ -26,7 +26,7 @@ from balancing.estimation.learning import warn_of_split_clusters
 from balancing.estimation.pooling import population_of
 from balancing.estimation.replicate_weights import ReplicateWeights
 from balancing.estimation.resampling import Bootstrap, Jackknife, Refit, Scheme, pairing_of_units
-from balancing.estimation.sampling import Sampling, target_deviations
+from balancing.estimation.sampling import Sampling, sampling_of, target_deviations
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.estimation.settings import RESAMPLED, InferenceSettings
 from balancing.estimation.shares import Share, with_exact_interval
@@ -81,8 +81,7 @@ class Uncertain:
         inference, adjusted_for = self.inference, self.found.adjusted_for(index)
         study, weighting, level = inference.study, inference.weighting, inference.settings.level
         if not self.names:  # a table does not show these, and they take passes over the rows
-            facts["max_asmd"] = cautions.worst_imbalance(arms, study, weighting)
-            facts["min_ess"] = min(weighting.of(study, arm).effective_size for arm in arms)
+            facts |= cautions.facts_of_arms(study, weighting, arms)
         numbers = intervals.summary(self.found.values[index], self.se[index], level, self.df[index], scale in RATIOS)
         sources = self.sources.get(index) if np.isfinite(self.se[index]) else None
         if sources and scale in RATIOS:
@@ -143,7 +142,7 @@ class Inference:
             raise DataError("se='replicates' needs a fit that was given replicate_weights=.")
         if settings.se == "auto" and replicates:
             settings = replace(settings, se="replicates")
-        sampling = Sampling.of(study, settings.cluster, settings.strata, settings.fpc)
+        sampling = sampling_of(study, settings.cluster, settings.strata, settings.fpc)
         warn_of_split_clusters(study, weighting.folds, sampling.clusters)
         if replicates and settings.se == "replicates":
             return cls(study, weighting, refitter, settings, replace(sampling, replicate_df=replicates.df), replicates)

@@ -11,7 +11,7 @@ import pandas as pd
 from balancing import estimation
 from balancing.data.frame import column, has_column
 from balancing.errors import DataError, NoSuchColumn, suggestion
-from balancing.estimation import Estimate, Inference, MeanOptions, Options, Survival
+from balancing.estimation import Estimate, Inference, MeanOptions, Options, Survival, SurvivalBySubgroup
 from balancing.request import Run
 from balancing.support.rows import gather
 
@@ -182,6 +182,11 @@ class Estimates:
         cluster: Any = None,
         *,
         offset: Any = None,
+        event: Any = None,
+        entry: Any = None,
+        cause: Hashable = None,
+        censoring: Any = None,
+        ties: str | None = None,
         **options: Unpack[Options],
     ) -> pd.DataFrame:
         """Fit a regression under the weights, with standard errors that allow for their being estimated.
@@ -190,13 +195,31 @@ class Estimates:
 
         Args:
             formula: Such as `"y ~ treat * sex"`. A formula is code: do not take one from someone you do not trust.
-            family: "gaussian", "binomial" (logistic) or "poisson". The coefficients of the last two are logarithms.
+            family: "gaussian", "binomial" (logistic), "poisson", or "cox" for a time to an event on the formula's left.
+                The coefficients of the last three are logarithms.
             cluster: As for `effect`.
             offset: A term whose coefficient is 1, such as the logarithm of a time at risk, given as an outcome is.
+            event: For "cox", as for `survival`.
+            entry: Likewise.
+            cause: Likewise.
+            censoring: Likewise. By default it is "auto", or "independent" beside `estimator="weighted"`.
+            ties: For "cox": "efron", which is the default, or "breslow".
             **options: `estimator` ("auto" or "weighted"), `se`, `strata`, `fpc`, `level`, `draws` and `seed`, as
                 for `effect`.
         """
-        return estimation.regress(self._inference(cluster, options, Options, offset=offset), formula, family, offset)
+        inference = self._inference(cluster, options, Options, offset=offset, event=event, entry=entry)
+        of_cox = {"event": event, "entry": entry, "cause": cause, "censoring": censoring, "ties": ties}
+        given = {name: value for name, value in of_cox.items() if value is not None}
+        if family != "cox":
+            if given:
+                raise DataError(f"{next(iter(given))}= belongs to family='cox', and does nothing beside {family!r}.")
+            return estimation.regress(inference, formula, family, offset)
+        if offset is not None:
+            raise DataError(
+                "family='cox' takes no offset=. Its rows' times at risk are those of entry= and the outcome."
+            )
+        gather(inference.study.positions, "Cox's model")
+        return estimation.cox_regression(inference, formula, **given)
 
     def curve(
         self,
@@ -221,20 +244,38 @@ class Estimates:
         inference = self._inference(cluster, options, Options, outcome=outcome)
         return estimation.curve_table(inference.study, inference, outcome, at, df)
 
-    def survival(self, time: Any, event: Any, cluster: Any = None, **options: Unpack[Options]) -> Survival:
-        """Weighted Kaplan-Meier curves, from which a difference, a restricted mean and a hazard ratio follow.
+    def survival(
+        self,
+        time: Any,
+        event: Any,
+        cluster: Any = None,
+        *,
+        entry: Any = None,
+        cause: Hashable = None,
+        censoring: Any = "auto",
+        by: Any = None,
+        **options: Unpack[Options],
+    ) -> Survival | SurvivalBySubgroup:
+        """Each arm's weighted curve, from which differences, ratios, medians and a hazard ratio follow.
 
-        Censoring is taken as independent of the covariates.
+        After the long form of `balance_over_time`, an arm is the units that have kept to one treatment so far.
 
         Args:
-            time: The time to the event, or to when the row was last seen, given as an outcome is.
-            event: 1 if the event happened then, and 0 if the row was censored.
-            cluster: As for `effect`.
+            time: The time of the event, or when the row was last seen, given as an outcome is.
+            event: 1 if the event happened then, and 0 if the row was censored. With `cause`, any other label is one.
+            cluster: As for `effect`. If a person has several rows, it must say whose each is.
+            entry: The time after which the row is at risk, if that is not from the start.
+            cause: The kind of event to estimate for. The others compete with it.
+            censoring: "independent"; or covariates, as a list or a formula, for censoring weights from Cox's model in
+                each arm. "auto" uses the fit's terms, in an arm where they predict both censoring and the event.
+            by: Each row's subgroup, as for `effects`. The result's members then give tables.
             **options: `estimator` ("auto" or "weighted"), `se`, `strata`, `fpc`, `level`, `draws` and `seed`, as
                 for `effect`.
         """
         gather(self.internals.study.positions, "fit.survival()")
-        return Survival(self._inference(cluster, options, Options, time=time, event=event), time, event)
+        inference = self._inference(cluster, options, Options, time=time, event=event, entry=entry, subgroup=by)
+        cohort = estimation.cohort_of(inference, time, event, entry, cause, censoring)
+        return Survival(cohort) if by is None else SurvivalBySubgroup(cohort, inference.study.subgroups_by(by))
 
     def sensitivity(
         self,

@@ -24,6 +24,7 @@ class Given(Method):
     estimands = ("ATT", "ATC", "ATE", "ATO", "AO")
     designs = ("ADRF", "over_time", "observed")
     takes_constraints = False
+    pools_periods = True
     needs_all_rows = "weights in memory"
 
     def __post_init__(self) -> None:

@@ -39,6 +39,8 @@ class Method:
         declares_once: See `Tolerant`, for which alone it counts.
         merges_rows: Whether rows with the same terms may merge into one, with the sum of their sampling weights. Its
             replicate weights are then found faster. A subclass that finds its weights otherwise does not inherit it.
+        pools_periods: Whether it weighs a table of person-periods at once, as `in_stages` does. Otherwise it is run in
+            each period.
         joint_name: The key of `declare_jointly`'s problem in `Fit.problems`.
         note_on_formulation: A sentence for the end of `Fit.formulation`, such as a step that is no CVXPY problem.
         is_joint: Whether its declaration is `declare_jointly`. The class sets this itself.
@@ -58,6 +60,7 @@ class Method:
     note_on_formulation = ""
     declares_once = False
     merges_rows = False
+    pools_periods = False
     is_joint = False
     inherits_weigh = False
 

@@ -53,6 +53,10 @@ class Estimated:
         """As weights: those of a subgroup, which a mask of the study's rows gives, and 0 for the others."""
         return self if subgroup is None else Estimated(self.rows, self.values * subgroup[self.rows])
 
+    def alone(self) -> "Estimated":
+        """Only what an estimate's value needs."""
+        return Estimated(self.rows, self.values)
+
     @cached_property
     def effective_size(self) -> float:
         """As weights: Kish's effective sample size."""
@@ -194,11 +198,11 @@ class Weighting:
         """Only what an estimate's value needs. The derivatives and the model hold on to the whole study."""
 
         def plain(found: Mapping[Hashable, Estimated]) -> dict[Hashable, Estimated]:
-            return {arm: Estimated(each.rows, each.values) for arm, each in found.items()}
+            return {arm: each.alone() for arm, each in found.items()}
 
         target, model = self.target, self.outcome_model
         model = model and replace(model, predictions=plain(model.predictions))
-        return Weighting(plain(self.arms), target and Estimated(target.rows, target.values), model, counts=self.counts)
+        return Weighting(plain(self.arms), target and target.alone(), model, counts=self.counts)
 
     def sizes(self, study: Study) -> dict[Hashable, float]:
         """The effective size of each arm that has outcomes."""

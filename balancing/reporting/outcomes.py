@@ -13,11 +13,14 @@ if TYPE_CHECKING:
 LINE = 13  # points between the rows of numbers at risk
 
 
-def survival(result: Any, *, intervals: bool = True, at_risk: bool = True, ax: "Axes | None" = None) -> "Axes":
-    """Plot each arm's weighted Kaplan-Meier curve, above a table of the numbers at risk.
+def survival(
+    result: Any, *, risk: bool | None = None, intervals: bool = True, at_risk: bool = True, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot each arm's weighted curve, above a table of the numbers at risk.
 
     Args:
         result: What `Fit.survival` returns, or its `curves`.
+        risk: Whether to draw the risk, which rises from 0, in place of survival. By default, only after `cause=`.
         intervals: Whether to shade the confidence interval at each time.
         at_risk: Whether to write the numbers at risk under the axis. They count rows, not weights.
         ax: The matplotlib Axes to draw on. If you set its ticks or its limits of time first, the numbers follow them.
@@ -25,20 +28,24 @@ def survival(result: Any, *, intervals: bool = True, at_risk: bool = True, ax: "
     curves = result if isinstance(result, pd.DataFrame) else getattr(result, "curves", None)
     check_table(curves, ["arm", "time", "survival", "ci_low", "ci_high", "at_risk"], "Fit.survival")
     assert curves is not None
-    treatment, arms = curves.attrs.get("treatment"), list(curves.groupby("arm", sort=False, observed=True))
-    ax, names = axes(ax, 4 + 0.2 * len(arms) * at_risk), []
-    for (arm, curve), (colour, _, line) in zip(arms, styles(), strict=False):
-        names.append(as_text(arm if treatment is None else f"{treatment} = {arm}"))
-        ax.step(
-            [0, *curve["time"]], [1, *curve["survival"]], where="post", color=colour, linestyle=line, label=names[-1]
+    about, names = curves.attrs, []
+    risk = about.get("cause") is not None if risk is None else risk
+    by = [name for name in about.get("by", []) if name in curves]
+    arms = list(curves.groupby([*by, "arm"], sort=False, observed=True))
+    ax = axes(ax, 4 + 0.2 * len(arms) * at_risk)
+    for (labels, curve), (colour, _, line) in zip(arms, styles(), strict=False):
+        pairs = zip([*by, about.get("treatment")], labels, strict=True)
+        names.append(as_text(", ".join(str(label) if name is None else f"{name} = {label}" for name, label in pairs)))
+        heights, low, high = (
+            1 - each if risk else each for each in curve[["survival", "ci_low", "ci_high"]].to_numpy().T
         )
+        ax.step([0, *curve["time"]], [1 - risk, *heights], where="post", color=colour, linestyle=line, label=names[-1])
         if intervals:
-            band = curve["time"], curve["ci_low"], curve["ci_high"]
-            ax.fill_between(*band, step="post", color=colour, alpha=0.15, linewidth=0)
+            ax.fill_between(curve["time"], low, high, step="post", color=colour, alpha=0.15, linewidth=0)
     if ax.get_autoscalex_on():
         ax.set_xlim(0, 1.02 * curves["time"].max() or 1)
-    ax.set(xlabel=as_text(curves.attrs.get("time", "Time")), ylabel="Survival")
-    ax.legend(loc="lower left" if curves["survival"].iloc[-1] > 0.5 else "upper right")
+    ax.set(xlabel=as_text(about.get("time", "Time")), ylabel="Risk" if risk else "Survival")
+    ax.legend(loc="upper left" if risk else "lower left" if curves["survival"].iloc[-1] > 0.5 else "upper right")
     if at_risk:
         _write_numbers_at_risk(ax, [curve for _, curve in arms], names)
     return ax

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import balancing as bl
-from balancing.estimation import survival as module
+from balancing.estimation.survival import curves as module
 from tests.helpers import NHEFS, TOY, followed, numbers, quietly
 
 
@@ -23,7 +23,7 @@ def fit(data):
 
 def test_the_curves_are_statsmodels(data, fit):
     survival, areas = fit.survival("time", "event"), {}
-    assert list(survival.curves) == ["arm", "time", "survival", "se", "ci_low", "ci_high", "at_risk"]
+    assert list(survival.curves) == ["arm", "time", "survival", "se", "ci_low", "ci_high", "at_risk", "risk"]
     for arm, rows in data.groupby("treat"):
         expected = sm.SurvfuncRight(rows.time, rows.event, freq_weights=fit.weights[rows.index])
         curve = survival.curves[survival.curves.arm == arm].set_index("time")
@@ -229,7 +229,7 @@ def test_an_arm_without_events(data, fit, arm):
 
 
 def test_a_dose_is_sent_to_a_model_that_allows_for_censoring(data):
-    with pytest.raises(bl.DataError, match=r"regress\('event ~ a', family='poisson', offset="):
+    with pytest.raises(bl.DataError, match=r"regress\('time ~ a', family='cox'"):
         bl.balance(data, "a", ["b"], estimand="ADRF").survival("time", "event")
 
 

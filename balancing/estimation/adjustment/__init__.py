@@ -8,6 +8,6 @@ that remains. That is the same as calibrating the weights once more, so one rule
 """
 
 from balancing.estimation.adjustment.choice import Adjustment, choose
-from balancing.estimation.adjustment.features import Needs, known_for_all
+from balancing.estimation.adjustment.features import Needs, in_subgroup, known_for_all
 
-__all__ = ["Adjustment", "Needs", "choose", "known_for_all"]
+__all__ = ["Adjustment", "Needs", "choose", "in_subgroup", "known_for_all"]

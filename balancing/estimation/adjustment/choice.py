@@ -28,6 +28,10 @@ class Adjusted(NamedTuple):
     weighting: Weighting
     calibrations: dict[Hashable, Recalibration]
 
+    @property
+    def is_changed(self) -> bool:
+        return self.weighting is not self.original
+
     def traced_back(self, mean: ArmMean) -> ArmMean:
         return self.calibrations[mean.arm].traced_back(mean) if mean.arm in self.calibrations else mean
 
@@ -75,7 +79,7 @@ class Adjustment:
         def adjusted(study: Study, weighting: Weighting, rows: slice | Array) -> Values:
             found = self.applied(study, weighting, rows, always)
             values, means, _ = statistic(study, found.weighting, rows)
-            words = self.description() if found.calibrations else ""
+            words = self.description() if found.is_changed else ""
             return Values(values, lambda index: list(map(found.traced_back, means(index))), lambda _: words)
 
         return adjusted

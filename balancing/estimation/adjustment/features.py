@@ -12,6 +12,7 @@ import numpy as np
 
 from balancing.data import Study, overridable
 from balancing.errors import DataError
+from balancing.estimation.sampling import target_has_columns
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array, gram
 from balancing.support.coded import Coded
@@ -75,6 +76,16 @@ def known_for_all(study: Study, values: Array) -> Array | None:
     values = values / np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)  # so that round-off is on one scale
     fitted = design @ solve_symmetric(gram(design, seen), gram(design, seen, values))
     return fitted.round(9) if np.allclose(fitted[seen > 0], values[seen > 0]) else None
+
+
+def in_subgroup(study: Study, needs: Needs, within: Array | None) -> Needs:
+    """The needs of the same question about the rows of a mask, if one is given."""
+    if within is None or target_has_columns(study):
+        return replace(needs, within=within)
+    members = known_for_all(study, 1.0 * within[:, None])  # only the terms can tell who of the target is among them
+    if members is None:  # all the rows are then adjusted, but only the subgroup's outcomes count
+        return replace(needs, response=within * (needs.response - needs.response @ within / within.sum()))
+    return replace(needs, within=members[:, 0] > 0.5)
 
 
 def of_arm(study: Study, weighting: Weighting, arm: Hashable, needs: Needs, products: Sequence[Array]) -> Features:

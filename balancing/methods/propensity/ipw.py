@@ -56,6 +56,7 @@ class IPW(Propensity):
     estimands = ("ATT", "ATC", "ATE", "ATO", "AO")
     designs = ("by", "over_time", "observed")
     takes_many_arms = True
+    pools_periods = True
 
     def __post_init__(self) -> None:
         if isinstance(self.penalty, str):

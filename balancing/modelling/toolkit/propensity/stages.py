@@ -3,7 +3,7 @@
 Each stage has its own propensity model, which is fitted as if that stage were the only treatment.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study, overridable
+from balancing.data.histories import Histories
 from balancing.data.stages import SEEN, Stage, of_being_seen
-from balancing.errors import about
-from balancing.modelling.influence.derivative import derivative_of
+from balancing.errors import DataError, about
+from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, known_weights
-from balancing.support.arrays import Array, padded
+from balancing.solving.verification import TOLERANCE
+from balancing.support.arrays import Array, divided, padded
 
 Weigh: TypeAlias = Callable[[Task], Weighting]
 
@@ -25,7 +27,7 @@ Weigh: TypeAlias = Callable[[Task], Weighting]
 class Multiplier(NamedTuple):
     """What multiplies the weights of some of a study's `rows`, as logarithms that have an influence on those rows."""
 
-    rows: Array
+    rows: Array | slice
     logs: Estimated
     power: int = 1
 
@@ -78,37 +80,88 @@ def fit_stage(task: Task, stage: Stage, weigh: Weigh) -> Weighting:
     own = stage.sample
     if not isinstance(own, Study):  # without terms, each arm's probability is its share
         return Weighting({arm: known_weights(rows, own.shares(rows), own.size) for arm, rows in own.arms.items()})
-    with about(stage.where), task.part(stage.name, own) as part:
+    with about(stage.where), task.part(stage.name, own, stage.rows) as part:
         return weigh(part)
 
 
 def multiplier_of(stage: Stage, weighting: Weighting, power: int = 1) -> Multiplier:
     """One over each row's probability of its own arm. That is its weight over its share of the sample."""
-    shares, logs = stage.sample.shares(), np.zeros(stage.sample.size)
-    for p in weighting.arms.values():
-        logs[p.rows] = np.log(p.values / shares[p.rows])
+    shares, logs, arms = stage.sample.shares(), np.zeros(stage.sample.size), list(weighting.arms.values())
+    for p in arms:
+        if p.values.min() < -TOLERANCE * p.values.mean():
+            raise DataError(f"{stage.where}, some weights are negative. Over time they multiply, so none may be.")
+        with np.errstate(divide="ignore"):
+            logs[p.rows] = np.log(np.maximum(p.values, 0) / shares[p.rows])
+
+    def slopes(u: Array) -> list[Array]:
+        return [divided(u[p.rows], p.values) for p in arms]
 
     def influence(u: Array) -> Array:
-        total = np.zeros(len(u))
-        for p in weighting.arms.values():
-            total += derivative_of(p.influence)(u[p.rows] / p.values) + shares * u[p.rows].sum()
+        total = shares * sum(u[p.rows].sum() for p in arms)
+        for p, own in zip(arms, slopes(u), strict=True):
+            total += derivative_of(p.influence)(own)
             total[p.rows] -= u[p.rows]
         return total
 
-    return Multiplier(stage.rows, Estimated(slice(None), logs, influence), power)
+    return Multiplier(stage.rows, Estimated(slice(None), logs, _built_on(arms, slopes, influence)), power)
 
 
-def multiplied(study: Study, rows: slice, first: Estimated, multipliers: list[Multiplier]) -> Estimated:
-    """An arm's weights: `first` times the multipliers. `first` may go on past the arm's `rows`, to its lost rows."""
-    count = rows.stop - rows.start
-    multiples = np.exp(sum(each.power * padded(each.logs.values, each.rows, study.size)[rows] for each in multipliers))
+def log_of_product(multipliers: list[Multiplier], size: int) -> Array:
+    """For each of a study's rows."""
+    logs = np.zeros(size)
+    for each in multipliers:
+        logs[each.rows] += each.power * each.logs.values
+    return logs
+
+
+def multiplied(
+    study: Study, rows: slice, first: Estimated, multipliers: list[Multiplier], histories: Histories | None = None
+) -> Estimated:
+    """An arm's weights: `first` times the multipliers. `first` may go on past the arm's `rows`, to its lost rows.
+
+    With `histories`, a row also gets the multipliers of the rows before it.
+    """
+    count, logs = rows.stop - rows.start, log_of_product(multipliers, study.size)
+    multiples = np.exp((histories.so_far(logs) if histories else logs)[rows])
     p = first.values[:count] * multiples
 
+    def slopes(u: Array) -> list[Array]:
+        in_logs = padded(u * p, rows, study.size)
+        in_logs = histories.from_here(in_logs) if histories else in_logs
+        in_first = padded(u * multiples, slice(count), len(first.values))
+        return [in_first, *(each.power * in_logs[each.rows] for each in multipliers)]
+
     def influence(u: Array) -> Array:
-        total = derivative_of(first.influence)(padded(u * multiples, slice(count), len(first.values)))
-        slopes = padded(u * p, rows, study.size)
-        for each in multipliers:
-            total[each.rows] += each.power * derivative_of(each.logs.influence)(slopes[each.rows])
+        in_first, *in_logs = slopes(u)
+        total = derivative_of(first.influence)(in_first)
+        for each, own in zip(multipliers, in_logs, strict=True):
+            total[each.rows] += derivative_of(each.logs.influence)(own)
         return total
 
-    return Estimated(rows, p, influence)
+    return Estimated(rows, p, _built_on([first, *(each.logs for each in multipliers)], slopes, influence))
+
+
+def _built_on(parts: list[Estimated], slopes: Callable[[Array], list[Array]], influence: Influence) -> Deferred:
+    """An influence that goes through the parts', by these slopes. It may be wrong wherever one of theirs may."""
+
+    def find() -> Derivative:
+        own = [derivative_of(each.influence) for each in parts]
+
+        def reason(u: Array) -> str:
+            found = (each.fallback_reason(v) for each, v in zip(own, slopes(u), strict=True) if each.fallback_reason)
+            return next(filter(None, found), "")
+
+        return Derivative(influence, fallback_reason=reason if any(each.fallback_reason for each in own) else None)
+
+    return Deferred(find)
+
+
+def of_stages(arms: Mapping[Hashable, Estimated], fitted: list[tuple[Stage, Weighting]]) -> Weighting:
+    """The arms' weights, with the stages' notes. Each entry of its model is a dict by stage."""
+
+    def by_stage(name: str) -> dict[Hashable, object]:
+        return {stage.name: Model(each.model)[name] for stage, each in fitted if name in each.model}
+
+    model = {name: partial(by_stage, name) for _, each in fitted for name in each.model}
+    notes = tuple(f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)
+    return Weighting(arms, model=model, notes=notes)
