@@ -24,11 +24,15 @@ Covariates: TypeAlias = Sequence[Hashable] | str
 def balance(
     data: Any,
     treatment: Hashable,
-    covariates: Covariates,
+    covariates: Covariates | None = None,
     method: AnyMethod | str = "auto",
     *,
     estimand: str = "ATT",
     treated: Hashable | None = None,
+    target: Any = None,
+    target_weights: Any = None,
+    target_known: bool = False,
+    unlisted: str = "auto",
     by: Any = None,
     observed: Any = None,
     outcome: Any = None,
@@ -48,13 +52,18 @@ def balance(
         data: A pandas DataFrame, anything with `to_pandas()`, or a Dask DataFrame. It is never changed.
         treatment: The column that holds each row's arm, or its dose.
         covariates: A list of column labels, or a formula such as `"age + I(age**2) + C(educ)"`.
-            A formula is code: do not take one from someone you do not trust.
+            A formula is code: do not take one from someone you do not trust. Only a `target` of figures needs none.
         method: A method such as `Entropy()`, a `Method` of your own, or any function `arm -> cp.Problem`. "auto" is
             `Entropy()`, or for the ATE of two arms and the AO `Tilting()` where that has weights. If exact balance
             is impossible, it allows a tolerance of up to 0.1.
         estimand: "ATT", "ATC", "ATE", "ATO" (the overlap population), "AO" (the mean of a partly
             missing outcome; `treatment` then flags the observed rows with 1), or "ADRF" (the response to a dose).
         treated: The treated label. Implied for 0/1, booleans and yes/no. With three or more arms, the ATT's target.
+        target: A population outside the data, by its rows or its figures, as for `reweight`. Every arm is weighted to
+            it. It takes the place of `estimand`, and effects are then the "TATE", the average effect in that target.
+        target_weights: As for `reweight`.
+        target_known: As for `reweight`.
+        unlisted: As for `reweight`. A level that is kept has its share of all the arms together.
         by: Each row's subgroup, given as `sample_weights` are; a list of columns crosses them. The arms are balanced
             within each, as in separate fits, and the subgroups keep the target's shares.
         observed: 1 for each row whose outcome was seen, and 0 for the others. Those get weight 0, but still count in
@@ -81,7 +90,7 @@ def balance(
     """
     return _fit(
         data=data,
-        design=Treatment(treatment, estimand, treated, by, observed),
+        design=Treatment(treatment, estimand, treated, by, observed, target, target_weights, unlisted, target_known),
         covariates=covariates,
         method=method,
         outcome=outcome,

@@ -192,7 +192,7 @@ def test_overridable_steps_and_the_methods_that_take_them_over_match_by_name():
             for name in vars(kind).keys() & arguments.keys():
                 assert inspect.getfullargspec(vars(kind)[name]).args[skipped:] == arguments[name], (kind, name)
                 taken.add(name)
-    assert set(arguments) - taken == {"shows_target"}  # which only the toy design needs
+    assert set(arguments) == taken
 
 
 def test_each_member_of_a_design_takes_over_a_step_or_is_used():

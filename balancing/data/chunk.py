@@ -81,6 +81,10 @@ class TableReader:
         """The columns that give terms themselves. The others are read only by a formula's code."""
         return {part for part in itertools.chain.from_iterable(self.products) if isinstance(part, Source)}
 
+    def treatment_in(self, table: str) -> Hashable:
+        """The treatment's label, or None. A target's rows are in no arm."""
+        return self.treatment if table == DATA else None
+
     def read(self, frame: pd.DataFrame, weights: Any = None, table: str = DATA) -> Chunk:
         """`weights` is the user's option: a column label, or a value for each row."""
         return self.read_rows(frame, self._used(frame, weights, table), table)
@@ -88,7 +92,7 @@ class TableReader:
     def read_rows(self, frame: pd.DataFrame, used: Used, table: str = DATA) -> Chunk:
         """As `read`, for rows that are chosen already."""
         treatment = None
-        if self.treatment is not None:
+        if self.treatment_in(table) is not None:
             # All the rows name the arms, so that an arm cannot vanish unnoticed.
             treatment = treatment_labels(column(frame, self.treatment, "treatment"), self.treatment)
             if len(used.positions) < len(frame):
@@ -108,7 +112,7 @@ class TableReader:
 
     def _used(self, frame: pd.DataFrame, given: Any, table: str) -> Used:
         """The rows that are neither wholly empty nor weightless. A bad weight stays, for the profile to find."""
-        if self.treatment is None:
+        if self.treatment_in(table) is None:
             first = column(frame, sources_of(self.products)[0].label, "covariate", table)
         else:
             first = column(frame, self.treatment, "treatment")

@@ -120,7 +120,7 @@ class ColumnEncoder:
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Which group each row is in. Without a treatment, each table is a group.
+    """Which group each row is in. Without a treatment, the data is one group. A target's table is the last.
 
     Attributes:
         names: The groups, in the study's order.
@@ -138,10 +138,14 @@ class Grouping:
         assert self.numbers is not None
         return np.append(self.numbers, -1)[self.labels.places_of(levels)]
 
+    def of_table(self, table: str) -> int:
+        """The group of a table that has no treatment."""
+        return len(self.names) - 1 if table == TARGET else 0
+
     def of_rows(self, chunk: Chunk) -> Array:
         """The group of each row that is kept."""
         if chunk.treatment is None:
-            return chunk.kept(np.full(len(chunk.used.positions), chunk.table == TARGET, dtype=np.int8))
+            return chunk.kept(np.full(len(chunk.used.positions), self.of_table(chunk.table), dtype=np.int8))
         treatment = chunk.treatment
         groups = recoded(chunk.kept(treatment.values), self.of_labels(treatment.levels or []), len(self.names))
         if groups.min(initial=0) < 0:
@@ -152,7 +156,7 @@ class Grouping:
         """For each group that lost any rows for their gaps, how many."""
         counts = np.zeros(len(self.names), dtype=int)
         for table, profile in profiles.items():
-            groups = [int(table == TARGET)] if self.labels is None else self.of_labels(list(profile.dropped))
+            groups = [self.of_table(table)] if profile.arms is None else self.of_labels(list(profile.dropped))
             for group, count in zip(groups, profile.dropped.values(), strict=False):
                 counts[group] += count
         return {name: int(count) for name, count in zip(self.names, counts, strict=True) if count}

@@ -4,10 +4,10 @@ from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
-from balancing.data.chunk import DATA, NEGLIGIBLE, WEIGHTS_OPTION, TableReader
+from balancing.data.chunk import DATA, NEGLIGIBLE, TARGET, WEIGHTS_OPTION, TableReader
 from balancing.data.formula import sources_of
 from balancing.data.profile import Profile, over_tables
-from balancing.data.sample import Sample
+from balancing.data.sample import SAMPLE, Sample
 from balancing.data.treatment import refuse_missing
 from balancing.errors import DataError, MissingValues, counted, listing, warn
 
@@ -87,7 +87,7 @@ def note_on_dropped(dropped: Mapping[Hashable, int], left: int, is_known: bool) 
 
 
 def _whose(group: Hashable, is_known: bool) -> str:
-    return f"the {group}" if is_known else f"arm {group!r}"
+    return f"the {group}" if is_known and group in (SAMPLE, TARGET) else f"arm {group!r}"
 
 
 def check_target_kept(sample: Sample, dropped: Mapping[Hashable, int]) -> None:

@@ -29,14 +29,14 @@ def prepare(
     column(rows.frame, treatment, "treatment")
     products = specify(rows.frame, covariates, treatment)
     rows.read(TableReader(products, missing, treatment), sample_weights)
-    grouping, treated = _grouping(rows, treatment, estimand, treated)
+    grouping, treated = grouping_of(rows, treatment, estimand, treated)
     rows.fit(grouping)
     with_outcomes = [treated] if estimand == "AO" else grouping.names
-    target = _target_among(grouping.names, estimand, treatment, treated)
+    target = target_among(grouping.names, estimand, treatment, treated)
     return rows.study(all_recipes(rows, products), target, with_outcomes, treatment, observed)
 
 
-def _grouping(rows: Selection, treatment: Hashable, estimand: str, treated: Any) -> tuple[Grouping, Hashable | None]:
+def grouping_of(rows: Selection, treatment: Hashable, estimand: str, treated: Any) -> tuple[Grouping, Hashable | None]:
     """The arms, and the treated one's label. Rows that will be dropped count, so that no arm can vanish unnoticed."""
     labels = rows.profiles[DATA].arms
     assert labels is not None
@@ -60,7 +60,7 @@ def within(study: Study, by: Any) -> Study:
     return replace(study, subgroups=subgroups, covariates=study.covariates | columns)
 
 
-def _target_among(labels: list[Hashable], estimand: str, treatment: Hashable, treated: Hashable | None) -> Target:
+def target_among(labels: list[Hashable], estimand: str, treatment: Hashable, treated: Hashable | None) -> Target:
     """The target that an estimand finds in the sample itself."""
     description = f"{estimand} of {treatment}"
     if treated is not None and labels != [0, 1]:

@@ -161,6 +161,11 @@ class Sample:
     @property
     def is_treated(self) -> Array:
         """1 for each row of `treated`, and 0 for the others."""
+        if self.target.known and len(self.groups) > 2:
+            raise DataError(
+                "This method models the chance of being in one of two groups, and target= adds another to the arms. "
+                "Use a method such as Entropy(), or for a target of rows IPW() or CBPS()."
+            )
         if len(self.groups) != 2:
             found = f"there are {len(self.groups)}" if len(self.groups) > 2 else f"the {self.target.name} has one"
             raise DataError(f"This method models a treatment with two arms, but {found}.")
@@ -231,7 +236,7 @@ class Sample:
 
     def outcome(self, given: Any, arms: Collection[Hashable], asked: Array | None = None) -> Array:
         """An outcome on some arms, and 0 on the other rows. If only some were `asked`, the rest are not read."""
-        is_reweighted, is_flagged = self.target.known, self.target.name == "AO"
+        is_reweighted, is_flagged = self.target.known and self.treatment is None, self.target.name == "AO"
         positions, asked = self.of_arms(self.positions, arms), None if asked is None else self.of_arms(asked, arms)
         return self.from_arms(read_outcome(self.frame, given, positions, is_reweighted, is_flagged, asked), arms)
 

@@ -162,14 +162,17 @@ class Selection:
     def _with_losses(self, raw: RawTerms, rowless: Sample, observed: Any) -> tuple[RawTerms, Sample]:
         """Put the rows whose outcome was not seen last in their groups, and count them."""
         meaning, advice = "where the outcome was seen and 0 where it was not", "Pass data[outcome].notna()."
-        is_lost = ~read_flag(self.frame, observed, raw.places, "observed", meaning, advice)
+        own = raw.places[raw.places < len(self.frame)]  # a target's rows come after these, and have no outcome to lose
+        is_lost = np.zeros(len(raw.places), dtype=bool)
+        is_lost[: len(own)] = ~read_flag(self.frame, observed, own, "observed", meaning, advice)
         if not is_lost.any():
             return raw, rowless
         members = [rows[np.argsort(is_lost[rows], kind="stable")] for rows in raw.members]
         counts = (int(np.count_nonzero(is_lost[rows])) for rows in members)
         lost = {label: count for label, count in zip(self.encoder.grouping.names, counts, strict=True) if count}
         whose = ", ".join(f"{count:,} of arm {label!r}" for label, count in lost.items())
-        note = f"rows whose outcome was not seen get weight 0, but stay in the target: {whose}"
+        staying = "" if rowless.target.known else ", but stay in the target"
+        note = f"rows whose outcome was not seen get weight 0{staying}: {whose}"
         return replace(raw, members=members), replace(rowless, lost=lost, notes=(*rowless.notes, note))
 
 

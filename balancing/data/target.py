@@ -16,7 +16,7 @@ class Target:
     """The population that an estimate is for. Its rows carry their own sampling weights.
 
     Attributes:
-        name: "ATT", "ATC", "ATE", "ATO", "AO", "ADRF", "MSM" or "target mean".
+        name: "ATT", "ATC", "ATE", "ATO", "AO", "ADRF", "MSM", "TATE" or "target mean".
         description: The name with the treatment that it refers to, for a summary.
         group: The label of the group whose rows are the target, or None for all rows.
         known: Whether it is given from outside. Otherwise it is estimated from the sample.

@@ -100,7 +100,7 @@ def arrange(arms: Column, estimand: str, treated: Any) -> tuple[dict[Hashable, i
         raise DataError(f"The treatment {arms.label!r} has the labels {listing(codes)}. Say which with treated=.")
     if len(codes) == 2:
         codes[treated] = codes.pop(treated)
-    elif estimand not in ("ATE", "ATT", "ATO"):
+    elif estimand in ("ATC", "AO"):
         raise DataError(
             f"estimand={estimand!r} needs two arms, but {arms.label!r} has {listing(codes)}. Use 'ATE', 'ATT' or 'ATO'."
         )

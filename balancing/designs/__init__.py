@@ -5,7 +5,7 @@ subclass of `Study` or of `Target`, whose methods take over the steps of the eng
 
 | File | Design | Its study or target |
 |---|---|---|
-| `treatment.py` | `Treatment`, for `balance` | The plain ones, or one of the next three |
+| `treatment.py` | `Treatment`, for `balance` | The plain ones, one of the next three, or under target= `Population`'s |
 | `overlap.py` | estimand="ATO" | `OverlapTarget` |
 | `subgroups.py` | by= | `SubgroupStudy` |
 | `dose.py` | estimand="ADRF" | `DoseStudy` |

@@ -49,8 +49,8 @@ class KnownTarget(Target):
         settings = inference.settings
         if settings.estimator not in ("auto", "weighted") or settings.outcome_model is not None:
             raise DataError(
-                "After reweight, by= and where= need estimator='weighted' or 'auto', without outcome_model=, since "
-                "the target need not say who is in each subgroup."
+                "With a target from outside, by= and where= need estimator='weighted' or 'auto', without "
+                "outcome_model=, since the target need not say who is in each subgroup."
             )
         return usual(questions_within)(study, inference, subgroups, questions)
 
@@ -61,10 +61,14 @@ class KnownTarget(Target):
             return {"number of target rows": study.count(self.group)}
         return {f"target for {name}": float(f"{mean:.8g}") for name, mean in _stated_means(study)}
 
+    def shows_target(self, study: Study) -> bool:
+        """Several arms may resemble each other, and yet not the target. One arm is always compared with it."""
+        return len(study.arms) > 1
+
     def summary_details(self, study: Study, weighting: Weighting) -> Details:
         lines, _ = usual(summary_details)(study, weighting)
-        effects = [("Design effect", f"{study.count(arm) / ess:,.2f}") for arm, ess in weighting.sizes(study).items()]
-        return lines + effects, _margins_table(study, weighting)
+        effects = (f"{study.count(arm) / ess:,.2f}" for arm, ess in weighting.sizes(study).items())
+        return [*lines, ("Design effect", " and ".join(effects))], _margins_table(study, weighting)
 
     def smd_denominator(self, study: Study, labels: Mapping[Hashable, Any]) -> str:
         return "the target's SD"
@@ -126,8 +130,9 @@ class KeptSharesTarget(FiguresTarget):
             raise NoDerivative(KEPT)
         scale = study.scale
         slopes = sparse.diags_array(scale) @ self.margins.slopes(study.terms) @ sparse.diags_array(1 / scale)
-        factor = -len(arm.weights.w) * row_shares(study, arm.rows)
-        return [FeatureBlock(arm.rows, study.lean_X[arm.rows], sparse.csc_array(slopes @ on_terms(arm, study)), factor)]
+        rows = study.sampled  # the shares are those of all the arms together
+        factor = -len(arm.weights.w) * row_shares(study, rows)
+        return [FeatureBlock(rows, study.lean_X[rows], sparse.csc_array(slopes @ on_terms(arm, study)), factor)]
 
     def goal_part(self, study: Study, through_rows: object, slopes: Array) -> tuple[Estimated, Array]:
         rows, scale = study.sampled, study.scale
@@ -154,11 +159,14 @@ def _stated_means(study: Study) -> Iterator[tuple[str, float]]:
 
 def _margins_table(study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
     """Each term before weighting, after, and wanted. Of too many, it keeps the furthest off, then the most moved."""
-    before, after = (term_means(study, groups(study, stage)) for stage in (None, weighting))
-    ranked = np.lexsort([-np.abs(after[0] - before[0]), -np.abs(after[0] - after[1]).round(4)])
-    values, shares = study.in_units(np.array([before[0], *after])), is_share(study)
+    *arms, target = groups(study, weighting)
+    before, after = term_means(study, groups(study, None)[:-1]), term_means(study, arms)
+    wanted = term_means(study, [target])
+    ranked = np.lexsort([-np.abs(after - before).max(axis=0), -np.abs(after - wanted).max(axis=0).round(4)])
+    values, shares = study.in_units(np.vstack([before, after, wanted])), is_share(study)
     means = {term.column: index for index, term in enumerate(study.terms) if term.name == term.column}
-    rows: list[tuple[str, ...]] = [("Margin", "Before", "After", "Wanted")]
+    headings = [f"{stage}: {arm.name}" if len(arms) > 1 else stage for stage in ("Before", "After") for arm in arms]
+    rows: list[tuple[str, ...]] = [("Margin", *headings, "Wanted")]
     for index in np.sort(ranked[:MOST_SHOWN]):
         term, own = study.terms[index], values[:, index]
         name = str(term.name)
@@ -168,5 +176,5 @@ def _margins_table(study: Study, weighting: Weighting) -> list[tuple[str, ...]]:
         scale = study.sd[index] * study.scale[index]
         rows.append((name, *(cell(value, np.nan, scale / 10, shares[index]) for value in own)))
     if (rest := len(study.terms) - MOST_SHOWN) > 0:
-        rows.append((f"and {rest:,} more, in balance_table()", "", "", ""))
+        rows.append((f"and {rest:,} more, in balance_table()", *[""] * len(values)))
     return rows

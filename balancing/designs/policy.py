@@ -22,7 +22,7 @@ from balancing.data.sample import SAMPLE
 from balancing.data.selection import Selection
 from balancing.data.subgroups import Subgroups
 from balancing.designs.known import KnownTarget
-from balancing.designs.population import Population
+from balancing.designs.population import Population, options_of_target
 from balancing.errors import DataError, listing, warn
 from balancing.estimation import Inference, Question
 from balancing.estimation.question import comparison
@@ -41,9 +41,8 @@ class Policy(Population):
     def __post_init__(self) -> None:
         if not callable(self.target):
             raise DataError("This fit's target is a policy, so a new one must be a function too. Call reweight again.")
-        for name, default in ("target_weights", None), ("target_known", False), ("unlisted", "auto"):
-            if not np.array_equal(getattr(self, name), np.array(default)):
-                raise DataError(f"{name}= does not apply to a policy, whose rows and weights are the sample's own.")
+        for name in options_of_target(self):
+            raise DataError(f"{name}= does not apply to a policy, whose rows and weights are the sample's own.")
 
     def study(self, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
         if covariates is None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from balancing.data import Study
@@ -33,15 +34,19 @@ class Population(Design):
         object.__setattr__(self, "target_weights", own_copy(self.target_weights))
 
     def study(self, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
+        return self.study_of(known.Arms(), rows, covariates, sample_weights, missing)
+
+    def study_of(self, arms: known.Arms, rows: Selection, covariates: Any, sample_weights: Any, missing: str) -> Study:
+        """The study in which each of the `arms` is to resemble the target."""
         if is_dask(self.target):
             raise DataError(
                 "The target is a Dask DataFrame, so the sample must be one too. Make it one with dd.from_pandas()."
             )
         if self.has_rows(rows.frame, covariates):
             target, weights = self.target, self.target_weights
-            return known.to_rows(rows, target, weights, self.target_known, covariates, sample_weights, missing)
+            return known.to_rows(rows, arms, target, weights, self.target_known, covariates, sample_weights, missing)
         figures = as_mapping(rows.frame, self.target)
-        return known.to_figures(rows, figures, self.unlisted != "zero", covariates, sample_weights, missing)
+        return known.to_figures(rows, arms, figures, self.unlisted != "zero", covariates, sample_weights, missing)
 
     def adopt(self, study: Study) -> Study:
         target = study.target
@@ -75,5 +80,10 @@ class Population(Design):
         return known.with_terms_of_figures(study, figures, self.unlisted != "zero", covariates, missing)
 
     def check_outcome(self, rows: Selection, outcome: Any) -> None:
-        own = rows.positions[rows.positions < len(rows.frame)]  # the population's rows come after them
-        read_outcome(rows.frame, outcome, own, is_reweighted=True, is_flagged=False)
+        read_outcome(rows.frame, outcome, rows.positions, is_reweighted=True, is_flagged=False)
+
+
+def options_of_target(design: Design) -> list[str]:
+    """Those of a population's options that were given, and so must be refused where there is none."""
+    defaults: dict[str, Any] = {"target_weights": None, "target_known": False, "unlisted": "auto"}
+    return [name for name, default in defaults.items() if not np.array_equal(getattr(design, name), default)]

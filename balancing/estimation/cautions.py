@@ -47,10 +47,12 @@ class Remarks:
 
 
 def worst_imbalance(arms: Sequence[Hashable], study: Study, weighting: Weighting) -> float:
-    """The largest standardised difference between two arms, or between one arm and the target."""
+    """The largest standardised difference between two arms. The target counts too, for one arm or if it is apart."""
     target = study.scaling.target if weighting.target is None else weighting.target.term_means(study)
     means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in arms]
-    return float(np.abs(means[0] - (means[1] if len(arms) > 1 else target)).max())
+    if len(arms) == 1 or study.target.group not in (None, *study.arms):
+        means.append(target)
+    return float(np.ptp(means, axis=0).max())
 
 
 def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:

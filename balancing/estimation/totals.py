@@ -35,8 +35,8 @@ def check_population(study: Study, weighting: Weighting, has_weights: bool, what
     if target.head_count is None and not has_weights:
         raise DataError(
             f"{what} needs the population's size, and this fit has none. Give sample_weights= that sum to it, or "
-            "to reweight() give a target of head counts, of rows with target_weights=, or of all the population's "
-            "rows with target_known=True."
+            "give a target of head counts, of rows with target_weights=, or of all the population's rows with "
+            "target_known=True."
         )
     if (size := population_size(study)) < (rows.stop - rows.start) * (1 + 1e-6):
         source = "the sum of the sampling weights" if target.head_count is None else "the target's head count"

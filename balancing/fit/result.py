@@ -61,7 +61,7 @@ class Fit(Estimates, Portable, Summarised):
 
     @property
     def estimand(self) -> str:
-        """The estimand in capitals, or "target mean" after `reweight`."""
+        """The estimand in capitals, which is "TATE" under `target=`; or "target mean" after `reweight`."""
         return self.internals.study.target.name
 
     @property

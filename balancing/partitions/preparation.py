@@ -20,6 +20,7 @@ from balancing.data.convert import is_dask, with_plain_columns
 from balancing.data.encoder import Encoder
 from balancing.data.formula import labels_of
 from balancing.data.frame import column, find
+from balancing.data.population.tables import holds_rows
 from balancing.data.profile import Profile
 from balancing.data.recipes import Encoded, Feature
 from balancing.data.sample import Sample, slices
@@ -42,7 +43,7 @@ def prepare(request: Request) -> Study:
     target = getattr(design, "target", None)
     if is_dask(target):
         design = replace(design, target=meta_of(target))
-        if not design.has_rows(meta_of(request.data), request.covariates):
+        if not holds_rows(meta_of(request.data), design.target, request.covariates):
             raise DataError("A Dask target holds a population's rows: name the covariates. Give figures in memory.")
     rows = PartitionedSelection(request.data, target)
     return design.adopt(design.study(rows, request.covariates, request.sample_weights, request.missing))
@@ -84,7 +85,7 @@ class PartitionedSelection(Selection):
         profiles = {}
         for name, (frame, given) in self.tables.items():
             whole, weights = with_weights(self.given[name], given, name)
-            labels = [reader.treatment, *labels_of(reader.products), weights]
+            labels = [reader.treatment_in(name), *labels_of(reader.products), weights]
             marked = [find(frame.columns, label) for label in labels if label is not None]
             self.wholes[name], self.read_as[name] = whole, Table(name, weights, list(dict.fromkeys(marked)))
             self.partitions[name] = Parts.of(whole) if is_dask(whole) else Parts(Parts.shared(whole).values)

@@ -1,7 +1,7 @@
 """A target's median: at most half of the weight lies above it, and at most half below.
 
 If no row has just that value, the two bounds are one equality. Otherwise at most one of them binds, and which depends
-on the weights. So a bound becomes a term, with the target of a half, only once some weights have broken it.
+on the weights. So a bound becomes a term, with the target of a half, only once some arm's weights have broken it.
 """
 
 from collections.abc import Callable
@@ -21,9 +21,12 @@ def with_broken_medians(study: Study, weights: Callable[[Study], Array]) -> Stud
     """The study with a term for each bound that the `weights` break, or None if they break none."""
     if not study.target.bounds:
         return None
-    w, rows = weights(study)[study.sampled], study.positions[study.sampled]
+    w, rows = weights(study), study.positions[study.sampled]
     free = [(term, values[rows]) for term, values in study.target.bounds if term not in study.terms]
-    broken = [(term, values) for term, values in free if w @ values / w.sum() > HALF + ROUND_OFF]
+    shares = {term: max(w[arm] @ values[arm] / w[arm].sum() for arm in study.arms.values()) for term, values in free}
+    # Two arms may break opposite bounds. Holding the worse one meets both, and leaves the tied rows their weight.
+    worse = {term.column: term for term in sorted(shares, key=lambda term: shares[term])}  # the last one stays
+    broken = [(term, values) for term, values in free if term in worse.values() and shares[term] > HALF + ROUND_OFF]
     if not broken:
         return None
     count = len(study.terms)

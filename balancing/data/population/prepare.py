@@ -1,34 +1,44 @@
-"""The study of one arm, the sample, whose target is a known population."""
+"""The study of a sample, or of a treatment's arms, whose target is a known population."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from balancing.data.chunk import DATA, TARGET, TableReader
 from balancing.data.covariates import all_recipes, specify
 from balancing.data.encoder import Grouping
-from balancing.data.formula import labels_of
-from balancing.data.frame import has_column
+from balancing.data.formula import columns_of, labels_of
+from balancing.data.frame import find, has_column
 from balancing.data.population.counts import HEAD, holds_cells, unused_counts
 from balancing.data.population.figures import COUNTS, kind_of
 from balancing.data.population.tables import Figures
 from balancing.data.population.terms import Entry, chosen, entries_of, fit_figures
+from balancing.data.prepare import grouping_of, target_among
 from balancing.data.profile import Profile
 from balancing.data.recipes import Recipe
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Reselection, Selection
 from balancing.data.study import Study
 from balancing.data.target import Target
-from balancing.errors import collected, listing, warn
+from balancing.errors import DataError, collected, listing, warn
 
 KNOWN = Target(name="target mean", description="target mean", group=TARGET, known=True, is_exact=True)
 GROUPING = Grouping([SAMPLE, TARGET])
 
 
+class Arms(NamedTuple):
+    """The options of `balance` that sort the rows into arms. Without a treatment, the sample is one arm."""
+
+    treatment: Hashable = None
+    treated: Any = None
+    observed: Any = None
+
+
 def to_rows(
     rows: Selection,
+    arms: Arms,
     target: pd.DataFrame,
     target_weights: Any,
     is_exact: bool,
@@ -37,18 +47,30 @@ def to_rows(
     missing: str,
 ) -> Study:
     """The study whose target is a DataFrame. Its rows come after the sample's."""
-    products = specify(rows.frame, covariates, None)
+    products = specify(rows.frame, covariates, arms.treatment)
     rows.add_target(target, target_weights)
-    rows.read(TableReader(products, missing), sample_weights)
+    rows.read(TableReader(products, missing, arms.treatment), sample_weights)
     head, labels = rows.head(TARGET, HEAD), labels_of(products)
     if target_weights is None:
         check_unweighted(head, sample_weights, unused_counts(rows.frame, head, labels))
     is_table = target_weights is not None and holds_cells(rows.frame, head, labels)
-    rows.fit(GROUPING, is_known=True)
-    known = replace(
-        KNOWN, is_exact=is_exact, is_table=is_table, head_count=_head_count(rows.profiles[TARGET], is_exact)
-    )
-    return _study(rows, all_recipes(rows, products), known)
+    known = _fit_groups(rows, arms)
+    head_count = _head_count(rows.profiles[TARGET], is_exact)
+    known = replace(known, is_exact=is_exact, is_table=is_table, head_count=head_count)
+    return _study(rows, arms, all_recipes(rows, products), known)
+
+
+def _fit_groups(rows: Selection, arms: Arms) -> Target:
+    """Fit the encoder, with a group for each arm and a last one for the target. Returns that target."""
+    if arms.treatment is None:
+        rows.fit(GROUPING, is_known=True)
+        return KNOWN
+    grouping, treated = grouping_of(rows, arms.treatment, "TATE", arms.treated)
+    if TARGET in grouping.names:
+        raise DataError(f"An arm of {arms.treatment!r} is called {TARGET!r}, as the rows of target= are. Rename it.")
+    rows.fit(replace(grouping, names=[*grouping.names, TARGET]), is_known=True)
+    named = target_among(grouping.names, "TATE", arms.treatment, treated)
+    return replace(KNOWN, name=named.name, description=named.description)
 
 
 def _head_count(target: Profile, is_exact: bool) -> float | None:
@@ -60,24 +82,42 @@ def _head_count(target: Profile, is_exact: bool) -> float | None:
 
 
 def to_figures(
-    rows: Selection, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str
+    rows: Selection, arms: Arms, target: Figures, keep: bool, covariates: Any, sample_weights: Any, missing: str
 ) -> Study:
     """The study whose target is given by figures. It becomes one more row, which holds its means."""
     entries = entries_of(rows, target)
+    if arms.treatment is not None:
+        _check_figures_of_arms(rows.frame, entries, arms.treatment, covariates)
     if covariates is not None:
         entries = chosen(rows.frame, entries, covariates)
-    _fit_columns(rows, entries, sample_weights, missing)
+    known = _fit_columns(rows, arms, entries, sample_weights, missing)
     recipes, margins, tied = fit_figures(rows, entries, keep)
     bounds = []
     for recipe in tied:
         what = f"The median of {recipe.term.column!r}, which some rows have as their value,"
         bounds.append((recipe.term, rows.by_row(recipe.parts[0][0], what)))
-    known = replace(KNOWN, has_rows=False, margins=margins, bounds=tuple(bounds), head_count=margins.head_count)
-    return _study(rows, recipes, known)
+    known = replace(known, has_rows=False, margins=margins, bounds=tuple(bounds), head_count=margins.head_count)
+    return _study(rows, arms, recipes, known)
 
 
-def _study(rows: Selection, recipes: list[Recipe], target: Target) -> Study:
-    study, profile = rows.study(recipes, target, [SAMPLE], None, None), rows.profiles[DATA]
+def _check_figures_of_arms(frame: pd.DataFrame, entries: list[Entry], treatment: Hashable, covariates: Any) -> None:
+    """Refuse a figure for the treatment, and a covariate that has none: the arms would have no mean to meet at."""
+    stated = columns_of(frame, [entry.sources for entry in entries])
+    if find(frame.columns, treatment) in stated:
+        raise DataError(f"The target has a figure for the treatment {treatment!r}, which no arm can meet. Remove it.")
+    named = [] if covariates is None else labels_of(specify(frame, covariates, treatment))
+    unstated = [label for label in named if find(frame.columns, label) not in stated]
+    if unstated:
+        raise DataError(
+            f"The target has no figure for {listing(unstated)}. In a randomised trial, leave such covariates out. To "
+            "balance the arms in them too, let the data's own rows, weighted to the figures, stand for the target: "
+            "pass target=data, target_weights=bl.reweight(data, figures).weights and target_known=True."
+        )
+
+
+def _study(rows: Selection, arms: Arms, recipes: list[Recipe], target: Target) -> Study:
+    with_outcomes = rows.encoder.grouping.names[:-1]
+    study, profile = rows.study(recipes, target, with_outcomes, arms.treatment, arms.observed), rows.profiles[DATA]
     if profile.weights is None or study.weights is None or profile.kept == profile.used:
         return study
     share = study.unit * study.weights[study.sampled].sum() / profile.weights.value / profile.used
@@ -85,7 +125,7 @@ def _study(rows: Selection, recipes: list[Recipe], target: Target) -> Study:
 
 
 def with_terms_of_rows(study: Study, target: pd.DataFrame, covariates: Any, missing: str) -> Study:
-    rows, products = Reselection(study, target), specify(study.frame, covariates, None)
+    rows, products = Reselection(study, target), specify(study.frame, covariates, study.treatment)
     rows.read(TableReader(products, missing))
     rows.fit(GROUPING)
     return rows.with_terms(all_recipes(rows, products))
@@ -98,7 +138,7 @@ def with_terms_of_figures(study: Study, target: Figures, keep: bool, covariates:
     shown = chosen(study.frame, entries, covariates, may_omit=True)
     others = [entry for entry in entries if not any(entry.sources is each.sources for each in shown)]
     with collected():  # the fit has given these warnings already
-        _fit_columns(rows, shown + others, None, missing)
+        _fit_columns(rows, Arms(), shown + others, None, missing)
         recipes, _, tied = fit_figures(rows, shown + others, keep)
     rows.notes.clear()
     recipes = list({each.term: each for each in recipes + tied}.values())
@@ -106,9 +146,10 @@ def with_terms_of_figures(study: Study, target: Figures, keep: bool, covariates:
     return rows.with_terms([recipe for recipe in recipes if recipe.term.column in keys])
 
 
-def _fit_columns(rows: Selection, entries: list[Entry], sample_weights: Any, missing: str) -> None:
-    rows.read(TableReader([entry.sources for entry in entries], missing, are_margins=True), sample_weights)
-    rows.fit(GROUPING, is_known=True)
+def _fit_columns(rows: Selection, arms: Arms, entries: list[Entry], sample_weights: Any, missing: str) -> Target:
+    products = [entry.sources for entry in entries]
+    rows.read(TableReader(products, missing, arms.treatment, are_margins=True), sample_weights)
+    return _fit_groups(rows, arms)
 
 
 def check_unweighted(target: pd.DataFrame, sample_weights: Any, counts: Sequence[Hashable]) -> None:
