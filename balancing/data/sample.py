@@ -65,8 +65,8 @@ class Sample:
 
     @property
     def treated(self) -> Hashable:
-        """The second of two groups. A propensity score is the probability of being in it."""
-        return list(self.groups)[-1]
+        """The second of two arms, or else of two groups. A propensity score is the probability of being in it."""
+        return list(self.observed if len(self.observed) > 1 else self.groups)[-1]
 
     @property
     def control(self) -> Hashable:

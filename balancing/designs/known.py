@@ -68,7 +68,7 @@ class KnownTarget(Target):
     def summary_details(self, study: Study, weighting: Weighting) -> Details:
         lines, _ = usual(summary_details)(study, weighting)
         effects = (f"{study.count(arm) / ess:,.2f}" for arm, ess in weighting.sizes(study).items())
-        return [*lines, ("Design effect", " and ".join(effects))], _margins_table(study, weighting)
+        return [*lines, ("Design effect", ", ".join(effects))], _margins_table(study, weighting)
 
     def smd_denominator(self, study: Study, labels: Mapping[Hashable, Any]) -> str:
         return "the target's SD"

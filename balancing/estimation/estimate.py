@@ -42,7 +42,8 @@ class Estimate(Summarised):
         draws: The number of resamples, or 0 if the error comes from a formula.
         failed_draws: How many of those draws gave no estimate, and were left out.
         max_asmd: The largest absolute standardised mean difference of any term after weighting. It is between the two
-            arms, or for a mean between the arm and the target. For a dose it is the largest absolute correlation.
+            arms, or for a mean between the arm and the target. Under `target=`, that always counts too. For a dose it
+            is the largest absolute correlation.
         min_ess: The smallest effective sample size among `arms`.
         scope: Whom the estimate is for, if that is only a part of the estimand's target. Otherwise "".
         se_reason: A sentence that says what the standard error rests on, or why `se="auto"` could use no formula.

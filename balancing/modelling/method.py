@@ -26,7 +26,7 @@ class Method:
 
     Attributes:
         signed: Whether the weights may be negative.
-        estimands: Those that it serves. `reweight` needs "ATT".
+        estimands: Those that it serves. `reweight` and `target=` need "ATT".
         designs: Those that it serves, of "by", "ADRF", "over_time" and "observed". The second and third need "ATE".
         needs_outcome: True asks for `outcome=` before any work. Otherwise it is asked for when it is first read.
         takes_constraints: Whether it can honour `constraints=`.

@@ -97,6 +97,7 @@ def tune(
 
     request = request_for(data, treatment, covariates, methods[0], fitting)
     study = request.trying(methods[0], outcome).prepare()
+    study.target.need_rows("tune() needs the target's rows, to deal them into folds. With figures, use fit.path().")
 
     def estimate(run: Run) -> float:
         # The default's adjustment would hide what the options do.

@@ -147,8 +147,8 @@ def with_terms_of_figures(study: Study, target: Figures, keep: bool, covariates:
 
 
 def _fit_columns(rows: Selection, arms: Arms, entries: list[Entry], sample_weights: Any, missing: str) -> Target:
-    products = [entry.sources for entry in entries]
-    rows.read(TableReader(products, missing, arms.treatment, are_margins=True), sample_weights)
+    reader = TableReader([entry.sources for entry in entries], missing, arms.treatment, are_margins=True)
+    rows.read(reader, sample_weights)
     return _fit_groups(rows, arms)
 
 
