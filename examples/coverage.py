@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 from joblib import Parallel, delayed
-from simulations import causes, estimates, everyday, imbalance, stress
+from simulations import causes, estimates, everyday, imbalance, stress, transport
 from tqdm import tqdm
 
 import balancing as bl
@@ -21,6 +21,7 @@ GROUPS = {
     "Stress": stress,
     "Everyday": everyday,
     "Estimates": estimates,
+    "Transport": transport,
 }
 WIDEST = 2
 
