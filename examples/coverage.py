@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 from joblib import Parallel, delayed
-from simulations import causes, estimates, events, everyday, imbalance, stress
+from simulations import causes, estimates, events, everyday, imbalance, leavers, stress, transport
 from tqdm import tqdm
 
 import balancing as bl
@@ -22,6 +22,8 @@ GROUPS = {
     "Everyday": everyday,
     "Estimates": estimates,
     "Time to an event": events,
+    "Leavers": leavers,
+    "Transport": transport,
 }
 WIDEST = 2
 

@@ -48,13 +48,13 @@ class Remarks:
 
 @overridable
 def facts_of_arms(study: Study, weighting: Weighting, arms: tuple[Hashable, ...]) -> dict[str, float]:
-    """An Estimate's `max_asmd` and `min_ess`."""
+    """An Estimate's `min_ess` and `max_asmd`. The target counts in the second, for one arm or if it is apart."""
     target = study.scaling.target if weighting.target is None else weighting.target.term_means(study)
     means = [weighting.arms[arm].term_means(study) if arm in weighting.arms else target for arm in arms]
-    return {
-        "max_asmd": float(np.abs(means[0] - (means[1] if len(arms) > 1 else target)).max()),
-        "min_ess": min(weighting.of(study, arm).effective_size for arm in arms),
-    }
+    if len(arms) == 1 or study.target.group not in (None, *study.arms):
+        means.append(target)
+    sizes = (weighting.of(study, arm).effective_size for arm in arms)
+    return {"min_ess": min(sizes), "max_asmd": float(np.ptp(means, axis=0).max())}
 
 
 def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:
