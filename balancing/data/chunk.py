@@ -14,7 +14,7 @@ import pandas as pd
 
 from balancing.data.columns import Column, is_category, read_column, read_numbers
 from balancing.data.formula import Product, Source, sources_of
-from balancing.data.frame import blank, column, empty_rows, vector
+from balancing.data.frame import blank, column, empty_rows, find, vector
 from balancing.data.text import folded
 from balancing.data.treatment import treatment_labels
 from balancing.support.arrays import Array
@@ -63,6 +63,7 @@ class TableReader:
 
     Attributes:
         are_margins: Whether the products are the keys of a target's figures.
+        unread: By column, a mask of the frame's rows that had left the study. Their cells are blank, but are no gaps.
         least: By table, the weight below which a row counts for nothing.
         as_labels: The columns that are factors, even in a chunk that holds only numbers.
         respelt: By column, the sample's spelling of each level that the target spells otherwise.
@@ -72,6 +73,7 @@ class TableReader:
     missing: str
     treatment: Hashable = None
     are_margins: bool = False
+    unread: Mapping[Hashable, Array] = field(default_factory=dict)
     least: Mapping[str, float] = field(default_factory=dict)
     as_labels: frozenset[Source] = frozenset()
     respelt: Mapping[Source, Mapping[Hashable, Hashable]] = field(default_factory=dict)
@@ -98,10 +100,15 @@ class TableReader:
             series = taken(column(frame, source.label, "covariate", table), used.positions)
             if table == TARGET and source in self.respelt:
                 series = _respelt(series, self.respelt[source])
+            unread = self.unread.get(find(frame.columns, source.label))
+            if unread is not None:
+                series = series.mask(unread[used.positions])
             as_labels = source.as_factor or source in self.as_labels
             columns[source] = read_column(series, source.label, as_labels, for_code=source not in direct)
             mask = columns[source].missing()
-            if mask is not None:
+            if mask is not None and unread is not None and not mask.all():  # a column without values stays a fault
+                mask &= ~unread[used.positions]
+            if mask is not None and mask.any():
                 gaps[source] = mask
         is_kept = ~np.logical_or.reduce(list(gaps.values())) if gaps and self.missing == "drop" else None
         return Chunk(table, frame, used, treatment, columns, gaps, is_kept)

@@ -47,8 +47,11 @@ def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[P
     return products
 
 
-def fit_recipes(rows: Selection, products: list[Product]) -> list[Recipe]:
-    """Each product's terms. A factor gives one for every level, so no level is the reference."""
+def fit_recipes(rows: Selection, products: list[Product], among: Encoded | None = None) -> list[Recipe]:
+    """Each product's terms. A factor gives one for every level, so no level is the reference.
+
+    A formula's code is fitted to all the rows, unless it is to run only `among` some of them.
+    """
     columns, size = rows.encoder.columns, rows.size
     parts = list(dict.fromkeys(itertools.chain.from_iterable(products)))
     variants: dict[Source | Code, list[Recipe]] = {
@@ -56,7 +59,7 @@ def fit_recipes(rows: Selection, products: list[Product]) -> list[Recipe]:
     }
     codes = [part for part in parts if isinstance(part, Code)]
     if codes:
-        sample = schema_sample(rows.total, codes, size)
+        sample = among or schema_sample(rows.total, codes, size)
         for code in codes:
             variants[code] = _variants_of_code(code, sample)
     count = sum(math.prod(len(variants[part]) for part in product) for product in products)

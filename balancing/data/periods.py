@@ -14,8 +14,9 @@ from balancing.data.covariates import fit_recipes, indicators, specify
 from balancing.data.encoder import Grouping
 from balancing.data.formula import Product, Source, columns_of, labels_of
 from balancing.data.frame import column, find, rows_named
-from balancing.data.products import Products, check_products, named_period, products_of
-from balancing.data.recipes import Covariate, Recipe
+from balancing.data.leavers import notes_on_leavers, read_leavers
+from balancing.data.products import Products, check_products, named_period, products_of, step_of
+from balancing.data.recipes import Covariate, Encoded, Recipe
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Reselection, Selection
 from balancing.data.sentinels import sentinels_in, warn_of_sentinels
@@ -23,7 +24,8 @@ from balancing.data.study import Study
 from balancing.data.target import Target
 from balancing.data.text import check_not_numbers
 from balancing.data.treatment import read_treatment, refuse_missing
-from balancing.errors import DataError, MissingValues, along_with, counted, listing, warn
+from balancing.errors import DataError, along_with, counted, listing, warn
+from balancing.support.arrays import Array
 from balancing.support.limits import MAX_ARMS
 
 
@@ -60,7 +62,8 @@ def with_other_terms(study: Study, covariates: Any, missing: str) -> Products:
         by_period = [specify(frame, covariates, study.treatment)]
     else:
         by_period = _specified(frame, treatments, covariates)
-    return products_of(rows.with_terms(_recipes(rows, treatments, by_period, None, missing, study.has_dose)))
+    recipes, steps = _recipes(rows, treatments, by_period, None, missing, study.has_dose, is_flagged=True)
+    return products_of(rows.with_terms(recipes), steps[study.positions])
 
 
 def _specified(frame: pd.DataFrame, treatments: list[Hashable], covariates: Any) -> list[list[Product]]:
@@ -101,10 +104,14 @@ def _study(
     missing: str,
     observed: Any,
 ) -> Products:
-    rows, is_dose = Selection(frame), target.name == "ADRF"
-    recipes = _recipes(rows, treatments, by_period, sample_weights, missing, is_dose)
+    rows, is_dose, is_flagged = Selection(frame), target.name == "ADRF", observed is not None
+    recipes, steps = _recipes(rows, treatments, by_period, sample_weights, missing, is_dose, is_flagged)
+    if not is_flagged and (steps < steps.max()).any():
+        observed = pd.Series(steps == steps.max(), frame.index)
     plain = rows.study(recipes, target, [SAMPLE], treatments[0] if is_dose else None, observed)
-    study = products_of(replace(plain, encoder=None))  # its terms read the treatments too
+    steps = steps[plain.positions]
+    notes = (*plain.notes, *notes_on_leavers(plain, steps, treatments, is_flagged))
+    study = products_of(replace(plain, notes=notes, encoder=None), steps)  # its terms read the treatments too
     left = {term.column for term in (*study.terms, *study.plain.skipped)}
     determined = dict.fromkeys(term.column for term in study.skipped if term.column not in left)
     if determined:
@@ -119,43 +126,65 @@ def _recipes(
     sample_weights: Any,
     missing: str,
     is_dose: bool,
-) -> list[Recipe]:
-    """The terms of each period in turn: its covariates, and then its treatment."""
+    is_flagged: bool,
+) -> tuple[list[Recipe], Array]:
+    """The terms of each period in turn: its covariates, and then its treatment. Also the result of `read_leavers`."""
     every = [product for products in by_period for product in products]
     rows.read(TableReader(every, missing), sample_weights)
     # Read before rows are dropped for their covariates, so that a missing treatment cannot pass unnoticed.
-    readers = [partial(_treatment, rows, treatments, period, is_dose) for period in range(len(treatments))]
-    with along_with(*readers, rows.check_gaps):
-        given = [read() for read in readers]
+    later = {period: _treatment(rows, treatments, period, is_dose) for period in range(1, len(treatments))}
+    count_steps = partial(read_leavers, rows, treatments, later, by_period, is_flagged)
+    with along_with(count_steps, rows.check_gaps):
+        given = [_treatment(rows, treatments, 0, is_dose), *later.values()]
+        steps = count_steps()
     rows.fit(Grouping([SAMPLE]))
+    kept = rows.chunks[DATA].kept
+    own_steps = steps[kept(rows.positions)]
+    if own_steps.max() < step_of(len(treatments)):
+        raise DataError(f"No row in use has the treatment of {named_period(treatments, len(treatments) - 1)}.")
     marks, recipes = indicators(rows.encoder.columns, every), []
     for period, (treatment, products) in enumerate(zip(given, by_period, strict=True)):
         labels = labels_of(products)
-        own = fit_recipes(rows, products) + [each for each in marks if each.term.column in labels]
+        own = _recipes_among(rows, products, own_steps > step_of(period))
+        own += [each for each in marks if each.term.column in labels]
         marks = [each for each in marks if each.term.column not in labels]
         source = TreatmentSource(treatment.label)
-        rows.encoded.columns[source] = replace(treatment, values=rows.chunks[DATA].kept(treatment.values))
+        is_present = own_steps > step_of(period, is_treatment=True)
+        rows.encoded.columns[source] = replace(
+            treatment, values=_for_all(kept(treatment.values)[is_present], is_present)
+        )
         own += _treatment_recipes(source, rows.encoded.columns[source], "" if is_dose else f" in period {period + 1}")
         recipes += [replace(each, term=replace(each.term, period=period)) for each in own]
     check_products(rows.size, [each.term for each in recipes], is_dose)
+    return recipes, steps
+
+
+def _recipes_among(rows: Selection, products: list[Product], is_present: Array) -> list[Recipe]:
+    """Some covariates' terms, which are computed from the rows that are present."""
+    if is_present.all():
+        return fit_recipes(rows, products)
+    columns = {source: each.take(is_present) for source, each in rows.encoded.columns.items()}
+    present = Encoded(int(is_present.sum()), columns)
+    recipes = fit_recipes(rows, products, present)
+    for feature in {feature for recipe in recipes for feature, _ in recipe.parts}:
+        rows.encoded.computed[feature] = _for_all(present[feature], is_present)
     return recipes
 
 
+def _for_all(values: Array, is_present: Array) -> Array:
+    """The present rows' values, with a copy of one in each absent row. Unlike a 0, that adds no level and no range."""
+    return values[np.cumsum(is_present) - 1]
+
+
 def _treatment(rows: Selection, treatments: list[Hashable], period: int, is_dose: bool) -> Column:
-    """One period's treatment on the rows in use. A dose must be numbers, and other treatments may be labels."""
+    """One period's treatment on the rows in use. A dose must be numbers. Only a later period's may have gaps."""
     label = treatments[period]
     series = taken(column(rows.frame, label, "treatment"), rows.positions)
     values = read_numbers(series, label, "dose") if is_dose else numbers_in(series, label)
     found = read_treatment(series, label) if values is None else Column(label, values)
     gaps = found.missing()
-    if gaps is not None:
-        named = rows_named(rows.frame, rows.positions[gaps])
-        if not period:
-            raise refuse_missing(label, named, series[gaps])
-        raise MissingValues(
-            f"The treatment of {named_period(treatments, period)} is missing in {named}. Every row needs a treatment "
-            "in every period. Fill in what they were given, or remove them, which changes whom the estimate is for."
-        )
+    if gaps is not None and not period:
+        raise refuse_missing(label, rows_named(rows.frame, rows.positions[gaps]), series[gaps])
     if is_dose:
         warn_of_sentinels("dose", label, sentinels_in(found.values))
     if found.levels is not None and found.dtype is None:

@@ -5,6 +5,8 @@ least-squares fit on its past. A dose has no past, so there the residual is the 
 
 Each term is a residual times a *factor*, and its target is 0. Here a factor is only a multiplier: the constant 1, a
 column of the past, or the treatment of this or a later period. Zhou and Wodtke (2020); for a dose, Tübbicke (2022).
+
+If people leave, each mean, SD and regression is among the rows that are present, and the absent rows hold 0.
 """
 
 from collections import Counter
@@ -34,9 +36,10 @@ class Residuals(NamedTuple):
     period: int
     values: Array  # a column for each residual
     columns: Array  # the covariates that they are the residuals of
-    sizes: Array  # each residual's SD before it was made 1, over its covariate's SD
+    sizes: Array  # each residual's SD before it was made 1, in the units of `plain.X`
     inverse: Array  # of the Gram matrix of the past, which is the first columns of Z
     factors: Array  # what each residual is multiplied by
+    shares: Array  # the sampling weights of the rows that are present, with sum 1, and 0 for the others
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,12 +47,14 @@ class Products(Study):
     """A study whose terms are residuals times factors.
 
     `plain` is an ordinary study of the same rows, whose terms are each period's covariates and then its treatment. `Z`
-    is a column of ones, and then those terms with mean 0 and SD 1.
+    is a column of ones, and then those terms with mean 0 and SD 1. `steps` counts each row's steps, as in
+    `leavers.py`. For a step that a row lacks, `plain` holds only a placeholder, which must not be read.
     """
 
     plain: Study
     Z: Array
     residuals: list[Residuals]
+    steps: Array
 
     @property
     def has_dose(self) -> bool:
@@ -91,10 +96,10 @@ class Products(Study):
     def treatment_labels(self, period: int) -> tuple[Array, list[Any], bool]:
         """Each row's code for a period's treatment, the values behind the codes, and whether those are arms.
 
-        They are arms if they are labels, or at most two numbers.
+        They are arms if they are labels, or at most two numbers. A row that had left has the code −1.
         """
-        label = self.treatments[period]
-        found = read_labels(column(self.frame, label, "treatment").iloc[self.positions], label)
+        label, has_left = self.treatments[period], self.steps <= step_of(period, is_treatment=True)
+        found = read_labels(column(self.frame, label, "treatment").iloc[self.positions].mask(has_left), label)
         levels, term = found.levels or [], self.plain.terms[self.treatment_columns(period)[0] - 1]
         return found.values.astype(np.int64), levels, len(levels) <= 2 or term.level is not None
 
@@ -114,22 +119,26 @@ class Products(Study):
         plain = self.plain.take(rows)
         if constant := set(self.treatments) - {term.column for term in plain.terms if term.is_treatment}:
             raise DataError(f"The treatment {listing(constant)} has only one value in these rows.")
-        return self.of(products_of(plain))
+        return self.of(products_of(plain, self.steps[rows]))
 
     def influence(self, a: Array, c: Array) -> Array:
         """Each row's influence on  a @ X @ c,  through the means and the regressions that the terms are made from."""
         total, Z = np.zeros(self.size), self.Z
         for each, C in self._by_period(c):
             past, factors = Z[:, : len(each.inverse)], Z[:, each.factors]
-            total += np.einsum("ij,ij->i", each.values, past @ (each.inverse @ gram(past, a, factors) @ C))
-            total += factors[:, 1:] @ (C[1:] @ (a @ each.values))
-        return -self.shares() * total
+            pulls = past @ (each.inverse @ gram(past, a, factors) @ C)
+            total -= each.shares * np.einsum("ij,ij->i", each.values, pulls)
+            shares = _shares_by_column(self.plain, self.steps, each.factors)
+            total -= (shares * factors)[:, 1:] @ (C[1:] @ (a @ each.values))
+        return total
 
     def scale_influence(self, slopes: Array) -> Array:
         total = np.zeros(self.size)
         for each, C in self._by_period(slopes):
-            total += (each.values**2 - 1) @ C.sum(axis=0) + (self.Z[:, each.factors] ** 2 - 1) @ C.sum(axis=1)
-        return self.shares() * total / 2
+            total += each.shares * ((each.values**2 - 1) @ C.sum(axis=0))
+            shares = _shares_by_column(self.plain, self.steps, each.factors)
+            total += (shares * (self.Z[:, each.factors] ** 2 - 1)) @ C.sum(axis=1)
+        return total / 2
 
     def _by_period(self, by_term: Array) -> Iterator[tuple[Residuals, Array]]:
         """Each period's part of a vector, with a row for each factor and a column for each residual."""
@@ -142,6 +151,36 @@ def named_period(treatments: list[Hashable], period: int) -> str:
     return f"period {period + 1} ({treatments[period]!r})"
 
 
+def step_of(period: int, is_treatment: bool = False) -> int:
+    """How many steps come before a period's covariates, or before its treatment. A row with more is present for it."""
+    return 2 * period + is_treatment
+
+
+def steps_of_columns(plain: Study) -> Array:
+    """The step of each column of `Z`. Every row has the first."""
+    return np.array([0, *(step_of(term.period, term.is_treatment) for term in plain.terms)])
+
+
+def _shares_by_column(plain: Study, steps: Array, columns: Array | slice) -> Array:
+    """For each of some columns of `Z`, the rows' shares among those present. If none left, one column serves all."""
+    shares, needed = plain.shares()[:, None], steps_of_columns(plain)[columns]
+    if steps.min() > needed.max():
+        return shares
+    shares = shares * (steps[:, None] > needed)
+    return shares / shares.sum(axis=0)
+
+
+def _standardised(plain: Study, steps: Array) -> tuple[Array, Array]:
+    """`Z`, and the SDs that its columns were divided by."""
+    shares, Z = _shares_by_column(plain, steps, slice(None)), np.array(plain.design, order="F")
+    Z[:, 1:] -= np.einsum("ij,ij->j", shares, Z)[1:]
+    Z *= shares > 0
+    sd = np.sqrt(np.einsum("ij,ij,ij->j", shares, Z, Z))
+    sd[sd == 0] = 1  # in a resample, a rare level may be left only in a placeholder
+    Z /= sd
+    return frozen(Z), sd
+
+
 def check_products(rows: int, terms: list[Term], is_dose: bool) -> None:
     """Refuse the terms of a `plain` study, before it is built, if they would give too many products."""
     count = int(is_dose)  # a dose's own mean is a term too
@@ -152,35 +191,36 @@ def check_products(rows: int, terms: list[Term], is_dose: bool) -> None:
     check_matrix("Multiplying the covariates with the treatments", rows, count, advice)
 
 
-def products_of(plain: Study) -> Products:
+def products_of(plain: Study, steps: Array) -> Products:
     """The study of products, from the `plain` study of each period's covariates and treatment."""
     s, terms = plain.shares(), plain.terms
-    sd = np.sqrt(np.einsum("i,ij,ij->j", s, plain.design, plain.design))
-    Z = frozen(np.divide(plain.design, sd, order="F"))
+    Z, sd = _standardised(plain, steps)
     periods = np.array([-1, *(term.period for term in terms)])
     is_treatment = np.array([False, *(term.is_treatment for term in terms)])
-    squares, residuals, skipped = gram(Z, s), [], list(plain.skipped)
+    residuals, skipped = [], list(plain.skipped)
     if plain.treatment is not None:  # a dose's own mean is held too
         dose = np.flatnonzero(is_treatment)
-        residuals.append(Residuals(0, Z[:, dose], dose, np.ones(1), np.ones((1, 1)), np.zeros(1, dtype=int)))
+        residuals.append(Residuals(0, Z[:, dose], dose, sd[dose], np.ones((1, 1)), np.zeros(1, dtype=int), s))
     for period in np.unique(periods[1:][~is_treatment[1:]]).tolist():
         own = np.flatnonzero((periods == period) & ~is_treatment)
         past = np.count_nonzero(periods < period)
-        inverse = invert_symmetric(squares[:past, :past])
-        values = ((inverse @ squares[:past, own]).T @ Z[:, :past].T).T
+        shares = _shares_by_column(plain, steps, own[:1])[:, 0]
+        inverse = invert_symmetric(gram(Z[:, :past], shares))
+        values = ((inverse @ gram(Z[:, :past], shares, Z[:, as_slice(own)])).T @ Z[:, :past].T).T
         np.subtract(Z[:, as_slice(own)], values, out=values)
-        sizes = np.sqrt(np.einsum("i,ij,ij->j", s, values, values))
+        values[shares == 0] = 0
+        sizes = np.sqrt(np.einsum("i,ij,ij->j", shares, values, values))
         if not (kept := sizes > DETERMINED).all():
             skipped += [terms[place - 1] for place in own[~kept]]
             values, own, sizes = np.asfortranarray(values[:, kept]), own[kept], sizes[kept]
         values /= sizes
         factors = np.flatnonzero((periods < period) | is_treatment)
-        residuals += [Residuals(period, values, own, sizes, inverse, factors)] if len(own) else []
+        residuals += [Residuals(period, values, own, sizes * sd[own], inverse, factors, shares)] if len(own) else []
     if all(len(each.factors) == 1 for each in residuals):
         raise DataError("Every covariate is constant, or follows from earlier treatments: there is nothing to balance.")
     units, centres = sd * np.append(1, plain.scale), np.append(0, plain.scaling.centre)
     scale = np.concatenate(
-        [np.outer(units[each.factors], units[each.columns] * each.sizes).ravel() for each in residuals]
+        [np.outer(units[each.factors], plain.scale[each.columns - 1] * each.sizes).ravel() for each in residuals]
     )
     pairs = [(place, factor) for each in residuals for factor in each.factors for place in each.columns]
     # A first period's residual times 1 is just its covariate, centred. No other term has a centre in the user's units.
@@ -195,6 +235,7 @@ def products_of(plain: Study) -> Products:
         plain=plain,
         Z=Z,
         residuals=residuals,
+        steps=steps,
     )
 
 

@@ -217,7 +217,7 @@ def _of_covariates(chunk: Chunk, reader: TableReader) -> dict[str, Any]:
         few = _few(chunk.kept(own.values)) if reader.are_margins else np.empty(0)
         numbers[source] = Numbers(own.dtype, Extremes.of(own.values), counter, few)
         if reader.missing == "indicator":
-            seen = ~chunk.gaps[source] if source in chunk.gaps else slice(None)
+            seen = slice(None) if (gaps := own.missing()) is None else ~gaps
             weights = chunk.used.weights
             means[source] = Mean.of(own.values[seen], None if weights is None else weights[seen])
     crossings = [product for product in reader.products if reader.are_margins and len(product) > 1]

@@ -27,12 +27,19 @@ class Stage(NamedTuple):
     sample: Sample
 
 
-def of_being_seen(study: Study, group: Hashable) -> Stage:
-    """The stage of whether the outcome of a group's row was seen. Over time, its terms include the treatments."""
-    plain, rows = study.as_measured, np.arange(study.size)[study.groups[group]]
-    is_seen = rows < study.arms[group].stop
+def of_being_seen(
+    study: Study, group: Hashable, rows: Array | None = None, is_seen: Array | None = None, terms: int | None = None
+) -> Stage:
+    """The stage of whether the outcome of a group's row was seen. Over time, its terms include the treatments.
+
+    Where people leave, it is for the `rows` that are left. `is_seen` may mark those who stay for one more period, and
+    then only the first so many `terms` are known.
+    """
+    plain = study.as_measured
+    rows = np.arange(study.size)[study.groups[group]] if rows is None else rows
+    is_seen = rows < study.arms[group].stop if is_seen is None else is_seen
     sample, rows = regrouped(plain, rows, is_seen, [NOT_SEEN, SEEN], Target(name="AO", description="AO"), None)
-    seen = with_terms(replace(sample, observed=(SEEN,)), plain, rows, list(range(len(plain.terms))))
+    seen = with_terms(replace(sample, observed=(SEEN,)), plain, rows, list(range(len(plain.terms)))[:terms])
     if len(study.groups) == 1:
         return Stage("observed", "In the model of whose outcome was seen", rows, seen)
     return Stage(f"observed[{group}]", f"In the model of whose outcome was seen in arm {group!r}", rows, seen)

@@ -1,21 +1,23 @@
 """The design of `balance_over_time`: a treatment in each of several periods."""
 
 from collections.abc import Hashable, Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balancing.data import Study, Target, periods
+from balancing.data import Study, Target, periods, usual
 from balancing.data.frame import find
-from balancing.data.products import Products, named_period
+from balancing.data.products import Products, named_period, step_of, steps_of_columns
+from balancing.data.sample import SAMPLE
 from balancing.data.selection import Selection
 from balancing.data.stages import Stage, of_being_seen, regrouped, with_terms
 from balancing.designs.base import Design
 from balancing.designs.residuals.study import ResidualStudy
 from balancing.errors import DataError, counted, listing, warn
+from balancing.estimation.adjustment import known_for_all
 from balancing.modelling import Task
 from balancing.modelling.toolkit.propensity.stages import Weigh, fit_stage, multiplied, multiplier_of
 from balancing.modelling.weighting import Model, Weighting, known_weights
@@ -68,19 +70,22 @@ class PeriodsStudy(ResidualStudy):
     heading = "Residual's correlation"
 
     def weigh_in_stages(self, task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
-        """A stage for each period, and then one for being seen."""
+        """A stage for each period, after one for staying if any rows left in it; and then one for being seen."""
         fitted, multipliers, notes = [], [], []
         for period in range(len(self.treatments)):
+            if staying := _of_staying(self, period):
+                fitted.append((staying, fit_stage(task, staying, weigh)))
             whole, plain = (_stage(self, period, with_covariates) for with_covariates in (True, False))
             if whole and plain:
                 fitted.append((whole, fit_stage(task, whole, weigh)))
                 multipliers.append(multiplier_of(plain, fit_stage(task, plain, stabilise), -1))
-            decided = self.size - (len(whole.rows) if whole else 0)
+            decided = len(_present(self, period)) - (len(whole.rows) if whole else 0)
             if decided:
                 name = self.treatment_name(period)
                 notes.append(f"The last treatment decides the {name} in {counted(decided, 'row')}.")
-        for arm in self.lost:
-            seen = of_being_seen(self, arm)
+        stayed = _present(self, len(self.treatments) - 1)
+        if len(stayed) > self.count(SAMPLE):
+            seen = of_being_seen(self, SAMPLE, stayed)
             fitted.append((seen, fit_stage(task, seen, weigh)))
         multipliers += [multiplier_of(*each) for each in fitted]
         base = known_weights(slice(None), self.shares(), self.size)
@@ -90,6 +95,11 @@ class PeriodsStudy(ResidualStudy):
             model={name: partial(_by_stage, fitted, name) for name in names},
             notes=(*notes, *(f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)),
         )
+
+    def known_for_all(self, values: Array) -> Array | None:
+        """Only the terms that every row has can give a value to the rows that left."""
+        design = self.Z[:, steps_of_columns(self.plain) < self.steps.min()]
+        return usual(known_for_all)(replace(self.plain, lean_design=design), values)
 
     def warn_of_mediators(self, columns: set[Hashable]) -> None:
         used = [term for term in self.plain.terms if find(self.frame.columns, term.column) in columns]
@@ -112,10 +122,27 @@ class PeriodsStudy(ResidualStudy):
             if not each.period:
                 return variable, 0
             terms = each.columns[own] - 1
-            sds = np.sqrt(self.shares() @ plain.X[:, terms] ** 2) * plain.scale[terms] * each.sizes[own]
+            sds = plain.scale[terms] * each.sizes[own]
             labels = pd.Index([f"residual of {plain.terms[term].name}" for term in terms])
             return Variable(f"residual of {name}", labels, each.values[:, own] * sds, len(terms) > 1), each.period
         raise DataError(f"{name!r} is not a covariate of any period, so it has no treatment to be compared by.")
+
+
+def _present(study: Products, period: int) -> Array:
+    """The rows that have a period's treatment."""
+    return np.flatnonzero(study.steps > step_of(period, is_treatment=True))
+
+
+def _of_staying(study: Products, period: int) -> Stage | None:
+    """The stage of whether those who had the last treatment stay for this period's. None if all do."""
+    rows = np.flatnonzero(study.steps >= step_of(period))
+    stays = study.steps[rows] > step_of(period, is_treatment=True)
+    if stays.all():
+        return None
+    known = np.count_nonzero(steps_of_columns(study.plain)[1:] < study.steps[rows].min())  # the terms that all have
+    where = f"In the model of who stayed for {named_period(study.treatments, period)}"
+    stage = of_being_seen(study, SAMPLE, rows, stays, int(known))
+    return Stage(f"observed[{study.treatments[period]}]", where, stage.rows, stage.sample)
 
 
 def _stage(study: Products, period: int, with_covariates: bool) -> Stage | None:
@@ -126,11 +153,11 @@ def _stage(study: Products, period: int, with_covariates: bool) -> Stage | None:
     """
     treatments, plain = study.treatments, study.plain
     codes, labels = _arms(study, period)
-    rows = np.arange(study.size)
+    rows = _present(study, period)
     if period:
         last, earlier = _arms(study, period - 1)
-        table = np.bincount(last * len(labels) + codes, minlength=len(earlier) * len(labels))
-        rows = np.flatnonzero((np.count_nonzero(table.reshape(len(earlier), -1), axis=1) > 1)[last])
+        table = np.bincount(last[rows] * len(labels) + codes[rows], minlength=len(earlier) * len(labels))
+        rows = rows[(np.count_nonzero(table.reshape(len(earlier), -1), axis=1) > 1)[last[rows]]]
     if not len(rows):
         return None
     indices = [

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from balancing.data import Study
-from balancing.data.products import Products
+from balancing.data.products import Products, Residuals
 from balancing.estimation.adjustment.choice import Adjustment, pairs_in, product_name, product_of
 from balancing.estimation.adjustment.features import ALONE, Features, Needs, Parts, part_of, standardised
 from balancing.estimation.adjustment.screening import pairs_that_matter
@@ -29,9 +29,14 @@ class ResidualAdjustment(Adjustment):
 def for_covariates(study: Products, needs: Needs) -> Adjustment:
     """The adjustment for each period's covariates. A dose's own residual, which holds only its mean, is none."""
     periods = (each for each in study.residuals if len(each.factors) > 1)
-    columns = [Residualised(each.values, study.Z[:, : len(each.inverse)]) for each in periods]
+    columns = [Residualised(each.values, _if_present(study.Z[:, : len(each.inverse)], each)) for each in periods]
     needs = replace(needs, is_bounded=True)  # only between arms are negative weights safe
     return ResidualAdjustment(needs, columns, depends_on_model=True)
+
+
+def _if_present(past: Array, period: Residuals) -> Array:
+    """A past with 0 in the rows that had left, which then count in no regression on it."""
+    return past if period.shares.all() else past * (period.shares > 0)[:, None]
 
 
 class Residualised(NamedTuple):
@@ -113,9 +118,9 @@ def with_products_of_residuals(study: Products, plain: Adjustment, weighting: We
     columns = []
     for each, own in zip(periods, plain.columns, strict=True):
         earlier = design[:, : len(each.inverse)]
-        found = {pair for y in each.values.T if each.period for pair in pairs_that_matter(earlier, y, study.shares())}
+        found = {pair for y in each.values.T if each.period for pair in pairs_that_matter(earlier, y, each.shares)}
         past = np.column_stack([own.past, *(product_of(design, pair) for pair in sorted(found))])
-        columns.append(Residualised(own.values, past))
+        columns.append(Residualised(own.values, _if_present(past, each)))
         pairs |= found
 
     chosen = [pair for pair in sorted(pairs) if not is_treatment[list(pair)].all()]

@@ -213,5 +213,5 @@ def _sides(study: Products, period: int) -> list[tuple[str, Array]]:
     label, (codes, levels, has_arms) = study.treatments[period], study.treatment_labels(period)
     if has_arms:
         return [(f"{label} = {level}", codes == code) for code, level in enumerate(levels)]
-    cut = min(int(np.median(codes)), len(levels) - 2)
+    cut = min(int(np.median(codes[codes >= 0])), len(levels) - 2)
     return [(f"{label} ≤ {levels[cut]:.4g}", codes <= cut), (f"{label} > {levels[cut]:.4g}", codes > cut)]
