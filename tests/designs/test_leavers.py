@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import balancing as bl
 from balancing.estimation import uncertainty
+from balancing.estimation.adjustment import Needs, choice, known_for_all
 from balancing.estimation.sandwich import influence_through_scale
 from tests.helpers import assert_same_weights, entropy_weights, quietly
 
@@ -116,15 +117,21 @@ def test_what_follows_leaving_is_never_read(panel, method, missing):
     pd.testing.assert_frame_equal(junk, before)
 
 
-@pytest.mark.parametrize("formula", ["bent ~ a1 + a2 + a3", "y ~ a1 * x1 + a2 + a3", "y ~ a1 + a2 + a3 * x2"])
-def test_the_adjustment_does_not_depend_on_the_order_of_the_rows(panel, formula):
-    """An absent row's placeholders come from its neighbours, so any use of them would show."""
+def test_the_adjustment_regresses_on_products_only_among_those_present(panel):
     panel["x3"] += panel.x1 * panel.x2
-    panel["bent"] = panel.y + 2 * panel.x1 * panel.x3 + 2 * panel.x2 * panel.a3
-    with quietly():
-        first, second = (fitted(data, bl.IPW()).regress(formula) for data in (panel, panel[::-1]))
-    assert ("x1*x2" in first.attrs["adjusted_for"]) or not formula.startswith("bent")
-    pd.testing.assert_frame_equal(first, second, atol=1e-6)
+    run = fitted(panel, bl.IPW()).internals
+    plain = choice.plain_adjustment(run.study, Needs(tuple(run.study.arms), run.study.zeros()))
+    with_products = choice.adjustment_with_products(run.study, plain, run.weighting)
+    assert "x1*x2" in with_products.products
+    is_counted = run.study.by_row(with_products.columns[2].past.any(axis=1), "x3") == 1
+    assert is_counted.tolist() == panel.x3.notna().tolist()
+
+
+def test_only_a_covariate_that_the_leavers_have_can_be_a_moderator(panel):
+    study = fitted(panel).internals.study
+    x1, x2 = (study.numbers(name, "covariate", study.arms, "")[:, None] for name in ("x1", "x2"))
+    assert study.by_row(known_for_all(study, x1)[:, 0], "x1").corr(panel.x1) == pytest.approx(1)
+    assert known_for_all(study, x2) is None
 
 
 def test_the_tables_and_the_plot_use_the_sds_of_those_present(panel):
