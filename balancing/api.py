@@ -134,7 +134,8 @@ def balance_over_time(
     are those of `balance`.
 
     Args:
-        data: One row a unit; or with `unit` and `time`, one for each period until the unit's event or departure.
+        data: One row a unit. One who left has missing treatments from some period on, and `observed` 0. With `unit`
+            and `time`, one row for each period until the unit's event or departure.
         treatments: Each period's column, in order. A treatment may be 0 or 1, a number, or a label. In the long form,
             the one column that has each row's, which takes a few values.
         covariates: A list or a formula for each period: what was measured since the last treatment, and before its own.

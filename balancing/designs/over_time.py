@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,8 @@ from balancing.designs.residuals.study import ResidualStudy
 from balancing.errors import DataError, counted, listing, warn
 from balancing.estimation.adjustment import known_for_all
 from balancing.modelling import Task
-from balancing.modelling.toolkit.propensity.stages import Weigh, fit_stage, multiplied, multiplier_of
-from balancing.modelling.weighting import Model, Weighting, known_weights
+from balancing.modelling.toolkit.propensity.stages import Weigh, fit_stage, multiplied, multiplier_of, of_stages
+from balancing.modelling.weighting import Weighting, known_weights
 from balancing.reporting.distributions import Variable, variable_of
 from balancing.support.arrays import Array
 from balancing.support.options import own_copy
@@ -36,7 +35,10 @@ class OverTime(Design):
     def __post_init__(self) -> None:
         given = self.treatments
         if isinstance(given, str | Set | Mapping) or not isinstance(given, Iterable) or not (given := list(given)):
-            raise DataError(f"treatments must list each period's column in order, as in ['a1', 'a2'], not {given!r}.")
+            raise DataError(
+                f"treatments must list each period's column in order, as in ['a1', 'a2'], not {given!r}. "
+                "If the data has a row for each unit and period, pass unit= and time= too."
+            )
         object.__setattr__(self, "treatments", given)
         object.__setattr__(self, "observed", own_copy(self.observed))
 
@@ -89,12 +91,8 @@ class PeriodsStudy(ResidualStudy):
             fitted.append((seen, fit_stage(task, seen, weigh)))
         multipliers += [multiplier_of(*each) for each in fitted]
         base = known_weights(slice(None), self.shares(), self.size)
-        names = [name for _, each in fitted for name in each.model]
-        return Weighting(
-            {arm: multiplied(self, rows, base, multipliers) for arm, rows in self.arms.items()},
-            model={name: partial(_by_stage, fitted, name) for name in names},
-            notes=(*notes, *(f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)),
-        )
+        found = of_stages({arm: multiplied(self, rows, base, multipliers) for arm, rows in self.arms.items()}, fitted)
+        return replace(found, notes=(*notes, *found.notes))
 
     def known_for_all(self, values: Array) -> Array | None:
         """Only the terms that every row has can give a value to the rows that left."""
@@ -181,7 +179,3 @@ def _arms(study: Products, period: int) -> tuple[Array, list[Hashable]]:
             "categories, as pd.qcut does."
         )
     return codes, levels
-
-
-def _by_stage(fitted: list[tuple[Stage, Weighting]], name: str) -> dict[Hashable, object]:
-    return {stage.name: Model(each.model)[name] for stage, each in fitted if name in each.model}
