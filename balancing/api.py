@@ -110,7 +110,7 @@ def balance_over_time(
     data: Any,
     treatments: Sequence[Hashable] | Hashable,
     covariates: Sequence[Covariates] | Covariates,
-    method: AnyMethod | str = "auto",
+    method: AnyMethod | str | None = None,
     *,
     unit: Hashable = None,
     time: Hashable = None,
@@ -140,8 +140,8 @@ def balance_over_time(
             the one column that has each row's, which takes a few values.
         covariates: A list or a formula for each period: what was measured since the last treatment, and before its own.
             In the long form, one list or formula. The period and the last treatment need not be in it.
-        method: "auto" is `Entropy()`. In the long form, it is the first of `Tilting()`, `Entropy()` and `IPW()` that
-            has weights.
+        method: By default `Entropy()`. In the long form the default is "auto": the first of `Tilting()`, `Entropy()`
+            and `IPW()` that has weights.
         unit: For the long form, the column that says whose each row is.
         time: For the long form, the column that says which period it is.
         censored: For the long form, 1 in the row in which a unit leaves unseen, and 0 in the others. That row gets
@@ -151,6 +151,8 @@ def balance_over_time(
     if is_long and observed is not None:
         raise DataError("observed= belongs to the wide form. Beside unit= and time=, mark who leaves with censored=.")
     design = PersonPeriods(treatments, unit, time, censored) if is_long else OverTime(treatments, observed)
+    if method is None:
+        method = "auto" if is_long else Entropy()
     request = Request.of(
         data=data,
         design=design,

@@ -4,18 +4,22 @@ Each solves Σ w (y − μ) x = 0. The weights may be negative, as a signed meth
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+import pandas as pd
+from scipy import linalg, sparse
 from scipy.special import expit, logit
 
 from balancing.errors import DataError, SolveError, listing
-from balancing.support.arrays import Array, gram, norm
+from balancing.support.arrays import Array, chunks, divided, gram, norm, padded
+from balancing.support.bases import Codes, Part
+from balancing.support.coded import Coded
 from balancing.support.rows import kept, sum_rows
 
 MOST_STEPS = 100
+MANY_ROWS, FEW_KINDS = 50_000, 1000
 COLLINEAR = 1e-11  # the least share of a column's length that must lie outside the span of the earlier columns
 FLAT = 1e-11  # the least information that any direction must have, over the outcome's own variance
 
@@ -52,7 +56,7 @@ class Fitted:
 
     coefficients: Array
     basis: Array
-    Z: Array
+    Z: Any
     residuals: Array
     variances: Array
     inverse: Array
@@ -63,7 +67,33 @@ class Fitted:
 
 
 def fit_glm(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
-    """Regress y on X under the weights `w`, which sum to 1. Errors call the columns by their `names`."""
+    """Regress y on X under the weights `w`, which sum to 1. Errors call the columns by their `names`.
+
+    Many rows of a few kinds, as person-periods are, are fitted as one row for each kind.
+    """
+    is_large = isinstance(X, np.ndarray) and len(X) > MANY_ROWS and w.min() >= 0 and not offset.any()
+    kinds, examples = _kinds(X) if is_large else (None, None)
+    if kinds is None or np.count_nonzero(totals := np.bincount(kinds, w)) < len(names):
+        return _newton(X, y, w, offset, family, names)
+    means = divided(np.bincount(kinds, w * y), totals)
+    found = _newton(X[examples], means, totals, offset[examples], family, names)
+    by_kind = Part(Codes(kinds, len(totals)), sparse.csr_array(found.Z), np.arange(len(names)))
+    Z, residuals = Coded(len(X), (by_kind,), np.zeros(len(names))), y - (means - found.residuals)[kinds]
+    return replace(found, Z=Z, residuals=residuals, variances=found.variances[kinds])
+
+
+def _kinds(X: Array) -> tuple[Array, Array] | tuple[None, None]:
+    """A number for each row, which equal rows share, and one row with each number. None if there are many."""
+    keys = X @ np.random.default_rng(0).random(X.shape[1])
+    if len(pd.unique(keys[:MANY_ROWS])) > FEW_KINDS:
+        return None, None
+    kinds, found = pd.factorize(keys)
+    examples = padded(np.arange(len(X)), kinds, len(found)).astype(int)
+    are_equal = (np.array_equal(X[rows], X[examples[kinds[rows]]]) for rows in chunks(len(X), MANY_ROWS))
+    return (kinds, examples) if len(found) <= FEW_KINDS and all(are_equal) else (None, None)
+
+
+def _newton(X: Array, y: Array, w: Array, offset: Array, family: Family, names: list[str]) -> Fitted:
     basis = orthonormal(X, w, names)
     Z, is_linear = kept(X @ basis), family.low == -np.inf
     used = (w != 0) | is_linear

@@ -25,7 +25,7 @@ from balancing.estimation.statistic import ALL, ArmMean, OutcomeRegression, Valu
 from balancing.estimation.uncertainty import Inference
 from balancing.modelling.influence.leverage import FeatureBlock, Leverage
 from balancing.modelling.weighting import Estimated, Weighting
-from balancing.support.arrays import Array, totals_by
+from balancing.support.arrays import Array
 from balancing.support.options import check_choice
 
 LARGE_OFFSET = 10
@@ -157,7 +157,9 @@ class _WeightedModel:
         If the model fits a cluster's own mean, no residual shows that cluster's noise.
         """
         fitted, rows = self.fitted, self.study.sampled
-        totals = totals_by(clusters, self.information[rows, None] * fitted.Z[rows], count=int(clusters.max()) + 1)
+        width = len(fitted.inverse)
+        block = FeatureBlock(rows, fitted.Z[rows], np.arange(width), self.information[rows])
+        totals = block.totals_by(clusters, int(clusters.max()) + 1, width).toarray()
         sizes = np.bincount(clusters, self.information[rows])
         moves = totals @ fitted.inverse
         is_fitted = np.abs(np.einsum("ij,ij->i", moves, totals) - sizes) < 1e-6 * np.abs(sizes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
@@ -201,23 +201,33 @@ class Inference:
             estimator: The estimator by which to judge how much of a cluster's noise is hidden.
             source: Where the influences come from, if the caller vouches for them. There is then no fallback.
         """
+        found = statistic(self.study, self.weighting, ALL)
+        return self._errors(found, len(found.values) - 1, statistic, outcome, names, estimator, source)
+
+    def _errors(
+        self,
+        found: Values,
+        leading: int,
+        statistic: Statistic,
+        outcome: Hashable,
+        names: Sequence[Hashable],
+        estimator: str,
+        source: str,
+    ) -> Uncertain:
+        """All the values get the kind of standard error that suits the `leading` one, unless another must fall back."""
         study, sampling, settings = self.study, self.sampling, self.settings
-        found = statistic(study, self.weighting, ALL)
         count = len(found.values)
         is_single = len(names) <= 1
         # Even under resampling, the influences tell which noise the clusters hide, and what an outside target adds.
         is_read = settings.se not in RESAMPLED or is_single or sampling.is_clustered or study.target.is_outside_sample
         is_needed = is_read and settings.se not in ("fixed", "none")
 
-        @lru_cache(maxsize=1)  # a table's influences would not all fit in memory
         def linearized(index: int) -> tuple[list[ArmMean], Basis]:
             means = found.means(index)
             return means, basis_of(means, self.weighting) if is_needed else Basis()
 
-        # All the values get one kind of standard error, so if any of them must fall back, all do.
-        bases = (linearized(index)[1] for index in range(count) if is_needed)
-        falling_back = (each for each in bases if each.fallback_reason)
-        basis = Basis(source=source) if source else next(falling_back, None) or linearized(count - 1)[1]
+        first = linearized(leading)
+        basis = Basis(source=source) if source else first[1]
         method, reason = _method(settings.se, basis, self.weighting)
         scheme = self._scheme(method, reason, basis) if method in RESAMPLED else None
         weighting = as_known(study, self.weighting) if method == "fixed" else self.weighting
@@ -228,8 +238,10 @@ class Inference:
         remarks = cautions.Remarks(names)
         leverages: dict[Hashable, Leverage] = {}
         for index in range(count if method != "none" else 0):
-            means = known.means(index) if known else linearized(index)[0]
-            rows = influence(means) if known else linearized(index)[1].influences
+            means, own = (known.means(index), basis) if known else first if index == leading else linearized(index)
+            if own.fallback_reason and not (source or basis.fallback_reason):
+                return self._errors(found, index, statistic, outcome, names, estimator, source)
+            rows = influence(means) if known else own.influences
             high_leverage: dict[Hashable, Array] = {}
             with remarks.about(index):
                 absorbing = "wls" if found.adjusted_for(index) else estimator

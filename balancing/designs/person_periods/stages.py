@@ -42,7 +42,7 @@ class InPeriods(Study):
         return _varies(timetable.counts(timetable.treatments.values)).ravel()[timetable.cells]
 
     def pooled_stages(self) -> Iterator[Stage]:
-        """That of the treatment, and under each treatment that of staying. Their terms have the cell's two factors."""
+        """That of the treatment, and under each treatment that of leaving. Their terms have the cell's two factors."""
         timetable = self.timetable
         name, treatments = timetable.treatments.label, timetable.treatments.values
         factors = timetable.periods, timetable.last_treatments
@@ -51,9 +51,9 @@ class InPeriods(Study):
         for code, label in enumerate(timetable.labels if self.lost else []):
             if len(rows := self._undecided(np.flatnonzero(treatments == code), self.is_seen)):
                 target = Target(name="AO", description="AO")
-                sample, rows = regrouped(self, rows, self.is_seen[rows], [NOT_SEEN, SEEN], target, None)
+                sample, rows = regrouped(self, rows, ~self.is_seen[rows], [SEEN, NOT_SEEN], target, None)
                 own = with_terms(replace(sample, observed=(SEEN,)), self, rows, factors=factors)
-                yield Stage(f"staying[{label}]", f"In the model of staying under {name} = {label!r}", rows, own)
+                yield Stage(f"leaving[{label}]", f"In the model of leaving under {name} = {label!r}", rows, own)
 
     def _undecided(self, rows: Array, codes: Array) -> Array:
         """Those of some rows whose code neither their period nor their last treatment always decides.

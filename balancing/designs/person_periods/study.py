@@ -78,6 +78,10 @@ class PersonPeriodStudy(InPeriods):
             f"fit.regress({formula!r}, family='binomial')."
         )
 
+    def labels(self, given: Any, role: str) -> tuple[Array, list[Hashable]]:
+        units = self.timetable.units  # which have been read already
+        return (units.values, units.levels or []) if given is units.label else super().labels(given, role)
+
     def sampling_of(self, cluster: Any, strata: Any, fpc: Any) -> Sampling:
         """The units are the clusters, unless larger ones are named."""
         timetable = self.timetable

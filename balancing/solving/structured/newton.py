@@ -111,7 +111,8 @@ class Newton:
         coarse = Newton(losses, self.penalty.times(share), mass, Stopping(min(15, self.stopping.max_iter)))
         y = start.y
         if not warm:
-            rough = coarse.iterate(coarse.at(y), None, 1e-2)
+            # The sample may just lack a minimum, as when nearly every row is treated. A looser test would miss that.
+            rough = coarse.iterate(coarse.at(y), None, NEAR)
             y = rough.point.y if rough.status == "optimal" else y
 
         def sampled_hessian(point: Point) -> Array:

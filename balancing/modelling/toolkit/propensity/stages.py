@@ -17,6 +17,7 @@ from balancing.data.stages import SEEN, Stage, of_being_seen
 from balancing.errors import DataError, about
 from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of
 from balancing.modelling.task import Task
+from balancing.modelling.toolkit.propensity.weights import OneModel
 from balancing.modelling.weighting import Estimated, Model, Weighting, known_weights
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, divided, padded
@@ -103,7 +104,8 @@ def multiplier_of(stage: Stage, weighting: Weighting, power: int = 1) -> Multipl
             total[p.rows] -= u[p.rows]
         return total
 
-    return Multiplier(stage.rows, Estimated(slice(None), logs, _built_on(arms, slopes, influence)), power)
+    shortest = weighting.arms.of_logs if isinstance(weighting.arms, OneModel) else influence
+    return Multiplier(stage.rows, Estimated(slice(None), logs, _built_on(arms, slopes, shortest)), power)
 
 
 def log_of_product(multipliers: list[Multiplier], size: int) -> Array:
@@ -129,7 +131,7 @@ def multiplied(
         in_logs = padded(u * p, rows, study.size)
         in_logs = histories.from_here(in_logs) if histories else in_logs
         in_first = padded(u * multiples, slice(count), len(first.values))
-        return [in_first, *(each.power * in_logs[each.rows] for each in multipliers)]
+        return [in_first, *(in_logs[each.rows] if each.power > 0 else -in_logs[each.rows] for each in multipliers)]
 
     def influence(u: Array) -> Array:
         in_first, *in_logs = slopes(u)

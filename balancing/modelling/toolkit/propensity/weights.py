@@ -1,6 +1,7 @@
 """From a logistic model to inverse probability weights."""
 
 from collections.abc import Hashable, Mapping
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,25 @@ from scipy.special import expit
 
 from balancing.data import Study, overridable
 from balancing.errors import DataError, SolveError, counted
+from balancing.modelling.influence.derivative import Influence
 from balancing.modelling.influence.leverage import Leverage
-from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power
+from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power, tilt
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array, gram, padded
 from balancing.support.symmetric import independent
 
 VANISHING = 1e-4  # a separated row's weight below this is on its way to 0
+
+
+class OneModel(dict[Hashable, Estimated]):
+    """The arms' weights, if each is 1 over a probability from one model.
+
+    `of_logs` is the influence of all their logarithms at once, which takes one pass over the rows.
+    """
+
+    def __init__(self, arms: Mapping[Hashable, Estimated], of_logs: Influence):
+        super().__init__(arms)
+        self.of_logs = of_logs
 
 
 def in_user_units(study: Study, beta: Array) -> pd.Series:
@@ -56,7 +69,7 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     if study.lost:
         raise DataError("inverse_probability() does not allow for observed=. Call it through in_stages().")
     limit = np.inf if clip is None else np.log((1 - clip) / clip)  # of the log odds
-    arms = {}
+    arms: dict[Hashable, Estimated] = {}
     for arm, model in models.items():
         separated = model.separated([arm]) & (clip is None)
         arms[arm] = powered_weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
@@ -70,6 +83,16 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
         "coefficients": lambda: by_arm({arm: in_user_units(study, each.beta) for arm, each in distinct.items()}),
     }
     notes = () if clip is None else clipping_notes(study, np.abs(first.eta) > limit, clip)
+
+    @cache
+    def log_slopes() -> Array:
+        slopes = study.zeros()
+        for arm in models:
+            slopes[study.groups[arm]] = log_slope(first.eta[study.groups[arm]], *arm_powers(study, arm))
+        return slopes * (np.abs(first.eta) <= limit)  # a clipped score does not move
+
+    if len(distinct) == 1 and tilt(study) == (0, 0):
+        arms = OneModel(arms, lambda u: first.influence(u * log_slopes()))
     return Weighting(arms, target, model=shown, notes=notes)
 
 
