@@ -205,3 +205,21 @@ def test_a_penalty_that_empties_an_arm_is_refused_too(people):
     people["again"] = 1 * (people.later > 1.5)
     with pytest.raises(bl.InfeasibleError, match=r"period 2 \('again'\) only one value"):
         bl.balance_over_time(people, BOTH, [["a"], ["later"]], bl.Direct(ridge=1e-6))
+
+
+@pytest.mark.parametrize("model", ["y ~ a1 + a2", "y ~ a1 * a2"])
+def test_a_level_that_a_treatment_lacks_does_not_take_its_weight(model):
+    rng, rows = np.random.default_rng(0), 1000
+    x1 = rng.normal(size=rows)
+    a1 = rng.binomial(1, expit(0.5 * x1))
+    x2 = 0.5 * (x1 + a1) + rng.normal(size=rows)
+    a2 = rng.binomial(1, expit(0.5 * x2))
+    data = pd.DataFrame({"x1": x1, "a1": a1, "x2": x2, "a2": a2, "y": x1 + a1 + x2 + a2 + rng.normal(size=rows)})
+    data["rare"] = data.index.isin(data[data.a1 == 1].drop_duplicates("a2").index)  # two rows, both treated at first
+    forward, backward = (
+        bl.balance_over_time(each, ["a1", "a2"], [["x1"], ["x2", "rare"]], bl.Entropy(0.1)).regress(model)
+        for each in (data, data[::-1])
+    )
+    pd.testing.assert_frame_equal(forward, backward, atol=1e-4)
+    assert forward["se"].max() < 0.2
+    assert abs(forward.loc["a1", "estimate"] - 1.5) < 3 * forward.loc["a1", "se"]

@@ -8,14 +8,16 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.data.products import Products, Residuals
-from balancing.estimation.adjustment.choice import Adjustment, pairs_in, product_name, product_of
+from balancing.estimation.adjustment.choice import Adjusted, Adjustment, pairs_in, product_name, product_of
 from balancing.estimation.adjustment.features import ALONE, Features, Needs, Parts, part_of, standardised
 from balancing.estimation.adjustment.screening import pairs_that_matter
 from balancing.estimation.statistic import ALL
 from balancing.modelling.weighting import Weighting
 from balancing.support.arrays import Array, gram, padded
 from balancing.support.limits import MAX_SQUARE, check_matrix
-from balancing.support.symmetric import independent, invert_symmetric
+from balancing.support.symmetric import independent, invert_symmetric, whitener
+
+VARIATION_KEPT = 0.25  # of the mean square of any function of the treatments that the model has
 
 
 class ResidualAdjustment(Adjustment):
@@ -24,6 +26,27 @@ class ResidualAdjustment(Adjustment):
     def features(self, study: Study, weighting: Weighting, arm: Hashable, rows: slice | Array = ALL) -> Features:
         assert isinstance(study, Products)
         return _features(study, self.needs.take(rows), [each.take(rows) for each in self.columns])
+
+    def applied(self, study: Study, weighting: Weighting, rows: slice | Array = ALL, always: bool = False) -> Adjusted:
+        """As for any study, but the treatments must keep their variation.
+
+        If all who hold a level have the same treatment, only weights that avoid the other treatments can balance it.
+        """
+        assert isinstance(study, Products)
+        found, (arm,) = super().applied(study, weighting, rows, always), study.arms
+        if not found.is_changed:
+            return found
+        calibration, factors = found.calibrations[arm], _factors(study, self.needs.take(rows), study.arms[arm])
+        factors = factors @ whitener(gram(factors, np.abs(calibration.signed.p)))
+
+        def keeps_variation(shares: Array) -> bool:
+            """The factors' Gram matrix was the identity, so its least eigenvalue is the least share that is kept."""
+            return bool(np.linalg.eigvalsh(gram(factors, np.abs(shares)))[0] >= VARIATION_KEPT)
+
+        if keeps_variation(calibration.step.shares):
+            return found
+        calibration = calibration.bounded(keeps_variation)
+        return Adjusted(weighting, replace(weighting, arms={arm: calibration.calibrated}), {arm: calibration})
 
 
 def for_covariates(study: Products, needs: Needs) -> Adjustment:

@@ -4,6 +4,7 @@ The shares p become  p + |p| zᵀλ,  for each row's features z, with the λ tha
 A weighted mean is then the target's mean prediction from weighted least squares on z.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from balancing.support.symmetric import invert_symmetric, null_space
 # Ridges to try in turn, if weights that stay positive would balance the features only by resting on a few rows.
 RELAXATIONS = (0, 1e-3, 1e-2, 0.1, 1, 10)
 CLOSED = 1e-8  # a gap that is only round-off
+ROUND_OFF = 1e-12  # of the largest value
 LEAST_KEPT = 0.5  # of the effective size that signed weights would have
 
 
@@ -89,13 +91,19 @@ class Recalibration:
         p = shares_inside(weights.values, inside)
         used = components(features, np.abs(p), shares_inside(base, inside)).features if ridge else features
         penalty = ridge * (np.arange(len(used.goal)) >= FREE)
-        step = signed = LinearStep(used, p, penalty)
-        relaxations = RELAXATIONS if is_bounded else ()
-        for extra in relaxations:
-            step = (LinearStep(used, p, penalty + extra * used.units**2) if extra else signed).without_sign_changes()
-            if effective_size(step.shares) >= LEAST_KEPT * effective_size(signed.shares):
+        signed = LinearStep(used, p, penalty)
+        found = cls(weights, inside, features, signed, signed, ridge)
+        return found.bounded() if is_bounded else found
+
+    def bounded(self, is_usable: Callable[[Array], bool] = lambda _: True) -> "Recalibration":
+        """Without changes of sign, under the least extra ridge whose shares rest on enough rows and are usable."""
+        signed, used = self.signed, self.signed.features
+        for extra in RELAXATIONS:
+            step = LinearStep(used, signed.p, signed.ridge + extra * used.units**2) if extra else signed
+            step = step.without_sign_changes()
+            if effective_size(step.shares) >= LEAST_KEPT * effective_size(signed.shares) and is_usable(step.shares):
                 break
-        return cls(weights, inside, features, signed, step, ridge)
+        return replace(self, step=step)
 
     @cached_property
     def total(self) -> float:
@@ -119,7 +127,9 @@ class Recalibration:
             *step.features.derivatives(-total * step.shares, slopes),
             *step.features.derivatives(total * np.abs(step.p) * residuals, step.multipliers),
         ]
-        regressions = (*mean.regressions, lambda: OutcomeRegression(self.leverage, divided(residuals, mean.reach)))
+        # A coefficient may not depend on some rows at all. Their reach is then round-off, and must not divide.
+        reach = mean.reach * (np.abs(mean.reach) > ROUND_OFF * np.abs(mean.reach).max())
+        regressions = (*mean.regressions, lambda: OutcomeRegression(self.leverage, divided(residuals, reach)))
         return replace(
             mean, parts=parts, regressions=regressions, reach=mean.reach * ratios, bias=total * self._bias(u)
         )
