@@ -22,26 +22,22 @@ from balancing.support.arrays import Array
 
 
 def read_leavers(
-    rows: Selection,
-    treatments: list[Hashable],
-    later: dict[int, Column],
-    by_period: list[list[Product]],
-    is_flagged: bool,
+    rows: Selection, treatments: list[Hashable], later: list[Column], by_period: list[list[Product]], is_flagged: bool
 ) -> Array:
     """Each of the frame's rows' number of steps. The `rows` are then read again, without the steps that they lack.
 
-    `later` has the treatments after the first, by period. Unless the leavers are flagged by `observed=`, only missing
-    covariates can show that a missing treatment is no slip.
+    `later` has the treatments after the first. Unless the leavers are flagged by `observed=`, only missing covariates
+    can show that a missing treatment is no slip.
     """
     frame, last = rows.frame, step_of(len(treatments))
-    steps, step_by_column, errors = np.full(len(frame), last), dict[Hashable, int](), []
-    for period, (treatment, products) in enumerate(zip(treatments, by_period, strict=True)):
-        new = [each for each in labels_of(products) if find(frame.columns, each) not in step_by_column]
-        step_by_column |= {find(frame.columns, each): step_of(period) for each in new}
-        step_by_column[find(frame.columns, treatment)] = step_of(period, is_treatment=True)
-        name, gaps = named_period(treatments, period), later[period].missing() if period else None
-        is_missing = np.zeros(len(rows.positions), dtype=bool) if gaps is None else gaps
-        has_left = steps[rows.positions] < last
+    step_by_column = {find(frame.columns, each): step_of(period, True) for period, each in enumerate(treatments)}
+    for period, products in enumerate(by_period):
+        for label in labels_of(products):
+            step_by_column.setdefault(find(frame.columns, label), step_of(period))
+    steps, errors = np.full(len(frame), last), []
+    for period, treatment in enumerate(later, start=1):
+        name, has_left = named_period(treatments, period), steps[rows.positions] < last
+        is_missing = np.zeros_like(has_left) if (gaps := treatment.missing()) is None else gaps
         if len(returning := rows.positions[has_left & ~is_missing]):
             errors.append(
                 f"The treatment of {name} follows a missing one in {rows_named(frame, returning)}. Fill in what they "
@@ -50,6 +46,7 @@ def read_leavers(
         if not len(leaving := rows.positions[is_missing & ~has_left]):
             continue
         # How many of this period's covariates each leaver has.
+        new = [label for label, step in step_by_column.items() if step == step_of(period)]
         cells = (column(frame, each, "covariate").iloc[leaving] for each in new)
         known = sum((read_labels(each, each.name).values >= 0 for each in cells), np.zeros(len(leaving)))
         is_complete = known == len(new)

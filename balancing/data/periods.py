@@ -132,10 +132,10 @@ def _recipes(
     every = [product for products in by_period for product in products]
     rows.read(TableReader(every, missing), sample_weights)
     # Read before rows are dropped for their covariates, so that a missing treatment cannot pass unnoticed.
-    later = {period: _treatment(rows, treatments, period, is_dose) for period in range(1, len(treatments))}
+    later = [_treatment(rows, treatments, period, is_dose) for period in range(1, len(treatments))]
     count_steps = partial(read_leavers, rows, treatments, later, by_period, is_flagged)
     with along_with(count_steps, rows.check_gaps):
-        given = [_treatment(rows, treatments, 0, is_dose), *later.values()]
+        given = [_treatment(rows, treatments, 0, is_dose), *later]
         steps = count_steps()
     rows.fit(Grouping([SAMPLE]))
     kept = rows.chunks[DATA].kept
@@ -150,9 +150,8 @@ def _recipes(
         marks = [each for each in marks if each.term.column not in labels]
         source = TreatmentSource(treatment.label)
         is_present = own_steps > step_of(period, is_treatment=True)
-        rows.encoded.columns[source] = replace(
-            treatment, values=_for_all(kept(treatment.values)[is_present], is_present)
-        )
+        values = _for_all(kept(treatment.values)[is_present], is_present)
+        rows.encoded.columns[source] = replace(treatment, values=values)
         own += _treatment_recipes(source, rows.encoded.columns[source], "" if is_dose else f" in period {period + 1}")
         recipes += [replace(each, term=replace(each.term, period=period)) for each in own]
     check_products(rows.size, [each.term for each in recipes], is_dose)

@@ -93,12 +93,16 @@ class Products(Study):
         index = pd.MultiIndex.from_tuples(list(found), names=["treatment", "term"])
         return pd.Series(list(found.values()), index)
 
+    def is_present(self, period: int) -> Array:
+        """A mask of the rows that have a period's treatment."""
+        return self.steps > step_of(period, is_treatment=True)
+
     def treatment_labels(self, period: int) -> tuple[Array, list[Any], bool]:
         """Each row's code for a period's treatment, the values behind the codes, and whether those are arms.
 
         They are arms if they are labels, or at most two numbers. A row that had left has the code −1.
         """
-        label, has_left = self.treatments[period], self.steps <= step_of(period, is_treatment=True)
+        label, has_left = self.treatments[period], ~self.is_present(period)
         found = read_labels(column(self.frame, label, "treatment").iloc[self.positions].mask(has_left), label)
         levels, term = found.levels or [], self.plain.terms[self.treatment_columns(period)[0] - 1]
         return found.values.astype(np.int64), levels, len(levels) <= 2 or term.level is not None

@@ -81,11 +81,11 @@ class PeriodsStudy(ResidualStudy):
             if whole and plain:
                 fitted.append((whole, fit_stage(task, whole, weigh)))
                 multipliers.append(multiplier_of(plain, fit_stage(task, plain, stabilise), -1))
-            decided = len(_present(self, period)) - (len(whole.rows) if whole else 0)
+            decided = int(self.is_present(period).sum()) - (len(whole.rows) if whole else 0)
             if decided:
                 name = self.treatment_name(period)
                 notes.append(f"The last treatment decides the {name} in {counted(decided, 'row')}.")
-        stayed = _present(self, len(self.treatments) - 1)
+        stayed = np.flatnonzero(self.is_present(len(self.treatments) - 1))
         if len(stayed) > self.count(SAMPLE):
             seen = of_being_seen(self, SAMPLE, stayed)
             fitted.append((seen, fit_stage(task, seen, weigh)))
@@ -126,21 +126,16 @@ class PeriodsStudy(ResidualStudy):
         raise DataError(f"{name!r} is not a covariate of any period, so it has no treatment to be compared by.")
 
 
-def _present(study: Products, period: int) -> Array:
-    """The rows that have a period's treatment."""
-    return np.flatnonzero(study.steps > step_of(period, is_treatment=True))
-
-
 def _of_staying(study: Products, period: int) -> Stage | None:
     """The stage of whether those who had the last treatment stay for this period's. None if all do."""
     rows = np.flatnonzero(study.steps >= step_of(period))
-    stays = study.steps[rows] > step_of(period, is_treatment=True)
+    stays = study.is_present(period)[rows]
     if stays.all():
         return None
     known = np.count_nonzero(steps_of_columns(study.plain)[1:] < study.steps[rows].min())  # the terms that all have
     where = f"In the model of who stayed for {named_period(study.treatments, period)}"
     stage = of_being_seen(study, SAMPLE, rows, stays, int(known))
-    return Stage(f"observed[{study.treatments[period]}]", where, stage.rows, stage.sample)
+    return stage._replace(name=f"observed[{study.treatments[period]}]", where=where)
 
 
 def _stage(study: Products, period: int, with_covariates: bool) -> Stage | None:
@@ -151,7 +146,7 @@ def _stage(study: Products, period: int, with_covariates: bool) -> Stage | None:
     """
     treatments, plain = study.treatments, study.plain
     codes, labels = _arms(study, period)
-    rows = _present(study, period)
+    rows = np.flatnonzero(study.is_present(period))
     if period:
         last, earlier = _arms(study, period - 1)
         table = np.bincount(last[rows] * len(labels) + codes[rows], minlength=len(earlier) * len(labels))
