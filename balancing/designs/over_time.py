@@ -135,7 +135,7 @@ def _of_staying(study: Products, period: int) -> Stage | None:
     known = np.count_nonzero(steps_of_columns(study.plain)[1:] < study.steps[rows].min())  # the terms that all have
     where = f"In the model of who stayed for {named_period(study.treatments, period)}"
     stage = of_being_seen(study, SAMPLE, rows, stays, int(known))
-    return stage._replace(name=f"observed[{study.treatments[period]}]", where=where)
+    return Stage(f"observed[{study.treatments[period]}]", where, stage.rows, stage.sample)
 
 
 def _stage(study: Products, period: int, with_covariates: bool) -> Stage | None:

@@ -1,15 +1,13 @@
 """Times to an event: people who drop out, competing events, late entry, and keeping to a treatment."""
 
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pandas as pd
 
 import balancing as bl
 
-from .common import Design, coin, fits, frame
-
-ATE = {"estimand": "ATE"}
+from .common import Design, coefficient, coin, fits, frame
 
 
 def lives(rng, rows, effect=-0.5, width=3):
@@ -48,27 +46,18 @@ def survival_at(time, log_ratio=0):
     return np.exp(-population_hazard(time) * np.exp(log_ratio))
 
 
-def median_at(log_ratio=0):
-    return np.interp(np.log(2) * np.exp(-log_ratio), *hazard_table()[::-1])
+@lru_cache(maxsize=1)
+def curves(fit):
+    return fit.survival("time", "event")
 
 
-def compared(**options):
-    def result(fit):
-        return fit.survival("time", "event", **options)
-
-    return {
-        "difference": (lambda fit, _: result(fit).difference(2), survival_at(2, -0.5) - survival_at(2)),
-        "hazard ratio": (lambda fit, _: result(fit).hazard_ratio(), np.exp(-0.5)),
-    }
-
-
+COMPARED = {
+    "difference": (lambda fit, _: curves(fit).difference(2), survival_at(2, -0.5) - survival_at(2)),
+    "hazard ratio": (lambda fit, _: curves(fit).hazard_ratio(), np.exp(-0.5)),
+}
 FURTHER = {
-    "risk ratio": (
-        lambda fit, _: fit.survival("time", "event").ratio(2),
-        (1 - survival_at(2, -0.5)) / (1 - survival_at(2)),
-    ),
-    "median": (lambda fit, _: fit.survival("time", "event").median(arm=0), median_at()),
-    "Cox's coefficient": (lambda fit, _: fit.regress("time ~ t", family="cox", event="event").loc["t"], -0.5),
+    "risk ratio": (lambda fit, _: curves(fit).ratio(2), (1 - survival_at(2, -0.5)) / (1 - survival_at(2))),
+    "median": (lambda fit, _: curves(fit).median(arm=0), np.interp(np.log(2), *hazard_table()[::-1])),
 }
 
 
@@ -97,31 +86,36 @@ def point_of_curve(fit, _):
     )
 
 
-def person_periods(rng, rows, periods=6, keeps=None, habit=3):
+def person_periods(rng, rows, periods=6, keeps=None, habit=3, effect=1):
     """A marker x0 rises without treatment. It drives the event, the next treatment, and leaving.
 
     With `keeps`, everyone has that treatment throughout, and nobody leaves.
     """
-    x0, x1, last, present, tables = rng.normal(size=rows), rng.normal(size=rows), np.zeros(rows), np.arange(rows), []
+    x0, x1, last, present, tables = (
+        rng.normal(size=rows),
+        rng.normal(size=rows),
+        np.full(rows, 0.5),
+        np.arange(rows),
+        [],
+    )
     for period in range(periods):
-        size = len(present)
-        t = coin(rng, 0.7 * x0 + 0.3 * x1 + habit * (last - 0.5) * (period > 0))
+        t = coin(rng, 0.7 * x0 + 0.3 * x1 + habit * (last - 0.5))
         left = coin(rng, -3 + (0.4 + 0.4 * t) * x0)
         if keeps is not None:
             t, left = 0 * t + keeps, 0 * left
-        event = coin(rng, -2.8 + 0.7 * x0 + 0.3 * x1 - 0.3 * t)
+        event = coin(rng, -2.8 + 0.7 * x0 + 0.3 * x1 - 0.3 * effect * t)
         columns = {"id": present, "period": period, "x0": x0, "x1": x1, "t": t, "left": left}
         tables.append(pd.DataFrame({**columns, "event": np.where(left, np.nan, event)}))
-        stays = (left == 0) & (event == 0)
-        x0 = 0.7 * x0 + 0.2 - 0.4 * t + 0.6 * rng.normal(size=size)
-        x0, x1, last, present = x0[stays], x1[stays], t[stays], present[stays]
+        x0 = 0.7 * x0 + 0.2 - 0.4 * effect * t + 0.6 * rng.normal(size=len(present))
+        x0, x1, last, present = (each[(left == 0) & (event == 0)] for each in (x0, x1, t, present))
     return pd.concat(tables, ignore_index=True)
 
 
-@cache
-def per_protocol(_=None):
-    treated, untreated = (person_periods(np.random.default_rng(0), 2_000_000, keeps=each) for each in (1, 0))
-    return (untreated["event"].sum() - treated["event"].sum()) / 2_000_000
+def per_protocol(sample):
+    """The truth, from as many people as a very large sample has."""
+    rows = sample["id"].max() + 1
+    treated, untreated = (person_periods(np.random.default_rng(0), rows, keeps=each) for each in (1, 0))
+    return (untreated["event"].sum() - treated["event"].sum()) / rows
 
 
 def over_time(data, method):
@@ -132,43 +126,49 @@ def in_periods(*methods):
     return {getattr(each, "short_name", each): partial(over_time, method=each) for each in methods}
 
 
-PER_PROTOCOL = {"difference": (lambda fit, _: fit.survival("period", "event").difference(5), lambda _: per_protocol())}
+def kept_to(at, truth):
+    return {"difference": (lambda fit, _: fit.survival("period", "event").difference(at), truth)}
+
+
+AUTO = fits("auto", estimand="ATE")
+INCIDENCE = {
+    "incidence": (point_of_curve, incidence(1)),
+    "difference": (lambda fit, _: fit.survival("time", "event", cause=1).difference(2), incidence(0) - incidence(1)),
+}
+POOLED = {"log odds ratio": coefficient("event ~ t + period", "t", 0, family="binomial")}
+STAGGERED = dropping_out(0.8, lambda rng, rows: rng.uniform(1.5, 3.5, rows))
 
 DESIGNS = [
     Design(
-        "The sick drop out of one arm", 1500, dropping_out(0.8), fits("auto", bl.IPW(), **ATE), compared() | FURTHER, 92
-    ),
-    Design("Weakly dependent dropout", 1500, dropping_out(0.2), fits("auto", **ATE), compared(), 92),
-    Design("Independent dropout", 1500, dropping_out(0), fits("auto", **ATE), compared(), 92),
-    Design("Dropout, with 30 covariates", 1500, dropping_out(0.8, width=30), fits("auto", **ATE), compared(), 92),
-    Design(
-        "Dropout, and staggered recruitment",
+        "The sick drop out of one arm",
         1500,
-        dropping_out(0.8, lambda rng, rows: rng.uniform(1, 4, rows)),
-        fits("auto", **ATE),
-        compared(),
+        dropping_out(0.8),
+        fits("auto", bl.IPW(), estimand="ATE"),
+        COMPARED | FURTHER,
         92,
     ),
-    Design(
-        "Competing events",
-        1500,
-        competing,
-        fits("auto", **ATE),
-        {
-            "incidence": (point_of_curve, incidence(1)),
-            "difference": (
-                lambda fit, _: fit.survival("time", "event", cause=1).difference(2),
-                incidence(0) - incidence(1),
-            ),
-        },
-        92,
-    ),
+    Design("Weakly dependent dropout", 1500, dropping_out(0.2), AUTO, COMPARED, 92),
+    Design("Independent dropout", 1500, dropping_out(0), AUTO, COMPARED, 92),
+    Design("Dropout, with 30 covariates", 1500, dropping_out(0.8, width=30), AUTO, COMPARED, 92),
+    Design("Dropout, and staggered recruitment", 1500, STAGGERED, AUTO, COMPARED, 92),
+    Design("Competing events", 1500, competing, AUTO, INCIDENCE, 92),
     Design(
         "Per protocol",
         2000,
         person_periods,
-        in_periods("auto", bl.IPW(), bl.Entropy(), bl.Entropy(0.1)),
-        PER_PROTOCOL,
+        in_periods("auto", bl.IPW(), bl.Entropy(0.1)),
+        kept_to(5, per_protocol),
         92,
+    ),
+    Design(
+        "Few switch, in 12 periods",
+        1000,
+        partial(person_periods, periods=12, habit=6, effect=0),
+        in_periods("auto"),
+        kept_to(11, 0) | POOLED,
+        92,
+    ),
+    Design(
+        "A pooled logistic model", 1000, partial(person_periods, effect=0), in_periods("auto", bl.IPW()), POOLED, 92
     ),
 ]

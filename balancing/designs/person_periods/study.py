@@ -195,6 +195,9 @@ class PersonPeriodStudy(InPeriods):
             ("Largest weight", f"{weights.max():,.1f} times the mean"),
         ], []
 
+    def shows_target(self) -> bool:
+        return False
+
     def has_distributions(self) -> bool:
         return False
 

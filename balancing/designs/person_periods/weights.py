@@ -5,7 +5,7 @@ A row's *factor* is its cell's share of rows that have its treatment and stay, o
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,23 +32,25 @@ Fitted = list[tuple[Stage, Weighting]]
 
 @dataclass(frozen=True, kw_only=True)
 class ProductWeights(Estimated):
-    """`factors` has each row's own. `calibrated` gives the weights with each stage calibrated, if any needs that."""
+    """`factors` has each row's own. `calibrate` gives the weights with each stage calibrated, if any needs that."""
 
     factors: Array
-    calibrated: Callable[[], Estimated | None] = lambda: None
+    calibrate: Callable[[], Estimated | None] = lambda: None
+
+    @cached_property
+    def calibrated(self) -> Estimated | None:
+        return self.calibrate()
 
     def alone(self) -> Estimated:
-        calibrated = self.calibrated()
-        calibrated = calibrated and Estimated(calibrated.rows, calibrated.values)
-        return replace(self, influence=None, calibrated=lambda: calibrated)
+        values = self.calibrated and self.calibrated.alone()
+        return replace(self, influence=None, calibrate=lambda: values)
 
 
 def chained(study: InPeriods, fitted: Fitted, may_calibrate: bool) -> Weighting:
     """The weighting of all the rows, from that of each stage."""
     weights = _product(study, fitted)
-    if may_calibrate:
-        weights = replace(weights, calibrated=cache(partial(_calibrated, study, fitted)))
-    return of_stages({SAMPLE: weights}, fitted)
+    calibrate = partial(_calibrated, study, fitted if may_calibrate else [])
+    return of_stages({SAMPLE: replace(weights, calibrate=calibrate)}, fitted)
 
 
 def _product(study: InPeriods, fitted: Fitted) -> ProductWeights:
@@ -104,7 +106,7 @@ class StagewiseAdjustment(Adjustment):
 
     def applied(self, study: Study, weighting: Weighting, rows: slice | Array = ALL, always: bool = False) -> Adjusted:
         weights = weighting.arms[SAMPLE]
-        calibrated = weights.calibrated() if isinstance(weights, ProductWeights) else None
+        calibrated = weights.calibrated if isinstance(weights, ProductWeights) else None
         return Adjusted(weighting, replace(weighting, arms={SAMPLE: calibrated}) if calibrated else weighting, {})
 
     def description(self) -> str:

@@ -4,17 +4,19 @@ In each arm, Cox's model gives a row's chance of not yet having been censored. I
 chance over that one. So weights change with time, and each row is cut into spells in which its weight is constant.
 """
 
+import sys
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from balancing.data import Study
 from balancing.data.histories import Histories
 from balancing.data.model import covariate_matrix
-from balancing.errors import DataError, listing, warn
+from balancing.errors import DataError, about, listing, warn
 from balancing.estimation.adjustment.features import standardised
 from balancing.estimation.adjustment.screening import LEVEL
 from balancing.estimation.survival.cox import Cox
@@ -27,21 +29,27 @@ from balancing.support.symmetric import solve_symmetric
 
 MOST_STRETCHES = 20  # of time, in each of which a row has one weight
 MOST_TERMS, CENSORED_A_TERM = 50, 10  # for "auto"
+WHOLE, MOST_PHASES = (0, sys.maxsize), 10
 RIDGE = 0.005  # keeps the coefficients finite where a term decides who is censored first
 FURTHEST_AHEAD = 0.5  # the most hazard that a weight allows for before it has been borne
 
 
 class Dropout(NamedTuple):
-    """What an arm's model is fitted to: spells whose event is censoring, and their terms with their names."""
+    """What an arm's model is fitted to: spells whose event is censoring, and their terms with their names.
+
+    Each of the `phases` of the follow-up has coefficients of its own. It is a pair of indices of times, as in a slice.
+    """
 
     spells: Spells
     X: Array
     names: list[Hashable]
+    phases: tuple[tuple[int, int], ...] = (WHOLE,)
 
-    def model(self, s: Array, people: Array, columns: slice = slice(None)) -> Cox:
+    def model(self, s: Array, people: Array, phase: tuple[int, int], columns: slice = slice(None)) -> Cox:
         """At 0, under the sampling weights s. `people` is as for `Steps`. Both have a value for each row."""
-        rows = self.spells.rows
-        return Cox.at_zero(self.spells, self.X[:, columns], s[rows], people[rows], RIDGE)
+        spells, (start, stop) = self.spells, phase
+        spells = replace(spells, status=spells.status * (start <= spells.last) * (spells.last < stop))
+        return Cox.at_zero(spells, self.X[:, columns], s[spells.rows], people[spells.rows], RIDGE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +74,7 @@ class Censoring:
         """`whole` has the uncut spells."""
         size, count = len(follow_up.spells), len(whole.times)
         # The arms' stretches are numbered one after another. The rows of an arm without a model have one for all time.
-        edges = [np.array([0, count]), *(_edges(each.spells) for each in dropouts.values())]
+        edges = [np.array([0, count]), *(_edges(each.spells, MOST_STRETCHES) for each in dropouts.values())]
         offsets = np.zeros(size, dtype=int)
         for number, each in enumerate(dropouts.values(), 1):
             offsets[each.spells.rows] = number * (count + 1)
@@ -99,11 +107,13 @@ class Censoring:
         for dropout in self.dropouts.values():
             places = np.full(len(s), -1)
             places[dropout.spells.rows] = np.arange(len(dropout.X))
-            own = np.flatnonzero(places[self.spells.rows] >= 0)
-            for sign, columns in (1, slice(None)), (-1, slice(0)):  # the model without terms stabilises the weights
-                model = dropout.model(s, self.people, columns)
+            places = places[self.spells.rows]
+            # The model without terms stabilises the weights.
+            for phase, (sign, columns) in product(dropout.phases, [(1, slice(None)), (-1, slice(0))]):
+                own = np.flatnonzero((places >= 0) & (self.ends >= phase[0]) & (self.spells.first < phase[1]))
+                model = dropout.model(s, self.people, phase, columns)
                 if model.events:  # a resample may have no censored row
-                    parts.append(_Hazard(model.fitted(), sign, own, places[self.spells.rows[own]], self))
+                    parts.append(_Hazard(model.fitted(), sign, own, places[own], self))
         borne, ahead = np.zeros((2, len(self.spells)))
         for each in parts:
             borne[each.own] += each.sign * each.borne
@@ -142,15 +152,20 @@ class _Hazard:
         return self.sign * self.model.w * self.model.derivative_of_hazards(by_time, by_row)
 
 
-def _edges(spells: Spells) -> Array:
-    """The index at which each stretch begins, and one past the last. Each holds as many times of censoring."""
+def _edges(spells: Spells, most: int) -> Array:
+    """The index at which each of at most so many parts of the time begins, and the end. Each has as many censorings."""
     after = np.append(0, np.unique(spells.last[spells.status == EVENT]) + 1)
-    count = min(len(after), MOST_STRETCHES)
+    count = min(len(after), most)
     return np.append(after[np.arange(count) * len(after) // count], len(spells.times))
 
 
 def chosen_dropouts(
-    study: Study, follow_up: FollowUp, arms: Mapping[Hashable, Array], censoring: Any, held: Array | None = None
+    study: Study,
+    follow_up: FollowUp,
+    arms: Mapping[Hashable, Array],
+    censoring: Any,
+    people: Array,
+    held: Array | None = None,
 ) -> dict[Hashable, Dropout]:
     """What the option `censoring=` asks for. `arms` has each arm's rows, and `held` a regression's own columns."""
     word = censoring if isinstance(censoring, str) else ""
@@ -163,7 +178,8 @@ def chosen_dropouts(
             raise DataError(f"{cause}, so it is not known which were censored. {advice}")
         warn(f"{cause}. Each is taken as independent of the others, and so is censoring. {advice}")
         return {}
-    given = None if word == "auto" else covariate_matrix(study, censoring)
+    with about("censoring= must be 'auto', 'independent' or covariates"):
+        given = None if word == "auto" else covariate_matrix(study, censoring)
     dropouts = {}
     for arm, rows in arms.items():
         spells = follow_up.spells[rows]
@@ -174,7 +190,7 @@ def chosen_dropouts(
             names, X = _strongest_terms(study, leaving) if given is None else (given[0], given[1][rows])
             dropout = Dropout(leaving, _standardised(X, study.base()[rows]), names)
             if given or max(_evidence(dropout, spells, study.base(), held)) > -ndtri(LEVEL / 2 / len(arms)):
-                dropouts[arm] = dropout
+                dropouts[arm] = _in_phases(dropout, study.base(), people)
     return dropouts
 
 
@@ -193,6 +209,22 @@ def _strongest_terms(study: Study, leaving: Spells) -> tuple[list[Hashable], Arr
     pulls = np.abs((s * (null.has_event - null.expected)) @ X) / plain.sd
     chosen = np.sort(np.argsort(-pulls.round(9), kind="stable")[:count])
     return list(dict.fromkeys(plain.terms[index].column for index in chosen)), dense(X[:, chosen])
+
+
+def _in_phases(dropout: Dropout, s: Array, people: Array) -> Dropout:
+    """Cut the follow-up into phases, if a score test shows that the model's slope changes with time.
+
+    It does where the sick drop out, and then everyone is censored alike as the study ends.
+    """
+    count = int(np.count_nonzero(dropout.spells.status)) // (2 * CENSORED_A_TERM * max(len(dropout.X.T), 1))
+    if count < 2:
+        return dropout
+    phases = tuple(pairwise(_edges(dropout.spells, min(count, MOST_PHASES)).tolist()))
+    beta = dropout.model(s, people, WHOLE).fitted().beta
+    along = Dropout(dropout.spells, dropout.X @ beta[:, None], [])  # its one term's coefficient is 1 throughout, or not
+    models = (replace(along.model(s, people, phase), beta=np.ones(1), ridge=1e-12) for phase in phases)
+    statistic = sum(each.score @ each.inverse @ each.score for each in models if each.events)
+    return Dropout(*dropout[:3], phases) if statistic > chdtri(max(len(phases) - 1, 1), LEVEL) else dropout
 
 
 def _evidence(dropout: Dropout, spells: Spells, s: Array, held: Array | None) -> Iterator[float]:

@@ -80,7 +80,7 @@ class Cohort:
         rows = {label: each.rows for label, each in arms.items()}
         spells, spans = follow_up.spells[np.concatenate([*rows.values()])], end_to_end(map(len, rows.values()))
         people, model = _people(study, weighting), None
-        if dropouts := chosen_dropouts(study, follow_up, rows, censoring, held):
+        if dropouts := chosen_dropouts(study, follow_up, rows, censoring, people, held):
             model = Censoring.of(follow_up, spells, dropouts, people)
             spells, spans = (
                 model.spells,

@@ -1,7 +1,7 @@
 """From a logistic model to inverse probability weights."""
 
 from collections.abc import Hashable, Mapping
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from scipy.special import expit
 
 from balancing.data import Study, overridable
 from balancing.errors import DataError, SolveError, counted
-from balancing.modelling.influence.derivative import Influence
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.toolkit.propensity.logit import Logit, arm_powers, log_slope, power, tilt
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
@@ -20,14 +19,23 @@ VANISHING = 1e-4  # a separated row's weight below this is on its way to 0
 
 
 class OneModel(dict[Hashable, Estimated]):
-    """The arms' weights, if each is 1 over a probability from one model.
+    """The arms' weights, if each is 1 over a probability from one model. `limit` clips its log odds."""
 
-    `of_logs` is the influence of all their logarithms at once, which takes one pass over the rows.
-    """
-
-    def __init__(self, arms: Mapping[Hashable, Estimated], of_logs: Influence):
+    def __init__(self, arms: Mapping[Hashable, Estimated], model: Logit, limit: float):
         super().__init__(arms)
-        self.of_logs = of_logs
+        self.model, self.limit = model, limit
+
+    @cached_property
+    def _log_slopes(self) -> Array:
+        study, eta = self.model.study, self.model.eta
+        slopes = study.zeros()
+        for arm, p in self.items():
+            slopes[p.rows] = log_slope(eta[p.rows], *arm_powers(study, arm))
+        return slopes * (np.abs(eta) <= self.limit)  # a clipped score does not move
+
+    def of_logs(self, u: Array) -> Array:
+        """The influence of all the weights' logarithms at once, which takes one pass over the rows."""
+        return self.model.influence(u * self._log_slopes)
 
 
 def in_user_units(study: Study, beta: Array) -> pd.Series:
@@ -83,16 +91,8 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
         "coefficients": lambda: by_arm({arm: in_user_units(study, each.beta) for arm, each in distinct.items()}),
     }
     notes = () if clip is None else clipping_notes(study, np.abs(first.eta) > limit, clip)
-
-    @cache
-    def log_slopes() -> Array:
-        slopes = study.zeros()
-        for arm in models:
-            slopes[study.groups[arm]] = log_slope(first.eta[study.groups[arm]], *arm_powers(study, arm))
-        return slopes * (np.abs(first.eta) <= limit)  # a clipped score does not move
-
     if len(distinct) == 1 and tilt(study) == (0, 0):
-        arms = OneModel(arms, lambda u: first.influence(u * log_slopes()))
+        arms = OneModel(arms, first, limit)
     return Weighting(arms, target, model=shown, notes=notes)
 
 
