@@ -58,6 +58,7 @@ nav:
       - adjustment.md
       - standard-errors.md
       - analysis.md
+      - survival.md
       - combining.md
       - learners.md
       - targets.md

@@ -72,7 +72,7 @@ class FollowUp:
         spells, histories = joined_rows(study, spells, inference.sampling.clusters, entry is not None)
         with np.errstate(over="ignore"):  # a time of 0.3 must count at 0.3, however it was computed or stored
             slack = 1 + (1e-7 if np.array_equal(time, time.astype(np.float32)) else ROUND_OFF)
-        is_split = histories is None and _seem_split(spells)
+        is_split = histories is None and _seem_split(spells[study.of_arms(spells.rows, study.arms)])
         return cls(spells, events, name, histories or Histories(np.full(study.size, -1)), is_split, slack)
 
     @property
@@ -199,6 +199,6 @@ def joined_rows(
 
 
 def _seem_split(spells: Spells) -> bool:
-    """Whether most late entries come just when another row ends without an event."""
-    entering = np.bincount(spells.first[spells.first > 0] - 1, minlength=len(spells.times))
-    return bool(np.minimum(entering, spells.ending(1.0 * (spells.status == NO_EVENT))).sum() > entering.sum() / 2)
+    """Whether there are late entries, and each comes just when another row ends without an event."""
+    entering = np.bincount(spells.first[spells.first > spells.first.min()] - 1, minlength=len(spells.times))
+    return bool(entering.any() and (entering <= spells.ending(1.0 * (spells.status == NO_EVENT))).all())
