@@ -141,7 +141,7 @@ def test_what_has_no_meaning_is_refused(people):
     for ask in fit.effect, fit.effects, fit.mean, fit.sensitivity:
         with pytest.raises(bl.DataError, match=r"fit.regress\('y ~ treat \+ again'\)"):
             ask("end")
-    with pytest.raises(bl.DataError, match=r"fit.regress\('event ~ treat \+ again', family='poisson'"):
+    with pytest.raises(bl.DataError, match=r"fit.regress\('time ~ treat \+ again', family='cox'"):
         fit.survival("time", "event")
     with pytest.raises(bl.DataError, match="'again' is the treatment"):
         fit.regress("again ~ treat")

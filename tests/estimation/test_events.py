@@ -308,7 +308,7 @@ def test_bad_input_is_named(data, fit):
         (words, {"cause": "a"}, "'censored' would count as a competing cause"),
         ("event", {"censoring": ["X"]}, "Did you mean 'x'"),
         ("event", {"censoring": "independant"}, "'independent'"),
-        ("event", {"censoring": True}, "censoring= must be"),
+        ("event", {"censoring": True}, "In censoring=, which is"),
         ("event", {"censoring": ["treat"]}, "among the covariates"),
     ]:
         with pytest.raises(bl.DataError, match=message):

@@ -1,8 +1,8 @@
 """Times to an event under the weights.
 
 `follow_up.py` reads when each row was at risk, as the spells of `spells.py`. From those, `risk.py` estimates curves and
-`cox.py` hazard ratios, each with its derivative in every weight. `censoring.py` lets those who stay stand for those who
-drop out, and `cohort.py` joins its weights with the fit's. The other files have what users see.
+`cox.py` hazard ratios, each with its derivative in every weight. `dropout.py` models who drops out, `censoring.py` lets
+the others stand for them, and `cohort.py` joins those weights with the fit's. The other files have what users see.
 """
 
 from balancing.estimation.survival.cohort import cohort_of

@@ -14,7 +14,8 @@ from balancing.estimation.adjustment import Adjustment, Needs, choose, in_subgro
 from balancing.estimation.intervals import FEW_EVENTS
 from balancing.estimation.sandwich import pooled_mean
 from balancing.estimation.statistic import ALL, ArmMean, Statistic, Values
-from balancing.estimation.survival.censoring import Censoring, chosen_dropouts
+from balancing.estimation.survival.censoring import Censoring
+from balancing.estimation.survival.dropout import chosen_dropouts
 from balancing.estimation.survival.follow_up import FollowUp, read_times
 from balancing.estimation.survival.risk import RiskSets
 from balancing.estimation.survival.spells import EVENT, Spells
@@ -77,20 +78,12 @@ class Cohort:
                     f"Arm {arm!r} has negative weights, under which a survival curve can rise or fall below 0, and a "
                     "hazard can be negative. Use a method whose weights are not negative."
                 )
-        rows = {label: each.rows for label, each in arms.items()}
-        spells, spans = follow_up.spells[np.concatenate([*rows.values()])], end_to_end(map(len, rows.values()))
-        people, model = _people(study, weighting), None
-        if dropouts := chosen_dropouts(study, follow_up, rows, censoring, people, held):
-            model = Censoring.of(follow_up, spells, dropouts, people)
-            spells, spans = (
-                model.spells,
-                [slice(*model.origins.searchsorted([span.start, span.stop])) for span in spans],
-            )
-        return cls(inference, follow_up, arms, spells, dict(zip(arms, spans, strict=True)), people, model)
-
-    @cached_property
-    def _spells_of(self) -> dict[Hashable, Spells]:
-        return {arm: self.spells[span] for arm, span in self.spans.items()}
+        people, uncut = _people(study, weighting), {arm: follow_up.spells[each.rows] for arm, each in arms.items()}
+        dropouts = chosen_dropouts(study, follow_up, uncut, censoring, people, held)
+        parts = [own.cut(dropouts[arm].stretches) if arm in dropouts else own for arm, own in uncut.items()]
+        spells, spans = Spells.joined(parts), dict(zip(arms, end_to_end(map(len, parts)), strict=True))
+        model = Censoring(dropouts, spells, follow_up.histories.origins, people) if dropouts else None
+        return cls(inference, follow_up, arms, spells, spans, people, model)
 
     @cached_property
     def inside(self) -> Array:
@@ -176,7 +169,7 @@ class Cohort:
         return choose(study, weighting, needs, self.statistic(measure)).remembering(study, weighting)
 
     def risk_sets(self, w: Mapping[Hashable, Array]) -> dict[Hashable, RiskSets]:
-        return {arm: RiskSets(self._spells_of[arm], own) for arm, own in w.items()}
+        return {arm: RiskSets(self.spells[self.spans[arm]], own) for arm, own in w.items()}
 
     @cached_property
     def _row_weights(self) -> Array:
@@ -232,7 +225,11 @@ def cohort_of(inference: Inference, time: Any, event: Any, entry: Any, cause: An
 @overridable
 def arms_to_follow(study: Study) -> dict[Hashable, Members]:
     """The rows of each curve."""
-    study.need_arms("A survival curve", "Fit Cox's model with fit.regress('time ~ {}', family='cox', event='event').")
+    study.need_arms(
+        "A survival curve",
+        "Fit Cox's model with fit.regress('time ~ {}', family='cox', event='event'). If the event can come between "
+        "treatments, give balance_over_time a row for each unit and period instead.",
+    )
     return whole_arms(study)
 
 

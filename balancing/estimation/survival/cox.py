@@ -11,12 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from balancing.errors import SolveError
-from balancing.estimation.glm import FLAT, MOST_STEPS, orthonormal, separated
+from balancing.estimation.glm import FLAT, MOST_STEPS
 from balancing.estimation.survival.spells import EVENT, Spells
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, gram
-
-TIES = "efron", "breslow"
 
 
 class Steps(NamedTuple):
@@ -175,29 +173,3 @@ class Cox:
     def _at_event(self, by_step: Array) -> Array:
         """For each spell with the event, the mean of some values over the steps of its time."""
         return self.has_event * self._by_time(by_step * self.steps.shares)[self.spells.last]
-
-
-class Coefficients(NamedTuple):
-    """A model that was fitted in orthonormal columns. The `basis` turns its coefficients into those of the original."""
-
-    model: Cox
-    basis: Array
-
-    @classmethod
-    def of(cls, spells: Spells, X: Array, w: Array, people: Array | None, names: list[str]) -> Self:
-        """Errors call the columns by their `names`."""
-        # The baseline hazard takes the place of an intercept.
-        basis = orthonormal(np.column_stack([np.ones(len(X)), X]), w / w.sum(), ["Intercept", *names])[:, 1:]
-        model = Cox.at_zero(spells, X @ basis[1:] + basis[0], w, people).fitted()
-        if model.is_flat:
-            direction = basis[1:] @ np.linalg.eigh(model.information)[1][:, 0]
-            raise separated(X, w, direction, names)
-        return cls(model, basis[1:])
-
-    @property
-    def values(self) -> Array:
-        return self.basis @ self.model.beta
-
-    def scores(self, index: int) -> Array:
-        """The derivative of one coefficient in each spell's weight."""
-        return self.model.derivative(self.basis[index])

@@ -1,4 +1,4 @@
-"""Cox's model with any terms, as `Fit.regress` gives it."""
+"""Cox's model of a cohort: for a hazard ratio, or with any terms for `Fit.regress`."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,13 +10,44 @@ from balancing.data.model import model_matrix_of
 from balancing.errors import DataError
 from balancing.estimation.adjustment import Needs
 from balancing.estimation.estimate import as_table
+from balancing.estimation.glm import orthonormal, separated
 from balancing.estimation.regression import moderators_of
 from balancing.estimation.survival.cohort import Cohort, Measured, whole_arms
-from balancing.estimation.survival.cox import TIES, Coefficients
+from balancing.estimation.survival.cox import Cox
 from balancing.estimation.survival.follow_up import FollowUp, read_times
+from balancing.estimation.survival.spells import Spells
 from balancing.estimation.uncertainty import Inference
-from balancing.support.arrays import Array
+from balancing.support.arrays import Array, end_to_end
 from balancing.support.options import check_choice
+
+
+class CoxModel:
+    """Cox's model of some arms of a cohort. `X` has a row for each row of the study, and `names` are its columns'."""
+
+    def __init__(self, cohort: Cohort, arms: tuple[Hashable, ...], X: Array, names: list[str], ties: str):
+        check_choice("ties", ties, ("efron", "breslow"))
+        parts = [cohort.spells[cohort.spans[arm]] for arm in arms]
+        self.spells, self.spans = Spells.joined(parts), dict(zip(arms, end_to_end(map(len, parts)), strict=True))
+        self.X, self.names = X[self.spells.rows], names
+        self.people = cohort.people[self.spells.rows] if ties == "efron" else None
+
+    def fitted(self, weights: Mapping[Hashable, Array]) -> tuple[Cox, Array]:
+        """The fit in orthonormal columns, and the basis that turns its coefficients into those of `X`."""
+        X, w = self.X, np.concatenate([weights[arm] for arm in self.spans])
+        # The baseline hazard takes the place of an intercept.
+        basis = orthonormal(np.column_stack([np.ones(len(X)), X]), w / w.sum(), ["Intercept", *self.names])[:, 1:]
+        found = Cox.at_zero(self.spells, X @ basis[1:] + basis[0], w, self.people).fitted()
+        if found.is_flat:
+            raise separated(X, w, basis[1:] @ np.linalg.eigh(found.information)[1][:, 0], self.names)
+        return found, basis[1:]
+
+    def measure(self, weights: Mapping[Hashable, Array]) -> Measured:
+        """The coefficients."""
+        found, basis = self.fitted(weights)
+        return Measured(basis @ found.beta, lambda index: self.by_arm(found.derivative(basis[index])))
+
+    def by_arm(self, values: Array) -> dict[Hashable, Array]:
+        return {arm: values[span] for arm, span in self.spans.items()}
 
 
 def cox_regression(
@@ -30,7 +61,6 @@ def cox_regression(
 ) -> pd.DataFrame:
     """A table with a row for each coefficient, which is a log hazard ratio."""
     study, weighting = inference.study, inference.weighting
-    check_choice("ties", ties, TIES)
     inference.check_estimator("a regression")
     if event is None:
         raise DataError(
@@ -45,30 +75,19 @@ def cox_regression(
     if censoring is None:
         censoring = "auto" if inference.is_adjusted else "independent"
     cohort = Cohort.of(inference, follow_up, whole_arms(study), censoring, X)
-    spells, arms = cohort.spells, tuple(study.arms)
-    facts = cohort.facts(arms)
+    arms = tuple(study.arms)
+    model, facts = CoxModel(cohort, arms, X, names, ties), cohort.facts(arms)
     if not facts["events"]:
         raise DataError(f"No row with weight has the event {follow_up.events.name!r}, so there is no hazard to model.")
-
-    def fitted(w: Mapping[Hashable, Array]) -> Coefficients:
-        people = cohort.people[spells.rows] if ties == "efron" else None
-        return Coefficients.of(spells, X[spells.rows], np.concatenate([*w.values()]), people, names)
-
-    def by_arm(values: Array) -> dict[Hashable, Array]:
-        return {arm: values[span] for arm, span in cohort.spans.items()}
-
-    def measure(w: Mapping[Hashable, Array]) -> Measured:
-        found = fitted(w)
-        return Measured(found.values, lambda index: by_arm(found.scores(index)))
-
-    alone = fitted(cohort.weights(study, weighting))
-    residuals = cohort.by_row(by_arm(alone.model.has_event - alone.model.expected))
+    alone, basis = model.fitted(cohort.weights(study, weighting))
+    residuals = cohort.by_row(model.by_arm(alone.has_event - alone.expected))
     needs = Needs(arms, residuals, True, moderators=moderators_of(inference, design), factors=design.factors)
-    uncertain = inference.errors(cohort.adjustment(needs, measure).of(cohort.statistic(measure)), design.outcome, names)
+    statistic = cohort.adjustment(needs, model.measure).of(cohort.statistic(model.measure))
+    uncertain = inference.errors(statistic, design.outcome, names)
     cohort.warn_of_few_events(arms)
     estimates = [
         uncertain.estimate(index, arms, "difference", "Cox regression", weights_alone=value, **facts)
-        for index, value in enumerate(alone.values.tolist())
+        for index, value in enumerate((basis @ alone.beta).tolist())
     ]
     table = as_table(estimates, pd.Index(names, name="coefficient"))
     table.attrs["censoring"] = facts["censoring"]

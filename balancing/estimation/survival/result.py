@@ -15,14 +15,14 @@ from balancing.estimation.quantiles import Distribution, Woodruff, quantile_esti
 from balancing.estimation.question import arms_of, mean_arm
 from balancing.estimation.shares import Share
 from balancing.estimation.survival.cohort import Cohort, Measure, Measured
-from balancing.estimation.survival.cox import TIES, Coefficients
 from balancing.estimation.survival.curves import curves_table
+from balancing.estimation.survival.regression import CoxModel
 from balancing.estimation.survival.risk import RiskSets
 from balancing.estimation.uncertainty import Uncertain
 from balancing.support.arrays import Array, padded
 from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
-from balancing.support.options import check_choice, check_number
+from balancing.support.options import check_number
 
 Arms = tuple[Hashable, ...]
 Contrast = tuple[Hashable, Hashable] | None
@@ -122,7 +122,6 @@ class Survival(Portable, Summarised):
             contrast: The two arms, as for `Fit.effect`.
             ties: The rule for events at the same time: "efron", or "breslow", which many ties bias toward 1.
         """
-        check_choice("ties", ties, TIES)
         arms, cohort = self._pair(contrast), self._cohort
         for arm, other in arms, arms[::-1]:
             if not self._sets[arm].events @ self._sets[other].at_risk:
@@ -130,17 +129,10 @@ class Survival(Portable, Summarised):
                     f"The hazard ratio is undefined: arm {arm!r} has no event while the other arm is still at risk. "
                     "Compare the curves with difference() or restricted_mean()."
                 )
-        first, second = (np.arange(len(cohort.spells))[cohort.spans[arm]] for arm in arms)
-        spells, X = cohort.spells[np.append(first, second)], np.append(1 + 0.0 * first, 0 * second)[:, None]
-        people = cohort.people[spells.rows] if ties == "efron" else None
-
-        def measure(w: Mapping[Hashable, Array]) -> Measured:
-            found = Coefficients.of(spells, X, np.append(*(w[arm] for arm in arms)), people, ["the arm"])
-            values = found.values.round(12)  # so that equal arms give exactly 0
-            return Measured(values, lambda _: dict(zip(arms, np.split(found.scores(0), [len(first)]), strict=True)))
-
+        is_first = padded(1.0, cohort.arms[arms[0]].rows, self._inference.study.size)
+        model = CoxModel(cohort, arms, is_first[:, None], ["the arm"], ties)
         estimator = "Cox" if ties == "efron" else "Cox, with Breslow's ties"
-        estimate = self._estimate(measure, arms, estimator, cohort.follow_up.name, "hazard_ratio")
+        estimate = self._estimate(model.measure, arms, estimator, cohort.follow_up.name, "hazard_ratio")
         cohort.warn_of_few_events(arms)
         return estimate
 

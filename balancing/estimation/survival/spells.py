@@ -1,5 +1,6 @@
 """Stretches of follow-up on a grid of times, and sums over those that are at risk."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,11 @@ class Spells:
     last: Array
     status: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["Spells"]) -> "Spells":
+        columns = ((each.rows, each.first, each.last, each.status) for each in parts)
+        return cls(parts[0].times, *map(np.concatenate, zip(*columns, strict=True)))
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -38,6 +44,15 @@ class Spells:
     def until_event(self) -> "Spells":
         """The same spells, without the time of any event: what their rows got through. One may then be empty."""
         return Spells(self.times, self.rows, self.first, self.last - (self.status != NO_EVENT), 0 * self.status)
+
+    def cut(self, edges: Array) -> "Spells":
+        """Each spell's part in each stretch of time. `edges` has the index at which each begins, and the end."""
+        lowest, highest = (edges.searchsorted(each, "right") - 1 for each in (self.first, self.last))
+        origins = np.repeat(np.arange(len(self)), highest - lowest + 1)
+        stretches = lowest[origins] + np.arange(len(origins)) - origins.searchsorted(origins)
+        whole = self[origins]
+        first, last = np.maximum(whole.first, edges[stretches]), np.minimum(whole.last, edges[stretches + 1] - 1)
+        return Spells(self.times, whole.rows, first, last, np.where(last == whole.last, whole.status, NO_EVENT))
 
     def ending(self, values: Array) -> Array:
         """By time, the total of some values over the spells that end then."""
