@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,11 +70,6 @@ def joined(study: InParts, parts: list[Weighting]) -> Joined:
     target = None
     if any(part.target for part in parts):
         target = _Mixture(study, study.target_rows, [part.of_target(own) for part, own in pairs], shares).estimated()
-    duals: dict[Any, Any] = {
-        (label, arm): partial(_dual, study, own, part, arm)
-        for label, (part, own) in zip(subgroups.labels, pairs, strict=True)
-        for arm in part.duals
-    }
     names = dict.fromkeys(name for part in parts for name in part.model)
     folds = [part.folds for part in parts if part.folds is not None]
     return Joined(
@@ -86,7 +81,7 @@ def joined(study: InParts, parts: list[Weighting]) -> Joined:
         can_bootstrap=all(part.can_bootstrap for part in parts),
         notes=tuple(f"Where {subgroups.name(k)}: {note}" for k, part in enumerate(parts) for note in part.notes),
         scope="; ".join(f"{part.scope} where {subgroups.name(k)}" for k, part in enumerate(parts) if part.scope),
-        duals=cast(Any, Model(duals)),  # which works each out when it is read
+        duals=duals_of_parts(study, dict(zip(subgroups.labels, zip(studies, parts, strict=True), strict=True))),
         folds=_by_row(study, folds).astype(int) if len(folds) == len(parts) else None,
         parts=tuple(parts),
     )
@@ -228,8 +223,18 @@ def _by_row(study: InParts, values: list[Array]) -> Array:
     return padded(np.concatenate(values), np.concatenate([rows for rows, _ in study.parts]), study.size)
 
 
-def _dual(study: InParts, own: Study, part: Weighting, arm: Hashable) -> Array:
-    """A subgroup's dual values for the whole study's terms, with 0 for those that are constant in it."""
+def duals_of_parts(study: Study, parts: Mapping[Hashable, tuple[Any, Weighting]]) -> Any:
+    """`Weighting.duals` by part and arm, from each part's study and weights. Each is worked out when it is read."""
+    found: dict[Any, Any] = {
+        (label, arm): partial(_dual, study, own, part, arm)
+        for label, (own, part) in parts.items()
+        for arm in part.duals
+    }
+    return Model(found)
+
+
+def _dual(study: Study, own: Study, part: Weighting, arm: Hashable) -> Array:
+    """A part's dual values for the whole study's terms, with 0 for those that are constant in it."""
     indices = {term: index for index, term in enumerate(study.terms)}
     return padded(part.duals[arm], np.array([indices[term] for term in own.terms]), len(indices))
 

@@ -1,6 +1,7 @@
 """Outcomes that were lost to follow-up."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from causaldata import nhefs
 from hypothesis import given, settings
@@ -134,3 +135,12 @@ def test_a_level_that_only_lost_rows_have(people):
 def test_bad_input(people, options, message):
     with pytest.raises(bl.DataError, match=message):
         bl.balance(people, "treat", **{"covariates": TOY, **options}).effect("kept")
+
+
+def test_newton_solves_a_large_model_in_which_nearly_all_are_seen():
+    """Newton's method starts from a sample of the rows, whose own problem then has no minimum."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200_000), "site": rng.choice(list("abcdefghijkl"), 200_000)})
+    data["seen"] = rng.random(len(data)) > 0.003
+    fit = bl.balance(data, "seen", ["x", "site"], bl.IPW(), estimand="AO", solver="NEWTON")
+    assert fit.solves.iterations.max() < 20

@@ -76,6 +76,7 @@ def test_a_declared_method_balances_each_cell_to_those_at_risk(data, method):
             np.testing.assert_allclose(
                 np.average(arm[["x", "z"]], 0, factors[arm.index]), cell[["x", "z"]].mean(), atol=1e-6
             )
+    assert fit.duals.shape == (2, 14)
     table = fit.balance_table()
     assert table.index.names == ["period", "term"]
     assert table.smd_before.xs("x", level="term").min() > 0.1
@@ -162,6 +163,24 @@ def test_a_treatment_that_is_never_stopped(method):
     assert factors[data["last"] == 0].std() > 0.1
 
 
+def test_a_switch_that_never_happens(data):
+    """People stop one of two drugs, or start either, but never change from one to the other."""
+    data = data.assign(a=np.where(data.a, np.where(data.id % 2, "A", "B"), "C"))
+    scores = fitted(data, bl.IPW(), censored=None).model.propensity
+    assert sorted(np.size(each) // len(data) for each in scores.values()) == [1, 1, 3]
+
+
+def test_a_late_entrant_and_the_period_as_a_covariate(data, fit):
+    unit = data.groupby("id").period.max().idxmax()
+    late = fitted(data[(data.id != unit) | (data.period > 0)], bl.IPW())
+    assert "1 unit enters after the first period" in repr(late)
+    assert late.survival("period", "event").curves.query("time == 0").at_risk.sum() == (~data.left[:500]).sum() - 1
+    found, expected = (
+        each.survival("period", "event").difference(3) for each in (fit.refit(covariates="x + z + period"), fit)
+    )
+    assert found.estimate == pytest.approx(expected.estimate)
+
+
 def test_unmarked_leaving_is_weighted_if_it_matters():
     data = periods(20_000)
     marked = fitted(data, bl.IPW()).survival("period", "event").difference(3)
@@ -235,6 +254,12 @@ def test_bad_input_is_named(data, fit):
         (lambda: fitted(data.assign(event=early), bl.IPW()).regress("event ~ a", "binomial"), "comes after its event"),
         (lambda: fit.survival(data.id, "event"), "no later than in the period before"),
         (lambda: fit.regress("event ~ a", cluster="period"), "in another cluster"),
+        (lambda: fit.survival(data.period + 1 + data.id % 3, "event"), "Pass entry= with the time"),
+        (lambda: fit.survival("period", "event", by=data.x > 0), "by= changes between one person's rows"),
+        (
+            lambda: fit.refit(censored=data.left | (data.period == 3) & (data.event == 0)).survival("period", "event"),
+            "At period = 3, censored= marks every row",
+        ),
         (lambda: fit.effect("event"), r"use fit.survival\(\)"),
     ]:
         with pytest.raises(bl.DataError, match=message):

@@ -159,6 +159,13 @@ def test_rows_of_start_and_stop_times_are_the_people(estimator):
     assert found.se == pytest.approx(expected.se, rel=0.02)
 
 
+def test_a_day_between_a_persons_rows_is_no_censoring(data):
+    rows = in_pieces(data)
+    fit, entries = under(rows), (rows.entry, rows.entry * (1 + 1e-7))
+    found, expected = (fit.survival("time", "event", "id", entry=each).difference(1.5) for each in entries)
+    assert (found.estimate, found.censored) == pytest.approx((expected.estimate, expected.censored), abs=1e-4)
+
+
 def test_such_rows_need_their_person(data):
     fit = under(in_pieces(data))
     with pytest.warns(bl.BalanceWarning, match="Pass cluster= with each row's person"):
@@ -309,6 +316,8 @@ def test_bad_input_is_named(data, fit):
         ("event", {"censoring": ["X"]}, "Did you mean 'x'"),
         ("event", {"censoring": "independant"}, "'independent'"),
         ("event", {"censoring": True}, "In censoring=, which is"),
+        ("event", {"censoring": "x + time"}, "censoring= has 'time', which is the outcome"),
+        ("event", {"by": "event"}, "by= has 'event', which is the outcome"),
         ("event", {"censoring": ["treat"]}, "among the covariates"),
     ]:
         with pytest.raises(bl.DataError, match=message):

@@ -73,6 +73,7 @@ class PersonPeriods(Design):
         if len({find(frame.columns, label) for label in roles.values()}) < len(roles):
             raise DataError("The treatment, unit= and time= must be three different columns.")
         products = specify(frame, covariates, self.treatment)
+        rows.POLICIES = ("raise", "indicator")
         rows.read(TableReader(products, missing), sample_weights)
         rows.fit(Grouping([SAMPLE]))
         target = Target(name="MSM", description=f"marginal structural model of {self.treatment}")
@@ -87,8 +88,9 @@ class PersonPeriods(Design):
         if not found.is_open.any():
             raise DataError(f"The period and the last treatment decide {self.treatment!r} in every row: none compare.")
         late = np.count_nonzero(timetable.periods.values[timetable.histories.is_first])
-        note = f"{counted(late, 'unit', 'enters', 'enter')} after the first period"
-        return replace(found, notes=(*found.notes, note)) if late else found
+        notes = [f"{counted(late, 'unit', 'enters', 'enter')} after the first period"] if late else []
+        notes += [f"{counted(count, 'unit', 'leaves', 'leave')} unseen" for count in found.lost.values()]
+        return replace(found, notes=(*rows.notes, *notes))
 
     def _is_seen(self, rows: Selection) -> Array | None:
         if self.censored is None:

@@ -46,8 +46,10 @@ class InPeriods(Study):
         timetable = self.timetable
         name, treatments = timetable.treatments.label, timetable.treatments.values
         factors = timetable.periods, timetable.last_treatments
-        if len(rows := self._undecided(np.arange(self.size), treatments)):
-            yield Stage(name, "In the model of the treatment", *self.compared(rows, factors, is_lost=None))
+        models = list(self._by_choices(np.arange(self.size)))
+        for number, rows in enumerate(models, 1):
+            key = name if len(models) == 1 else f"{name} #{number}"
+            yield Stage(key, "In the model of the treatment", *self.compared(rows, factors, is_lost=None))
         for code, label in enumerate(timetable.labels if self.lost else []):
             if len(rows := self._undecided(np.flatnonzero(treatments == code), self.is_seen)):
                 target = Target(name="AO", description="AO")
@@ -55,13 +57,32 @@ class InPeriods(Study):
                 own = with_terms(replace(sample, observed=(SEEN,)), self, rows, factors=factors)
                 yield Stage(f"leaving[{label}]", f"In the model of leaving under {name} = {label!r}", rows, own)
 
+    def _by_choices(self, rows: Array) -> Iterator[Array]:
+        """The rows of each model of the treatment. Of three or more, some may never follow another, or miss a period.
+
+        The rows that have fewer to choose from then get a model of their own.
+        """
+        timetable, treatments = self.timetable, self.timetable.treatments.values
+        if not len(rows := self._undecided(rows, treatments)):
+            return
+        occurs = timetable.counts(treatments[rows], rows) > 0
+        choices = (occurs.any(axis=1, keepdims=True) & occurs.any(axis=0)).reshape(-1, occurs.shape[2])
+        kinds = np.unique(choices, axis=0, return_inverse=True)[1].ravel()[timetable.cells[rows]]
+        if not np.ptp(kinds):
+            yield rows
+            return
+        for some in rows_by(kinds):
+            yield from self._by_choices(rows[some])
+
     def _undecided(self, rows: Array, codes: Array) -> Array:
         """Those of some rows whose code neither their period nor their last treatment always decides.
 
         A treatment that is never stopped decides the next one, and so does a period in which nobody switches.
         """
         varies = _varies(self.timetable.counts(codes[rows], rows))
-        return rows[np.outer(varies.any(axis=1), varies.any(axis=0)).ravel()[self.timetable.cells[rows]]]
+        # The first period has no last treatment, and says nothing of the units that enter later.
+        is_kept = np.vstack([varies[0], np.outer(varies[1:].any(axis=1), varies[1:].any(axis=0))])
+        return rows[is_kept.ravel()[self.timetable.cells[rows]]]
 
     def cell_stages(self) -> Iterator[Stage]:
         """One for each cell whose rows differ in their treatment, or in whether they stay."""

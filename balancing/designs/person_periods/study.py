@@ -10,18 +10,20 @@ import pandas as pd
 
 from balancing.data import Study, usual
 from balancing.data.formula import quoted
-from balancing.data.frame import find, rows_named
+from balancing.data.frame import find, has_column, rows_named
 from balancing.data.histories import Histories
 from balancing.data.sample import SAMPLE
 from balancing.data.subgroups import Subgroups
+from balancing.designs.joining import duals_of_parts
 from balancing.designs.person_periods.stages import InPeriods, rows_by
 from balancing.designs.person_periods.weights import ProductWeights, StagewiseAdjustment, chained
 from balancing.errors import DataError, InfeasibleError, collected, counted, listing, warn
 from balancing.estimation import Needs
 from balancing.estimation.adjustment import Adjustment
+from balancing.estimation.intervals import FEW_EVENTS
 from balancing.estimation.sampling import Sampling, sampling_of
 from balancing.estimation.survival.cohort import Members
-from balancing.estimation.survival.spells import Spells
+from balancing.estimation.survival.spells import NO_EVENT, Spells
 from balancing.modelling import Method, Task, running
 from balancing.modelling.toolkit.propensity.stages import Weigh, fit_stage
 from balancing.modelling.weighting import Estimated, Weighting
@@ -61,7 +63,8 @@ class PersonPeriodStudy(InPeriods):
             warn(message)
         if messages[MOST_WARNINGS:]:
             warn(f"The other periods gave {counted(len(messages) - MOST_WARNINGS, 'more warning')}.{TOO_FEW}")
-        return chained(self, fitted, may_calibrate=True)
+        duals = duals_of_parts(self, {stage.name: (stage.sample, each) for stage, each in fitted})
+        return replace(chained(self, fitted, may_calibrate=True), duals=duals)
 
     def weigh_in_stages(self, task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
         return chained(self, [(stage, fit_stage(task, stage, weigh)) for stage in self.pooled_stages()], False)
@@ -106,14 +109,31 @@ class PersonPeriodStudy(InPeriods):
                 f"{rows_named(self.frame, self.positions[after])}. End each unit's rows with its event, and fit again. "
                 "For an outcome that can recur, use fit.regress() with family='poisson' or 'gaussian'."
             )
+        periods = self.timetable.periods.values
+        leaving, going_on = np.bincount(periods, ~self.is_seen), np.bincount(periods, self.is_seen & ~has_event)
+        if (ended := (leaving >= FEW_EVENTS) & (going_on == 0) & (np.bincount(periods, has_event) > 0)).any():
+            raise DataError(
+                f"At {self.timetable.period_name(ended.argmax())}, censored= marks every row that lacks the event "
+                f"{name!r}, so all would seem to have it. Mark only the rows whose outcome was not seen. A unit that "
+                "was seen to its last period's end has censored= 0 there."
+            )
+
+    def check_outcome(self, given: Any) -> None:
+        """The period may be a covariate, and yet be the time of an event."""
+        if not (has_column(self.frame, given) and self._is_period(given)):
+            super().check_outcome(given)
+
+    def _is_period(self, label: Hashable) -> bool:
+        return bool(find(self.frame.columns, label) == find(self.frame.columns, self.timetable.periods.label))
 
     def warn_of_mediators(self, columns: set[Hashable]) -> None:
-        histories, time = self.timetable.histories, find(self.frame.columns, self.timetable.periods.label)
+        origins = self.timetable.histories.origins
         changing = {
             term.column: None
             for index, term in enumerate(self.terms)
-            if find(self.frame.columns, term.column) in columns - {time}
-            and np.any((values := self.in_own_units(index)) != values[histories.origins])
+            if find(self.frame.columns, term.column) in columns
+            and not self._is_period(term.column)
+            and np.any((values := self.in_own_units(index)) != values[origins])
         }
         if changing:
             warn(
@@ -137,8 +157,15 @@ class PersonPeriodStudy(InPeriods):
                 f"{self.timetable.about(stalled)} has a time that is no later than in the period before. Give each row "
                 f"its own, such as time={self.timetable.periods.label!r}."
             )
-        is_late = histories.is_first & (self.timetable.periods.values > 0)
-        return spells if has_entry else replace(spells, first=np.where(is_late, spells.last, first)), histories
+        if has_entry:
+            return spells, histories
+        is_later = self.timetable.periods.values > 0
+        if len(np.unique(spells.last[~is_later & self.is_seen & (spells.status == NO_EVENT)])) > 1:
+            raise DataError(
+                "The time differs between units in the first period, so it is not known when each came to be at risk. "
+                "Pass entry= with the time at which each row begins."
+            )
+        return replace(spells, first=np.where(histories.is_first & is_later, spells.last, first)), histories
 
     # The tables and the plots
 
@@ -173,7 +200,8 @@ class PersonPeriodStudy(InPeriods):
 
     def imbalances(self, weighting: Weighting | None) -> pd.DataFrame:
         parts = self._by_period(weighting).items()
-        return pd.DataFrame({self.timetable.period_name(period): imbalances(*part)[""] for period, part in parts})
+        table = pd.DataFrame({self.timetable.period_name(period): imbalances(*part)[""] for period, part in parts})
+        return table.reindex(self.names).dropna(how="all")  # without the last treatment, which is no covariate
 
     def balance_table(self, weighting: Weighting) -> pd.DataFrame:
         parts, time = self._by_period(weighting), self.timetable.periods
@@ -194,6 +222,9 @@ class PersonPeriodStudy(InPeriods):
             ("Rows", f"{self.size:,}, of {units} in {periods}"),
             ("Largest weight", f"{weights.max():,.1f} times the mean"),
         ], []
+
+    def dual_label(self, key: Any) -> str:
+        return "{}, arm {}".format(*key)
 
     def shows_target(self) -> bool:
         return False

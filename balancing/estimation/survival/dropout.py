@@ -78,6 +78,7 @@ def chosen_dropouts(
         return {}
     with about("In censoring=, which is 'auto', 'independent' or covariates"):
         given = None if word == "auto" else covariate_matrix(study, censoring)
+    follow_up.check_not_outcome(given[0] if given else [], "censoring=")
     dropouts = {}
     for arm, spells in arms.items():
         rows = spells.rows
@@ -89,6 +90,8 @@ def chosen_dropouts(
             dropout = Dropout(leaving, _standardised(X, study.base()[rows]), names)
             if given or max(_evidence(dropout, spells, study.base(), held)) > -ndtri(LEVEL / 2 / len(arms)):
                 dropouts[arm] = _in_phases(dropout, study.base(), people)
+    if given and not dropouts:
+        warn("censoring= does nothing here: no row is censored before its arm's last event, unless the fit weights it.")
     return dropouts
 
 

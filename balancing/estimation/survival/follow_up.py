@@ -1,7 +1,7 @@
 """Read when each row was at risk, and how that ended."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class FollowUp:
     """A spell for each row of the study. Only the rows of its arms were read.
 
     Attributes:
-        histories: They join the rows of one person that follow one another without a break.
+        histories: They join the rows of one person, who is censored only after the last.
         is_split: Whether the rows seem to be joined so, though nothing says which with which.
         slack: The factor by which a time may exceed one that a user asks for, and still count as that one.
     """
@@ -78,6 +78,10 @@ class FollowUp:
     @property
     def name(self) -> str:
         return f"{self.time_name} to {self.events.words}"
+
+    def check_not_outcome(self, labels: Collection[Hashable], option: str) -> None:
+        if found := [each for each in (self.time_name, self.events.name) if each in labels]:
+            raise DataError(f"{option} has {found[0]!r}, which is the outcome. It must be known beforehand.")
 
     @property
     def is_censored(self) -> Array:
@@ -194,8 +198,7 @@ def joined_rows(
     people = clusters.max() + 1 + spells.rows  # the rows that were not read stand alone
     people[rows] = clusters[rows]
     histories = Histories.of(people, spells.last)
-    gaps = spells.first - 1 - histories.last(spells.last, -1)
-    return spells, None if gaps.min() < 0 else Histories(np.where(gaps == 0, histories.previous, -1))
+    return spells, None if (spells.first <= histories.last(spells.last, -1)).any() else histories
 
 
 def _seem_split(spells: Spells) -> bool:

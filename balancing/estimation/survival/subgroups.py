@@ -22,6 +22,12 @@ class SurvivalBySubgroup(Portable, Summarised):
     """
 
     def __init__(self, cohort: Cohort, subgroups: Subgroups):
+        cohort.follow_up.check_not_outcome(subgroups.columns, "by=")
+        if (subgroups.codes != subgroups.codes[cohort.follow_up.histories.origins]).any():
+            raise DataError(
+                "by= changes between one person's rows, and the treatment may be what changes it. Give each row its "
+                "person's first value."
+            )
         domains = map(subgroups.domain, range(len(subgroups.cells)))
         self._cohorts = [replace(cohort, inference=replace(cohort.inference, domain=each)) for each in domains]
         self._subgroups, self._parts = subgroups, dict[Hashable, Survival]()
