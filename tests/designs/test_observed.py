@@ -137,10 +137,12 @@ def test_bad_input(people, options, message):
         bl.balance(people, "treat", **{"covariates": TOY, **options}).effect("kept")
 
 
-def test_newton_solves_a_large_model_in_which_nearly_all_are_seen():
-    """Newton's method starts from a sample of the rows, whose own problem then has no minimum."""
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=200_000), "site": rng.choice(list("abcdefghijkl"), 200_000)})
-    data["seen"] = rng.random(len(data)) > 0.003
-    fit = bl.balance(data, "seen", ["x", "site"], bl.IPW(), estimand="AO", solver="NEWTON")
-    assert fit.solves.iterations.max() < 20
+@pytest.mark.parametrize("sites", [6, 12])
+def test_newton_solves_a_large_model_in_which_nearly_all_are_seen(sites):
+    """Newton's method starts from a sample of the rows, whose own problem then only just lacks a minimum."""
+    rng, n = np.random.default_rng(0), 300_000
+    data = pd.DataFrame({"x": rng.normal(size=n), "site": rng.integers(sites, size=n), "f": rng.random(n) < 0.1})
+    data["seen"] = rng.random(n) > 0.005 * np.exp(0.3 * data.x)
+    options = {"solver": "NEWTON", "solver_options": {"max_iter": 25}}
+    fit = bl.balance(data, "seen", "x + C(site) + f", bl.IPW(), estimand="AO", **options)
+    assert fit.balance_table().smd_after.abs().max() < 1e-3

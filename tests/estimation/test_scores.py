@@ -14,7 +14,7 @@ from tests.helpers import TOY, fit_with, followed, least_squares, numbers, quiet
 pytestmark = pytest.mark.filterwarnings("ignore::balancing.BalanceWarning")
 
 
-def everything(fit, estimators=("weighted",), estimator="auto", ties="efron", **given):
+def everything(fit, estimators=("weighted",), estimator="auto", **given):
     """A row of the estimate and its error for each analysis."""
     options = given | {"estimator": estimator}
     survival = fit.survival("time", "event", **options)
@@ -25,7 +25,7 @@ def everything(fit, estimators=("weighted",), estimator="auto", ties="efron", **
         fit.regress("visits ~ treat + a", "poisson", **options),
         *(fit.effects("y", "flag", estimator=each, **given) for each in estimators),
     ]
-    estimates = survival.difference(0.75), survival.restricted_mean(1.55), survival.hazard_ratio(ties=ties)
+    estimates = survival.difference(0.75), survival.restricted_mean(1.55), survival.hazard_ratio()
     curves = survival.curves.query("time < 0.75").groupby("arm").last()[["survival", "se"]]
     return np.vstack([*(table.iloc[:, :2] for table in tables), *(numbers(each)[:2] for each in estimates), curves])
 
@@ -95,8 +95,7 @@ def test_sampling_weights_are_repeated_rows_in_any_order(seed, estimand):
         weighted = bl.balance(data, "treat", TOY, estimand=estimand, sample_weights=counts * 1e-9)
         repeated = weighted.refit(data=data.loc[rng.permutation(data.index.repeat(counts))], sample_weights=None)
         alone = {"estimator": "weighted"}  # copies of a row would count as evidence for a square
-        # Efron's rule counts the tied rows, so only Breslow's takes a weight for so many rows.
-        found = (everything(each, se="none", ties="breslow", **alone)[:, 0] for each in (weighted, repeated))
+        found = (everything(each, se="none", **alone)[:, 0] for each in (weighted, repeated))
         np.testing.assert_allclose(*found, atol=1e-6)
         np.testing.assert_allclose(
             *(each.sensitivity("y", 2, **alone)[["lower", "upper"]] for each in (weighted, repeated)), atol=1e-6

@@ -26,13 +26,12 @@ FURTHEST_AHEAD = 0.5  # the most hazard that a weight allows for before it has b
 class Censoring:
     """The models of the arms that have one, and all the arms' spells, cut at the edges of those models' stretches.
 
-    `persons` has a number for each row, which the rows of one history share. `people` is as for `Steps`.
+    `persons` has a number for each row, which the rows of one history share.
     """
 
     dropouts: Mapping[Hashable, Dropout]
     spells: Spells
     persons: Array
-    people: Array
 
     @cached_property
     def histories(self) -> Histories:
@@ -54,7 +53,7 @@ class Censoring:
             # The model without terms stabilises the weights.
             for phase, (sign, columns) in product(dropout.phases, [(1, slice(None)), (-1, slice(0))]):
                 own = np.flatnonzero((places >= 0) & (ends >= phase[0]) & (self.spells.first < phase[1]))
-                model = dropout.model(s, self.people, phase, columns)
+                model = dropout.model(s, phase, columns)
                 if model.events:  # a resample may have no censored row
                     parts.append(_Hazard(model.fitted(), sign, own, places[own], self.spells[own], ends[own]))
         borne, ahead = np.zeros((2, len(self.spells)))

@@ -24,8 +24,6 @@ from balancing.modelling.weighting import Estimated, Weighting
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, effective_size, end_to_end, padded
 
-MOST_PEOPLE = 100  # for whom one row may count in a tie
-
 
 class Members(NamedTuple):
     """The `rows` of one curve, which all lie in one `arm` of the study."""
@@ -50,7 +48,6 @@ class Cohort:
 
     Attributes:
         spells: Those of all the arms, which have the `spans`.
-        people: How many each row counts as in a tie.
     """
 
     inference: Inference
@@ -58,7 +55,6 @@ class Cohort:
     arms: Mapping[Hashable, Members]
     spells: Spells
     spans: Mapping[Hashable, slice]
-    people: Array
     censoring: Censoring | None
 
     @classmethod
@@ -78,12 +74,12 @@ class Cohort:
                     f"Arm {arm!r} has negative weights, under which a survival curve can rise or fall below 0, and a "
                     "hazard can be negative. Use a method whose weights are not negative."
                 )
-        people, uncut = _people(study, weighting), {arm: follow_up.spells[each.rows] for arm, each in arms.items()}
-        dropouts = chosen_dropouts(study, follow_up, uncut, censoring, people, held)
+        uncut = {arm: follow_up.spells[each.rows] for arm, each in arms.items()}
+        dropouts = chosen_dropouts(study, follow_up, uncut, censoring, held)
         parts = [own.cut(dropouts[arm].stretches) if arm in dropouts else own for arm, own in uncut.items()]
         spells, spans = Spells.joined(parts), dict(zip(arms, end_to_end(map(len, parts)), strict=True))
-        model = Censoring(dropouts, spells, follow_up.histories.origins, people) if dropouts else None
-        return cls(inference, follow_up, arms, spells, spans, people, model)
+        model = Censoring(dropouts, spells, follow_up.histories.origins) if dropouts else None
+        return cls(inference, follow_up, arms, spells, spans, model)
 
     @cached_property
     def inside(self) -> Array:
@@ -235,11 +231,3 @@ def arms_to_follow(study: Study) -> dict[Hashable, Members]:
 
 def whole_arms(study: Study) -> dict[Hashable, Members]:
     return {arm: Members(arm, np.arange(rows.start, rows.stop)) for arm, rows in study.arms.items()}
-
-
-def _people(study: Study, weighting: Weighting) -> Array:
-    """Weights that are all small whole multiples of the least count as repeated rows. Otherwise each row is one."""
-    counts = study.of_arms(study.base() if weighting.counts is None else weighting.counts, study.arms)
-    multiples = counts / counts[counts > 0].min()
-    are_whole = multiples.max() < MOST_PEOPLE + 0.5 and np.allclose(multiples, multiples.round(), rtol=0, atol=1e-3)
-    return study.from_arms(multiples.round(), study.arms) if are_whole else np.ones(study.size)

@@ -16,6 +16,15 @@ from balancing.estimation.survival.spells import EVENT, Spells
 from balancing.solving.verification import TOLERANCE
 from balancing.support.arrays import Array, gram
 
+MOST_PEOPLE = 100  # for whom one row may count
+
+
+def people_of(weights: Array) -> Array:
+    """How many people each row counts as: 1, unless the weights are all small whole multiples of the least."""
+    multiples = weights / weights[weights > 0].min()
+    are_whole = multiples.max() < MOST_PEOPLE + 0.5 and np.allclose(multiples, multiples.round(), rtol=0, atol=1e-3)
+    return multiples.round() if are_whole else np.ones(len(weights))
+
 
 class Steps(NamedTuple):
     """Efron's rule takes d tied events in d steps. Each has 1/d of their weight, which then leaves the risk set.

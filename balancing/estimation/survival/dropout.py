@@ -14,7 +14,7 @@ from balancing.data.model import covariate_matrix
 from balancing.errors import DataError, about, warn
 from balancing.estimation.adjustment.features import standardised
 from balancing.estimation.adjustment.screening import LEVEL
-from balancing.estimation.survival.cox import Cox
+from balancing.estimation.survival.cox import Cox, people_of
 from balancing.estimation.survival.follow_up import FollowUp
 from balancing.estimation.survival.spells import COMPETING, EVENT, NO_EVENT, Spells
 from balancing.support.arrays import Array, gram
@@ -36,6 +36,7 @@ class Dropout(NamedTuple):
     spells: Spells
     X: Array
     names: list[Hashable]
+    people: Array  # as for `Steps`
     phases: tuple[tuple[int, int], ...] = (WHOLE,)
 
     @property
@@ -43,11 +44,11 @@ class Dropout(NamedTuple):
         """The edges of the stretches of time."""
         return _edges(self.spells, MOST_STRETCHES)
 
-    def model(self, s: Array, people: Array, phase: tuple[int, int], columns: slice = slice(None)) -> Cox:
-        """At 0, under the sampling weights s. `people` is as for `Steps`. Both have a value for each row."""
+    def model(self, s: Array, phase: tuple[int, int], columns: slice = slice(None)) -> Cox:
+        """At 0, under the sampling weights s of all the study's rows."""
         spells, (start, stop) = self.spells, phase
         spells = replace(spells, status=spells.status * (start <= spells.last) * (spells.last < stop))
-        return Cox.at_zero(spells, self.X[:, columns], s[spells.rows], people[spells.rows], RIDGE)
+        return Cox.at_zero(spells, self.X[:, columns], s[spells.rows], self.people, RIDGE)
 
 
 def _edges(spells: Spells, most: int) -> Array:
@@ -62,7 +63,6 @@ def chosen_dropouts(
     follow_up: FollowUp,
     arms: Mapping[Hashable, Spells],
     censoring: Any,
-    people: Array,
     held: Array | None = None,
 ) -> dict[Hashable, Dropout]:
     """What the option `censoring=` asks for. `arms` has each arm's spells, and `held` a regression's own columns."""
@@ -79,19 +79,22 @@ def chosen_dropouts(
     with about("In censoring=, which is 'auto', 'independent' or covariates"):
         given = None if word == "auto" else covariate_matrix(study, censoring)
     follow_up.check_not_outcome(given[0] if given else [], "censoring=")
-    dropouts = {}
+    # The tests and the counts take whole sampling weights as so many rows.
+    s, dropouts = study.base(), {}
+    people = study.from_arms(people_of(study.of_arms(s, study.arms)), study.arms)
+    s *= people.sum() / study.of_arms(s, study.arms).sum()
     for arm, spells in arms.items():
         rows = spells.rows
         # Censoring after the last event changes nothing. That at a study's end would only dilute the model.
         matters = follow_up.is_censored[rows] & (spells.last < spells.last[spells.status != NO_EVENT].max(initial=0))
         if matters.any():
             leaving = replace(spells.until_event, status=EVENT * matters)
-            names, X = _strongest_terms(study, leaving) if given is None else (given[0], given[1][rows])
-            dropout = Dropout(leaving, _standardised(X, study.base()[rows]), names)
-            if given or max(_evidence(dropout, spells, study.base(), held)) > -ndtri(LEVEL / 2 / len(arms)):
-                dropouts[arm] = _in_phases(dropout, study.base(), people)
+            names, X = (given[0], given[1][rows]) if given else _strongest_terms(study, leaving, s[rows], people[rows])
+            dropout = Dropout(leaving, _standardised(X, s[rows]), names, people[rows])
+            if given or max(_evidence(dropout, spells, s, held)) > -ndtri(LEVEL / 2 / len(arms)):
+                dropouts[arm] = _in_phases(dropout, s)
     if given and not dropouts:
-        warn("censoring= does nothing here: no row is censored before its arm's last event, unless the fit weights it.")
+        warn("censoring= does nothing here: no row with weight is censored before its arm's last event.")
     return dropouts
 
 
@@ -102,30 +105,31 @@ def _standardised(X: Array, s: Array) -> Array:
     return X / np.sqrt(s @ X**2 / s.sum())
 
 
-def _strongest_terms(study: Study, leaving: Spells) -> tuple[list[Hashable], Array]:
+def _strongest_terms(study: Study, leaving: Spells, s: Array, people: Array) -> tuple[list[Hashable], Array]:
     """The fit's terms. If too few were censored to fit them all, those that censoring follows most closely."""
-    plain, s = study.as_measured, study.base()[leaving.rows]
+    plain = study.as_measured
     X, null = plain.lean_X[leaving.rows], Cox.at_zero(leaving, np.empty((len(s), 0)), s, None)
-    count = int(np.clip(null.has_event.sum() // CENSORED_A_TERM, 1, MOST_TERMS))
+    count = int(np.clip(people @ null.has_event // CENSORED_A_TERM, 1, MOST_TERMS))
     pulls = np.abs((s * (null.has_event - null.expected)) @ X) / plain.sd
     chosen = np.sort(np.argsort(-pulls.round(9), kind="stable")[:count])
     return list(dict.fromkeys(plain.terms[index].column for index in chosen)), dense(X[:, chosen])
 
 
-def _in_phases(dropout: Dropout, s: Array, people: Array) -> Dropout:
+def _in_phases(dropout: Dropout, s: Array) -> Dropout:
     """Cut the follow-up into phases, if a score test shows that the model's slope changes with time.
 
     It does where the sick drop out, and then everyone is censored alike as the study ends.
     """
-    count = int(np.count_nonzero(dropout.spells.status)) // (2 * CENSORED_A_TERM * max(len(dropout.X.T), 1))
+    count = int(dropout.people @ (dropout.spells.status == EVENT)) // (2 * CENSORED_A_TERM * max(len(dropout.X.T), 1))
     if count < 2:
         return dropout
     phases = tuple(pairwise(_edges(dropout.spells, min(count, MOST_PHASES)).tolist()))
-    beta = dropout.model(s, people, WHOLE).fitted().beta
-    along = Dropout(dropout.spells, dropout.X @ beta[:, None], [])  # its one term's coefficient is 1 throughout, or not
-    models = (replace(along.model(s, people, phase), beta=np.ones(1), ridge=1e-12) for phase in phases)
+    beta = dropout.model(s, WHOLE).fitted().beta
+    # The fitted score's own coefficient should be 1 in every phase.
+    along = Dropout(dropout.spells, dropout.X @ beta[:, None], [], dropout.people)
+    models = (replace(along.model(s, phase), beta=np.ones(1), ridge=1e-12) for phase in phases)
     statistic = sum(each.score @ each.inverse @ each.score for each in models if each.events)
-    return Dropout(*dropout[:3], phases) if statistic > chdtri(max(len(phases) - 1, 1), LEVEL) else dropout
+    return Dropout(*dropout[:-1], phases) if statistic > chdtri(max(len(phases) - 1, 1), LEVEL) else dropout
 
 
 def _evidence(dropout: Dropout, spells: Spells, s: Array, held: Array | None) -> Iterator[float]:

@@ -13,7 +13,7 @@ from balancing.estimation.estimate import as_table
 from balancing.estimation.glm import orthonormal, separated
 from balancing.estimation.regression import moderators_of
 from balancing.estimation.survival.cohort import Cohort, Measured, whole_arms
-from balancing.estimation.survival.cox import Cox
+from balancing.estimation.survival.cox import Cox, people_of
 from balancing.estimation.survival.follow_up import FollowUp, read_times
 from balancing.estimation.survival.spells import Spells
 from balancing.estimation.uncertainty import Inference
@@ -29,7 +29,9 @@ class CoxModel:
         parts = [cohort.spells[cohort.spans[arm]] for arm in arms]
         self.spells, self.spans = Spells.joined(parts), dict(zip(arms, end_to_end(map(len, parts)), strict=True))
         self.X, self.names = X[self.spells.rows], names
-        self.people = cohort.people[self.spells.rows] if ties == "efron" else None
+        counts = cohort.inference.weighting.counts
+        counts = cohort.inference.study.base() if counts is None else counts
+        self.people = people_of(counts[self.spells.rows]) if ties == "efron" else None
 
     def fitted(self, weights: Mapping[Hashable, Array]) -> tuple[Cox, Array]:
         """The fit in orthonormal columns, and the basis that turns its coefficients into those of `X`."""
