@@ -171,8 +171,10 @@ class Cox:
     def _at_risk(self, values: Array) -> Array:
         """By step, the total of some values over the spells at risk."""
         indices, _, gone = self.steps
-        tied = self.spells.ending((values.T * self.has_event).T)[indices]
-        return self.spells.at_risk(values)[indices] - (tied.T * gone).T
+        totals = self.spells.at_risk(values)[indices]
+        if gone.any():
+            totals -= (self.spells.ending((values.T * self.has_event).T)[indices].T * gone).T
+        return totals
 
     def _exposure(self, by_step: Array) -> Array:
         """For each spell, the total of some values over the steps at which it is at risk."""

@@ -191,9 +191,10 @@ class Survival(Portable, Summarised):
         own_shares: Callable[[], list[Share]] = list,
     ) -> Estimate:
         """A measure of these arms as an Estimate."""
-        alone = measure({arm: sets.w for arm, sets in self._alone.items()}).values[0]
+        uncertain, plain = self._errors(measure, name), {arm: sets.w for arm, sets in self._alone.items()}
+        alone = (measure(plain) if self._is_adjusted else uncertain.found).values[0]
         facts = self._cohort.facts(arms) | {"weights_alone": float(np.exp(alone) if scale in RATIOS else alone)}
-        return self._errors(measure, name).estimate(0, arms, scale, estimator, own_shares, **facts)
+        return uncertain.estimate(0, arms, scale, estimator, own_shares, **facts)
 
     @cached_property
     def _curves(self) -> pd.DataFrame:

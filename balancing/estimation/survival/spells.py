@@ -60,7 +60,10 @@ class Spells:
 
     def at_risk(self, values: Array) -> Array:
         """By time, the total of some values over the spells at risk. It is summed from the end, for precision."""
-        return from_the_end((self._by_time(self.last + 1, values) - self._by_time(self.first, values))[1:])
+        changes = self.ending(values)
+        if self.first.any():
+            changes -= self._by_time(self.first, values)[1:]
+        return from_the_end(changes)
 
     def weight_at_risk(self, w: Array) -> Array:
         """Likewise for weights. It is exactly 0 where no spell has any, whatever the round-off."""
