@@ -67,7 +67,7 @@ def closest(arm):
     return cp.Problem(cp.Minimize(cp.sum(cp.square(arm.w) - cp.entr(arm.w))), [cp.mean(arm.w) == 1, arm.imbalance == 0])
 
 
-@pytest.mark.parametrize("method", [None, bl.Entropy(), closest], ids=repr)
+@pytest.mark.parametrize("method", [None, bl.Entropy(), closest], ids=["default", "Entropy", "own"])
 def test_a_declared_method_balances_each_cell_to_those_at_risk(data, method):
     fit = fitted(data, method)
     factors = own_factors(data, fit.weights)
