@@ -42,7 +42,7 @@ class Histories:
             links.append((rows, rows := self.following[rows]))
         return links
 
-    @property
+    @cached_property
     def origins(self) -> Array:
         """The first row of each row's history."""
         return self.so_far(np.arange(len(self.previous)) * self.is_first)

@@ -89,8 +89,7 @@ def with_terms(
     chosen = list(range(len(source.terms))) if places is None else places
 
     def write(place: int, out: Array) -> None:
-        np.multiply(source.lean_X[:, chosen[place]][rows], source.scale[chosen[place]], out=out)
-        out += source.scaling.centre[chosen[place]]
+        out[:] = source.in_own_units(chosen[place], rows)
 
     terms = [source.terms[place] for place in chosen]
     parts = [] if source.levels is None else list(source.levels[rows][:, np.array(chosen, dtype=int)].parts)

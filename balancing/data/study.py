@@ -45,9 +45,9 @@ class Study(Sample):
     advice_on_few_rows: ClassVar[str] = "Merge rare levels"
 
     @classmethod
-    def of(cls, study: "Study") -> Self:
-        """The same study, with this class's behaviour."""
-        return cls(**{field.name: getattr(study, field.name) for field in fields(cls)})
+    def of(cls, study: "Study", **own: Any) -> Self:
+        """The same study, with this class's behaviour, and with any fields of its `own`."""
+        return cls(**{field.name: getattr(study, field.name) for field in fields(cls) if field.name not in own}, **own)
 
     @property
     def as_measured(self) -> "Study":
@@ -168,9 +168,10 @@ class Study(Sample):
         """Standardised values of the terms, in the user's units."""
         return values * self.scaling.scale + self.scaling.centre
 
-    def in_own_units(self, place: int) -> Array:
-        """One term's value in each row, in the user's units."""
-        return self.lean_X[:, place] * self.scaling.scale[place] + self.scaling.centre[place]
+    def in_own_units(self, place: int, rows: Array | None = None) -> Array:
+        """One term's value in the user's units, in some rows or in all."""
+        values = self.lean_X[:, place]
+        return (values if rows is None else values[rows]) * self.scaling.scale[place] + self.scaling.centre[place]
 
     def for_message(self, values: Array, place: int) -> float:
         """One term's value in the user's units, with the round-off that standardising leaves in a 0 removed."""
@@ -186,7 +187,7 @@ class Study(Sample):
             levels = with_means(levels, means)
 
         def write(place: int, out: Array) -> None:
-            out[:] = self.lean_X[:, place][rows] * self.scaling.scale[place] + self.scaling.centre[place]
+            out[:] = self.in_own_units(place, rows)
             if means is not None:
                 out[-1] = means[place]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.data.subgroups import Subgroups
-from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of
+from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of, first_reason
 from balancing.modelling.influence.leverage import Leverage, Units
 from balancing.modelling.weighting import Estimated, Model, OutcomeModel, OverlapWeights, Weighting, known_weights
 from balancing.support.arrays import Array, padded
@@ -138,21 +138,13 @@ class _Mixture:
         within, ones = partial(self._within, own, self.factors), np.ones(len(own))
         residuals = partial(self._within, [each.residuals for each in own], ones)
 
-        def fallback_reason(u: Array) -> str:
-            found = (
-                each.fallback_reason(v)
-                for each, (v, _) in zip(own, self._centred(u), strict=True)
-                if each.fallback_reason
-            )
-            return next(filter(None, found), "")
-
         return Derivative(
             lambda u: within(u) + derivative_of(self.shares.influence)(np.array([m for _, m in self._centred(u)])),
             max((each.source for each in own), key=lambda origin: origin.is_fallback),
             partial(self._leverage, own),
             residuals if all(each.residuals for each in own) else None,
             partial(self._within, [each.through_scale for each in own], self.factors),
-            fallback_reason,
+            lambda u: first_reason(zip(own, (v for v, _ in self._centred(u)), strict=True)),
             any(each.is_penalised for each in own),
         )
 
@@ -231,6 +223,12 @@ def duals_of_parts(study: Study, parts: Mapping[Hashable, tuple[Any, Weighting]]
         for arm in part.duals
     }
     return Model(found)
+
+
+def label_of_duals(study: Study, key: Any) -> str:
+    """Words for a key of `duals_of_parts`."""
+    part, arm = key
+    return f"{part}, arm {arm}"
 
 
 def _dual(study: Study, own: Study, part: Weighting, arm: Hashable) -> Array:

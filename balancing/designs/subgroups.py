@@ -10,7 +10,7 @@ import pandas as pd
 
 from balancing.data import Study, usual
 from balancing.data.subgroups import Subgroups
-from balancing.designs.joining import InParts, Joined, joined
+from balancing.designs.joining import InParts, Joined, joined, label_of_duals
 from balancing.errors import DataError, InfeasibleError, collected, hardest, warn
 from balancing.estimation import Estimate, Inference, Question
 from balancing.estimation.effects import answer
@@ -106,9 +106,7 @@ class SubgroupStudy(InParts):
         lines, table = summary_details(self.whole, weighting)
         return [("Subgroups", f"{len(self.subgroups.cells):,}, by {self._columns}"), *lines], table
 
-    def dual_label(self, key: Any) -> str:
-        subgroup, arm = key
-        return f"{subgroup}, arm {arm}"
+    dual_label = label_of_duals
 
 
 def _with_broken_constraints(weighting: Weighting, task: Task) -> Weighting:

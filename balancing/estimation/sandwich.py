@@ -13,7 +13,7 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.estimation.statistic import ArmMean, OutcomeRegression
-from balancing.modelling.influence.derivative import NoDerivative, derivative_of
+from balancing.modelling.influence.derivative import NoDerivative, derivative_of, first_reason
 from balancing.modelling.weighting import Estimated, Weighting, known_weights
 from balancing.support.arrays import Array, padded
 
@@ -72,10 +72,9 @@ def basis_of(means: list[ArmMean], weighting: Weighting) -> Basis:
         influences = influence(means)
     except NoDerivative as reason:
         return Basis(fallback_reason=str(reason))
-    reasons = (each.fallback_reason(u) for each, u in derivatives.values() if each.fallback_reason)
     sources = (each.source for arm, (each, _) in derivatives.items() if arm in weighting.arms)
     source = max(sources, key=lambda origin: origin.is_fallback, default="the target's own rows")
-    return Basis(influences, source, next(filter(None, reasons), ""))
+    return Basis(influences, source, first_reason(derivatives.values()))
 
 
 def as_known(study: Study, weighting: Weighting) -> Weighting:

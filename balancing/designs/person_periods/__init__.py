@@ -20,6 +20,7 @@ from balancing.data.sample import SAMPLE, read_flag
 from balancing.data.selection import Selection
 from balancing.data.timetable import Timetable
 from balancing.designs.base import Design
+from balancing.designs.over_time import OverTime
 from balancing.designs.person_periods.study import PersonPeriodStudy
 from balancing.errors import DataError, counted
 from balancing.methods import IPW, Entropy, Tilting
@@ -54,8 +55,7 @@ class PersonPeriods(Design):
     def needs(self) -> list[str]:
         return [] if self.censored is None else ["observed"]
 
-    def unmet_by(self, estimands: tuple[str, ...]) -> str | None:
-        return None if "ATE" in estimands else "balance treatments over time, whose target is that of the ATE"
+    unmet_by = OverTime.unmet_by
 
     def preferred_methods(self, study: Study) -> list[Method]:
         """Too few may switch in some period for any exact balance. IPW's one model pools the periods."""
@@ -79,7 +79,7 @@ class PersonPeriods(Design):
         target = Target(name="MSM", description=f"marginal structural model of {self.treatment}")
         study = rows.study(all_recipes(rows, products), target, [SAMPLE], self.treatment, self._is_seen(rows))
         timetable = Timetable.read(frame, study.positions, self.treatment, self.unit, self.time)
-        found = PersonPeriodStudy.with_timetable(study, timetable)
+        found = PersonPeriodStudy.of(study, timetable=timetable)
         if (after := timetable.histories.last(~found.is_seen, False)).any():
             raise DataError(
                 f"{timetable.about(after)} comes after the row in which censored= says that it left, in "
@@ -102,7 +102,7 @@ class PersonPeriods(Design):
 
     def with_terms(self, study: Study, covariates: Any, missing: str) -> Study:
         assert isinstance(study, PersonPeriodStudy)
-        return study.with_timetable(with_other_terms(study, covariates, missing), study.timetable)
+        return study.of(with_other_terms(study, covariates, missing), timetable=study.timetable)
 
     def check_matching(self) -> None:
         raise DataError("tune() aims at a matching of arms, and treatments over time have none.")

@@ -4,7 +4,7 @@ A *cell* is the rows of one period that had the same treatment in the period bef
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -24,12 +24,8 @@ class InPeriods(Study):
 
     timetable: Timetable
 
-    @classmethod
-    def with_timetable(cls, study: Study, timetable: Timetable) -> Self:
-        return cls(**{field.name: getattr(study, field.name) for field in fields(Study)}, timetable=timetable)
-
     def take(self, rows: Array) -> Self:
-        return self.with_timetable(Study.of(self).take(rows), self.timetable.take(rows))
+        return self.of(Study.of(self).take(rows), timetable=self.timetable.take(rows))
 
     @cached_property
     def is_seen(self) -> Array:

@@ -14,7 +14,7 @@ from balancing.data.frame import find, has_column, rows_named
 from balancing.data.histories import Histories
 from balancing.data.sample import SAMPLE
 from balancing.data.subgroups import Subgroups
-from balancing.designs.joining import duals_of_parts
+from balancing.designs.joining import duals_of_parts, label_of_duals
 from balancing.designs.person_periods.stages import InPeriods, rows_by
 from balancing.designs.person_periods.weights import ProductWeights, StagewiseAdjustment, chained
 from balancing.errors import DataError, InfeasibleError, collected, counted, listing, warn
@@ -25,7 +25,7 @@ from balancing.estimation.sampling import Sampling, sampling_of
 from balancing.estimation.survival.cohort import Members
 from balancing.estimation.survival.spells import NO_EVENT, Spells
 from balancing.modelling import Method, Task, running
-from balancing.modelling.toolkit.propensity.stages import Weigh, fit_stage
+from balancing.modelling.toolkit.propensity.stages import Weigh, fit_stage, log_of_product
 from balancing.modelling.weighting import Estimated, Weighting
 from balancing.reporting import Group, Report, balance_table, imbalances, paper_table
 from balancing.reporting.summary import Details
@@ -186,11 +186,10 @@ class PersonPeriodStudy(InPeriods):
         if weighting is None:
             return {period: (own, None) for period, (_, own) in self._periods.items()}
         weights, cells, s = weighting.arms[SAMPLE], self.timetable.cells, self.base()
-        w = (
-            s * weights.factors
-            if isinstance(weights, ProductWeights)
-            else padded(weights.values, weights.rows, self.size)
-        )
+        if isinstance(weights, ProductWeights):
+            w = s * np.exp(log_of_product(weights.multipliers, self.size))
+        else:
+            w = padded(weights.values, weights.rows, self.size)
         codes = cells * len(self.timetable.labels) + self.timetable.treatments.values
         w = divided(w * np.bincount(cells, s)[cells], np.bincount(codes, w * self.is_seen)[codes])
         return {
@@ -223,8 +222,7 @@ class PersonPeriodStudy(InPeriods):
             ("Largest weight", f"{weights.max():,.1f} times the mean"),
         ], []
 
-    def dual_label(self, key: Any) -> str:
-        return "{}, arm {}".format(*key)
+    dual_label = label_of_duals
 
     def shows_target(self) -> bool:
         return False

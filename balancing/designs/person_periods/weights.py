@@ -17,13 +17,7 @@ from balancing.estimation import ArmMean, Needs
 from balancing.estimation.adjustment.choice import Adjusted, Adjustment
 from balancing.estimation.sandwich import influence
 from balancing.estimation.statistic import ALL
-from balancing.modelling.toolkit.propensity.stages import (
-    Multiplier,
-    log_of_product,
-    multiplied,
-    multiplier_of,
-    of_stages,
-)
+from balancing.modelling.toolkit.propensity.stages import Multiplier, multiplied, multiplier_of, of_stages
 from balancing.modelling.weighting import Estimated, Weighting, known_weights
 from balancing.support.arrays import Array, divided
 
@@ -32,9 +26,9 @@ Fitted = list[tuple[Stage, Weighting]]
 
 @dataclass(frozen=True, kw_only=True)
 class ProductWeights(Estimated):
-    """`factors` has each row's own. `calibrate` gives the weights with each stage calibrated, if any needs that."""
+    """`multipliers` make each row's own factor. `calibrate` gives the weights with the stages calibrated, if any is."""
 
-    factors: Array
+    multipliers: list[Multiplier]
     calibrate: Callable[[], Estimated | None] = lambda: None
 
     @cached_property
@@ -43,7 +37,7 @@ class ProductWeights(Estimated):
 
     def alone(self) -> Estimated:
         values = self.calibrated and self.calibrated.alone()
-        return replace(self, influence=None, calibrate=lambda: values)
+        return replace(self, influence=None, multipliers=[], calibrate=lambda: values)
 
 
 def chained(study: InPeriods, fitted: Fitted, may_calibrate: bool) -> Weighting:
@@ -57,9 +51,7 @@ def _product(study: InPeriods, fitted: Fitted) -> ProductWeights:
     multipliers = [_shares_of_cells(study), *(multiplier_of(*each) for each in fitted)]
     base = known_weights(slice(None), study.shares(), study.size)
     found = multiplied(study, study.arms[SAMPLE], base, multipliers, study.timetable.histories)
-    return ProductWeights(
-        found.rows, found.values, found.influence, factors=np.exp(log_of_product(multipliers, study.size))
-    )
+    return ProductWeights(found.rows, found.values, found.influence, multipliers=multipliers)
 
 
 def _shares_of_cells(study: InPeriods) -> Multiplier:

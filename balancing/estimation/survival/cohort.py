@@ -89,9 +89,9 @@ class Cohort:
 
     @cached_property
     def _origins(self) -> Array | None:
-        """Each row's person's first row, if all the person's rows have its arm, its subgroup and its weight."""
+        """Each row's person's first row, if all the person's rows have its arm and its weight."""
         study, origins = self.inference.study, self.follow_up.histories.origins
-        marks = study.group_numbers, self.inside, self.inference.weighting.pooled(study)
+        marks = study.group_numbers, self.inference.weighting.pooled(study)
         return origins if all(np.allclose(each, each[origins], atol=0) for each in marks) else None
 
     @cached_property
@@ -103,13 +103,22 @@ class Cohort:
     def _factors(self) -> Estimated | None:
         return self.censoring.factors(self.inference.study.base()) if self.censoring else None
 
+    @cached_property
+    def alone(self) -> dict[Hashable, Array]:
+        """The weights of each arm's spells, before any adjustment."""
+        return self._by_spell(self._row_weights, self._factors)
+
     def weights(self, study: Study, weighting: Weighting, rows: slice | Array = ALL) -> dict[Hashable, Array]:
-        """The weights of each arm's spells. The arguments are a `Statistic`'s, and a resample's copies are added up."""
-        w, factors = np.maximum(weighting.pooled(study), 0), self._factors
-        if not isinstance(rows, slice):
-            w, s = (np.bincount(rows, each, len(self.inside)) for each in (w, study.base()))
-            factors = self.censoring.factors(s) if self.censoring else None
-        w = (w * self.inside)[self._carriers] * (factors.values if factors else 1)
+        """Likewise for the arguments of a `Statistic`. A resample's copies of a row are added up."""
+        if weighting is self.inference.weighting:
+            return self.alone
+        if isinstance(rows, slice):
+            return self._by_spell(weighting.pooled(study), self._factors)
+        w, s = (np.bincount(rows, each, len(self.inside)) for each in (weighting.pooled(study), study.base()))
+        return self._by_spell(w, self.censoring.factors(s) if self.censoring else None)
+
+    def _by_spell(self, w: Array, factors: Estimated | None) -> dict[Hashable, Array]:
+        w = (np.maximum(w, 0) * self.inside)[self._carriers] * (factors.values if factors else 1)
         found = {arm: w[span] for arm, span in self.spans.items()}
         if empty := [arm for arm, own in found.items() if not own.any()]:
             raise DataError(f"Arm {empty[0]!r} has no row with weight, so nothing can be estimated there.")

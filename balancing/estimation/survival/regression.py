@@ -1,6 +1,7 @@
 """Cox's model of a cohort: for a hazard ratio, or with any terms for `Fit.regress`."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,16 @@ class CoxModel:
         check_choice("ties", ties, ("efron", "breslow"))
         parts = [cohort.spells[cohort.spans[arm]] for arm in arms]
         self.spells, self.spans = Spells.joined(parts), dict(zip(arms, end_to_end(map(len, parts)), strict=True))
-        self.X, self.names = X[self.spells.rows], names
+        self.cohort, self.X, self.names = cohort, X[self.spells.rows], names
         counts = cohort.inference.weighting.counts
         counts = cohort.inference.study.base() if counts is None else counts
         self.people = people_of(counts[self.spells.rows]) if ties == "efron" else None
 
-    def fitted(self, weights: Mapping[Hashable, Array]) -> tuple[Cox, Array]:
+    @cached_property
+    def alone(self) -> tuple[Cox, Array]:
+        return self._fitted(self.cohort.alone)
+
+    def _fitted(self, weights: Mapping[Hashable, Array]) -> tuple[Cox, Array]:
         """The fit in orthonormal columns, and the basis that turns its coefficients into those of `X`."""
         X, w = self.X, np.concatenate([weights[arm] for arm in self.spans])
         # The baseline hazard takes the place of an intercept.
@@ -45,7 +50,7 @@ class CoxModel:
 
     def measure(self, weights: Mapping[Hashable, Array]) -> Measured:
         """The coefficients."""
-        found, basis = self.fitted(weights)
+        found, basis = self.alone if weights is self.cohort.alone else self._fitted(weights)
         return Measured(basis @ found.beta, lambda index: self.by_arm(found.derivative(basis[index])))
 
     def by_arm(self, values: Array) -> dict[Hashable, Array]:
@@ -62,7 +67,7 @@ def cox_regression(
     censoring: Any = None,
 ) -> pd.DataFrame:
     """A table with a row for each coefficient, which is a log hazard ratio."""
-    study, weighting = inference.study, inference.weighting
+    study = inference.study
     inference.check_estimator("a regression")
     if event is None:
         raise DataError(
@@ -81,7 +86,7 @@ def cox_regression(
     model, facts = CoxModel(cohort, arms, X, names, ties), cohort.facts(arms)
     if not facts["events"]:
         raise DataError(f"No row with weight has the event {follow_up.events.name!r}, so there is no hazard to model.")
-    alone, basis = model.fitted(cohort.weights(study, weighting))
+    alone, basis = model.alone
     residuals = cohort.by_row(model.by_arm(alone.has_event - alone.expected))
     needs = Needs(arms, residuals, True, moderators=moderators_of(inference, design), factors=design.factors)
     statistic = cohort.adjustment(needs, model.measure).of(cohort.statistic(model.measure))

@@ -38,7 +38,7 @@ class Survival(Portable, Summarised):
         self._times, self._time = cohort.spells.times, cohort.follow_up.time_name
         self._event = events.words
         self._estimator = "Aalen-Johansen" if events.competing else "Kaplan-Meier"
-        self._alone = cohort.risk_sets(cohort.weights(study, weighting))
+        self._alone = cohort.risk_sets(cohort.alone)
         # The areas under the curves choose one adjustment for every estimate, so that all agree with the curves.
         widths = self._widths(min(self._times[-1], *(sets.known_until for sets in self._alone.values())))
         response = cohort.by_row({arm: sets.scores(widths) for arm, sets in self._alone.items()})
@@ -105,7 +105,7 @@ class Survival(Portable, Summarised):
                     f"Arm {label!r} has no median: its risk reaches only {each.shares[-2]:.3g} while it is followed. "
                     "Use restricted_mean(), or difference() at some time."
                 )
-        cuts = (self._step(min(each.cut(0.5), each.quantile(0.5))) for each in found)
+        cuts = (self._step(each.cut(0.5)) for each in found)
         uncertain = self._errors(partial(self._risks, dict(zip(arms, cuts, strict=True))), self._event)
         facts = self._cohort.facts(arms)
         risks = [uncertain.estimate(index, arms, "difference", self._estimator, **facts) for index in range(len(arms))]
@@ -191,8 +191,7 @@ class Survival(Portable, Summarised):
         own_shares: Callable[[], list[Share]] = list,
     ) -> Estimate:
         """A measure of these arms as an Estimate."""
-        uncertain, plain = self._errors(measure, name), {arm: sets.w for arm, sets in self._alone.items()}
-        alone = (measure(plain) if self._is_adjusted else uncertain.found).values[0]
+        uncertain, alone = self._errors(measure, name), measure(self._cohort.alone).values[0]
         facts = self._cohort.facts(arms) | {"weights_alone": float(np.exp(alone) if scale in RATIOS else alone)}
         return uncertain.estimate(0, arms, scale, estimator, own_shares, **facts)
 

@@ -1,6 +1,6 @@
 """An influence, with what the standard errors need to know about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -85,3 +85,8 @@ def derivative_of(influence: Influence | None) -> Derivative:
     if found is None or isinstance(found, str):
         raise NoDerivative(found or "the method does not say how its weights follow the sample")
     return found if isinstance(found, Derivative) else Derivative(found)
+
+
+def first_reason(parts: Iterable[tuple[Derivative, Array]]) -> str:
+    """The first `fallback_reason` that any of some derivatives gives for its own u, or an empty one."""
+    return next(filter(None, (each.fallback_reason(u) for each, u in parts if each.fallback_reason)), "")

@@ -15,7 +15,7 @@ from balancing.data import Study, overridable
 from balancing.data.histories import Histories
 from balancing.data.stages import SEEN, Stage, of_being_seen
 from balancing.errors import DataError, about
-from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of
+from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of, first_reason
 from balancing.modelling.task import Task
 from balancing.modelling.toolkit.propensity.weights import OneModel
 from balancing.modelling.weighting import Estimated, Model, Weighting, known_weights
@@ -150,8 +150,7 @@ def _built_on(parts: list[Estimated], slopes: Callable[[Array], list[Array]], in
         own = [derivative_of(each.influence) for each in parts]
 
         def reason(u: Array) -> str:
-            found = (each.fallback_reason(v) for each, v in zip(own, slopes(u), strict=True) if each.fallback_reason)
-            return next(filter(None, found), "")
+            return first_reason(zip(own, slopes(u), strict=True))
 
         return Derivative(influence, fallback_reason=reason if any(each.fallback_reason for each in own) else None)
 
