@@ -26,6 +26,7 @@ from balancing.methods import (
 from balancing.methods.given import Given
 from balancing.modelling import Arm, Method
 from balancing.modelling.constraints import Bounds, MaxKernelDistance, MaxWeight, MinESS
+from balancing.panels import PanelFit, SyntheticFit, balance_panel, synthetic_control, synthetic_did
 from balancing.solving import alternate
 from balancing.workflows import compare, match, rank_features, tune
 
@@ -56,12 +57,15 @@ __all__ = [
     "MaxWeight",
     "Method",
     "MinESS",
+    "PanelFit",
     "SolveError",
     "Stable",
+    "SyntheticFit",
     "Tilting",
     "alternate",
     "balance",
     "balance_over_time",
+    "balance_panel",
     "combine",
     "compare",
     "datasets",
@@ -72,5 +76,7 @@ __all__ = [
     "rank_features",
     "reweight",
     "solve",
+    "synthetic_control",
+    "synthetic_did",
     "tune",
 ]

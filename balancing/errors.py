@@ -25,6 +25,10 @@ class NoSuchColumn(DataError):
     """A label that the table lacks."""
 
 
+class NothingVaries(DataError):
+    """Every covariate is constant."""
+
+
 class MissingValues(DataError):
     """A column has gaps. The message has a line for each role, such as the treatment or the covariates."""
 

@@ -2,6 +2,7 @@
 
 from balancing.reporting.distributions import density, distribution
 from balancing.reporting.outcomes import curve, sensitivity, survival
+from balancing.reporting.panels import event_study, paths
 from balancing.reporting.plots import convergence, duals, forest, love, path, weights
 
 __all__ = [
@@ -10,9 +11,11 @@ __all__ = [
     "density",
     "distribution",
     "duals",
+    "event_study",
     "forest",
     "love",
     "path",
+    "paths",
     "sensitivity",
     "survival",
     "weights",

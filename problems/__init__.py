@@ -17,6 +17,7 @@ from problems.pieces import dispersion, imbalance, moment_balance, simplex
 from problems.regression import elastic_net, logistic_regression, multinomial_regression
 from problems.sensitivity import sensitivity_bound
 from problems.stable import stable_weights
+from problems.synthetic import synthetic_control, synthetic_did
 from problems.tilting import inverse_probability_tilting
 
 __all__ = [
@@ -43,6 +44,8 @@ __all__ = [
     "sensitivity_bound",
     "simplex",
     "stable_weights",
+    "synthetic_control",
+    "synthetic_did",
     "three_way_kernel_balancing",
     "two_way_kernel_balancing",
 ]

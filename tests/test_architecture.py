@@ -28,7 +28,7 @@ FLOW = [
     {"fit"},
     {"partitions"},
     {"api"},
-    {"workflows"},
+    {"workflows", "panels"},
 ]
 SOURCES = [path for path in sorted((ROOT / "balancing").rglob("*.py")) if path != ROOT / "balancing/__init__.py"]
 
@@ -125,6 +125,7 @@ DESIGN_FLAGS = {"has_dose", "is_dose", "has_rows", "known", "keeps", "subgroups"
 KNOW_DESIGNS = ("designs", "data")
 MAY_READ = {
     "api.py": {"Treatment", "OverTime", "PersonPeriods", "Population", "Policy"},  # each front door makes its own
+    "panels/differences.py": {"Treatment"},
     "workflows/rows.py": {"Treatment"},
     "partitions/preparation.py": {"has_rows", "keeps"},  # which builds a study too
     "partitions/request.py": {"Population", "Policy"},

@@ -119,10 +119,12 @@ class TableReader:
 
     def _used(self, frame: pd.DataFrame, given: Any, table: str) -> Used:
         """The rows that are neither wholly empty nor weightless. A bad weight stays, for the profile to find."""
-        if self.treatment_in(table) is None:
+        if self.treatment_in(table) is not None:
+            first = column(frame, self.treatment, "treatment")
+        elif self.products:
             first = column(frame, sources_of(self.products)[0].label, "covariate", table)
         else:
-            first = column(frame, self.treatment, "treatment")
+            first = frame.iloc[:, 0]
         empty = empty_rows(frame, np.flatnonzero(blank(first)))
         positions = np.delete(np.arange(len(frame)), empty) if len(empty) else np.arange(len(frame))
         if given is None:

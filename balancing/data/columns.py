@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from decimal import Decimal
 from functools import singledispatch
 from numbers import Real
@@ -109,6 +110,9 @@ class Column:
 def read_labels(cells: Any, label: Hashable) -> Column:
     """A Series or an array as a factor. Levels are sorted, or in a category's own order; blanks are missing."""
     series = cells if isinstance(cells, pd.Series) else pd.Series(cells, copy=False)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":  # these have one spelling, and may be many
+        codes, numbers = pd.factorize(series, sort=True)
+        return Column(label, recoded(codes, np.arange(len(numbers)), len(numbers)), numbers.tolist())
     try:
         codes, found = factorized(series)
     except TypeError:
@@ -133,9 +137,15 @@ def levels_among(values: Sequence[Any], is_sorted: bool = True) -> tuple[list[An
             names[key] = key
     levels = [name for key, name in names.items() if key not in ("", np.inf, -np.inf)]
     if is_sorted:
-        levels.sort(key=lambda level: (0, level) if isinstance(level, Real) else (1, str(level)))
+        levels.sort(key=_in_order)
     place = {level: code for code, level in enumerate(levels)}
     return levels, [place.get(names[key], -1) for key in keys]
+
+
+def _in_order(level: Any) -> tuple[int, Any]:
+    if isinstance(level, timedelta):  # as text, "10 days" would come before "2 days"
+        return 0, level.total_seconds()
+    return (0, level) if isinstance(level, Real | Decimal) else (1, str(level))
 
 
 def recoded(codes: Array, places: Sequence[int] | Array, levels: int) -> Array:

@@ -25,8 +25,14 @@ from balancing.errors import DataError
 from balancing.support.limits import ENCODING, FEWER, check_columns
 
 
+class NoCovariates:
+    """Stands for the covariates where a design may have none. An empty list is taken for a mistake."""
+
+
 def specify(frame: pd.DataFrame, covariates: Any, treatment: Hashable) -> list[Product]:
     """A list of labels or a formula, as products of columns."""
+    if isinstance(covariates, NoCovariates):
+        return []
     if isinstance(covariates, str) and not has_column(frame, covariates):
         products = parse(covariates, frame, treatment)
     elif isinstance(covariates, str):

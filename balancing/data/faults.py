@@ -28,7 +28,7 @@ def check_rows(table: str, profiles: Mapping[str, Profile], reader: TableReader)
     if profile.empty:
         notes.append(_left_out(profile.empty, table, *EMPTY))
         if profile.empty < profile.rows:
-            warn(f"{notes[0]}.")
+            warn_of_empty_rows(profile.empty, table)
     if profile.weightless:
         tiny = f", or below {NEGLIGIBLE:g} of the largest" if profile.tiny else ""
         notes.append(_left_out(profile.weightless, table, "has", "have") + f" {option} of 0{tiny}")
@@ -43,6 +43,11 @@ def check_rows(table: str, profiles: Mapping[str, Profile], reader: TableReader)
     if lines:
         raise MissingValues("\n".join(lines + _lines_on_gaps(profiles, reader, may_drop=True)))
     return notes
+
+
+def warn_of_empty_rows(count: int, table: str) -> None:
+    if count:
+        warn(f"{_left_out(count, table, *EMPTY)}.")
 
 
 def _left_out(count: int, table: str, one: str, many: str) -> str:

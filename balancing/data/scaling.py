@@ -72,7 +72,7 @@ def standardise(X: Array, write: Callable[[int, Array], None], layout: Layout) -
             return _standardise(_Dense(block, layout), layout)
 
     width = max(1, BLOCK // len(X))
-    return in_threads(work, range(0, X.shape[1], width), X.size)
+    return in_threads(work, range(0, X.shape[1] or 1, width), X.size)  # without columns, there is one empty block
 
 
 def in_threads(work: Callable[[int], T], starts: range, cells: int) -> list[T]:

@@ -12,7 +12,7 @@ from balancing.data.coding import dense_among, with_means
 from balancing.data.columns import Term, names_of
 from balancing.data.sample import Sample
 from balancing.data.scaling import Layout, Scaling, scaled_levels, scaling_of_levels, standardise
-from balancing.errors import DataError
+from balancing.errors import DataError, NothingVaries
 from balancing.support.arrays import Array, frozen, squared
 from balancing.support.bases import Part
 from balancing.support.coded import Coded
@@ -236,8 +236,8 @@ def build(
         name = terms[np.flatnonzero(~np.isfinite(scaling.scale + scaling.centre))[0]].name
         raise DataError(f"The values of {name!r} are too large for float64 arithmetic. Rescale them.")
     kept = np.flatnonzero(~scaling.constant)
-    if not len(kept):
-        raise DataError("Every covariate is constant, so there is nothing to balance.")
+    if terms and not len(kept):
+        raise NothingVaries("Every covariate is constant, so there is nothing to balance.")
 
     varying = np.flatnonzero(~scaling.constant[dense])
     for place, source in enumerate(varying):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data.columns import Column, is_category
-from balancing.data.frame import column, rows_named
+from balancing.data.frame import column, find, rows_named
 from balancing.data.histories import Histories
 from balancing.data.sample import read_groups
 from balancing.data.treatment import read_treatment, refuse_missing
@@ -32,16 +32,12 @@ class Timetable:
         """That of some of the frame's rows. It refuses a repeat or a gap in a unit's periods."""
         found = cls(
             read_groups(frame, unit, positions, "unit"),
-            _read_periods(frame, time, positions),
+            read_periods(frame, time, positions),
             _read_treatments(frame, treatment, positions),
         )
+        found.check_no_repeats(frame, positions)
         periods = found.periods.values
         steps = periods - found.histories.last(periods, -1)
-        if (repeats := steps == 0).any():
-            raise DataError(
-                f"{found.about(repeats)} is repeated, in {rows_named(frame, positions[repeats])}. Each unit needs one "
-                "row for each period. Remove the duplicates, or name a column that tells the units apart."
-            )
         if (gaps := (steps > 1) & ~found.histories.is_first).any():
             raise DataError(
                 f"{found.about(gaps)} comes after a gap: a period that other units have is missing before "
@@ -49,6 +45,13 @@ class Timetable:
                 "with censored=."
             )
         return found
+
+    def check_no_repeats(self, frame: pd.DataFrame, positions: Array) -> None:
+        if (repeats := self.periods.values == self.histories.last(self.periods.values, -1)).any():
+            raise DataError(
+                f"{self.about(repeats)} is repeated, in {rows_named(frame, positions[repeats])}. Each unit needs one "
+                "row for each period. Remove the duplicates, or name a column that tells the units apart."
+            )
 
     @cached_property
     def histories(self) -> Histories:
@@ -91,13 +94,24 @@ class Timetable:
         return Timetable(units, self.periods.take(rows), self.treatments.take(rows))
 
 
-def _read_periods(frame: pd.DataFrame, time: Hashable, positions: Array) -> Column:
-    found = read_groups(frame, time, positions, "time")
+def check_roles(frame: pd.DataFrame, treatment: Hashable, unit: Hashable, time: Hashable) -> None:
+    for role, label in ("treatment", treatment), ("unit", unit), ("time", time):
+        column(frame, label, role)
+    if len({find(frame.columns, label) for label in (treatment, unit, time)}) < 3:
+        raise DataError("The treatment, unit= and time= must be three different columns.")
+
+
+def read_periods(frame: pd.DataFrame, time: Hashable, positions: Array) -> Column:
+    """Some rows' periods, whose levels are in the order of time."""
+    cells = column(frame, time, "time")
+    if is_category(cells) and not cells.cat.ordered:  # its levels are in no order that the user has vouched for
+        cells = cells.astype(object)
+    found = replace(read_groups(frame, cells, positions, "time"), label=time)
     text = [level for level in found.levels or [] if isinstance(level, str)]
-    if text and not is_category(column(frame, time, "time")):
+    if text and not is_category(cells):
         raise DataError(
             f"The time {time!r} holds text, such as {listing(text, 3)}, whose order is not known. Make it numbers, "
-            "dates or a category."
+            "dates with pd.to_datetime, or a category with pd.Categorical(times, in_order, ordered=True)."
         )
     return found
 

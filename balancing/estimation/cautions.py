@@ -54,7 +54,7 @@ def facts_of_arms(study: Study, weighting: Weighting, arms: tuple[Hashable, ...]
     if len(arms) == 1 or study.target.group not in (None, *study.arms):
         means.append(target)
     sizes = (weighting.of(study, arm).effective_size for arm in arms)
-    return {"min_ess": min(sizes), "max_asmd": float(np.ptp(means, axis=0).max())}
+    return {"min_ess": min(sizes), "max_asmd": float(np.ptp(means, axis=0).max(initial=0))}
 
 
 def check_events(outcome: Hashable, y: Array, study: Study, weighting: Weighting) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 from balancing.data import Study, overridable
 from balancing.errors import DataError, about, counted, listing
 from balancing.estimation import intervals
+from balancing.estimation.bands import with_band
 from balancing.estimation.estimate import RATIOS, Estimate, as_table, from_table, traced
 from balancing.estimation.resampling import standard_deviations
 from balancing.estimation.shares import Share, with_exact_interval
@@ -65,6 +66,8 @@ def _pooled_table(tables: list[pd.DataFrame]) -> pd.DataFrame:
         with about(f"In the row {label!r}"):
             rows.append(_pooled(estimates))
     pooled = as_table(rows, first.index)
+    if "independent_rows" in first.attrs:  # its intervals are a band
+        pooled = with_band(pooled, max(each.attrs["independent_rows"] for each in tables))
     table = first.assign(**{name: pooled[name] for name in pooled if name in first})
     reason = f"Rubin's rules on {len(tables):,} imputations."
     table.attrs = first.attrs | pooled.attrs | {"se_reason": reason, "population": first.attrs["population"]}

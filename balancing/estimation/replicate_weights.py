@@ -57,7 +57,7 @@ class ReplicateWeights(Scheme):
             if scale is not None:
                 raise DataError("replicate_scale= belongs to replicate_weights=, and does nothing without it.")
             return None
-        frame, columns = study.frame, _columns(given)
+        frame, columns = study.frame, replicate_columns(given)
         scales = _scales(scale, list(columns))
         is_used = np.zeros(len(frame), dtype=bool)
         is_used[study.positions[study.sampled]] = True
@@ -145,7 +145,7 @@ class ReplicateWeights(Scheme):
         return pd.DataFrame(dict(enumerate(columns)), frame.index, copy=False).set_axis(labels, axis=1)
 
 
-def _columns(given: Any) -> dict[Hashable, Any]:
+def replicate_columns(given: Any) -> dict[Hashable, Any]:
     """Each column by its label, as `vector` takes it."""
     if isinstance(given, pd.DataFrame):
         columns = list(given.items())

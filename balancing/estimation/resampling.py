@@ -61,6 +61,26 @@ class Resamples(NamedTuple):
     numbers: Array
 
 
+def collect(of_draw: Callable[[int], Array], count: int, name: str, tolerated_failures: float = 0) -> Resamples:
+    """What a function gives for each draw's number. Those that fail are left out."""
+
+    def one(number: int) -> Array | str:
+        try:
+            return of_draw(number)
+        except BalancingError as error:
+            return str(error)
+
+    results = [result for result, _ in run_all(one, range(count), name)]
+    numbers = [number for number, result in enumerate(results) if not isinstance(result, str)]
+    if failures := [result for result in results if isinstance(result, str)]:
+        message = f"{len(failures):,} of {count:,} {name} draws failed. The first said: {failures[0]}"
+        if len(numbers) < 2:
+            raise SolveError(message)
+        if len(failures) > tolerated_failures * count:
+            warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
+    return Resamples(np.array([results[number] for number in numbers]), np.array(numbers))
+
+
 class Scheme(ABC):
     """A way to make `count` resamples of a `study`."""
 
@@ -110,22 +130,11 @@ class Scheme(ABC):
     def run(self, statistic: Callable[[Study, Weighting, Array], Array], refit: Refit) -> Resamples:
         """A statistic of each resample, under the weights that the method finds for it."""
 
-        def one(number: int) -> Array | str:
-            try:
-                draw, rows = resampled(self.study, self.multipliers(number), self.may_repeat)
-                return statistic(draw, self.weighting(number, draw, rows, refit), rows)
-            except BalancingError as error:
-                return str(error)
+        def of_resample(number: int) -> Array:
+            draw, rows = resampled(self.study, self.multipliers(number), self.may_repeat)
+            return statistic(draw, self.weighting(number, draw, rows, refit), rows)
 
-        results = [result for result, _ in run_all(one, range(self.count), self.name)]
-        numbers = [number for number, result in enumerate(results) if not isinstance(result, str)]
-        if failures := [result for result in results if isinstance(result, str)]:
-            message = f"{len(failures):,} of {self.count:,} {self.name} draws failed. The first said: {failures[0]}"
-            if len(numbers) < 2:
-                raise SolveError(message)
-            if len(failures) > self.tolerated_failures * self.count:
-                warn(f"The standard error may be too small, since it leaves out the hardest samples: {message}")
-        return Resamples(np.array([results[number] for number in numbers]), np.array(numbers))
+        return collect(of_resample, self.count, self.name, self.tolerated_failures)
 
     def about_whole(self, found: Resamples, whole: Array, scales: Array) -> Array:
         """The deviations of Σ scale × (θᵣ − θ)². The resamples that succeeded stand in for any that failed."""

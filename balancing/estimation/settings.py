@@ -1,9 +1,10 @@
 """The options of an estimate, checked."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
-from balancing.errors import DataError
+from balancing.errors import DataError, suggestion
 from balancing.estimation.estimators import ESTIMATORS
 from balancing.modelling.toolkit.crossfit import FOLDS, Learner
 from balancing.support.options import check_choice, check_count, check_number
@@ -29,6 +30,14 @@ class MeanOptions(Options, total=False):
 
     outcome_model: Any
     folds: int
+
+
+def check_options(options: Iterable[str], kind: Any) -> None:
+    """Refuse a keyword that is not among some `kind` of `Options`."""
+    known = ["cluster", *kind.__annotations__]
+    for name in options:
+        if name not in known:
+            raise TypeError(f"This estimate got an unexpected keyword argument {name!r}. {suggestion(name, known)}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,7 +25,7 @@ from balancing.estimation.hidden_noise import noise_is_seen
 from balancing.estimation.learning import warn_of_split_clusters
 from balancing.estimation.pooling import population_of
 from balancing.estimation.replicate_weights import ReplicateWeights
-from balancing.estimation.resampling import Bootstrap, Jackknife, Refit, Scheme, pairing_of_units
+from balancing.estimation.resampling import Bootstrap, Jackknife, Refit, Resamples, Scheme, pairing_of_units
 from balancing.estimation.sampling import Sampling, sampling_of, target_deviations
 from balancing.estimation.sandwich import Basis, as_known, basis_of, influence
 from balancing.estimation.settings import RESAMPLED, InferenceSettings
@@ -45,6 +45,7 @@ class Uncertain:
 
     `found` keeps the derivatives, from which each row's influence follows. `names` are those of a table's rows.
     `sources` has those of each value's error, by its index. A table's would not all fit in memory, so it has none.
+    If there is a `scheme`, the errors still lack what its resamples show.
     """
 
     inference: "Inference"
@@ -56,8 +57,25 @@ class Uncertain:
     method: str
     reason: str
     sources: Mapping[int, Sources]
+    scheme: Scheme | None = None
     draws: int = 0
     failed: int = 0
+
+    def with_resamples(self, drawn: Resamples) -> "Uncertain":
+        """Add what the scheme's resamples show."""
+        scheme = self.scheme
+        assert scheme is not None
+        keys, deviations = scheme.deviations(drawn, self.found.values)
+        sources = {
+            index: replace(
+                each,
+                pairing=scheme.pairing,
+                deviations={**each.deviations, each.data: Keyed(keys, deviations[:, index])},
+            )
+            for index, each in self.sources.items()
+        }
+        se = np.hypot(self.se, list(map(norm, deviations.T)))
+        return replace(self, se=se, sources=sources, scheme=None, draws=scheme.count, failed=scheme.count - len(keys))
 
     def estimate(
         self,
@@ -201,8 +219,23 @@ class Inference:
             estimator: The estimator by which to judge how much of a cluster's noise is hidden.
             source: Where the influences come from, if the caller vouches for them. There is then no fallback.
         """
+        rest = self.before_resampling(statistic, outcome, names, estimator, source, {})
+        if rest.scheme is None:
+            return rest
+        return rest.with_resamples(rest.scheme.run(lambda *given: statistic(*given).values, self.refitter(rest.scheme)))
+
+    def before_resampling(
+        self,
+        statistic: Statistic,
+        outcome: Hashable,
+        names: Sequence[Hashable],
+        estimator: str,
+        source: str,
+        leverages: dict[Hashable, Leverage],
+    ) -> Uncertain:
+        """All of `errors` that needs no refit. Statistics of the same weights may share the cache `leverages`."""
         found = statistic(self.study, self.weighting, ALL)
-        return self._errors(found, len(found.values) - 1, statistic, outcome, names, estimator, source)
+        return self._errors(found, len(found.values) - 1, statistic, outcome, names, estimator, source, leverages)
 
     def _errors(
         self,
@@ -213,6 +246,7 @@ class Inference:
         names: Sequence[Hashable],
         estimator: str,
         source: str,
+        leverages: dict[Hashable, Leverage],
     ) -> Uncertain:
         """All the values get the kind of standard error that suits the `leading` one, unless another must fall back."""
         study, sampling, settings = self.study, self.sampling, self.settings
@@ -229,18 +263,17 @@ class Inference:
         first = linearized(leading)
         basis = Basis(source=source) if source else first[1]
         method, reason = _method(settings.se, basis, self.weighting)
-        scheme = self._scheme(method, reason, basis) if method in RESAMPLED else None
+        scheme = self.scheme(method, reason, basis) if method in RESAMPLED else None
         weighting = as_known(study, self.weighting) if method == "fixed" else self.weighting
         known = statistic(study, weighting, ALL) if method == "fixed" else None
 
         se, df, is_seen = np.full(count, np.nan), np.full(count, float(sampling.df)), np.zeros(count, dtype=bool)
         unseen, sources = np.zeros(count), {}
         remarks = cautions.Remarks(names)
-        leverages: dict[Hashable, Leverage] = {}
         for index in range(count if method != "none" else 0):
             means, own = (known.means(index), basis) if known else first if index == leading else linearized(index)
             if own.fallback_reason and not (source or basis.fallback_reason):
-                return self._errors(found, index, statistic, outcome, names, estimator, source)
+                return self._errors(found, index, statistic, outcome, names, estimator, source, leverages)
             rows = influence(means) if known else own.influences
             high_leverage: dict[Hashable, Array] = {}
             with remarks.about(index):
@@ -266,29 +299,14 @@ class Inference:
                 if method in ("corrected", "jackknife"):  # the two are close, and as noisy
                     df[index] = degrees_of_freedom(means, sampling, high_leverage)
                 if is_single:
-                    sources[index] = self._sources(None if scheme and basis.fallback_reason else plain, error)
+                    sources[index] = self.sources(None if scheme and basis.fallback_reason else plain, error)
                 cautions.warn_of_few_rows(means, study, degrees_of_freedom(means, Sampling(), {}), high_leverage)
         remarks.give()
 
-        uncertain = Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, sources)
-        return self._resampled(uncertain, statistic, scheme) if scheme and is_seen.any() else uncertain
+        scheme = scheme if is_seen.any() else None
+        return Uncertain(self, found, outcome, names, np.hypot(se, unseen), df, method, reason, sources, scheme)
 
-    def _resampled(self, rest: Uncertain, statistic: Statistic, scheme: Scheme) -> Uncertain:
-        """Add what a scheme's resamples show to the `rest` of the errors."""
-        drawn = scheme.run(lambda *given: statistic(*given).values, self.refitter(scheme))
-        keys, deviations = scheme.deviations(drawn, rest.found.values)
-        sources = {
-            index: replace(
-                each,
-                pairing=scheme.pairing,
-                deviations={**each.deviations, each.data: Keyed(keys, deviations[:, index])},
-            )
-            for index, each in rest.sources.items()
-        }
-        se = np.hypot(rest.se, list(map(norm, deviations.T)))
-        return replace(rest, se=se, sources=sources, draws=scheme.count, failed=scheme.count - len(keys))
-
-    def _scheme(self, method: str, reason: str, basis: Basis) -> Scheme:
+    def scheme(self, method: str, reason: str, basis: Basis) -> Scheme:
         advice = "Use se='fixed' to take the weights as given." if reason else ""
         gather(self.study.positions, f"{reason} The {method}".strip(), advice)
         if method == "bootstrap":
@@ -304,8 +322,12 @@ class Inference:
     def bootstrap(self) -> Bootstrap:
         return Bootstrap(self.study, self.sampling, self.settings.draws, self.settings.seed)
 
-    def _sources(self, influences: Array | None, error: Error) -> Sources:
-        study, data, deviations = self.study, Fingerprint.of(self.study.frame), dict[Fingerprint, Keyed]()
+    @cached_property
+    def _fingerprint(self) -> Fingerprint:
+        return Fingerprint.of(self.study.frame)
+
+    def sources(self, influences: Array | None, error: Error) -> Sources:
+        study, data, deviations = self.study, self._fingerprint, dict[Fingerprint, Keyed]()
         if error.by_unit is not None:
             deviations[data] = Keyed(self.sampling.keys, error.by_unit)
         if error.by_target_row is not None:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from balancing import estimation
 from balancing.data.frame import column, has_column
-from balancing.errors import DataError, NoSuchColumn, suggestion
+from balancing.errors import DataError, NoSuchColumn
 from balancing.estimation import Estimate, Inference, MeanOptions, Options, Survival, SurvivalBySubgroup
+from balancing.estimation.settings import check_options
 from balancing.request import Run
 from balancing.support.rows import gather
 
@@ -321,10 +322,7 @@ class Estimates:
         self, cluster: Any, options: Mapping[str, Any], kind: Any, where: Any = None, **columns: Any
     ) -> Inference:
         """How to estimate, from options of some `kind`. The estimate's own `columns` are checked to exist."""
-        known = ["cluster", *kind.__annotations__]
-        for name in options:
-            if name not in known:
-                raise TypeError(f"This estimate got an unexpected keyword argument {name!r}. {suggestion(name, known)}")
+        check_options(options, kind)
         self._check_labels(
             **columns, where=where, cluster=cluster, strata=options.get("strata"), fpc=options.get("fpc")
         )

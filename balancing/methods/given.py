@@ -23,6 +23,7 @@ class Given(Method):
 
     estimands = ("ATT", "ATC", "ATE", "ATO", "AO")
     designs = ("ADRF", "over_time", "observed")
+    needs_terms = False
     takes_constraints = False
     pools_periods = True
     needs_all_rows = "weights in memory"

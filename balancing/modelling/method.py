@@ -29,6 +29,7 @@ class Method:
         estimands: Those that it serves. `reweight` and `target=` need "ATT".
         designs: Those that it serves, of "by", "ADRF", "over_time" and "observed". The second and third need "ATE".
         needs_outcome: True asks for `outcome=` before any work. Otherwise it is asked for when it is first read.
+        needs_terms: False if it also has a meaning without covariates, which a panel may lack.
         takes_constraints: Whether it can honour `constraints=`.
         takes_many_arms: Whether there may be three or more arms.
         takes_target_means: Whether means alone can describe the target.
@@ -51,6 +52,7 @@ class Method:
     estimands: ClassVar[tuple[str, ...]] = ("ATT", "ATC", "ATE", "AO")
     designs: ClassVar[tuple[str, ...]] = ("by", "ADRF", "over_time", "observed")
     needs_outcome = False
+    needs_terms = True
     takes_constraints = True
     takes_many_arms = True
     takes_target_means = True

@@ -28,9 +28,7 @@ def of_fit(
     method: Method, solver: Solver, posed: Mapping[Hashable, Posed], names: list[Hashable], has_outcome: bool
 ) -> Formulation:
     """The problems of these names. `posed` has every one that the fit has solved."""
-    solved = (each for each in solver.log if each.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))
-    counts = Counter(each.problem for each in solved if each.violation <= TOLERANCE)
-    statements = tuple(_stated(posed[name], name, counts[name], has_outcome) for name in names)
+    statements = statements_of(solver, {name: posed[name] for name in names}, has_outcome)
     title = repr(method) if len(repr(method)) <= LONGEST_TITLE else method.short_name
     notes = [method.note_on_formulation]
     if not posed:
@@ -38,6 +36,12 @@ def of_fit(
     elif not any(each.arms for each in posed.values()):
         notes.insert(0, f"The weights are not variables here. {method.name} computes them from the solution.")
     return Formulation(title, statements, " ".join(filter(None, notes)))
+
+
+def statements_of(solver: Solver, posed: Mapping[Hashable, Posed], has_outcome: bool) -> tuple[Statement, ...]:
+    solved = (each for each in solver.log if each.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))
+    counts = Counter(each.problem for each in solved if each.violation <= TOLERANCE)
+    return tuple(_stated(each, name, counts[name], has_outcome) for name, each in posed.items())
 
 
 def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Statement:

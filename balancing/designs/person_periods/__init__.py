@@ -14,11 +14,11 @@ from balancing.data import Study, Target
 from balancing.data.chunk import TableReader
 from balancing.data.covariates import all_recipes, specify
 from balancing.data.encoder import Grouping
-from balancing.data.frame import column, find, rows_named, users_rows
+from balancing.data.frame import rows_named, users_rows
 from balancing.data.prepare import with_other_terms
 from balancing.data.sample import SAMPLE, read_flag
 from balancing.data.selection import Selection
-from balancing.data.timetable import Timetable
+from balancing.data.timetable import Timetable, check_roles
 from balancing.designs.base import Design
 from balancing.designs.over_time import OverTime
 from balancing.designs.person_periods.study import PersonPeriodStudy
@@ -67,11 +67,7 @@ class PersonPeriods(Design):
             raise DataError("missing='drop' would leave gaps in the units' periods. Fill them, or use 'indicator'.")
         if users_rows(frame) is not frame:
             raise DataError("frequency_weights= does not go with unit=. Repeat the units, each under its own label.")
-        roles = {role: getattr(self, role) for role in ("treatment", "unit", "time")}
-        for role, label in roles.items():
-            column(frame, label, role)
-        if len({find(frame.columns, label) for label in roles.values()}) < len(roles):
-            raise DataError("The treatment, unit= and time= must be three different columns.")
+        check_roles(frame, self.treatment, self.unit, self.time)
         products = specify(frame, covariates, self.treatment)
         rows.POLICIES = ("raise", "indicator")
         rows.read(TableReader(products, missing), sample_weights)

@@ -27,6 +27,7 @@ ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
 WELL_INSIDE = 1e-2  # the error at which an iterate is kept for a warm start. The last one is too near the bounds
 SHORT_STEP = 0.02  # a step length that makes no real progress
 TO_BOUNDARY = 0.995  # the fraction of the way to the nearest bound that a step may go
+TIE_BREAK = 1e-7  # times the totals' squares. A smaller term, such as a tiny ridge, says nothing of the scale
 MOST_SCALE = 1e3  # times the first scale. Beyond that, the dual variables are diverging
 
 
@@ -89,7 +90,9 @@ class InteriorPoint:
         units = np.ones(len(master.q))
         units[master.linked], units[master.shared] = self.sizes[master.columns], typical_weight
         scales = [each for each in (on_rows, np.abs(master.q * units).max()) if each > 0]
-        scales = scales or [(master.P.diagonal() * units**2).max() or 1.0]
+        quadratic = (master.P.diagonal() * units**2).max()
+        if max(scales, default=0) <= TIE_BREAK * quadratic:
+            scales.append(quadratic or 1.0)
         self.scale = self.first_scale = max(scales)
         self.least_scale = 1e-4 * min(scales)  # every gradient vanishes at an unconstrained optimum
         self.slacks = self.sizes[self.curved]
