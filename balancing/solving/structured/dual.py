@@ -62,7 +62,15 @@ def solve_dual(structure: Structure, start: State | None, stopping: Stopping) ->
 
 
 def _solve(dual: "Dual", start: State | None, stopping: Stopping) -> Answer:
-    newton = Newton([dual.loss], dual.penalty, [dual.mass], stopping, dual.has_no_optimum, unformed=dual.unformed)
+    newton = Newton(
+        [dual.loss],
+        dual.penalty,
+        [dual.mass],
+        stopping,
+        dual.has_no_optimum,
+        unformed=dual.unformed,
+        round_off=dual.round_off,
+    )
     solve = partial(solve_on_working_set, newton, dual.optional)
     if dual.stages:
         return dual.answer(_solve_stiff(dual, newton), warm=False)
@@ -250,6 +258,13 @@ class Dual:
                 if not is_left.any():
                     return found
         return []
+
+    def round_off(self, y: Array) -> float:
+        """That of a typical weight, relative to it. Under a tiny ridge, weights are differences of huge numbers."""
+        if not (self.soft and isinstance(self.loss, SquareConjugate)):
+            return 0.0
+        cancelled = np.abs(y) @ self.loss.magnitudes() / np.mean(self.loss.weight)
+        return float(np.finfo(float).eps * cancelled * self.structure.size / self.mass)
 
     def has_no_optimum(self, y: Array) -> bool:
         return self.proves_infeasible(y) or self.disagreement is not None

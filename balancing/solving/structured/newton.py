@@ -69,9 +69,10 @@ class NewtonResult:
 class Newton:
     """One problem. `mass` is a typical Σ |slope| of each loss, which sets the gradient's units.
 
-    When the steps stall, `is_unbounded(y)` is asked whether y shows that there is no minimum. `is_rough` says not to
-    form the Hessian, but only its products with vectors, for as long as conjugate gradients converge fast. With
-    `unformed`, which takes the matrix and the rows' curvatures, it is never formed.
+    When the steps stall, `is_unbounded(y)` is asked whether y shows that there is no minimum, and `round_off(y)` for
+    the least error that floats allow there. `is_rough` says not to form the Hessian, but only its products with
+    vectors, for as long as conjugate gradients converge fast. With `unformed`, which takes the matrix and the rows'
+    curvatures, it is never formed.
     """
 
     losses: Sequence[Loss]
@@ -81,6 +82,7 @@ class Newton:
     is_unbounded: Callable[[Array], bool] = lambda y: False
     is_rough: bool = False
     unformed: Callable[[Matrix, Array], Unformed] | None = None
+    round_off: Callable[[Array], float] = lambda y: 0.0
 
     def solve(self, start: State, warm: bool) -> NewtonResult:
         """Minimise from a start, which is `warm` if it comes from an earlier solve."""
@@ -164,6 +166,8 @@ class Newton:
                 status = "numerical_error"
             elif iteration >= 3 and error > previous / 2 and self.is_unbounded(point.y):
                 status = "unbounded"
+            elif iteration >= 20 and error > previous / 2 and self.round_off(point.y) > 10 * ROUND_OFF:
+                status = "numerical_error"
             if status != "user_limit" or iteration == self.stopping.max_iter:
                 break
 
