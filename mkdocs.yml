@@ -59,6 +59,7 @@ nav:
       - standard-errors.md
       - analysis.md
       - survival.md
+      - panels.md
       - combining.md
       - learners.md
       - targets.md

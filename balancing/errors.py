@@ -98,7 +98,8 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("balancing.", "contextlib")):
+    ours = "balancing.", "contextlib", "functools"
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BalanceWarning, stacklevel=level)
 

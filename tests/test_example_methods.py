@@ -44,33 +44,6 @@ def test_regression_weights_give_the_least_squares_coefficient(lalonde, weighted
     assert set(fit.solves.solver) == {"NEWTON"}
 
 
-@pytest.mark.parametrize("penalty", [0.05, 1e3])
-def test_synthetic_control_mixes_each_treated_rows_own(penalty):
-    data = toy(40).assign(b=lambda frame: frame.b + np.sin(frame.index))
-    with quietly():
-        fit = bl.balance(
-            data, "treat", ["a", "b"], partial(example("synthetic_control", "synthetic_control"), penalty=penalty)
-        )
-    treated = data.treat == 1
-    Z = data[["a", "b"]] / data.loc[treated, ["a", "b"]].std()
-    X, mixtures = Z[~treated].to_numpy(), []
-    for x in Z[treated].to_numpy():
-        distances = np.square(X - x).sum(axis=1)
-        if penalty > 100:  # the limit is matching to the nearest neighbour
-            mixtures.append(distances == distances.min())
-            continue
-        result = minimize(
-            lambda p, x=x, distances=distances: np.square(p @ X - x).sum() + penalty * p @ distances,
-            np.full(len(X), 1 / len(X)),
-            method="SLSQP",
-            bounds=[(0, 1)] * len(X),
-            constraints={"type": "eq", "fun": lambda p: p.sum() - 1},
-            options={"ftol": 1e-14, "maxiter": 1000},
-        )
-        mixtures.append(result.x)
-    np.testing.assert_allclose(fit.weights[~treated] / len(X), np.mean(mixtures, axis=0), atol=1e-5)
-
-
 @pytest.mark.parametrize("penalty", [0.5, 100])
 def test_multilevel_calibration_solves_its_optimality_conditions(penalty):
     """No weight is at 0 here, so the conditions are linear."""

@@ -95,6 +95,7 @@ def test_method_pages_have_the_same_headings_and_every_option():
         ("real_data/recipe.py", "--quick", "| Stepped | poor |"),
         ("real_data/dcb_bias.py", "--quick", "| Lognormal noise | `DCB()` |"),
         ("censoring.py", "--quick", "| By prognosis |"),
+        ("panels.py", "--quick", "| `synthetic_did`, 8 treated |"),
         ("real_data/ranking.py", "--quick", "| DCB |"),
         ("papers/advertising.py", "--quick", "| At random | Correlation |"),
         ("papers/kdb.py", "--quick", "| KDM1, our default |"),
