@@ -51,6 +51,7 @@ nav:
       - lessons/8-biconvex-dcb.md
       - lessons/9-solvers-and-scaling.md
       - lessons/10-a-new-method.md
+      - lessons/11-synthetic-control.md
   - Running a study:
       - choosing.md
       - data.md
