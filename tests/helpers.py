@@ -174,3 +174,18 @@ def chances(flag, X, s=None):
     X = np.column_stack([np.ones(len(flag)), X])
     fitted = sm.GLM(np.asarray(flag, dtype=float), X, sm.families.Binomial(), var_weights=s).fit(tol=1e-12).predict()
     return np.where(flag, fitted, 1 - fitted)
+
+
+PANEL = {"unit": "id", "time": "t"}
+
+
+def panel(units=160, cohorts=(2, 4), periods=5, seed=0):
+    """Staggered adoption. `a` changes with time and `b` does not, and the trends depend on both. `g` is the cohort."""
+    rng, t = np.random.default_rng(seed), np.arange(periods)
+    a, b = rng.normal(size=(units, 1)) + rng.normal(size=(units, periods)) / 5, rng.normal(size=(units, 1))
+    odds = np.column_stack([np.full(units, 0.7), *[0.3 * a[:, 0]] * len(cohorts)])
+    g = np.array([periods, *cohorts])[(odds + rng.gumbel(size=odds.shape)).argmax(axis=1), None]
+    y = b + t * (a[:, :1] + b) / 2 + (t >= g) * (1 + t - g + b / 2 + g) + rng.normal(size=a.shape)
+    unit = np.arange(units)[:, None]
+    columns = {"id": unit, "t": t, "d": 1 * (t >= g), "g": g, "a": a, "b": b, "y": y, "s": 1 + unit % 3, "c": unit % 16}
+    return pd.DataFrame({name: np.broadcast_to(each, a.shape).ravel() for name, each in columns.items()})

@@ -82,12 +82,12 @@ class Synthesis:
         return float(self.differences(mixture)[self.start :].mean())
 
     def _standardised(self, X: Array, target: Array, zeta: float) -> tuple[Array, Array, float]:
-        """A problem's data with a size near 1, as solvers need. The weights do not change, since they sum to 1."""
+        """A problem's data with a size near 1, and its ridge. The weights do not change, since they sum to 1."""
         both = np.vstack([X, target]) - X.mean(axis=0)
         if self.is_did:  # the intercept takes up each row's level
             both -= both.mean(axis=1, keepdims=True)
         scale = norm(both.ravel()) / np.sqrt(both.size) or 1.0
-        return both[:-1] / scale, both[-1] / scale, zeta / scale
+        return both[:-1] / scale, both[-1] / scale, (zeta / scale) ** 2
 
     def _study(self, controls: Array, treated: Array) -> Study:
         """What constraints see. Its rows are those of the last earlier period, and its terms the earlier outcomes."""

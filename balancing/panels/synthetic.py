@@ -43,7 +43,8 @@ def synthetic_control(
         data: A row for every unit at every time. All the treated units adopt at one time.
         outcome: A column label, an array, or a Series with the frame's index.
         constraints: On the controls' weights, as for `balance`. `arm.rows` has their rows in the last period before
-            the treatment, indexed by unit. The terms are the earlier outcomes. Placebos are constrained too.
+            the treatment, indexed by unit. The terms are the earlier outcomes. Placebos are constrained too. `arm.p`
+            sums to 1, as `unit_weights` does, while `arm.w` and `MaxWeight` have the scale with mean 1.
     """
     return _fit(Panel.read(data, treatment, unit, time), outcome, False, constraints, solver, solver_options)
 
@@ -126,6 +127,7 @@ class SyntheticFit(Portable, Summarised):
     def formulation(self) -> Formulation:
         """The problems that were solved, in mathematical notation, with your constraints and which of them bind."""
         task, note = self._mixture.task, "The outcomes are centred and scaled, which leaves the weights as they are."
+        note += " Each row of Y is centred too, so c is near 0." if self._synthesis.is_did else ""
         return Formulation(self._title, statements_of(task.solver, task.by_name, has_outcome=False), note)
 
     def effect(self, *, se: str = "auto", level: float = 0.95, draws: int = DRAWS, seed: int = 0) -> Estimate:

@@ -94,6 +94,8 @@ def test_every_problem_is_dpp_and_opens_with_its_formula():
         problems.sensitivity_bound: (w, BASE, X, Y, penalty),
         problems.direct_balancing: (w, X, target, penalty),
         problems.residual_balancing: (w, X, target),
+        problems.synthetic_control: (w, X, target, penalty),
+        problems.synthetic_did: (w, X, target, penalty),
         problems.kernel_balancing: (w, X, target, penalty, X, target),
         problems.three_way_kernel_balancing: (
             [w[:5], w[5:]],
