@@ -75,6 +75,11 @@ class Study(Sample):
         `instead` is the advice, with {} where a formula has the treatments.
         """
 
+    def need_terms(self, what: str) -> None:
+        """Refuse `what` for a panel's cohort that has no covariates."""
+        if not self.terms:
+            raise DataError(f"{what} needs covariates, and this fit has none.")
+
     def functions_of_treatments(self, sides: list[Any]) -> list[Any]:
         """Of a formula's `sides` that read only treatments, those to adjust for. In an arm, they are all constant."""
         return []

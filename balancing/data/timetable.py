@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from balancing.data.columns import Column, is_category
-from balancing.data.frame import column, find, rows_named
+from balancing.data.frame import column, find, has_column, rows_named
 from balancing.data.histories import Histories
 from balancing.data.sample import read_groups
 from balancing.data.treatment import read_treatment, refuse_missing
@@ -96,6 +96,8 @@ class Timetable:
 
 def check_roles(frame: pd.DataFrame, treatment: Hashable, unit: Hashable, time: Hashable) -> None:
     for role, label in ("treatment", treatment), ("unit", unit), ("time", time):
+        if label is not None and not has_column(frame, label) and label in list(frame.index.names):
+            raise DataError(f"The {role} {label!r} is in the index, and must be a column. Pass data.reset_index().")
         column(frame, label, role)
     if len({find(frame.columns, label) for label in (treatment, unit, time)}) < 3:
         raise DataError("The treatment, unit= and time= must be three different columns.")

@@ -119,8 +119,8 @@ def _checked(given: Any, place: int, independent: bool) -> Estimate:
         raise DataError(f"Estimate {place} cannot be combined, because it has no standard error.")
     if given.internals is None and not independent:
         raise DataError(
-            f"Estimate {place} has no rows of its own, as after pool(), so its correlation with the others is unknown. "
-            f"With multiple imputation, combine within each imputation and then pool. {OTHER_DATA}"
+            f"Estimate {place} has no rows of its own, as after pool() or placebos, so its correlation with the others "
+            f"is unknown. With multiple imputation, combine within each imputation and then pool. {OTHER_DATA}"
         )
     return given
 

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 import problems
-from balancing.errors import DataError
+from balancing.errors import DataError, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.calling import call
 from balancing.modelling.toolkit.kernel import as_kernel, kernel_factor
@@ -145,5 +145,8 @@ def declare(functions: Sequence[Constraint], arm: Arm) -> list[cp.Constraint]:
                     f"Your {name} returned a {type(each).__name__}. It must return a CVXPY constraint on arm.w, "
                     "such as arm.w <= 40, or a list of them."
                 )
-            declared.append(each if each.label else each.set_label(f"your {name}"))
+            if each.size:
+                declared.append(each if each.label else each.set_label(f"your {name}"))
+            else:  # it may be about a row that a resample lacks
+                warn(f"Your {name} selects no weights, and so does nothing. Check the labels that it looks for.")
     return declared

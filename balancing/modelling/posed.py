@@ -41,7 +41,7 @@ class Solution:
 
     @cached_property
     def is_exact(self) -> bool:
-        return bool(np.abs(self.p @ self.arm.lean_X - self.arm.target).max() <= TOLERANCE)
+        return bool(np.abs(self.p @ self.arm.lean_X - self.arm.target).max(initial=0) <= TOLERANCE)
 
 
 class Posed:

@@ -27,6 +27,8 @@ SMALL_SAMPLE = 10
 def run(method: Method, task: Task) -> Weighting:
     """The method's verified weights."""
     study = task.study
+    if method.needs_terms:
+        study.need_terms(method.name)
     if len(study.arms) > 2 and not method.takes_many_arms:
         raise DataError(f"{method!r} needs two arms, but there are {len(study.arms)}: {listing(study.arms)}.")
     if not method.takes_target_means:

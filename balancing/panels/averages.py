@@ -186,8 +186,19 @@ class Averages:
 
         def of_resample(number: int) -> Array:
             multipliers = scheme.multipliers(number)
-            effects = [part.redrawn(scheme, multipliers, refit) for part, refit in zip(self.parts, refits, strict=True)]
+            pairs = zip(self.parts, refits, strict=True)
+            effects, lacks_weights = zip(
+                *(part.redrawn(scheme, multipliers, refit) for part, refit in pairs), strict=True
+            )
             shares = self._shares(multipliers)
-            return np.where(shares.any(axis=1), shares @ np.concatenate(effects), self.values)
+            return np.append(np.where(shares.any(axis=1), shares @ np.concatenate(effects), self.values), lacks_weights)
 
-        return collect(of_resample, scheme.count, scheme.name, scheme.tolerated_failures)
+        found, numbers = collect(of_resample, scheme.count, scheme.name, scheme.tolerated_failures)
+        values, lacks_weights = np.hsplit(found, [len(self.names)])
+        for part, count in zip(self.parts, lacks_weights.sum(axis=0), strict=True):
+            if count > scheme.tolerated_failures * scheme.count:
+                warn(
+                    f"In {count:,.0f} of {scheme.count:,} {scheme.name} draws, {part.comparison.name} could not be "
+                    "balanced, and a regression stood in for its weights."
+                )
+        return Resamples(values, numbers)

@@ -121,17 +121,18 @@ class Cells:
         rows, _ = self.comparison.arms[TREATED]
         return float(self.whole.study.base()[rows] @ multipliers[rows])
 
-    def redrawn(self, scheme: Scheme, multipliers: Array, refit: Refit) -> Array:
-        """The effects in a resample of the whole study."""
+    def redrawn(self, scheme: Scheme, multipliers: Array, refit: Refit) -> tuple[Array, bool]:
+        """The effects in a resample of the whole study, and whether the method found no weights there."""
         own = multipliers[self.comparison.rows]
         if not (np.ptp(own) and self.size(multipliers)):  # nothing has changed, or the cohort counts for nothing
-            return self.effects.values
+            return self.effects.values, False
         draw, rows = resampled(self.inference.study, own, scheme.may_repeat)
         try:
             weighting, means = refit(draw), self.means
         except InfeasibleError:
             weighting, means = unweighted(draw), self._stand_ins
-        return np.concatenate([_statistic(each)(draw, weighting, rows).values for each in means])
+        values = np.concatenate([_statistic(each)(draw, weighting, rows).values for each in means])
+        return values, means is not self.means
 
     @cached_property
     def _stand_ins(self) -> list[Means]:

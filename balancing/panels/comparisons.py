@@ -29,6 +29,7 @@ from balancing.support.arrays import Array
 class Unweighted(Method):
     """The sampling weights, as they are."""
 
+    needs_terms = False
     takes_constraints = False
 
     def weigh(self, task: Task) -> Weighting:
@@ -125,7 +126,7 @@ def compare(units: Units, request: Request, controls: str) -> list[Comparison]:
             later = [each for each in periods if each >= cohort] or periods
             own["outcome"] = (outcomes[:, later].mean(axis=1) - outcomes[:, cohort - 1])[members]
         table = panel.cross_section(cohort - 1, members, panel.adoption == cohort)
-        with about(f"For {name}"):
+        with about(f"For {name}, as it was at {panel.times.name} = {panel.time(cohort - 1)!r}"):
             run, failure = _weighted(replace(request, data=table, **own))
         found.append(Comparison(key, name, cohort, periods, run, units.rows_of(run.study, members), failure))
 

@@ -56,7 +56,8 @@ class Refits:
             )
 
         effects = collect(placebo_effect, len(chosen), "placebo").values[:, 0]
-        value, sizes = synthesis.effect(self.mixture), np.sort(np.abs(effects))[::-1]
+        round_off = intervals.ROUND_OFF * (np.ptp(synthesis.outcomes) + 1e-4 * np.abs(synthesis.outcomes).max())
+        value, sizes = synthesis.effect(self.mixture), np.sort(np.abs(effects))[::-1] + round_off
         # The p-value, if 0, 1, 2, ... placebos are as large as our effect. Sets of units show no more than units do.
         p_values = np.maximum(np.arange(1, len(sizes) + 2) / (len(sizes) + 1), 1 / (len(controls) + count))
         # The interval holds the effects that this test would not reject.
@@ -64,12 +65,12 @@ class Refits:
         if margin == np.inf:
             warn(
                 f"With {counted(len(sizes), 'placebo')} from {len(controls):,} controls, no p-value is below "
-                f"{p_values[0]:.3g}. So the {100 * self.level:g}% interval has no ends. Ask for a lower level=."
+                f"{p_values[0]:.3g}. So the {100 * self.level:g}% interval has no ends. Ask for a lower level="
+                + (", or more draws=." if len(chosen) == self.draws else ".")
             )
-        round_off = intervals.ROUND_OFF * np.ptp(synthesis.outcomes)
-        return self._numbers(norm(effects - effects.mean()) / np.sqrt(len(effects))) | {
+        return self._numbers(norm(effects - effects.mean()) / np.sqrt(len(effects)), len(effects) - 1) | {
             "ci": (float(value - margin), float(value + margin)),
-            "p_value": float(p_values[np.count_nonzero(sizes >= abs(value) - round_off)]),
+            "p_value": float(p_values[np.count_nonzero(sizes >= abs(value))]),
             "se_reason": "From the controls, each taken to be as noisy as a treated unit.",
             "draws": len(chosen),
             "failed_draws": len(chosen) - len(sizes),

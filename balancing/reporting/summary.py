@@ -35,6 +35,7 @@ def kernel_distance(study: Study, weighting: Weighting, kernel: Kernel) -> float
 
 def summarise(study: Study, weighting: Weighting, kernel: Kernel) -> pd.Series:
     """The result of `Fit.diagnostics`."""
+    study.need_terms("fit.diagnostics()")
     compared, asmd = groups(study, weighting), imbalances(study, weighting).to_numpy()
     asmd = asmd[~np.isnan(asmd)]
     distance = kernel_distance(study, weighting, kernel)
@@ -72,7 +73,8 @@ def cells(result: WeightedStudy) -> dict[str, float]:
 def _worst(study: Study, weighting: Weighting | None) -> tuple[float, str]:
     """The largest imbalance, and where it is."""
     table = imbalances(study, weighting)
-    values = table.to_numpy()
+    if not (values := table.to_numpy()).size:
+        return 0.0, "no terms"
     row, column = np.unravel_index(np.nanargmax(values), table.shape)
     return float(values[row, column]), " where ".join(filter(None, (str(table.index[row]), table.columns[column])))
 

@@ -47,6 +47,8 @@ def solve_ours(problem: cp.Problem, options: Mapping[str, Any], start: Start | N
 
 def _solve(problem: cp.Problem, stopping: Stopping, start: Start, limits: Limits) -> tuple[Answer, frozenset[str]]:
     """The answer, and the `shape` of its `Start`. The interior point takes what Newton's method cannot finish."""
+    if not all(each.size for each in problem.constraints):
+        raise Unrecognised("a constraint has no entries")
     stalled, obstacle = None, "the dual method cannot finish"
     try:
         structure = read(problem, limits)

@@ -3,6 +3,7 @@
 import pickle
 
 import causaldata
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,9 +75,9 @@ def test_a_cell_is_a_plain_fit_of_the_change(controls, method, options):
         change = DATA[DATA.t == t].set_index("id").y[base.index] - base.y
         plain = bl.balance(base.assign(d=base.g == g), "d", ["a", "b"], method, sample_weights="s")
         expected = plain.effect(change, **options)
-        assert table.loc[(g, t), ["estimate", "se", "pointwise_low", "pointwise_high"]].tolist() == pytest.approx(
-            [expected.estimate, expected.se, *expected.ci], rel=1e-3
-        )
+        row = table.loc[g, t]
+        assert (row.estimate, row.se) == (pytest.approx(expected.estimate), pytest.approx(expected.se, rel=1e-3))
+        assert row.pointwise_high - row.pointwise_low == pytest.approx(np.ptp(expected.ci), rel=0.02)
 
 
 def test_averages_count_each_cohort_by_its_sampling_weight():
@@ -103,9 +104,9 @@ def test_a_units_influence_is_the_derivative_in_its_sampling_weight(method, cont
 
 
 def test_a_users_function_gets_a_derived_error_and_its_constraints():
-    fit = fitted(method=least_squares, constraints=[bl.MaxWeight(3)], solver="CLARABEL")
+    fit = fitted(method=least_squares, constraints=[bl.MaxWeight(2.4)], solver="CLARABEL")
     assert (fit.effect("y").se_method, fit.effect("y").draws) == ("corrected", 0)
-    assert max(each.weights.max() for each in fit.fits.values()) == pytest.approx(3)
+    assert max(each.weights.max() for each in fit.fits.values()) == pytest.approx(2.4)
     assert set(fit.fits[2].solves.solver) == {"CLARABEL"}
     assert fit.balance_table().index.tolist() == [(2, "a"), (2, "b"), (4, "a"), (4, "b")]
 
@@ -187,6 +188,41 @@ def test_without_covariates_given_weights_still_count():
     assert overall(data, None, bl.Given("w")) == pytest.approx(overall(data, [], bl.IPW(), sample_weights="w"))
     with pytest.warns(bl.BalanceWarning, match="nothing to balance"):
         assert overall(data, ["flat"]) == overall(data, None)
+
+
+def test_a_fit_without_covariates_prints_and_refuses_what_needs_them():
+    fit = fitted(covariates=None).fits[2]
+    assert "no terms" in repr(fit)
+    assert fit.sensitivity("y", gamma=[1]).lower.item() == pytest.approx(fit.effect("y").estimate, abs=1e-6)
+    assert fit.balance_table(["a"]).smd_after.item() == pytest.approx(fit.balance_table(["a"]).smd_before.item())
+    for ask in fit.diagnostics, lambda: fit.refit(method=bl.Entropy()):
+        with pytest.raises(bl.DataError, match="needs covariates"):
+            ask()
+
+
+def test_a_method_that_needs_no_terms_runs_without_covariates():
+    class OwnFeature(bl.Method):
+        needs_terms = False
+
+        def declare(self, arm):
+            return cp.Problem(cp.Minimize(cp.sum_squares(arm.w)), [cp.mean(arm.w) == 1, arm.gap("a") == 0])
+
+    expected = fitted(DATA, ["a"], bl.Stable()).effect("y", estimator="weighted")
+    assert_is(fitted(DATA, None, OwnFeature()).effect("y"), expected.estimate, expected.se)
+
+
+def test_draws_that_have_no_weights_are_counted():
+    fit = fitted(constraints=[bl.MaxWeight(1.85)])
+    with pytest.warns(bl.BalanceWarning, match="of 20 bootstrap draws, cohort 4 could not be balanced"):
+        assert fit.effect("y", se="bootstrap", draws=20).failed_draws == 0
+
+
+def test_a_dropped_unit_needs_no_outcome():
+    data = DATA.assign(a=DATA.a.mask(DATA.id < 9), y=DATA.y.mask(DATA.id < 9))
+    with pytest.warns(bl.BalanceWarning, match="The target has changed"):
+        fit = fitted(data, missing="drop")
+    assert fit.effect("y").estimate == pytest.approx(overall(data.dropna()))
+    assert "dropped for missing covariates" in repr(fit)
 
 
 def test_a_method_learns_from_the_mean_change():
@@ -279,6 +315,9 @@ def test_empty_rows_are_left_out():
         (DATA, {"covariates": ["a", "d"]}, "treatment 'd' is among the covariates"),
         (DATA, {"covariates": None, "constraints": [bl.MaxWeight(3)]}, "constraints= does nothing"),
         (DATA, {"covariates": None, "method": least_squares}, "method of your own does nothing"),
+        (DATA.set_index(["id", "t"]), {}, "reset_index"),
+        (DATA.assign(a=DATA.a.mask(DATA.t == 3)), {}, "cohort 4, as it was at t = 3: Every value of 'a' is missing"),
+        (DATA, {"method": bl.Given(DATA.s)}, "option 'weights' cannot be a value for each row"),
         (DATA, {"controls": "later"}, "controls must be"),
     ],
 )

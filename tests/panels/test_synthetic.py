@@ -96,6 +96,13 @@ def test_no_p_value_is_below_one_over_the_units(treated):
 
 
 @BOTH
+@pytest.mark.parametrize("value", [0, 1, 0.1])
+def test_a_constant_outcome_shows_no_effect(method, value):
+    found = method(long(np.full((12, 9), value)), "d", "y", **PANEL).effect(level=0.8)
+    assert (found.p_value, found.ci[0] <= 0 <= found.ci[1]) == (1, True)
+
+
+@BOTH
 def test_the_jackknife_takes_over_for_five_treated_units(method):
     Y = outcomes(14)
     units, times, effect = exact(method, Y, 5)
@@ -117,6 +124,9 @@ def test_constraints_and_solvers(method):
     weights = ours.unit_weights
     assert (weights.max(), weights[2], weights @ (weights.index - 3.0) ** 2) == pytest.approx((2 / 11, 0, 9), abs=1e-6)
     np.testing.assert_allclose(weights, theirs.unit_weights, atol=1e-5)
+    assert method(data, "d", "y", **PANEL, constraints=limits[1]).effect(level=0.8).failed_draws == 0
+    with pytest.warns(bl.BalanceWarning, match="selects no weights"):
+        method(data, "d", "y", **PANEL, constraints=lambda arm: arm.w[arm.rows.index == 99] == 0)
     assert set(theirs.solves.solver) == {"CLARABEL"}
     assert "MaxWeight(2)" in repr(ours.formulation())
     with pytest.raises(bl.InfeasibleError, match=r"MaxWeight\(0.5\)"):

@@ -18,7 +18,7 @@ def out_of_range(study: Study, arm: Hashable, allowance: Array | float) -> tuple
     low, high = study.range_of(arm)
     target = study.scaling.target
     excess = np.maximum(low - target, target - high) - allowance
-    if excess.max() <= 1e-9:
+    if excess.max(initial=0) <= 1e-9:
         return None
     # A level that the arm lacks explains more than its siblings' surplus does.
     lacking = np.array([term.level is not None for term in study.terms]) & (high < target) & (excess > 1e-9)
