@@ -17,7 +17,17 @@ from balancing.data.frequencies import repeated
 from balancing.data.panel import CONTROL, TREATED, Panel
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Selection
-from balancing.errors import DataError, InfeasibleError, NothingVaries, about, collected, hardest, listing, warn
+from balancing.errors import (
+    BalancingError,
+    DataError,
+    InfeasibleError,
+    NothingVaries,
+    SolveError,
+    about,
+    collected,
+    listing,
+    warn,
+)
 from balancing.modelling import Method, Task
 from balancing.modelling.calling import is_users
 from balancing.modelling.weighting import Weighting, known_weights
@@ -95,7 +105,7 @@ class Comparison:
     periods: list[int]
     run: Run
     rows: Array
-    failure: InfeasibleError | None
+    failure: BalancingError | None
 
     @cached_property
     def arms(self) -> dict[int, tuple[Array, Array]]:
@@ -130,10 +140,9 @@ def compare(units: Units, request: Request, controls: str) -> list[Comparison]:
             run, failure = _weighted(replace(request, data=table, **own))
         found.append(Comparison(key, name, cohort, periods, run, units.rows_of(run.study, members), failure))
 
-    failures = {each.failure: each.name for each in found if each.failure}
-    if len(failures) == len(found):
-        with about(f"No cohort can be balanced. For {failures[worst := hardest(failures)]}"):
-            raise worst
+    if (first := found[0]).failure and all(each.failure for each in found):
+        with about(f"No cohort can be balanced. For {first.name}"):
+            raise first.failure
     return found
 
 
@@ -160,7 +169,7 @@ def _plans(units: Units, controls: str) -> Iterator[tuple[int, list[int], int]]:
                 yield cohort, list(shared), adoption
 
 
-def _weighted(request: Request) -> tuple[Run, InfeasibleError | None]:
+def _weighted(request: Request) -> tuple[Run, BalancingError | None]:
     """The method's run; or else one without weights, and why there are none."""
     plain = replace(request, method=Unweighted(), is_auto=False, outcome=None, constraints=(), overlap="raise")
     plain = replace(plain, solver="auto", solver_options=None)
@@ -175,6 +184,8 @@ def _weighted(request: Request) -> tuple[Run, InfeasibleError | None]:
             raise
         warn("Every covariate is constant in the period before adoption, so there is nothing to balance.")
         return replace(plain, covariates=NoCovariates()).run(), None
-    except InfeasibleError as error:
+    except (InfeasibleError, SolveError) as error:
+        if isinstance(error, SolveError) and (request.solver != "auto" or request.solver_options):
+            raise  # that says more about the solver than about the cohort
         with collected():  # the first attempt has given the warnings about the data
             return plain.run(), error

@@ -174,6 +174,16 @@ def test_a_regression_stands_in_for_a_cohort_that_cannot_be_balanced(method):
         fitted(data[data.g > 2], method=method)
 
 
+def test_only_a_solver_that_was_named_stops_the_other_cohorts():
+    data = causaldata.castle.load_pandas().data
+    covariates, names = ["poverty", "unemployrt", "l_income", "l_police"], {"unit": "sid", "time": "year"}
+    with pytest.warns(bl.BalanceWarning) as said:
+        bl.balance_panel(data, "post", covariates, bl.NAWT(alpha=1), **names)
+    assert any("cohort 2008 cannot be balanced" in str(each.message) and "NAWT" in str(each.message) for each in said)
+    with pytest.raises(bl.SolveError, match="^For cohort 2,"):
+        fitted(solver="CLARABEL", solver_options={"max_iter": 2})
+
+
 def test_where_all_adopt_the_last_times_are_left_out():
     data = DATA[DATA.g < 5]
     with pytest.warns(bl.BalanceWarning, match="only the times up to 3"):
@@ -212,7 +222,7 @@ def test_a_method_that_needs_no_terms_runs_without_covariates():
 
 
 def test_draws_that_have_no_weights_are_counted():
-    fit = fitted(constraints=[bl.MaxWeight(1.85)])
+    fit = fitted(method=bl.Entropy(), constraints=[bl.MaxWeight(2.1)])
     with pytest.warns(bl.BalanceWarning, match="of 20 bootstrap draws, cohort 4 could not be balanced"):
         assert fit.effect("y", se="bootstrap", draws=20).failed_draws == 0
 
