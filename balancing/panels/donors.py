@@ -60,9 +60,8 @@ class Synthesis:
             zeta = (len(treated) * after.shape[1]) ** 0.25 * sigma
             task.solve(UNITS, problems.synthetic_did(w, *self._standardised(before, target, zeta)))
             v = cp.Variable(self.start, nonneg=True, name="v").set_label("v: the time weights, with mean 1")
-            task.solve(
-                TIMES, problems.synthetic_did(v, *self._standardised(before.T, after.mean(axis=1), TIE_BREAK * sigma))
-            )
+            by_period = self._standardised(before.T, after.mean(axis=1), TIE_BREAK * sigma)
+            task.solve(TIMES, problems.synthetic_did(v, *by_period))
             time_weights = v.value / v.value.sum()
         else:
             task.solve(UNITS, problems.synthetic_control(w, *self._standardised(before, target, TIE_BREAK * sigma)))

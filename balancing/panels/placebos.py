@@ -10,6 +10,7 @@ import numpy as np
 from balancing.errors import DataError, counted, warn
 from balancing.estimation import intervals
 from balancing.estimation.resampling import collect
+from balancing.modelling.changes import check_unchanged
 from balancing.panels.donors import Mixture, Synthesis
 from balancing.support.arrays import Array, norm
 
@@ -50,12 +51,7 @@ class Refits:
             generator = np.random.default_rng(self.seed)
             chosen = np.array([generator.choice(controls, count, replace=False) for _ in range(self.draws)])
 
-        def placebo_effect(number: int) -> Array:
-            return np.array(
-                [synthesis.effect(synthesis.mixture(np.setdiff1d(controls, chosen[number]), chosen[number]))]
-            )
-
-        effects = collect(placebo_effect, len(chosen), "placebo").values[:, 0]
+        effects = self._refitted([(np.setdiff1d(controls, each), each) for each in chosen], "placebo")
         round_off = intervals.ROUND_OFF * (np.ptp(synthesis.outcomes) + 1e-4 * np.abs(synthesis.outcomes).max())
         value, sizes = synthesis.effect(self.mixture), np.sort(np.abs(effects))[::-1] + round_off
         # The p-value, if 0, 1, 2, ... placebos are as large as our effect. Sets of units show no more than units do.
@@ -96,16 +92,24 @@ class Refits:
 
     def _with_refits(self) -> Array:
         """Fixed weights would miss that synthetic control matches the units' levels. Many units go out in groups."""
-        synthesis, (controls, treated, *_) = self.synthesis, self.mixture
+        controls, treated, *_ = self.mixture
         generator = np.random.default_rng(self.seed)
         dealt = np.append(generator.permutation(controls), generator.permutation(treated))
         count = min(len(dealt), self.draws)
+        groups = [dealt[number::count] for number in range(count)]
+        return self._refitted(
+            [(np.setdiff1d(controls, out), np.setdiff1d(treated, out)) for out in groups], "jackknife"
+        )
 
-        def without(number: int) -> Array:
-            kept = (np.setdiff1d(arm, dealt[number::count]) for arm in (controls, treated))
-            return np.array([synthesis.effect(synthesis.mixture(*kept))])
+    def _refitted(self, arms: list[tuple[Array, Array]], name: str) -> Array:
+        """The effect for each pair of controls and treated units, unless that has no weights."""
+        synthesis = self.synthesis
+        check_unchanged(self.mixture.task.originals, may_vary=False)
 
-        return collect(without, count, "jackknife").values[:, 0]
+        def effect(number: int) -> Array:
+            return np.array(synthesis.effect(synthesis.mixture(*arms[number])))
+
+        return collect(effect, len(arms), name).values
 
     def _numbers(self, se: float, df: float = math.inf) -> dict[str, Any]:
         return intervals.summary(self.synthesis.effect(self.mixture), se, self.level, df, is_log=False)

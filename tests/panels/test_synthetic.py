@@ -135,6 +135,14 @@ def test_constraints_and_solvers(method):
         method(data, "d", "y", **PANEL, solver="CLARABEL", solver_options={"max_iter": 2})
 
 
+def test_placebos_refuse_a_constraint_that_has_changed_since_the_fit():
+    cap = 0.3
+    fit = bl.synthetic_did(long(outcomes()), "d", "y", **PANEL, constraints=lambda arm: arm.p <= cap)
+    cap = 0.5
+    with pytest.raises(bl.DataError, match="constraints"):
+        fit.effect()
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
