@@ -3,6 +3,7 @@
 import argparse
 import re
 import warnings
+from contextlib import suppress
 from functools import partial
 
 import cvxpy as cp
@@ -101,11 +102,14 @@ def line(name, one, arguments):
 
     def draw(seed):
         warnings.simplefilter("ignore", bl.BalanceWarning)
-        return one(np.random.default_rng([*name.encode(), seed]))
+        with suppress(bl.InfeasibleError):
+            return one(np.random.default_rng([*name.encode(), seed]))
 
     if re.search(arguments.design, name):
-        error, width, covers, last = np.transpose(Parallel(arguments.jobs)(map(delayed(draw), range(arguments.draws))))
+        found = list(filter(None, Parallel(arguments.jobs)(map(delayed(draw), range(arguments.draws)))))
+        error, width, covers, last = np.transpose(found)
         ratio = np.nanmean(width) / (2 * 1.96 * error.std(ddof=1))
+        name += f" ({len(found)} draws)" if len(found) < arguments.draws else ""
         print(f"| {name} | {100 * covers.mean():.1f}; {ratio:.2f} | {100 * last.mean():.1f} |", flush=True)
 
 
