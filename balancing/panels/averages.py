@@ -38,7 +38,7 @@ class Average:
         unshown: The error that no deviation shows. The cells' may all lean the same way.
         unbalanced: The share of the cells that have no weights.
         unseen: The share of those whose controls do not show their noise.
-        distance: Their part in the average's distance from them, which holds all of their noise.
+        distance: How far those cells pull the average. It holds all of their noise, and so stands for it.
     """
 
     def __init__(self, whole: Inference, value: float):
@@ -76,6 +76,11 @@ class Average:
     @property
     def is_known(self) -> bool:
         return bool(max(self.unbalanced, self.leverage.max()) < ALL_OF_IT and self.unseen <= 0.5)
+
+    @property
+    def whole_influence(self) -> Array | None:
+        """The `influence`, unless it lacks some cell's."""
+        return None if self.unseen or np.isnan(self.influence).any() else self.influence
 
     @property
     def df(self) -> float:
@@ -119,11 +124,8 @@ class Averages:
         se, df, sources = np.full(count, np.nan), np.full(count, float(whole.sampling.df)), {}
         for index in range(count if method != "none" else 0):
             if (average := self._average(index)).is_known:
-                error, has_influence = (
-                    average.error(method),
-                    np.isfinite(average.influence.sum()) and not average.unseen,
-                )
-                se[index], sources[index] = error.se, whole.sources(average.influence if has_influence else None, error)
+                error = average.error(method)
+                se[index], sources[index] = error.se, whole.sources(average.whole_influence, error)
                 df[index] = average.df if method in ("corrected", "jackknife") else df[index]
         if method != "none" and len(sources) < count:
             unknown = listing(name for index, name in enumerate(self.names) if index not in sources)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 import balancing as bl
 from tests.helpers import PANEL
@@ -34,7 +34,7 @@ def nearest(X, target, zeta, has_intercept):
     A = np.vstack(
         [(gaps - has_intercept * gaps.mean(axis=1, keepdims=True)).T / np.sqrt(len(target)), zeta * np.eye(len(X))]
     )
-    x = nnls(np.vstack([A, np.ones(len(X))]), np.append(np.zeros(len(A)), 1), maxiter=10_000)[0]
+    x = lsq_linear(np.vstack([A, np.ones(len(X))]), np.append(np.zeros(len(A)), 1), (0, np.inf), "bvls", tol=1e-30).x
     return x / x.sum()
 
 

@@ -5,7 +5,7 @@ from scipy.integrate import trapezoid
 from scipy.stats import gaussian_kde
 
 import balancing as bl
-from tests.helpers import TOY, clean_fit, followed
+from tests.helpers import TOY, clean_fit, followed, panel
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +28,10 @@ def test_every_plot_draws_odd_labels_on_the_given_axes(data):
     data = data.rename(columns={"a": odd}).assign(treat=np.where(data.treat, "$_$", "_b"))
     fit = bl.balance(data, "treat", [odd, "group"], estimand="ATE", treated="$_$")
     table = bl.compare(data, "treat", [odd], {odd: bl.IPW(), "fails": bl.D2VD()}, outcome="y", treated="$_$")
+    long = panel(cohorts=[3]).rename(columns={"y": odd, "t": "$t^$"})
     plots = {
+        "event_study": (bl.balance_panel(long, "d", unit="id", time="$t^$").effects(odd, "event"),),
+        "paths": (bl.synthetic_did(long, "d", odd, unit="id", time="$t^$"),),
         "love": ({odd: fit},),
         "weights": (fit,),
         "distribution": (fit, odd),
