@@ -89,7 +89,7 @@ class TableReader:
 
     def read(self, frame: pd.DataFrame, weights: Any = None, table: str = DATA) -> Chunk:
         """`weights` is the user's option: a column label, or a value for each row."""
-        return self.read_rows(frame, self._used(frame, weights, table), table)
+        return self.read_rows(frame, self.used(frame, weights, table), table)
 
     def read_rows(self, frame: pd.DataFrame, used: Used, table: str = DATA) -> Chunk:
         """As `read`, for rows that are chosen already."""
@@ -117,7 +117,7 @@ class TableReader:
         is_kept = ~np.logical_or.reduce(list(gaps.values())) if gaps and self.missing == "drop" else None
         return Chunk(table, frame, used, treatment, columns, gaps, is_kept)
 
-    def _used(self, frame: pd.DataFrame, given: Any, table: str) -> Used:
+    def used(self, frame: pd.DataFrame, given: Any, table: str) -> Used:
         """The rows that are neither wholly empty nor weightless. A bad weight stays, for the profile to find."""
         if self.treatment_in(table) is not None:
             first = column(frame, self.treatment, "treatment")

@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from balancing.data.chunk import DATA, TableReader
 from balancing.data.columns import Column, read_labels
 from balancing.data.convert import as_frame, factorized
 from balancing.data.faults import refuse_no_rows, warn_of_empty_rows
-from balancing.data.frame import blank, column, empty_rows, find, has_column, name_of, rows_named, vector
+from balancing.data.frame import find, has_column, name_of, rows_named, vector
 from balancing.data.sample import read_complete, read_groups
 from balancing.data.sentinels import Extremes, warn_of_sentinels
 from balancing.data.timetable import Timetable, check_roles, read_periods
@@ -18,6 +20,7 @@ from balancing.errors import DataError, counted, listing
 from balancing.support.arrays import Array
 
 CONTROL, TREATED = 0, 1
+ARMS = TREATED, CONTROL  # an effect is the first against the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +43,10 @@ class Panel:
     def read(cls, data: Any, treatment: Hashable, unit: Hashable, time: Hashable) -> "Panel":
         frame = as_frame(data)
         check_roles(frame, treatment, unit, time)
-        empty = empty_rows(frame, np.flatnonzero(blank(column(frame, treatment, "treatment"))))
-        if not len(positions := np.delete(np.arange(len(frame)), empty)):
-            raise refuse_no_rows("data")
-        warn_of_empty_rows(len(empty), "data")
+        used = TableReader([], "raise", treatment).used(frame, None, DATA)
+        if not len(positions := used.positions):
+            raise refuse_no_rows(DATA)
+        warn_of_empty_rows(used.empty, DATA)
         units, periods = read_groups(frame, unit, positions, "unit"), read_periods(frame, time, positions)
         timetable = Timetable(units, periods, _read_treatment(frame, treatment, positions))
         timetable.check_no_repeats(frame, positions)
@@ -62,7 +65,11 @@ class Panel:
 
     def time(self, period: int) -> Hashable:
         """A period's time, as a Python value."""
-        return self.times.tolist()[period]
+        return self._labels[period]
+
+    @cached_property
+    def _labels(self) -> list[Hashable]:
+        return self.times.tolist()
 
     def cross_section(self, period: int, members: Array, is_treated: Array) -> pd.DataFrame:
         """Some units' rows in one period, with the units as their index. The treatment then marks those to compare."""

@@ -219,36 +219,28 @@ class Inference:
             estimator: The estimator by which to judge how much of a cluster's noise is hidden.
             source: Where the influences come from, if the caller vouches for them. There is then no fallback.
         """
-        rest = self.before_resampling(statistic, outcome, names, estimator, source, {})
+        found = statistic(self.study, self.weighting, ALL)
+        rest = self.before_resampling(found, statistic, outcome, names, estimator, source, {}, len(found.values) - 1)
         if rest.scheme is None:
             return rest
         return rest.with_resamples(rest.scheme.run(lambda *given: statistic(*given).values, self.refitter(rest.scheme)))
 
     def before_resampling(
         self,
-        statistic: Statistic,
-        outcome: Hashable,
-        names: Sequence[Hashable],
-        estimator: str,
-        source: str,
-        leverages: dict[Hashable, Leverage],
-    ) -> Uncertain:
-        """All of `errors` that needs no refit. Statistics of the same weights may share the cache `leverages`."""
-        found = statistic(self.study, self.weighting, ALL)
-        return self._errors(found, len(found.values) - 1, statistic, outcome, names, estimator, source, leverages)
-
-    def _errors(
-        self,
         found: Values,
-        leading: int,
         statistic: Statistic,
         outcome: Hashable,
         names: Sequence[Hashable],
         estimator: str,
         source: str,
         leverages: dict[Hashable, Leverage],
+        leading: int = 0,
     ) -> Uncertain:
-        """All the values get the kind of standard error that suits the `leading` one, unless another must fall back."""
+        """All of `errors` that needs no refit, given what the statistic has `found` on the study itself.
+
+        All the values get the kind of standard error that suits the `leading` one, unless another must fall back.
+        Statistics of the same weights may share the cache `leverages`.
+        """
         study, sampling, settings = self.study, self.sampling, self.settings
         count = len(found.values)
         is_single = len(names) <= 1
@@ -273,7 +265,7 @@ class Inference:
         for index in range(count if method != "none" else 0):
             means, own = (known.means(index), basis) if known else first if index == leading else linearized(index)
             if own.fallback_reason and not (source or basis.fallback_reason):
-                return self._errors(found, index, statistic, outcome, names, estimator, source, leverages)
+                return self.before_resampling(found, statistic, outcome, names, estimator, source, leverages, index)
             rows = influence(means) if known else own.influences
             high_leverage: dict[Hashable, Array] = {}
             with remarks.about(index):

@@ -87,7 +87,9 @@ class MeanBounds:
 
 def on_means(constraints: list[cp.Constraint], arms: list[Arm]) -> Iterator[OnMeans]:
     """The constraints that are about the terms' means, or about some of them."""
-    for constraint in constraints if arms[0].study.terms else ():
+    if not (arms and arms[0].study.terms):
+        return
+    for constraint in constraints:
         is_vector = isinstance(constraint, Equality | Inequality) and len(constraint.shape) <= 1
         if not (is_vector and has_product(constraint)):
             continue

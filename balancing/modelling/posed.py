@@ -65,7 +65,7 @@ class Posed:
     @cached_property
     def on_means(self) -> list[OnMeans]:
         """The method's own constraints on the terms' means."""
-        return list(on_means(self.declared.constraints, self.arms)) if self.arms else []
+        return list(on_means(self.declared.constraints, self.arms))
 
     def solve(self, solver: Solver, name: Hashable, explains: bool = True) -> None:
         """Leave verified weights in each arm's `w`, or raise an error that says why there are none."""

@@ -54,7 +54,7 @@ def _stated(posed: Posed, name: Hashable, count: int, has_outcome: bool) -> Stat
     indices = range(len(arms)) if len(arms) != 1 else [None]
     named = [each for arm, index in zip(arms, indices, strict=True) for each in _named(arm, index, has_outcome)]
     with posed.as_solved():
-        found = (each for each in on_means(posed.problem.constraints, arms) if each.terms.min() >= 0) if arms else ()
+        found = (each for each in on_means(posed.problem.constraints, arms) if each.terms.min() >= 0)
         terms = {id(each.constraint): [arms[0].columns[term] for term in each.terms] for each in found}
         terms |= dict(_gaps_names(posed.problem, arms))
         suffixes = {

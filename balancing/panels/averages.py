@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from balancing.data.panel import TREATED
+from balancing.data.panel import ARMS, TREATED
 from balancing.errors import listing, warn
 from balancing.estimation import ArmMean, Estimate, Inference, Values
 from balancing.estimation.cautions import facts_of_arms
@@ -20,7 +20,7 @@ from balancing.estimation.sandwich import Basis
 from balancing.estimation.settings import RESAMPLED
 from balancing.estimation.uncertainty import Uncertain
 from balancing.modelling.weighting import Estimated
-from balancing.panels.cells import ARMS, Cells
+from balancing.panels.cells import Cells
 from balancing.support.arrays import Array, end_to_end, norm
 
 ALL_OF_IT = 1 - 1e-9
@@ -93,7 +93,8 @@ class Average:
             return Error(None, None, rest)
         added = self.sampling.totals(self.through_size)
         if method == "corrected":
-            added = added + self.sampling.totals(self.as_treated) * self.leverage / (1 - self.leverage)
+            h = self.leverage
+            added = added + self.sampling.totals(self.as_treated) * h / (1 - h)
         return Error(self.deviations + self.sampling.deviations(added), None, rest)
 
 
@@ -133,7 +134,9 @@ class Averages:
                 f"The standard error is unknown for {unknown}: it would rest on one unit or cluster, or only on "
                 "cohorts that could not be balanced."
             )
-        found = Values(self.values, lambda _: [], self._adjusted_for)
+        words = np.concatenate([part.effects.adjusted_for for part in self.parts])
+        adjusted_for = ["; ".join(dict.fromkeys(filter(None, words[own].tolist()))) for own in self._membership]
+        found = Values(self.values, lambda _: [], adjusted_for.__getitem__)
         rest = Uncertain(whole, found, self.parts[0].name, self.names, se, df, method, reason, sources)
         if method not in RESAMPLED or not sources:
             return rest
@@ -178,10 +181,6 @@ class Averages:
             if (shares := self.shares[index, span]).any():
                 average.add(part, shares)
         return average
-
-    def _adjusted_for(self, index: int) -> str:
-        words = np.concatenate([part.effects.adjusted_for for part in self.parts])[self._membership[index]]
-        return "; ".join(dict.fromkeys(filter(None, words.tolist())))
 
     def _resamples(self, scheme: Scheme) -> Resamples:
         refits = [part.comparison.run.refitter(scheme) for part in self.parts]

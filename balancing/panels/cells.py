@@ -9,19 +9,17 @@ import numpy as np
 import pandas as pd
 
 from balancing.data import Study
-from balancing.data.panel import CONTROL, TREATED
+from balancing.data.panel import ARMS, TREATED
 from balancing.errors import InfeasibleError, about, collected, warn
 from balancing.estimation import ArmMean, Inference, Question, Values
 from balancing.estimation.effects import Means
 from balancing.estimation.resampling import Refit, Scheme, resampled
-from balancing.estimation.statistic import Statistic
+from balancing.estimation.statistic import ALL, Statistic
 from balancing.estimation.uncertainty import Uncertain
 from balancing.modelling.influence.leverage import Leverage
 from balancing.modelling.weighting import Weighting
 from balancing.panels.comparisons import Comparison, unweighted
 from balancing.support.arrays import Array
-
-ARMS = TREATED, CONTROL
 
 
 class CellEffects(NamedTuple):
@@ -53,10 +51,8 @@ class CellEffects(NamedTuple):
             if sources.deviations:
                 deviations[index] = sources.deviations[sources.data].values
             unshown[index] = cell.se[0] * np.sqrt(max(1 - (sources.error / (cell.se[0] or 1)) ** 2, 0))
-        values, kinds = (
-            np.array([cell.found.values[0] for cell in cells]),
-            [(cell.method, cell.reason) for cell in cells],
-        )
+        values = np.array([cell.found.values[0] for cell in cells])
+        kinds = [(cell.method, cell.reason) for cell in cells]
         return cls(values, influences, deviations, unshown, kinds, [cell.found.adjusted_for(0) for cell in cells])
 
 
@@ -95,12 +91,15 @@ class Cells:
     @cached_property
     def effects(self) -> CellEffects:
         inference, leverages = self.inference, dict[Hashable, Leverage]()
+
+        def effect(means: Means) -> Uncertain:
+            statistic = _statistic(means)
+            found = statistic(inference.study, inference.weighting, ALL)
+            return inference.before_resampling(found, statistic, self.name, (), means.estimator, "", leverages)
+
         with about(f"For {self.comparison.name}"):
             with collected() as messages:
-                cells = [
-                    inference.before_resampling(_statistic(each), self.name, (), each.estimator, "", leverages)
-                    for each in self.means
-                ]
+                cells = list(map(effect, self.means))
             for message in dict.fromkeys(messages):
                 warn(message)
         return CellEffects.of(cells, inference)
@@ -116,10 +115,16 @@ class Cells:
         treated, control = (run.weighting.of(run.study, arm) for arm in ARMS)
         return [treated.mean(each.y)[0] - control.mean(each.y)[0] for each in self.questions]
 
+    @cached_property
+    def _cohort(self) -> tuple[Array, Array]:
+        """Its rows in the whole study, and their sampling weights."""
+        rows, _ = self.comparison.arms[TREATED]
+        return rows, self.whole.study.base()[rows]
+
     def size(self, multipliers: Array) -> float:
         """The cohort's sampling weight, in a resample of the whole study."""
-        rows, _ = self.comparison.arms[TREATED]
-        return float(self.whole.study.base()[rows] @ multipliers[rows])
+        rows, weights = self._cohort
+        return float(weights @ multipliers[rows])
 
     def redrawn(self, scheme: Scheme, multipliers: Array, refit: Refit) -> tuple[Array, bool]:
         """The effects in a resample of the whole study, and whether the method found no weights there."""
@@ -136,7 +141,8 @@ class Cells:
 
     @cached_property
     def _stand_ins(self) -> list[Means]:
-        return [Means([question], _by_regression(self.inference)) for question in self.questions]
+        inference = _by_regression(self.inference)
+        return [Means([question], inference) for question in self.questions]
 
 
 def _by_regression(inference: Inference) -> Inference:

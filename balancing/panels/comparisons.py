@@ -14,7 +14,7 @@ from balancing.data.covariates import NoCovariates
 from balancing.data.encoder import Grouping
 from balancing.data.frame import vector
 from balancing.data.frequencies import repeated
-from balancing.data.panel import CONTROL, TREATED, Panel
+from balancing.data.panel import ARMS, TREATED, Panel
 from balancing.data.sample import SAMPLE
 from balancing.data.selection import Selection
 from balancing.errors import (
@@ -110,7 +110,7 @@ class Comparison:
     @cached_property
     def arms(self) -> dict[int, tuple[Array, Array]]:
         """Each arm's rows among those of `Units.study`, and their shares after weighting."""
-        weights = {arm: self.run.weighting.of(self.run.study, arm) for arm in (TREATED, CONTROL)}
+        weights = {arm: self.run.weighting.of(self.run.study, arm) for arm in ARMS}
         return {arm: (self.rows[each.rows], each.values / each.values.sum()) for arm, each in weights.items()}
 
     @property
@@ -133,7 +133,7 @@ def compare(units: Units, request: Request, controls: str) -> list[Comparison]:
             option: None if each is None else each[members] for option, each in units.weights.items()
         }
         if outcomes is not None:  # the method learns from the mean change that its weights will serve for
-            later = [each for each in periods if each >= cohort] or periods
+            later = [each for each in periods if each >= cohort]
             own["outcome"] = (outcomes[:, later].mean(axis=1) - outcomes[:, cohort - 1])[members]
         table = panel.cross_section(cohort - 1, members, panel.adoption == cohort)
         with about(f"For {name}, as it was at {panel.times.name} = {panel.time(cohort - 1)!r}"):
@@ -169,19 +169,22 @@ def _plans(units: Units, controls: str) -> Iterator[tuple[int, list[int], int]]:
                 yield cohort, list(shared), adoption
 
 
+def skips_method(request: Request) -> bool:
+    """Without covariates each of our methods would give equal weights, and so none is run."""
+    return isinstance(request.covariates, NoCovariates) and request.method.needs_terms
+
+
 def _weighted(request: Request) -> tuple[Run, BalancingError | None]:
     """The method's run; or else one without weights, and why there are none."""
     plain = replace(request, method=Unweighted(), is_auto=False, outcome=None, constraints=(), overlap="raise")
     plain = replace(plain, solver="auto", solver_options=None)
-    if isinstance(request.covariates, NoCovariates) and request.method.needs_terms:
+    if skips_method(request):
         return plain.run(), None
     try:
         return request.run(), None
     except NothingVaries:
-        if (
-            request.constraints or is_users(request.method) or not request.method.needs_terms
-        ):  # these may read other columns
-            raise
+        if request.constraints or is_users(request.method) or not request.method.needs_terms:
+            raise  # these may read other columns
         warn("Every covariate is constant in the period before adoption, so there is nothing to balance.")
         return replace(plain, covariates=NoCovariates()).run(), None
     except (InfeasibleError, SolveError) as error:

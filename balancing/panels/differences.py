@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from balancing.api import Covariates
 from balancing.data.covariates import NoCovariates
 from balancing.data.panel import Panel
 from balancing.designs import Treatment
@@ -13,7 +14,7 @@ from balancing.estimation.replicate_weights import replicate_columns
 from balancing.modelling.calling import is_users
 from balancing.modelling.constraints import Constraint
 from balancing.modelling.function import AnyMethod
-from balancing.panels.comparisons import Units, compare
+from balancing.panels.comparisons import Units, compare, skips_method
 from balancing.panels.result import Compared, PanelFit
 from balancing.request import Request
 from balancing.support.options import check_choice
@@ -22,7 +23,7 @@ from balancing.support.options import check_choice
 def balance_panel(
     data: Any,
     treatment: Hashable,
-    covariates: Sequence[Hashable] | str | None = None,
+    covariates: Covariates | None = None,
     method: AnyMethod | str = "auto",
     *,
     unit: Hashable,
@@ -74,7 +75,7 @@ def balance_panel(
         solver=solver,
         solver_options=solver_options,
     )
-    _check_honoured(request, panel, has_none)
+    _check_honoured(request, panel)
     given = {"sample_weights": sample_weights, "frequency_weights": frequency_weights, "replicate_weights": None}
     weights = {option: panel.by_unit(each, option) for option, each in given.items()}
     if replicate_weights is not None:
@@ -89,14 +90,13 @@ def balance_panel(
     return PanelFit(compared)
 
 
-def _check_honoured(request: Request, panel: Panel, has_no_covariates: bool) -> None:
+def _check_honoured(request: Request, panel: Panel) -> None:
     """Refuse the options that could not take effect."""
     for name, value in request.method.option_values.items():
         if getattr(value, "shape", ())[:1] == (len(panel.frame),):  # the method sees one cohort's units at a time
             raise DataError(f"In a panel, the option {name!r} cannot be a value for each row. Pass a column's label.")
-    if not (has_no_covariates and request.method.needs_terms):
+    if not skips_method(request):
         return
-    # Each of our methods would give equal weights, and so none is run.
     options = {
         "A method of your own": is_users(request.method),
         "outcome=": request.outcome is not None,

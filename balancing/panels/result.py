@@ -20,7 +20,7 @@ from balancing.fit import Fit
 from balancing.panels.averages import Averages
 from balancing.panels.cells import Cells
 from balancing.panels.comparisons import Comparison, Units, unweighted
-from balancing.reporting import imbalances
+from balancing.reporting.summary import worst_imbalance
 from balancing.support.arrays import Array
 from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
@@ -174,6 +174,6 @@ class PanelFit(Portable, Summarised):
         table: list[tuple[str, ...]] = [("", "Units", "Controls", "Effective", "Worst |SMD| before", "after")]
         for each, run in zip(found.comparisons, runs, strict=True):
             sizes = f"{each.size:,}", f"{run.study.count(CONTROL):,}", f"{run.weighting.ess:,.1f}"
-            worst = (imbalances(run.study, stage).to_numpy().max(initial=0) for stage in (None, run.weighting))
+            worst = (worst_imbalance(run.study, stage)[0] for stage in (None, run.weighting))
             table.append((each.name, *sizes, *(f"{value:.4f}" for value in worst)))
         return Summary("Balancing weights for a panel", lines, table)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from balancing.data.frame import name_of
-from balancing.data.panel import CONTROL, TREATED, Panel
+from balancing.data.panel import ARMS, Panel
 from balancing.errors import DataError, counted, listing
-from balancing.estimation import Estimate
+from balancing.estimation import Estimate, InferenceSettings
 from balancing.modelling.constraints import Constraint, as_functions
 from balancing.notation import Formulation
 from balancing.notation.fits import statements_of
@@ -18,7 +18,7 @@ from balancing.panels.placebos import Refits
 from balancing.support.arrays import effective_size, norm
 from balancing.support.display import Summarised, Summary
 from balancing.support.internals import Portable
-from balancing.support.options import check_choice, check_count, check_number, own_copy
+from balancing.support.options import check_choice, own_copy
 
 DRAWS = 200
 MOST_SHOWN = 5  # of the weights, in a summary
@@ -142,9 +142,7 @@ class SyntheticFit(Portable, Summarised):
             seed: Of that choice.
         """
         check_choice("se", se, ("auto", "placebo", "jackknife", "none"))
-        check_number("level", level, above=0, below=1)
-        check_count("draws", draws, least=2)
-        check_count("seed", seed, least=0)
+        InferenceSettings(level=level, draws=draws, seed=seed)  # which refuses bad ones
         refits = Refits(self._synthesis, self._mixture, level, draws, seed)
         method = refits.choice() if se == "auto" else se
         return Estimate(
@@ -153,7 +151,7 @@ class SyntheticFit(Portable, Summarised):
             se_method=method,
             estimand="ATT",
             outcome=self._synthesis.name,
-            arms=(TREATED, CONTROL),
+            arms=ARMS,
             scale="difference",
             level=level,
         )

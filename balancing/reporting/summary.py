@@ -66,11 +66,11 @@ def cells(result: WeightedStudy) -> dict[str, float]:
     return {
         "ess": weighting.ess,
         "min_ess": min(weighting.sizes(study).values()),
-        "max_asmd": _worst(study, weighting)[0],
+        "max_asmd": worst_imbalance(study, weighting)[0],
     }
 
 
-def _worst(study: Study, weighting: Weighting | None) -> tuple[float, str]:
+def worst_imbalance(study: Study, weighting: Weighting | None) -> tuple[float, str]:
     """The largest imbalance, and where it is."""
     table = imbalances(study, weighting)
     if not (values := table.to_numpy()).size:
@@ -82,7 +82,7 @@ def _worst(study: Study, weighting: Weighting | None) -> tuple[float, str]:
 def overview(result: WeightedStudy, method: str, solvers: Iterable[str]) -> Summary:
     """What a Fit prints."""
     study, weighting = result.study, result.weighting
-    (before, first), (after, last) = (_worst(study, stage) for stage in (None, weighting))
+    (before, first), (after, last) = (worst_imbalance(study, stage) for stage in (None, weighting))
     where = f" ({last})" if after >= 5e-5 else ""
     sizes, table = summary_details(study, weighting)
     lines = [
