@@ -27,6 +27,7 @@ from balancing.methods.given import Given
 from balancing.modelling import Arm, Method
 from balancing.modelling.constraints import Bounds, MaxKernelDistance, MaxWeight, MinESS
 from balancing.panels import PanelFit, SyntheticFit, balance_panel, synthetic_control, synthetic_did
+from balancing.rules import load
 from balancing.solving import alternate
 from balancing.workflows import compare, match, rank_features, tune
 
@@ -70,6 +71,7 @@ __all__ = [
     "compare",
     "datasets",
     "formulation",
+    "load",
     "match",
     "plots",
     "pool",

@@ -4,9 +4,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
-from balancing.data.convert import is_dask
+from balancing.data.convert import from_array, is_dask
 from balancing.designs import OverTime, PersonPeriods, Policy, Population, Treatment
 from balancing.errors import DataError
 from balancing.fit import Fit
@@ -196,14 +197,16 @@ def reweight(
     The other arguments are those of `balance`.
 
     Args:
-        data: The sample. It may be a Dask DataFrame, and then so may the population's rows.
+        data: The sample. It may be a Dask DataFrame or a NumPy array, and then so may the population's rows. An array's
+            columns are labelled 0, 1, …
         target: The population's rows as a DataFrame, or a mapping from each column to its figures:
             a mean, as in `{"age": 41.5}`; published summaries, as in `{"age": {"mean": 48, "sd": 10, "median": 47}}`;
             or its levels' shares, percentages or counts, as in `{"sex": {"F": 51.2, "M": 48.8}}`. A tuple of columns
             crosses them. A long table with the columns `variable`, `level` and `value` may stand for the mapping.
             A function, such as `lambda d: d.assign(dose=d.dose + 1)`, is a policy: given a pandas copy of the data, it
             returns the same rows as they would then be. `fit.effect` compares that with the sample as it is.
-        covariates: Required with rows or a policy. Otherwise they are the columns that the target names.
+        covariates: Required with a DataFrame of rows or a policy. Otherwise they are the columns that the target names,
+            or all those of two arrays.
         target_weights: The weights of the population's rows, given as `sample_weights` are. Whole numbers count as
             repeated rows.
         target_known: Whether those rows are the population itself. Otherwise they are a sample of it, whose noise
@@ -212,6 +215,8 @@ def reweight(
             the share 0, with a warning. "keep" holds them at their share of the sample, and scales the listed shares
             to the rest. "auto" is "keep" for a target of figures, and "zero" for one of rows.
     """
+    if isinstance(data, np.ndarray):
+        data, target, covariates = _as_tables(data, target, covariates)
     design = Policy if callable(target) else Population
     return _fit(
         data=data,
@@ -229,6 +234,20 @@ def reweight(
         solver=solver,
         solver_options=solver_options,
     )
+
+
+def _as_tables(data: np.ndarray, target: Any, covariates: Any) -> tuple[pd.DataFrame, Any, Any]:
+    """An array's columns are known only by their places. Those of two arrays are all covariates, by default."""
+    table = from_array(data, "data")
+    if not isinstance(target, np.ndarray):
+        return table, target, covariates
+    rows = from_array(target, "target")
+    if rows.shape[1] != table.shape[1]:
+        raise DataError(
+            f"data has the shape {data.shape} and target {target.shape}, but they need the same columns. For a target "
+            "of means, pass dict(enumerate(means))."
+        )
+    return table, rows, list(table.columns) if covariates is None else covariates
 
 
 def _fit(**arguments: Any) -> Fit:

@@ -51,6 +51,10 @@ def along_with(*checks: Callable[[], object]) -> Iterator[None]:
         raise MissingValues("\n".join(dict.fromkeys(lines))) from None
 
 
+class NoRule(DataError):
+    """A fit's weights are no function of a row's own terms and sampling weight, or none that we can find."""
+
+
 class NeedsAllRows(DataError):
     """Something that needs all the rows in one process was asked of a Dask DataFrame."""
 

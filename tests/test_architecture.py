@@ -25,8 +25,9 @@ FLOW = [
     {"methods", "estimation", "reporting", "notation"},
     {"designs"},
     {"request", "plots"},
-    {"fit"},
     {"partitions"},
+    {"rules"},
+    {"fit"},
     {"api"},
     {"workflows", "panels"},
 ]
@@ -176,6 +177,7 @@ def test_nothing_outside_the_row_backends_asks_where_its_rows_are():
     arguments = "data/convert.py", "data/frame.py", "data/population/tables.py", "designs/population.py"
     assert {file: words for file, words in found.items() if words} == {
         "api.py": {"is_dask", "partitions"},  # the front door chooses the backend
+        "rules/rule.py": {"is_dask", "partitions"},  # and so does `predict`
         "support/rows.py": {"Chunked", "chunked_among"},
         **{name: {"is_dask"} for name in arguments},
     }

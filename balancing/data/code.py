@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
 import numpy as np
@@ -27,15 +27,23 @@ ARITHMETIC = {
     ast.FloorDiv: "floordiv",
     ast.Pow: "pow",
 }
+STATEFUL = {"bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"}  # of formulaic's transforms
+VALUE = "value"  # what formulaic is to call the result of some code
 
 
 @dataclass(frozen=True)
 class Code:
-    """A Python expression in some columns, such as I(age**2)."""
+    """A Python expression in some columns, such as I(age**2).
+
+    Attributes:
+        state: What it learns from the first rows that it runs on, by the number of each call in it: a spline's knots,
+            or the value of a summary such as `age.mean()`. With None, it learns afresh from any rows.
+    """
 
     label: str
     variables: tuple[str, ...]  # the columns that it reads
     python: str  # with `_columns["age"]` for each column, and `_guarded` around each operation
+    state: dict[int, Any] | None = field(default=None, compare=False)
 
 
 def translate(label: str, expression: str, quoted: Mapping[str, str], frame: pd.DataFrame) -> Code:
@@ -56,6 +64,7 @@ class _Translator(ast.NodeTransformer):
         self.functions = vars(builtins) | _functions()
         self.variables: set[str] = set()
         self.local: set[str] = set()
+        self.calls = 0
 
     def column(self, label: str) -> ast.expr:
         self.variables.add(label)
@@ -75,9 +84,14 @@ class _Translator(ast.NodeTransformer):
             return self.column(ast.literal_eval(node.args[0]))
         function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
         args, keywords = [self.visit(arg) for arg in node.args], [self.visit(word) for word in node.keywords]
-        if isinstance(function, ast.Attribute):
-            return _guard(function.value, function.attr, args, keywords)
-        return _guard(ast.Name("_operator"), "call", [function, *args], keywords)
+        if self.local:  # the call may be made many times, and so has no one state
+            return _call(function, args, keywords)
+        self.calls += 1
+        number = ast.Constant(self.calls)
+        if getattr(function, "id", None) in STATEFUL:
+            state = ast.Call(ast.Attribute(ast.Name("_state"), "setdefault"), [number, ast.Dict([], [])], [])
+            return _call(function, args, [*keywords, ast.keyword("_state", state)])
+        return ast.Call(ast.Name("_kept"), [ast.Name("_state"), number, _call(function, args, keywords)], [])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
@@ -100,6 +114,17 @@ class _Translator(ast.NodeTransformer):
         return node
 
     visit_Lambda = visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = scope
+
+
+def _call(function: ast.expr, args: list[ast.expr], keywords: list[ast.keyword]) -> ast.expr:
+    if isinstance(function, ast.Attribute):
+        return _guard(function.value, function.attr, args, keywords)
+    return _guard(ast.Name("_operator"), "call", [function, *args], keywords)
+
+
+def _kept(state: dict[int, Any], call: int, value: Any) -> Any:
+    """A call's result. One number is a summary of the rows, and stays what it first was."""
+    return state.setdefault(call, value) if pd.api.types.is_scalar(value) else value
 
 
 def _guard(owner: ast.expr, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> ast.expr:
@@ -133,6 +158,8 @@ def _functions() -> dict[str, Any]:
         def transform(data: Any, *args: Any, **options: Any) -> Any:
             columns = args[0] if args else options.get(option)
             check_matrix(f"{name}()", len(data), columns or 1, f"Use a smaller {option}.")
+            if name == "bs" and options.get("_state"):  # new rows may lie beyond the knots
+                options.setdefault("extrapolation", "extend")
             return TRANSFORMS[name](data, *args, **options)
 
         return transform
@@ -147,6 +174,7 @@ def run(code: Code, columns: Mapping[Hashable, Column]) -> Any:
     # Boolean columns add up as 0 and 1. Without any, `(x > 0) + (y > 0)` is NumPy's "or", as in formulaic.
     kinds = "biu" if any(series.dtype.kind == "b" for series in data.values()) else "iu"
     ours = {"_columns": data, "_operator": operator, "_guarded": functools.partial(guarded, kinds), "_xor": _xor}
+    ours |= {"_kept": _kept, "_state": {} if code.state is None else code.state}
     with _blaming(code.label):
         return _in_order(eval(code.python, _functions() | ours))
 
@@ -183,6 +211,21 @@ def model_columns(
     found = np.asarray(matrix.toarray(), dtype=float)
     check_defined(label, np.count_nonzero(~np.isfinite(found).all(axis=1)))
     return matrix.model_spec, found
+
+
+def spec_with_levels(levels: list[Any] | None) -> Any:
+    """The `ModelSpec` of one `VALUE`. With `levels` it gives a column for each, whichever of them the rows have."""
+    from formulaic import ModelSpec
+    from formulaic.parser.types import Factor
+
+    state = {} if levels is None else {VALUE: (Factor.Kind.CATEGORICAL, {"categories": levels})}
+    return ModelSpec(f"0 + {VALUE}", ensure_full_rank=False, na_action="raise", output="sparse", encoder_state=state)
+
+
+def levels_in(spec: Any) -> list[Any] | None:
+    """The reverse of `spec_with_levels`."""
+    _, state = spec.encoder_state.get(VALUE, (None, {}))
+    return list(state["categories"]) if "categories" in state else None
 
 
 def _check_levels(spec: Any, values: Mapping[str, Any]) -> None:

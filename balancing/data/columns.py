@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from decimal import Decimal
 from functools import singledispatch
@@ -47,6 +47,7 @@ class Term:
     period: int = 0  # the first in which its value is known
     is_treatment: bool = False  # whether it is a dose, or a period's treatment
     is_exact: bool = False  # whether it is balanced exactly under any tolerance, as the mean beside a correlation is
+    value: float = field(default=0, compare=False)  # in every row, if it was skipped as constant
 
 
 def named_apart(terms: list[Term]) -> list[Term]:

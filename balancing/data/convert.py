@@ -12,6 +12,13 @@ COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 MOST_COPIED = 4_000_000  # cells. A larger frame shares its memory with the user's, until pandas edits either.
 
 
+def from_array(array: Array, name: str) -> pd.DataFrame:
+    """A copy of a NumPy array as a table, whose columns are 0, 1, … A vector is one column."""
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must have a row for each unit, and a column for each covariate: it is {array.shape}.")
+    return pd.DataFrame(array, copy=True).infer_objects()
+
+
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A snapshot of the user's table, which their later edits through pandas cannot reach."""
     if is_dask(data):

@@ -19,7 +19,7 @@ from balancing.data.recipes import Encoded, Recipe
 from balancing.data.sentinels import warn_of_sentinels
 from balancing.errors import DataError, MissingValues, listing
 from balancing.support.arrays import Array
-from balancing.support.rows import added
+from balancing.support.rows import Ends, added
 
 MISSING = "missing"
 # The most people that a population counts as, for each row of the sample. More would change a propensity model's
@@ -36,6 +36,7 @@ class ColumnEncoder:
         dtype: As in `Column`.
         fill: The mean or the extra level that stands in for a gap. None if the fit filled no gap in it.
         is_open: Whether it may have new levels, as text or dates may if only a formula's code reads them.
+        ends: Its least and its greatest value, if it is numeric.
     """
 
     label: Hashable
@@ -43,6 +44,7 @@ class ColumnEncoder:
     dtype: Any
     fill: Any = None
     is_open: bool = False
+    ends: Ends | None = None
 
     @classmethod
     def of_factor(cls, source: Source, labels: Labels, rows: int, distinct: Callable[[], int], for_code: bool) -> Self:
@@ -55,7 +57,7 @@ class ColumnEncoder:
         if numbers.counter is not None:
             check_not_counter(label, rows, numbers.counter, distinct)
         warn_of_sentinels("covariate", label, numbers.extremes.sentinels())
-        return cls(label, None, numbers.dtype)
+        return cls(label, None, numbers.dtype, ends=Ends.of(numbers.extremes.values))
 
     def with_level(self) -> Self:
         """A factor's gaps get a level of their own."""
@@ -98,7 +100,8 @@ class ColumnEncoder:
         if self.is_filled:
             values = values.astype(float)
             values[gaps] = self.fill
-        return Column(self.label, values, None, self.dtype)
+        is_whole = self.dtype in (None, own.dtype) or np.array_equal(values.astype(self.dtype), values)
+        return Column(self.label, values, None, self.dtype if is_whole else None)
 
     def _factor(self, labels: Labels, own: Column, gaps: Array | None) -> Column:
         codes, levels = own.values, own.levels or []

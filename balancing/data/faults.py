@@ -37,12 +37,16 @@ def check_rows(table: str, profiles: Mapping[str, Profile], reader: TableReader)
 
     lines = []
     if profile.bad_weights:
-        lines.append(f"{option} is negative, missing or infinite in {profile.bad_weights}.")
+        lines.append(str(refuse_weights(table, str(profile.bad_weights))))
     if profile.no_arm:
         lines.append(str(refuse_missing(reader.treatment, str(profile.no_arm), pd.Series(profile.marks, dtype=object))))
     if lines:
         raise MissingValues("\n".join(lines + _lines_on_gaps(profiles, reader, may_drop=True)))
     return notes
+
+
+def refuse_weights(table: str, rows: str) -> MissingValues:
+    return MissingValues(f"{WEIGHTS_OPTION[table]} is negative, missing or infinite in {rows}.")
 
 
 def warn_of_empty_rows(count: int, table: str) -> None:

@@ -39,10 +39,8 @@ class Repeated(pd.DataFrame):
         return isinstance(given, pd.Series | pd.DataFrame) and given.index[: len(self)].equals(self.index)
 
 
-def repeated(frame: pd.DataFrame, given: Any) -> pd.DataFrame:
-    """The frame, with each row as often as the option says."""
-    if given is None:
-        return frame
+def read_counts(frame: pd.DataFrame, given: Any) -> Array:
+    """How many rows each row stands for."""
     counts = read_numbers(vector(frame, given, OPTION), name_of(frame, given, OPTION), OPTION).copy()
     counts[empty_rows(frame, np.flatnonzero(np.isnan(counts)))] = 1  # they are left out later, with the usual warning
     with np.errstate(invalid="ignore"):
@@ -52,7 +50,15 @@ def repeated(frame: pd.DataFrame, given: Any) -> pd.DataFrame:
             f"{OPTION} must be whole numbers from 0 up, but it is {counts[bad[0]]:g} or the like in "
             f"{rows_named(frame, bad)}. If these are a survey's weights, pass them as sample_weights=."
         )
-    total, width = int(counts.round().sum()), frame.shape[1]
+    return counts.round()
+
+
+def repeated(frame: pd.DataFrame, given: Any) -> pd.DataFrame:
+    """The frame, with each row as often as the option says."""
+    if given is None:
+        return frame
+    counts = read_counts(frame, given)
+    total, width = int(counts.sum()), frame.shape[1]
     if not total:
         raise DataError(f"{OPTION} is 0 in every row.")
     if total * (width + 10) > MOST_CELLS:  # a fit keeps about ten numbers of its own for each row
@@ -61,7 +67,7 @@ def repeated(frame: pd.DataFrame, given: Any) -> pd.DataFrame:
             f"of memory. The limit is {size_of(MOST_CELLS, 1)}. Keep only the columns that you need. If these are a "
             "survey's weights, pass them as sample_weights=."
         )
-    origins = np.repeat(np.arange(len(frame)), counts.round().astype(int))
+    origins = np.repeat(np.arange(len(frame)), counts.astype(int))
     return Repeated.of(frame.iloc[origins], origins, frame.index)
 
 

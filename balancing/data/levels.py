@@ -21,6 +21,7 @@ MOST_NAMED = 50  # levels of one factor
 class Level(NamedTuple):
     name: Hashable
     place: int  # of its term
+    value: float  # of that term, in the user's units
 
 
 class Levels:
@@ -38,11 +39,10 @@ class Levels:
         low, high = study.scaling.low.min(axis=0)[self.places], study.scaling.high.max(axis=0)[self.places]
         self._own, self._other = np.where(is_lower, low, high), np.where(is_lower, high, low)
 
-    def name(self, level: int) -> Hashable:
+    def __getitem__(self, level: int) -> Level:
         study, place = self._study, self.places[level]
-        if (term := study.terms[place]).level is not None:
-            return term.name
-        return f"{term.name} = {study.for_message(np.full(len(study.terms), self._own[level]), place):g}"
+        term, value = study.terms[place], study.for_message(np.full(len(study.terms), self._own[level]), place)
+        return Level(f"{term.name} = {value:g}" if term.level is None else term.name, place, value)
 
     def totals(self, values: Array, rows: slice) -> Array:
         """For each level, the sum of `values` over the rows that have it. There is a value for each of `rows`."""
@@ -74,7 +74,7 @@ def named_levels(study: Study, places: Sequence[int], most: int = 5) -> str:
 def trimmed(study: Study) -> Study:
     """The study without the target's rows that hold a level which a reweighted arm lacks."""
     study.target.need_rows("overlap='trim' leaves out rows of the target, so it needs the target as a DataFrame.")
-    kept, causes = np.zeros(study.size, dtype=bool), list[str]()
+    kept, causes, lost = np.zeros(study.size, dtype=bool), list[str](), []
     for place, rows in enumerate(_by_subgroup(study, np.ones(study.size, dtype=bool))):
         own, lacking = _overlap(study, rows)
         cause = _described(study, lacking) + (f" where {study.subgroups.name(place)}" if study.subgroups else "")
@@ -83,6 +83,7 @@ def trimmed(study: Study) -> Study:
             advice = "Leave a covariate out, or merge its levels."
             raise InfeasibleError(f"overlap='trim' leaves no row of {empty[0]!r}: {cause}. {advice}", columns)
         kept, causes = kept | own, causes + [cause] * bool(lacking)
+        lost += [(place, study.terms[each.place].name, each.value) for found in lacking.values() for each in found]
     if not causes:
         return replace(study, trims=True)
     whole, left = len(kept[study.target_rows]), np.count_nonzero(kept[study.target_rows])
@@ -95,7 +96,8 @@ def trimmed(study: Study) -> Study:
     if (people := study.target.head_count) is not None:
         people *= float(study.shares(study.target_rows) @ kept[study.target_rows])
         study = replace(study, target=replace(study.target, head_count=people))
-    return replace(study.take(np.flatnonzero(kept)), notes=(*study.notes, note), scope=scope, trims=True)
+    rest = study.take(np.flatnonzero(kept))
+    return replace(rest, notes=(*study.notes, note), scope=scope, trims=True, lost_levels=tuple(lost))
 
 
 def usable(study: Study, rows: Array) -> Array:
@@ -143,7 +145,7 @@ def _overlap(study: Study, kept: Array) -> tuple[Array, dict[Hashable, list[Leve
         for arm in study.reweighted:
             rows = study.arms[arm]
             if found := np.flatnonzero(is_wanted & ~levels.are_held(kept[rows], rows)).tolist():
-                lacking.setdefault(arm, []).extend(Level(levels.name(each), levels.places[each]) for each in found)
+                lacking.setdefault(arm, []).extend(levels[each] for each in found)
                 lost += found
         if not lost:
             break

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from balancing.data.code import Code, model_columns, run
+from balancing.data.code import VALUE, Code, model_columns, run, spec_with_levels
 from balancing.data.columns import Column, Term, named_apart
 from balancing.data.formula import Source
 from balancing.support.arrays import Array
@@ -72,29 +72,20 @@ class Filled:
 
 @dataclass(frozen=True, eq=False)
 class FittedCode:
-    """The columns that a formula's code gives. Formulaic's `spec` has the levels and contrasts of any factor.
+    """The columns that a formula's code gives. The `code` has the state that it learned from the fit's rows.
 
-    The code itself runs afresh on the rows that it is given, so `center(age)` centres on their own mean.
+    Attributes:
+        levels: Those of its value, if that is a factor.
+        is_row_by_row: Whether a row's value then depends on no other row. A rank does, for one.
     """
 
     code: Code
-    spec: Any
-
-    @classmethod
-    def fit(cls, code: Code, sample: Encoded) -> "FittedCode":
-        spec, columns = model_columns("0 + value", {"value": sample.value_of(code)}, sample.size, code.label)
-        fitted = cls(code, spec)
-        sample.computed[fitted] = columns
-        return fitted
-
-    @property
-    def names(self) -> list[str]:
-        return [self.code.label + name.removeprefix("value") for name in self.spec.column_names]
+    levels: list[Any] | None
+    is_row_by_row: bool = True
 
     def __call__(self, rows: Encoded) -> Array:
-        if not rows.size:
-            return np.empty((0, len(self.names)))
-        return model_columns(self.spec, {"value": rows.value_of(self.code)}, rows.size, self.code.label)[1]
+        spec = spec_with_levels(self.levels)
+        return model_columns(spec, {VALUE: rows.value_of(self.code)}, rows.size, self.code.label)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +96,7 @@ class CodeColumn:
     place: int
 
     def __call__(self, rows: Encoded) -> Array:
-        return rows[self.code][:, self.place]
+        return rows[self.code][:, self.place] if rows.size else np.empty(0)
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ class Sample:
     encoder: Encoder | None = None  # gives other rows the same terms, if they are functions of the covariates
     notes: tuple[str, ...] = ()
     trims: bool = False  # whether the target's rows are left out if they hold a level which an arm lacks
+    lost_levels: tuple[tuple[int, Hashable, float], ...] = ()  # those: by subgroup, term and value
     is_resample: bool = False  # whether it is one of many refits, whose rows may have been drawn with replacement
     scope: str = ""  # whom an estimate is for, if trimming left any rows out
     # By group: how many of its rows have an outcome that was not seen. They come last in the group.
@@ -308,6 +309,11 @@ def read_flag(frame: pd.DataFrame, given: Any, positions: Array, option: str, me
             f"{rows_named(frame, positions[is_bad])}. {advice}"
         )
     return values == 1
+
+
+def read_observed(frame: pd.DataFrame, given: Any, positions: Array) -> Array:
+    meaning, advice = "where the outcome was seen and 0 where it was not", "Pass data[outcome].notna()."
+    return read_flag(frame, given, positions, "observed", meaning, advice)
 
 
 def _read_asked(cells: pd.Series, asked: Array | None, *, name: Hashable) -> Array:

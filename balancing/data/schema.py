@@ -17,7 +17,7 @@ from balancing.data.code import Code, check_defined, check_length, unwrapped
 from balancing.data.columns import Column
 from balancing.data.formula import Source, sources_of
 from balancing.data.recipes import Encoded
-from balancing.errors import refuse_on_partitions
+from balancing.errors import DataError, refuse_on_partitions
 from balancing.support.arrays import Array
 from balancing.support.limits import MAX_FEATURES, MAX_LEVELS
 from balancing.support.rows import added
@@ -33,8 +33,22 @@ def schema_sample(total: Callable[..., Any], parts: Sequence[Source | Code], siz
     for code, count in sample.infinite.items():
         check_defined(code.label, count)
     for code in sample.results:
-        sample.check_row_by_row(code)
+        if not sample.is_row_by_row(code):
+            raise _refuse(code)
     return sample.rows
+
+
+def is_row_by_row(code: Code, rows: Encoded, value: Any) -> bool:
+    """Whether the `value` that some code gave these rows depends, in each row, on no other."""
+    try:
+        sample = SchemaSample(_read_by([code], rows), {code: _columns_of(value, code, rows.size)}, {})
+        return sample.thinned(ORDINARY).is_row_by_row(code)
+    except (DataError, ValueError, TypeError):  # it may hold a value for each of the fit's rows, or be no table
+        return False
+
+
+def _read_by(parts: Sequence[Source | Code], rows: Encoded) -> Encoded:
+    return Encoded(rows.size, {source: rows.columns[source] for source in sources_of([tuple(parts)])})
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +71,7 @@ class SchemaSample:
             return None
         results = {part: _result(part, rows) for part in parts if isinstance(part, Code)}
         infinite = {code: _count_infinite(columns) for code, columns in results.items()}
-        needed = Encoded(rows.size, {source: rows.columns[source] for source in sources_of([tuple(parts)])})
-        return cls(needed, results, infinite).thinned(ORDINARY)
+        return cls(_read_by(parts, rows), results, infinite).thinned(ORDINARY)
 
     def __add__(self, other: "SchemaSample") -> "SchemaSample":
         results = {}
@@ -88,26 +101,28 @@ class SchemaSample:
         for end in (np.argmin, np.argmax):
             yield np.array([end(column.values) for column in self.rows.columns.values()], dtype=int)
 
-    def check_row_by_row(self, code: Code) -> None:
+    def is_row_by_row(self, code: Code) -> bool:
         """Try the code on the sample alone, on the sample in reverse, and after many copies of its extreme rows."""
         every = np.arange(self.rows.size)
         crowded = [np.append(np.resize(ends, 3 * len(every)), every) for ends in self._ends() if len(ends)]
         for order in (every, every[::-1], *crowded):
             found, expected = _result(code, _taken(self.rows, order)), self.results[code]
-            if len(found) != len(expected):
-                raise _refuse(code)
-            if not all(_are_same(values, before[order]) for values, before in zip(found, expected, strict=True)):
-                raise _refuse(code)
+            if len(found) != len(expected) or not all(map(_are_same, found, (each[order] for each in expected))):
+                return False
+        return True
 
 
 def _result(code: Code, rows: Encoded) -> list[Array]:
+    return _columns_of(rows.value_of(code), code, rows.size)
+
+
+def _columns_of(value: Any, code: Code, size: int) -> list[Array]:
     """The columns of the code's value: floats if they are numbers, and objects if they are a factor's labels."""
-    value = rows.value_of(code)
     metadata = getattr(value, "__formulaic_metadata__", None)
     is_factor = metadata is not None and metadata.kind.value == "categorical"
     value = unwrapped(value)
     table = pd.DataFrame(np.atleast_1d(value) if np.isscalar(value) else value)
-    check_length(code.label, len(table), rows.size)
+    check_length(code.label, len(table), size)
     columns = []
     for _, series in table.items():
         if pd.api.types.is_numeric_dtype(series.dtype) and not is_factor:
@@ -125,7 +140,8 @@ def _count_infinite(columns: list[Array]) -> int:
 def _are_same(first: Array, second: Array) -> bool:
     if first.dtype == object or second.dtype == object:
         return np.array_equal(first, second)
-    return np.allclose(first, second, rtol=ROUND_OFF, atol=0, equal_nan=True)
+    least = ROUND_OFF**1.5 * np.abs(second).max(initial=0, where=np.isfinite(second))  # a spline's 0 is not exact
+    return np.allclose(first, second, rtol=ROUND_OFF, atol=least, equal_nan=True)
 
 
 def _taken(rows: Encoded, chosen: Array) -> Encoded:

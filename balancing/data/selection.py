@@ -16,7 +16,7 @@ from balancing.data.frame import column
 from balancing.data.matrix import RawTerms
 from balancing.data.profile import Profile, over_tables, profiled
 from balancing.data.recipes import Encoded, Feature, Recipe, with_distinct_names
-from balancing.data.sample import Sample, read_flag, sample_of, slices
+from balancing.data.sample import Sample, read_observed, sample_of, slices
 from balancing.data.scaling import Scaling
 from balancing.data.study import Study, build
 from balancing.data.target import Target
@@ -161,10 +161,9 @@ class Selection:
 
     def _with_losses(self, raw: RawTerms, rowless: Sample, observed: Any) -> tuple[RawTerms, Sample]:
         """Put the rows whose outcome was not seen last in their groups, and count them."""
-        meaning, advice = "where the outcome was seen and 0 where it was not", "Pass data[outcome].notna()."
         own = raw.places[raw.places < len(self.frame)]  # a target's rows come after these, and have no outcome to lose
         is_lost = np.zeros(len(raw.places), dtype=bool)
-        is_lost[: len(own)] = ~read_flag(self.frame, observed, own, "observed", meaning, advice)
+        is_lost[: len(own)] = ~read_observed(self.frame, observed, own)
         if not is_lost.any():
             return raw, rowless
         members = [rows[np.argsort(is_lost[rows], kind="stable")] for rows in raw.members]

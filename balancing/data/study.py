@@ -265,7 +265,7 @@ def build(
         **vars(sample),
         lean_design=design,
         terms=[terms[place] for place in kept],
-        skipped=[terms[place] for place in np.flatnonzero(scaling.constant)],
+        skipped=[replace(terms[place], value=scaling.centre[place]) for place in np.flatnonzero(scaling.constant)],
         scaling=scaling.keep(kept),
         levels=levels,
     )

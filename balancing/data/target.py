@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
-from balancing.data.columns import Term
 from balancing.data.population.margins import Margins
+from balancing.data.recipes import Recipe
 from balancing.support.arrays import Array
 
 NO_MARGINS = Margins()
@@ -41,7 +41,7 @@ class Target:
     has_rows: bool = True
     overlap: bool = False
     margins: Margins = NO_MARGINS
-    bounds: tuple[tuple[Term, Array], ...] = ()
+    bounds: tuple[tuple[Recipe, Array], ...] = ()
     head_count: float | None = None
     kept_share: float = 1.0
     frame: Any = field(default=None, compare=False, repr=False)

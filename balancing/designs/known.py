@@ -103,7 +103,7 @@ class FiguresTarget(KnownTarget):
 
     def target_facts(self, study: Study) -> dict[str, Hashable]:
         """A median is stated in its terms' names."""
-        terms = *study.terms, *study.skipped, *(term for term, _ in self.bounds)
+        terms = *study.terms, *study.skipped, *(recipe.term for recipe, _ in self.bounds)
         names = tuple(sorted({str(term.name) for term in terms if term.level is None}))
         return {"target's terms": names, **super().target_facts(study)}
 

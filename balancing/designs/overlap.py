@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from balancing.data import Study, Target, usual
+from balancing.data.row_functions import RowValue
 from balancing.modelling.influence.derivative import Deferred, derivative_of
 from balancing.modelling.toolkit.propensity.learned import unknown_derivative
 from balancing.modelling.toolkit.propensity.logit import Logit, log_slope, power
@@ -49,6 +50,9 @@ class OverlapTarget(Target):
     def log_tilt(self, study: Study, logs: Array) -> tuple[Array, Array]:
         log_h = -map_rows(logsumexp, -logs, axis=1)
         return log_h, np.exp(log_h[:, None] - logs)
+
+    def log_tilt_of_row(self, study: Study, logs: dict[Hashable, RowValue]) -> RowValue:
+        return -reduce(np.logaddexp, (-each for each in logs.values()))
 
     def multinomial_target(self, study: Study, model: Multinomial) -> OverlapWeights:
         weights, mean = model.weights(None), model.total / study.size

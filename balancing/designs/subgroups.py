@@ -18,7 +18,7 @@ from balancing.estimation.subgroups import answer_within
 from balancing.modelling import Method, Task
 from balancing.modelling.constraints import declare
 from balancing.modelling.running import weigh_study
-from balancing.modelling.weighting import Weighting
+from balancing.modelling.weighting import FittedPart, Weighting
 from balancing.reporting import Report, balance_table, imbalances, paper_table
 from balancing.reporting.summary import Details, summary_details
 from balancing.solving.verification import worst_gap
@@ -63,6 +63,11 @@ class SubgroupStudy(InParts):
             rest = f"; and {len(others) - MOST_NAMED:,} more" if len(others) > MOST_NAMED else ""
             worst.args = (f"{worst} There are no weights either where {'; '.join(others[:MOST_NAMED])}{rest}.",)
         raise worst
+
+    def fitted_parts(self, weighting: Weighting) -> list[FittedPart]:
+        assert isinstance(weighting, Joined)
+        each = zip(self.subgroups.cells, self.parts, weighting.parts, strict=True)
+        return [FittedPart(cell, rows, own, part) for cell, (rows, own), part in each]
 
     def further_features(self) -> list[tuple[Any, Array]]:
         """The subgroups keep their shares."""

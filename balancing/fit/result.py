@@ -1,15 +1,16 @@
 """A Fit: its weights and their diagnostics. `estimates.py` has the rest."""
 
 import dataclasses
+import os
 from collections.abc import Hashable, Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
 import cvxpy as cp
 import pandas as pd
 
-from balancing import estimation, notation, reporting
+from balancing import estimation, notation, reporting, rules
 from balancing.data import Study
 from balancing.data.frequencies import as_given
 from balancing.errors import DataError, InfeasibleError, NoSuchColumn, collected, suggestion, warn
@@ -41,7 +42,7 @@ class Fit(Estimates, Portable, Summarised):
     """Verified weights, with their diagnostics and estimators. Made by `balance` and `reweight`.
 
     A Fit is immutable. It can be pickled to pass it to another process of the same version, but
-    that is no format for storage.
+    that is no format for storage: `save` is.
     """
 
     def __init__(self, run: Run):
@@ -195,6 +196,45 @@ class Fit(Estimates, Portable, Summarised):
         """
         gather(self.internals.study.positions, "fit.diagnostics()")
         return reporting.summarise(self.internals.study, self.internals.weighting, as_kernel(kernel, self.method))
+
+    def predict(
+        self,
+        rows: Any,
+        *,
+        sample_weights: Any = None,
+        frequency_weights: Any = None,
+        by: Any = None,
+        observed: Any = None,
+    ) -> pd.Series:
+        """The weights that the fitted rule gives to any rows, with their index. For the fit's own, they are `weights`.
+
+        Each row's weight depends on that row alone. So new rows are balanced only up to sampling error, and their
+        weights are not scaled to mean 1.
+
+        Args:
+            rows: A table with the fit's covariates and treatment. A Dask DataFrame gives a lazy Dask Series.
+            sample_weights: As for `balance`, if the fit had them. By default, the column that the fit read.
+            frequency_weights: Likewise.
+            by: Likewise.
+            observed: Likewise.
+
+        Raises:
+            DataError: The fit has no rule, or the rows have a level, a gap or a value for which it gives no weight.
+        """
+        return self._rule.predict(
+            rows, sample_weights=sample_weights, frequency_weights=frequency_weights, by=by, observed=observed
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule of `predict` as JSON, without any row of the data. `load` reads it.
+
+        The file is written whole, or else any old one stays. A rule that needs rows of the data is refused.
+        """
+        rules.save(self._rule, path)
+
+    @cached_property
+    def _rule(self) -> rules.Rule:
+        return rules.rule_of(self.internals)
 
     def refit(self, **changes: Any) -> "Fit":
         """A new Fit with some of the call's arguments, or of the method's options, changed. It starts warm."""

@@ -78,6 +78,8 @@ class DCB(Method):
         terms = polynomial(task.study, self.degree)
         fits = {label: ArmFit(self, arm, terms.M, terms.parents) for label, arm in task.arms.items()}
         histories = [fit.alternate(task) for fit in fits.values()]
+        for fit in fits.values():
+            task.extend(terms.extension(fit.kept, fit.scored[: len(fit.kept)]))
         rounds = max(map(len, histories))
         model = {
             "confounder_weights": by_arm({arm: fit.confounder_weights(terms.names) for arm, fit in fits.items()}),
@@ -149,7 +151,7 @@ class ArmFit:
         confounder_step = problems.dcb_confounders(beta, gap, R, r, options.l2, options.l1)
 
         def feed_weights() -> None:
-            self.score = self.all_rows @ self.beta
+            self.scored, self.score = self.beta, self.all_rows @ self.beta
             score.value = self.score[self.rows]
             if options.misfit:
                 misfit.value = options.fit_penalty * self.residuals() ** 2

@@ -60,6 +60,7 @@ class Energy(Method):
         study = task.study
         joined = len(study.arms) if study.target.name == "ATE" else 1
         factor = energy_factor(study, self._rank(study, joined), joined)
+        task.extend(factor.extension)
         if self.rank is not None:
             check_smooth(study, factor)
         rest = joined * left_out(study, factor)  # once for each distance that an arm is part of

@@ -6,7 +6,6 @@ from typing import Self
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import expit
 
 import problems
 from balancing.errors import DataError, InfeasibleError
@@ -115,6 +114,7 @@ class KDB(Method):
         if is_ate and not self.two_way:
             between = BETWEEN if self.between is None else float(self.between)
         factor, rest = self._factor(study, len(study.arms) if between else 1)
+        task.extend(factor.extension)
         form = TwoWay if self.two_way and is_ate else ThreeWay if between else OneWay
         declared = form(factor.F, self._moments(task), max(self.ridge + rest, JITTER), between)
         try:
@@ -150,8 +150,9 @@ class KDB(Method):
         if self.moments != "propensity":
             return task.study.X if self.moments else None
         check_overlap(task.study)
-        scores = expit(fit_logit(task).eta)
-        return ((scores - scores.mean()) / (scores.std() or 1))[:, None]
+        task.extend(propensity := fit_logit(task).extension)
+        scores = propensity.values
+        return (scores - scores.mean()) / (scores.std() or 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
 from balancing.data.features import GAP, check_target_rows, features_of
 from balancing.data.frame import has_column
+from balancing.data.row_functions import Extension
 from balancing.errors import DataError, listing
 from balancing.modelling.checks.exclusion import outside_target
 from balancing.modelling.outcome import Outcome
@@ -49,6 +50,7 @@ class Arm:
         self.has_read_base = False
         self.allowances: list[cp.Parameter] = []  # those that `allowance` has made
         self.features: list[Any] = []  # what `gap` and `split` were given, for all the rows of the study
+        self.extensions: list[Extension] = []  # of features that are no terms, for the rule for new rows
         self.labelled: list[tuple[cp.Expression, list[Hashable]]] = []  # means and gaps, and their entries' names
 
     def anew(self) -> "Arm":

@@ -106,6 +106,7 @@ class MaxKernelDistance:
                 f"an error of {factor.error:.2g}. Use a larger distance, or fewer covariates."
             )
         F, embedding = arm.split(factor.F)
+        arm.extensions.append(factor.extension)
         gap = problems.imbalance(arm.w, F, embedding)
         label_arrays(gap, [(LABELS["F"], F), (LABELS["embedding"], embedding)])
         return (cp.norm(gap) / np.sqrt(slack) <= 1).set_label(f"MaxKernelDistance({self.d:g})")

@@ -59,7 +59,7 @@ class Posed:
         self.limits = Limits()
         self.solutions: dict[Hashable, Solution] = {}
         self.values: list[Array] = []  # of the problem's variables
-        self._state: Any = None
+        self.state: Any = None  # what our solver left
         self._parameters: list[tuple[cp.Parameter, Any]] = []
 
     @cached_property
@@ -82,7 +82,7 @@ class Posed:
             own = [*self.declared.constraints, *implied_constraints(self.declared)]
             raise explain(failure, self.arms, own, self.extra, self.on_means) from None
         share_result(self.problem, self.declared)
-        self._state = solver.starts[name].state
+        self.state = solver.starts[name].state
         self.values = [each.value for each in self.problem.variables()]
         self._parameters = [(each, each.value) for each in self.problem.parameters() if type(each) is cp.Parameter]
         for arm in self.arms:
@@ -98,7 +98,7 @@ class Posed:
 
     def sensitivity(self) -> Sensitivity:
         """How the weights of the last solve move under a small cost. Call it `as_solved`."""
-        return differentiate(self.problem, [arm.w for arm in self.arms], self._state)
+        return differentiate(self.problem, [arm.w for arm in self.arms], self.state)
 
     @contextmanager
     def as_solved(self) -> Iterator[None]:

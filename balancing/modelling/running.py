@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from balancing.modelling.checks.exclusion import advice_to_keep, exclusion_notes
 from balancing.modelling.checks.ranges import out_of_range
 from balancing.modelling.duals import dual_values
 from balancing.modelling.method import Method
+from balancing.modelling.prediction import Optimum
 from balancing.modelling.task import Task
 from balancing.modelling.weighting import Estimated, Model, Weighting, checked_weights
 from balancing.solving.verification import TOLERANCE
@@ -78,7 +80,17 @@ def weigh_study(study: Study, method: Method, task: Task) -> Weighting:
         warn(note)
         notes.append(note)
     duals = {} if task.is_sweep else _duals(task, solutions)
-    return replace(weighting, duals=duals, notes=tuple(notes))
+    return replace(weighting, arms=_with_rules(weighting, task, solutions), duals=duals, notes=tuple(notes))
+
+
+def _with_rules(weighting: Weighting, task: Task, solutions: list[Hashable]) -> Mapping[Hashable, Estimated]:
+    """The arms' weights. Those that solve a problem get the rule that it implies, which is found when it is needed."""
+    problems = {task.solved[label] for label in solutions}
+    optima = {posed: Optimum(posed, task.declaration_of(posed)) for posed in problems}
+    rules = {label: partial(optima[task.solved[label]].rule, label) for label in solutions}
+    if not rules:
+        return weighting.arms
+    return {label: replace(p, rule=p.rule or rules.get(label)) for label, p in weighting.arms.items()}
 
 
 @overridable

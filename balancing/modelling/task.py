@@ -12,6 +12,7 @@ import numpy as np
 
 from balancing.data import Study
 from balancing.data.alignment import aligned
+from balancing.data.row_functions import Extension
 from balancing.errors import DataError, SolveError
 from balancing.modelling import constraints, means
 from balancing.modelling.arm import Arm, share_variable
@@ -144,6 +145,11 @@ class Task:
         columns = tuple(aligned(self.study, each, "The features").reshape(self.study.size, -1) for each in features)
         return StepDerivatives(DeclaredProblem(posed, Declaration(None, self.constraints), columns))
 
+    def extend(self, extension: Extension) -> None:
+        """Say how some features that the problems hold extend to new rows, so that the fit can predict."""
+        for arm in self.arms.values():
+            arm.extensions.append(extension)
+
     def step(self, name: str, arm: Hashable) -> str:
         """A name for a problem that is solved once for each arm: it has the arm's label if there are several."""
         return name if len(self.arms) == 1 else f"{name}[{arm}]"
@@ -183,6 +189,12 @@ class Task:
             find = partial(choose, each, solutions, declaration, posed, self.outcome.was_seen)
             arms[each.arm.label] = Estimated(each.arm.index, each.p, Deferred(find))
         return Weighting(arms, **parts)
+
+    def declaration_of(self, posed: Posed) -> Declaration:
+        """The functions that declared a problem. For one that a `weigh` made by hand, those are only the constraints."""
+        return (
+            self.declarations[posed].declaration if posed in self.declarations else Declaration(None, self.constraints)
+        )
 
     def _solution(self, label: Hashable, w: Array) -> Solution:
         arm = self.arms[label]

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from balancing.data import Study, overridable
 from balancing.data.alignment import aligned
+from balancing.data.row_functions import RowValue, SamplingWeight
 from balancing.errors import DataError, listing
 from balancing.modelling.influence.derivative import Influence
 from balancing.modelling.influence.sandwich import Sandwich
@@ -33,6 +34,7 @@ class Estimated:
             standard error.
         choice_error: Given u, the standard error of `u @ values` from a choice that `influence` takes as given, such
             as that of a model's terms.
+        rule: For weights, it finds the function of a row to which they are proportional. None if there is none.
     """
 
     rows: slice
@@ -40,6 +42,7 @@ class Estimated:
     influence: Influence | None = None
     design: Array | None = None
     choice_error: Callable[[Array], float] | None = None
+    rule: Callable[[], RowValue] | None = None
 
     def mean(self, y: Array) -> tuple[float, Array]:
         """As weights: the weighted mean of y, and its derivative in each weight."""
@@ -110,7 +113,7 @@ def known_weights(rows: slice, p: Array, size: int, scaled_by: Estimated | None 
         result[total_rows] -= shares * (p @ u)
         return result
 
-    return Estimated(rows, p, influence)
+    return Estimated(rows, p, influence, rule=SamplingWeight)
 
 
 @overridable
@@ -243,6 +246,21 @@ class WeightedStudy:
 
     study: Study
     weighting: Weighting
+
+
+class FittedPart(NamedTuple):
+    """Some `rows` of a study that one run of the method has weighted: all of them, or one `subgroup`."""
+
+    subgroup: tuple[Hashable, ...]
+    rows: slice | Array
+    study: Study
+    weighting: Weighting
+
+
+@overridable
+def fitted_parts(study: Study, weighting: Weighting) -> list[FittedPart]:
+    """The parts that have a rule for new rows each. A design whose weights have none raises `NoRule`."""
+    return [FittedPart((), slice(None), study, weighting)]
 
 
 def by_arm(series: Mapping[Hashable, pd.Series]) -> pd.Series | pd.DataFrame:

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 from balancing import reporting
 from balancing.data import Study
-from balancing.data.convert import is_dask
 from balancing.designs import DESIGNS, Policy, Population
 from balancing.errors import DataError, refuse_on_partitions
 from balancing.partitions.preparation import prepare
+from balancing.partitions.tables import as_dask_frame
 from balancing.request import Request, Run
 from balancing.solving import Solver, Start
 from balancing.solving.attempt import Unsuitable
@@ -17,15 +17,9 @@ from balancing.solving.ours import NEWTON, settings_from
 from balancing.support.options import check_choice
 
 
-def _as_dask_frame(data: Any) -> Any:
-    if not (is_dask(data) and hasattr(data, "map_partitions") and getattr(data, "ndim", 0) == 2):
-        raise DataError(f"data must be a Dask DataFrame here, not a {type(data).__name__}.")
-    return data.copy()  # Dask lets its owner set a column in place
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PartitionedRequest(Request):
-    READERS: ClassVar[dict[str, Any]] = Request.READERS | {"data": _as_dask_frame}
+    READERS: ClassVar[dict[str, Any]] = Request.READERS | {"data": as_dask_frame}
 
     def prepare(self) -> Study:
         return self.design.adopt(prepare(self))

@@ -1,6 +1,6 @@
 """A Dask DataFrame's columns and types, and how to read a Series beside its rows."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from balancing.data.chunk import WEIGHTS_OPTION
 from balancing.data.columns import is_category
-from balancing.data.convert import is_dask
+from balancing.data.convert import is_dask, with_plain_columns
 from balancing.data.frame import column, vector
 from balancing.errors import DataError, refuse_on_partitions, silenced
 from balancing.partitions.lineage import have_same_rows, numbers_made_text
@@ -18,6 +18,12 @@ from balancing.partitions.lineage import have_same_rows, numbers_made_text
 ADDED = "<series>"  # the column for a Series, when it is read beside the data
 WEIGHTS = "<weights>"  # the column for weights that were not given as one
 AS_COLUMN = "Make it a column of the data, by a merge on a key if need be, and fit on data = data.persist()."
+
+
+def as_dask_frame(data: Any) -> Any:
+    if not (is_dask(data) and hasattr(data, "map_partitions") and getattr(data, "ndim", 0) == 2):
+        raise DataError(f"data must be a Dask DataFrame here, not a {type(data).__name__}.")
+    return data.copy()  # Dask lets its owner set a column in place
 
 
 def meta_of(table: Any) -> pd.DataFrame:
@@ -105,6 +111,26 @@ def with_weights(table: Any, given: Any, name: str) -> tuple[Any, Hashable]:
     if is_dask(given):
         return _with_numbers(with_series(table, series, option, name=WEIGHTS)), WEIGHTS
     return _with_numbers(table), given
+
+
+def map_with_series(function: Callable[[pd.DataFrame, Any], pd.Series], table: Any, options: Mapping[str, Any]) -> Any:
+    """`function(partition, options)` as a lazy Series. Each option is a Dask Series, a column label or a list of those.
+
+    The function is tried on no rows, so that a column which is not there is refused at once.
+    """
+    table, labels = _with_numbers(as_dask_frame(table)), dict(options)
+    for name, given in options.items():
+        if is_dask(given):
+            labels[name] = f"<{name}>"
+            table = with_series(table, beside(table, given, name), name, name=labels[name])
+        elif hasattr(given, "shape"):
+            beside(table, given, name)  # which refuses values in memory
+    on_partition = partial(_on_plain, function, labels)
+    return by_partition(on_partition, table, on_partition(meta_of(table)))
+
+
+def _on_plain(function: Callable[[pd.DataFrame, Any], pd.Series], options: Any, partition: pd.DataFrame) -> pd.Series:
+    return function(with_plain_columns(partition.copy(deep=False)), options)
 
 
 def _assigned(role: str, name: str, partition: pd.DataFrame, series: pd.Series) -> pd.DataFrame:

@@ -22,7 +22,7 @@ def with_broken_medians(study: Study, weights: Callable[[Study], Array]) -> Stud
     if not study.target.bounds:
         return None
     w, rows = weights(study), study.positions[study.sampled]
-    free = [(term, values[rows]) for term, values in study.target.bounds if term not in study.terms]
+    free = [(each.term, values[rows]) for each, values in study.target.bounds if each.term not in study.terms]
     shares = {term: max(w[arm] @ values[arm] / w[arm].sum() for arm in study.arms.values()) for term, values in free}
     # Two arms may break opposite bounds. Holding the worse one meets both, and leaves the tied rows their weight.
     worse = {term.column: term for term in sorted(shares, key=lambda term: shares[term])}  # the last one stays

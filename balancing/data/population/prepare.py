@@ -95,7 +95,7 @@ def to_figures(
     bounds = []
     for recipe in tied:
         what = f"The median of {recipe.term.column!r}, which some rows have as their value,"
-        bounds.append((recipe.term, rows.by_row(recipe.parts[0][0], what)))
+        bounds.append((recipe, rows.by_row(recipe.parts[0][0], what)))
     known = replace(known, has_rows=False, margins=margins, bounds=tuple(bounds), head_count=margins.head_count)
     return _study(rows, arms, recipes, known)
 

@@ -40,23 +40,23 @@ class SummaryFeature:
     """The feature whose mean matches one of a column's statistics.
 
     Attributes:
-        kind: "value", or else what is measured from the `centre`: its "square", or being "above" or "below".
+        statistic: "value", or else what is measured from the `centre`: its "square", or being "above" or "below".
         target: The feature's mean in the target. A row whose value is missing gets it too, so that the figures hold
             among the other rows.
     """
 
     source: Source
-    kind: str
+    statistic: str
     centre: float
     target: float
 
     def __call__(self, rows: Encoded) -> Array:
         values = rows.columns[self.source].values
-        if self.kind == "square":
+        if self.statistic == "square":
             values = np.square(values.astype(float) - self.centre)
-        elif self.kind == "above":
+        elif self.statistic == "above":
             values = values > self.centre
-        elif self.kind == "below":
+        elif self.statistic == "below":
             values = values < self.centre
         return np.where(rows.gaps[self.source], self.target, values) if self.source in rows.gaps else values
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from balancing.data.subgroups import Subgroups
 from balancing.designs.joining import duals_of_parts, label_of_duals
 from balancing.designs.person_periods.stages import InPeriods, rows_by
 from balancing.designs.person_periods.weights import ProductWeights, StagewiseAdjustment, chained
-from balancing.errors import DataError, InfeasibleError, collected, counted, listing, warn
+from balancing.errors import DataError, InfeasibleError, NoRule, collected, counted, listing, warn
 from balancing.estimation import Needs
 from balancing.estimation.adjustment import Adjustment
 from balancing.estimation.intervals import FEW_EVENTS
@@ -68,6 +68,9 @@ class PersonPeriodStudy(InPeriods):
 
     def weigh_in_stages(self, task: Task, weigh: Weigh, stabilise: Weigh) -> Weighting:
         return chained(self, [(stage, fit_stage(task, stage, weigh)) for stage in self.pooled_stages()], False)
+
+    def fitted_parts(self, weighting: Weighting) -> NoReturn:
+        raise NoRule("in the long form, a row's weight depends on its unit's earlier rows")
 
     def warn_of_codes(self, weighting: Weighting) -> None:
         """All the rows together are not meant to be balanced."""

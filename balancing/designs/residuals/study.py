@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from balancing.data import Study, usual
 from balancing.data.formula import quoted
 from balancing.data.products import Products
 from balancing.designs.residuals import adjustment, variation
-from balancing.errors import DataError, listing, warn
+from balancing.errors import DataError, NoRule, listing, warn
 from balancing.estimation.pooling import target_facts
 from balancing.estimation.resampling import with_sampling_weights_times
 from balancing.modelling.checks.codes import Side, side_of
@@ -64,6 +64,9 @@ class ResidualStudy(Products):
 
     check_solution = variation.check_treatments_vary
     implied_constraints = variation.treatments_kept
+
+    def fitted_parts(self, weighting: Weighting) -> NoReturn:
+        raise NoRule(f"the weights of the {self.target.name} have none, for a dose or for treatments over time")
 
     def warn_of_false_balance(self, weights: Mapping[Hashable, Array]) -> None:
         variation.warn_of_lost_variation(self, *weights.values())

@@ -14,6 +14,7 @@ from balancing.methods.propensity.base import Propensity
 from balancing.methods.propensity.d2vd_objective import Objective
 from balancing.modelling import (
     Estimated,
+    Logit,
     OutcomeModel,
     Sandwich,
     Study,
@@ -81,10 +82,10 @@ class D2VD(Propensity):
 
         confounders, adjustments = self._decompose(J, theta)
         p = s * np.abs(J.W(theta[BETA])) / len(s)
-        arms = {
-            arm: Estimated(rows, p[rows], partial(_weight_influence, J, theta, rows, p[rows]))
-            for arm, rows in study.arms.items()
-        }
+        propensity, arms = Logit(study, theta[BETA] / np.append(1, study.sd), omega=None), {}
+        for arm, rows in study.arms.items():
+            influence = partial(_weight_influence, J, theta, rows, p[rows])
+            arms[arm] = Estimated(rows, p[rows], influence, rule=partial(propensity.rule, arm))
         if self.refit:
             design = U[:, np.append(True, confounders | adjustments)]
             predictions = {

@@ -13,7 +13,7 @@ from balancing.data import Study, overridable
 from balancing.data.encoder import MISSING
 from balancing.data.levels import named_levels
 from balancing.errors import counted
-from balancing.modelling.weighting import Weighting
+from balancing.modelling.weighting import Estimated, Weighting
 from balancing.support.arrays import Array
 
 NEGLIGIBLE = 1e-4  # of the mean weight: solvers only come near 0
@@ -34,6 +34,15 @@ def wanted_means(study: Study, arm: Hashable) -> Array:
     return study.scaling.target
 
 
+def lost_outside_target(study: Study, arm: Hashable, p: Estimated) -> list[int]:
+    """The indices of the terms on whose account some of an arm's rows got weight 0."""
+    return [index for index, rows in outside_target(study, arm) if _are_zero(p, rows)]
+
+
+def _are_zero(p: Estimated, rows: Array) -> bool:
+    return bool(np.abs(p.values) @ rows / rows.sum() / p.values.mean() < NEGLIGIBLE)
+
+
 def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
     """A sentence for each covariate on whose account some of an arm's rows have lost their weight, or should have."""
     for arm, p in weighting.arms.items():
@@ -44,7 +53,7 @@ def exclusion_notes(study: Study, weighting: Weighting) -> Iterator[str]:
         lost: dict[tuple[Hashable, bool], list[int]] = {}  # by covariate, and by whether the weights are 0
         for index, rows in outside.items():
             term = study.terms[index]
-            is_zero = bool(np.abs(p.values) @ rows / rows.sum() / p.values.mean() < NEGLIGIBLE)
+            is_zero = _are_zero(p, rows)
             # If the whole target has one level, name only the levels that it lacks: they exclude the same rows.
             if (term.level is None or wanted[index] < 0.5) and (is_zero or index in unlisted):
                 lost.setdefault((term.column, is_zero), []).append(index)

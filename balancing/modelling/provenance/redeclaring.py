@@ -36,8 +36,9 @@ Declare: TypeAlias = Callable[[list[Arm]], cp.Problem]
 class WholeStudy(Arm):
     """An arm that has all the rows of the study. A column may have gaps outside the true arm."""
 
-    def __init__(self, arm: Arm):
-        super().__init__(arm.study, arm.label, Outcome(arm.study), arm.signed, slice(0, arm.study.size))
+    def __init__(self, arm: Arm, study: Study | None = None):
+        study = study or arm.study
+        super().__init__(study, arm.label, Outcome(study), arm.signed, slice(0, study.size))
 
     @property
     def rows(self) -> pd.DataFrame:

@@ -6,19 +6,37 @@ rows that the earlier columns approximate worst.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
+from balancing.data.row_functions import Extension, FromData, NewRows
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, row_squares, sort_with_order
 
 
 @dataclass(frozen=True)
 class Factor:
-    """K ≈ FFᵀ. `pivots` has the row behind each column of F, and `rest` is the diagonal of K − FFᵀ."""
+    """K ≈ FFᵀ. `pivots` has the row behind each column of F, and `rest` is the diagonal of K − FFᵀ.
+
+    `with_pivots(c, rows)` is the kernel between any rows and the pivots, times c.
+    """
 
     F: Array
     pivots: Array
     rest: Array
+    with_pivots: Callable[[Array, NewRows], Array] | None = None
+
+    @property
+    def extension(self) -> Extension:
+        """F for new rows, to pass to `task.extend`. With L the pivots' own rows of F, it is K(rows, pivots) L⁻ᵀ."""
+
+        def combined(coefficients: Array) -> FromData:
+            assert self.with_pivots
+            by_pivot = solve_triangular(self.F[self.pivots], coefficients, lower=True, trans="T")
+            return FromData(partial(self.with_pivots, by_pivot), "the rows that are its kernel's pivots")
+
+        return Extension(self.F, combined)
 
     @property
     def error(self) -> float:

@@ -5,7 +5,7 @@ distributions, and not only their means. The energy distance is the same in anot
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import factorial
 from weakref import WeakKeyDictionary
@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammainc
 
 from balancing.data import Study, overridable
+from balancing.data.row_functions import NewRows
 from balancing.errors import DataError, warn
 from balancing.modelling.arm import Arm
 from balancing.modelling.toolkit.factor import Factor, pivoted_cholesky
@@ -80,8 +81,28 @@ def as_kernel(given: object, method: object = None) -> Kernel:
     return found
 
 
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A study's rows as a kernel sees them. Z is (terms − centre) × slopes, for terms in the user's units."""
+
+    Z: Array
+    names: list[Hashable]
+    centre: Array
+    slopes: Array
+
+    def extended(self, factor: Factor, kernel: Callable[[Array, Array], Array]) -> Factor:
+        """A factor of these points' kernel, which other rows then have too."""
+
+        def with_pivots(coefficients: Array, rows: NewRows) -> Array:
+            pivots, X = self.Z[factor.pivots], rows.terms(self.names)
+            blocks = (np.asarray(X[some] - self.centre) * self.slopes for some in chunks(len(X), 256))
+            return np.concatenate([kernel(block, pivots) @ coefficients for block in blocks])
+
+        return replace(factor, with_pivots=with_pivots)
+
+
 # Points and factors are cached for a study's refits. Factors are large, so only the last one is kept.
-_points: WeakKeyDictionary[Study, dict[object, Array]] = WeakKeyDictionary()
+_points: WeakKeyDictionary[Study, dict[object, Points]] = WeakKeyDictionary()
 _factors: WeakKeyDictionary[Study, tuple[object, Factor]] = WeakKeyDictionary()
 
 
@@ -93,12 +114,17 @@ def check_kernel(study: Study) -> None:
 
 def points(study: Study, bandwidth: str | float = "median_squared", standardize: bool = True) -> Array:
     """The rows, scaled so that the kernel is exp(−squared distance)."""
+    return _scaled(study, bandwidth, standardize).Z
+
+
+def _scaled(study: Study, bandwidth: str | float, standardize: bool) -> Points:
     check_kernel(study)
     key, known = (bandwidth, standardize), _points.setdefault(study, {})
     if key not in known:
         X = np.asarray(gather(study.lean_X, "A kernel distance"))  # the study would keep study.X
-        Z = np.multiply(X, 1 / study.scaling.sd if standardize else study.scaling.scale, order="C")
-        Z -= Z.mean(axis=0)
+        units = 1 / study.sd if standardize else study.scale
+        Z = np.multiply(X, units, order="C")
+        Z -= (means := Z.mean(axis=0))
         if isinstance(bandwidth, str):
             median = _median_squared_distance(Z, study.repeats)
             bandwidth = median if bandwidth == "median_squared" else np.sqrt(median)
@@ -107,7 +133,8 @@ def points(study: Study, bandwidth: str | float = "median_squared", standardize:
                 f"The kernel's bandwidth, {bandwidth:.3g}, is so small beside the covariates that round-off would "
                 "decide its values. Use a wider bandwidth, or standardize=True."
             )
-        known[key] = frozen(Z / bandwidth)
+        centre, slopes = study.in_units(means / units), units / study.scale / bandwidth
+        known[key] = Points(frozen(Z / bandwidth), list(study.names), centre, slopes)
     return known[key]
 
 
@@ -240,8 +267,10 @@ def kernel_factor(
     """
     cap = rank_cap(study.size, rank, joined)
     key = tolerance, cap, bandwidth, standardize
-    Z = points(study, bandwidth, standardize)
-    return _cached(study, key, lambda: factorise(Z, tolerance, cap, ties=tie_breakers(study)))
+    rows = _scaled(study, bandwidth, standardize)
+    return _cached(
+        study, key, lambda: rows.extended(factorise(rows.Z, tolerance, cap, 0, tie_breakers(study)), _kernel)
+    )
 
 
 def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Factor:
@@ -252,20 +281,21 @@ def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Fac
     diagonal of K − FFᵀ.
     """
     cap = rank_cap(study.size, rank, joined)
-    Z = points(study, 1.0)
+    scaled = _scaled(study, 1.0, True)
 
     def find() -> Factor:
         # The origin matters only to what is left out. Copies of a row must not change which rows are pivots.
-        centred = Z - study.shares() @ Z
+        origin = study.shares() @ scaled.Z
+        centred = scaled.Z - origin
         distinct, firsts, copies = np.unique(centred, axis=0, return_index=True, return_inverse=True)
-        rows = distinct if len(distinct) < len(Z) else centred
+        rows = distinct if len(distinct) < len(centred) else centred
         ties = [key[firsts] if rows is distinct else key for key in tie_breakers(study)]
         diagonal = 2 * np.sqrt(row_squares(rows))
         found = pivoted_cholesky(rows, _distance_kernel, diagonal, 1e-10, min(cap, len(rows)), ties)
-        if rows is not distinct:
-            return found
-        copies = copies.ravel()
-        return Factor(frozen(found.F.T.take(copies, axis=1)).T, firsts[found.pivots], found.rest[copies])
+        if rows is distinct:
+            copies = copies.ravel()
+            found = Factor(frozen(found.F.T.take(copies, axis=1)).T, firsts[found.pivots], found.rest[copies])
+        return scaled.extended(found, lambda A, B: _distance_kernel(A - origin, B - origin))
 
     return _cached(study, cap, find)
 

@@ -5,9 +5,9 @@ import numpy as np
 
 from balancing.solving.sensitivity import Coupling, Sensitivity, Weights
 from balancing.solving.structured.bands import rows_of
-from balancing.solving.structured.dual import Dual, solve_dual
+from balancing.solving.structured.dual import Dual
 from balancing.solving.structured.matrix import WIDE
-from balancing.solving.structured.newton import State, Stopping
+from balancing.solving.structured.newton import State
 from balancing.solving.structured.reader import entries_of, read
 from balancing.solving.structured.structure import Unrecognised
 from balancing.support.limits import MAX_SQUARE
@@ -25,12 +25,7 @@ def differentiate_dual(problem: cp.Problem, weights: list[cp.Expression], solved
         raise Unrecognised("it penalises too many totals")
     if dual.stiffness > MOST_STIFFNESS:
         raise Unrecognised("its quad_form has too small a ridge")
-    if solved is None:
-        answer = solve_dual(structure, None, Stopping())
-        if answer.status != "optimal" or not isinstance(answer.state, State):
-            raise Unrecognised(f"the dual method ended with the status {answer.status!r}")
-        solved = answer.state
-    y, loss, penalty = solved.y, dual.loss, dual.penalty
+    y, loss, penalty = dual.solution(solved), dual.loss, dual.penalty
     z = loss.argument(y)
     x = loss.slope(z)
     inverse_curvature = loss.curvature(z, x)

@@ -115,7 +115,8 @@ class Dual:
     """The dual of a structure, as a loss and a penalty for Newton's method.
 
     Attributes:
-        blocks: The matrices of the forms, as they were declared.
+        forms: The forms, block by block.
+        blocks: Their matrices, as they were declared.
         soft: The number of soft forms, which come first.
         groups: How many of those are a user's own sparse columns, such as the totals of clusters.
         total: The form that fixes Σ w, if there is one.
@@ -145,6 +146,7 @@ class Dual:
         soft = [term.argument.matrix for term in structure.terms if isinstance(term.argument, Forms)]
         self.soft = sum(block.shape[1] for block in soft)
         self.groups = sum(block.shape[1] for block in soft if isinstance(block, Coded) and not block.is_frozen)
+        self.forms = forms
         self.blocks = blocks = [each.matrix for each in forms]
         self.most_forms = min(MAX_SQUARE, 4 * structure.size + 2000)
         # Very many other forms of a user's own are likely to be sparse, which suits a general solver.
@@ -154,6 +156,15 @@ class Dual:
         self.loss = conjugate(matrix_of(blocks, -scale), -linear, weight, lower, upper)
         self.total = self._find_total(blocks, scale)
         self.mass = abs(self.total.value) if self.total else self._typical_mass()
+
+    def solution(self, solved: State | None) -> Array:
+        """The optimal dual variables. Without the state that our own solve left, the dual is solved anew."""
+        if solved is None:
+            answer = solve_dual(self.structure, None, Stopping())
+            if answer.status != "optimal" or not isinstance(answer.state, State):
+                raise Unrecognised(f"the dual method ended with the status {answer.status!r}")
+            solved = answer.state
+        return solved.y
 
     @property
     def unformed(self) -> Callable[[Matrix, Array], Unformed] | None:

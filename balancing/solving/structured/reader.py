@@ -221,21 +221,28 @@ def _select(inner: Affine, chosen: Array) -> Affine:
     return Entries(scale, offset, chosen if isinstance(inner.rows, slice) else inner.rows[chosen])
 
 
+def inner_parts(expr: cp.Expression, weight: Values) -> list[tuple[cp.Expression, Values]] | None:
+    """Σ weight × expr as such sums over its arguments, each with its own weight. None unless it is linear in them."""
+    if type(expr) is AddExpression:
+        return [(arg, weight) for arg in _addends(expr)]
+    if scaling := as_scaling(expr):
+        return [(scaling[0], weight * scaling[1])]
+    if type(expr) is Sum and expr.size == 1:
+        return [(expr.args[0], float(np.sum(weight)))]
+    if product := as_product(expr):
+        return [(product[0], product[1] @ as_vector(weight, expr.size))]
+    return None
+
+
 def _add(structure: Structure, expr: cp.Expression, weight: Values) -> None:
     """Add Σ weight × expr to the objective. Constants do not move the solution, and are left out."""
     if is_fixed(expr):
         return
     if isinstance(expr, cp.Variable) or type(expr) in (index, special_index, Hstack):
         structure.linear = structure.linear + structure.gradient(_affine(expr, structure.size), weight)
-    elif type(expr) is AddExpression:
-        for arg in _addends(expr):
-            _add(structure, arg, weight)
-    elif scaling := as_scaling(expr):
-        _add(structure, scaling[0], weight * scaling[1])
-    elif type(expr) is Sum and expr.size == 1:
-        _add(structure, expr.args[0], float(np.sum(weight)))
-    elif product := as_product(expr):
-        _add(structure, product[0], product[1] @ as_vector(weight, expr.size))
+    elif parts := inner_parts(expr, weight):
+        for inner, own in parts:
+            _add(structure, inner, own)
     elif type(expr) in (cp.rel_entr, cp.kl_div):
         _add_divergence(structure, expr, weight)
     else:

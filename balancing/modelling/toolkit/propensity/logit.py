@@ -10,6 +10,7 @@ from scipy.special import expit, log_expit
 
 import problems
 from balancing.data import Study, overridable
+from balancing.data.row_functions import Extension, RowValue, SamplingWeight, linear_predictor
 from balancing.errors import SolveError
 from balancing.modelling.influence.derivative import (
     OWN_EQUATIONS,
@@ -84,6 +85,21 @@ class Logit:
     def power(self, a: float, b: float) -> Array:
         """π^a (1 − π)^b for each row."""
         return power(self.eta, a, b)
+
+    @property
+    def log_odds(self) -> RowValue:
+        """`eta`, for any row."""
+        return linear_predictor(self.study, self.beta[1:], self.beta[0])
+
+    @property
+    def extension(self) -> Extension:
+        """The propensity score, as a feature that new rows have too."""
+        return Extension.of(expit(self.eta), expit(self.log_odds))
+
+    def rule(self, arm: Hashable, limit: float = np.inf) -> RowValue:
+        """An arm's inverse probability weights, for any row. `limit` clips the log odds."""
+        eta = self.log_odds if limit == np.inf else np.minimum(np.maximum(self.log_odds, -limit), limit)
+        return SamplingWeight() * power(eta, *arm_powers(self.study, arm))
 
     def omegas(self, shift: float = 0) -> Array:
         """ω(π) for each row, at its log odds plus a shift."""

@@ -6,12 +6,13 @@ over the sample's.
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy.special import log_softmax
 
 from balancing.data import Study, overridable
+from balancing.data.row_functions import RowValue, SamplingWeight, linear_predictor
 from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.toolkit.propensity import overlap
@@ -119,7 +120,17 @@ class Multinomial:
             return self._on_sum(rows, p * u, log_slopes) - (p @ u) * self.on_total
 
         derivative = Derivative(influence, leverage=lambda: self.sandwich.leverage(rows, p, log_slopes))
-        return Estimated(rows, p, derivative)
+        return Estimated(rows, p, derivative, rule=partial(self._rule, group))
+
+    def _rule(self, group: Hashable) -> RowValue:
+        """An arm's weights before they are scaled, for any row."""
+        predictors = [linear_predictor(self.study, column[1:], column[0]) for column in self.B.T]
+        total = reduce(np.logaddexp, predictors)
+        logs = {label: each - total for label, each in zip(self.study.groups, predictors, strict=True)}
+        if self.clip is not None:
+            low, high = np.log(self.clip), np.log1p(-self.clip)
+            logs = {label: np.minimum(np.maximum(each, low), high) for label, each in logs.items()}
+        return SamplingWeight() * np.exp(log_tilt_of_row(self.study, logs) - logs[group])
 
     def _on_sum(self, rows: slice, values: Array, log_slopes: Array) -> Array:
         """Each row's influence on the sum of some rows' weighted values: through the model, and directly."""
@@ -136,6 +147,12 @@ def log_tilt(study: Study, logs: Array) -> tuple[Array, Array]:
     """log h, and its slope in each of the log probabilities. h is 1 for the ATE, and π_target for the ATT."""
     exponents = _marked(study, study.target.group)
     return logs @ exponents, exponents
+
+
+@overridable
+def log_tilt_of_row(study: Study, logs: dict[Hashable, RowValue]) -> RowValue:
+    """log h for any row, given its log probability of each arm."""
+    return 0.0 if study.target.group is None else logs[study.target.group]
 
 
 @overridable

@@ -6,13 +6,14 @@ Each stage has its own propensity model, which is fitted as if that stage were t
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from balancing.data import Study, overridable
 from balancing.data.histories import Histories
+from balancing.data.row_functions import RowValue, SamplingWeight
 from balancing.data.stages import SEEN, Stage, of_being_seen
 from balancing.errors import DataError, about
 from balancing.modelling.influence.derivative import Deferred, Derivative, Influence, derivative_of, first_reason
@@ -62,8 +63,17 @@ def weigh_in_stages(study: Study, task: Task, weigh: Weigh, stabilise: Weigh) ->
     multipliers = [multiplier_of(*each) for each in fitted]
     notes = (f"{stage.where}: {note}" for stage, each in fitted for note in each.notes)
     arms = {arm: multiplied(study, study.arms[arm], first.of(everyone, arm), multipliers) for arm in study.reweighted}
+    seen = {arm: each.arms[SEEN].rule for arm, (_, each) in zip(study.lost, fitted, strict=True)}
+    for arm, p in arms.items():
+        rules = first.of(everyone, arm).rule, seen.get(arm, SamplingWeight)
+        arms[arm] = replace(p, rule=partial(_rule_of_stages, *rules) if all(rules) else None)
     model = {**first.model, "observed": partial(_probabilities_of_being_seen, study, fitted)}
     return replace(first, arms=arms, model=model, notes=(*first.notes, *notes))
+
+
+def _rule_of_stages(first: Any, second: Any) -> RowValue:
+    """Each stage's rule holds the sampling weight, which must count only once."""
+    return first() * (second() / SamplingWeight())
 
 
 def _probabilities_of_being_seen(study: Study, fitted: list[tuple[Stage, Weighting]]) -> pd.Series:

@@ -1,7 +1,8 @@
 """From a logistic model to inverse probability weights."""
 
 from collections.abc import Hashable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -80,7 +81,8 @@ def inverse_probability(models: Logit | Mapping[Hashable, Logit], clip: float | 
     arms: dict[Hashable, Estimated] = {}
     for arm, model in models.items():
         separated = model.separated([arm]) & (clip is None)
-        arms[arm] = powered_weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
+        weights = powered_weights(model, study.groups[arm], arm_powers(study, arm), limit, separated)
+        arms[arm] = replace(weights, rule=partial(model.rule, arm, limit))
     first = next(iter(models.values()))
     target = modelled_target(study, first, limit)
     distinct = models if len(set(map(id, models.values()))) > 1 else {study.treated: first}

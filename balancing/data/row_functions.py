@@ -1,0 +1,210 @@
+"""Functions of a row's own terms and sampling weight. They are what a fit's rule for new rows is made of.
+
+Write one with NumPy, as in `np.exp(predictor) * SamplingWeight()`. Nothing is computed then: the operations are only
+recorded, so they can be applied to any rows later, and stored without any code.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from balancing.data.study import Study
+from balancing.errors import DataError
+from balancing.support.arrays import Array, as_slice
+
+# A saved rule calls these by name, so none may be removed.
+IN_NUMPY = "add subtract multiply divide negative power absolute sign exp log logaddexp maximum minimum heaviside"
+IN_SCIPY = "expit log_expit entr rel_entr kl_div huber"
+OPERATIONS: dict[str, np.ufunc] = {
+    **{name: getattr(np, name) for name in IN_NUMPY.split()},
+    **{name: getattr(special, name) for name in IN_SCIPY.split()},
+}
+HALVINGS = 64  # of an interval that may hold every float, after which its ends agree to round-off
+FARTHEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Some rows to evaluate functions on. `rows[function]` gives its values, and works each out once.
+
+    Attributes:
+        matrix: Gives the terms, in the user's units.
+        places: Each term's column in that matrix, by name.
+        weights: The sampling weights, on the user's scale.
+        table: Gives the rows as the user's table has them.
+        unknown: The values that a `Root` is trying.
+    """
+
+    matrix: Callable[[], Any]
+    places: Mapping[Hashable, int]
+    weights: Array
+    table: Callable[[], pd.DataFrame]
+    unknown: Array | None = None
+    known: dict["RowFunction", Any] = field(default_factory=dict)
+
+    def __getitem__(self, function: "RowValue") -> Any:
+        if not isinstance(function, RowFunction):
+            return function
+        if function not in self.known:
+            self.known[function] = function.evaluate(self)
+        return self.known[function]
+
+    @cached_property
+    def _terms(self) -> Any:
+        return self.matrix()
+
+    def terms(self, names: Sequence[Hashable]) -> Any:
+        return self._terms[:, as_slice(np.array([self.places[name] for name in names]))]
+
+
+class RowFunction(NDArrayOperatorsMixin):
+    """A number for each row, which depends on that row alone."""
+
+    __hash__, __eq__ = object.__hash__, object.__eq__  # NumPy's would compare row by row
+
+    def evaluate(self, rows: NewRows) -> Any:
+        raise NotImplementedError
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc.__name__ not in OPERATIONS:
+            return NotImplemented
+        return Applied(ufunc.__name__, tuple(each if isinstance(each, RowFunction) else float(each) for each in inputs))
+
+
+RowValue: TypeAlias = Any  # a RowFunction, or a number that holds for every row
+
+
+@dataclass(frozen=True, eq=False)
+class Applied(RowFunction):
+    """One of the `OPERATIONS`. More than two arguments are combined from the left."""
+
+    operation: str
+    arguments: tuple[RowValue, ...]
+
+    def evaluate(self, rows: NewRows) -> Any:
+        ufunc, values = OPERATIONS[self.operation], (rows[each] for each in self.arguments)
+        return ufunc(*values) if ufunc.nin == 1 else reduce(ufunc, values)
+
+
+def sum_of(parts: Iterable[RowValue]) -> RowValue:
+    """A sum of any length as one step, with its plain numbers added up beforehand."""
+    parts = list(parts)
+    functions = [each for each in parts if isinstance(each, RowFunction)]
+    constant = float(sum(each for each in parts if not isinstance(each, RowFunction)))
+    parts = [*functions, constant] if constant or not functions else functions
+    return parts[0] if len(parts) == 1 else Applied("add", tuple(parts))
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingWeight(RowFunction):
+    """The row's sampling weight. If the fit has shown what to do with `only` one value, any other is refused."""
+
+    only: float | None = None
+
+    def evaluate(self, rows: NewRows) -> Array:
+        if self.only is not None and not np.allclose(rows.weights, self.only, rtol=1e-9, atol=0):
+            raise DataError(
+                f"All the fit's rows of this arm had the sampling weight {self.only:g}, so its rule does not say how "
+                "another one counts. Fit again on rows whose sampling weights vary."
+            )
+        return rows.weights
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor(RowFunction):
+    """(terms − centre) @ slopes, in the user's units. The centre keeps the digits of a term that is far from 0."""
+
+    terms: tuple[Hashable, ...]
+    centre: Array
+    slopes: Array
+
+    def evaluate(self, rows: NewRows) -> Array:
+        return (rows.terms(self.terms) - self.centre) @ self.slopes
+
+
+def linear_predictor(study: Study, slopes: Array, intercept: float = 0.0) -> RowValue:
+    """intercept + X @ slopes, where X is a study's standardised terms."""
+    used = np.flatnonzero(slopes)
+    names = tuple(study.terms[place].name for place in used)
+    parts = [Predictor(names, study.scaling.centre[used], (slopes / study.scale)[used])] if len(used) else []
+    return sum_of([*parts, intercept])
+
+
+def has_value(term: Hashable, value: float, unit: float = 1.0) -> RowFunction:
+    """Positive where a term has this value but for round-off. `unit` is a typical difference."""
+    return 1e-9 - np.abs(Predictor((term,), np.array([value]), np.array([1 / unit])))
+
+
+@dataclass(frozen=True, eq=False)
+class Where(RowFunction):
+    """`value` where the `condition` is positive."""
+
+    condition: RowValue
+    value: RowValue
+    otherwise: RowValue
+
+    def evaluate(self, rows: NewRows) -> Array:
+        return np.where(rows[self.condition] > 0, rows[self.value], rows[self.otherwise])
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown(RowFunction):
+    """What a `Root` solves for."""
+
+    def evaluate(self, rows: NewRows) -> Any:
+        return rows.unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Root(RowFunction):
+    """The `Unknown` at which `rising` meets `goal`, or else the nearer of two bounds. It is found by bisection."""
+
+    rising: RowFunction
+    goal: RowValue
+    lower: RowValue
+    upper: RowValue
+
+    def evaluate(self, rows: NewRows) -> Array:
+        goal, ends = rows[self.goal], (np.clip(rows[end], -FARTHEST, FARTHEST) for end in (self.lower, self.upper))
+        low, high = (np.arcsinh(end) + np.zeros_like(rows.weights) for end in ends)  # which is a logarithm far from 0
+        trial = replace(rows, matrix=cache(rows.matrix))
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2
+            is_below = replace(trial, unknown=np.sinh(middle), known={})[self.rising] < goal
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        found = np.sinh(low)
+        return np.clip(
+            np.where(np.abs(found) < FARTHEST / 2, found, found * np.inf), rows[self.lower], rows[self.upper]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FromData(RowFunction):
+    """A function that `holds` something of the fit's data, as a kernel holds some rows. It cannot be saved."""
+
+    function: Callable[[NewRows], Array]
+    holds: str
+
+    def evaluate(self, rows: NewRows) -> Array:
+        return self.function(rows)
+
+
+class Extension(NamedTuple):
+    """Some features of a study's rows, and how they extend to other rows.
+
+    `combined(c)` is the function of a row that gives `values @ c`.
+    """
+
+    values: Any
+    combined: Callable[[Array], RowValue]
+
+    @classmethod
+    def of(cls, values: Array, function: RowValue) -> "Extension":
+        """One feature."""
+        return cls(values[:, None], lambda coefficients: coefficients[0] * function)

@@ -1,0 +1,88 @@
+"""The rule of each arm whose weights solve a problem."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+
+from balancing.data.row_functions import RowValue, SamplingWeight, sum_of
+from balancing.errors import NoRule
+from balancing.modelling.arm import Arm
+from balancing.modelling.posed import Posed
+from balancing.modelling.prediction.atoms import calculus_of
+from balancing.modelling.prediction.constants import Recogniser
+from balancing.modelling.prediction.lagrangian import Lagrangian, is_by_row, lagrangian_of
+from balancing.modelling.prediction.row_problem import RowProblem, picked
+from balancing.modelling.provenance.redeclaring import Declaration
+from balancing.solving.structured.structure import Unrecognised
+from balancing.solving.structured.syntax import as_scaling
+from balancing.solving.tracing import rebuilt
+from balancing.support.internals import evaluated
+
+
+class Optimum:
+    """A solved problem. Its arms share one Lagrangian, which is found when a rule is first asked for."""
+
+    def __init__(self, posed: Posed, declaration: Declaration):
+        self.posed, self.declaration = posed, declaration
+
+    @cached_property
+    def lagrangian(self) -> Lagrangian:
+        return lagrangian_of(self.posed)
+
+    def rule(self, label: Hashable) -> RowValue:
+        """The function of a row that gives an arm's weights."""
+        arm = self.posed.solutions[label].arm
+        known = Recogniser(arm, self.declaration, arm.index)
+        try:
+            with self.posed.as_solved():
+                weight = self._of_dual_variables(arm, known) if _is_free(arm) else self._of_coefficients(arm, known)
+        except Unrecognised as reason:
+            raise NoRule(str(reason)) from None
+        return weight if known.only is None else weight * (SamplingWeight(known.only) / known.only)
+
+    def _of_dual_variables(self, arm: Arm, known: Recogniser) -> RowValue:
+        lagrangian = self.lagrangian
+        entries, moving = picked(lagrangian.weights[arm.label], lagrangian.x)
+        known = known.among(moving)
+        problem = RowProblem(lagrangian.x, entries.span, known)
+        for constraint in lagrangian.bounds:
+            problem.bound(constraint)
+        for forms, y in lagrangian.forms:
+            problem.add_forms(forms, y)
+        for part, multiplier in lagrangian.parts:
+            problem.add(part, multiplier)
+        return sum_of([known.vector(entries.scale) * problem.solution(), known.vector(entries.offset)])
+
+    def _of_coefficients(self, arm: Arm, known: Recogniser) -> RowValue:
+        """Weights such as exp(X @ beta) state their own rule. The bounds on them hold for new rows too."""
+        w = cp.Variable(arm.w.size)
+        problem = RowProblem(w, slice(None), known)
+        for constraint in (rebuilt(each, {id(arm.w): w}) for each in self.posed.problem.constraints):
+            if all(each is w for each in constraint.variables()) and is_by_row(constraint):
+                problem.bound(constraint)
+        if not arm.signed and self.posed.solutions[arm.label].w.min() >= 0:
+            problem.bound(w >= 0)
+        return problem.clipped(_as_solved(arm.w, known))
+
+
+def _is_free(arm: Arm) -> bool:
+    """Whether each weight is an entry of a variable, to itself."""
+    try:
+        (variable,) = arm.w.variables()
+        picked(arm.w, variable)
+    except (Unrecognised, ValueError):
+        return False
+    return variable.ndim == 1
+
+
+def _as_solved(expr: cp.Expression, known: Recogniser) -> RowValue:
+    if scaling := as_scaling(expr):
+        return known.vector(scaling[1]) * _as_solved(scaling[0], known)
+    if type(expr) is AddExpression:
+        return sum_of(_as_solved(arg, known) for arg in expr.args)
+    if expr.is_affine():
+        return known.vector(np.asarray(evaluated(expr)))
+    return calculus_of(expr).value(*(_as_solved(arg, known) for arg in expr.args))

@@ -1,0 +1,149 @@
+"""Put a fit's rule together, and check it against the fit's own weights."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.data import Study
+from balancing.data.chunk import DATA, NEGLIGIBLE, TableReader
+from balancing.data.encoder import Encoder, Grouping
+from balancing.data.frame import has_column
+from balancing.data.recipes import CodeColumn
+from balancing.data.row_functions import NewRows, RowValue, Where, has_value
+from balancing.errors import NoRule
+from balancing.modelling.checks.exclusion import lost_outside_target, wanted_means
+from balancing.modelling.weighting import FittedPart, fitted_parts
+from balancing.request import Run
+from balancing.rules.rule import AT_ONCE, Case, Rule
+from balancing.support.arrays import Array, chunks
+from balancing.support.rows import Ends, row_by_row
+
+AGREEMENT = 1e-4  # with the fit's weights, which a general solver finds less closely than the rule gives them
+
+
+def rule_of(run: Run) -> Rule:
+    study, request = run.study, run.request
+    try:
+        parts = fitted_parts(study, run.weighting)
+        encoder, weights = _encoder(study), run.weighting.with_mean_one(study)
+        cases = [
+            case
+            for place, part in enumerate(parts)
+            for case in _cases(part, weights[part.rows], [each[1:] for each in study.lost_levels if each[0] == place])
+        ]
+    except NoRule as reason:
+        raise NoRule(f"This fit of {request.method.name} has no rule for new rows: {reason}.") from None
+    given = {"sample_weights": request.sample_weights, "frequency_weights": request.frequency_weights}
+    given |= {name: getattr(request.design, name, None) for name in ("by", "observed")}
+    options = {name: _as_label(request.data, value) for name, value in given.items() if value is not None}
+    ranges = {each.label: _widened(each.ends) for each in encoder.columns.values() if each.ends}
+    is_array = list(request.data.columns) == list(range(len(request.data.columns)))
+    width = len(request.data.columns) if is_array else None
+    return Rule(request.method.name, study.target.name, encoder, tuple(cases), options, ranges, width)
+
+
+def _encoder(study: Study) -> Encoder:
+    """The study's encoder, for rows of the data alone."""
+    if study.encoder is None:
+        raise NoRule("its terms are no functions of a row's covariates")
+    fitted = study.encoder
+    for feature in (feature for recipe in fitted.recipes for feature, _ in recipe.parts):
+        if isinstance(feature, CodeColumn) and not feature.code.is_row_by_row:
+            raise NoRule(f"the value of {feature.code.code.label!r} in one row depends on other rows. Make it a column")
+    recipes = {each.term.name: each for each in (*fitted.recipes, *(recipe for recipe, _ in study.target.bounds))}
+    own = fitted.reader
+    least = {DATA: NEGLIGIBLE * fitted.units[DATA]} if fitted.units else {}
+    reader = TableReader(own.products, own.missing, own.treatment, least=least, as_labels=own.as_labels)
+    return Encoder(reader, fitted.columns, Grouping([]), recipes=list(recipes.values()))
+
+
+def _cases(part: FittedPart, weights: Array, trimmed: list[Any]) -> Iterator[Case]:
+    """A case for each arm. `weights` are the fit's for the part's rows, and `trimmed` the levels that it left out."""
+    study = part.study
+    assert study.encoder is not None
+    levels = {each.term.name for each in study.encoder.recipes if any(code is not None for _, code in each.parts)}
+    unseen = tuple(term.name for term in study.skipped if term.name in levels - dict(trimmed).keys() and not term.value)
+    for arm, rows in study.groups.items():
+        if arm in study.arms:
+            own = weights[study.arms[arm]]
+            weight = _checked(_proportional(part, arm), study, study.arms[arm], own)
+            for term, value in (each for each in trimmed if not _holds(study, arm, *each)):
+                weight = Where(has_value(term, value), 0.0, weight)
+            yield Case(part.subgroup, arm, weight, float(np.abs(own).max()), unseen if arm in study.reweighted else ())
+        elif rows.stop <= study.sampled.stop:  # its rows only describe the target, as those without an outcome do
+            yield Case(part.subgroup, arm, 0.0, 0.0)
+
+
+def _proportional(part: FittedPart, arm: Hashable) -> RowValue:
+    """An arm's weights on some scale. A value that the target lacks gets exactly 0, where a solver only came near."""
+    study, weights = part.study, part.weighting.of(part.study, arm)
+    if weights.rule is None:
+        raise NoRule(
+            "its weights come neither from a solved problem in arm.w nor from a propensity model's coefficients"
+        )
+    function = weights.rule()
+    for place in lost_outside_target(study, arm, weights) if arm in study.reweighted else ():
+        value = study.in_units(wanted_means(study, arm))[place]
+        is_inside = has_value(study.terms[place].name, value, study.scale[place] + 1e-6 * abs(value))
+        function = Where(is_inside, function, 0.0)
+    return function
+
+
+def _holds(study: Study, arm: Hashable, name: Hashable, value: float) -> bool:
+    """Whether some row of an arm has this value of a two-valued term."""
+    if name not in study.names:
+        return False
+    ends = (study.in_units(end)[study.names.get_loc(name)] for end in study.range_of(arm))
+    return any(math.isclose(end, value, abs_tol=1e-9) for end in ends)
+
+
+def _checked(function: RowValue, study: Study, rows: slice, weights: Array) -> RowValue:
+    """The function on the scale of some rows' weights, if it gives those."""
+    s = study.zeros(rows) + 1 if study.weights is None else study.weights[rows] * study.unit
+    places = {name: place for place, name in enumerate(study.names)}
+    units = study.scaling.centre, study.scale
+    table = study.frame if isinstance(study.frame, pd.DataFrame) else None
+    with np.errstate(all="ignore"):
+        found = _evaluated(
+            study.lean_X[rows], s, study.positions[rows], function=function, places=places, units=units, table=table
+        )
+        scale = weights.sum() / found.sum()
+        gap = np.max(np.abs(found * scale - weights) / np.maximum(np.abs(weights), 1))
+    if not gap <= AGREEMENT:
+        raise NoRule(
+            "the dual variables do not give its weights from the rows' covariates and sampling weights. They may "
+            "depend on other columns or on the outcome, or the optimum may not be unique"
+        )
+    return function * float(scale)
+
+
+@row_by_row
+def _evaluated(X: Any, s: Array, positions: Array, *, function: RowValue, places: Any, units: Any, table: Any) -> Array:
+    centre, scale = units
+    found = np.empty(len(s))
+    for some in chunks(len(s), AT_ONCE):
+        rows = NewRows(lambda: X[some] * scale + centre, places, s[some], lambda: table.iloc[positions[some]])  # noqa: B023
+        found[some] = rows[function]
+    return found
+
+
+def _as_label(frame: Any, given: Any) -> Any:
+    """An option as a column's label, or a list of them. None if it was given by values that no column has."""
+    if has_column(frame, given):
+        return given
+    if isinstance(given, list) and len(given) < 100 and all(has_column(frame, each) for each in given):
+        return given
+    is_column = isinstance(given, pd.Series) and has_column(frame, given.name) and given.equals(frame[given.name])
+    return given.name if is_column else None
+
+
+def _widened(ends: Ends) -> tuple[float, float]:
+    """A range with half its length added on each side. It is rounded outward, so that it gives no row's value away."""
+    low, high = float(ends.low), float(ends.high)
+    if not 0 < high - low < np.inf:
+        return low, high
+    step = 10.0 ** math.floor(math.log10(high - low) - 1)
+    return step * math.floor((low - (high - low) / 2) / step), step * math.ceil((high + (high - low) / 2) / step)
