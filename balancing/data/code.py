@@ -124,7 +124,8 @@ def _call(function: ast.expr, args: list[ast.expr], keywords: list[ast.keyword])
 
 def _kept(state: dict[int, Any], call: int, value: Any) -> Any:
     """A call's result. One number is a summary of the rows, and stays what it first was."""
-    return state.setdefault(call, value) if pd.api.types.is_scalar(value) else value
+    is_summary = np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta)
+    return state.setdefault(call, value) if is_summary else value
 
 
 def _guard(owner: ast.expr, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> ast.expr:

@@ -35,11 +35,11 @@ class Monomials:
         for place in np.flatnonzero(slopes):
             last[self.factors[place][:-1]][self.factors[place][-1]] += slopes[place]
         Z = {place: self._linear(identity[place]) for first in last for place in first}
-        products = (math.prod(map(Z.get, first), start=self._linear(own)) for first, own in last.items())
+        products = (math.prod([Z[k] for k in first], start=self._linear(own)) for first, own in last.items())
         return sum_of([*products, -slopes @ self.means])
 
     def _linear(self, slopes: Array) -> RowValue:
-        return linear_predictor(self.study, slopes / self.study.sd, -(slopes / self.study.sd) @ self.origin)
+        return linear_predictor(self.study, slopes / self.study.sd, -float(slopes @ (self.origin / self.study.sd)))
 
 
 @dataclass(frozen=True)

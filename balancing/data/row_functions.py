@@ -125,7 +125,10 @@ class Predictor(RowFunction):
     slopes: Array
 
     def evaluate(self, rows: NewRows) -> Array:
-        return (rows.terms(self.terms) - self.centre) @ self.slopes
+        X = rows.terms(self.terms)
+        if np.abs(self.centre) @ np.abs(self.slopes) < 100:  # few digits cancel, so spare a pass over the terms
+            return X @ self.slopes - self.centre @ self.slopes
+        return (X - self.centre) @ self.slopes
 
 
 def linear_predictor(study: Study, slopes: Array, intercept: float = 0.0) -> RowValue:

@@ -140,4 +140,4 @@ def _levels_held_by(study: Study, arm: Hashable, chosen: Array) -> list[Hashable
     levels = Levels(study)
     in_arm, in_others = (levels.totals(each, study.arms[arm]) for each in (np.ones_like(chosen), ~chosen))
     is_held = (in_arm > 0.5) & (in_arm < study.count(arm) - 0.5) & (in_others < 0.5)
-    return [levels.name(level) for level in np.flatnonzero(is_held).tolist()]
+    return [levels[level].name for level in np.flatnonzero(is_held).tolist()]

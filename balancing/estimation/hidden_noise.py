@@ -99,7 +99,7 @@ def _hidden_share(
     share = (1 - (found / whole) ** 2) * held / total
     if share > NEGLIGIBLE:
         where = "" if len(study.arms) == 1 else f" in arm {arm!r}"
-        names = listing(map(every.name, levels))
+        names = listing(every[level].name for level in levels)
         warn(
             f"{counted(len(levels), 'balanced level', 'lies', 'each lie')} within one cluster{where}: "
             f"{names}. That hides about {share:.0%} of the variance between clusters, so any standard error "

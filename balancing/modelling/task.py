@@ -191,10 +191,9 @@ class Task:
         return Weighting(arms, **parts)
 
     def declaration_of(self, posed: Posed) -> Declaration:
-        """The functions that declared a problem. For one that a `weigh` made by hand, those are only the constraints."""
-        return (
-            self.declarations[posed].declaration if posed in self.declarations else Declaration(None, self.constraints)
-        )
+        """The functions that declared a problem. If a `weigh` made it by hand, they are only the constraints."""
+        found = self.declarations.get(posed)
+        return found.declaration if found else Declaration(None, self.constraints)
 
     def _solution(self, label: Hashable, w: Array) -> Solution:
         arm = self.arms[label]

@@ -39,6 +39,8 @@ def rule_of(run: Run) -> Rule:
     given = {"sample_weights": request.sample_weights, "frequency_weights": request.frequency_weights}
     given |= {name: getattr(request.design, name, None) for name in ("by", "observed")}
     options = {name: _as_label(request.data, value) for name, value in given.items() if value is not None}
+    if options.get("by") is not None and not isinstance(options["by"], list):
+        options["by"] = [options["by"]]
     ranges = {each.label: _widened(each.ends) for each in encoder.columns.values() if each.ends}
     is_array = list(request.data.columns) == list(range(len(request.data.columns)))
     width = len(request.data.columns) if is_array else None

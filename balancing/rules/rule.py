@@ -25,7 +25,7 @@ from balancing.errors import DataError, counted, listing, warn
 from balancing.partitions.tables import map_with_series
 from balancing.support.arrays import Array, chunks
 
-AT_ONCE = 50_000  # rows whose terms are written out together
+AT_ONCE = 20_000  # rows whose terms are written out together
 HEAVY = 20  # times the largest weight of the fit, beyond which a weight gets a warning
 
 
@@ -138,8 +138,10 @@ class Rule:
         """Each case with its rows, by their places among those that are kept. A lost outcome's row is in none."""
         arms = list(dict.fromkeys(case.arm for case in self.cases))
         codes = np.zeros(len(positions), dtype=np.int8) if chunk.treatment is None else _arm_codes(chunk, arms)
-        subgroups = read_subgroups(chunk.frame, options["by"], positions) if "by" in options else []
-        keys = [(arm,) for arm in arms]
+        by = options.get("by", [])
+        is_crossed = isinstance(by, list) and len(by) == len(self.cases[0].subgroup)
+        subgroups = [read_subgroups(chunk.frame, each, positions)[0] for each in (by if is_crossed else [by])]
+        keys: list[tuple[Hashable, ...]] = [(arm,) for arm in arms]
         if subgroups:
             codes, keys = crossed([Column("arm", codes, arms), *subgroups])
         if "observed" in options:

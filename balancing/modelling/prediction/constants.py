@@ -30,11 +30,11 @@ MOST_TERMS = 60  # whose squares and products are searched
 class Recogniser:
     """For arrays that have a row for each of some `rows` of an arm's study."""
 
-    def __init__(self, arm: Arm, declaration: Declaration, rows: slice | Array):
+    def __init__(self, arm: Arm, declaration: Declaration, rows: Any):
         self.arm, self.declaration, self.rows = arm, declaration, rows
         study = self.study = arm.study
         self.known = [Extension(study.lean_X, partial(linear_predictor, study)), *arm.extensions]
-        self.base = None if study.weights is None else study.weights[rows]
+        self.base: Any = None if study.weights is None else study.weights[rows]
         self.only = None  # the one sampling weight that all the rows have, on the user's scale
         if self.base is not None and np.ptp(self.base) <= 1e-12 * self.base.max():
             self.base, self.only = None, float(self.base.max() * study.unit)
@@ -69,7 +69,7 @@ class Recogniser:
 
     def _combination(self, matrix: Any, y: Array) -> tuple[RowValue, bool]:
         """matrix @ y for the columns that are recognised, and whether those are all."""
-        parts, left, searches = [], np.flatnonzero(y), self._searches()
+        parts, left, searches = list[RowValue](), np.flatnonzero(y), self._searches()
         while len(left):
             extension, power = next(searches, (None, None))
             if power is None:

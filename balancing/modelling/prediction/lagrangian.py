@@ -64,7 +64,7 @@ def _moves(node: Any) -> bool:
     return isinstance(node, cp.Expression) and not is_fixed(node)
 
 
-def _minimised(objective: Any) -> tuple[cp.Expression, float]:
+def _minimised(objective: Any) -> tuple[cp.Expression, Values]:
     return objective.expr, 1.0 if isinstance(objective, cp.Minimize) else -1.0
 
 

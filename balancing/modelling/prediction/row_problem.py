@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -115,6 +115,8 @@ class RowProblem:
         if isinstance(atom, Pnorm) and atom.size == 1 and (p := float(atom.p)) > 1:
             powers = cp.square(u) if p == 2 else cp.power(cp.abs(u), p)
             return [(powers, multiplier / (p * evaluated(atom) ** (p - 1)))]
+        if kind is cp.log_sum_exp and atom.size == 1:
+            return [(cp.exp(u - evaluated(atom)), multiplier)]
         if kind in (cp.max, cp.min, cp.norm_inf) and atom.size == 1:  # its solved value bounds every row
             u, end = cp.abs(u) if kind is cp.norm_inf else u, evaluated(atom)
             self.bound(end <= u if kind is cp.min else u <= end)
@@ -176,7 +178,8 @@ class RowProblem:
 
     def _affine(self, expr: cp.Expression, places: slice | Array) -> tuple[RowValue, RowValue]:
         entries, _ = picked(expr, self.x)
-        if not np.array_equal(self._places(entries), places):
+        own: Any = self._places(entries)
+        if not np.all(own == places):
             raise Unrecognised(MIXED)
         return self.known.vector(pick(entries.scale, places)), self.known.vector(pick(entries.offset, places))
 

@@ -74,6 +74,15 @@ class Learner:
         """Whether the estimator has a method `terms(X)`, by which it promises to be least squares on those features."""
         return not self.is_classifier and callable(getattr(self.estimator, "terms", None))
 
+    def fitted(self, features: Array, y: Array, s: Array | None) -> Any:
+        """A copy of the estimator that is fitted to these rows, with their sampling weights if it takes any."""
+        model = seeded(self.estimator, self.seed)
+        if s is None or (route := route_to(self.estimator)) is None:
+            model.fit(features, y)
+        else:
+            route.fit(model, features, y, s / s.mean())
+        return model
+
     def predict(self, folds: Folds, y: Array, groups: list[Hashable]) -> Estimated:
         """Learn y from the rows of some `groups`, and return its cross-fitted prediction for every row of the study.
 
@@ -92,18 +101,12 @@ class Learner:
                 )
         seen, is_classifier = folds.order[is_seen[folds.order]], self.is_classifier
         is_weighted = np.ptp(s[is_seen]) > 0
-        route = route_to(self.estimator) if is_weighted else None
-        if is_weighted and route is None:
+        if is_weighted and route_to(self.estimator) is None:
             warn(f"{self.option}={self.name} takes no sample_weight, so it is fitted without the sampling weights.")
         features, is_linear = folds.features, self.is_least_squares
 
         def fitted(train: Array, y: Array) -> Any:
-            model = seeded(self.estimator, self.seed)
-            if route is None:
-                model.fit(features[train], y)
-            else:
-                route.fit(model, features[train], y, s[train] / s[train].mean())
-            return model
+            return self.fitted(features[train], y, s[train] if is_weighted else None)
 
         def one(fold: int) -> tuple[Array, Any]:
             train, test = seen[numbers[seen] != fold], features[numbers == fold]

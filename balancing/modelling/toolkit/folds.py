@@ -12,7 +12,7 @@ import pandas as pd
 
 from balancing.data import Study
 from balancing.errors import DataError
-from balancing.support.arrays import Array, canonical_order, projected
+from balancing.support.arrays import Array, canonical_order, projected, sum_of_squares
 from balancing.support.rows import gather
 
 
@@ -62,11 +62,15 @@ class Folds:
     @cached_property
     def features(self) -> Array:
         """What a learner sees: the terms, sorted by name, with mean 0 and SD 1."""
+        self.study.target.need_rows("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
+        return self.features_of(self.study.X)
+
+    def features_of(self, X: Array) -> Array:
+        """The same for any rows, given their standardised terms."""
         study, shares = self.study, self.study.shares()
-        study.target.need_rows("A learner needs the target's rows: pass the target as a DataFrame, not as means.")
-        features = study.X[:, np.argsort([str(term.name) for term in study.terms], kind="stable")]
-        features -= shares @ features
-        features /= np.sqrt(np.einsum("i,ij,ij->j", shares, features, features))
+        order, means = np.argsort([str(term.name) for term in study.terms], kind="stable"), shares @ study.X
+        features = (X - means)[:, order]
+        features /= np.sqrt(sum_of_squares(study.X, shares, centre=means))[order]
         return features.round(9, out=features)  # or else round-off decides on which side of a tree's split a value lies
 
     def alike(self) -> Array:

@@ -1,18 +1,24 @@
 """Inverse probability weights from a cross-fitted classifier."""
 
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from balancing.data import Study, overridable
+from balancing.data.row_functions import FromData, NewRows, RowValue
 from balancing.errors import InfeasibleError, counted
 from balancing.modelling.influence.derivative import Deferred, NoDerivative
 from balancing.modelling.toolkit.crossfit import Learner
 from balancing.modelling.toolkit.folds import Folds
+from balancing.modelling.toolkit.propensity.multinomial import rule_from_logs
 from balancing.modelling.toolkit.propensity.weights import clipping_notes
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array
+
+SAME = 1e-6  # the distance, in SDs, within which two rows are equal
 
 
 def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: float | None = None) -> Weighting:
@@ -35,7 +41,53 @@ def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: f
     shown = {study.treated: propensities[:, 1]} if len(labels) == 2 else dict(zip(labels, propensities.T, strict=True))
     model = {"propensity": lambda: by_arm({arm: study.by_row(each, "propensity") for arm, each in shown.items()})}
     notes = clipping_notes(study, (propensities != fitted).any(axis=1), clip)
-    return replace(learned_weights(study, propensities), model=model, notes=notes, folds=folds.numbers)
+    weighting, classifier = learned_weights(study, propensities), _Classifier(learner, folds, fitted)
+    arms = {arm: replace(p, rule=partial(classifier.rule, arm, clip)) for arm, p in weighting.arms.items()}
+    return replace(weighting, arms=arms, model=model, notes=notes, folds=folds.numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class _Classifier:
+    """Each group's probability for any row. It must not come from a model that has seen the row.
+
+    So a row that equals one of the study's gets the `held_out` probabilities of that one. Any other gets those of a
+    model that is fitted to all the study's rows.
+    """
+
+    learner: Learner
+    folds: Folds
+    held_out: Array
+
+    def rule(self, arm: Hashable, clip: float | None) -> RowValue:
+        every = FromData(partial(self._probabilities, arm), "its learner")
+        chances = (FromData(partial(_column, every, place), every.holds) for place in range(self.held_out.shape[1]))
+        return rule_from_logs(self.folds.study, arm, [np.log(each) for each in chances], clip)
+
+    @cached_property
+    def _model(self) -> Any:
+        study, order = self.folds.study, self.folds.order
+        s = study.base()[order]
+        return self.learner.fitted(self.folds.features[order], study.group_numbers[order], s if np.ptp(s) else None)
+
+    def _probabilities(self, arm: Hashable, rows: NewRows) -> Array:
+        from scipy.spatial import KDTree
+
+        study, own = self.folds.study, self.folds.study.groups[arm]
+        features = self.folds.features_of(
+            (np.asarray(rows.terms(list(study.names))) - study.scaling.centre) / study.scale
+        )
+        s = np.ones(study.size) if study.weights is None else study.weights * study.unit
+        known = KDTree(np.column_stack([self.folds.features, np.log(s)])[own])
+        distances, nearest = known.query(np.column_stack([features, np.log(rows.weights)]), distance_upper_bound=SAME)
+        is_new = np.isinf(distances)
+        found = self.held_out[own][np.where(is_new, 0, nearest)]
+        if is_new.any():
+            found[is_new] = self._model.predict_proba(features[is_new])
+        return found
+
+
+def _column(matrix: FromData, place: int, rows: NewRows) -> Array:
+    return rows[matrix][:, place]
 
 
 @overridable

@@ -126,11 +126,7 @@ class Multinomial:
         """An arm's weights before they are scaled, for any row."""
         predictors = [linear_predictor(self.study, column[1:], column[0]) for column in self.B.T]
         total = reduce(np.logaddexp, predictors)
-        logs = {label: each - total for label, each in zip(self.study.groups, predictors, strict=True)}
-        if self.clip is not None:
-            low, high = np.log(self.clip), np.log1p(-self.clip)
-            logs = {label: np.minimum(np.maximum(each, low), high) for label, each in logs.items()}
-        return SamplingWeight() * np.exp(log_tilt_of_row(self.study, logs) - logs[group])
+        return rule_from_logs(self.study, group, [each - total for each in predictors], self.clip)
 
     def _on_sum(self, rows: slice, values: Array, log_slopes: Array) -> Array:
         """Each row's influence on the sum of some rows' weighted values: through the model, and directly."""
@@ -147,6 +143,14 @@ def log_tilt(study: Study, logs: Array) -> tuple[Array, Array]:
     """log h, and its slope in each of the log probabilities. h is 1 for the ATE, and π_target for the ATT."""
     exponents = _marked(study, study.target.group)
     return logs @ exponents, exponents
+
+
+def rule_from_logs(study: Study, arm: Hashable, logs: list[RowValue], clip: float | None) -> RowValue:
+    """An arm's weight h / π for any row, given its log probability of each group."""
+    if clip is not None:
+        logs = [np.minimum(np.maximum(each, np.log(clip)), np.log1p(-clip)) for each in logs]
+    by_group = dict(zip(study.groups, logs, strict=True))
+    return SamplingWeight() * np.exp(log_tilt_of_row(study, by_group) - by_group[arm])
 
 
 @overridable
