@@ -67,6 +67,7 @@ nav:
       - surveys.md
       - designs.md
       - workflows.md
+      - new-rows.md
       - partitions.md
   - Methods:
       - methods/entropy.md
