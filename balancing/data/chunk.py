@@ -133,7 +133,7 @@ class TableReader:
         series = vector(frame, given, option, table)
         weights = read_numbers(taken(series, positions), series.name or option, option)
         largest = weights.max(initial=0, where=np.isfinite(weights))
-        is_tiny = (weights > 0) & (weights < max(self.least.get(table, 0), NEGLIGIBLE * largest))
+        is_tiny = (weights > 0) & (weights < self.least.get(table, NEGLIGIBLE * largest))
         is_weightless = is_tiny | (weights == 0)
         weightless = int(np.count_nonzero(is_weightless))
         if weightless:

@@ -19,7 +19,7 @@ from balancing.data.formula import Product, Source, columns_of, parse
 from balancing.data.frame import column, find, has_column
 from balancing.data.profile import over_tables
 from balancing.data.recipes import CodeColumn, Covariate, Encoded, Filled, FittedCode, Recipe
-from balancing.data.schema import is_row_by_row, schema_sample
+from balancing.data.schema import habits_of, schema_sample
 from balancing.data.selection import Selection
 from balancing.errors import DataError
 from balancing.support.limits import ENCODING, FEWER, check_columns
@@ -94,7 +94,7 @@ def _variants_of_code(code: Code, sample: Encoded) -> list[Recipe]:
     code = replace(code, state={})
     value = sample.value_of(code)
     spec, columns = model_columns(f"0 + {VALUE}", {VALUE: value}, sample.size, code.label)
-    fitted = FittedCode(code, levels_in(spec), is_row_by_row(code, sample, value))
+    fitted = FittedCode(code, levels_in(spec), *habits_of(code, sample, value))
     sample.computed[fitted] = columns
     names = (code.label + name.removeprefix(VALUE) for name in spec.column_names)
     return [Recipe(Term(name, code.label), ((CodeColumn(fitted, place), None),)) for place, name in enumerate(names)]

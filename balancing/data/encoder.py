@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -59,6 +60,12 @@ class ColumnEncoder:
         warn_of_sentinels("covariate", label, numbers.extremes.sentinels())
         return cls(label, None, numbers.dtype, ends=Ends.of(numbers.extremes.values))
 
+    def untyped(self, is_direct: bool) -> Self:
+        """For code that does not ask for its type. If it gives no terms itself, it then needs no levels either."""
+        if self.labels is None or is_direct:
+            return replace(self, dtype=None)
+        return replace(self, labels=Labels([], np.zeros(0, dtype=bool), is_cut=True), dtype=None, is_open=True)
+
     def with_level(self) -> Self:
         """A factor's gaps get a level of their own."""
         return replace(self, fill=f"<{MISSING}>" if MISSING in (self.levels or []) else MISSING)
@@ -94,19 +101,27 @@ class ColumnEncoder:
         """A chunk's column with the fitted levels, and with its gaps filled."""
         if self.labels is not None:
             return self._factor(self.labels, own, gaps)
-        if own.levels:
-            raise DataError(f"Column {self.label!r} holds {listing(own.levels)}, but held numbers in the fit's rows.")
         values = own.values
+        if own.levels:
+            if not all(isinstance(level, Real) for level in own.levels):
+                raise DataError(
+                    f"Column {self.label!r} holds {listing(own.levels)}, but held numbers in the fit's rows."
+                )
+            values = np.array(own.levels, dtype=float)[values]
         if self.is_filled:
             values = values.astype(float)
             values[gaps] = self.fill
-        is_whole = self.dtype in (None, own.dtype) or np.array_equal(values.astype(self.dtype), values)
-        return Column(self.label, values, None, self.dtype if is_whole else None)
+        if self.dtype not in (None, own.dtype) and not np.array_equal(values.astype(self.dtype), values):
+            raise DataError(f"The formula reads {self.label!r} as {self.dtype.__name__}, and some values here are not.")
+        return Column(self.label, values, None, self.dtype)
 
     def _factor(self, labels: Labels, own: Column, gaps: Array | None) -> Column:
         codes, levels = own.values, own.levels or []
         if not labels.is_cut and levels is not labels.levels:
             places = np.array(labels.places_of(levels), dtype=int)
+            if places.min(initial=0) < 0 and not self.is_open:  # a file may have turned labels into text, or back
+                by_text = {str(level): code for code, level in enumerate(labels.levels)}
+                places = np.where(places < 0, [by_text.get(str(level), -1) for level in levels], places)
             is_known = np.append(labels.occurs, False)[places]
             unseen = np.flatnonzero(~is_known & present(codes, len(levels)))
             if not len(unseen):

@@ -77,11 +77,13 @@ class FittedCode:
     Attributes:
         levels: Those of its value, if that is a factor.
         is_row_by_row: Whether a row's value then depends on no other row. A rank does, for one.
+        reads_types: Whether it gives other values for plain floats and text, as the codes of a category would.
     """
 
     code: Code
     levels: list[Any] | None
     is_row_by_row: bool = True
+    reads_types: bool = True
 
     def __call__(self, rows: Encoded) -> Array:
         spec = spec_with_levels(self.levels)

@@ -5,8 +5,8 @@ recorded, so they can be applied to any rows later, and stored without any code.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, reduce
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +14,8 @@ import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
+from balancing.data.columns import Term
+from balancing.data.scaling import Scaling
 from balancing.data.study import Study
 from balancing.errors import DataError
 from balancing.support.arrays import Array, as_slice
@@ -27,9 +29,10 @@ OPERATIONS: dict[str, np.ufunc] = {
 }
 HALVINGS = 64  # of an interval that may hold every float, after which its ends agree to round-off
 FARTHEST = 1e100
+SAME = 1e-6  # the distance, in standardised units, within which two rows are equal
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class NewRows:
     """Some rows to evaluate functions on. `rows[function]` gives its values, and works each out once.
 
@@ -48,12 +51,24 @@ class NewRows:
     unknown: Array | None = None
     known: dict["RowFunction", Any] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, X: Any, weights: Array, table: Callable[[], Any], terms: list[Term], scaling: Scaling) -> "NewRows":
+        """Some of a study's own rows, given their standardised `terms`."""
+        places = {term.name: place for place, term in enumerate(terms)}
+        return cls(lambda: X * scaling.scale + scaling.centre, places, weights, table)
+
     def __getitem__(self, function: "RowValue") -> Any:
         if not isinstance(function, RowFunction):
             return function
         if function not in self.known:
             self.known[function] = function.evaluate(self)
         return self.known[function]
+
+    def at(self, unknown: Array, function: "RowValue") -> Any:
+        """A function's values if the `Unknown` has these."""
+        self.unknown = unknown
+        self.known = {each: values for each, values in self.known.items() if not each.has_unknown}
+        return self[function]
 
     @cached_property
     def _terms(self) -> Any:
@@ -62,11 +77,20 @@ class NewRows:
     def terms(self, names: Sequence[Hashable]) -> Any:
         return self._terms[:, as_slice(np.array([self.places[name] for name in names]))]
 
+    def standardised(self, study: Study) -> Array:
+        """As the study's own `X`."""
+        return np.asarray(self.terms(list(study.names)) - study.scaling.centre) / study.scale
+
+    def take(self, some: slice | Array) -> "NewRows":
+        return NewRows(lambda: self._terms[some], self.places, self.weights[some], lambda: self.table().iloc[some])
+
 
 class RowFunction(NDArrayOperatorsMixin):
     """A number for each row, which depends on that row alone."""
 
     __hash__, __eq__ = object.__hash__, object.__eq__  # NumPy's would compare row by row
+
+    has_unknown = False
 
     def evaluate(self, rows: NewRows) -> Any:
         raise NotImplementedError
@@ -86,6 +110,11 @@ class Applied(RowFunction):
 
     operation: str
     arguments: tuple[RowValue, ...]
+
+    def __post_init__(self) -> None:
+        if self.operation not in OPERATIONS:
+            raise ValueError(f"There is no operation {self.operation!r}.")
+        object.__setattr__(self, "has_unknown", any(getattr(each, "has_unknown", False) for each in self.arguments))
 
     def evaluate(self, rows: NewRows) -> Any:
         ufunc, values = OPERATIONS[self.operation], (rows[each] for each in self.arguments)
@@ -160,6 +189,8 @@ class Where(RowFunction):
 class Unknown(RowFunction):
     """What a `Root` solves for."""
 
+    has_unknown = True
+
     def evaluate(self, rows: NewRows) -> Any:
         return rows.unknown
 
@@ -176,10 +207,9 @@ class Root(RowFunction):
     def evaluate(self, rows: NewRows) -> Array:
         goal, ends = rows[self.goal], (np.clip(rows[end], -FARTHEST, FARTHEST) for end in (self.lower, self.upper))
         low, high = (np.arcsinh(end) + np.zeros_like(rows.weights) for end in ends)  # which is a logarithm far from 0
-        trial = replace(rows, matrix=cache(rows.matrix))
         for _ in range(HALVINGS):
             middle = (low + high) / 2
-            is_below = replace(trial, unknown=np.sinh(middle), known={})[self.rising] < goal
+            is_below = rows.at(np.sinh(middle), self.rising) < goal
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         found = np.sinh(low)
         return np.clip(
@@ -197,15 +227,35 @@ class FromData(RowFunction):
     def evaluate(self, rows: NewRows) -> Array:
         return self.function(rows)
 
+    def column(self, place: int) -> RowValue:
+        """One column, if the function gives several."""
+        return FromData(lambda rows: rows[self][:, place], self.holds)
+
+
+class FittedRows:
+    """Tells which new rows equal one of some `rows` of a study, in their terms and their sampling weight."""
+
+    def __init__(self, study: Study, rows: slice):
+        from scipy.spatial import KDTree
+
+        self.study, self._tree = study, KDTree(np.column_stack([study.X[rows], np.log(study.as_given(rows))]))
+
+    def find(self, rows: NewRows) -> Array:
+        """For each new row, the place of an equal one among the study's `rows`, or −1."""
+        points = np.column_stack([rows.standardised(self.study), np.log(rows.weights)])
+        distances, nearest = self._tree.query(points, distance_upper_bound=SAME)
+        return np.where(np.isinf(distances), -1, nearest)
+
 
 class Extension(NamedTuple):
     """Some features of a study's rows, and how they extend to other rows.
 
-    `combined(c)` is the function of a row that gives `values @ c`.
+    `combined(c)` is the function of a row that gives `values @ c`. `source` is what made them, such as a `Factor`.
     """
 
     values: Any
     combined: Callable[[Array], RowValue]
+    source: object = None
 
     @classmethod
     def of(cls, values: Array, function: RowValue) -> "Extension":

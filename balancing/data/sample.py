@@ -142,6 +142,10 @@ class Sample:
             return np.ones_like(self.positions[rows], dtype=float)
         return self.weights[rows] / self.weights[rows].mean()
 
+    def as_given(self, rows: slice) -> Array:
+        """The sampling weights of some rows, on the user's scale."""
+        return self.base(rows) if self.weights is None else self.weights[rows] * self.unit
+
     def shares(self, rows: slice = slice(None)) -> Array:
         """The sampling weights of some rows, with sum 1 among them."""
         s = self.base(rows)

@@ -6,6 +6,7 @@ sample's rows must get the same values among other rows as they got in their chu
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -38,13 +39,17 @@ def schema_sample(total: Callable[..., Any], parts: Sequence[Source | Code], siz
     return sample.rows
 
 
-def is_row_by_row(code: Code, rows: Encoded, value: Any) -> bool:
-    """Whether the `value` that some code gave these rows depends, in each row, on no other."""
-    try:
-        sample = SchemaSample(_read_by([code], rows), {code: _columns_of(value, code, rows.size)}, {})
-        return sample.thinned(ORDINARY).is_row_by_row(code)
-    except (DataError, ValueError, TypeError):  # it may hold a value for each of the fit's rows, or be no table
-        return False
+def habits_of(code: Code, rows: Encoded, value: Any) -> tuple[bool, bool]:
+    """`is_row_by_row` and `reads_types`, as in `FittedCode`, for some code that gave these rows this `value`."""
+    is_row_by_row, reads_types = False, True
+    with suppress(DataError, ValueError, TypeError):  # it may hold a value for each of the fit's rows, or be no table
+        sample = SchemaSample(_read_by([code], rows), {code: _columns_of(value, code, rows.size)}, {}).thinned(ORDINARY)
+        first, every = pd.factorize(sample.results[code][0])[0], np.arange(sample.rows.size)
+        alone = every[[0]], every[[first.argmax()]]  # two rows whose values differ
+        is_row_by_row = sample.is_row_by_row(code) and all(sample.agrees(code, each) for each in alone)
+        plain = {source: replace(each, dtype=None) for source, each in sample.rows.columns.items()}
+        reads_types = not replace(sample, rows=Encoded(len(every), plain)).agrees(code, every)
+    return is_row_by_row, reads_types
 
 
 def _read_by(parts: Sequence[Source | Code], rows: Encoded) -> Encoded:
@@ -105,11 +110,12 @@ class SchemaSample:
         """Try the code on the sample alone, on the sample in reverse, and after many copies of its extreme rows."""
         every = np.arange(self.rows.size)
         crowded = [np.append(np.resize(ends, 3 * len(every)), every) for ends in self._ends() if len(ends)]
-        for order in (every, every[::-1], *crowded):
-            found, expected = _result(code, _taken(self.rows, order)), self.results[code]
-            if len(found) != len(expected) or not all(map(_are_same, found, (each[order] for each in expected))):
-                return False
-        return True
+        return all(self.agrees(code, order) for order in (every, every[::-1], *crowded))
+
+    def agrees(self, code: Code, order: Array) -> bool:
+        """Whether the code gives some of the rows, in some order, the results that they had."""
+        found, expected = _result(code, _taken(self.rows, order)), self.results[code]
+        return len(found) == len(expected) and all(map(_are_same, found, (each[order] for each in expected)))
 
 
 def _result(code: Code, rows: Encoded) -> list[Array]:

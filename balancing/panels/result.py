@@ -4,14 +4,14 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Unpack
+from typing import Any, NoReturn, Unpack
 
 import numpy as np
 import pandas as pd
 
 from balancing.data.frame import find, has_column, name_of
 from balancing.data.panel import CONTROL
-from balancing.errors import DataError, counted, listing
+from balancing.errors import DataError, NoRule, counted, listing
 from balancing.estimation import Estimate, Inference, InferenceSettings, Options, ReplicateWeights
 from balancing.estimation.bands import independent_rows, with_band
 from balancing.estimation.estimate import as_table
@@ -27,6 +27,15 @@ from balancing.support.internals import Portable
 from balancing.support.options import check_choice
 
 OVERALL = "the overall effect"
+
+
+class _CohortFit(Fit):
+    @property
+    def _rule(self) -> NoReturn:
+        raise NoRule(
+            "A cohort's fit has no rule for a panel's rows: its treatment marks the cohort, and its covariates are "
+            "those of one period. For a rule, make such a table of units, and call bl.balance on it."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +131,7 @@ class PanelFit(Portable, Summarised):
         Under `controls="not_yet"` the controls dwindle. Each key is then a cohort, with the time from which its Fit
         serves. The first serves before adoption too.
         """
-        return MappingProxyType({each.key: Fit(each.run) for each in self._compared.comparisons})
+        return MappingProxyType({each.key: _CohortFit(each.run) for each in self._compared.comparisons})
 
     def balance_table(self, covariates: Any = None, *, missing: str | None = None) -> pd.DataFrame:
         """The `Fit.balance_table` of each of the `fits`, under its key."""

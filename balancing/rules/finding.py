@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 from balancing.data import Study
 from balancing.data.chunk import DATA, NEGLIGIBLE, TableReader
 from balancing.data.encoder import Encoder, Grouping
+from balancing.data.formula import Source
 from balancing.data.frame import has_column
 from balancing.data.recipes import CodeColumn
 from balancing.data.row_functions import NewRows, RowValue, Where, has_value
@@ -19,7 +22,7 @@ from balancing.modelling.weighting import FittedPart, fitted_parts
 from balancing.request import Run
 from balancing.rules.rule import AT_ONCE, Case, Rule
 from balancing.support.arrays import Array, chunks
-from balancing.support.rows import Ends, row_by_row
+from balancing.support.rows import Ends, map_rows
 
 AGREEMENT = 1e-4  # with the fit's weights, which a general solver finds less closely than the rule gives them
 
@@ -52,14 +55,20 @@ def _encoder(study: Study) -> Encoder:
     if study.encoder is None:
         raise NoRule("its terms are no functions of a row's covariates")
     fitted = study.encoder
-    for feature in (feature for recipe in fitted.recipes for feature, _ in recipe.parts):
-        if isinstance(feature, CodeColumn) and not feature.code.is_row_by_row:
-            raise NoRule(f"the value of {feature.code.code.label!r} in one row depends on other rows. Make it a column")
+    codes = [each.code for recipe in fitted.recipes for each, _ in recipe.parts if isinstance(each, CodeColumn)]
+    for each in (each for each in codes if not each.is_row_by_row):
+        raise NoRule(f"the value of {each.code.label!r} in one row depends on other rows. Make it a column")
+    # A category's type lists all its labels, which may be names, so it is kept only if some code needs it.
+    typed = {Source(label) for each in codes if each.reads_types for label in each.code.variables}
+    direct = fitted.reader.direct
+    columns = {
+        source: each if source in typed else each.untyped(source in direct) for source, each in fitted.columns.items()
+    }
     recipes = {each.term.name: each for each in (*fitted.recipes, *(recipe for recipe, _ in study.target.bounds))}
     own = fitted.reader
     least = {DATA: NEGLIGIBLE * fitted.units[DATA]} if fitted.units else {}
     reader = TableReader(own.products, own.missing, own.treatment, least=least, as_labels=own.as_labels)
-    return Encoder(reader, fitted.columns, Grouping([]), recipes=list(recipes.values()))
+    return Encoder(reader, columns, Grouping([]), recipes=list(recipes.values()))
 
 
 def _cases(part: FittedPart, weights: Array, trimmed: list[Any]) -> Iterator[Case]:
@@ -74,9 +83,10 @@ def _cases(part: FittedPart, weights: Array, trimmed: list[Any]) -> Iterator[Cas
             weight = _checked(_proportional(part, arm), study, study.arms[arm], own)
             for term, value in (each for each in trimmed if not _holds(study, arm, *each)):
                 weight = Where(has_value(term, value), 0.0, weight)
-            yield Case(part.subgroup, arm, weight, float(np.abs(own).max()), unseen if arm in study.reweighted else ())
+            case = Case(part.subgroup, arm, weight)
+            yield replace(case, largest=float(np.abs(own).max()), unseen=unseen) if arm in study.reweighted else case
         elif rows.stop <= study.sampled.stop:  # its rows only describe the target, as those without an outcome do
-            yield Case(part.subgroup, arm, 0.0, 0.0)
+            yield Case(part.subgroup, arm, 0.0)
 
 
 def _proportional(part: FittedPart, arm: Hashable) -> RowValue:
@@ -104,14 +114,10 @@ def _holds(study: Study, arm: Hashable, name: Hashable, value: float) -> bool:
 
 def _checked(function: RowValue, study: Study, rows: slice, weights: Array) -> RowValue:
     """The function on the scale of some rows' weights, if it gives those."""
-    s = study.zeros(rows) + 1 if study.weights is None else study.weights[rows] * study.unit
-    places = {name: place for place, name in enumerate(study.names)}
-    units = study.scaling.centre, study.scale
-    table = study.frame if isinstance(study.frame, pd.DataFrame) else None
+    frame = study.frame if isinstance(study.frame, pd.DataFrame) else None  # only a rule in memory reads it
+    shared = {"function": function, "frame": frame, "terms": study.terms, "scaling": study.scaling}
     with np.errstate(all="ignore"):
-        found = _evaluated(
-            study.lean_X[rows], s, study.positions[rows], function=function, places=places, units=units, table=table
-        )
+        found = map_rows(_evaluated, study.lean_X[rows], study.as_given(rows), study.positions[rows], **shared)
         scale = weights.sum() / found.sum()
         gap = np.max(np.abs(found * scale - weights) / np.maximum(np.abs(weights), 1))
     if not gap <= AGREEMENT:
@@ -122,13 +128,11 @@ def _checked(function: RowValue, study: Study, rows: slice, weights: Array) -> R
     return function * float(scale)
 
 
-@row_by_row
-def _evaluated(X: Any, s: Array, positions: Array, *, function: RowValue, places: Any, units: Any, table: Any) -> Array:
-    centre, scale = units
+def _evaluated(X: Any, s: Array, positions: Array, *, function: RowValue, frame: Any, **units: Any) -> Array:
     found = np.empty(len(s))
     for some in chunks(len(s), AT_ONCE):
-        rows = NewRows(lambda: X[some] * scale + centre, places, s[some], lambda: table.iloc[positions[some]])  # noqa: B023
-        found[some] = rows[function]
+        table = partial(pd.DataFrame.take, frame, positions[some])
+        found[some] = NewRows.of(X[some], s[some], table, **units)[function]
     return found
 
 

@@ -91,14 +91,12 @@ def _code(text: str, columns: Any, state: Any, levels: Any) -> FittedCode:
 
 
 def _of_cells(cells: Cells) -> dict[str, Any]:
-    columns = [replace(each, dtype=None) for each in cells.columns]
+    columns = [each.untyped(is_direct=True) for each in cells.columns]
     return {"key": cells.key, "sources": cells.sources, "columns": columns, "parts": cells.parts}
 
 
 def _of_rule(rule: Rule) -> dict[str, Any]:
     reader = rule.encoder.reader
-    codes = (part for product in reader.products for part in product if isinstance(part, Code))
-    coded = {Source(label) for code in codes for label in code.variables}
     return {
         "method": rule.method,
         "estimand": rule.estimand,
@@ -107,11 +105,7 @@ def _of_rule(rule: Rule) -> dict[str, Any]:
         "least_weight": reader.least.get(DATA, 0.0),
         "options": dict(rule.options),
         "width": rule.width,
-        # A dtype matters only to code, and its categories may name what none of the fit's rows has.
-        "columns": {
-            source: each if source in coded else replace(each, dtype=None)
-            for source, each in rule.encoder.columns.items()
-        },
+        "columns": rule.encoder.columns,
         "direct": [source for source in rule.encoder.columns if source in reader.direct],
         "ranges": dict(rule.ranges),
         "terms": rule.encoder.recipes,

@@ -34,14 +34,14 @@ class Case:
     """The rule for the rows of one arm, in one subgroup if the fit had any.
 
     Attributes:
-        largest: The largest weight that the fit gave.
+        largest: The largest weight that the fit gave, if it reweighted the arm.
         unseen: The terms of levels that none of those rows had, so that the `weight` knows nothing of them.
     """
 
     subgroup: tuple[Hashable, ...]
     arm: Hashable
     weight: RowValue
-    largest: float
+    largest: float = np.inf
     unseen: tuple[Hashable, ...] = ()
 
 
@@ -193,6 +193,6 @@ def _check_seen(case: Case, rows: NewRows) -> None:
 def _check_finite(frame: pd.DataFrame, weights: Array) -> None:
     if len(bad := np.flatnonzero(~np.isfinite(weights))):
         raise DataError(
-            f"The rule gives no finite weight to {rows_named(frame, bad)}, which lie beyond any that the fit saw. "
+            f"The rule gives no finite weight to {rows_named(frame, bad)}, as the fit's arm had none so extreme. "
             "Leave them out, or fit with a cap such as constraints=[bl.MaxWeight(50)], or with IPW(clip=0.01)."
         )

@@ -10,6 +10,7 @@ The *price* is the row's features times the dual variables. A new row gets the s
 - `lagrangian.py` finds the dual variables.
 - `row_problem.py` gathers a row's cost, price and bounds, with the help of `atoms.py`, and solves for its weight.
 - `constants.py` recognises the declaration's arrays as functions of a row. `redeclared.py` is its last resort.
+- `joining.py` allows for what a new row's own weight would do to a kernel's dual variables.
 """
 
 from balancing.modelling.prediction.optimum import Optimum

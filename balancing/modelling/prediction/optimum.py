@@ -6,6 +6,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.index import special_index
 
 from balancing.data.row_functions import RowValue, SamplingWeight, sum_of
 from balancing.errors import NoRule
@@ -13,13 +14,15 @@ from balancing.modelling.arm import Arm
 from balancing.modelling.posed import Posed
 from balancing.modelling.prediction.atoms import calculus_of
 from balancing.modelling.prediction.constants import Recogniser
+from balancing.modelling.prediction.joining import own_price
 from balancing.modelling.prediction.lagrangian import Lagrangian, is_by_row, lagrangian_of
 from balancing.modelling.prediction.row_problem import RowProblem, picked
 from balancing.modelling.provenance.redeclaring import Declaration
 from balancing.solving.structured.structure import Unrecognised
 from balancing.solving.structured.syntax import as_scaling
-from balancing.solving.tracing import rebuilt
-from balancing.support.internals import evaluated
+from balancing.solving.tracing import nodes, rebuilt
+from balancing.support.arrays import is_same
+from balancing.support.internals import evaluated, value_of
 
 
 class Optimum:
@@ -37,11 +40,19 @@ class Optimum:
         arm = self.posed.solutions[label].arm
         known = Recogniser(arm, self.declaration, arm.index)
         try:
-            with self.posed.as_solved():
+            with self.posed.as_solved(), np.errstate(all="ignore"):
                 weight = self._of_dual_variables(arm, known) if _is_free(arm) else self._of_coefficients(arm, known)
+                weight = weight * known.guard() if self._has_arrays(arm) else weight
         except Unrecognised as reason:
             raise NoRule(str(reason)) from None
         return weight if known.only is None else weight * (SamplingWeight(known.only) / known.only)
+
+    def _has_arrays(self, arm: Arm) -> bool:
+        """Whether the problem holds anything for each row but the terms themselves."""
+        problem = self.posed.problem
+        values = (value_of(each) for each in problem.constants() if arm.w.size in each.shape)
+        has_mask = any(type(node) is special_index for node in nodes(problem.objective, *problem.constraints))
+        return has_mask or not all(is_same(each, arm.lean_X) for each in values)
 
     def _of_dual_variables(self, arm: Arm, known: Recogniser) -> RowValue:
         lagrangian = self.lagrangian
@@ -54,7 +65,10 @@ class Optimum:
             problem.add_forms(forms, y)
         for part, multiplier in lagrangian.parts:
             problem.add(part, multiplier)
-        return sum_of([known.vector(entries.scale) * problem.solution(), known.vector(entries.offset)])
+        scale, offset = known.vector(entries.scale), known.vector(entries.offset)
+        if (price := own_price(self.posed, known, sum_of([scale * problem.unknown, offset]))) is not None:
+            problem.own_price = scale * price
+        return sum_of([scale * problem.solution(), offset])
 
     def _of_coefficients(self, arm: Arm, known: Recogniser) -> RowValue:
         """Weights such as exp(X @ beta) state their own rule. The bounds on them hold for new rows too."""

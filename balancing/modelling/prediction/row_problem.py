@@ -55,6 +55,8 @@ class RowProblem:
         self.x, self.span, self.known = x, span, known
         self.costs: list[CostTerm] = []
         self.prices: list[RowValue] = []
+        self.unknown = Unknown()
+        self.own_price: RowValue | None = None  # what the row's own x adds to its price, if that counts
         self.lower: list[RowValue] = []
         self.upper: list[RowValue] = []
 
@@ -64,12 +66,12 @@ class RowProblem:
             raise Unrecognised("its objective is flat in each weight, so the dual variables do not determine them")
         price, ((atom, multiplier, places), *others) = sum_of(self.prices), self.costs
         (u, *rest), inverse = atom.args, calculus_of(atom).inverse
-        if inverse and not others and u.is_affine() and all(map(is_fixed, rest)):
+        if inverse and not others and self.own_price is None and u.is_affine() and all(map(is_fixed, rest)):
             scale, offset = self._affine(u, places)
             best = inverse(price * (-1 / (multiplier * scale)), *(self._constant(each, places) for each in rest))
             return self.clipped(sum_of([best, -offset]) / scale)
-        unknown = Unknown()
-        slope = sum_of(each.multiplier * self.at(unknown, each.atom, each.places)[1] for each in self.costs)
+        slopes = [each.multiplier * self.at(self.unknown, each.atom, each.places)[1] for each in self.costs]
+        slope = sum_of([*slopes, self.own_price or 0.0])
         return Root(slope, -price, reduce(np.maximum, self.lower, -np.inf), reduce(np.minimum, self.upper, np.inf))
 
     def clipped(self, value: RowValue) -> RowValue:

@@ -6,7 +6,7 @@ rows that the earlier columns approximate worst.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,34 +14,67 @@ from scipy.linalg import solve_triangular
 from balancing.data.row_functions import Extension, FromData, NewRows
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, row_squares, sort_with_order
 
+PIVOTS = "the rows that are its kernel's pivots"
+
 
 @dataclass(frozen=True)
 class Factor:
     """K ≈ FFᵀ. `pivots` has the row behind each column of F, and `rest` is the diagonal of K − FFᵀ.
 
-    `with_pivots(c, rows)` is the kernel between any rows and the pivots, times c.
+    With `pivoted`, other rows have the same columns.
     """
 
     F: Array
     pivots: Array
     rest: Array
-    with_pivots: Callable[[Array, NewRows], Array] | None = None
-
-    @property
-    def extension(self) -> Extension:
-        """F for new rows, to pass to `task.extend`. With L the pivots' own rows of F, it is K(rows, pivots) L⁻ᵀ."""
-
-        def combined(coefficients: Array) -> FromData:
-            assert self.with_pivots
-            by_pivot = solve_triangular(self.F[self.pivots], coefficients, lower=True, trans="T")
-            return FromData(partial(self.with_pivots, by_pivot), "the rows that are its kernel's pivots")
-
-        return Extension(self.F, combined)
+    pivoted: "Pivots | None" = None
 
     @property
     def error(self) -> float:
         """A bound on every entry of |K − FFᵀ|."""
         return float(self.rest.max())
+
+    @property
+    def extension(self) -> Extension:
+        """F for new rows, to pass to `task.extend`."""
+        assert self.pivoted
+        return Extension(self.F, self.pivoted.combined, self)
+
+
+@dataclass(frozen=True, eq=False)
+class Pivots:
+    """Gives any rows the columns of a factor. With L the pivots' own rows of F, they are  K(rows, pivots) L⁻ᵀ.
+
+    Attributes:
+        points_of: The points of some rows, as the `kernel` takes them. `points` are the pivots'.
+        diagonal: The kernel between each of some points and itself.
+    """
+
+    factor: Factor
+    points: Array
+    points_of: Callable[[NewRows], Array]
+    kernel: Callable[[Array, Array], Array]
+    diagonal: Callable[[Array], Array]
+
+    @cached_property
+    def _L(self) -> Array:
+        return self.factor.F[self.factor.pivots]
+
+    def columns(self, rows: NewRows) -> Array:
+        return solve_triangular(self._L, self.kernel(self.points, self.points_of(rows)), lower=True).T
+
+    def rest(self, rows: NewRows, columns: Array) -> Array:
+        """As in `Factor`."""
+        return self.diagonal(self.points_of(rows)) - row_squares(columns)
+
+    def combined(self, coefficients: Array) -> FromData:
+        by_pivot = solve_triangular(self._L, coefficients, lower=True, trans="T")
+
+        def function(rows: NewRows) -> Array:
+            Z = self.points_of(rows)
+            return np.concatenate([self.kernel(Z[some], self.points) @ by_pivot for some in chunks(len(Z), 512)])
+
+        return FromData(function, PIVOTS)
 
 
 def pivoted_cholesky(

@@ -20,7 +20,7 @@ from balancing.data import Study, overridable
 from balancing.data.row_functions import NewRows
 from balancing.errors import DataError, warn
 from balancing.modelling.arm import Arm
-from balancing.modelling.toolkit.factor import Factor, pivoted_cholesky
+from balancing.modelling.toolkit.factor import Factor, Pivots, pivoted_cholesky
 from balancing.modelling.toolkit.folds import tie_breakers
 from balancing.support.arrays import Array, canonical_order, chunks, frozen, gram, row_squares
 from balancing.support.internals import shared
@@ -90,15 +90,16 @@ class Points:
     centre: Array
     slopes: Array
 
-    def extended(self, factor: Factor, kernel: Callable[[Array, Array], Array]) -> Factor:
+    def of(self, rows: NewRows) -> Array:
+        return np.asarray(rows.terms(self.names) - self.centre) * self.slopes
+
+    def moved(self, origin: Array) -> "Points":
+        return replace(self, Z=self.Z - origin, centre=self.centre + origin / self.slopes)
+
+    def extended(self, factor: Factor, kernel: Callable[..., Array], diagonal: Callable[[Array], Array]) -> Factor:
         """A factor of these points' kernel, which other rows then have too."""
-
-        def with_pivots(coefficients: Array, rows: NewRows) -> Array:
-            pivots, X = self.Z[factor.pivots], rows.terms(self.names)
-            blocks = (np.asarray(X[some] - self.centre) * self.slopes for some in chunks(len(X), 256))
-            return np.concatenate([kernel(block, pivots) @ coefficients for block in blocks])
-
-        return replace(factor, with_pivots=with_pivots)
+        points_of = replace(self, Z=self.Z[:0].copy()).of  # which need not keep the points
+        return replace(factor, pivoted=Pivots(factor, self.Z[factor.pivots], points_of, kernel, diagonal))
 
 
 # Points and factors are cached for a study's refits. Factors are large, so only the last one is kept.
@@ -171,7 +172,7 @@ def _kernel(A: Array, B: Array, skip: int = 0) -> Array:
     return K
 
 
-def _diagonal(Z: Array, skip: int) -> Array:
+def _diagonal(Z: Array, skip: int = 0) -> Array:
     """The diagonal of `_kernel`, on which the series' terms are Poisson probabilities."""
     return gammainc(skip, 2 * row_squares(Z)) if skip else np.ones(len(Z))
 
@@ -268,9 +269,11 @@ def kernel_factor(
     cap = rank_cap(study.size, rank, joined)
     key = tolerance, cap, bandwidth, standardize
     rows = _scaled(study, bandwidth, standardize)
-    return _cached(
-        study, key, lambda: rows.extended(factorise(rows.Z, tolerance, cap, 0, tie_breakers(study)), _kernel)
-    )
+
+    def find() -> Factor:
+        return rows.extended(factorise(rows.Z, tolerance, cap, ties=tie_breakers(study)), _kernel, _diagonal)
+
+    return _cached(study, key, find)
 
 
 def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Factor:
@@ -285,17 +288,16 @@ def energy_factor(study: Study, rank: int | None = None, joined: int = 1) -> Fac
 
     def find() -> Factor:
         # The origin matters only to what is left out. Copies of a row must not change which rows are pivots.
-        origin = study.shares() @ scaled.Z
-        centred = scaled.Z - origin
+        moved = scaled.moved(study.shares() @ scaled.Z)
+        centred = moved.Z
         distinct, firsts, copies = np.unique(centred, axis=0, return_index=True, return_inverse=True)
         rows = distinct if len(distinct) < len(centred) else centred
         ties = [key[firsts] if rows is distinct else key for key in tie_breakers(study)]
-        diagonal = 2 * np.sqrt(row_squares(rows))
-        found = pivoted_cholesky(rows, _distance_kernel, diagonal, 1e-10, min(cap, len(rows)), ties)
+        found = pivoted_cholesky(rows, _distance_kernel, _distance_diagonal(rows), 1e-10, min(cap, len(rows)), ties)
         if rows is distinct:
             copies = copies.ravel()
             found = Factor(frozen(found.F.T.take(copies, axis=1)).T, firsts[found.pivots], found.rest[copies])
-        return scaled.extended(found, lambda A, B: _distance_kernel(A - origin, B - origin))
+        return moved.extended(found, _distance_kernel, _distance_diagonal)
 
     return _cached(study, cap, find)
 
@@ -317,6 +319,10 @@ def split_factor(arms: Sequence[Arm], F: Array) -> tuple[list[cp.Expression], Ar
 def _distance_kernel(A: Array, B: Array) -> Array:
     K = cdist(A, B)  # a matrix product would lose half the digits of a short distance
     return np.subtract(np.sqrt(row_squares(A))[:, None], K, out=K) + np.sqrt(row_squares(B))
+
+
+def _distance_diagonal(Z: Array) -> Array:
+    return 2 * np.sqrt(row_squares(Z))
 
 
 def _cached(study: Study, key: object, find: Callable[[], Factor]) -> Factor:

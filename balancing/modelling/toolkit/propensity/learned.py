@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from balancing.data import Study, overridable
-from balancing.data.row_functions import FromData, NewRows, RowValue
+from balancing.data.row_functions import FittedRows, FromData, NewRows, RowValue
 from balancing.errors import InfeasibleError, counted
 from balancing.modelling.influence.derivative import Deferred, NoDerivative
 from balancing.modelling.toolkit.crossfit import Learner
@@ -17,8 +17,6 @@ from balancing.modelling.toolkit.propensity.multinomial import rule_from_logs
 from balancing.modelling.toolkit.propensity.weights import clipping_notes
 from balancing.modelling.weighting import Estimated, Weighting, by_arm
 from balancing.support.arrays import Array
-
-SAME = 1e-6  # the distance, in SDs, within which two rows are equal
 
 
 def inverse_learned(study: Study, learner: Learner, cluster: Any = None, clip: float | None = None) -> Weighting:
@@ -59,9 +57,11 @@ class _Classifier:
     held_out: Array
 
     def rule(self, arm: Hashable, clip: float | None) -> RowValue:
-        every = FromData(partial(self._probabilities, arm), "its learner")
-        chances = (FromData(partial(_column, every, place), every.holds) for place in range(self.held_out.shape[1]))
-        return rule_from_logs(self.folds.study, arm, [np.log(each) for each in chances], clip)
+        study = self.folds.study
+        own = study.groups[arm]
+        every = FromData(partial(self._probabilities, FittedRows(study, own), self.held_out[own]), "its learner")
+        chances = map(every.column, range(len(study.groups)))
+        return rule_from_logs(study, arm, [np.log(each) for each in chances], clip)
 
     @cached_property
     def _model(self) -> Any:
@@ -69,25 +69,12 @@ class _Classifier:
         s = study.base()[order]
         return self.learner.fitted(self.folds.features[order], study.group_numbers[order], s if np.ptp(s) else None)
 
-    def _probabilities(self, arm: Hashable, rows: NewRows) -> Array:
-        from scipy.spatial import KDTree
-
-        study, own = self.folds.study, self.folds.study.groups[arm]
-        features = self.folds.features_of(
-            (np.asarray(rows.terms(list(study.names))) - study.scaling.centre) / study.scale
-        )
-        s = np.ones(study.size) if study.weights is None else study.weights * study.unit
-        known = KDTree(np.column_stack([self.folds.features, np.log(s)])[own])
-        distances, nearest = known.query(np.column_stack([features, np.log(rows.weights)]), distance_upper_bound=SAME)
-        is_new = np.isinf(distances)
-        found = self.held_out[own][np.where(is_new, 0, nearest)]
+    def _probabilities(self, fitted: FittedRows, held_out: Array, rows: NewRows) -> Array:
+        places = fitted.find(rows)
+        found, is_new = held_out[places], places < 0
         if is_new.any():
-            found[is_new] = self._model.predict_proba(features[is_new])
+            found[is_new] = self._model.predict_proba(self.folds.features_of(rows.standardised(fitted.study)[is_new]))
         return found
-
-
-def _column(matrix: FromData, place: int, rows: NewRows) -> Array:
-    return rows[matrix][:, place]
 
 
 @overridable
