@@ -94,6 +94,7 @@ def test_method_pages_have_the_same_headings_and_every_option():
         ("coverage.py", "--quick", "Each has 2 draws"),
         ("real_data/recipe.py", "--quick", "| Stepped | poor |"),
         ("real_data/dcb_bias.py", "--quick", "| Lognormal noise | `DCB()` |"),
+        ("new_rows.py", "--quick", "| `D2VD` | ATE |"),
         ("censoring.py", "--quick", "| By prognosis |"),
         ("panels.py", "--quick", "| `synthetic_did`, 8 treated |"),
         ("real_data/ranking.py", "--quick", "| DCB |"),

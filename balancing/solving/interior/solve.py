@@ -21,7 +21,7 @@ from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
 MOST_AGGRESSIVE_STEPS = 70
-FINE = 1e-14  # the gap that a solution aims at. A weight beside its bound is only as exact as the gap's root
+FINE = 1e-16  # the gap that a solution aims at, since a weight beside its bound is only as exact as the gap's root
 TINY = 1e-3  # a mean size of the variables that is too far below 1 for the tolerances
 ON_BOUND = 1e-7  # of a typical weight. The last iterate leaves an active bound no more slack than this
 
