@@ -163,9 +163,17 @@ class Predictor(RowFunction):
 def linear_predictor(study: Study, slopes: Array, intercept: float = 0.0) -> RowValue:
     """intercept + X @ slopes, where X is a study's standardised terms."""
     used = np.flatnonzero(slopes)
-    names = tuple(study.terms[place].name for place in used)
-    parts = [Predictor(names, study.scaling.centre[used], (slopes / study.scale)[used])] if len(used) else []
-    return sum_of([*parts, intercept])
+    if not len(used):
+        return float(intercept)
+    names, means, scale = (
+        tuple(study.terms[place].name for place in used),
+        study.scaling.centre[used],
+        study.scale[used],
+    )
+    step = 2.0 ** np.round(np.log2(scale))
+    centre = np.round(means / step) * step  # the exact means of a small target would give its rows away
+    slopes = slopes[used] / scale
+    return sum_of([Predictor(names, centre, slopes), intercept + (centre - means) @ slopes])
 
 
 def has_value(term: Hashable, value: float, unit: float = 1.0) -> RowFunction:
@@ -212,9 +220,8 @@ class Root(RowFunction):
             is_below = rows.at(np.sinh(middle), self.rising) < goal
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         found = np.sinh(low)
-        return np.clip(
-            np.where(np.abs(found) < FARTHEST / 2, found, found * np.inf), rows[self.lower], rows[self.upper]
-        )
+        found[np.abs(found) > FARTHEST / 2] *= np.inf  # it never meets the goal
+        return np.clip(found, rows[self.lower], rows[self.upper])
 
 
 @dataclass(frozen=True, eq=False)

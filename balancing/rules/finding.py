@@ -42,8 +42,6 @@ def rule_of(run: Run) -> Rule:
     given = {"sample_weights": request.sample_weights, "frequency_weights": request.frequency_weights}
     given |= {name: getattr(request.design, name, None) for name in ("by", "observed")}
     options = {name: _as_label(request.data, value) for name, value in given.items() if value is not None}
-    if options.get("by") is not None and not isinstance(options["by"], list):
-        options["by"] = [options["by"]]
     ranges = {each.label: _widened(each.ends) for each in encoder.columns.values() if each.ends}
     is_array = list(request.data.columns) == list(range(len(request.data.columns)))
     width = len(request.data.columns) if is_array else None
@@ -52,9 +50,8 @@ def rule_of(run: Run) -> Rule:
 
 def _encoder(study: Study) -> Encoder:
     """The study's encoder, for rows of the data alone."""
-    if study.encoder is None:
-        raise NoRule("its terms are no functions of a row's covariates")
     fitted = study.encoder
+    assert fitted is not None
     codes = [each.code for recipe in fitted.recipes for each, _ in recipe.parts if isinstance(each, CodeColumn)]
     for each in (each for each in codes if not each.is_row_by_row):
         raise NoRule(f"the value of {each.code.label!r} in one row depends on other rows. Make it a column")
@@ -66,7 +63,7 @@ def _encoder(study: Study) -> Encoder:
     }
     recipes = {each.term.name: each for each in (*fitted.recipes, *(recipe for recipe, _ in study.target.bounds))}
     own = fitted.reader
-    least = {DATA: NEGLIGIBLE * fitted.units[DATA]} if fitted.units else {}
+    least = {DATA: float(f"{NEGLIGIBLE * fitted.units.get(DATA, 1):.2g}")}  # rounded, as it comes from one row
     reader = TableReader(own.products, own.missing, own.treatment, least=least, as_labels=own.as_labels)
     return Encoder(reader, columns, Grouping([]), recipes=list(recipes.values()))
 
@@ -122,8 +119,8 @@ def _checked(function: RowValue, study: Study, rows: slice, weights: Array) -> R
         gap = np.max(np.abs(found * scale - weights) / np.maximum(np.abs(weights), 1))
     if not gap <= AGREEMENT:
         raise NoRule(
-            "the dual variables do not give its weights from the rows' covariates and sampling weights. They may "
-            "depend on other columns or on the outcome, or the optimum may not be unique"
+            "its weights do not follow from each row's covariates and sampling weight. They may depend on other "
+            "columns or on the outcome, or the optimum may not be unique"
         )
     return function * float(scale)
 
@@ -140,7 +137,7 @@ def _as_label(frame: Any, given: Any) -> Any:
     """An option as a column's label, or a list of them. None if it was given by values that no column has."""
     if has_column(frame, given):
         return given
-    if isinstance(given, list) and len(given) < 100 and all(has_column(frame, each) for each in given):
+    if isinstance(given, list) and len(given) != len(frame) and all(has_column(frame, each) for each in given):
         return given
     is_column = isinstance(given, pd.Series) and has_column(frame, given.name) and given.equals(frame[given.name])
     return given.name if is_column else None

@@ -127,8 +127,6 @@ def _rule(
     products: list[Product] = [(part,) for part in dict.fromkeys([*direct, *codes])]
     factors = frozenset(source for source, each in columns.items() if each.labels is not None)
     reader = TableReader(products, missing, treatment, least={DATA: least_weight}, as_labels=factors)
-    if options.get("by"):
-        options["by"] = list(options["by"])
     return Rule(encoder=Encoder(reader, columns, Grouping([]), recipes=terms), options=options, **rest)
 
 

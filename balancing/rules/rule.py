@@ -139,7 +139,7 @@ class Rule:
         arms = list(dict.fromkeys(case.arm for case in self.cases))
         codes = np.zeros(len(positions), dtype=np.int8) if chunk.treatment is None else _arm_codes(chunk, arms)
         by = options.get("by", [])
-        is_crossed = isinstance(by, list) and len(by) == len(self.cases[0].subgroup)
+        is_crossed = isinstance(by, list | tuple) and len(by) == len(self.cases[0].subgroup)
         subgroups = [read_subgroups(chunk.frame, each, positions)[0] for each in (by if is_crossed else [by])]
         keys: list[tuple[Hashable, ...]] = [(arm,) for arm in arms]
         if subgroups:

@@ -411,7 +411,7 @@ def test_a_dask_frame_is_weighted_lazily():
             pd.testing.assert_series_equal(weights.compute(), fit.weights)
 
 
-@pytest.mark.parametrize("method", [bl.Tilting(), bl.Stable(0.02), bl.IPW()], ids=repr)
+@pytest.mark.parametrize("method", [bl.Tilting(), bl.Stable(0.02), bl.Direct(), bl.IPW()], ids=repr)
 def test_a_fit_on_dask_has_the_rule_of_the_fit_in_memory(method, tmp_path):
     data, new = untidy().reset_index(drop=True), untidy(seed=1)
     options = {"estimand": "ATE", "missing": "indicator", "sample_weights": "s"}

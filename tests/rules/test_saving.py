@@ -86,6 +86,14 @@ def test_no_row_and_no_unused_column_is_in_the_file(path):
     assert sizes[1] < 1.02 * sizes[0]
 
 
+def test_a_target_of_one_row_is_not_in_the_file(path):
+    data = cohort()
+    row = data[["a", "dose"]].loc[[data["a"].abs().add(data["dose"].abs()).idxmin()]]
+    bl.reweight(data, row, ["a", "dose"], sample_weights="s").save(path)
+    digits = [f"{abs(value):.12e}".replace(".", "")[:7] for value in (*row.iloc[0], data["s"].max())]
+    assert not any(each in path.read_text().replace(".", "") for each in digits)
+
+
 @pytest.mark.parametrize(
     "levels",
     [

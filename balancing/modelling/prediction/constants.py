@@ -40,9 +40,8 @@ from balancing.support.arrays import Array, chunks, is_repeated
 FOREIGN = "its problem holds numbers for each row that cannot be traced to the covariates or the sampling weight"
 POWERS = (1, -1, 0.5, -0.5, 2, -2)  # of the sampling weight
 MOST_TERMS = 60  # whose squares and products are searched
-Search: TypeAlias = tuple[
-    Extension | None, float
-]  # features, or None for a constant; and a power of the sampling weight
+# Some features, or None for a constant; and a power of the sampling weight to multiply them by.
+Search: TypeAlias = tuple[Extension | None, float]
 
 
 class Recogniser:

@@ -199,6 +199,11 @@ class RowBlock:
             cross -= self._dot(self.targets[number], slack)
         return overshoot, cross
 
+    def longest_move(self, dy: Array, dv: Array) -> float:
+        """How far the step that aims at a gap of 0 would move any row's variable."""
+        self._find_step(dy, dv)
+        return max((float(np.max(np.abs(self.step[key]))) for key in self.order), default=0.0)
+
     def aim(self, mu: float, damping: float, sums: BlockSums) -> None:
         """Aim at s z = μ instead, and allow for the share `damping` of the predicted Δs Δz. Updates the sums."""
         change: Coefficients = {}

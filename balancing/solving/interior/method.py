@@ -24,6 +24,7 @@ from balancing.support.symmetric import whitener
 
 TOLERANCE = 1e-10  # of the gap, relative to the objective's scale
 ROUND_OFF = 1e-7  # an error that is accepted when steps no longer reduce it
+SETTLED = 1e-7  # of a typical weight: how far the next step may still move one
 WELL_INSIDE = 1e-2  # the error at which an iterate is kept for a warm start. The last one is too near the bounds
 SHORT_STEP = 0.02  # a step length that makes no real progress
 TO_BOUNDARY = 0.995  # the fraction of the way to the nearest bound that a step may go
@@ -54,9 +55,13 @@ class InteriorPoint:
 
     Tolerances are relative to three sizes. If each weight moves by the `typical_weight`, the totals move by about
     `sizes`, and the objective's parts by about `scale`.
+
+    A weight beside its bound is only as exact as the gap's root. So a method that `settles` goes on past its tolerance,
+    until the weights stop moving.
     """
 
-    def __init__(self, decomposition: Decomposition):
+    def __init__(self, decomposition: Decomposition, settles: bool = False):
+        self.settles = settles
         self.programme, self.means = decomposition.programme, decomposition.means
         self.master = MasterProblem(decomposition)
         parts = list(partition(self.programme))
@@ -119,7 +124,8 @@ class InteriorPoint:
                 inexact = 0 if step.is_exact else inexact + 1
                 is_stuck = inexact == 2 or self.error > previous / 2
                 accepted = max(ROUND_OFF, tolerance) if is_stuck else tolerance
-                if inexact <= 2 and self.error <= accepted:
+                is_last = is_stuck or self.iterations >= most
+                if inexact <= 2 and self.error <= accepted and (is_last or not self._is_moving(step)):
                     return "optimal"
                 if self.iterations >= most:
                     return "user_limit"
@@ -149,6 +155,10 @@ class InteriorPoint:
         slopes = self.master.differentiate(sums.unconstrained, sums.coupling[-1], self.y, self.v, self.u, moves)
         mu = max(sums.gap / max(self.pairs, 1), LEAST_CURVATURE * self.scale / self.rows)
         return -slopes @ linalg.block_diag(whitening.T, np.eye(len(self.v))), mu
+
+    def _is_moving(self, step: MasterStep) -> bool:
+        moves = (block.longest_move(step.dy, step.dv) for block in self.blocks)
+        return self.settles and max(moves) > SETTLED * self.typical_weight
 
     def _is_far(self) -> bool:
         """Whether some variable has outgrown every constant that could have stopped it."""

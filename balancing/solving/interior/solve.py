@@ -1,6 +1,5 @@
 """Solve a problem by the interior point, tell why if that fails, and read off the values and dual values."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,6 @@ from balancing.solving.structured.structure import Unrecognised
 from balancing.support.arrays import Array
 
 MOST_AGGRESSIVE_STEPS = 70
-FINE = 1e-16  # the gap that a solution aims at, since a weight beside its bound is only as exact as the gap's root
 TINY = 1e-3  # a mean size of the variables that is too far below 1 for the tolerances
 ON_BOUND = 1e-7  # of a typical weight. The last iterate leaves an active bound no more slack than this
 
@@ -37,8 +35,8 @@ def solve_whole(
     problem: cp.Problem, start: Iterate | None, stopping: Stopping, means: dict[int, float] | None = None
 ) -> Answer:
     decomposition = Decomposition(problem, means=means)
-    method = InteriorPoint(decomposition)
-    status, warm = optimise(problem, method, start, replace(stopping, tol=stopping.tol or FINE))
+    method = InteriorPoint(decomposition, settles=stopping.tol is None)
+    status, warm = optimise(problem, method, start, stopping)
     if status not in ("optimal", "user_limit"):
         return Answer(status, method.iterations, np.zeros(0), [], None, warm)
     answer = Answer(status, method.iterations, *_read(problem, decomposition, method), method.kept, warm)
