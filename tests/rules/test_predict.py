@@ -393,6 +393,7 @@ def test_fits_without_a_rule_are_refused_by_name(make, message, tmp_path):
 
 def test_a_dask_frame_is_weighted_lazily():
     data, read = untidy().reset_index(drop=True), []
+    data = data.astype(dict.fromkeys(data.columns[data.dtypes == "object"], "string"))  # objects are looked at first
     fit = bl.balance(data, "treat", "bs(a, df=4) + group", missing="indicator", sample_weights="s", by="flag")
 
     def load(start):
