@@ -30,11 +30,11 @@ class Monomials:
 
     def combined(self, coefficients: Array) -> RowValue:
         """Columns that differ only in their last factor share one linear predictor."""
-        slopes, identity = coefficients / self.sds, np.eye(len(self.origin))
-        last: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(len(self.origin)))
+        slopes, count = coefficients / self.sds, len(self.origin)
+        last: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(count))
         for place in np.flatnonzero(slopes):
             last[self.factors[place][:-1]][self.factors[place][-1]] += slopes[place]
-        Z = {place: self._linear(identity[place]) for first in last for place in first}
+        Z = {place: self._linear(np.eye(1, count, place)[0]) for first in last for place in first}
         products = (math.prod([Z[k] for k in first], start=self._linear(own)) for first, own in last.items())
         return sum_of([*products, -slopes @ self.means])
 

@@ -4,7 +4,7 @@ Write one with NumPy, as in `np.exp(predictor) * SamplingWeight()`. Nothing is c
 recorded, so they can be applied to any rows later, and stored without any code.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -38,14 +38,14 @@ class NewRows:
 
     Attributes:
         matrix: Gives the terms, in the user's units.
-        places: Each term's column in that matrix, by name.
+        columns: The term in each column of that matrix.
         weights: The sampling weights, on the user's scale.
         table: Gives the rows as the user's table has them.
         unknown: The values that a `Root` is trying.
     """
 
     matrix: Callable[[], Any]
-    places: Mapping[Hashable, int]
+    columns: list[Term]
     weights: Array
     table: Callable[[], pd.DataFrame]
     unknown: Array | None = None
@@ -54,8 +54,7 @@ class NewRows:
     @classmethod
     def of(cls, X: Any, weights: Array, table: Callable[[], Any], terms: list[Term], scaling: Scaling) -> "NewRows":
         """Some of a study's own rows, given their standardised `terms`."""
-        places = {term.name: place for place, term in enumerate(terms)}
-        return cls(lambda: X * scaling.scale + scaling.centre, places, weights, table)
+        return cls(lambda: X * scaling.scale + scaling.centre, terms, weights, table)
 
     def __getitem__(self, function: "RowValue") -> Any:
         if not isinstance(function, RowFunction):
@@ -74,15 +73,19 @@ class NewRows:
     def _terms(self) -> Any:
         return self.matrix()
 
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        return {term.name: place for place, term in enumerate(self.columns)}
+
     def terms(self, names: Sequence[Hashable]) -> Any:
-        return self._terms[:, as_slice(np.array([self.places[name] for name in names]))]
+        return self._terms[:, as_slice(np.array([self._places[name] for name in names]))]
 
     def standardised(self, study: Study) -> Array:
         """As the study's own `X`."""
         return np.asarray(self.terms(list(study.names)) - study.scaling.centre) / study.scale
 
     def take(self, some: slice | Array) -> "NewRows":
-        return NewRows(lambda: self._terms[some], self.places, self.weights[some], lambda: self.table().iloc[some])
+        return NewRows(lambda: self._terms[some], self.columns, self.weights[some], lambda: self.table().iloc[some])
 
 
 class RowFunction(NDArrayOperatorsMixin):
@@ -128,6 +131,11 @@ def sum_of(parts: Iterable[RowValue]) -> RowValue:
     constant = float(sum(each for each in parts if not isinstance(each, RowFunction)))
     parts = [*functions, constant] if constant or not functions else functions
     return parts[0] if len(parts) == 1 else Applied("add", tuple(parts))
+
+
+def clipped(value: RowValue, low: float, high: float) -> RowValue:
+    """As `np.clip`, which is not among the `OPERATIONS`."""
+    return np.minimum(np.maximum(value, low), high)
 
 
 @dataclass(frozen=True, eq=False)

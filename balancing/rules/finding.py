@@ -73,7 +73,8 @@ def _cases(part: FittedPart, weights: Array, trimmed: list[Any]) -> Iterator[Cas
     study = part.study
     assert study.encoder is not None
     levels = {each.term.name for each in study.encoder.recipes if any(code is not None for _, code in each.parts)}
-    unseen = tuple(term.name for term in study.skipped if term.name in levels - dict(trimmed).keys() and not term.value)
+    levels -= {name for name, _ in trimmed}
+    unseen = tuple(term.name for term in study.skipped if term.name in levels and not term.value)
     for arm, rows in study.groups.items():
         if arm in study.arms:
             own = weights[study.arms[arm]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ class Rule:
         for case, members in self._members(chunk, positions, options):
             for some in (members[span] for span in chunks(len(members), AT_ONCE)):
                 raw = RawTerms(self.encoder.recipes, encoded, [some], positions, typical=AT_ONCE)
-                rows = NewRows(raw.matrix, self._places, s[some], partial(frame.take, positions[some]))
+                rows = NewRows(raw.matrix, raw.terms, s[some], partial(frame.take, positions[some]))
                 with np.errstate(all="ignore"):
                     weights[positions[some]] = found = rows[case.weight]
                 _check_seen(case, rows)
@@ -119,10 +119,6 @@ class Rule:
                 "so the fit saw no row like them. To bound such weights, fit with constraints=[bl.MaxWeight(...)]."
             )
         return pd.Series(weights if counts is None else weights * counts, frame.index, name="weight", copy=False)
-
-    @cached_property
-    def _places(self) -> dict[Hashable, int]:
-        return {recipe.term.name: place for place, recipe in enumerate(self.encoder.recipes)}
 
     def _used(self, frame: pd.DataFrame, sample_weights: Any, counts: Array | None) -> Used:
         used = self.encoder.reader.used(frame, sample_weights, DATA)

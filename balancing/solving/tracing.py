@@ -37,6 +37,11 @@ def _is_variable(kind: type) -> bool:
     return issubclass(kind, cp.Variable)
 
 
+def direction_of(objective: cp.Minimize | cp.Maximize) -> float:
+    """The sign that makes an objective's expression one to minimise."""
+    return 1.0 if isinstance(objective, cp.Minimize) else -1.0
+
+
 def has_product(constraint: cp.Constraint | cp.Expression) -> bool:
     """Whether a constraint multiplies two arrays, as every constraint on a weighted mean of data does."""
     return any(isinstance(node, MulExpression) and not any(map(_is_scalar, node.args)) for node in nodes(constraint))

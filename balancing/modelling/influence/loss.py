@@ -23,7 +23,7 @@ from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.posed import Posed
 from balancing.solving.sizes import value_at
 from balancing.solving.structured.structure import Unrecognised
-from balancing.solving.tracing import is_fixed, sources
+from balancing.solving.tracing import direction_of, is_fixed, sources
 from balancing.support.arrays import Array, gram, padded
 from balancing.support.rows import gather
 
@@ -68,7 +68,7 @@ class Loss:
         X, s = study.lean_design, gather(study.base(), "A standard error from the solved loss")
         if problem.constraints or any(problem.variables()[0].attributes.values()):
             raise NoDerivative("the propensity model's coefficients are constrained")
-        direction = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+        direction = direction_of(problem.objective)
         linear, penalties, losses = [], [], []
         with self.posed.as_solved(), np.errstate(all="ignore"):
             for expr, weight in _addends(problem.objective.expr, np.array([direction])):

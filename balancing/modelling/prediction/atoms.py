@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 from scipy import special
 
-from balancing.data.row_functions import RowValue
+from balancing.data.row_functions import RowValue, clipped
 from balancing.solving.structured.structure import Unrecognised
 
 
@@ -46,7 +46,7 @@ def calculus_of(atom: cp.Expression) -> Calculus:
         return _power(float(atom.p_used))
     if kind is cp.huber:
         M = float(atom.M.value)
-        return Calculus(lambda u: 2 * special.huber(M, u), lambda u: [2 * np.minimum(np.maximum(u, -M), M)])
+        return Calculus(lambda u: 2 * special.huber(M, u), lambda u: [2 * clipped(u, -M, M)])
     if kind in (cp.maximum, cp.minimum):
         return _extreme(np.maximum if kind is cp.maximum else np.minimum)
     if kind not in ATOMS:

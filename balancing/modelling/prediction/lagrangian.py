@@ -23,7 +23,7 @@ from balancing.solving.structured.dual import Dual
 from balancing.solving.structured.newton import State
 from balancing.solving.structured.reader import read
 from balancing.solving.structured.structure import Forms, Unrecognised, Values
-from balancing.solving.tracing import is_fixed, nodes, rebuilt, uses
+from balancing.solving.tracing import direction_of, is_fixed, nodes, rebuilt, uses
 from balancing.support.arrays import Array, end_to_end
 
 # The nodes whose entries each read one entry of each argument. Any other mixes rows, as a sum does.
@@ -65,7 +65,7 @@ def _moves(node: Any) -> bool:
 
 
 def _minimised(objective: Any) -> tuple[cp.Expression, Values]:
-    return objective.expr, 1.0 if isinstance(objective, cp.Minimize) else -1.0
+    return objective.expr, direction_of(objective)
 
 
 def _of_dual_method(posed: Posed) -> Lagrangian:

@@ -114,8 +114,7 @@ def trial_rows(study: Study) -> NewRows:
     s = study.as_given(study.sampled)
     s = _around(s.min(), s.max()) if np.ptp(s) else np.full(TRIAL_ROWS, s[0])
     raw = encoder.transform(table)
-    places = {term.name: place for place, term in enumerate(raw.terms)}
-    return NewRows(raw.matrix, places, s, partial(table.take, raw.order))
+    return NewRows(raw.matrix, raw.terms, s, partial(table.take, raw.order))
 
 
 def _around(low: float, high: float) -> Array:

@@ -47,7 +47,7 @@ from balancing.solving.structured.syntax import (
     as_scaling,
     as_values,
 )
-from balancing.solving.tracing import is_fixed
+from balancing.solving.tracing import direction_of, is_fixed
 from balancing.support.arrays import Array, as_slice, is_frozen, padded
 from balancing.support.coded import Coded
 from balancing.support.memory import remembered
@@ -99,7 +99,7 @@ def read(problem: cp.Problem, limits: Limits | None = None) -> Structure:
     """The structure of a problem in one variable."""
     limits = limits or Limits()
     structure = _blank(problem.variables())
-    _add(structure, problem.objective.expr, 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0)
+    _add(structure, problem.objective.expr, direction_of(problem.objective))
     structure.limits = [limits.of(constraint, structure.size) for constraint in problem.constraints]
     _factor_quadratics(structure)
     return structure

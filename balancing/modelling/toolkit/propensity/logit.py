@@ -10,7 +10,7 @@ from scipy.special import expit, log_expit
 
 import problems
 from balancing.data import Study, overridable
-from balancing.data.row_functions import Extension, RowValue, SamplingWeight, linear_predictor
+from balancing.data.row_functions import Extension, RowValue, SamplingWeight, clipped, linear_predictor
 from balancing.errors import SolveError
 from balancing.modelling.influence.derivative import (
     OWN_EQUATIONS,
@@ -98,7 +98,7 @@ class Logit:
 
     def rule(self, arm: Hashable, limit: float = np.inf) -> RowValue:
         """An arm's inverse probability weights, for any row. `limit` clips the log odds."""
-        eta = self.log_odds if limit == np.inf else np.minimum(np.maximum(self.log_odds, -limit), limit)
+        eta = self.log_odds if limit == np.inf else clipped(self.log_odds, -limit, limit)
         return SamplingWeight() * power(eta, *arm_powers(self.study, arm))
 
     def omegas(self, shift: float = 0) -> Array:

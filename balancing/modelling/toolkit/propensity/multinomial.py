@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from balancing.data import Study, overridable
-from balancing.data.row_functions import RowValue, SamplingWeight, linear_predictor
+from balancing.data.row_functions import RowValue, SamplingWeight, clipped, linear_predictor
 from balancing.modelling.influence.derivative import Derivative
 from balancing.modelling.influence.sandwich import Sandwich
 from balancing.modelling.toolkit.propensity import overlap
@@ -148,7 +148,7 @@ def log_tilt(study: Study, logs: Array) -> tuple[Array, Array]:
 def rule_from_logs(study: Study, arm: Hashable, logs: list[RowValue], clip: float | None) -> RowValue:
     """An arm's weight h / π for any row, given its log probability of each group."""
     if clip is not None:
-        logs = [np.minimum(np.maximum(each, np.log(clip)), np.log1p(-clip)) for each in logs]
+        logs = [clipped(each, np.log(clip), np.log1p(-clip)) for each in logs]
     by_group = dict(zip(study.groups, logs, strict=True))
     return SamplingWeight() * np.exp(log_tilt_of_row(study, by_group) - by_group[arm])
 
